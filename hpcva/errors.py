@@ -1,0 +1,34 @@
+"""The errors that reach a user as one message rather than as a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class HpcvaError(Exception):
+    """A failure whose message is complete: what went wrong, where, and what to do."""
+
+    exit_status = 1
+
+
+class InputError(HpcvaError, ValueError):
+    """Bad input. The message names the file, the place in it and the remedy."""
+
+    exit_status = 2
+
+
+class Stopped(HpcvaError):
+    """A signal or a deadline ended the run early. The same command resumes it."""
+
+    exit_status = 75
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to a misspelt name, or else lists the choices."""
+    choices = list(choices)
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := difflib.get_close_matches(name[:100].casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    if not choices:
+        return "There are none to choose from."
+    more = ", ..." if len(choices) > 12 else "."
+    return "Choose from " + ", ".join(map(repr, choices[:12])) + more

@@ -1,0 +1,1 @@
+"""Input files, expressions and data tables into one frozen, validated experiment."""
