@@ -20,10 +20,10 @@ _PROSE = re.compile(r"[^\W\d]{3}|^\D*$")
 
 @dataclass(frozen=True)
 class Body:
-    """The wanted columns, and a sample of all cells that shows how the file writes numbers."""
+    """The wanted columns, and the top of every column, to show how the file writes numbers."""
 
     columns: dict[str, Column]
-    sample: list[str]
+    sample: list[tuple[str, ...]]
 
 
 class _Record(NamedTuple):
@@ -41,18 +41,19 @@ def read_body(sheet: Sheet, names: Sequence[str]) -> Body:
     positions = locate(sheet, names)
     header = sheet.header.cells
     records: list[_Record] = []
-    sample: list[str] = []
+    sample: list[list[str]] = []
     for line, cells in sheet.rows:
-        if not any(cells) or cells == header:  # files joined end to end repeat the header
-            continue
         width = len(cells)
         wanted = [cells[i] if i < width else "" for i in positions]
-        if _COMMENT.match(cells[0]) and not _is_time(wanted[0]):
+        if not any(cells) or (width == len(header) and not any(wanted)):
+            continue
+        # Files joined end to end repeat the header.
+        if (cells == header or _COMMENT.match(cells[0])) and not _is_time(wanted[0]):
             continue
         label = next(filter(None, cells))
         records.append(_Record(line, wanted, label, width, any(cells[len(header) :])))
-        if len(sample) < _SAMPLE_CELLS:
-            sample += cells
+        if width == len(header) and len(sample) * width < _SAMPLE_CELLS:
+            sample.append(cells)
 
     records = _without_notes(records)
     if not records:
@@ -63,7 +64,7 @@ def read_body(sheet: Sheet, names: Sequence[str]) -> Body:
         name: Column(sheet.origin, name, [record.cells[i] for record in records], lines)
         for i, name in enumerate(names)
     }
-    return Body(columns, sample)
+    return Body(columns, list(zip(*sample, strict=True)))
 
 
 def _is_time(cell: str) -> bool:
@@ -78,7 +79,8 @@ def _is_note(record: _Record) -> bool:
 
 def _is_summary(record: _Record) -> bool:
     """Whether a row has no time, and a label such as "Total" or "Source:"."""
-    return bool(_SUMMARY.match(record.label)) and not _is_time(record.cells[0])
+    time = record.cells[0]
+    return bool(_SUMMARY.match(record.label) and _PROSE.search(time)) and not _is_time(time)
 
 
 def _without_notes(records: list[_Record]) -> list[_Record]:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import NamedTuple
 
 from hpcva.errors import InputError
@@ -107,7 +108,7 @@ def to_cell(value: object) -> str:
             return ""
         case bool():
             return str(value)
-        case numbers.Integral():
+        case numbers.Integral() | Decimal():
             return StoredNumber(value)
         case numbers.Real():
             return StoredNumber(float(value))

@@ -11,6 +11,7 @@ from hpcva.reading.tables.cells import Column, quote
 
 ORDERS = ("dmy", "mdy", "ymd")
 _MAX_LENGTH = 80
+_EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
 _ISO = re.compile(r"(\d{4}-\d\d-\d\d|\d{8}|\d{4}-W\d\d-\d)([T ]\d\d:?\d\d[\d:.+Z-]*)?", re.ASCII)
 _CLOCK = re.compile(
     r"""(?:T|,?\s(?:at\s)?)
@@ -39,20 +40,25 @@ def parse_dates(column: Column, rows: Iterable[int], order: str | None) -> np.nd
         if order and order not in readings[cell]:
             raise chosen.error(cell, f'is not a date under [data] date_order = "{order}".')
     order = order or _settle_order(column, chosen, readings)
-    return np.array([readings[cell][order] for cell in chosen.cells], dtype="datetime64[s]")
+    # NumPy takes whole seconds several times faster than it takes datetime objects.
+    seconds = [(readings[cell][order] - _EPOCH) // _SECOND for cell in chosen.cells]
+    return np.array(seconds, dtype="datetime64[s]")
 
 
 def _why_not_a_date(cell: str) -> str:
     if re.fullmatch(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?", cell):
         return (
             "is a number, but [time] start is a date. Make start a number too, "
-            "or set [data] time to a column of dates."
+            "or set [data] time to a column of dates. If these are a spreadsheet's day numbers, "
+            "format them as dates there."
         )
     return "is not a date. Write a day, month and year, as in 2020-02-24."
 
 
 def _settle_order(column: Column, chosen: Column, readings: dict[str, Readings]) -> str:
     dates = {cell: reading for cell, reading in readings.items() if reading}
+    if all(map(_ISO.fullmatch, dates)):
+        return "ymd"
     orders, witness = list(ORDERS), ""
     for cell, reading in dates.items():
         remaining = [order for order in orders if order in reading]
@@ -90,7 +96,9 @@ def _readings(cell: str) -> Readings:
         return {}
     try:
         if _ISO.fullmatch(cell):
-            moment = datetime.fromisoformat(cell).replace(tzinfo=None, microsecond=0)
+            moment = datetime.fromisoformat(cell)
+            if moment.tzinfo or moment.microsecond:
+                moment = moment.replace(tzinfo=None, microsecond=0)
             return dict.fromkeys(ORDERS, moment)
         date, clock = _split_clock(" ".join(cell.split()))
     except ValueError:

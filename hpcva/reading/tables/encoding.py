@@ -25,7 +25,8 @@ def decode(data: bytes, encoding: str | None, expected: Sequence[str], origin: O
     """
     encoding = encoding or _marked_encoding(data)
     text = _decode_as(data, encoding, origin) if encoding else _guess(data, expected)
-    if _CONTROL.search(text, 0, _SAMPLE):
+    head = text[:_SAMPLE]
+    if len(_CONTROL.findall(head)) > len(head) / 100:
         raise origin.error(
             "this is neither text nor an .xlsx workbook. Save the table as CSV or .xlsx, "
             "or, if it is text, set [data] encoding."

@@ -1,5 +1,7 @@
 """A pandas data frame into rows."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 
 from hpcva.reading.tables.cells import Origin, Row, Sheet, to_cell
@@ -14,6 +16,11 @@ def read_frame(frame: pd.DataFrame) -> Sheet:
     ]
     named = [*levels, *frame.items()]
     header = Row(0, [str(name).strip() for name, _ in named])
-    records = zip(*(values for _, values in named), strict=True)
-    rows = (Row(line, list(map(to_cell, record))) for line, record in enumerate(records, 1))
+    records = zip(*(_cells(values) for _, values in named), strict=True)
+    rows = (Row(line, list(record)) for line, record in enumerate(records, 1))
     return Sheet(Origin("the data frame", "row"), header, rows)
+
+
+def _cells(values: pd.Series | pd.Index) -> Iterator[str]:
+    for value, absent in zip(values, values.isna(), strict=True):
+        yield "" if absent else to_cell(value)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class NumberStyle:
     decimal: str | None  # as the user set it
     missing: frozenset[str]  # as the user set it, in canonical form
     comma_separated: bool
-    sample: Sequence[str]  # cells from every column
+    sample: Sequence[Sequence[str]]  # the top of every column
 
 
 def is_number(cell: str) -> bool:
@@ -74,6 +75,8 @@ def _parse(cell: str, mark: str, column: Column) -> float:
             f'is not a number with "{mark}" as the decimal mark. Correct the cell, or, if the '
             f'whole file is written so, set [data] decimal = "{_OTHER_MARK[mark]}".',
         )
+    elif cell.lstrip("+-").casefold() in ("inf", "infinity"):
+        value = math.inf
     else:
         raise _not_a_number(cell, "is not a number", column)
     if math.isinf(value):
@@ -113,13 +116,14 @@ def _decimal_mark(cells: list[str], chosen: Column, column: Column, style: Numbe
         return next(_proofs(cells), ".")
 
     mark = doubtful[-4]
-    proven = set(_proofs(cells)) or set(_proofs(column.cells)) or set(_proofs(style.sample))
+    columns = [column.cells, *style.sample]
+    proven = set(_proofs(cells)) or set(_proofs(column.cells)) or set(_proofs(chain(*columns)))
     if style.comma_separated and mark == ".":
         if proven != {","}:
             return "."
     elif len(proven) == 1:
         return proven.pop()
-    elif not proven and _counts_pass_a_thousand(column.cells, style):
+    elif not proven and any(_groups_thousands(mark, other, style) for other in columns):
         return _OTHER_MARK[mark]
     raise chosen.error(
         doubtful,
@@ -128,12 +132,12 @@ def _decimal_mark(cells: list[str], chosen: Column, column: Column, style: Numbe
     )
 
 
-def _counts_pass_a_thousand(cells: list[str], style: NumberStyle) -> bool:
-    """Whether a column such as 987, 1,230 shows that its mark groups thousands.
+def _groups_thousands(mark: str, cells: Sequence[str], style: NumberStyle) -> bool:
+    """Whether a column such as 987, 1,230 shows that the mark groups thousands.
 
     A program that wrote 987 for 987.000 would have written 1.23 for 1.230. Where commas separate
     the cells, and so are hardly the decimal mark, the 987 is proof enough.
     """
     hundreds = any(len(cell) == 3 and cell.isdecimal() for cell in cells)
-    final_zero = any(cell.endswith("0") and _is_doubtful(cell) for cell in cells)
-    return hundreds and (final_zero or style.comma_separated)
+    marked = (cell for cell in cells if mark in cell and _is_doubtful(cell))
+    return hundreds and any(style.comma_separated or cell.endswith("0") for cell in marked)

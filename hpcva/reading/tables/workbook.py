@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from datetime import datetime, timedelta
 from itertools import islice
 from typing import Any
 
@@ -34,8 +35,8 @@ def read_workbook(data: bytes, names: Sequence[str], title: str | None, file: Or
         with _load(data, results=True) as results, _load(data, results=False) as formulas:
             title, header = _choose_sheet(results, names, title, file)
             origin = Origin(f"{file.name}, sheet {quote(title)}", "row")
-            rows = list(_rows(results[title], formulas[title], origin))
-    width = len(header.cells)
+            width = len(header.cells)
+            rows = list(_rows(results[title], formulas[title], width, origin))
     body = (
         Row(line, cells[:width] + [""] * (width - len(cells)))
         for line, cells in rows
@@ -113,11 +114,11 @@ def _header(sheet: Any, names: Sequence[str]) -> Row | None:
     )
 
 
-def _rows(results: Any, formulas: Any, origin: Origin) -> Iterator[Row]:
+def _rows(results: Any, formulas: Any, width: int, origin: Origin) -> Iterator[Row]:
     formulas.reset_dimensions()
     size = 0
     for line, (cells, written) in enumerate(zip(results.rows, formulas.values, strict=True), 1):
-        size += len(cells)
+        size += max(len(cells), width) if cells else 0
         if line > MAX_ROWS or size > MAX_CELLS:
             raise origin.error(f"there are more than {MAX_ROWS:,} rows or {MAX_CELLS:,} cells.")
         if cells:
@@ -125,6 +126,9 @@ def _rows(results: Any, formulas: Any, origin: Origin) -> Iterator[Row]:
 
 
 def _cell(cell: Any, written: object) -> str:
-    """A formula that was never calculated shows as its text, so as not to pass for a blank."""
-    uncalculated = cell.value is None and cell.data_type == "n"
-    return to_cell(written if uncalculated else cell.value)
+    value = cell.value
+    if value is None and cell.data_type == "n":
+        value = written  # a formula that was never calculated must not pass for a blank
+    elif isinstance(value, datetime):  # held as a fraction of a day, it can fall short of midnight
+        value = (value + timedelta(seconds=0.5)).replace(microsecond=0)
+    return to_cell(value)
