@@ -1,0 +1,98 @@
+"""Workbooks and data frames, whose cells have types of their own."""
+
+import zipfile
+from datetime import datetime
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from hpcva.errors import InputError
+from hpcva.reading.tables import TableOptions, read_table
+
+DATED = TableOptions("date", dated=True)
+
+
+def save(folder, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "data.xlsx")
+    return folder / "data.xlsx"
+
+
+def test_workbook(tmp_path):
+    rows = [
+        ["Ward beds"],
+        [],
+        [None, "Date", "X"],
+        [None, datetime(2020, 3, 1, 23, 59, 59, 998_000), 1.234, "a note"],
+        [None, "2020-03-01", "0,5"],
+        [None, datetime(2020, 3, 3)],
+        ["Total", None, "=SUM(C4:C6)"],
+    ]
+    table = read_table(save(tmp_path, About=[["Notes"]], Beds=rows), ["x"], DATED)
+    assert table.source.endswith("data.xlsx, sheet 'Beds'")
+    assert_array_equal(table.times, np.arange("2020-03-01", "2020-03-04", dtype="datetime64[D]"))
+    assert_array_equal(table.columns["x"], [0.5, 1.234, np.nan])
+    assert table.lines.tolist() == [5, 4, 6]
+
+
+def test_two_likely_sheets_need_a_choice(tmp_path):
+    path = save(tmp_path, North=[["t", "x"], [0, 1]], South=[["t", "x"], [0, 2]])
+    assert read_table(path, ["x"], TableOptions("t", False, sheet="south")).columns["x"] == [2]
+    with pytest.raises(InputError, match=r'set \[data\] sheet = "North"'):
+        read_table(path, ["x"], TableOptions("t", False))
+    with pytest.raises(InputError, match="Did you mean 'South'"):
+        read_table(path, ["x"], TableOptions("t", False, sheet="Suoth"))
+
+
+@pytest.mark.parametrize("value", ["=1+1", True, "#DIV/0!", datetime(2020, 1, 2)])
+def test_cells_that_are_not_numbers(tmp_path, value):
+    path = save(tmp_path, Beds=[["date", "x"], [datetime(2020, 3, 1), value]])
+    with pytest.raises(InputError, match=r"sheet 'Beds', row 2, column 'x': .* is not a number"):
+        read_table(path, ["x"], DATED)
+
+
+def test_archives_that_are_not_workbooks(tmp_path, monkeypatch):
+    path = tmp_path / "data.xlsx"
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("zeros", bytes(2**21))
+    with pytest.raises(InputError, match=r"not a readable \.xlsx"):
+        read_table(path, ["x"], DATED)
+    monkeypatch.setattr("hpcva.reading.tables.workbook.MAX_BYTES", 2**20)
+    with pytest.raises(InputError, match="unpacks to more than 1 MB"):
+        read_table(path, ["x"], DATED)
+
+
+@pytest.mark.parametrize("indexed", [False, True])
+def test_frame(indexed):
+    frame = pd.DataFrame(
+        {
+            "date": pd.to_datetime(["2020-03-02 18:00", "2020-03-01 18:00"]).tz_localize("CET"),
+            "x": [0.1 + 0.2, 1.234],
+            "n": pd.array([None, 7], dtype="Int64"),
+        }
+    )
+    table = read_table(frame.set_index("date") if indexed else frame, ["x", "n"], DATED)
+    assert table.times.tolist() == [datetime(2020, 3, 1, 18), datetime(2020, 3, 2, 18)]
+    assert table.columns["x"].tolist() == [1.234, 0.1 + 0.2]
+    assert_array_equal(table.columns["n"], [7, np.nan])
+    assert table.lines.tolist() == [2, 1]
+
+
+def test_a_frame_row_may_look_like_the_header():
+    table = read_table(pd.DataFrame([[0, 1], [1, 5]]), ["1"], TableOptions("0", dated=False))
+    assert table.columns["1"].tolist() == [1, 5]
+
+
+def test_infinity_in_a_frame():
+    frame = pd.DataFrame({"t": [0, 1], "x": [1, np.inf]})
+    with pytest.raises(
+        InputError, match="the data frame, row 2, column 'x': 'inf' is not a finite"
+    ):
+        read_table(frame, ["x"], TableOptions("t", dated=False))
