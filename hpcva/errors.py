@@ -26,7 +26,10 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to a misspelt name, or else lists the choices."""
     choices = list(choices)
     folded = {choice.casefold(): choice for choice in choices}
-    if close := difflib.get_close_matches(name[:100].casefold(), folded, n=1):
+    close = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
+    if not close and len(name) == 1:  # single letters share nothing: try the alphabet's neighbours
+        close = [key for key in folded if len(key) == 1 and abs(ord(key) - ord(name.lower()[0])) == 1]
+    if close:
         return f"Did you mean {folded[close[0]]!r}?"
     if not choices:
         return "There are none to choose from."

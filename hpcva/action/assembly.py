@@ -1,0 +1,33 @@
+"""The sparse Hessian, assembled by PETSc into a pattern that is preallocated once."""
+
+import numpy as np
+import petsc4py
+
+from hpcva.arrays import Floats, Indices
+
+# Each rank has its own matrix. PETSc must leave signals, and a user's .petscrc, alone.
+petsc4py.init(
+    "hpcva -no_signal_handler -skip_petscrc -mpiuni-allow-multiprocess-launch -options_left 0"
+)
+from petsc4py import PETSc  # noqa: E402
+
+
+class SparseHessian:
+    """Sums block entries, which may repeat, into the distinct entries at `rows` and `columns`."""
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        self._count = len(rows)
+        self._matrix = PETSc.Mat().create(PETSc.COMM_SELF)
+        self._matrix.setSizes((size, size))
+        self._matrix.setType(PETSc.Mat.Type.SEQAIJ)
+        # Copies, since PETSc may reorder what it is given.
+        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._matrix.setValuesCOO(np.zeros(len(rows)))
+        starts, self.columns, _ = self._matrix.getValuesCSR()
+        self.rows = np.repeat(np.arange(size), np.diff(starts))
+
+    def assemble(self, entries: Floats) -> Floats:
+        if len(entries) != self._count:  # PETSc would read past the end
+            raise ValueError(f"expected {self._count} entries, not {len(entries)}")
+        self._matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
+        return self._matrix.getValuesCSR()[2]

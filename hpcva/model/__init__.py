@@ -1,0 +1,1 @@
+"""Equations, their derivatives and their forward integration. Knows nothing of data."""

@@ -1,0 +1,54 @@
+"""The functions that an expression may call, in symbolic and in NumPy form.
+
+SymPy's own Max and Abs differentiate into delta functions and complex conjugates, which an
+optimiser cannot use. The piecewise functions here have the derivatives that hold almost everywhere.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+
+class Step(sympy.Function):
+    """1 where the argument is zero or more, else 0."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class Larger(sympy.Function):
+    """The larger of two arguments."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        first_wins = Step(self.args[0] - self.args[1])
+        return first_wins if argindex == 1 else 1 - first_wins
+
+
+def _step(x: Any) -> Any:
+    return np.heaviside(x, 1.0)
+
+
+NUMPY_FORMS = {"Step": _step, "Larger": np.maximum}
+
+# name: (number of arguments, symbolic form, numeric form for constant arguments)
+FUNCTIONS: dict[str, tuple[int, Callable[..., sympy.Expr], Callable[..., Any]]] = {
+    "exp": (1, sympy.exp, np.exp),
+    "log": (1, sympy.log, np.log),
+    "log10": (1, lambda x: sympy.log(x) / np.log(10.0), np.log10),
+    "sqrt": (1, sympy.sqrt, np.sqrt),
+    "sin": (1, sympy.sin, np.sin),
+    "cos": (1, sympy.cos, np.cos),
+    "tan": (1, sympy.tan, np.tan),
+    "asin": (1, sympy.asin, np.arcsin),
+    "acos": (1, sympy.acos, np.arccos),
+    "atan": (1, sympy.atan, np.arctan),
+    "sinh": (1, sympy.sinh, np.sinh),
+    "cosh": (1, sympy.cosh, np.cosh),
+    "tanh": (1, sympy.tanh, np.tanh),
+    "abs": (1, lambda x: Larger(x, -x), np.abs),
+    "step": (1, Step, _step),
+    "max": (2, Larger, np.maximum),
+    "min": (2, lambda x, y: -Larger(-x, -y), np.minimum),
+}

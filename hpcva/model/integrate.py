@@ -1,0 +1,60 @@
+"""Run a model forward, for twin data and for forecasts."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from hpcva.arrays import Floats
+from hpcva.model.equations import Model
+from hpcva.model.kernel import kernel_for
+
+
+def integrate(
+    model: Model,
+    initial: Floats,
+    times: Floats,
+    drivers: Callable[[float], Floats],
+    tolerance: float = 1e-12,
+) -> Floats:
+    """The states (times, states, members) of an ensemble that starts at (states, members).
+
+    `drivers(t)` gives, for each member, the varying unknowns, the static ones, time and the
+    inputs, in that order. Raises FloatingPointError if a state stops being finite.
+    """
+    kernel = kernel_for(model.rates, model.dynamic + model.static, model.knowns)
+    count, members = initial.shape
+
+    def rates(t: float, flat: Floats) -> Floats:
+        arguments = np.concatenate([flat.reshape(members, count).T, drivers(t)])
+        values = kernel.values(arguments).ravel()
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"the model's equations are not finite at t = {t:g}")
+        return values
+
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # its failure is raised below
+        if model.discrete:
+            steps = [initial.T.ravel()]
+            for t in times[:-1]:
+                steps.append(rates(t, steps[-1]))
+            path = np.array(steps)
+        else:
+            # LSODA copes with stiff models. Members do not interact, so its Jacobian is banded.
+            run = solve_ivp(
+                rates,
+                (times[0], times[-1]),
+                initial.T.ravel(),
+                method="LSODA",
+                t_eval=times,
+                rtol=tolerance,
+                atol=tolerance,
+                max_step=times[1] - times[0],
+                lband=count - 1,
+                uband=count - 1,
+            )
+            if not run.success:
+                raise FloatingPointError(f"the integration failed: {run.message}")
+            path = run.y.T
+    return path.reshape(len(times), members, count).transpose(0, 2, 1)

@@ -1,0 +1,62 @@
+"""An input, read whole and validated."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.reading.data import Data, read_data, read_guess
+from hpcva.reading.document import locate
+from hpcva.reading.section import Section
+from hpcva.reading.setup import Setup, check_all_used, read_setup
+from hpcva.reading.twin import Truth, Twin
+
+if TYPE_CHECKING:
+    import pandas
+
+Guess = Mapping[str, Floats | float]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What an input comes to. The estimator gets `setup` and `data`, and never `truth`."""
+
+    name: str
+    document: Section
+    setup: Setup
+    data: Data
+    truth: Truth | None
+
+
+def read_inputs(
+    name: str,
+    document: Section,
+    frame: "pandas.DataFrame | None" = None,
+    earlier: Callable[[Path, Setup], Guess] | None = None,
+) -> Inputs:
+    """`frame` stands in for the data file. `earlier` fetches a start from a store."""
+    setup = read_setup(document)
+    check_all_used(document, setup)
+    if frame is not None:
+        kept = {key: value for key, value in document.values.items() if key != "twin"}
+        document = replace(document, values={"data": {}} | kept)
+    if ("data" in document) == ("twin" in document):
+        raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
+    if "data" in document:
+        data, truth = read_data(document.table("data"), setup, frame), None
+    else:
+        twin = Twin(document, setup)
+        data, truth = twin.draw(twin.seed)
+
+    start, guess = document.table("start"), dict[str, Floats | float]()
+    if "store" in start and earlier is not None:
+        guess |= earlier(locate(start, "store"), setup)
+    if "file" in start:
+        guess |= read_guess(start, setup)
+    path = [np.broadcast_to(guess.get(name, np.nan), setup.grid.count) for name in setup.model.dynamic]
+    static = [guess.get(name, np.nan) for name in setup.model.static]
+    vector = np.concatenate([np.column_stack(path).ravel(), np.array(static)])
+    return Inputs(name, document, setup, replace(data, guess=vector), truth)

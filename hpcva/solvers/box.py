@@ -1,0 +1,43 @@
+"""The bounds, as an interior-point method sees them."""
+
+import numpy as np
+
+from hpcva.action.layout import Layout
+from hpcva.arrays import Floats
+
+SIDES = np.array([[1.0], [-1.0]])  # how a step changes the slack to the lower and the upper bound
+
+
+class Box:
+    """Arrays of shape (2, free unknowns) have a row for the lower bounds and one for the upper."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.free = np.flatnonzero(layout.free)
+        self._size = layout.size
+        self._bounds = np.stack([layout.lower, layout.upper])[:, self.free]
+        self._inside = np.nextafter(self._bounds, self._bounds[::-1])
+
+    def slack(self, z: Floats) -> Floats:
+        return np.maximum(SIDES * (z[self.free] - self._bounds), 1e-150)
+
+    def moved(self, z: Floats, step: Floats, reach: float) -> Floats:
+        """z plus a step in the free unknowns, each cut to `reach` of the way to its bound."""
+        here = z[self.free]
+        low, high = here + reach * (self._bounds - here)
+        target = np.minimum(np.maximum(here + step, low), high)
+        return self.embed(np.minimum(np.maximum(target, self._inside[0]), self._inside[1]), z)
+
+    def embed(self, values: Floats, rest: Floats | float = 0.0) -> Floats:
+        """(n,): `values` for the free unknowns, and `rest` for the fixed ones."""
+        whole = np.full(self._size, rest)
+        whole[self.free] = values
+        return whole
+
+    def barrier_gradient(self, gradient: Floats, slack: Floats, barrier: float) -> Floats:
+        """The gradient of action − barrier Σ log(slack), in the free unknowns."""
+        return gradient[self.free] - barrier * (1 / slack[0] - 1 / slack[1])
+
+
+def barrier_change(before: Floats, after: Floats, barrier: float) -> float:
+    """The change in −barrier Σ log(slack) between two slacks."""
+    return -barrier * float(np.log(after / before).sum())

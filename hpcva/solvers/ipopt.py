@@ -1,0 +1,153 @@
+"""Ipopt, through cyipopt, on the Hessian that PETSc assembles."""
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any
+
+import cyipopt
+import numpy as np
+
+from hpcva.action.action import Action, Linearisation
+from hpcva.action.assembly import SparseHessian
+from hpcva.arrays import Floats, Indices
+from hpcva.solvers.box import Box
+from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, negligible
+
+_OPTIONS = {
+    "option_file_name": "",  # or a stray ipopt.opt would override these
+    "print_level": 0,
+    "sb": "yes",
+    "bound_relax_factor": 0.0,  # logarithms and powers must never see values out of bounds
+    "nlp_scaling_method": "user-scaling",
+    "mumps_pivot_order": 0,  # AMD: the fastest here, and deterministic
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 20,
+    "fast_step_computation": "yes",
+    "tol": 1e-30,  # `intermediate` decides when to stop
+    "acceptable_iter": 0,
+}
+_COLD = {"mu_strategy": "adaptive", "mu_min": final_barrier(0.0)}
+_WARM = {
+    "mu_strategy": "monotone",
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-30,
+    "warm_start_bound_frac": 1e-30,
+    "warm_start_mult_bound_push": 1e-30,
+}
+_SOLVED, _ACCEPTABLE, _TINY_STEP, _STOPPED = 0, 1, 3, 5
+_ITERATION_LIMIT, _NO_RESTORATION, _NO_STEP, _NOT_FINITE = -1, -2, -3, -13
+_STATUS = {
+    **dict.fromkeys([_SOLVED, _ACCEPTABLE, _TINY_STEP, _STOPPED], Status.CONVERGED),
+    **dict.fromkeys([_NO_RESTORATION, _NO_STEP], Status.STALLED),
+    _ITERATION_LIMIT: Status.ITERATION_LIMIT,
+}
+
+
+class IpoptSolver:
+    def __init__(self, action: Action, max_iterations: int, options: Mapping[str, Any] = {}) -> None:
+        self._action, self._box = action, Box(action.layout)
+        self._hessian = SparseHessian(*action.sparsity, action.layout.size)
+        self._options = {**_OPTIONS, **options, "max_iter": max_iterations}
+        width = self._box.embed((action.layout.upper - action.layout.lower)[self._box.free], 1.0)
+        self._scaling = 2.0 ** -np.round(np.log2(width))  # powers of two lose no digits
+
+    def minimise(self, stiffness: float, start: Floats, barrier: float | None, tick: Tick) -> Solution:
+        layout = self._action.layout
+        rung = _Rung(self._action, self._hessian, self._box, stiffness, barrier, tick)
+        problem = cyipopt.Problem(layout.size, 0, rung, layout.lower, layout.upper)
+        problem.set_problem_scaling(1.0, self._scaling)
+        options, multipliers = self._options | _COLD, {}
+        if barrier is not None:
+            options = self._options | _WARM | {"mu_init": barrier, "mu_target": barrier}
+            lower, upper = barrier / self._box.slack(start)
+            multipliers = {"zl": self._box.embed(lower), "zu": self._box.embed(upper)}
+        for name, value in options.items():
+            problem.add_option(name, value)
+        try:
+            z, info = problem.solve(start, **multipliers)
+        finally:
+            problem.close()
+        if rung.error is not None:
+            raise rung.error
+        if info["status"] == _NOT_FINITE:
+            raise FloatingPointError("the action or its gradient is not finite")
+        if info["status"] not in _STATUS:
+            raise RuntimeError(f"Ipopt: {info['status_msg'].decode()}")
+        return Solution(z, _STATUS[info["status"]], rung.iterations)
+
+
+def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a callback's exception for later, since cyipopt swallows some, and have Ipopt give up."""
+
+    @wraps(callback)
+    def guarded(rung: "_Rung", *arguments: Any) -> Any:
+        if rung.error is None:
+            try:
+                return callback(rung, *arguments)
+            except BaseException as error:
+                rung.error = error
+        if callback.__name__ == "intermediate":
+            return False
+        raise cyipopt.CyIpoptEvaluationError
+
+    return guarded
+
+
+class _Rung:
+    """The callbacks of one solve."""
+
+    def __init__(
+        self,
+        action: Action,
+        hessian: SparseHessian,
+        box: Box,
+        stiffness: float,
+        barrier: float | None,
+        tick: Tick,
+    ) -> None:
+        self._action, self._hessian, self._box = action, hessian, box
+        self._stiffness, self._barrier, self._tick = stiffness, barrier, tick
+        self._latest: Linearisation | None = None
+        self._previous: Linearisation | None = None
+        self.error: BaseException | None = None
+        self.iterations = 0
+
+    @_recorded
+    def objective(self, z: Floats) -> float:
+        return self._action.evaluate(z, self._stiffness).value
+
+    @_recorded
+    def gradient(self, z: Floats) -> Floats:
+        return self._at(z).gradient
+
+    def hessianstructure(self) -> tuple[Indices, Indices]:
+        return self._hessian.rows, self._hessian.columns
+
+    @_recorded
+    def hessian(self, z: Floats, _multipliers: Floats, factor: float) -> Floats:
+        entries = self._hessian.assemble(self._at(z).hessian(self._action.exact))
+        if not np.isfinite(entries).all():  # MUMPS can crash on these
+            raise FloatingPointError("the Hessian is not finite")
+        return factor * entries
+
+    @_recorded
+    def intermediate(self, _mode: int, iteration: int, value: float, *progress: float) -> bool:
+        """Go on until the step just taken was negligible, by the rule that all solvers share."""
+        self._tick()
+        _, _, barrier, _, _, _, length, _ = progress
+        self.iterations = iteration
+        before, after = self._previous, self._latest
+        self._previous = after
+        if before is None or after is None or after is before:
+            return True
+        if self._barrier is None and barrier > 3 * final_barrier(value):
+            return True
+        gradient = self._box.barrier_gradient(before.gradient, self._box.slack(before.z), barrier)
+        decrement = -gradient @ (after.z - before.z)[self._box.free] / length
+        return not negligible(abs(decrement), value)
+
+    def _at(self, z: Floats) -> Linearisation:
+        if self._latest is None or not np.array_equal(z, self._latest.z):
+            self._latest = self._action.linearise(z.copy(), self._stiffness)
+        return self._latest
