@@ -1,0 +1,40 @@
+"""Variational annealing: the states and parameters of an ODE model from a few measured series.
+
+The names in `__all__` are the public API. Everything in a submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hpcva.errors import HpcvaError, InputError, Stopped
+
+if TYPE_CHECKING:
+    from hpcva.api.experiment import Experiment, build, load, run
+    from hpcva.api.forecast import Forecast
+    from hpcva.api.result import Result, open_result
+
+__version__ = "0.1.0"
+__all__ = [
+    "Experiment",
+    "Forecast",
+    "HpcvaError",
+    "InputError",
+    "Result",
+    "Stopped",
+    "build",
+    "load",
+    "open_result",
+    "run",
+]
+_HOMES = {"Forecast": "forecast", "Result": "result", "open_result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: the command must cap BLAS threads before NumPy is loaded."""
+    if name not in __all__:
+        raise AttributeError(f"module 'hpcva' has no attribute {name!r}")
+    return getattr(import_module(f"hpcva.api.{_HOMES.get(name, 'experiment')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

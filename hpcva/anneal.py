@@ -1,8 +1,10 @@
 """One path: from a random start, up the ladder of β, with one result for each rung."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import sympy
@@ -17,6 +19,7 @@ from hpcva.solvers.choice import make_solver
 from hpcva.solvers.protocol import Status, Tick, final_barrier
 
 MEMORY = 3  # how many earlier rungs the next one depends on
+_SHORT_CLIMB = 8  # rungs
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Rung:
     cause: str = ""  # of a failure
 
 
+def lowest(rungs: Iterable[Rung]) -> Rung:
+    return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.action))
+
+
 class Annealer:
     """Anneals any number of paths of one problem."""
 
@@ -40,14 +47,17 @@ class Annealer:
         self._box = Box(self.action.layout)
         self._solver = make_solver(setup.ladder, self.action)
         self._guess = _guess(setup, data, self.action)
+        # Once glibc has freed one large block it keeps the heap, and iterations stop paying
+        # for fresh pages: a fifth of their time.
+        np.empty(30 << 20, dtype=np.uint8)
 
     def start(self, path: int) -> Floats:
         """Uniform within the bounds, where no guess is given. It depends on seed and path alone."""
-        lower, upper = self.action.layout.lower, self.action.layout.upper
-        z = np.random.default_rng([self.setup.ladder.seed, path]).uniform(lower, upper)
-        margin = 1e-9 * (upper - lower)
-        z = np.where(np.isnan(self._guess), z, self._guess)
-        return np.clip(z, lower + margin, upper - margin)
+        layout = self.action.layout
+        z = np.random.default_rng([self.setup.ladder.seed, path]).uniform(
+            layout.lower, layout.upper
+        )
+        return layout.inside(np.where(np.isnan(self._guess), z, self._guess), 1e-9)
 
     def climb(self, start: Floats, tick: Tick, done: Sequence[Rung] = ()) -> Iterator[Rung]:
         """The rungs after those `done`, of which the last few are enough.
@@ -56,60 +66,80 @@ class Annealer:
         """
         recent = list(done[-MEMORY:])
         for index in range(done[-1].index + 1 if done else 0, len(self.setup.ladder.betas)):
-            if recent and recent[-1].status is Status.FAILED:
+            if not recent:
+                rung = self._attempt(index, partial(self._solve, index, start, None, tick))
+            elif recent[-1].status is Status.FAILED:
                 rung = Rung(index, recent[-1].z, Status.FAILED, cause=recent[-1].cause)
             else:
-                rung = self._attempt(index, start, recent, tick)
+                rung = self._attempt(index, partial(self._warm, index, recent, tick))
             recent = [*recent, rung][-MEMORY:]
             yield rung
 
+    def top(self, start: Floats, tick: Tick) -> Rung:
+        """The last rung of a climb."""
+        return deque(self.climb(start, tick), maxlen=1)[0]
+
     def best(self, tick: Tick) -> Rung:
         """The last rung of whichever of the ladder's paths ends lowest."""
-        ends = []
-        for path in range(self.setup.ladder.paths):
-            for rung in self.climb(self.start(path), tick):
-                end = rung
-            ends.append(end)
-        return min(ends, key=lambda end: (end.status is Status.FAILED, end.action))
+        return lowest(self.top(self.start(path), tick) for path in range(self.setup.ladder.paths))
 
-    def _attempt(self, index: int, start: Floats, recent: Sequence[Rung], tick: Tick) -> Rung:
-        began, beta = time.perf_counter(), self.setup.ladder.betas[index]
-        stiffness = self.setup.ladder.stiffness(beta)
+    def settle(self, start: Floats, index: int, tick: Tick) -> Rung:
+        """A rung, reached from `start` by a short climb: loose enough to move, but not to stray."""
+
+        def short_climb() -> Rung:
+            rung = self._solve(max(index - _SHORT_CLIMB, 0), start, None, tick)
+            while rung.index < index:
+                higher = self._solve(rung.index + 1, rung.z, final_barrier(rung.action), tick)
+                rung = replace(higher, iterations=rung.iterations + higher.iterations)
+            return rung
+
+        return self._attempt(index, short_climb)
+
+    def _attempt(self, index: int, solve: Callable[[], Rung]) -> Rung:
+        began = time.perf_counter()
         try:
             with np.errstate(all="ignore"):  # a trial step may overflow; solvers then shorten it
-                barrier = None
-                if recent:
-                    barrier = final_barrier(recent[-1].action)
-                    start = self._predict(recent, stiffness, barrier)
-                solution = self._solver.minimise(stiffness, start, barrier, tick)
-                reached = self.action.evaluate(solution.z, stiffness)
-            if not np.isfinite(reached.value):
-                raise FloatingPointError("the action is not finite")
+                rung = solve()
         except Exception as error:
-            cause = f"{type(error).__name__} at β = {beta}: {error}"
-            return Rung(index, np.full_like(start, np.nan), Status.FAILED, cause=cause)
-        return Rung(
-            index,
-            solution.z,
-            solution.status,
-            reached.value,
-            reached.part(Kind.MEASUREMENT),
-            reached.part(Kind.MODEL),
-            solution.iterations,
-            time.perf_counter() - began,
-        )
+            cause = f"{type(error).__name__} at β = {self.setup.ladder.betas[index]}: {error}"
+            rung = Rung(index, np.full(self.setup.size, np.nan), Status.FAILED, cause=cause)
+        return replace(rung, seconds=time.perf_counter() - began)
 
-    def _predict(self, recent: Sequence[Rung], stiffness: float, barrier: float) -> Floats:
+    def _warm(self, index: int, recent: Sequence[Rung], tick: Tick) -> Rung:
+        last = recent[-1].action
+        barrier = final_barrier(last)
+        rung = self._solve(index, self._predict(index, recent, barrier), barrier, tick)
+        # Within one basin the action can only rise with R_f. A fall means a leap to another, and
+        # unknowns that the old basin pinned to their bounds may be stuck there: let them go.
+        if rung.action < min(0.99 * last, last - 1):
+            again = self.settle(self.action.layout.inside(rung.z, 0.1), index, tick)
+            rung = replace(lowest([rung, again]), iterations=rung.iterations + again.iterations)
+        return rung
+
+    def _solve(self, index: int, start: Floats, barrier: float | None, tick: Tick) -> Rung:
+        solution = self._solver.minimise(self._stiffness(index), start, barrier, tick)
+        reached = self.action.evaluate(solution.z, self._stiffness(index))
+        if not np.isfinite(reached.value):
+            raise FloatingPointError("the action is not finite")
+        parts = reached.part(Kind.MEASUREMENT), reached.part(Kind.MODEL)
+        return Rung(index, solution.z, solution.status, reached.value, *parts, solution.iterations)
+
+    def _predict(self, index: int, recent: Sequence[Rung], barrier: float) -> Floats:
         """The last point, moved on as the last moves suggest if that lowers the action."""
-        box, z = self._box, recent[-1].z
+        box, last = self._box, recent[-1]
         if len(recent) < MEMORY:
-            return z
+            return last.z
+        slack, rise = box.slack(last.z), self._stiffness(index) / self._stiffness(last.index)
         earlier, later = np.diff([rung.z[box.free] for rung in recent], axis=0)
-        weighted = earlier / box.slack(z).sum(axis=0) ** 2
-        ratio = np.clip(weighted @ later / (weighted @ earlier), 0, self.setup.ladder.alpha)
-        ahead = box.moved(z, ratio * later, reach=0.7)
-        change = self.action.evaluate(ahead, stiffness).value - self.action.evaluate(z, stiffness).value
-        return ahead if change + barrier_change(box.slack(z), box.slack(ahead), barrier) < 0 else z
+        weighted = earlier / slack.sum(axis=0) ** 2
+        ratio = np.clip(weighted @ later / (weighted @ earlier), 0, rise)
+        ahead = box.moved(last.z, ratio * later, reach=0.7)
+        moving = self.action.evaluate(ahead, self._stiffness(index)).value
+        moving += barrier_change(slack, box.slack(ahead), barrier)
+        return ahead if moving < last.action + (rise - 1) * last.model_error else last.z
+
+    def _stiffness(self, index: int) -> float:
+        return self.setup.ladder.stiffness(self.setup.ladder.betas[index])
 
 
 def _guess(setup: Setup, data: Data, action: Action) -> Floats:

@@ -1,6 +1,7 @@
 """The errors that reach a user as one message rather than as a traceback."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
 
 
@@ -21,6 +22,19 @@ class Stopped(HpcvaError):
 
     exit_status = 75
 
+    def __str__(self) -> str:
+        return f"stopped early by {self.args[0]}. Finished work is saved: run the same command to resume."
+
+
+def unexpected(error: BaseException, rank: int) -> HpcvaError:
+    """One line about an exception that is not the user's doing."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return HpcvaError(
+        f"rank {rank} failed with {type(error).__name__}: {error} (in {place.name}, "
+        f"{place.filename} line {place.lineno}). Finished work is saved: run the same command to "
+        "resume, and report this if it recurs."
+    )
+
 
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to a misspelt name, or else lists the choices."""
@@ -28,7 +42,9 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
     if not close and len(name) == 1:  # single letters share nothing: try the alphabet's neighbours
-        close = [key for key in folded if len(key) == 1 and abs(ord(key) - ord(name.lower()[0])) == 1]
+        close = [
+            key for key in folded if len(key) == 1 and abs(ord(key) - ord(name.lower()[0])) == 1
+        ]
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
     if not choices:

@@ -58,7 +58,9 @@ class Evaluation:
 
     def __init__(self, action: Action, weights: list[float], residuals: list[Floats]) -> None:
         self._action, self.weights, self.residuals = action, weights, residuals
-        self._parts = [w * float(np.vdot(r, r)) / 2 for w, r in zip(weights, residuals, strict=True)]
+        self._parts = [
+            w * float(np.vdot(r, r)) / 2 for w, r in zip(weights, residuals, strict=True)
+        ]
         self.value = sum(self._parts)
 
     def part(self, kind: Kind) -> float:
@@ -82,11 +84,15 @@ class Linearisation(Evaluation):
     def pull_back(self, residuals: Sequence[Floats]) -> Floats:
         """(n,): Jᵀ W residuals."""
         parts = zip(self.weights, residuals, self.jacobians, strict=True)
-        return self._action.scatter([(weight * r)[:, None] @ jacobian for weight, r, jacobian in parts])
+        return self._action.scatter(
+            [(weight * r)[:, None] @ jacobian for weight, r, jacobian in parts]
+        )
 
     def departure(self, step: Floats, reached: Evaluation) -> Floats:
         """(n,): Jᵀ W times the part of the residuals after `step` that J does not predict."""
-        parts = zip(self._action.terms, self.residuals, self.jacobians, reached.residuals, strict=True)
+        parts = zip(
+            self._action.terms, self.residuals, self.jacobians, reached.residuals, strict=True
+        )
         return self.pull_back(
             [
                 after - before - (jacobian @ step[term.columns][:, :, None])[:, :, 0]

@@ -24,7 +24,9 @@ class Rule(NamedTuple):
 TRAPEZOID = Rule([[-1, 1]], [[1 / 2, 1 / 2]])
 MAP = Rule([[0, 1]], [[1, 0]])  # with h = 1
 # Over two steps: Simpson's rule, and the Hermite interpolant's value at the middle node.
-SIMPSON_HERMITE = Rule([[-1, 0, 1], [-1 / 2, 1, -1 / 2]], [[1 / 3, 4 / 3, 1 / 3], [1 / 4, 0, -1 / 4]])
+SIMPSON_HERMITE = Rule(
+    [[-1, 0, 1], [-1 / 2, 1, -1 / 2]], [[1 / 3, 4 / 3, 1 / 3], [1 / 4, 0, -1 / 4]]
+)
 
 
 def model_term(setup: Setup, layout: Layout, knowns: Mapping[str, Floats]) -> Term:
@@ -43,7 +45,9 @@ class _Steps:
     kind = Kind.MODEL
     linear = False
 
-    def __init__(self, setup: Setup, layout: Layout, knowns: Mapping[str, Floats], count: int) -> None:
+    def __init__(
+        self, setup: Setup, layout: Layout, knowns: Mapping[str, Floats], count: int
+    ) -> None:
         model, times = setup.model, np.arange(layout.times)
         at_nodes = {name: values[::2] for name, values in knowns.items()}
         self._sampler = Sampler(model.rates, model, layout, times, at_nodes, every_dynamic=True)

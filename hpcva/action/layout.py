@@ -27,6 +27,11 @@ class Layout:
         first = np.array([self._first[name] for name in names], dtype=np.intp)
         return first + nodes[..., None] * np.where(first < self.path_size, self.width, 0)
 
+    def inside(self, z: Floats, margin: float) -> Floats:
+        """z, kept at least `margin` times their range away from the bounds."""
+        gap = margin * (self.upper - self.lower)
+        return np.clip(z, self.lower + gap, self.upper - gap)
+
     def split(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         """Views of the states (T, d), the time-varying unknowns (T, w - d) and the static ones."""
         path = z[: self.path_size].reshape(self.times, self.width)

@@ -30,10 +30,16 @@ class Probe:
         self._kernel = self._sampler.kernel
         self.columns = self._sampler.columns(nodes)
         self.linear = self._kernel.linear
-        self._constant = self._gradient(np.zeros(layout.size)) if self.linear else None
+        self._constant: Floats | None = None
+        if self.linear:  # the usual case, and worth a short cut
+            origin = np.zeros(layout.size)
+            with np.errstate(all="ignore"):
+                self._offset, self._constant = self.values(origin), self._gradient(origin)
 
     def values(self, z: Floats) -> Floats:
         """(B,)."""
+        if self._constant is not None:
+            return np.vecdot(z[self.columns], self._constant) + self._offset
         at_nodes = self._kernel.values(self._sampler.arguments(z))
         return np.vecdot(at_nodes.reshape(self._weights.shape), self._weights)
 

@@ -65,7 +65,9 @@ class Terms:
         probe = self._probe(sympy.Symbol(name), nodes[:, 0], (nodes, weights))
         return Readout(Kind.PENALTY, probe, mean, sigma / np.sqrt(h))
 
-    def _probe(self, expression: sympy.Expr, rows: Indices, stencil: tuple[Indices, Floats]) -> Probe:
+    def _probe(
+        self, expression: sympy.Expr, rows: Indices, stencil: tuple[Indices, Floats]
+    ) -> Probe:
         grid, nodes = self._setup.grid, stencil[0]
         knowns = {name: values[2 * nodes.ravel()] for name, values in self._knowns.items()}
         knowns[WEEKDAY] = np.repeat(grid.weekdays(grid.times[rows]), nodes.shape[1])

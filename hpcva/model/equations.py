@@ -33,6 +33,10 @@ class Model:
         """The functions of time that are given."""
         return (TIME, *self.inputs)
 
+    def quantity(self, name: str) -> sympy.Expr:
+        """What a definition, or any other name, stands for."""
+        return self.definitions.get(name, sympy.Symbol(name))
+
 
 def names_in(expressions: Iterable[sympy.Expr]) -> set[str]:
     """The names of all the symbols that the expressions use."""

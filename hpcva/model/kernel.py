@@ -36,7 +36,7 @@ class _Vector:
         )
 
     def __call__(self, arguments: Floats) -> Floats:
-        terms = np.reshape(self._terms(arguments), (len(self._matrix), *arguments.shape[1:]))
+        terms = np.array(self._terms(arguments)).reshape(len(self._matrix), *arguments.shape[1:])
         values = terms.T @ self._matrix
         values += self._constant
         return values

@@ -6,7 +6,9 @@ from scipy.interpolate import CubicSpline
 from hpcva.arrays import Floats, Indices
 
 
-def period_stencil(ends: Indices, steps: int, step: float, discrete: bool) -> tuple[Indices, Floats]:
+def period_stencil(
+    ends: Indices, steps: int, step: float, discrete: bool
+) -> tuple[Indices, Floats]:
     """Nodes and weights, each (rows, K), of the integral over the `steps` that lead to each end.
 
     The integral is that of the spline through the period's nodes. A period of one step borrows a

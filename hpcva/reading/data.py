@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from hpcva.arrays import Floats, Indices
-from hpcva.errors import InputError
+from hpcva.errors import InputError, suggest
 from hpcva.reading.document import locate
 from hpcva.reading.grid import Grid
 from hpcva.reading.section import Section
@@ -78,11 +78,15 @@ def read_data(section: Section, setup: Setup, frame: "pandas.DataFrame | None" =
 
 
 def read_guess(section: Section, setup: Setup) -> dict[str, Floats]:
-    """The path in [start] file: for each state and time-varying unknown, its values on the grid."""
-    grid, names = setup.grid, setup.model.dynamic
+    """The path in [start] file: the values on the grid of its `columns`, by default the states."""
+    grid, names = setup.grid, section.texts("columns") or setup.model.states
+    for name in names:
+        if name not in setup.model.dynamic:
+            hint = suggest(name, setup.model.dynamic)
+            raise section.error("columns", f"{name!r} is not a state or a varying unknown. {hint}")
     options = TableOptions(section.text("time", "t"), dated=grid.origin is not None)
     series = _Series(read_table(locate(section, "file"), names, options), section, grid)
-    return {name: series.interpolated(name, optional=True)[::2] for name in names}
+    return {name: series.interpolated(name)[::2] for name in names}
 
 
 def _options(section: Section, grid: Grid, margin: bool) -> TableOptions:
@@ -151,14 +155,16 @@ class _Series:
         placed[at] = values
         return placed
 
-    def interpolated(self, column: str, optional: bool = False) -> Floats:
+    def interpolated(self, column: str) -> Floats:
         """(times and midpoints,): the column, linear between its values."""
         rows = np.flatnonzero(~np.isnan(self._table.columns[column]))
         wanted = self._grid.half_times
-        if optional and not len(rows):
-            return np.full(len(wanted), np.nan)
         last = self._grid.count - 1
-        if not len(rows) or self._steps[rows[0]] > ROUNDING or self._steps[rows[-1]] < last - ROUNDING:
+        if (
+            not len(rows)
+            or self._steps[rows[0]] > ROUNDING
+            or self._steps[rows[-1]] < last - ROUNDING
+        ):
             raise InputError(
                 f"{self._table.source}: column {column!r} must have values from "
                 f"{self._grid.label(wanted[0])} to {self._grid.label(wanted[-1])}. "
@@ -170,14 +176,18 @@ class _Series:
         """An error about the row that lies at a node of the grid."""
         return self._error(int(np.abs(self._steps - node).argmin()), column, message)
 
-    def _without_repeats(self, column: str, rows: Indices, keys: np.ndarray) -> tuple[np.ndarray, Floats]:
+    def _without_repeats(
+        self, column: str, rows: Indices, keys: np.ndarray
+    ) -> tuple[np.ndarray, Floats]:
         values = self._table.columns[column][rows]
         distinct, starts = np.unique(keys, return_index=True)
         if len(distinct) == len(keys):
             return keys, values
         if self._repeats is None:
             again = np.flatnonzero(np.diff(keys) == 0)[0]
-            hint = " If times of day matter, give [time] start one." if self._grid.whole_days else ""
+            hint = (
+                " If times of day matter, give [time] start one." if self._grid.whole_days else ""
+            )
             raise self._error(
                 rows[again + 1],
                 column,

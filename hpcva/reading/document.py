@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from hpcva.errors import InputError, suggest
 from hpcva.reading.section import Key, Origin, Section
@@ -29,7 +30,7 @@ def read_document(source: Path | Mapping[str, Any], label: str = "experiment") -
     """The document of an input file, or of the same keys given as a mapping."""
     if isinstance(source, Path):
         return _resolve(_read_toml(source), (source,))
-    return _resolve(as_section(source, Origin(label, Path())), ())
+    return _resolve(as_section(source, Origin(label)), ())
 
 
 def override(document: Section, changes: Iterable[tuple[Key, Any]], origin: Origin) -> Section:
@@ -40,6 +41,15 @@ def override(document: Section, changes: Iterable[tuple[Key, Any]], origin: Orig
             value = {part: value}
         document = _extend(document, _resolve(as_section(value, origin), ()), value)
     return Section(document.values, {**document.origins, (): home})
+
+
+def to_text(document: Section, without: Iterable[str] = ()) -> str:
+    """The document as TOML."""
+    return tomli_w.dumps({key: document.values[key] for key in document if key not in without})
+
+
+def from_text(text: str, label: str) -> Section:
+    return as_section(tomllib.loads(text), Origin(label))
 
 
 def parse_key(text: str) -> Key:
@@ -81,7 +91,9 @@ def as_section(values: Mapping[str, Any], origin: Origin, at: Key = ()) -> Secti
 
     def plain(value: Any, key: Key) -> Any:
         if len(key) > MAX_NESTING:
-            raise InputError(f"{origin.label}: [{key[0]}] nests over {MAX_NESTING} deep. Flatten it.")
+            raise InputError(
+                f"{origin.label}: [{key[0]}] nests over {MAX_NESTING} deep. Flatten it."
+            )
         origins[key] = origin
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()

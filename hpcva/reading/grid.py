@@ -55,6 +55,12 @@ class Grid:
             return f"{time:.10g}"
         return str(self.to_dates(np.array(time))).removesuffix("T00:00:00")
 
+    def cell(self, time: float) -> str | float:
+        """A time for a table: a date as text, or else a number."""
+        if self.origin is not None:
+            return self.label(time)
+        return int(number) if (number := float(self.label(time))).is_integer() else number
+
     def read_time(self, section: Section, key: str) -> float:
         """A key that gives a time, in the same kind as the grid's start."""
         moment = section.moment(key)

@@ -67,7 +67,8 @@ class Measurement:
         The level is the median of seven neighbours. Were it the value itself, reports that are
         low by chance would get the most weight and drag the fit down.
         """
-        return self.noise(median_filter(values, size=7, mode="nearest"), stated)
+        level = median_filter(values, size=7, mode="nearest") if len(values) else values
+        return self.noise(level, stated)
 
 
 @dataclass(frozen=True)

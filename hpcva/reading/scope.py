@@ -60,7 +60,9 @@ class Scope:
 
     def _lookup(self, name: str) -> Parsed:
         if name not in self._meanings:
-            known = [other for other in (*self._meanings, *self._given) if other not in ("pi", TIME)]
+            known = [
+                other for other in (*self._meanings, *self._given) if other not in ("pi", TIME)
+            ]
             raise ExpressionError(
                 f"{name!r} is not a state or a definition. {suggest(name, dict.fromkeys(known))}"
             )
@@ -131,7 +133,8 @@ def _check_names(declared: list[tuple[str, str, Section, str]]) -> None:
     for role, name, section, key in declared:
         if not NAME.fullmatch(name) or len(name) > 100:
             raise section.error(
-                key, "a name is up to 100 letters, digits and underscores, a letter first. Rename it."
+                key,
+                "a name is up to 100 letters, digits and underscores, a letter first. Rename it.",
             )
         if name in roles:
             raise section.error(key, f"{name!r} is already {roles[name]}. Rename one of the two.")

@@ -19,7 +19,7 @@ class Origin:
     """Where a key was written: how messages name the place, and what its paths start from."""
 
     label: str
-    folder: Path
+    folder: Path = Path()
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Setup:
     constraints: tuple[Constraint, ...]
     ladder: Ladder
     start_at_data: bool
+    drift: Mapping[str, float]  # of time-varying unknowns in a forecast, where the input states it
     units: Mapping[str, str]  # by glob pattern, later ones overriding earlier ones
     mentioned: frozenset[str]  # every name that some expression uses
 
@@ -72,6 +73,7 @@ def read_setup(document: Section) -> Setup:
     )
     constraints = read_constraints(document.table("constraints"), scope)
     units = document.table("model").table("units"), document.table("units")
+    drift = document.table("forecast").allow("drift").table("drift").allow(*model.varying)
     setup = Setup(
         model,
         grid,
@@ -81,7 +83,10 @@ def read_setup(document: Section) -> Setup:
         measurements,
         constraints,
         read_ladder(document.table("anneal"), states),
-        document.table("start").allow("at_data", "file", "time", "store").flag("at_data"),
+        document.table("start")
+        .allow("at_data", "file", "time", "columns", "store")
+        .flag("at_data"),
+        {name: abs(drift.number(name)) for name in drift},
         {pattern: table.text(pattern) for table in units for pattern in table},
         frozenset(scope.used),
     )
@@ -97,7 +102,8 @@ def check_all_used(document: Section, setup: Setup) -> None:
         for name, value in table.values.items():
             if name not in known and value is not False:
                 raise table.error(
-                    name, f"no expression uses it. Remove it or rename it. {suggest(name, declared)}"
+                    name,
+                    f"no expression uses it. Remove it or rename it. {suggest(name, declared)}",
                 )
 
 

@@ -54,7 +54,9 @@ class Twin:
             inputs = Kernel([scope[name] for name in model.inputs], (), [TIME])
             self._inputs = inputs.values(grid.half_times[None])
         entries = document.table("measurements")
-        measured = [scope.expression(entries.table(m.name), "of", m.name) for m in setup.measurements]
+        measured = [
+            scope.expression(entries.table(m.name), "of", m.name) for m in setup.measurements
+        ]
         self._reports = self._sample(self._along_path(measured))
         self._check_noise(entries)
 

@@ -1,7 +1,7 @@
 """Cholesky factorisation of a band matrix with a dense border.
 
-    H = [A  Bᵀ]   A = L Lᵀ by LAPACK,   Y = L⁻¹ Bᵀ,   and the Schur complement C − Yᵀ Y.
-        [B  C ]
+H = [A  Bᵀ]   A = L Lᵀ by LAPACK,   Y = L⁻¹ Bᵀ,   and the Schur complement C − Yᵀ Y.
+    [B  C ]
 """
 
 from dataclasses import dataclass

@@ -13,7 +13,7 @@ from hpcva.action.action import Action, Evaluation, Linearisation
 from hpcva.arrays import Floats
 from hpcva.solvers.band import BorderedBand, Factor
 from hpcva.solvers.box import SIDES, Box, barrier_change
-from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, negligible
+from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier, negligible
 
 _REACH = 0.995  # how much of the way to a bound one step may go
 _CENTRING_ROUNDS = 2
@@ -94,7 +94,9 @@ class BandedSolver:
         self._box = Box(action.layout)
         self._matrix = BorderedBand(*action.sparsity, action.layout.path_size, action.layout.free)
 
-    def minimise(self, stiffness: float, start: Floats, barrier: float | None, tick: Tick) -> Solution:
+    def minimise(
+        self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
+    ) -> Solution:
         box, z, damping = self._box, start, 0.0
         slack, dual = box.slack(z), None
         for iteration in range(1, self._max_iterations + 1):
@@ -103,7 +105,7 @@ class BandedSolver:
             if not np.isfinite(at.value + at.gradient.sum()):
                 raise FloatingPointError("the action or its gradient is not finite")
             goal = final_barrier(at.value)
-            barrier = barrier or max(goal, 0.01 * at.value / len(box.free))
+            barrier = barrier or first_barrier(at.value, len(box.free))
             dual = barrier / slack if dual is None else dual
             factor, damping = self._factorise(at, (dual / slack).sum(axis=0), damping / 10)
             newton = _Newton(box, at, slack, dual, factor)
@@ -112,11 +114,14 @@ class BandedSolver:
             barrier = max(newton.next_barrier(), goal) if distant else goal
             gradient = box.barrier_gradient(at.gradient, slack, barrier)
             direction = newton.towards(barrier)
-            last = barrier == goal and negligible(-gradient @ direction.primal, at.value)
+            decrement, growth = -gradient @ direction.primal, (direction.slack / slack).max()
+            last = barrier == goal and negligible(decrement, growth, at.value)
             if distant or direction.room < 0.9:
                 direction = newton.centred(direction, barrier, gradient)
 
-            reached = self._search(newton, stiffness, direction, barrier, gradient @ direction.primal)
+            reached = self._search(
+                newton, stiffness, direction, barrier, gradient @ direction.primal
+            )
             z = z if reached is None else reached
             if last:
                 return Solution(z, Status.CONVERGED, iteration)

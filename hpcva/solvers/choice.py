@@ -1,6 +1,27 @@
+"""Which solvers this installation has, and the one that a ladder asks for."""
+
+from importlib import import_module
+
+from hpcva.action.action import Action
+from hpcva.reading.ladder import Ladder
 from hpcva.solvers.banded import BandedSolver
-O={}
-def make_solver(ladder, action):
-    if ladder.solver=="banded": return BandedSolver(action, ladder.max_iterations)
+from hpcva.solvers.protocol import Solver
+
+IPOPT_REMEDY = 'Run tools/setup.sh, or pip install ".[ipopt]" in the source folder'
+
+
+def ipopt_missing() -> str | None:
+    """Why Ipopt over PETSc cannot be used, or None if it can."""
+    try:
+        import_module("hpcva.solvers.ipopt")
+    except ImportError as error:
+        return str(error)
+    return None
+
+
+def make_solver(ladder: Ladder, action: Action) -> Solver:
+    if ladder.solver == "banded" or (ladder.solver is None and ipopt_missing()):
+        return BandedSolver(action, ladder.max_iterations)
     from hpcva.solvers.ipopt import IpoptSolver
-    return IpoptSolver(action, ladder.max_iterations,O)
+
+    return IpoptSolver(action, ladder.max_iterations)

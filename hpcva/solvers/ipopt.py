@@ -1,6 +1,6 @@
 """Ipopt, through cyipopt, on the Hessian that PETSc assembles."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 from hpcva.action.action import Action, Linearisation
 from hpcva.action.assembly import SparseHessian
 from hpcva.arrays import Floats, Indices
-from hpcva.solvers.box import Box
-from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, negligible
+from hpcva.solvers.box import SIDES, Box
+from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier, negligible
 
 _OPTIONS = {
     "option_file_name": "",  # or a stray ipopt.opt would override these
@@ -24,10 +24,18 @@ _OPTIONS = {
     "mumps_scaling": 0,
     "mumps_mem_percent": 20,
     "fast_step_computation": "yes",
+    # In a curved valley a full step first raises the action, and the next one repairs it.
+    "watchdog_shortened_iter_trigger": 1,
     "tol": 1e-30,  # `intermediate` decides when to stop
     "acceptable_iter": 0,
 }
-_COLD = {"mu_strategy": "adaptive", "mu_min": final_barrier(0.0)}
+_COLD = {
+    "mu_strategy": "adaptive",
+    "mu_oracle": "probing",
+    "corrector_type": "affine",
+    "bound_mult_init_method": "mu-based",
+    "mu_min": final_barrier(0.0),
+}
 _WARM = {
     "mu_strategy": "monotone",
     "warm_start_init_point": "yes",
@@ -45,20 +53,26 @@ _STATUS = {
 
 
 class IpoptSolver:
-    def __init__(self, action: Action, max_iterations: int, options: Mapping[str, Any] = {}) -> None:
+    def __init__(self, action: Action, max_iterations: int) -> None:
         self._action, self._box = action, Box(action.layout)
         self._hessian = SparseHessian(*action.sparsity, action.layout.size)
-        self._options = {**_OPTIONS, **options, "max_iter": max_iterations}
+        self._options = {**_OPTIONS, "max_iter": max_iterations}
         width = self._box.embed((action.layout.upper - action.layout.lower)[self._box.free], 1.0)
         self._scaling = 2.0 ** -np.round(np.log2(width))  # powers of two lose no digits
 
-    def minimise(self, stiffness: float, start: Floats, barrier: float | None, tick: Tick) -> Solution:
+    def minimise(
+        self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
+    ) -> Solution:
         layout = self._action.layout
         rung = _Rung(self._action, self._hessian, self._box, stiffness, barrier, tick)
         problem = cyipopt.Problem(layout.size, 0, rung, layout.lower, layout.upper)
         problem.set_problem_scaling(1.0, self._scaling)
-        options, multipliers = self._options | _COLD, {}
-        if barrier is not None:
+        if barrier is None:
+            first = first_barrier(self._action.evaluate(start, stiffness).value, layout.size)
+            if not np.isfinite(first):
+                raise FloatingPointError("the action or its gradient is not finite")
+            options, multipliers = _COLD | {"mu_init": first} | self._options, {}
+        else:
             options = self._options | _WARM | {"mu_init": barrier, "mu_target": barrier}
             lower, upper = barrier / self._box.slack(start)
             multipliers = {"zl": self._box.embed(lower), "zu": self._box.embed(upper)}
@@ -74,7 +88,10 @@ class IpoptSolver:
             raise FloatingPointError("the action or its gradient is not finite")
         if info["status"] not in _STATUS:
             raise RuntimeError(f"Ipopt: {info['status_msg'].decode()}")
-        return Solution(z, _STATUS[info["status"]], rung.iterations)
+        status = _STATUS[info["status"]]
+        if status is not Status.CONVERGED and rung.lowest is not None:
+            z = rung.lowest.z  # the last iterate may be one of the watchdog's trials
+        return Solution(z, status, rung.iterations)
 
 
 def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:
@@ -111,6 +128,7 @@ class _Rung:
         self._latest: Linearisation | None = None
         self._previous: Linearisation | None = None
         self.error: BaseException | None = None
+        self.lowest: Linearisation | None = None
         self.iterations = 0
 
     @_recorded
@@ -139,13 +157,15 @@ class _Rung:
         self.iterations = iteration
         before, after = self._previous, self._latest
         self._previous = after
+        if after is not None and (self.lowest is None or after.value < self.lowest.value):
+            self.lowest = after
         if before is None or after is None or after is before:
             return True
         if self._barrier is None and barrier > 3 * final_barrier(value):
             return True
-        gradient = self._box.barrier_gradient(before.gradient, self._box.slack(before.z), barrier)
-        decrement = -gradient @ (after.z - before.z)[self._box.free] / length
-        return not negligible(abs(decrement), value)
+        slack, step = self._box.slack(before.z), (after.z - before.z)[self._box.free] / length
+        decrement = abs(self._box.barrier_gradient(before.gradient, slack, barrier) @ step)
+        return not negligible(decrement, (SIDES * step / slack).max(), value)
 
     def _at(self, z: Floats) -> Linearisation:
         if self._latest is None or not np.array_equal(z, self._latest.z):

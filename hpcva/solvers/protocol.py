@@ -38,7 +38,9 @@ class Solution:
 
 
 class Solver(Protocol):
-    def minimise(self, stiffness: float, start: Floats, barrier: float | None, tick: Tick) -> Solution:
+    def minimise(
+        self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
+    ) -> Solution:
         """Minimise the action within its bounds, strictly inside which `start` lies.
 
         A warm start gives the `barrier` parameter with which it was found; the bounds'
@@ -61,6 +63,16 @@ def final_barrier(action: float) -> float:
     return 1e-6 * _unit(action)
 
 
-def negligible(decrement: float, action: float) -> bool:
-    """Whether a Newton step with this squared length, in SDs, is the last that is worth taking."""
-    return decrement < 1e-3 * _unit(action)
+def negligible(decrement: float, growth: float, action: float) -> bool:
+    """Whether a Newton step is the last that is worth taking.
+
+    `decrement` is its squared length in SDs, and `growth` the largest relative increase in a
+    distance to a bound. An unknown that leaves a bound starts with tiny steps, which only their
+    growth gives away.
+    """
+    return decrement < 1e-3 * _unit(action) and growth < 1
+
+
+def first_barrier(action: float, unknowns: int) -> float:
+    """The barrier parameter of a cold start."""
+    return max(0.01 * action / unknowns, final_barrier(action))

@@ -22,13 +22,24 @@ Guess = Mapping[str, Floats | float]
 
 @dataclass(frozen=True)
 class Inputs:
-    """What an input comes to. The estimator gets `setup` and `data`, and never `truth`."""
+    """What an input comes to. The estimator gets `setup` and `data`, and never `twin`."""
 
     name: str
     document: Section
     setup: Setup
     data: Data
-    truth: Truth | None
+    twin: Twin | None
+
+    def replicate(self, number: int) -> tuple[Data, Truth | None]:
+        """The data with another draw of a twin's noise. Number 0 is `data` itself."""
+        if self.twin is None:
+            return self.data, None
+        data, truth = self.twin.draw(self.twin.seed + number)
+        return replace(data, guess=self.data.guess), truth
+
+    @property
+    def truth(self) -> Truth | None:
+        return self.replicate(0)[1]
 
 
 def read_inputs(
@@ -46,17 +57,19 @@ def read_inputs(
     if ("data" in document) == ("twin" in document):
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
     if "data" in document:
-        data, truth = read_data(document.table("data"), setup, frame), None
+        data, twin = read_data(document.table("data"), setup, frame), None
     else:
         twin = Twin(document, setup)
-        data, truth = twin.draw(twin.seed)
+        data = twin.draw(twin.seed)[0]
 
     start, guess = document.table("start"), dict[str, Floats | float]()
     if "store" in start and earlier is not None:
         guess |= earlier(locate(start, "store"), setup)
     if "file" in start:
         guess |= read_guess(start, setup)
-    path = [np.broadcast_to(guess.get(name, np.nan), setup.grid.count) for name in setup.model.dynamic]
+    path = [
+        np.broadcast_to(guess.get(name, np.nan), setup.grid.count) for name in setup.model.dynamic
+    ]
     static = [guess.get(name, np.nan) for name in setup.model.static]
     vector = np.concatenate([np.column_stack(path).ravel(), np.array(static)])
-    return Inputs(name, document, setup, replace(data, guess=vector), truth)
+    return Inputs(name, document, setup, replace(data, guess=vector), twin)

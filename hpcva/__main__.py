@@ -1,0 +1,17 @@
+"""`hpcva` and `python -m hpcva`."""
+
+import os
+import sys
+
+
+def main() -> None:
+    # Ranks are the parallelism: BLAS threads would only fight them, and change the rounding.
+    for library in ("OMP", "OPENBLAS", "MKL", "BLIS"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    from hpcva.cli.main import dispatch
+
+    sys.exit(dispatch(sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    main()

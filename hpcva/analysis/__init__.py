@@ -1,0 +1,1 @@
+"""From stored estimates to numbers: plateaus, uncertainty, identifiability and forecasts."""

@@ -1,0 +1,51 @@
+"""Whether the residuals are as large as the stated sigmas say they should be."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtr
+
+from hpcva.analysis.laplace import Laplace
+
+_RARE = 1e-3  # a chi-square must be this unlikely,
+_FAR = 1.5  # and the residuals off by this factor, to earn a warning
+
+
+@dataclass(frozen=True)
+class Fit:
+    points: int
+    chi_square: float
+    expected: float  # the points, less the degrees of freedom that the fit spends on them
+
+    @property
+    def ratio(self) -> float | None:
+        """The residuals' size over the stated sigmas; None if the fit can pass through every point."""
+        return float(np.sqrt(self.chi_square / self.expected)) if self.expected >= 1 else None
+
+    @property
+    def verdict(self) -> str:
+        if self.ratio is None:
+            return "untested"
+        below = chdtr(self.expected, self.chi_square)
+        if self.ratio > _FAR and 1 - below < _RARE:
+            return "sigma too small"
+        if self.ratio < 1 / _FAR and below < _RARE:
+            return "sigma too large"
+        return "consistent"
+
+
+def fits(laplace: Laplace) -> dict[str, Fit]:
+    """The check for each measured series."""
+    series = zip(laplace.setup.measurements, laplace.at.residuals, laplace.leverages, strict=False)
+    return {
+        measurement.name: Fit(len(errors), float((errors**2).sum()), float((1 - leverage).sum()))
+        for measurement, errors, leverage in series
+    }
+
+
+def overall(each: dict[str, Fit]) -> Fit:
+    return Fit(
+        sum(fit.points for fit in each.values()),
+        sum(fit.chi_square for fit in each.values()),
+        sum(fit.expected for fit in each.values()),
+    )

@@ -1,0 +1,109 @@
+"""What each design of a study achieves, and which are the smallest that achieve enough."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.reading.study import read_study
+from hpcva.store.reader import Store
+
+_FIELDS = ("estimate", "truth", "sd", "lower", "upper", "identifiable", "error", "coverage")
+
+
+def summarize_study(store: Store) -> dict[str, Any]:
+    study, status = read_study(store.document), store.read("status")
+    fields = {name: store.read(name) for name in _FIELDS}
+    static, quantities = store.labels("static"), store.labels("quantity")
+    designs: list[dict[str, Any]] = []
+    for row, design in enumerate(study.designs):
+        usable = (
+            store.done[row] & ~np.isnan(fields["sd"][row]).all(axis=1)
+            if static
+            else store.done[row]
+        )
+        of = {name: values[row, usable] for name, values in fields.items()}
+        entry = {
+            "design": design.label,
+            "setting": design.setting,
+            "measured": [name for name, _ in design.document.table("measurements").tables()],
+            "replicates": int(usable.sum()),
+            "unconverged": int((status[row, store.done[row]] > 0).sum()),
+            "static": {
+                name: _static({key: of[key][:, i] for key in _FIELDS[:6]})
+                for i, name in enumerate(static)
+                if not np.isnan(of["sd"][:, i]).all()
+            },
+            "bands": {
+                name: {key: _mean(of[key][:, i]) for key in ("error", "coverage")}
+                for i, name in enumerate(quantities)
+                if not np.isnan(of["error"][:, i]).all()
+            },
+        }
+        designs.append(entry)
+    for entry in designs:
+        entry["sufficient"] = _shortfall(entry, study.precision) <= 1 if study.precision else None
+    return {
+        "kind": "study",
+        "complete": bool(store.done.all()),
+        "quick": study.quick,
+        "precision": dict(study.precision),
+        "failures": sorted(set(store.read("cause")[store.done].tolist()) - {""}),
+        "designs": designs,
+        "ranking": [
+            entry["design"] for entry in sorted(designs, key=lambda d: _rank(d, study.precision))
+        ],
+        "smallest": _smallest(designs) if study.precision else {},
+    }
+
+
+def _static(of: dict[str, Floats]) -> dict[str, Any]:
+    miss = of["estimate"] - of["truth"]
+    inside = np.where(
+        np.isnan(miss), np.nan, (of["lower"] <= of["truth"]) & (of["truth"] <= of["upper"])
+    )
+    square = _mean(miss**2)
+    return {
+        "estimate": _mean(of["estimate"]),
+        "bias": _mean(miss),
+        "error": None if square is None else square**0.5,
+        "sd": _mean(of["sd"]),
+        "coverage": _mean(inside),
+        "identifiable": bool(of["identifiable"].mean() > 0.5),
+    }
+
+
+def _mean(values: Floats) -> float | None:
+    return None if np.isnan(values).all() else float(np.nanmean(values))
+
+
+def _shortfall(design: dict[str, Any], precision: Mapping[str, float]) -> float:
+    """The largest error or SD, in units of the precision asked; infinite if one is undetermined."""
+    worst = 0.0
+    for name, wanted in precision.items():
+        unknown = design["static"].get(name)
+        if unknown is None or not unknown["identifiable"]:
+            return np.inf
+        worst = max(worst, unknown["sd"] / wanted, (unknown["error"] or 0) / wanted)
+    return worst
+
+
+def _rank(design: dict[str, Any], precision: Mapping[str, float]) -> tuple[float, int, float]:
+    """Best first: by the precision asked, then by how many unknowns are determined, and how well."""
+    determined = [unknown["sd"] for unknown in design["static"].values() if unknown["identifiable"]]
+    return _shortfall(design, precision), -len(determined), float(np.prod(determined))
+
+
+def _smallest(designs: list[dict[str, Any]]) -> dict[str, list[list[str]]]:
+    """For each setting, the sufficient sets of measurements from which none can be dropped."""
+    enough: dict[str, list[list[str]]] = {design["setting"]: [] for design in designs}
+    for design in designs:
+        if design["sufficient"]:
+            enough[design["setting"]].append(design["measured"])
+    return {
+        setting: sorted(
+            (s for s in sets if not any(set(other) < set(s) for other in sets)), key=len
+        )
+        for setting, sets in enough.items()
+    }

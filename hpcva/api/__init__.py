@@ -1,0 +1,1 @@
+"""The public API, which `hpcva` re-exports. docs/python.md describes it."""

@@ -1,0 +1,116 @@
+"""Load or build an experiment, and run it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcva.api.result import Result
+from hpcva.campaigns.execution import execute
+from hpcva.campaigns.planning import Plan, note_fallbacks, plan
+from hpcva.errors import InputError
+from hpcva.launch.crew import Crew, lead
+from hpcva.reading.document import override, parse_key, read_document
+from hpcva.reading.section import Origin
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Experiment:
+    """A validated input with its data. Make one with `load` or `build`."""
+
+    def __init__(self, planned: Plan) -> None:
+        self._plan = planned
+
+    @property
+    def name(self) -> str:
+        """Its store is called `<name>.zarr`."""
+        return self._plan.campaign.schema.name
+
+    @property
+    def input(self) -> str:
+        """The input as TOML, with its model and all that it extends written out."""
+        return self._plan.campaign.schema.input
+
+    @property
+    def data(self) -> "pandas.DataFrame":
+        """The measured or simulated series and the inputs, with the time first."""
+        import pandas
+
+        inputs = self._plan.problems[0]
+        setup, observed, grid = inputs.setup, inputs.data.observed, inputs.setup.grid
+        times = np.round(grid.times, 12) if grid.origin is None else grid.to_dates(grid.times)
+        frame = pandas.DataFrame(
+            {"t" if grid.origin is None else "date": times}
+            | dict(zip([m.column for m in setup.measurements], observed.T, strict=True))
+            | dict(zip(setup.model.inputs, inputs.data.inputs[::2].T, strict=True))
+        )
+        return frame[frame.iloc[:, 1:].notna().any(axis=1)].reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        return f"<hpcva.Experiment {self.name!r}>"
+
+
+def load(
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    data: "pandas.DataFrame | None" = None,
+) -> Experiment:
+    """Read an input file.
+
+    `overrides` maps dotted keys to values, as --set does. `data` stands in for the data file.
+    """
+    changes = [(parse_key(key), value) for key, value in (overrides or {}).items()]
+    document = override(read_document(Path(path)), changes, Origin(f"{path} (overridden)"))
+    return Experiment(plan(Path(path).stem, document, data))
+
+
+def build(
+    keys: Mapping[str, Any], *, data: "pandas.DataFrame | None" = None, name: str = "experiment"
+) -> Experiment:
+    """An experiment from the keys of an input file, as nested dictionaries."""
+    if not name or name != Path(name).name or not name.isprintable():
+        raise InputError(f"name {name!r}: it becomes a file's name. Give one with no folder in it.")
+    return Experiment(plan(name, read_document(keys, name), data))
+
+
+def run(
+    experiment: Experiment,
+    out: str | os.PathLike[str] = "results",
+    *,
+    overwrite: bool = False,
+    walltime: float | None = None,
+) -> Result:
+    """Run an experiment into `<out>/<name>.zarr`, resuming what is there.
+
+    Under mpirun, call it on every rank: they share the work, and each gets the result. Raises
+    Stopped after `walltime` seconds or on a signal.
+    """
+    return Result(lead(lambda crew: run_on(crew, [experiment], Path(out), overwrite, walltime))[0])
+
+
+def run_on(
+    crew: Crew,
+    experiments: Sequence[Experiment],
+    out: Path,
+    overwrite: bool,
+    walltime: float | None,
+) -> list[Path]:
+    """What rank 0 does for `run`, and for the command with its several inputs."""
+    plans = {out / f"{experiment.name}.zarr": experiment._plan for experiment in experiments}
+    if len(plans) < len(experiments):
+        names = [experiment.name for experiment in experiments]
+        name = max(names, key=names.count)
+        raise InputError(
+            f"{out / name}.zarr: two inputs are called {name}, and would share this store. "
+            "Run them with different --out folders."
+        )
+    if walltime is not None:
+        crew.alarm.allow(walltime)
+    note_fallbacks(list(plans.values()), crew.size)
+    execute(crew, {path: planned.campaign for path, planned in plans.items()}, overwrite)
+    return list(plans)

@@ -1,0 +1,97 @@
+"""A store, and all that can be had from it. Figures are imported when first asked for."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcva.analysis.forecast import Moment
+from hpcva.analysis.profile import profile_path
+from hpcva.campaigns.execution import execute
+from hpcva.campaigns.planning import plan_profiles
+from hpcva.launch.crew import Crew, lead
+from hpcva.store.reader import Store
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+    from hpcva.api.forecast import Forecast
+    from hpcva.report.chapter import Chapter
+
+
+class Result:
+    """The store of a run, finished or not. Each call reads it as it then stands.
+
+    Where a method takes `beta`, it reports that rung, not the highest.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def dataset(self) -> "xarray.Dataset":
+        """The whole store, read lazily."""
+        return Store(self.path).dataset()
+
+    def summary(self, *, beta: int | None = None) -> dict[str, Any]:
+        """What `summarize --json` prints for this store."""
+        return self._chapter(beta).summary
+
+    def verdict(self, *, beta: int | None = None) -> list[str]:
+        """The summary in plain sentences."""
+        return [remark.text for remark in self._chapter(beta).remarks]
+
+    def figures(self, *, beta: int | None = None) -> dict[str, "Figure"]:
+        return self._chapter(beta).figures()
+
+    def report(self, out: str | os.PathLike[str], *, beta: int | None = None) -> Path:
+        """Write the tables, the figures and the page into a folder. Returns the page."""
+        from hpcva.report.report import write_report
+
+        return write_report([self._chapter(beta)], Path(out))
+
+    def forecast(
+        self,
+        horizon: float,
+        *,
+        scale: Mapping[str, float | tuple[float, Moment]] | None = None,
+        capacity: Mapping[str, float] | None = None,
+    ) -> "Forecast":
+        """Run forward from the estimate.
+
+        `scale` is a scenario: for an unknown or an input, a factor, or a factor and its first
+        time. `capacity` gives the levels whose passing is of interest.
+        """
+        from hpcva.api.forecast import Forecast
+
+        return Forecast(Store(self.path), horizon, scale or {}, capacity or {})
+
+    def profile(self, unknowns: Sequence[str] = (), *, overwrite: bool = False) -> dict[str, Any]:
+        """Profile likelihoods of some static unknowns, or of all. Later summaries include them.
+
+        Under mpirun, call it on every rank.
+        """
+        lead(lambda crew: profile_on(crew, self.path, unknowns, overwrite))
+        return {
+            name: of["profile"] for name, of in self.summary()["static"].items() if "profile" in of
+        }
+
+    def __repr__(self) -> str:
+        return f"<hpcva.Result {str(self.path)!r}>"
+
+    def _chapter(self, beta: int | None) -> "Chapter":
+        from hpcva.report.chapter import chapter_of
+
+        store = Store(self.path)
+        return chapter_of(store.name, store, beta)
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Open a store that a run wrote."""
+    return Result(Store(Path(path)).path)
+
+
+def profile_on(crew: Crew, store: Path, unknowns: Sequence[str], overwrite: bool) -> None:
+    """What rank 0 does for `Result.profile` and for the command."""
+    execute(crew, {profile_path(store): plan_profiles(Store(store), unknowns)}, overwrite)

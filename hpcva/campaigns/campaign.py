@@ -1,0 +1,71 @@
+"""What a campaign provides, and the problem that its tasks carry to other ranks."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol, Self
+
+import numpy as np
+
+from hpcva.anneal import Annealer
+from hpcva.arrays import Mask
+from hpcva.reading.data import Data
+from hpcva.reading.document import from_text, to_text
+from hpcva.reading.section import Section
+from hpcva.reading.setup import Setup, read_setup
+from hpcva.solvers.protocol import Tick
+from hpcva.store.reader import Store
+from hpcva.store.schema import Record, Schema
+
+Index = tuple[int, ...]
+Work = Callable[[Tick], Iterator[Record]]
+
+
+class Campaign(Protocol):
+    schema: Schema
+
+    def pending(self, done: Mask) -> list[Index]:
+        """Where each remaining task's first result belongs."""
+
+    def work(self, store: Store, first: Index) -> Work:
+        """That task. Its results follow one another along the index's last dimension."""
+
+
+def each_missing(done: Mask) -> list[Index]:
+    """`pending`, where a task has one result."""
+    return [tuple(index) for index in np.argwhere(~done).tolist()]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that the estimator gets, in a form that is cheap to send and to recognise again."""
+
+    text: str
+    pickled_data: bytes
+
+    @classmethod
+    def of(cls, document: Section, data: Data) -> Self:
+        return cls(to_text(document, without=("twin", "study")), pickle.dumps(data))
+
+    @property
+    def setup(self) -> Setup:
+        return _setup(self.text)
+
+    @property
+    def data(self) -> Data:
+        return pickle.loads(self.pickled_data)
+
+    @property
+    def annealer(self) -> Annealer:
+        return _annealer(self)
+
+
+@lru_cache(maxsize=4)
+def _setup(text: str) -> Setup:
+    return read_setup(from_text(text, "the task"))
+
+
+@lru_cache(maxsize=1)
+def _annealer(problem: Problem) -> Annealer:
+    return Annealer(problem.setup, problem.data)

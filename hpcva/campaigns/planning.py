@@ -1,0 +1,84 @@
+"""From an input's document to the campaign that it describes."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from hpcva.campaigns.backtest import BacktestCampaign
+from hpcva.campaigns.campaign import Campaign
+from hpcva.campaigns.paths import PathsCampaign
+from hpcva.campaigns.profile import ProfileCampaign
+from hpcva.campaigns.study import StudyCampaign
+from hpcva.launch.world import mpi_missing
+from hpcva.reading.document import override
+from hpcva.reading.inputs import Inputs, read_inputs
+from hpcva.reading.ladder import SOLVERS
+from hpcva.reading.section import Section
+from hpcva.solvers.choice import IPOPT_REMEDY, ipopt_missing
+from hpcva.store.paths import Paths, guess_from_store
+from hpcva.store.reader import Store
+
+if TYPE_CHECKING:
+    import pandas
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Plan:
+    campaign: Campaign
+    problems: list[Inputs]  # one, or each design of a study
+    fell_back: bool  # to the banded solver, for want of Ipopt
+
+
+def plan(name: str, document: Section, frame: "pandas.DataFrame | None" = None) -> Plan:
+    """Read and validate everything, so that no task can meet bad input."""
+
+    def read(document: Section) -> Inputs:
+        return read_inputs(name, with_solver(document), frame, guess_from_store)
+
+    fell_back = "solver" not in document.table("anneal") and ipopt_missing() is not None
+    if "study" in document and "backtest" in document:
+        raise document.error("backtest", "an input is a study or a backtest. Remove one.")
+    if "study" in document:
+        name += "_quick" * document.table("study").flag("quick")  # so that both can be kept
+        study = StudyCampaign(name, with_solver(document), read)
+        return Plan(study, study.designs, fell_back)
+    inputs = read(document)
+    campaign = BacktestCampaign(inputs) if "backtest" in document else PathsCampaign(inputs)
+    return Plan(campaign, [inputs], fell_back)
+
+
+def plan_profiles(store: Store, unknowns: Sequence[str]) -> Campaign:
+    """With the store's own solver, or with the banded one where that is not installed."""
+    document = store.document
+    if store.attrs.get("solver") == "ipopt" and ipopt_missing():
+        document = override(document, [(("anneal", "solver"), "banded")], document.origin())
+    return ProfileCampaign(Paths(store), document, unknowns)
+
+
+def with_solver(document: Section) -> Section:
+    """The document with its solver named: Ipopt wherever that is installed."""
+    anneal = document.table("anneal")
+    asked = anneal.choice("solver", SOLVERS, None)
+    if asked == "ipopt" and (reason := ipopt_missing()):
+        raise anneal.error(
+            "solver",
+            f'Ipopt is not installed ({reason}). {IPOPT_REMEDY}; or use solver = "banded".',
+        )
+    if asked:
+        return document
+    default = "banded" if ipopt_missing() else "ipopt"
+    return override(document, [(("anneal", "solver"), default)], document.origin())
+
+
+def note_fallbacks(plans: list[Plan], ranks: int) -> None:
+    """Say in one line what a plain installation does without."""
+    notes = []
+    if any(plan.fell_back for plan in plans):
+        notes.append("Ipopt is not installed, so the banded solver is used")
+    if ranks == 1 and mpi_missing():
+        notes.append("no MPI library was found, so this runs in one process")
+    if notes:
+        log.info("%s.", "; ".join(notes))

@@ -1,0 +1,109 @@
+"""A study: one task for each design and noise replicate, which keeps only its scores."""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.scores import coverage, relative_error
+from hpcva.anneal import Rung
+from hpcva.arrays import Floats
+from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
+from hpcva.errors import suggest
+from hpcva.reading.document import to_text
+from hpcva.reading.inputs import Inputs
+from hpcva.reading.section import Section
+from hpcva.reading.study import read_study
+from hpcva.solvers.protocol import Status, Tick
+from hpcva.store.paths import CAUSE, STATUS
+from hpcva.store.reader import Store
+from hpcva.store.schema import Field, Record, Schema
+
+_OF_STATIC = ("estimate", "truth", "sd", "lower", "upper", "identifiable")
+_OF_QUANTITY = ("error", "coverage")
+
+
+class StudyCampaign:
+    pending = staticmethod(each_missing)
+
+    def __init__(self, name: str, document: Section, read: Callable[[Section], Inputs]) -> None:
+        study, section = read_study(document), document.table("study")
+        self.designs, self._quick = [read(design.document) for design in study.designs], study.quick
+        measured = any(design.twin is None for design in self.designs)
+        if measured and (study.quick or study.replicates > 1):
+            key = "quick" if study.quick else "replicates"
+            raise section.error(key, "needs a [twin] to simulate. With measured data, remove it.")
+        models = [design.setup.model for design in self.designs]
+        self._static = list(dict.fromkeys(name for model in models for name in model.static))
+        self._quantities = list(
+            dict.fromkeys(n for m in models for n in (*m.dynamic, *m.definitions))
+        )
+        for key in study.precision:
+            if key not in self._static:
+                raise section.table("precision").error(
+                    key, f"is not a static unknown. {suggest(key, self._static)}"
+                )
+        checksums = np.array([_checksum(design) for design in self.designs], dtype=float)
+        self.schema = Schema(
+            kind="study",
+            name=name,
+            input=to_text(document),
+            index=("design", "replicate"),
+            coords={
+                "design": np.array([design.label for design in study.designs]),
+                "replicate": np.arange(study.replicates),
+                "static": np.array(self._static, dtype=str),
+                "quantity": np.array(self._quantities),
+            },
+            fields={"action": Field(), "status": STATUS, "cause": CAUSE}
+            | dict.fromkeys(_OF_STATIC, Field(("static",)))
+            | dict.fromkeys(_OF_QUANTITY, Field(("quantity",))),
+            constants={"data_checksum": (("design",), checksums)} if measured else {},
+            attrs={"solver": self.designs[0].setup.ladder.solver},
+        )
+
+    def work(self, store: Store, first: Index) -> Work:
+        design = self.designs[first[0]]
+        data, truth = design.replicate(first[1])
+        vector = None if truth is None else truth.vector
+        problem = Problem.of(design.document, data)
+        return partial(_trial, problem, vector, self._quick, self._static, self._quantities)
+
+
+def _checksum(design: Inputs) -> int:
+    return zlib.crc32(b"".join(values.tobytes() for values in vars(design.data).values()))
+
+
+def _trial(
+    problem: Problem,
+    truth: Floats | None,
+    quick: bool,
+    static: Sequence[str],
+    quantities: Sequence[str],
+    tick: Tick,
+) -> Iterator[Record]:
+    """Estimate and then score; or if `quick`, only ask how sharp the action is at the truth."""
+    setup, ladder = problem.setup, problem.setup.ladder
+    if quick and truth is not None:
+        rung = Rung(len(ladder.betas) - 1, truth, Status.NOT_RUN)
+    else:
+        rung = problem.annealer.best(tick)
+    scores = {name: np.full(len(static), np.nan) for name in _OF_STATIC}
+    scores |= {name: np.full(len(quantities), np.nan) for name in _OF_QUANTITY}
+    if rung.status is not Status.FAILED:
+        laplace = Laplace(setup, problem.data, rung.z, ladder.stiffness(ladder.betas[-1]))
+        whole, last = laplace.unknowns, slice(laplace.layout.path_size, None)
+        vectors = {"sd": whole.sd, "identifiable": laplace.determined, "truth": truth}
+        if not quick:
+            vectors |= {"estimate": whole.estimate, "lower": whole.lower, "upper": whole.upper}
+        for key, vector in vectors.items():
+            if vector is not None:
+                scores[key][[static.index(name) for name in setup.model.static]] = vector[last]
+        if truth is not None and not quick:
+            for name, values in laplace.quantities(truth).items():
+                band, at = laplace.bands[name], quantities.index(name)
+                if (error := relative_error(band.estimate, values)) is not None:
+                    scores["error"][at], scores["coverage"][at] = error, coverage(band, values)
+    yield {"action": rung.action, "status": rung.status, "cause": rung.cause, **scores}

@@ -1,0 +1,56 @@
+"""Validate inputs and their data, and say what running them takes. Needs no MPI."""
+
+import argparse
+
+import numpy as np
+
+from hpcva.campaigns.planning import Plan
+from hpcva.cli.options import add_inputs, load_inputs
+from hpcva.reading.setup import Setup
+
+_INTERPRETER = 160e6  # bytes, with the libraries loaded
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser)
+
+
+def main(options: argparse.Namespace) -> None:
+    plans = [experiment._plan for experiment in load_inputs(options)]
+    for path, plan in zip(options.inputs, plans, strict=True):
+        inputs, schema = (
+            max(plan.problems, key=lambda one: one.setup.hessian_size),
+            plan.campaign.schema,
+        )
+        setup, ladder = inputs.setup, inputs.setup.ladder
+        largest = (
+            f" (the largest of {len(plan.problems)} designs)" if len(plan.problems) > 1 else ""
+        )
+        print(
+            f"{path}: a valid {schema.kind}{largest}\n"
+            f"  size     {setup.size:,} unknowns: {len(setup.states)} states and {len(setup.varying)} "
+            f"time-varying at {setup.grid.count:,} times, and {len(setup.static)} static\n"
+            f"  data     {np.isfinite(inputs.data.observed).sum():,} values in {len(setup.measurements)} series\n"
+            f"  ladder   {ladder.paths} paths of {len(ladder.betas)} rungs, solved by {ladder.solver}\n"
+            f"  ranks    up to {_tasks(plan):,} are useful\n"
+            f"  memory   about {_bytes(memory_needed(setup))} a rank\n"
+            f"  disk     about {_bytes(schema.disk_bytes)}"
+        )
+    if len(plans) > 1:
+        print(f"Together they can use {sum(map(_tasks, plans)):,} ranks.")
+
+
+def memory_needed(setup: Setup) -> float:
+    """Bytes for one rank: several copies each of the model's dense blocks and of the band."""
+    blocks = setup.grid.count * (2 * len(setup.dynamic) + len(setup.static)) ** 2
+    copies = 6 if setup.ladder.solver == "ipopt" else 3
+    return _INTERPRETER + 8 * (copies * blocks + 2 * setup.hessian_size)
+
+
+def _tasks(plan: Plan) -> int:
+    schema = plan.campaign.schema
+    return len(plan.campaign.pending(np.zeros(schema.shape(schema.index), dtype=bool)))
+
+
+def _bytes(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"

@@ -1,0 +1,76 @@
+"""Choose the command, and turn its errors into one message and an exit status."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from hpcva import __version__
+from hpcva.errors import HpcvaError, InputError, unexpected
+from hpcva.launch.crew import Crew, lead
+from hpcva.launch.world import launched_rank
+
+COMMANDS = {
+    "run": "anneal, study or backtest each input (the word may be left out)",
+    "summarize": "verdict, tables, figures and one HTML page",
+    "forecast": "run forward from an estimate",
+    "profile": "profile likelihoods of static unknowns",
+    "check": "validate inputs and say what they need",
+    "doctor": "report the libraries in use and solve on every rank",
+    "init": "write a commented starter input",
+    "simulate": "write a twin's data as CSV",
+    "import-minaone": "turn a minAone folder into an input",
+}
+_PARALLEL = ("run", "profile", "doctor")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{self.prog}: {message}. See {self.prog} --help.")
+
+
+def dispatch(argv: Sequence[str]) -> int:
+    """Rank 0 alone reads arguments and input, so any number of ranks gives one message."""
+    logger = logging.getLogger("hpcva")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    command, *rest = argv if argv and argv[0] in COMMANDS else ("run", *argv)
+    try:
+        if command in _PARALLEL:
+            lead(lambda crew: _perform(command, rest, crew))
+        elif launched_rank() == 0:
+            _perform(command, rest)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if not isinstance(error, HpcvaError) and os.environ.get("HPCVA_DEBUG"):
+            raise
+        failure = error if isinstance(error, HpcvaError) else unexpected(error, 0)
+        if launched_rank() == 0:
+            print(failure, file=sys.stderr)
+        return failure.exit_status
+    return 0
+
+
+def _perform(command: str, argv: Sequence[str], *crew: Crew) -> None:
+    module = import_module(f"hpcva.cli.{command.replace('-', '_')}")
+    listing = "\n".join(f"  {name:16}{purpose}" for name, purpose in COMMANDS.items())
+    parser = _Parser(
+        prog="hpcva" if command == "run" else f"hpcva {command}",
+        description=module.__doc__,
+        epilog=f"commands (each has its own --help):\n{listing}" if command == "run" else None,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hpcva {__version__}")
+    module.arguments(parser)
+    try:
+        options = parser.parse_intermixed_args(argv)
+    except SystemExit:  # after --help or --version
+        return
+    module.main(options, *crew)

@@ -1,0 +1,30 @@
+"""Profile the action along static unknowns, for where the quadratic picture fails.
+
+Runs with or without mpirun, and writes <store>.profile.zarr, which summarize then includes.
+"""
+
+import argparse
+from pathlib import Path
+
+from hpcva.api.result import Result, profile_on
+from hpcva.cli.options import add_overwrite, add_walltime
+from hpcva.launch.crew import Crew
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", type=Path, metavar="STORE")
+    parser.add_argument(
+        "unknowns", nargs="*", metavar="UNKNOWN", help="by default, all static ones"
+    )
+    add_overwrite(parser)
+    add_walltime(parser)
+
+
+def main(options: argparse.Namespace, crew: Crew) -> None:
+    from hpcva.report.table import as_text
+    from hpcva.report.tables import profiles
+
+    if options.walltime is not None:
+        crew.alarm.allow(options.walltime)
+    profile_on(crew, options.store, options.unknowns, options.overwrite)
+    print(as_text(profiles(Result(options.store).summary())), end="")

@@ -1,0 +1,32 @@
+"""Estimate the states and parameters of ODE models by variational annealing.
+
+Runs with or without mpirun. The same command resumes, on any number of ranks.
+Exit status: 0 finished, 1 failed, 2 bad input, 75 stopped early and resumable.
+"""
+
+import argparse
+from pathlib import Path
+
+from hpcva.api.experiment import run_on
+from hpcva.cli.options import add_inputs, add_overwrite, add_walltime, load_inputs
+from hpcva.launch.crew import Crew
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="write DIR/<input>.zarr (results)",
+    )
+    add_overwrite(parser)
+    add_walltime(parser)
+
+
+def main(options: argparse.Namespace, crew: Crew) -> None:
+    for store in run_on(
+        crew, load_inputs(options), options.out, options.overwrite, options.walltime
+    ):
+        print(store)

@@ -1,0 +1,31 @@
+"""Write the data of a twin experiment as CSV, as a [data] table can read it back."""
+
+import argparse
+from pathlib import Path
+
+from hpcva.cli.options import add_inputs, add_overwrite, load_inputs
+from hpcva.errors import InputError
+from hpcva.files import write_new_files
+from hpcva.report.table import Table, as_csv
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser, 1)
+    parser.add_argument("--out", type=Path, metavar="FILE.csv", help="by default, standard output")
+    add_overwrite(parser)
+
+
+def main(options: argparse.Namespace) -> None:
+    (experiment,) = load_inputs(options)
+    if experiment._plan.problems[0].twin is None:
+        raise InputError(
+            f"{options.inputs[0]}: there is no [twin] to simulate. Add one for [data]."
+        )
+    frame = experiment.data
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes("datetime"), str))
+    cells = frame.astype(object).where(frame.notna(), None)
+    text = as_csv(Table("", list(frame.columns), cells.to_numpy().tolist()))
+    if options.out:
+        write_new_files({options.out: text}, options.overwrite)
+    else:
+        print(text, end="")

@@ -1,0 +1,35 @@
+"""Write a result file whole, or not at all."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from hpcva.errors import HpcvaError, InputError
+
+
+def write_file(path: Path, content: str | bytes) -> None:
+    raw = content.encode(errors="replace") if isinstance(content, str) else content
+    partial = path.with_name(f".{path.name}.{os.getpid()}") if path.name else path
+    try:
+        if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be replaced
+            path.write_bytes(raw)
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.write_bytes(raw)
+            partial.replace(path.resolve())
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise HpcvaError(
+            f"{path}: cannot write it: {error.strerror}. Choose another place with --out."
+        ) from None
+
+
+def write_new_files(files: Mapping[Path, str], overwrite: bool) -> None:
+    """Write files that a user may go on to edit. None is written if one would replace other text."""
+    for path, text in files.items():
+        if not overwrite and path.is_file() and path.read_bytes() != text.encode():
+            raise InputError(f"{path}: this file exists. Choose another name, or use --overwrite.")
+    for path, text in files.items():
+        write_file(path, text)

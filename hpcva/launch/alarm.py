@@ -1,0 +1,43 @@
+"""Reasons to stop early: signals, a wall time, and Slurm's deadline."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+
+
+class Alarm:
+    def __init__(self) -> None:
+        self._began = time.time()
+        self._signal: str | None = None
+        self._deadlines: dict[str, float] = {}
+        if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdecimal():
+            self.allow(int(end) - self._began, "Slurm's time limit")
+
+    def allow(self, seconds: float, reason: str = "the wall time") -> None:
+        """Be gone `seconds` after the start: stop a tenth of that early, or at most a minute."""
+        self._deadlines[reason] = self._began + seconds - min(seconds / 10, 60)
+
+    @property
+    def reason(self) -> str | None:
+        """Why the job should stop now, if it should."""
+        passed = (reason for reason, deadline in self._deadlines.items() if time.time() > deadline)
+        return self._signal or next(passed, None)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        def note(number: int, _frame: FrameType | None) -> None:
+            self._signal = signal.Signals(number).name
+
+        in_main = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, note) for number in _SIGNALS if in_main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)

@@ -1,0 +1,142 @@
+"""What rank 0 does: hand out tasks, receive every result, and compute in between."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, TypeVar
+
+from hpcva.errors import HpcvaError, Stopped, unexpected
+from hpcva.launch.alarm import Alarm
+from hpcva.launch.messages import Cancel, Dismiss, Halt, Idle, collect, post, wait_until
+from hpcva.launch.tasks import Batch, Cancelled, Task, perform
+from hpcva.launch.worker import serve
+from hpcva.launch.world import join_world
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Value = TypeVar("Value")
+_GRACE = 8.0  # seconds that a rank may take to abandon its task
+
+
+def lead(job: Callable[["Crew"], Value]) -> Value:
+    """Call this on every rank. Rank 0 runs `job` and the others work for it.
+
+    Every rank returns the job's value or raises its error.
+    """
+    alarm = Alarm()
+    with alarm.listening():
+        comm = join_world()
+        if comm is None:
+            return job(Crew(None, alarm))
+        comm = comm.Dup()
+        if comm.rank:
+            outcome = serve(comm, alarm)
+        else:
+            outcome = _run_and_dismiss(job, comm, alarm)
+        comm.Free()
+    if outcome.error is not None:
+        raise outcome.error
+    return outcome.value
+
+
+def _run_and_dismiss(job: Callable[["Crew"], Value], comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
+    crew = Crew(comm, alarm)
+    try:
+        outcome = Dismiss(job(crew), None)
+    except BaseException as error:
+        outcome = Dismiss(None, error if isinstance(error, HpcvaError) else unexpected(error, 0))
+    if crew.busy:  # these ranks no longer answer
+        print(f"{outcome.error}", file=sys.stderr, flush=True)
+        comm.Abort(getattr(outcome.error, "exit_status", 1))
+    post(comm, [(rank, outcome) for rank in range(1, comm.size)])
+    return outcome
+
+
+class Crew:
+    """All the ranks, as rank 0 sees them."""
+
+    def __init__(self, comm: "MPI.Comm | None", alarm: Alarm) -> None:
+        self._comm, self.alarm = comm, alarm
+        self.size = comm.size if comm else 1
+        self.busy: set[int] = set()
+        self._idle = deque(range(1, self.size))
+        self._tasks: Iterator[Task] = iter(())
+        self._receive: Callable[[Batch], None] | None = None
+        self._error: BaseException | None = None
+
+    def run(self, tasks: Iterable[Task], receive: Callable[[Batch], None]) -> None:
+        """Carry out all tasks, each on the first free rank. `receive` is called on rank 0 alone.
+
+        On a signal, a deadline or an error anywhere, finished results are still received, and
+        then the error is raised.
+        """
+        self._tasks, self._receive, self._error = iter(tasks), receive, None
+        try:
+            while self._error is None:
+                self._hand_out()
+                if (task := next(self._tasks, None)) is None:
+                    break
+                perform(task, self._deliver, self._poll)
+            wait_until(lambda: not self.busy or not self._attend())
+        except BaseException as error:
+            self._error = self._error or error
+        if self._error is not None:
+            self._recall()
+            raise self._error
+
+    def _poll(self) -> None:
+        if not self._attend():
+            raise Cancelled
+
+    def _attend(self) -> bool:
+        """Take in what the workers have sent and keep them busy. False if the job must end."""
+        try:
+            while self._error is None:
+                if reason := self.alarm.reason:
+                    raise Stopped(reason)
+                self._hand_out()
+                if not self._take_message():
+                    break
+        except Exception as error:  # kept from the task in hand, which would take it for its own
+            self._error = self._error or error
+        return self._error is None
+
+    def _hand_out(self) -> None:
+        letters = []
+        while len(letters) < len(self._idle) and (task := next(self._tasks, None)):
+            letters.append((self._idle[len(letters)], task))
+        if self._comm and letters:
+            self.busy.update(self._idle.popleft() for _ in letters)
+            post(self._comm, letters)
+
+    def _take_message(self) -> bool:
+        if not self._comm or (letter := collect(self._comm)) is None:
+            return False
+        rank, message = letter
+        if isinstance(message, Batch):
+            self._deliver(message)
+        elif isinstance(message, Halt):
+            self._error = self._error or message.error
+        elif isinstance(message, Idle):
+            self.busy.remove(rank)
+            self._idle.append(rank)
+        return True
+
+    def _deliver(self, batch: Batch) -> None:
+        try:
+            if self._receive is not None:
+                self._receive(batch)
+        except Exception as error:
+            # Later results would leave a gap, so they are dropped.
+            self._error, self._receive = error, None
+
+    def _recall(self) -> None:
+        def all_back() -> bool:
+            while self._take_message():
+                pass
+            return not self.busy
+
+        if self._comm:
+            post(self._comm, [(rank, Cancel()) for rank in self.busy])
+            wait_until(all_back, _GRACE)

@@ -1,0 +1,42 @@
+"""What every rank but the first does: carry out tasks until it is dismissed."""
+
+from typing import TYPE_CHECKING, Any
+
+from hpcva.errors import HpcvaError, Stopped, unexpected
+from hpcva.launch.alarm import Alarm
+from hpcva.launch.messages import Dismiss, Halt, Idle, collect, post, wait_until
+from hpcva.launch.tasks import Cancelled, Task, perform
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def serve(comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
+    halted = False
+
+    def tell(message: Any) -> None:
+        post(comm, [(0, message)])
+
+    def called() -> bool:
+        nonlocal halted
+        if alarm.reason and not halted:  # a signal may reach this rank alone
+            halted = True
+            tell(Halt(Stopped(alarm.reason)))
+        return comm.iprobe(0)
+
+    def poll() -> None:
+        if called():  # only Cancel comes to a rank at work
+            raise Cancelled
+
+    while True:
+        wait_until(called)
+        try:
+            _, message = collect(comm) or (0, None)
+            if isinstance(message, Dismiss):
+                return message
+            if not isinstance(message, Task):
+                continue
+            perform(message, tell, poll)
+        except BaseException as error:
+            tell(Halt(error if isinstance(error, HpcvaError) else unexpected(error, comm.rank)))
+        tell(Idle())

@@ -1,0 +1,64 @@
+"""All that the report says about one store, whatever its kind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+from hpcva.analysis.backtest import summarize_backtest
+from hpcva.analysis.study import summarize_study
+from hpcva.analysis.summary import Estimate, Summary, summarize
+from hpcva.errors import InputError
+from hpcva.report import style, tables, words
+from hpcva.report.anneal_figures import anneal_figures
+from hpcva.report.forecasts import backtest_figures
+from hpcva.report.study_figures import study_figures
+from hpcva.report.table import Table
+from hpcva.store.paths import Paths
+from hpcva.store.reader import Store
+
+
+@dataclass(frozen=True)
+class Chapter:
+    name: str
+    store: Store
+    summary: Summary
+    remarks: list[words.Remark]
+    tables: list[Table]
+    draw: Callable[[], dict[str, Figure]]
+
+    def figures(self) -> dict[str, Figure]:
+        with style.styled():
+            return self.draw()
+
+
+def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
+    if store.kind == "study":
+        summary = summarize_study(store)
+        remarks, shown = words.of_study(summary), tables.of_study(summary)
+        return Chapter(
+            name, store, summary, list(remarks), shown, lambda: study_figures(name, summary)
+        )
+    if store.kind == "backtest":
+        summary = summarize_backtest(store)
+        remarks, shown = words.of_backtest(summary), tables.of_backtest(summary)
+        return Chapter(
+            name, store, summary, list(remarks), shown, lambda: backtest_figures(name, store)
+        )
+    if store.kind == "profile":
+        raise InputError(f"{store.path}: profiles are reported with their anneal. Name its store.")
+    paths = Paths(store)
+    estimate = Estimate(paths, beta) if paths.best(beta) else None
+    summary = summarize(paths, estimate)
+    return Chapter(
+        name,
+        store,
+        summary,
+        list(words.of_anneal(summary)),
+        [
+            table
+            for table in [tables.estimates({name: summary}), *tables.of_anneal(summary)]
+            if table.rows
+        ],
+        lambda: anneal_figures(name, estimate, summary) if estimate else {},
+    )

@@ -1,0 +1,103 @@
+"""Forecasts as a hubverse table and as fan charts, and a backtest's forecasts against the data."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcva.analysis.forecast import LEVELS, Futures
+from hpcva.analysis.summary import Estimate
+from hpcva.arrays import Floats
+from hpcva.reading.setup import Setup, read_setup
+from hpcva.report import style
+from hpcva.report.table import Cell, Table
+from hpcva.store.reader import Store
+
+
+def hubverse(futures: Futures) -> Table:
+    grid, last = futures.grid, futures.grid.times[-1]
+    steps = [(int(step), float(f"{futures.horizons[step]:.10g}")) for step in futures.published]
+    rows: list[list[Cell]] = []
+    for target in futures.targets:
+        quantiles = futures.quantiles(target).tolist()
+        for step, ahead in steps:
+            when: list[Cell] = [
+                int(ahead) if ahead.is_integer() else ahead,
+                grid.cell(last + ahead),
+            ]
+            rows += [
+                [grid.cell(last), target, *when, "quantile", level, value]
+                for level, value in zip(LEVELS.tolist(), quantiles[step], strict=True)
+            ]
+    header = ["reference_date", "target", "horizon", "target_end_date"]
+    return Table("Forecast", [*header, "output_type", "output_type_id", "value"], rows)
+
+
+def fan_chart(
+    title: str, estimate: Estimate, futures: Futures, capacities: Mapping[str, float]
+) -> Figure:
+    """The measurements and whatever has a capacity, over the recent past and the horizon."""
+    setup = estimate.setup
+    names = list(dict.fromkeys([*capacities, *futures.reported, *setup.model.varying]))
+    figure, axes = style.panels(title, names[: style.PANELS])
+    since = setup.grid.times[-1] - 4 * futures.horizons[-1]
+    for name, panel in axes.items():
+        if name in estimate.fitted:
+            times, data, fit = estimate.fitted[name]
+            _points(panel, setup, times[times >= since], data[times >= since])
+        else:
+            times, fit = setup.grid.times, estimate.laplace.bands[name].estimate
+        panel.plot(
+            style.on_axis(setup, times[times >= since]),
+            fit[times >= since],
+            color="black",
+            lw=1,
+            label="fit",
+        )
+        _fan(panel, setup, setup.grid.times[-1] + futures.horizons, futures.quantiles(name))
+        if name in capacities:
+            panel.axhline(capacities[name], linestyle="--", color=style.VERMILION, label="capacity")
+        style.time_axis(panel, setup, setup.unit(name))
+    return style.add_legend(figure)
+
+
+def backtest_figures(name: str, store: Store) -> dict[str, Figure]:
+    setup, data, quantiles = read_setup(store.document), store.read("data"), store.read("quantiles")
+    origins, horizons, times = store.read("origin"), store.read("horizon"), setup.grid.times
+    targets: Sequence[str] = store.labels("target")
+    shown = (times >= origins[0] - 2 * horizons[-1]) & (times <= origins[-1] + horizons[-1])
+    figures = {}
+    for key, names in style.pages("backtest", targets):
+        figure, axes = style.panels(f"{name}: past forecasts", names)
+        for target, panel in axes.items():
+            for origin, fan in zip(origins[store.done], quantiles[store.done], strict=True):
+                _fan(panel, setup, origin + horizons, fan[targets.index(target)])
+            series = data[shown, store.labels("measurement").index(target)]
+            _points(panel, setup, times[shown], series)
+            if np.isfinite(series).any():  # one wild forecast must not flatten the rest
+                low, high = panel.get_ylim()
+                panel.set_ylim(low, min(high, 2 * np.nanmax(series) - low))
+            style.time_axis(panel, setup, setup.unit(target))
+        figures[key] = style.add_legend(figure)
+    return figures
+
+
+def _fan(panel: Axes, setup: Setup, times: Floats, quantiles: Floats) -> None:
+    def level(share: float) -> Floats:
+        return quantiles[:, np.abs(LEVELS - share).argmin()]
+
+    when = style.on_axis(setup, times)
+    panel.fill_between(
+        when, level(0.05), level(0.95), color=style.SKY, alpha=0.3, lw=0, label="90%"
+    )
+    panel.fill_between(
+        when, level(0.25), level(0.75), color=style.SKY, alpha=0.7, lw=0, label="50%"
+    )
+    panel.plot(when, level(0.5), color=style.BLUE, label="median")
+
+
+def _points(panel: Axes, setup: Setup, times: Floats, values: Floats) -> None:
+    panel.plot(
+        style.on_axis(setup, times), values, ".", color=style.ORANGE, markersize=4, label="data"
+    )

@@ -1,0 +1,101 @@
+"""Several chapters as one report: text for a terminal, JSON, and a folder with the page."""
+
+import base64
+import io
+import json
+import math
+import re
+import textwrap
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from hpcva.files import write_file
+from hpcva.report import style, tables
+from hpcva.report.chapter import Chapter
+from hpcva.report.table import FORMATS, Table, as_text
+
+
+def as_json(chapters: Sequence[Chapter]) -> str:
+    return (
+        json.dumps({chapter.name: _finite(chapter.summary) for chapter in chapters}, indent=2)
+        + "\n"
+    )
+
+
+def main_tables(chapters: Sequence[Chapter]) -> list[Table]:
+    """One table for all the anneals, and one for each study or backtest."""
+    anneals = {c.name: c.summary for c in chapters if c.store.kind == "anneal"}
+    others = [chapter.tables[0] for chapter in chapters if chapter.name not in anneals]
+    return [tables.estimates(anneals), *others] if anneals else others
+
+
+def as_words(chapters: Sequence[Chapter]) -> str:
+    parts = []
+    for chapter in chapters:
+        remarks = [
+            textwrap.fill(
+                text, 100, initial_indent="! " if warning else "- ", subsequent_indent="  "
+            )
+            for text, warning in chapter.remarks
+        ]
+        parts += [
+            "\n".join([chapter.name, "=" * len(chapter.name), *remarks, ""]),
+            *map(as_text, chapter.tables),
+        ]
+    if sum(chapter.store.kind == "anneal" for chapter in chapters) > 1:
+        parts.append(as_text(main_tables(chapters)[0]))
+    return "\n".join(parts)
+
+
+def write_report(chapters: Sequence[Chapter], folder: Path) -> Path:
+    """Write the tables, the figures and the page that holds them all. Returns the page."""
+    write_file(folder / "summary.json", as_json(chapters))
+    for number, table in enumerate(main_tables(chapters)):
+        for suffix, render in FORMATS.values():
+            write_file(folder / f"table{number + 1 if number else ''}.{suffix}", render(table))
+    pictures: list[dict[str, str]] = []
+    for chapter, stem in zip(chapters, file_stems(chapters), strict=True):
+        pictures.append({})
+        for key, figure in chapter.figures().items():
+            write_file(folder / f"{stem}_{key}.png", png := as_png(figure))
+            pictures[-1][figure.get_suptitle() + f" ({key})"] = base64.b64encode(png).decode()
+    template = (resources.files("hpcva.report") / "page.html").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
+    overview = (
+        main_tables(chapters)[0] if sum(c.store.kind == "anneal" for c in chapters) > 1 else None
+    )
+    write_file(
+        folder / "report.html", page.render(chapters=chapters, pictures=pictures, overview=overview)
+    )
+    return folder / "report.html"
+
+
+def file_stems(chapters: Sequence[Chapter]) -> list[str]:
+    """Distinct names for the chapters' files, which cannot lead out of the folder."""
+    stems = [
+        re.sub(r"[^\w-]+", "_", chapter.name).strip("_-")[-80:] or "result" for chapter in chapters
+    ]
+    return [stem if stems.count(stem) == 1 else f"{stem}_{i + 1}" for i, stem in enumerate(stems)]
+
+
+def as_png(figure: Figure) -> bytes:
+    png = io.BytesIO()
+    with style.styled(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
+        figure.savefig(png, format="png", dpi=110)
+    return png.getvalue()
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,93 @@
+"""A study's heat maps: a row for each design, and a column for each static unknown."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from hpcva.analysis.summary import Summary
+
+_ROWS, _COLUMNS = 32, 6
+_TITLES = {
+    "bias": "bias",
+    "error": "RMS error",
+    "sd": "stated SD",
+    "coverage": "95% coverage",
+    "identifiable": "identifiable",
+}
+
+
+def study_figures(name: str, summary: Summary) -> dict[str, Figure]:
+    designs = {design["design"]: design for design in summary["designs"]}
+    order = summary["ranking"] if summary["quick"] or summary["precision"] else list(designs)
+    unknowns = list(
+        dict.fromkeys([*summary["precision"], *(n for d in designs.values() for n in d["static"])])
+    )
+    keys = ["sd", "identifiable"] if summary["quick"] else list(_TITLES)
+    # (key, design, unknown), with NaN for what is missing
+    values = np.array(
+        [
+            [[designs[d]["static"].get(u, {}).get(key) for u in unknowns] for d in order]
+            for key in keys
+        ],
+        dtype=float,
+    )
+    figures = {}
+    for top in range(0, len(order), _ROWS):
+        for left in range(0, len(unknowns), _COLUMNS):
+            rows, columns = slice(top, top + _ROWS), slice(left, left + _COLUMNS)
+            labels = [textwrap.shorten(label, 70) for label in order[rows]]
+            width = 0.075 * max(map(len, labels)) + len(keys) * (
+                0.72 * len(unknowns[columns]) + 0.3
+            )
+            figure = Figure((max(width + 0.6, 6), 0.27 * len(labels) + 1.9), layout="constrained")
+            figure.suptitle(
+                f"{name}: yellow is good, dark is poor (each unknown on its own scale)", fontsize=11
+            )
+            panels = figure.subplots(1, len(keys), sharey=True)
+            for panel, key, table in zip(panels, keys, values, strict=True):
+                _heat(
+                    panel,
+                    key,
+                    table[rows, columns],
+                    _quality(key, table)[rows, columns],
+                    unknowns[columns],
+                )
+            panels[0].set_yticks(range(len(labels)), labels)
+            figures[f"designs_{len(figures) + 1}"] = figure
+    return figures
+
+
+def _quality(key: str, table: np.ndarray) -> np.ndarray:
+    """0 for poor to 1 for good."""
+    if key == "identifiable":
+        return table
+    if key == "coverage":
+        return np.ma.filled(Normalize(0.5, 0.95, clip=True)(table), np.nan)
+    sizes = np.ma.masked_invalid(np.maximum(np.abs(table), 1e-300))
+    scaled = [LogNorm()(column) if column.count() else column for column in sizes.T]
+    return 1 - np.ma.column_stack(scaled).filled(np.nan)
+
+
+def _heat(
+    panel: Axes, key: str, table: np.ndarray, quality: np.ndarray, unknowns: Sequence[str]
+) -> None:
+    panel.imshow(
+        quality, cmap=colormaps["cividis"].with_extremes(bad="white"), vmin=0, vmax=1, aspect="auto"
+    )
+    for (row, column), value in np.ndenumerate(table):
+        if not math.isnan(value):
+            text = {"identifiable": "yes" if value else "no", "coverage": f"{value:.0%}"}.get(
+                key, f"{value:.2g}"
+            )
+            colour = "black" if quality[row, column] > 0.55 else "white"
+            panel.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
+    panel.set_title(_TITLES[key])
+    panel.set_xticks(range(len(unknowns)), unknowns, rotation=35, ha="right")
+    panel.tick_params(length=0)
+    panel.spines[:].set_visible(False)

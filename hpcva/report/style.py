@@ -1,0 +1,97 @@
+"""The look that all figures share."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from hpcva.arrays import Floats
+from hpcva.reading.setup import Setup
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, SKY, ORANGE, VERMILION, GREEN, GREY = (
+    "#0072B2",
+    "#56B4E9",
+    "#E69F00",
+    "#D55E00",
+    "#009E73",
+    "#999999",
+)
+PANELS = 24  # on one figure
+
+
+def styled() -> AbstractContextManager[Any]:
+    return matplotlib.rc_context(
+        {
+            "text.parse_math": False,  # a $ in a user's name is a $
+            "text.usetex": False,
+            "font.size": 9,
+            "axes.titlesize": 10,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "legend.frameon": False,
+        }
+    )
+
+
+def pages(key: str, names: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
+    """Split many panels over several figures, each with its own key."""
+    count = math.ceil(len(names) / PANELS)
+    for page in range(count):
+        size = math.ceil(len(names) / count)
+        yield f"{key}_{page + 1}" if count > 1 else key, names[page * size : (page + 1) * size]
+
+
+def panels(title: str, names: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
+    """A titled panel for each name."""
+    columns = 2 if len(names) == 4 else min(len(names), 3 if len(names) < 10 else 4)
+    rows = math.ceil(len(names) / columns)
+    width, height = {1: (7.0, 3.4), 2: (5.0, 2.8), 3: (3.7, 2.6), 4: (2.9, 2.0)}[columns]
+    figure = Figure((columns * width, rows * height + 0.7), layout="constrained")
+    figure.suptitle(title, fontsize=11)
+    axes = {name: figure.add_subplot(rows, columns, i + 1) for i, name in enumerate(names)}
+    for name, panel in axes.items():
+        panel.set_title(textwrap.fill(name, 32, max_lines=2))
+    return figure, axes
+
+
+def add_legend(figure: Figure) -> Figure:
+    """One legend for all panels."""
+    entries = {
+        label: handle
+        for panel in figure.axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5))
+    return figure
+
+
+def time_axis(panel: Axes, setup: Setup, unit: str) -> None:
+    """Label a panel that shows a quantity in `unit` against time."""
+    panel.set_ylabel(unit)
+    panel.yaxis.set_major_formatter(FuncFormatter(_short))
+    if setup.grid.origin is None:
+        panel.set_xlabel(f"time ({setup.unit('t')})" if setup.unit("t") else "time")
+    else:
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def on_axis(setup: Setup, times: Floats) -> np.ndarray:
+    return times if setup.grid.origin is None else setup.grid.to_dates(times)
+
+
+def _short(value: float, _position: int) -> str:
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(value) < 1e12:
+            return f"{value / size:.7g}{suffix}"
+    return f"{round(value, 12):.7g}"

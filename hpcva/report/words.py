@@ -1,0 +1,192 @@
+"""The verdict on a summary in plain sentences, with what a user must not miss first."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hpcva.analysis.summary import Summary
+from hpcva.solvers.protocol import Status
+
+
+class Remark(NamedTuple):
+    text: str
+    warning: bool = False
+
+
+def of_anneal(summary: Summary) -> Iterator[Remark]:
+    yield from _undetermined(summary)
+    if not summary["complete"]:
+        done, total = (n := sum(summary["rungs"].values())) - summary["rungs"]["not_run"], n
+        yield Remark(f"This store is partial: {done} of {total} rungs are done.", True)
+    if summary["failures"]:
+        cause = summary["failures"][0]["cause"]
+        yield Remark(
+            f"{summary['failed_paths']} of {summary['paths']} paths failed. The first: {cause}.",
+            True,
+        )
+    if summary["action"] is None:
+        yield Remark("No path has a result.", True)
+        return
+    yield from _determined(summary)
+    yield from _ladder(summary)
+    yield from _fit(summary["fit"]["series"])
+    for name, of in summary["varying"].items():
+        stretches = [
+            first if first == last else f"{first} to {last}" for first, last in of["uninformed"]
+        ]
+        if of["informed"] == 0:
+            yield Remark(f"The data say little about {name} at any time.", True)
+        elif stretches:
+            yield Remark(f"The data say little about {name} at times {_listed(stretches, 4)}.")
+
+
+def of_study(summary: Summary) -> Iterator[Remark]:
+    yield from _unfinished(summary)
+    designs = summary["designs"]
+    if summary["quick"]:
+        yield Remark(f"{len(designs)} designs, ranked by the linearised information at the truth.")
+    else:
+        most = max(design["replicates"] for design in designs)
+        yield Remark(f"{len(designs)} designs, with up to {most} replicates each.")
+    if unconverged := sum(design["unconverged"] for design in designs):
+        yield Remark(f"{unconverged} estimates did not converge on their last rung.", True)
+    aim = _listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
+    for setting, sets in summary["smallest"].items():
+        where = f" with {setting}" if setting else ""
+        if sets:
+            named = "; ".join(" + ".join(measured) for measured in sets)
+            yield Remark(f"The smallest sets of measurements that give {aim}{where}: {named}.")
+        else:
+            yield Remark(f"No set of measurements gives {aim}{where}.", True)
+
+
+def of_backtest(summary: Summary) -> Iterator[Remark]:
+    yield from _unfinished(summary)
+    dates = summary["dates"]
+    yield Remark(f"{len(dates)} forecasts, made from {dates[0]} to {dates[-1]}.")
+    if summary["unconverged"]:
+        yield Remark(
+            f"{summary['unconverged']} estimates did not converge on their last rung.", True
+        )
+    for target, scores in summary["targets"].items():
+        if base := scores["last_value"]["wis"]:
+            ratio, covered = scores["model"]["wis"] / base, scores["model"]["coverage_90"]
+            yield Remark(
+                f"{target}: the weighted interval score is {ratio:.2f} of the last-value "
+                f"baseline's, and the 90% intervals held {covered:.0%} of the outcomes.",
+                ratio > 1 or covered < 0.8,
+            )
+
+
+def with_error(value: float, sd: float) -> str:
+    """A value to the digits that its SD justifies."""
+    if not sd > 0:
+        return f"{value:g}"
+    places = 1 - math.floor(math.log10(sd))
+    if abs(places) > 8:
+        return f"{value:.8g} ± {sd:.2g}"
+    return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, sd))
+
+
+def _undetermined(summary: Summary) -> Iterator[Remark]:
+    for holder in ("bounds", "penalties"):
+        if names := [name for name, of in summary["static"].items() if of["held_by"] == holder]:
+            them = "it" if len(names) == 1 else "them"
+            yield Remark(
+                f"Not identifiable: {_listed(names)}. Only the {holder} hold {them} in place, not "
+                "the data, whatever the plateau and however well the paths agree.",
+                True,
+            )
+    for tradeoff in summary.get("tradeoffs", []):
+        (lead, _), *others = tradeoff["static"].items()
+        moves = [f"{ratio:.3g} times that change in {name}" for name, ratio in others]
+        if tradeoff["along_with"]:
+            moves.append(f"changes in {_listed(tradeoff['along_with'], 4)}")
+        if moves:
+            yield Remark(
+                f"These cannot be told apart: a change in {lead} fits the data as well, "
+                f"together with {_listed(moves)}.",
+                True,
+            )
+
+
+def _determined(summary: Summary) -> Iterator[Remark]:
+    static = summary["static"].items()
+    found = [
+        f"{name} = {with_error(of['estimate'], of['sd'])}"
+        for name, of in static
+        if of["identifiable"]
+    ]
+    if found:
+        yield Remark(f"Identifiable, with standard deviations: {_listed(found, 20)}.")
+    for name, of in static:
+        if of["on_bound"] and of["sd"]:
+            yield Remark(
+                f"{name} sits on its {of['on_bound']} bound, so its interval is one-sided. "
+                "Widen the bound unless it is a physical limit.",
+                True,
+            )
+
+
+def _ladder(summary: Summary) -> Iterator[Remark]:
+    level = f"{summary['action']:.6g} at β = {summary['beta']}"
+    if summary["plateau"]["reached"]:
+        yield Remark(
+            f"The action reaches a plateau from β = {summary['plateau']['beta']}, and is {level}."
+        )
+    else:
+        yield Remark(
+            f"No plateau: the action, {level}, is still changing. Raise anneal.beta_max; if it "
+            "keeps rising, the model cannot fit the data to within their sigmas.",
+            True,
+        )
+    first, *others = summary["minima"]
+    reached = first["paths"] + sum(other["paths"] for other in others)
+    if others:
+        yield Remark(
+            f"The paths found {len(others) + 1} distinct minima; {first['paths']} of {reached} "
+            f"reached the lowest, and the next has action {others[0]['action']:.6g}."
+        )
+    elif reached > 1:
+        yield Remark(f"All {reached} paths reached the same action.")
+    for status in (Status.ITERATION_LIMIT, Status.STALLED):
+        if count := summary["rungs"][status.name.lower()]:
+            yield Remark(f"{count} rungs did not converge: they {status.advice}.", True)
+    if not summary["converged"]:
+        yield Remark("The reported rung is one of those.", True)
+
+
+def _fit(series: Summary) -> Iterator[Remark]:
+    for verdict, upshot in [
+        (
+            "sigma too small",
+            "the model misses something, or sigma is too small. Intervals are too narrow",
+        ),
+        (
+            "sigma too large",
+            "sigma overstates the noise, as it does for noiseless data. Intervals err wide",
+        ),
+    ]:
+        off = [
+            f"{name} ({fit['ratio']:.2g})"
+            for name, fit in series.items()
+            if fit["verdict"] == verdict
+        ]
+        if off:
+            yield Remark(
+                f"Residuals over sigma should be near 1, but are not for {_listed(off)}: {upshot}.",
+                True,
+            )
+
+
+def _unfinished(summary: Summary) -> Iterator[Remark]:
+    if not summary["complete"]:
+        yield Remark("This store is partial: some tasks are not done.", True)
+    if summary["failures"]:
+        yield Remark(f"Some tasks failed. The first cause: {summary['failures'][0]}.", True)
+
+
+def _listed(items: Sequence[str], most: int = 8) -> str:
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

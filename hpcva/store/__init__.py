@@ -1,0 +1,1 @@
+"""The only code that knows the Zarr layout. docs/store.md describes it."""

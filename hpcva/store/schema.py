@@ -1,0 +1,63 @@
+"""What a store holds, apart from its results."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+_CHUNK_BYTES = 4 << 20
+
+Record = Mapping[str, Any]  # one result: a value for each field
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable with one value, of dimensions `dims`, for each result."""
+
+    dims: tuple[str, ...] = ()
+    dtype: str = "<f8"  # or "str"
+    fill: float | str = math.nan
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Results lie on a grid with the dimensions `index`, and `done` marks those that are whole."""
+
+    kind: str
+    name: str
+    input: str  # the resolved input, as TOML
+    index: tuple[str, ...]
+    coords: Mapping[str, np.ndarray]
+    fields: Mapping[str, Field]
+    constants: Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # dimensions and values
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    coord_attrs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+
+    @property
+    def results(self) -> dict[str, Field]:
+        return {**self.fields, "done": Field(dtype="bool", fill=False)}
+
+    def shape(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in dims)
+
+    def record_bytes(self, variable: Field) -> int:
+        size = 64 if variable.dtype == "str" else np.dtype(variable.dtype).itemsize
+        return size * math.prod(self.shape(variable.dims))
+
+    def chunks(self, variable: Field) -> tuple[int, ...]:
+        """Whole results, as many as fit in a few megabytes: file systems dislike small files."""
+        room, leading = _CHUNK_BYTES // max(self.record_bytes(variable), 1), []
+        for length in reversed(self.shape(self.index)):
+            leading.append(max(min(room, length), 1))
+            room //= length
+        return (*reversed(leading), *(max(length, 1) for length in self.shape(variable.dims)))
+
+    @property
+    def disk_bytes(self) -> int:
+        each = sum(self.record_bytes(variable) for variable in self.fields.values())
+        fixed = sum(values.nbytes for _, values in self.constants.values())
+        return each * math.prod(self.shape(self.index)) + fixed

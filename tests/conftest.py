@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+for library in ("OMP", "OPENBLAS"):
+    os.environ[f"{library}_NUM_THREADS"] = "1"
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from tests.support import SOLVERS  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of published data files."""
+    if not os.environ.get("HPCVA_DATA"):
+        pytest.skip("HPCVA_DATA is not set to the folder of public data")
+    return Path(os.environ["HPCVA_DATA"]).resolve()
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request):
+    return request.param

@@ -1,0 +1,90 @@
+"""Small problems, and ways to run them, that the tests share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import tomli_w
+
+from hpcva.anneal import Annealer
+from hpcva.reading.document import override, parse_key, read_document
+from hpcva.reading.inputs import read_inputs
+
+ROOT = Path(__file__).parents[1]
+INPUTS = ROOT / "inputs"
+SOLVERS = ["banded", "ipopt"]
+MPIRUN = shutil.which(
+    "mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+)
+
+# Open MPI needs leave to run as root, and on more ranks than cores.
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+SIR = {
+    "model": {
+        "equations": {"S": "-infection", "I": "infection - gamma * I", "R": "gamma * I"},
+        "definitions": {"infection": "beta * S * I / N"},
+        "parameters": {"N": 1000},
+    },
+    "time": {"start": 0, "stop": 30, "step": 0.5},
+    "states": {"*": {"bounds": [0, 1000]}, "S": {"initial": 995}, "R": {"initial": 0}},
+    "unknowns": {"beta": {"bounds": [0, 3]}, "gamma": {"bounds": [0, 1]}},
+    "measurements": {"ill": {"of": "I", "sigma": 10}},
+    "twin": {
+        "every": 1,
+        "initial": {"S": 995, "I": 5},
+        "truth": {"beta": 0.8, "gamma": 0.25},
+        "noise": {"ill": {"sigma": 10}},
+    },
+    "anneal": {"beta_max": 30, "paths": 2, "solver": "banded"},
+}
+
+
+def document(source, changes=None):
+    """An input file or a dictionary of keys, with dotted keys changed."""
+    base = read_document(source)
+    return override(base, [(parse_key(k), v) for k, v in (changes or {}).items()], base.origin())
+
+
+def keys(source, changes=None):
+    return document(source, changes).values
+
+
+def inputs(source, changes=None, frame=None):
+    return read_inputs("test", document(source, changes), frame)
+
+
+def write_input(path, source, changes=None):
+    path.write_text(tomli_w.dumps(keys(source, changes)))
+    return path
+
+
+def climb(problem, path=0):
+    """The annealer of some inputs, and the rungs of one path."""
+    annealer = Annealer(problem.setup, problem.data)
+    return annealer, list(annealer.climb(annealer.start(path), lambda: None))
+
+
+def command_line(*arguments, ranks=None):
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, "-m", "hpcva", *map(str, arguments)]
+
+
+def command(*arguments, ranks=None, cwd=None, env=None):
+    """Run hpcva as a user would."""
+    return subprocess.run(
+        command_line(*arguments, ranks=ranks),
+        cwd=cwd,
+        env=ENVIRONMENT | (env or {}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
