@@ -1,8 +1,13 @@
-"""Names for the array types that every stage passes around."""
+"""The array types that every stage passes around."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
+
+
+def summed(places: Indices, values: Floats, size: int) -> Floats:
+    """(size,): at each place, the sum of the values that are sent there."""
+    return np.bincount(places, values, size).astype(float, copy=False)

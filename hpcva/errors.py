@@ -4,6 +4,8 @@ import difflib
 import traceback
 from collections.abc import Iterable
 
+_RESUME = "Finished work is saved: run the same command to resume"
+
 
 class HpcvaError(Exception):
     """A failure whose message is complete: what went wrong, where, and what to do."""
@@ -23,7 +25,7 @@ class Stopped(HpcvaError):
     exit_status = 75
 
     def __str__(self) -> str:
-        return f"stopped early by {self.args[0]}. Finished work is saved: run the same command to resume."
+        return f"Stopped early by {self.args[0]}. {_RESUME}."
 
 
 def unexpected(error: BaseException, rank: int) -> HpcvaError:
@@ -31,8 +33,7 @@ def unexpected(error: BaseException, rank: int) -> HpcvaError:
     place = traceback.extract_tb(error.__traceback__)[-1]
     return HpcvaError(
         f"rank {rank} failed with {type(error).__name__}: {error} (in {place.name}, "
-        f"{place.filename} line {place.lineno}). Finished work is saved: run the same command to "
-        "resume, and report this if it recurs."
+        f"{place.filename} line {place.lineno}). {_RESUME}, and report this if it recurs."
     )
 
 

@@ -27,7 +27,7 @@ def write_file(path: Path, content: str | bytes) -> None:
 
 
 def write_new_files(files: Mapping[Path, str], overwrite: bool) -> None:
-    """Write files that a user may go on to edit. None is written if one would replace other text."""
+    """Write files that a user may go on to edit; none, if one would replace other text."""
     for path, text in files.items():
         if not overwrite and path.is_file() and path.read_bytes() != text.encode():
             raise InputError(f"{path}: this file exists. Choose another name, or use --overwrite.")

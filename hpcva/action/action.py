@@ -8,7 +8,7 @@ import numpy as np
 from hpcva.action.layout import Layout
 from hpcva.action.term import Kind, Term
 from hpcva.action.terms import Terms
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, summed
 from hpcva.reading.data import Data
 from hpcva.reading.setup import Setup
 
@@ -34,11 +34,11 @@ class Action:
 
     def scatter(self, blocks: Sequence[Floats]) -> Floats:
         """(n,): the sum of one (B, c) array for each term, over the term's columns."""
-        return np.bincount(self._columns, np.concatenate(blocks, axis=None), self.layout.size)
+        return summed(self._columns, np.concatenate(blocks, axis=None), self.layout.size)
 
     @cached_property
     def sparsity(self) -> tuple[Indices, Indices]:
-        """The row and column of each Hessian entry: the lower triangle, with repeats to be summed."""
+        """The row and column of each entry of the Hessian's lower triangle; repeats add up."""
         rows, columns = [], []
         for term, kept in zip(self.terms, self.kept, strict=True):
             row, column = np.divmod(kept, max(term.columns.shape[1], 1))

@@ -1,5 +1,7 @@
 """The sparse Hessian, assembled by PETSc into a pattern that is preallocated once."""
 
+from typing import Any
+
 import numpy as np
 import petsc4py
 
@@ -12,14 +14,19 @@ petsc4py.init(
 from petsc4py import PETSc  # noqa: E402
 
 
+def _new_matrix(size: int) -> Any:
+    matrix = PETSc.Mat().create(PETSc.COMM_SELF)
+    matrix.setSizes((size, size))
+    matrix.setType(PETSc.Mat.Type.SEQAIJ)
+    return matrix
+
+
 class SparseHessian:
     """Sums block entries, which may repeat, into the distinct entries at `rows` and `columns`."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self._count = len(rows)
-        self._matrix = PETSc.Mat().create(PETSc.COMM_SELF)
-        self._matrix.setSizes((size, size))
-        self._matrix.setType(PETSc.Mat.Type.SEQAIJ)
+        self._matrix = _new_matrix(size)
         # Copies, since PETSc may reorder what it is given.
         self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         self._matrix.setValuesCOO(np.zeros(len(rows)))

@@ -19,7 +19,7 @@ class Fit:
 
     @property
     def ratio(self) -> float | None:
-        """The residuals' size over the stated sigmas; None if the fit can pass through every point."""
+        """The residuals' size over the sigmas; None if the fit can pass through every point."""
         return float(np.sqrt(self.chi_square / self.expected)) if self.expected >= 1 else None
 
     @property

@@ -90,7 +90,7 @@ def _shortfall(design: dict[str, Any], precision: Mapping[str, float]) -> float:
 
 
 def _rank(design: dict[str, Any], precision: Mapping[str, float]) -> tuple[float, int, float]:
-    """Best first: by the precision asked, then by how many unknowns are determined, and how well."""
+    """Best first: by the precision asked, then by how many unknowns are determined, how well."""
     determined = [unknown["sd"] for unknown in design["static"].values() if unknown["identifiable"]]
     return _shortfall(design, precision), -len(determined), float(np.prod(determined))
 

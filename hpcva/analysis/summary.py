@@ -149,7 +149,7 @@ def _static(estimate: Estimate) -> Summary:
     across = paths.store.read("static_estimate", slice(None), estimate.rung.index)[reached]
     whole, holders = laplace.unknowns, held_by(laplace)
     profiles = read_profiles(paths, estimate.rung)
-    found = {}
+    found: Summary = {}
     for index, name in enumerate(estimate.setup.model.static):
         at = layout.path_size + index
         near = {"lower": layout.lower[at], "upper": layout.upper[at]}

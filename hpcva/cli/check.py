@@ -18,26 +18,26 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 def main(options: argparse.Namespace) -> None:
     plans = [experiment._plan for experiment in load_inputs(options)]
     for path, plan in zip(options.inputs, plans, strict=True):
-        inputs, schema = (
-            max(plan.problems, key=lambda one: one.setup.hessian_size),
-            plan.campaign.schema,
-        )
-        setup, ladder = inputs.setup, inputs.setup.ladder
-        largest = (
-            f" (the largest of {len(plan.problems)} designs)" if len(plan.problems) > 1 else ""
-        )
-        print(
-            f"{path}: a valid {schema.kind}{largest}\n"
-            f"  size     {setup.size:,} unknowns: {len(setup.states)} states and {len(setup.varying)} "
-            f"time-varying at {setup.grid.count:,} times, and {len(setup.static)} static\n"
-            f"  data     {np.isfinite(inputs.data.observed).sum():,} values in {len(setup.measurements)} series\n"
-            f"  ladder   {ladder.paths} paths of {len(ladder.betas)} rungs, solved by {ladder.solver}\n"
-            f"  ranks    up to {_tasks(plan):,} are useful\n"
-            f"  memory   about {_bytes(memory_needed(setup))} a rank\n"
-            f"  disk     about {_bytes(schema.disk_bytes)}"
-        )
+        print(f"{path}: a valid {plan.campaign.schema.kind}")
+        for topic, fact in _facts(plan).items():
+            print(f"  {topic:9}{fact}")
     if len(plans) > 1:
         print(f"Together they can use {sum(map(_tasks, plans)):,} ranks.")
+
+
+def _facts(plan: Plan) -> dict[str, str]:
+    inputs = max(plan.problems, key=lambda problem: problem.setup.hessian_size)
+    setup, ladder, count = inputs.setup, inputs.setup.ladder, len(plan.problems)
+    values = np.isfinite(inputs.data.observed).sum()
+    return ({"designs": f"{count}, of which this is the largest"} if count > 1 else {}) | {
+        "size": f"{setup.size:,} unknowns: {len(setup.states)} states and {len(setup.varying)} "
+        f"time-varying at {setup.grid.count:,} times, and {len(setup.static)} static",
+        "data": f"{values:,} values in {len(setup.measurements)} series",
+        "ladder": f"{ladder.paths} paths of {len(ladder.betas)} rungs, solved by {ladder.solver}",
+        "ranks": f"up to {_tasks(plan):,} are useful",
+        "memory": f"about {_bytes(memory_needed(setup))} a rank",
+        "disk": f"about {_bytes(plan.campaign.schema.disk_bytes)}",
+    }
 
 
 def memory_needed(setup: Setup) -> float:

@@ -30,10 +30,7 @@ def lead(job: Callable[["Crew"], Value]) -> Value:
         if comm is None:
             return job(Crew(None, alarm))
         comm = comm.Dup()
-        if comm.rank:
-            outcome = serve(comm, alarm)
-        else:
-            outcome = _run_and_dismiss(job, comm, alarm)
+        outcome = serve(comm, alarm) if comm.rank else _run_and_dismiss(job, comm, alarm)
         comm.Free()
     if outcome.error is not None:
         raise outcome.error
@@ -103,7 +100,7 @@ class Crew:
         return self._error is None
 
     def _hand_out(self) -> None:
-        letters = []
+        letters: list[tuple[int, Task]] = []
         while len(letters) < len(self._idle) and (task := next(self._tasks, None)):
             letters.append((self._idle[len(letters)], task))
         if self._comm and letters:

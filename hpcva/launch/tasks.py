@@ -9,7 +9,7 @@ BATCH_SECONDS = 0.5  # how long a finished result may wait to be sent
 
 
 class Cancelled(BaseException):
-    """Raised from `tick` to unwind a task. It is no Exception, so a task cannot take it for its own."""
+    """Raised from `tick` to unwind a task. As it is no Exception, tasks do not catch it."""
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,8 @@ class Kernel:
         """(P, c, c): the Hessians of the expressions, summed with `weights` (P, r)."""
         (row, first, second), evaluate = self._hessian
         dense = np.zeros((arguments.shape[1], self.shape[1], self.shape[1]))
-        np.add.at(dense, (slice(None), first, second), evaluate(arguments) * weights[:, row])
+        points = np.arange(len(dense))[:, None]
+        np.add.at(dense, (points, first, second), evaluate(arguments) * weights[:, row])
         return dense
 
     @cached_property

@@ -1,5 +1,6 @@
 """The [data] and [start] tables: series from a file, placed on the model's grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -17,7 +18,12 @@ if TYPE_CHECKING:
     import pandas
 
 ROUNDING = 0.01  # of a step: how far from the grid a time may lie
-_REPEATS = {"first": lambda v: v[0], "last": lambda v: v[-1], "sum": np.sum, "mean": np.mean}
+_REPEATS: dict[str, Callable[[Floats], float]] = {
+    "first": lambda v: v[0],
+    "last": lambda v: v[-1],
+    "sum": np.sum,
+    "mean": np.mean,
+}
 
 
 @dataclass(frozen=True)
@@ -172,7 +178,7 @@ class _Series:
             )
         return np.interp(wanted, *self._without_repeats(column, rows, self._times[rows]))
 
-    def error(self, node: int, column: str, message: str) -> InputError:
+    def error(self, node: int | np.integer, column: str, message: str) -> InputError:
         """An error about the row that lies at a node of the grid."""
         return self._error(int(np.abs(self._steps - node).argmin()), column, message)
 

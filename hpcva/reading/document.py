@@ -87,7 +87,7 @@ def locate(section: Section, key: str) -> Path:
 
 def as_section(values: Mapping[str, Any], origin: Origin, at: Key = ()) -> Section:
     """A copy of `values` in plain TOML types, with every key marked as from `origin`."""
-    origins = {(): origin}
+    origins: dict[Key, Origin] = {(): origin}
 
     def plain(value: Any, key: Key) -> Any:
         if len(key) > MAX_NESTING:

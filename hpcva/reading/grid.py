@@ -37,7 +37,7 @@ class Grid:
         return self.origin is not None and not isinstance(self.origin, datetime.datetime)
 
     def from_dates(self, dates: NDArray[np.datetime64] | np.datetime64) -> Floats:
-        return (dates - np.datetime64(self.origin, "s")) / _DAY
+        return np.asarray((dates - np.datetime64(self.origin, "s")) / _DAY)
 
     def to_dates(self, times: Floats) -> NDArray[np.datetime64]:
         seconds = np.round(np.asarray(times) * 86_400).astype("timedelta64[s]")

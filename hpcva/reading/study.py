@@ -56,7 +56,7 @@ def read_study(document: Section) -> Study:
     subsets = [kept for size in sizes for kept in itertools.combinations(optional, size)]
 
     designs = []
-    for *choices, kept in itertools.product(*axes, subsets):
+    for choices, kept in itertools.product(itertools.product(*axes), subsets):
         setting = ", ".join(label for label, _ in choices if label)
         changes = [change for _, some in choices for change in some]
         changes += [(("measurements", name), False) for name in optional if name not in kept]

@@ -82,7 +82,7 @@ class Twin:
         return data, Truth(self._states, self._varying, static)
 
     def _offsets(self, index: int) -> list[int]:
-        """The static unknown, if any, that only adds to one series: a shift is part of its truth."""
+        """The static unknown, if any, that only adds to this series: its truth takes the shift."""
         model, measurements = self._setup.model, self._setup.measurements
         others = [m.of for m in measurements if m is not measurements[index]]
         elsewhere = names_in([*model.rates, *others])

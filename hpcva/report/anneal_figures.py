@@ -9,6 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from hpcva.analysis.laplace import Z95
 from hpcva.analysis.summary import Estimate, Summary
+from hpcva.model.equations import names_in
 from hpcva.report import style
 from hpcva.solvers.protocol import Status
 
@@ -102,8 +103,11 @@ def _paths(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
     for name, panel in axes.items():
         band = estimate.laplace.bands[name]
         for measurement in setup.measurements:
-            if not measurement.period and measurement.of == setup.model.quantity(name):
-                _data(panel, estimate, measurement.name, estimate.fitted[measurement.name][1])
+            offset = names_in([measurement.of - setup.model.quantity(name)])
+            if not measurement.period and offset <= set(setup.model.static):
+                at, data, fit = estimate.fitted[measurement.name]
+                shift = fit - np.interp(at, setup.grid.times, band.estimate) if offset else 0
+                _data(panel, estimate, measurement.name, data - shift)
         panel.plot(times, band.estimate, color=style.BLUE, label="estimate")
         if name in estimate.truths:
             panel.plot(
@@ -115,7 +119,8 @@ def _paths(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
         )
         # A band may be far wider than the curve. It runs off the panel rather than flatten it.
         widest = panel.get_ylim()
-        panel.set_ylim(max(widest[0], 2 * low - high), min(widest[1], 2 * high - low))
+        room = max(high - low, 3 * np.nanmedian(band.sd))
+        panel.set_ylim(max(widest[0], low - room), min(widest[1], high + room))
         if name in estimate.informed and not estimate.informed[name].all():
             panel.fill_between(
                 times, 0, 1, where=~estimate.informed[name], transform=panel.get_xaxis_transform(),

@@ -37,7 +37,7 @@ def study_figures(name: str, summary: Summary) -> dict[str, Figure]:
         ],
         dtype=float,
     )
-    figures = {}
+    figures: dict[str, Figure] = {}
     for top in range(0, len(order), _ROWS):
         for left in range(0, len(unknowns), _COLUMNS):
             rows, columns = slice(top, top + _ROWS), slice(left, left + _COLUMNS)

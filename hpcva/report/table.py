@@ -35,6 +35,8 @@ class Table:
 def percent(share: float | None) -> str | None:
     if share is None:
         return None
+    if 0 < share < 1e-5:
+        return "< 0.001%"
     return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 

@@ -1,6 +1,7 @@
 """The tables of each kind of summary."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Mapping
 
 from hpcva.analysis.summary import Summary
 from hpcva.report.table import Cell, Table, percent
@@ -8,13 +9,17 @@ from hpcva.report.table import Cell, Table, percent
 
 def estimates(summaries: Mapping[str, Summary]) -> Table:
     """The paper's table of means and variances across paths, with what it lacks."""
+
+    def row(experiment: str, name: str, of: Summary) -> list[Cell]:
+        own = [_yes(of["identifiable"]), of["estimate"], of["sd"], *of["interval"]]
+        return [experiment, name, *own, of["mean"], of["variance"], of["truth"]]
+
     header = ["experiment", "unknown", "identifiable", "estimate", "sd", "lower", "upper"]
     return Table(
         "Static unknowns (95% intervals; mean and variance are across paths)",
         [*header, "mean", "variance", "truth"],
         [
-            [experiment, name, "yes" if of["identifiable"] else "NO", of["estimate"], of["sd"]]
-            + [*of["interval"], of["mean"], of["variance"], of["truth"]]
+            row(experiment, name, of)
             for experiment, summary in summaries.items()
             for name, of in summary["static"].items()
         ],
@@ -36,55 +41,8 @@ def profiles(summary: Summary) -> Table:
 def of_anneal(summary: Summary) -> list[Table]:
     if summary["action"] is None:
         return []
-    shown = list(summary["static"])[:6]
-    paths = summary["states"] | summary["varying"]
-    return [
-        Table(
-            f"Minima at β = {summary['beta']}",
-            ["action", "paths", "best path", *shown],
-            [
-                [minimum["action"], minimum["paths"], minimum["best_path"]]
-                + [minimum["static"][name] for name in shown]
-                for minimum in summary["minima"][:10]
-            ],
-        ),
-        Table(
-            "Fit to the data",
-            [
-                "series",
-                "points",
-                "chi-square",
-                "expected",
-                "residuals / sigma",
-                "RMS / peak",
-                "verdict",
-            ],
-            [
-                [
-                    name,
-                    fit["points"],
-                    *map(_rounded, (fit["chi_square"], fit["expected"], fit["ratio"])),
-                ]
-                + [percent(fit["error"]), fit["verdict"]]
-                for name, fit in summary["fit"]["series"].items()
-            ],
-        ),
-        Table(
-            "Strongest correlations",
-            ["unknown", "with", "correlation"],
-            _strongest(summary["correlation"]),
-        ),
-        profiles(summary),
-        Table(
-            "Errors against the twin's truth",
-            ["quantity", "RMS / peak", "times within the 95% band"],
-            [
-                [name, percent(of["error"]), percent(of["coverage"])]
-                for name, of in paths.items()
-                if "error" in of
-            ],
-        ),
-    ]
+    builders = (_minima, _fit, _correlations, profiles, _errors)
+    return [build(summary) for build in builders]
 
 
 def of_study(summary: Summary) -> list[Table]:
@@ -99,7 +57,7 @@ def of_study(summary: Summary) -> list[Table]:
                 [
                     label,
                     name,
-                    "yes" if of["identifiable"] else "NO",
+                    _yes(of["identifiable"]),
                     *(_rounded(of[key]) for key in scores),
                 ]
                 for label in order
@@ -144,12 +102,49 @@ def of_backtest(summary: Summary) -> list[Table]:
     ]
 
 
-def _strongest(correlation: Mapping[str, Mapping[str, float]]) -> Sequence[Sequence[Cell]]:
-    names = list(correlation)
-    pairs = [
-        (a, b, round(correlation[a][b], 4)) for i, a in enumerate(names) for b in names[i + 1 :]
-    ]
-    return sorted(pairs, key=lambda pair: -abs(pair[2]))[:8]
+def _minima(summary: Summary) -> Table:
+    shown = list(summary["static"])[:6]
+    return Table(
+        f"Minima at β = {summary['beta']}",
+        ["action", "paths", "best path", *shown],
+        [
+            [of["action"], of["paths"], of["best_path"], *(of["static"][name] for name in shown)]
+            for of in summary["minima"][:10]
+        ],
+    )
+
+
+def _fit(summary: Summary) -> Table:
+    def row(name: str, fit: Summary) -> list[Cell]:
+        sizes = (_rounded(fit[key]) for key in ("chi_square", "expected", "ratio"))
+        return [name, fit["points"], *sizes, percent(fit["error"]), fit["verdict"]]
+
+    header = ["series", "points", "chi-square", "expected", "residuals / sigma", "RMS / peak"]
+    rows = [row(name, fit) for name, fit in summary["fit"]["series"].items()]
+    return Table("Fit to the data", [*header, "verdict"], rows)
+
+
+def _correlations(summary: Summary) -> Table:
+    among = summary["correlation"]
+    pairs = [(a, b, round(among[a][b], 4)) for a, b in itertools.combinations(among, 2)]
+    strongest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:8]
+    return Table("Strongest correlations", ["unknown", "with", "correlation"], strongest)
+
+
+def _errors(summary: Summary) -> Table:
+    return Table(
+        "Errors against the twin's truth",
+        ["quantity", "RMS / peak", "times within the 95% band"],
+        [
+            [name, percent(of["error"]), percent(of["coverage"])]
+            for name, of in (summary["states"] | summary["varying"]).items()
+            if "error" in of
+        ],
+    )
+
+
+def _yes(identifiable: bool) -> str:
+    return "yes" if identifiable else "NO"
 
 
 def _rounded(value: float | None) -> float | None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from hpcva.arrays import Floats, Indices, Mask
+from hpcva.arrays import Floats, Indices, Mask, summed
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class BorderedBand:
 
     def factorise(self, entries: Floats, diagonal: Floats, damping: float) -> Factor | None:
         """The factor of H + diag(diagonal) + damping diag(H); None unless positive definite."""
-        flat = np.bincount(self._slots, entries, self._end + 1)
+        flat = summed(self._slots, entries, self._end + 1)
         flat[self._diagonal] += diagonal + damping * np.abs(flat[self._diagonal])
         band = flat[: self._band_end].reshape(self._split, self._height).T
         band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)

@@ -114,14 +114,13 @@ class BandedSolver:
             barrier = max(newton.next_barrier(), goal) if distant else goal
             gradient = box.barrier_gradient(at.gradient, slack, barrier)
             direction = newton.towards(barrier)
-            decrement, growth = -gradient @ direction.primal, (direction.slack / slack).max()
+            decrement, growth = float(-gradient @ direction.primal), (direction.slack / slack).max()
             last = barrier == goal and negligible(decrement, growth, at.value)
             if distant or direction.room < 0.9:
                 direction = newton.centred(direction, barrier, gradient)
 
-            reached = self._search(
-                newton, stiffness, direction, barrier, gradient @ direction.primal
-            )
+            slope = float(gradient @ direction.primal)
+            reached = self._search(newton, stiffness, direction, barrier, slope)
             z = z if reached is None else reached
             if last:
                 return Solution(z, Status.CONVERGED, iteration)

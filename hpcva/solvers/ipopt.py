@@ -95,7 +95,7 @@ class IpoptSolver:
 
 
 def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep a callback's exception for later, since cyipopt swallows some, and have Ipopt give up."""
+    """Keep a callback's exception, since cyipopt swallows some, and have Ipopt give up."""
 
     @wraps(callback)
     def guarded(rung: "_Rung", *arguments: Any) -> Any:
@@ -165,7 +165,7 @@ class _Rung:
             return True
         slack, step = self._box.slack(before.z), (after.z - before.z)[self._box.free] / length
         decrement = abs(self._box.barrier_gradient(before.gradient, slack, barrier) @ step)
-        return not negligible(decrement, (SIDES * step / slack).max(), value)
+        return not negligible(float(decrement), (SIDES * step / slack).max(), value)
 
     def _at(self, z: Floats) -> Linearisation:
         if self._latest is None or not np.array_equal(z, self._latest.z):

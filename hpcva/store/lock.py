@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def locked(store: Path) -> Iterator[None]:
-    """Hold the kernel's lock on a file beside the store. It ends with the process, however that does."""
+    """Hold the kernel's lock on a file beside the store, which even a kill releases."""
     path = store.with_name(f".{store.name}.lock")
     with path.open("a+") as file:
         give_up = time.monotonic() + _PATIENCE

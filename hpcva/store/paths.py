@@ -43,7 +43,7 @@ _SCALARS = {
 def schema_of_paths(inputs: Inputs) -> Schema:
     setup, data, model = inputs.setup, inputs.data, inputs.setup.model
     layout = Layout(setup)
-    constants = {
+    constants: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
         "data": (("time", "measurement"), data.observed),
         "data_sigma": (("time", "measurement"), data.stated_sigma),
         "input_data": (("half_time", "input"), data.inputs),
@@ -102,11 +102,10 @@ class Paths:
 
     @cached_property
     def data(self) -> Data:
-        guess = self._vector("guess") if "state_guess" in self.store else None
-        return Data(
-            *(self.store.read(name) for name in ("data", "data_sigma", "input_data")),
-            guess=np.full(self.layout.size, np.nan) if guess is None else guess,
-        )
+        read, guess = self.store.read, np.full(self.layout.size, np.nan)
+        if "state_guess" in self.store:
+            guess = self._vector("guess")
+        return Data(read("data"), read("data_sigma"), read("input_data"), guess)
 
     @cached_property
     def truth(self) -> Truth | None:

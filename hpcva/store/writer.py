@@ -5,7 +5,6 @@ thirtieth of the time of rewriting a chunk and never touches an earlier result. 
 last, so a result that was cut short is not seen.
 """
 
-import os
 import platform
 import shutil
 import warnings
@@ -42,13 +41,15 @@ class Writer:
 
     def write(self, first: tuple[int, ...], records: Sequence[Record]) -> None:
         """Store results that follow one another along the last dimension of the index."""
+        end = first[-1] + len(records)
         with _explained(self.store.path):
             for name, array in self._arrays.items():
                 values = [name == "done" or record[name] for record in records]
                 if name in self._raw:
                     self._raw[name].write(first, values)
                 elif any(values):
-                    array[*first[:-1], first[-1] : first[-1] + len(values)] = np.array(values)
+                    place: tuple[int | slice, ...] = (*first[:-1], slice(first[-1], end))
+                    array[place] = np.array(values)
 
 
 class _RawChunks:
@@ -86,7 +87,7 @@ def open_writer(path: Path, schema: Schema, overwrite: bool) -> Iterator[Writer]
             if (
                 path.exists()
                 and not is_store(path)
-                and not (path.is_dir() and not os.listdir(path))
+                and not (path.is_dir() and not any(path.iterdir()))
             ):
                 raise InputError(f"{path}: this is not an hpcva store. Move it, or use --out.")
             if overwrite or not is_store(path):
@@ -150,10 +151,11 @@ def _extend(store: Store, schema: Schema) -> None:
 def _constant(
     group: zarr.Group, name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Any
 ) -> None:
-    dtype = "str" if values.dtype.kind == "U" else values.dtype.str
-    variable = Field(
-        dtype=dtype, fill={"U": "", "f": np.nan}.get(values.dtype.kind, 0), attrs=attrs
-    )
+    if values.dtype.kind == "U":
+        variable = Field(dtype="str", fill="", attrs=attrs)
+    else:
+        fill = np.nan if values.dtype.kind == "f" else 0
+        variable = Field(dtype=values.dtype.str, fill=fill, attrs=attrs)
     chunks = tuple(max(length, 1024 if values.ndim == 1 else 1) for length in values.shape)
     array = _add(group, name, dims, values.shape, chunks, variable)
     if values.size:
