@@ -10,12 +10,13 @@ from hpcva.campaigns.campaign import Campaign
 from hpcva.campaigns.paths import PathsCampaign
 from hpcva.campaigns.profile import ProfileCampaign
 from hpcva.campaigns.study import StudyCampaign
-from hpcva.launch.world import mpi_missing
+from hpcva.errors import HpcvaError
+from hpcva.launch.world import among_ranks, mpi_missing
 from hpcva.reading.document import override
 from hpcva.reading.inputs import Inputs, read_inputs
 from hpcva.reading.ladder import SOLVERS
 from hpcva.reading.section import Section
-from hpcva.solvers.choice import IPOPT_REMEDY, ipopt_missing
+from hpcva.solvers.choice import IPOPT_REMEDY, ipopt_hazard, ipopt_missing
 from hpcva.store.paths import Paths, guess_from_store
 from hpcva.store.reader import Store
 
@@ -55,6 +56,8 @@ def plan_profiles(store: Store, unknowns: Sequence[str]) -> Campaign:
     document = store.document
     if store.attrs.get("solver") == "ipopt" and ipopt_missing():
         document = override(document, [(("anneal", "solver"), "banded")], document.origin())
+    elif store.attrs.get("solver") == "ipopt":
+        _refuse_hanging_ipopt()
     return ProfileCampaign(Paths(store), document, unknowns)
 
 
@@ -67,10 +70,18 @@ def with_solver(document: Section) -> Section:
             "solver",
             f'Ipopt is not installed ({reason}). {IPOPT_REMEDY}; or use solver = "banded".',
         )
+    solver = asked or ("banded" if ipopt_missing() else "ipopt")
+    if solver == "ipopt":
+        _refuse_hanging_ipopt()
     if asked:
         return document
-    default = "banded" if ipopt_missing() else "ipopt"
-    return override(document, [(("anneal", "solver"), default)], document.origin())
+    return override(document, [(("anneal", "solver"), solver)], document.origin())
+
+
+def _refuse_hanging_ipopt() -> None:
+    """No fall-back here: a store's solver must not depend on the number of ranks."""
+    if among_ranks() and (hazard := ipopt_hazard()):
+        raise HpcvaError(hazard)
 
 
 def note_fallbacks(plans: list[Plan], ranks: int) -> None:

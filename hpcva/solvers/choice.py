@@ -19,6 +19,13 @@ def ipopt_missing() -> str | None:
     return None
 
 
+def ipopt_hazard() -> str | None:
+    """Why the installed Ipopt must not run on several ranks, and the remedy; or None if it may."""
+    from hpcva.solvers.linkage import parallel_hazard
+
+    return parallel_hazard()
+
+
 def make_solver(ladder: Ladder, action: Action) -> Solver:
     if ladder.solver == "banded" or (ladder.solver is None and ipopt_missing()):
         return BandedSolver(action, ladder.max_iterations)

@@ -11,6 +11,7 @@ from hpcva.action.action import Action, Linearisation
 from hpcva.action.assembly import SparseHessian
 from hpcva.arrays import Floats, Indices
 from hpcva.solvers.box import SIDES, Box
+from hpcva.solvers.linkage import own_rank_options
 from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier, negligible
 
 _OPTIONS = {
@@ -56,7 +57,7 @@ class IpoptSolver:
     def __init__(self, action: Action, max_iterations: int) -> None:
         self._action, self._box = action, Box(action.layout)
         self._hessian = SparseHessian(*action.sparsity, action.layout.size)
-        self._options = {**_OPTIONS, "max_iter": max_iterations}
+        self._options = {**_OPTIONS, "max_iter": max_iterations, **own_rank_options()}
         width = self._box.embed((action.layout.upper - action.layout.lower)[self._box.free], 1.0)
         self._scaling = 2.0 ** -np.round(np.log2(width))  # powers of two lose no digits
 
