@@ -1,0 +1,184 @@
+"""Report the MPI, Ipopt, PETSc and BLAS in use, and solve a small problem on every rank.
+
+Start it as you would start a job, with the same launcher. Exit status 1 means a fault.
+"""
+
+import argparse
+import platform
+import socket
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+from hpcva import __version__
+from hpcva.anneal import Annealer
+from hpcva.cli.options import parse_walltime
+from hpcva.errors import HpcvaError
+from hpcva.launch.crew import Crew
+from hpcva.launch.tasks import Task
+from hpcva.launch.watchdog import watchdog
+from hpcva.launch.world import launched_rank, mpi_library
+from hpcva.reading.document import read_document
+from hpcva.reading.inputs import read_inputs
+from hpcva.solvers.choice import IPOPT_REMEDY, ipopt_hazard, ipopt_missing
+from hpcva.solvers.protocol import Status, Tick
+
+_RATE, _TOLERANCE = 0.5, 1e-4
+_DECAY = {
+    "model": {"equations": {"x": "-rate * x"}},
+    "time": {"start": 0, "stop": 4, "step": 0.1},
+    "states": {"x": {"bounds": [0, 2]}},
+    "unknowns": {"rate": {"bounds": [0, 2]}},
+    "measurements": {"x": {"sigma": 0.01}},
+    "twin": {"initial": {"x": 1}, "truth": {"rate": _RATE}},
+}
+_REBUILD = "Load the modules that were loaded at set-up, or remove .venv and run tools/setup.sh."
+
+
+@dataclass
+class Findings:
+    """What one rank found."""
+
+    rank: int
+    host: str
+    libraries: dict[str, str]
+    seconds: dict[str, float] = field(default_factory=dict)  # of each solver that was right
+    faults: list[str] = field(default_factory=list)
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--timeout",
+        type=parse_walltime,
+        default=120.0,
+        metavar="TIME",
+        help="give up on ranks that have not answered by then (120 seconds)",
+    )
+
+
+def main(options: argparse.Namespace, crew: Crew) -> None:
+    found: list[Findings] = []
+    silence = (
+        f"Not every rank answered within {options.timeout:g} s. If the machine is busy, raise "
+        "--timeout. Otherwise a library hangs: run hpcva doctor in one process, then on one node, "
+        "to tell the solvers from MPI and the network."
+    )
+    with watchdog(options.timeout, silence):
+        tasks = [Task(number, partial(_examine, crew.size)) for number in range(crew.size)]
+        crew.run(tasks, lambda batch: found.extend(batch.results))
+    found.sort(key=lambda findings: findings.rank)
+    print(_report(found), flush=True)
+    if faults := _faults(found):
+        raise HpcvaError("\n".join(faults))
+    print("All is well.")
+
+
+def _examine(ranks: int, tick: Tick) -> Iterator[Findings]:
+    findings = Findings(launched_rank(), socket.gethostname(), _libraries())
+    solvers = ["banded"]
+    if reason := ipopt_missing():
+        if find_spec("cyipopt") and find_spec("petsc4py"):
+            findings.faults.append(f"Ipopt is installed but does not load ({reason}). {_REBUILD}")
+    elif ranks > 1 and (hazard := ipopt_hazard()):
+        findings.faults.append(hazard)
+    else:
+        solvers.append("ipopt")
+    for solver in solvers:
+        began = time.perf_counter()
+        if fault := _wrong_answer(solver, tick):
+            findings.faults.append(
+                f"the {solver} solver {fault}. Suspect the BLAS library, or one built for another "
+                f"processor. {_REBUILD}"
+            )
+        else:
+            findings.seconds[solver] = time.perf_counter() - began
+    yield findings
+
+
+def _wrong_answer(solver: str, tick: Tick) -> str | None:
+    """Estimate the rate of an exponential decay, and say what is wrong with the estimate."""
+    keys = _DECAY | {"anneal": {"beta_max": 25, "paths": 1, "solver": solver}}
+    inputs = read_inputs("doctor", read_document(keys))
+    rung = Annealer(inputs.setup, inputs.data).best(tick)
+    if rung.status is Status.FAILED:
+        return f"failed with {rung.cause}"
+    if not abs(rung.z[-1] - _RATE) < _TOLERANCE:
+        return f"found a rate of {rung.z[-1]:.6g}, not {_RATE}"
+    return None
+
+
+def _libraries() -> dict[str, str]:
+    mpi = mpi_library()
+    libraries = {
+        "hpcva": f"{__version__}, on Python {platform.python_version()} in {sys.prefix}",
+        "MPI": f"{mpi}, through mpi4py {metadata.version('mpi4py')}"
+        if mpi
+        else "none found, so runs use one process. Load your site's MPI, or pip install mpich",
+    }
+    if reason := ipopt_missing():
+        libraries["Ipopt"] = f"not available ({reason}). {IPOPT_REMEDY}"
+        libraries["PETSc"] = "not in use: only Ipopt needs it"
+    else:
+        libraries |= _ipopt_and_petsc()
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    blas = sorted(
+        f"{pool['internal_api']} {pool['version']}, threads: {pool['num_threads']} "
+        f"({Path(pool['filepath']).name})"
+        for pool in pools
+    )
+    return libraries | {"BLAS": "\n".join(blas) or "not one that can be identified"}
+
+
+def _ipopt_and_petsc() -> dict[str, str]:
+    import cyipopt
+    from petsc4py import PETSc
+
+    from hpcva.solvers.linkage import linked_mpi
+
+    ipopt = f"{_dotted(cyipopt.IPOPT_VERSION)}, through cyipopt {cyipopt.__version__}"
+    if hazard := ipopt_hazard():
+        ipopt += f"\nfor one process only: {hazard}"
+    elif name := linked_mpi():
+        ipopt += f"\nlinked to {name}; each solve is kept to its own rank"
+    petsc = f"{_dotted(PETSc.Sys.getVersion())}, through petsc4py {metadata.version('petsc4py')}"
+    return {"Ipopt": ipopt, "PETSc": petsc}
+
+
+def _dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))
+
+
+def _report(found: list[Findings]) -> str:
+    hosts = len({findings.host for findings in found})
+    lines = found[0].libraries | {"ranks": f"{len(found)} on {hosts} host{'s' * (hosts > 1)}"}
+    for solver in found[0].seconds:
+        times = [findings.seconds[solver] for findings in found if solver in findings.seconds]
+        lines[solver] = f"right on {len(times)} of {len(found)}, the slowest in {max(times):.2f} s"
+    return "\n".join(
+        f"{name:8}{text}".replace("\n", "\n" + " " * 8) for name, text in lines.items()
+    )
+
+
+def _faults(found: list[Findings]) -> list[str]:
+    """Each distinct fault once, with the first rank that has it."""
+    having: dict[str, list[Findings]] = defaultdict(list)
+    for findings in found:
+        unlike = [
+            f"{name} is not rank 0's but {text}. Give every node the same modules and environment."
+            for name, text in findings.libraries.items()
+            if text != found[0].libraries[name]
+        ]
+        for fault in findings.faults + unlike:
+            having[fault].append(findings)
+    return [
+        f"rank {first.rank} on {first.host}{f' and {len(rest)} more' if rest else ''}: {fault}"
+        for fault, (first, *rest) in having.items()
+    ]

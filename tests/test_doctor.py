@@ -1,0 +1,123 @@
+"""hpcva doctor, and the refusal of launchers and libraries that would spoil a job."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from hpcva import HpcvaError
+from hpcva.campaigns.planning import plan
+from hpcva.cli import doctor
+from hpcva.launch import world
+from hpcva.launch.alarm import Alarm
+from hpcva.launch.crew import Crew
+from hpcva.solvers import linkage
+from hpcva.solvers.ipopt import IpoptSolver
+from tests.support import ENVIRONMENT, MPIRUN, SIR, command, document
+
+
+def examine():
+    doctor.main(SimpleNamespace(timeout=120), Crew(None, Alarm()))
+
+
+def test_every_rank_solves_with_both_solvers():
+    run = command("doctor", ranks=2)
+    assert run.returncode == 0, run.stderr
+    for line in (r"MPI .*\d\.\d", r"Ipopt +3\.", r"PETSc +3\.", r"BLAS .*threads: 1", "ranks +2 "):
+        assert len(re.findall(f"(?m)^{line}", run.stdout)) == 1, line
+    assert re.search("banded +right on 2 of 2.*\nipopt +right on 2 of 2", run.stdout)
+
+
+def test_a_wrong_answer_is_a_fault(monkeypatch, capsys):
+    minimise = IpoptSolver.minimise
+
+    def slightly_off(*arguments):
+        solution = minimise(*arguments)
+        return replace(solution, z=0.99 * solution.z)
+
+    monkeypatch.setattr(IpoptSolver, "minimise", slightly_off)
+    with pytest.raises(HpcvaError, match=r"rank 0 .* ipopt solver found a rate of 0\.49.*setup"):
+        examine()
+    assert "banded  right on 1 of 1" in capsys.readouterr().out
+
+
+def test_an_ipopt_that_does_not_load_is_a_fault(monkeypatch):
+    monkeypatch.setattr(doctor, "ipopt_missing", lambda: "libipopt.so.3: cannot open")
+    with pytest.raises(HpcvaError, match=r"installed but does not load \(libipopt.*Load the mod"):
+        examine()
+
+
+def test_ranks_with_other_libraries_are_named_once():
+    found = [
+        doctor.Findings(rank, f"node{rank}", {"PETSc": version})
+        for rank, version in enumerate(["3.24", "3.24", "3.23", "3.23"])
+    ]
+    [fault] = doctor._faults(found)
+    assert fault.startswith("rank 2 on node2 and 1 more: PETSc is not rank 0's but 3.23.")
+
+
+def test_the_watchdog_ends_a_call_that_holds_the_interpreter():
+    script = (
+        "import ctypes\n"
+        "from hpcva.launch.watchdog import watchdog\n"
+        "with watchdog(0.2, 'no answer'): ctypes.PyDLL(None).sleep(60)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=30)
+    assert (run.returncode, run.stderr) == (-9, "no answer\n")
+
+
+def test_a_launcher_of_another_mpi_is_refused_before_anything_is_written(tmp_path):
+    foreign = {"MV2_COMM_WORLD_SIZE": "4"}
+    run = command("inputs.toml", cwd=tmp_path, env=foreign)
+    assert run.returncode == 1
+    assert "started 4 processes, but each sees an MPI world of 1" in run.stderr
+    assert f"({world.mpi_library()}). Use that library's own mpirun" in run.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_pmix_launcher_is_refused_before_mpich_can_abort():
+    if world.mpi_missing() or not world._lacks_pmix():
+        pytest.skip("this MPI library speaks PMIx")
+    run = command("doctor", env={"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0"})
+    assert run.returncode == 1
+    assert run.stderr.startswith("the launcher speaks PMIx")
+
+
+def test_one_rank_can_load_ipopt_after_the_others_have_gone():
+    script = (
+        "from hpcva.launch import world\n"
+        "if world.launched_rank() == 0:\n"
+        "    world.leave_world()\n"
+        "    import cyipopt\n"
+        "    from mpi4py import MPI\n"
+        "    print(MPI.COMM_WORLD.size)"
+    )
+    line = [MPIRUN, "-n", "2", sys.executable, "-c", script]
+    run = subprocess.run(
+        line, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60
+    )
+    assert (run.returncode, run.stdout) == (0, "1\n"), run.stderr
+
+
+@pytest.fixture
+def old_ipopt_with_mpi(monkeypatch):
+    """An Ipopt that is linked to mpi4py's library and takes no communicator."""
+    assert not world.mpi_missing()
+    library = linkage._library("mpi4py.MPI")
+    monkeypatch.setattr(linkage, "_library", lambda _: library)
+    monkeypatch.setattr(linkage, "_OPTION", "no_such_option")
+    monkeypatch.setattr(linkage, "_takes_communicator", linkage._takes_communicator.__wrapped__)
+
+
+@pytest.mark.usefixtures("old_ipopt_with_mpi")
+def test_an_ipopt_that_would_hang_is_refused_on_several_ranks_only(monkeypatch):
+    with_ipopt = document(SIR, {"anneal.solver": "ipopt"})
+    plan("sir", with_ipopt)
+    monkeypatch.setattr(os, "environ", os.environ | {"PMI_SIZE": "2"})
+    with pytest.raises(HpcvaError, match=r'would hang\. Use Ipopt 3\.14\.17.*solver = "banded"'):
+        plan("sir", with_ipopt)
+    plan("sir", document(SIR))
