@@ -1,0 +1,137 @@
+#!/usr/bin/env bash
+# Make .venv/ in the checkout, with hpcva, its test tools, Ipopt, PETSc and an MPI.
+# Safe to repeat. A site's own libraries are used where they are found: see docs/install.md.
+#
+#   PYTHON             the interpreter to build on (python3)
+#   PKG_CONFIG_PATH    the folder that holds a site's ipopt.pc
+#   PETSC_DIR          a site's PETSc, 3.23.5 or later
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+PYTHON=${PYTHON:-python3}
+venv=$PWD/.venv
+stamp=$venv/set-up
+
+say() { printf 'setup: %s\n' "$*" >&2; }
+fail() { say "$*"; exit 1; }
+have() { command -v "$1" >/dev/null; }
+pip_install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$@"; }
+installed() {
+    "$venv/bin/python" -c 'import importlib.metadata as m, sys; m.version(sys.argv[1])' "$1" 2>/dev/null
+}
+fingerprint() { { pwd -P; cat pyproject.toml tools/setup.sh; } | cksum; }
+
+# cyipopt is found rather than imported, since an Ipopt may start MPI when it is loaded.
+up_to_date() {
+    [[ -f $stamp && $(<"$stamp") == "$(fingerprint)" ]] && "$venv/bin/python" -I -c '
+import importlib.util, sys
+sys.exit(not all(map(importlib.util.find_spec, sys.argv[1:])))
+' hpcva cyipopt petsc4py mpi4py xarray pytest 2>/dev/null
+}
+
+links() {
+    echo 'int main(void) { return 0; }' | "${CC:-cc}" -x c - -o /dev/null "$@" 2>/dev/null
+}
+
+# Debian's names for whatever is not found, in whatever way it may have been installed.
+missing_packages() {
+    have "${CC:-cc}" || echo gcc libc6-dev
+    have make || echo make
+    have pkg-config || echo pkg-config
+    "$PYTHON" -c 'import ensurepip' 2>/dev/null || echo python3-venv
+    "$PYTHON" -c 'import pathlib, sysconfig; pathlib.Path(sysconfig.get_path("include"), "Python.h").stat()' \
+        2>/dev/null || echo python3-dev
+    if ! pkg-config --exists ipopt 2>/dev/null; then
+        echo coinor-libipopt-dev g++ gfortran libopenblas-serial-dev liblapack-dev
+    elif [[ -z ${PETSC_DIR:-}${PETSC_CONFIGURE_OPTIONS:-} ]] && ! links -llapack -lblas && ! links -lopenblas; then
+        echo libopenblas-serial-dev liblapack-dev
+    fi
+}
+
+system_packages() {
+    local packages
+    read -ra packages <<<"$(missing_packages | tr '\n' ' ')"
+    ((${#packages[@]})) || return 0
+    if ((EUID != 0)) || ! have apt-get; then
+        say "some system packages are missing. On Debian or Ubuntu, run"
+        printf '\n    sudo apt-get install %s\n\n' "${packages[*]}" >&2
+        fail "and then this again. Elsewhere, load or build their equivalents: see docs/install.md."
+    fi
+    say "installing ${packages[*]} (a minute or two)"
+    apt-get update -qq || say "some package lists could not be updated; trying with the others"
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${packages[@]}" >/dev/null
+}
+
+environment() {
+    "$venv/bin/python" -m pip --version &>/dev/null && return
+    "$PYTHON" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        fail "$PYTHON is missing or older than 3.11. Name another, as in PYTHON=python3.12 tools/setup.sh."
+    say "making .venv"
+    "$PYTHON" -m venv "$venv"
+}
+
+# pip's cache cannot tell one Ipopt from another, so the binding is always built afresh.
+ipopt() {
+    installed cyipopt && return
+    local folder flags=${LDFLAGS:-}
+    folder=$(pkg-config --variable=libdir ipopt)
+    [[ $folder == /usr/lib* ]] || flags+=" -Wl,-rpath,$folder"
+    say "building cyipopt for Ipopt $(pkg-config --modversion ipopt) (under a minute)"
+    LDFLAGS=$flags pip_install --no-cache-dir --no-deps 'cyipopt>=1.6'
+}
+
+petsc() {
+    installed petsc4py && return
+    local wanted='petsc4py>=3.23.5' release
+    if [[ -n ${PETSC_DIR:-} ]]; then
+        release=$(awk '$2 ~ /^PETSC_VERSION_(MAJOR|MINOR)$/ { printf "%s.", $3 }' \
+            "$PETSC_DIR/include/petscversion.h") || fail "PETSC_DIR=$PETSC_DIR holds no PETSc."
+        say "building petsc4py for the PETSc in $PETSC_DIR (about two minutes)"
+        CFLAGS="-O0 -g0" pip_install --no-cache-dir --no-deps "$wanted,==$release*" ||
+            fail "that needs PETSc 3.23.5 or later. Unset PETSC_DIR to have one built."
+        return
+    fi
+    say "building PETSc and petsc4py (about five minutes, the first time on this machine)"
+    # No MPI: each rank assembles its own matrix. With pip's cache off, PETSc is built twice.
+    local lean="--with-mpi=0 --with-fc=0 --with-cxx=0 --with-debugging=0 --with-x=0 --COPTFLAGS=-O1"
+    export PETSC_CONFIGURE_OPTIONS="$lean ${PETSC_CONFIGURE_OPTIONS:-}"
+    pip_install 'petsc>=3.23.5'
+    CFLAGS="-O0 -g0" pip_install "$wanted"
+}
+
+# The mpich wheel would shadow any other MPI, so it is for machines that have none.
+mpi() {
+    installed mpich && return
+    if ! "$venv/bin/python" -c 'import sys; from hpcva.launch.world import mpi_missing; sys.exit(mpi_missing())'; then
+        if have mpirun || have mpiexec || have srun; then
+            fail "there is an MPI launcher, but its library does not load. Load your site's MPI" \
+                "module, or put the folder of its libmpi.so in LD_LIBRARY_PATH, and run this again."
+        fi
+        say "installing MPICH, as this machine has no MPI"
+        pip_install mpich
+    elif [[ $(/usr/bin/mpirun --version 2>/dev/null) == *Open\ MPI* && $(other_mpirun) -ef /usr/bin/mpirun ]]; then
+        cat >"$venv/bin/mpirun" <<'END'
+#!/bin/sh
+# The system's Open MPI, with leave to run on more ranks than cores and as a container's root.
+export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+exec /usr/bin/mpirun "$@"
+END
+        chmod +x "$venv/bin/mpirun"
+    else
+        rm -f "$venv/bin/mpirun"
+    fi
+}
+other_mpirun() { type -aP mpirun | grep -vxF -m 1 "$venv/bin/mpirun"; }
+
+up_to_date && exit 0
+system_packages
+environment
+ipopt
+petsc
+say "installing hpcva and its Python dependencies (about a minute)"
+pip_install --editable '.[ipopt,test]'
+mpi
+"$venv/bin/python" -m hpcva doctor >&2
+fingerprint >"$stamp"
+say "ready. To use it: source .venv/bin/activate"
