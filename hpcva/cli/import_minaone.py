@@ -1,0 +1,48 @@
+"""Turn minAone's equations.txt, specs.txt and data files into an input and its CSV files.
+
+Several data sets, or several initial guesses, give one input each.
+"""
+
+import argparse
+import logging
+import shlex
+from pathlib import Path
+
+from hpcva.cli.options import add_overwrite
+from hpcva.errors import InputError
+from hpcva.files import write_new_files
+from hpcva.reading.minaone import translate_folder
+
+log = logging.getLogger(__name__)
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folder", type=Path, metavar="FOLDER", help="it holds equations.txt and specs.txt"
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE.toml",
+        help="the input to write; its data go beside it",
+    )
+    add_overwrite(parser)
+
+
+def main(options: argparse.Namespace) -> None:
+    out = options.out
+    if out.suffix != ".toml" or not out.name.isprintable() or len(out.name.encode()) > 200:
+        raise InputError(f"--out {out}: name the input to write, such as problem.toml.")
+    made = translate_folder(options.folder, out)
+    write_new_files({**made.tables, **made.inputs}, options.overwrite)
+    for remark in made.remarks:
+        log.warning("%s", remark)
+    first, *others = made.inputs
+    if others:
+        pattern = shlex.quote(str(out.with_name(f"{out.stem}_PATH"))) + "*.toml"
+        log.info(
+            "Wrote %d inputs and their data. Run them with: hpcva %s", len(made.inputs), pattern
+        )
+    else:
+        log.info("Wrote %s and its data. Run it with: hpcva %s", first, shlex.quote(str(first)))
