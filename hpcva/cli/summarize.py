@@ -7,9 +7,12 @@ import argparse
 import logging
 from pathlib import Path
 
+from hpcva.errors import InputError
 from hpcva.report.chapter import chapter_of
-from hpcva.report.report import as_json, as_words, main_tables, write_report
+from hpcva.report.minaone import OUTPUT_FORMATS, write_minaone
+from hpcva.report.report import as_json, as_words, file_stems, main_tables, write_report
 from hpcva.report.table import FORMATS
+from hpcva.store.paths import Paths
 from hpcva.store.reader import Store
 
 log = logging.getLogger(__name__)
@@ -28,6 +31,19 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     instead.add_argument("--json", action="store_true", help="print the summary as JSON")
     instead.add_argument("--table", choices=list(FORMATS), help="print the main table alone")
     parser.add_argument("--beta", type=int, help="report this rung, not the highest")
+    parser.add_argument(
+        "--minaone",
+        action="store_true",
+        help="also write minAone's result files into the report's folder, even with --json or "
+        "--table",
+    )
+    parser.add_argument(
+        "--minaone-format",
+        type=int,
+        choices=OUTPUT_FORMATS,
+        help="the same, in one of minAone's output formats: 2 adds the controls, and -1, -2 and 1 "
+        "keep the last β alone",
+    )
 
 
 def main(options: argparse.Namespace) -> None:
@@ -35,6 +51,12 @@ def main(options: argparse.Namespace) -> None:
     stores = [
         store for store in stores if store.kind != "profile"
     ] or stores  # as *.zarr finds them
+    minaone = options.minaone or options.minaone_format is not None
+    if minaone and all(store.kind != "anneal" for store in stores):
+        raise InputError(
+            f"{stores[0].path}: minAone's files hold an anneal, not a {stores[0].kind}. "
+            "Name an anneal's store, or leave out --minaone."
+        )
     names = [store.name for store in stores]
     chapters = [
         chapter_of(
@@ -42,17 +64,23 @@ def main(options: argparse.Namespace) -> None:
         )
         for store in stores
     ]
-    folder = options.out
+    first = stores[0].path.resolve() if not stores[0].path.stem else stores[0].path
+    folder = options.out or first.with_name(
+        f"{first.stem}_report" if len(stores) == 1 else "report"
+    )
     if options.json:
         print(as_json(chapters), end="")
     elif options.table:
         print("\n".join(map(FORMATS[options.table][1], main_tables(chapters))), end="")
     else:
         print(as_words(chapters), end="", flush=True)
-        first = stores[0].path.resolve() if not stores[0].path.stem else stores[0].path
-        folder = folder or first.with_name(f"{first.stem}_report" if len(stores) == 1 else "report")
     for chapter in chapters:
         if not chapter.summary["complete"]:
             log.warning("%s: the store is partial.", chapter.store.path)
-    if folder:
+    if options.out or not (options.json or options.table):
         log.info("Wrote %s, with its tables and figures beside it.", write_report(chapters, folder))
+    if minaone:
+        stems = zip(file_stems(chapters), stores, strict=True)
+        anneals = {stem: Paths(store) for stem, store in stems if store.kind == "anneal"}
+        count = write_minaone(anneals, folder, options.minaone_format or 0)
+        log.info("Wrote %d of minAone's result files into %s.", count, folder)

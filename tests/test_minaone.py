@@ -1,0 +1,335 @@
+"""Importing minAone's folders, and writing its result files."""
+
+import json
+import logging
+import shutil
+import tomllib
+
+import numpy as np
+import pytest
+import zarr
+
+import hpcva
+from hpcva.action.action import Action
+from hpcva.anneal import Annealer
+from hpcva.cli.main import dispatch
+from hpcva.errors import InputError
+from hpcva.reading.minaone import translate_folder
+from hpcva.store.paths import Paths
+from hpcva.store.reader import Store
+from tests.support import inputs
+
+COUNT, SKIP, STEP = 9, 2, 0.05
+RANDOM = np.random.default_rng(0)
+OBSERVED, DRIVE = RANDOM.uniform(-1, 1, (2, SKIP + COUNT + 1, 2))
+GUESS = RANDOM.uniform(-1, 1, (SKIP + COUNT, 2))
+
+# Two states, one of them called t, with a nudging control, two stimuli and two weights.
+COST = "4*(dx-x)*(dx-x) + (t**2 + b - dt)**2/5 + 3*u*u"
+EQUATIONS = f"""\
+\\ A driven oscillator
+oscillator
+2,2,1,2,0,2
+t + u*(dx - x) + push
+-a*x - b*tanh(t)*gain
+{COST}
+x
+t
+u
+a
+b
+dx
+dt
+push
+gain
+"""
+SOURCES = {
+    0: "0\ndx.dat\ndt.dat\npush.dat\ngain.dat",
+    1: "1\nguess.dat\ndx.dat\ndt.dat\npush.dat\ngain.dat",
+    2: "2\n0\ndat\nsets/observed\nsets/drive",
+    3: "3\n0\ndat\nguess\nsets/observed\nsets/drive",
+}
+
+
+def make_folder(folder, form=0, changes=()):
+    """The oscillator in one of the input formats, with some of its text replaced."""
+    specs = f"4\n{SKIP}\n0.1\n{SOURCES[form]}\n-3,3,0.5\n-4,4,7\n0,9,2\n0,5,1.5, a\n-1,2\n1.5,2,6\n"
+    texts = {"equations.txt": EQUATIONS, "specs.txt": specs}
+    for old, new in dict(changes).items():
+        assert sum(text.count(old) for text in texts.values()) == 1
+        texts = {name: text.replace(old, new) for name, text in texts.items()}
+    (folder / "sets").mkdir(parents=True)
+    for name, text in texts.items():
+        (folder / name).write_text(text)
+    for name, column in zip(["dx", "dt", "push", "gain"], [*OBSERVED.T, *DRIVE.T], strict=True):
+        np.savetxt(folder / f"{name}.dat", column)
+    np.savetxt(folder / "sets/observed.dat", OBSERVED)
+    np.savetxt(folder / "sets/drive.dat", DRIVE)
+    np.savetxt(folder / "guess.dat", [*GUESS.ravel(), 1.25, 7])
+    return folder
+
+
+def run(*arguments):
+    """A command in this process, where it starts at once."""
+    return dispatch(list(map(str, arguments)))
+
+
+@pytest.fixture(autouse=True)
+def _own_log_handlers(monkeypatch):
+    monkeypatch.setattr(logging.getLogger("hpcva"), "handlers", [])
+
+
+def imported(folder):
+    assert run("import-minaone", folder, "--out", folder / "out/problem.toml") == 0
+    return inputs(folder / "out/problem.toml", {"anneal.solver": "banded"})
+
+
+def oscillator_cost(x, t, u, b, dx, dt):
+    return 4 * (dx - x) ** 2 + (t**2 + b - dt) ** 2 / 5 + 3 * u**2
+
+
+def minaone_action(z, beta, cost=oscillator_cost):
+    """The oscillator's action, by minAone's own formula."""
+    path, (a, b) = z[:-2].reshape(COUNT, 3), z[-2:]
+    (x, t, u), y = path.T, path[:, :2]
+    (dx, dt), (push, gain) = OBSERVED[SKIP : SKIP + COUNT].T, DRIVE[SKIP : SKIP + COUNT].T
+    f = np.column_stack([t + u * (dx - x) + push, -a * x - b * np.tanh(t) * gain])
+    s = y[:-2:2] - y[2::2] + 2 * STEP * (f[:-2:2] + 4 * f[1::2] + f[2::2]) / 6
+    e = (y[:-2:2] + y[2::2]) / 2 + 2 * STEP * (f[:-2:2] - f[2::2]) / 8 - y[1::2]
+    model = np.array([0.5, 7]) * 1.5**beta * (s**2 + e**2)
+    return (cost(x, t, u, b, dx, dt).sum() + model.sum()) / COUNT
+
+
+def assert_same_action(problem, cost=oscillator_cost):
+    z = np.random.default_rng(1).uniform(0, 2, problem.setup.size)
+    action = Action(problem.setup, problem.data)
+    for beta in problem.setup.ladder.betas:
+        ours = action.evaluate(z, problem.setup.ladder.stiffness(beta)).value
+        assert ours * 2 / COUNT == pytest.approx(minaone_action(z, beta, cost), rel=1e-12)
+
+
+@pytest.mark.parametrize("form", SOURCES)
+def test_every_format_gives_minaones_action_and_start(tmp_path, form):
+    problem = imported(make_folder(tmp_path, form, {"1.5,2,6": "1.5,2,6\n0"}))
+    setup = problem.setup
+    assert_same_action(problem)
+    assert list(setup.ladder.betas) == [0, 2, 4]
+    assert setup.model.states == ("x", "t_")
+    bounds = [(-3, 3), (-4, 4), (0, 9), (0, 5), (-1, 2)]
+    assert [v.bounds for v in setup.dynamic + setup.static] == bounds
+    annealer = Annealer(setup, problem.data)
+    states, controls, parameters = annealer.action.layout.split(annealer.start(0))
+    assert (controls == 2).all()
+    assert np.allclose(states, GUESS[SKIP:]) == (form in (1, 3))
+    assert np.allclose(parameters, [1.25, 2]) == (form in (1, 3))  # 7 is moved to its bound
+    assert setup.ladder.paths == (1 if form in (1, 3) else 20)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5*((dx-x)**2 + 3*(u**2 + (dt-t)**2))",
+        "(2*dx-x)**2 + (3*u)**2 + u*u",
+        "2*(dx-x)*(dx-x) + (dx-b*t)**2",
+        "(x-dx)*(3*x-3*dx)",
+        "(dx - x*dt)**2",
+        "((dx-x)/0.3)**2 + pow(dt - abs(t)/3 - min(x, 1e-3), 2)",
+    ],
+)
+def test_costs_split_into_the_same_action(tmp_path, text):
+    def cost(x, t, u, b, dx, dt):
+        return eval(text, {"min": np.minimum}, locals())
+
+    assert_same_action(imported(make_folder(tmp_path, changes={COST: text})), cost)
+
+
+def test_files_from_windows_with_comments_read_the_same(tmp_path):
+    plain, untidy = make_folder(tmp_path / "plain"), make_folder(tmp_path / "untidy")
+    for name in ("equations.txt", "specs.txt", "dx.dat"):
+        lines = (untidy / name).read_text().splitlines()
+        text = "".join(f" {line}\t# remark\r\n \r\n" for line in lines)
+        (untidy / name).write_bytes(text.encode("utf-8-sig"))
+    first, second = (translate_folder(f, tmp_path / "a.toml") for f in (plain, untidy))
+    assert first.tables == second.tables
+    assert [*map(tomllib.loads, first.inputs.values())] == [
+        *map(tomllib.loads, second.inputs.values())
+    ]
+
+
+def test_a_guess_without_the_skipped_rows_is_read_whole(tmp_path):
+    make_folder(tmp_path, 1)
+    np.savetxt(tmp_path / "guess.dat", [*GUESS[SKIP:].ravel(), 1, 1])
+    assert np.allclose(imported(tmp_path).data.guess[:-2].reshape(COUNT, 3)[:, :2], GUESS[SKIP:])
+
+
+def test_a_number_that_minaone_cuts_short_is_cut_short_with_a_warning(tmp_path, capsys):
+    problem = imported(make_folder(tmp_path, changes={"-4,4,7": "-4,4,10^8"}))
+    assert problem.setup.ladder.rf0 == (0.5, 10)
+    assert "line 10: '10^8' is read as 10" in capsys.readouterr().err
+
+
+def test_a_parameter_that_nothing_uses_keeps_its_place(tmp_path):
+    assert imported(make_folder(tmp_path, changes={"-a*x": "-x"})).setup.model.static == ("a", "b")
+
+
+def numbered_sets(folder, form):
+    make_folder(folder, form, {f"{form}\n0\ndat": f"{form}\n3\ndat"})
+    for number in (2, 10):
+        np.savetxt(folder / f"sets/observed{number}.dat", OBSERVED / number)
+        np.savetxt(folder / f"sets/drive{number}.dat", DRIVE * number)
+    for number in (0, 2, 3):  # there are three starts, so the last of these is never read
+        np.savetxt(folder / f"guess{number}.dat", [*GUESS.ravel(), number, 0])
+    assert run("import-minaone", folder, "--out", folder / "out/a.toml") == 0
+    return {path.stem: path for path in (folder / "out").glob("*.toml")}
+
+
+def test_each_data_set_gets_an_input(tmp_path):
+    written = numbered_sets(tmp_path, 2)
+    assert set(written) == {"a_PATH2", "a_PATH10"}
+    problem = inputs(written["a_PATH10"])
+    assert problem.setup.ladder.paths == 3
+    assert (problem.data.observed == OBSERVED[SKIP:-1] / 10).all()
+    assert np.allclose(problem.data.inputs[::2, 1:], DRIVE[SKIP:-1] * 10)
+
+
+def test_each_numbered_guess_gets_an_input_and_its_own_result_file(tmp_path):
+    written = numbered_sets(tmp_path, 3)
+    assert set(written) == {f"a_PATH{k}_IC{n}" for k in (2, 10) for n in (0, 2)}
+    assert inputs(written["a_PATH10_IC2"]).setup.static[0].guess == 2
+    stores = [anneal(written[name], tmp_path) for name in ("a_PATH2_IC0", "a_PATH10_IC2")]
+    assert run("summarize", *stores, "--minaone", "--json") == 0
+    names = {path.name for path in (tmp_path / "report").iterdir()}
+    assert names == {"D2_M2_PATH2_IC0.dat", "D2_M2_PATH10_IC2.dat"}
+
+
+@pytest.mark.parametrize(
+    ("form", "changes", "message"),
+    [
+        (0, {"2,0,2": "2,1,2", "push\ngain": "push\ngain\nghk, 1"}, r"line 16: C\+\+ .*'ghk'"),
+        (0, {"3*u*u": "abs(u)"}, r"equations.txt: line 6: the cost's term max\(u, -u\) cannot"),
+        (0, {"3*u*u": "a*u*u"}, r"line 6: the cost's term a\*u\*\*2"),
+        (0, {"+ 3*u*u": "- 3*u*u"}, r"line 6: the cost's term -3\*u\*\*2"),
+        (0, {"3*u*u": "(dx**2 - x)**2"}, "line 6: the cost's term"),
+        (0, {"3*u*u": "(dx - x)*(dx + x)"}, "line 6: the cost's term"),
+        (0, {COST: "u*u"}, "line 6: the cost measures nothing"),
+        (0, {"+ push": "+ psh"}, "line 4: 'psh' is not among .* Did you mean 'push'"),
+        (0, {"+ push": "+ open('x')"}, "line 4: 'open' is not a function"),
+        (0, {"\nb\n": "\na\n"}, "line 11: 'a' is already named on line 10"),
+        (0, {"2,2,1,2,0,2": "2,2,1,2,0"}, "line 3: expected the six counts"),
+        (0, {"2,2,1,2,0,2": "2,999999,1,2,0,2"}, "line 3: these counts call for"),
+        (0, {"0\ndx.dat": "4\ndx.dat"}, "specs.txt: line 4: expected the input format"),
+        (0, {"dt.dat": "lost.dat"}, "specs.txt: line 6: cannot read .*lost.dat"),
+        (0, {"dt.dat": "specs.txt"}, "specs.txt: line 5: 'dx.dat' is not a finite number"),
+        (0, {"4\n2\n": "5\n2\n"}, "line 5: .*dx.dat holds 12 numbers, but .* need 13"),
+        (0, {"-3,3,0.5": "-3,3"}, "line 9: expected low,high,Rf0 of x"),
+        (0, {"-3,3,0.5": "3,-3,1"}, "line 9: the bounds of x are reversed"),
+        (0, {"-3,3,0.5": "-3,3,0"}, "line 9: Rf0 of x must be positive"),
+        (0, {"1.5,2,6": "2,0,30"}, "line 14: .* the step is 1 or more"),
+        (0, {"1.5,2,6": ""}, "specs.txt: the file ends before alpha"),
+        (0, {"1.5,2,6": "10,1,200"}, r"in the translated input: \[anneal\] beta_max: R_f over"),
+        (1, {"guess.dat": "dx.dat"}, "line 5: .* holds 12 numbers, but a guess is"),
+        (2, {"2\n0\ndat": "2\n5\ndat"}, "line 7: there is no numbered file such as .*observed0"),
+    ],
+)
+def test_what_cannot_carry_over_is_named(tmp_path, form, changes, message):
+    with pytest.raises(InputError, match=message):
+        translate_folder(make_folder(tmp_path, form, changes), tmp_path / "a.toml")
+
+
+def test_a_refused_folder_exits_2_and_writes_nothing(tmp_path, capsys):
+    make_folder(tmp_path, changes={"3*u*u": "u**4"})
+    assert run("import-minaone", tmp_path, "--out", tmp_path / "out/a.toml") == 2
+    assert "line 6: the cost's term u**4 cannot carry over. Write" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_edited_input_is_replaced_only_on_request(tmp_path):
+    out = make_folder(tmp_path) / "a.toml"
+    out.write_text("mine")
+    assert run("import-minaone", tmp_path, "--out", out) == 2
+    assert out.read_text() == "mine"
+    assert not out.with_suffix(".csv").exists()
+    assert run("import-minaone", tmp_path, "--out", out, "--overwrite") == 0
+    assert "oscillator" in out.read_text()
+
+
+def anneal(path, out, **ladder):
+    changes = {f"anneal.{key}": value for key, value in {"solver": "banded", **ladder}.items()}
+    return hpcva.run(hpcva.load(path, changes), out).path
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = make_folder(tmp_path_factory.mktemp("minaone"))
+    made = translate_folder(folder, folder / "a.toml")
+    for path, text in {**made.inputs, **made.tables}.items():
+        path.write_text(text)
+    return anneal(folder / "a.toml", folder, paths=4)
+
+
+@pytest.fixture
+def store(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "a.zarr")
+
+
+def test_result_files_hold_minaones_columns(store):
+    def written(form):
+        assert run("summarize", store, "--table", "csv", "--minaone-format", form) == 0
+        return np.loadtxt(store.with_name("a_report") / "D2_M2_IC3.dat", ndmin=2)
+
+    full = written(2)
+    assert full[:, :2].tolist() == [[0, 1], [2, 1], [4, 1]]
+    assert np.allclose(full[-1, 3:], Paths(Store(store)).rung(3, 2).z, rtol=1e-9)
+    for beta, _, action, *z in full:
+        assert action == pytest.approx(minaone_action(np.array(z), beta), rel=1e-7)
+    plain = np.delete(full, 3 + np.arange(2, 3 * COUNT, 3), axis=1)
+    for form, expected in {0: plain, -1: plain[-1:], -2: full[-1:], 1: plain[-1:, 3:]}.items():
+        assert np.array_equal(written(form), expected)
+
+
+def test_failed_and_unfinished_paths_end_at_their_last_result(store, capsys):
+    group = zarr.open_group(store, mode="r+")
+    group["done"][0, :] = False
+    group["done"][1, 2] = False
+    group["action"][2, 1:], group["status"][2, 1:] = np.nan, 3
+    group["status"][3, 1] = 1
+    assert run("summarize", store, "--json", "--minaone") == 0
+    flags = {
+        path.name: np.loadtxt(path, ndmin=2)[:, 1].tolist()
+        for path in store.with_name("a_report").iterdir()
+    }
+    assert flags == {"D2_M2_IC1.dat": [1, 1], "D2_M2_IC2.dat": [1], "D2_M2_IC3.dat": [1, 0, 1]}
+    assert "3 of 4 paths failed or are unfinished" in capsys.readouterr().err
+
+
+def test_stores_whose_files_would_clash_get_a_folder_each(store):
+    other = shutil.copytree(store, store.with_name("b.zarr"))
+    assert run("summarize", store, other, "--json", "--minaone") == 0
+    assert len(list(store.parent.glob("report/*/D2_M2_IC0.dat"))) == 2
+
+
+def test_lorenz96_gives_minaones_published_result(tmp_path, public_data, capsys):
+    data = np.loadtxt(public_data / "lorenz96.csv", delimiter=",", skiprows=1)[:, 1:]
+    for k, column in enumerate(data.T):
+        np.savetxt(tmp_path / f"d{k}.dat", [*np.zeros(100), *column])
+    ring = [f"x{k}" for k in range(10)]
+    equations = [
+        *("lorenz96", "10,1,0,0,0,4"),
+        *(f"{ring[k - 1]}*({ring[k - 9]}-{ring[k - 2]})-{ring[k]}+F" for k in range(10)),
+        " + ".join(f"(d{k}-x{k})*(d{k}-x{k})" for k in range(4)),
+        *(*ring, "F", "d0", "d1", "d2", "d3"),
+    ]
+    specs = ["80", "100", "0.02", "0", *(f"d{k}.dat" for k in range(4))]
+    specs += [*["-15, 15, 0.01"] * 10, "0, 20", "2,1,30"]
+    (tmp_path / "equations.txt").write_text("\n".join(equations))
+    (tmp_path / "specs.txt").write_text("\n".join(specs))
+    imported(tmp_path)
+    store = anneal(tmp_path / "out/problem.toml", tmp_path, paths=3)
+    assert run("summarize", store, "--json", "--minaone") == 0
+
+    summary = json.loads(capsys.readouterr().out)["problem"]
+    rows = np.loadtxt(tmp_path / f"problem_report/D10_M4_IC{summary['best_path']}.dat")
+    assert rows.shape == (30, 3 + 161 * 10 + 1)
+    assert rows[-1, 2] == pytest.approx(4.16218, abs=1e-5)
+    assert rows[-1, -1] == pytest.approx(8.36997, abs=1e-5)
+    assert summary["static"]["F"]["estimate"] == pytest.approx(rows[-1, -1])
