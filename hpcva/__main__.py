@@ -1,5 +1,6 @@
 """`hpcva` and `python -m hpcva`."""
 
+import logging
 import os
 import sys
 
@@ -10,6 +11,8 @@ def main() -> None:
         os.environ[f"{library}_NUM_THREADS"] = "1"
     from hpcva.cli.main import dispatch
 
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("hpcva").setLevel(logging.INFO)
     sys.exit(dispatch(sys.argv[1:]))
 
 

@@ -1,7 +1,6 @@
 """Importing minAone's folders, and writing its result files."""
 
 import json
-import logging
 import shutil
 import tomllib
 
@@ -72,11 +71,6 @@ def make_folder(folder, form=0, changes=()):
 def run(*arguments):
     """A command in this process, where it starts at once."""
     return dispatch(list(map(str, arguments)))
-
-
-@pytest.fixture(autouse=True)
-def _own_log_handlers(monkeypatch):
-    monkeypatch.setattr(logging.getLogger("hpcva"), "handlers", [])
 
 
 def imported(folder):

@@ -57,7 +57,9 @@ def _announce(tasks: int, ranks: int, done: int, total: int) -> None:
         log.info("All %d results are already stored.", total)
         return
     resumed = f", resuming from {done} of {total} results" if done else ""
-    log.info("%d tasks on %d rank%s%s.", tasks, ranks, "s" * (ranks > 1), resumed)
+    log.info(
+        "%d task%s on %d rank%s%s.", tasks, "s" * (tasks > 1), ranks, "s" * (ranks > 1), resumed
+    )
     if ranks > tasks:
         log.info(
             "%d of the ranks have no task and sleep. To use them, give several inputs "

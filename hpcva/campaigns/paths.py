@@ -16,13 +16,13 @@ from hpcva.store.schema import Record
 class PathsCampaign:
     def __init__(self, inputs: Inputs) -> None:
         self.schema, self._document = schema_of_paths(inputs), inputs.document
-        self._found: tuple[Paths, Problem] | None = None
+        self._found: tuple[Paths, Problem] | None = None  # in the store last asked about
 
     def pending(self, done: Mask) -> list[Index]:
         return [(path, int(rungs.argmin())) for path, rungs in enumerate(done) if not rungs.all()]
 
     def work(self, store: Store, first: Index) -> Work:
-        if self._found is None:
+        if self._found is None or self._found[0].store is not store:
             paths = Paths(store)
             self._found = paths, Problem.of(self._document, paths.data)
         paths, problem = self._found

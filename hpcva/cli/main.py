@@ -1,15 +1,15 @@
 """Choose the command, and turn its errors into one message and an exit status."""
 
 import argparse
-import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 from hpcva import __version__
-from hpcva.errors import HpcvaError, InputError, unexpected
+from hpcva.errors import HpcvaError, InputError, suggest, unexpected
 from hpcva.launch.crew import Crew, lead
 from hpcva.launch.world import launched_rank
 
@@ -34,9 +34,6 @@ class _Parser(argparse.ArgumentParser):
 
 def dispatch(argv: Sequence[str]) -> int:
     """Rank 0 alone reads arguments and input, so any number of ranks gives one message."""
-    logger = logging.getLogger("hpcva")
-    logger.addHandler(logging.StreamHandler())
-    logger.setLevel(logging.INFO)
     command, *rest = argv if argv and argv[0] in COMMANDS else ("run", *argv)
     try:
         if command in _PARALLEL:
@@ -58,6 +55,8 @@ def dispatch(argv: Sequence[str]) -> int:
 
 
 def _perform(command: str, argv: Sequence[str], *crew: Crew) -> None:
+    if command == "run" and argv and argv[0].isalpha() and not Path(argv[0]).exists():
+        raise InputError(f"{argv[0]}: this is no command and no file. {suggest(argv[0], COMMANDS)}")
     module = import_module(f"hpcva.cli.{command.replace('-', '_')}")
     listing = "\n".join(f"  {name:16}{purpose}" for name, purpose in COMMANDS.items())
     parser = _Parser(

@@ -25,7 +25,8 @@ class _Vector:
         entries = []
         for column, expression in enumerate(expressions):
             for summand in sympy.Add.make_args(expression):
-                coefficient, term = summand.as_independent(*summand.free_symbols, as_Add=False)
+                constant = summand.is_number
+                coefficient, term = (summand, sympy.S.One) if constant else summand.as_coeff_Mul()
                 entries.append((rows.setdefault(term, len(rows)), column, float(coefficient)))
         matrix = np.zeros((len(rows), len(expressions)))
         for row, column, coefficient in entries:

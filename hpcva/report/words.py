@@ -136,7 +136,7 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
         )
     else:
         yield Remark(
-            f"No plateau: the action, {level}, is still changing. Raise anneal.beta_max; if it "
+            f"No plateau: the action, {level}, has not levelled off. Raise anneal.beta_max; if it "
             "keeps rising, the model cannot fit the data to within their sigmas.",
             True,
         )

@@ -1,0 +1,154 @@
+"""The action's value against its formula, and its derivatives against finite differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.sparse import coo_array
+
+from hpcva.action.action import Action
+from hpcva.action.assembly import SparseHessian
+from hpcva.action.term import Kind
+from hpcva.reading.ladder import SCHEMES
+from tests.support import INPUTS, SIR, inputs
+
+H, TIMES = 0.5, np.arange(9) * 0.5
+RANDOM = np.random.default_rng(1)
+FRAME = pd.DataFrame({"t": TIMES} | {name: RANDOM.uniform(1, 2, 9) for name in ("x", "flow", "I")})
+FRAME.loc[3, "x"] = np.nan
+EVERYTHING = {
+    "model": {
+        "inputs": ["I"],
+        "equations": {"x": "u * y - k * x**2 + I", "y": "sin(x * t) - k * y / (1 + u**2)"},
+    },
+    "time": {"start": 0, "stop": 4, "step": H},
+    "states": {"*": {"bounds": [0.5, 2]}, "y": {"rf0": 3}},
+    "unknowns": {
+        "u": {
+            "bounds": [0.5, 2],
+            "varying": True,
+            "curvature": 2,
+            "slope": 3,
+            "prior": {"mean": 1, "sigma": 4},
+        },
+        "k": {"bounds": [0.5, 2], "prior": {"mean": 1.5, "sigma": 0.25}},
+    },
+    "measurements": {"x": {"sigma": 0.5, "robust": 0.8}},
+    "constraints": {"c": {"of": "x * y", "equals": "k", "sigma": 2, "at": "end"}},
+    "anneal": {"rf0": 2},
+}
+COUNTS = {
+    "measurements.flow": {"of": "k * x * y", "over": 1, "weekday": True, "sigma": 1, "robust": 1}
+}
+VARIANTS = [{"anneal.scheme": scheme} for scheme in SCHEMES] + [{"model.discrete": True}]
+
+
+def action_and_point(changes):
+    read = inputs(EVERYTHING, changes, FRAME)
+    action = Action(read.setup, read.data)
+    return action, np.random.default_rng(2).uniform(action.layout.lower, action.layout.upper)
+
+
+def dense(action, entries):
+    lower = coo_array((entries, action.sparsity), shape=(action.layout.size,) * 2).toarray()
+    return lower + np.tril(lower, -1).T
+
+
+def differences(function, z):
+    return np.array(
+        [(function(z + step) - function(z - step)) / 2e-6 for step in 1e-6 * np.eye(len(z))]
+    )
+
+
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_the_action_is_its_documented_formula(variant):
+    action, z = action_and_point(variant)
+    states, varying, (k,) = action.layout.split(z)
+    (x, y), u, drive = states.T, varying[:, 0], FRAME["I"].to_numpy()
+
+    def rates(states, u, drive, t):
+        x, y = states.T
+        return np.column_stack([u * y - k * x**2 + drive, np.sin(x * t) - k * y / (1 + u**2)])
+
+    def mean(values):
+        return (values[:-1] + values[1:]) / 2
+
+    f = rates(states, u, drive, TIMES)
+    middle = rates(mean(states) + H * (f[:-1] - f[1:]) / 8, mean(u), mean(drive), mean(TIMES))
+    x0, xm, x1, f0, fm, f1 = (
+        a[s] for a in (states, f) for s in (np.s_[:-1:2], np.s_[1::2], np.s_[2::2])
+    )
+    defects = {
+        "lobatto": np.diff(states, axis=0) - H * (f[:-1] + 4 * middle + f[1:]) / 6,
+        "trapezoid": np.diff(states, axis=0) - H * mean(f),
+        "simpson-hermite": np.vstack(
+            [x0 - x1 + 2 * H * (f0 + 4 * fm + f1) / 6, (x0 + x1) / 2 + 2 * H * (f0 - f1) / 8 - xm]
+        ),
+        None: states[1:] - f[:-1],
+    }[variant.get("anneal.scheme")]
+    errors = ((x - FRAME["x"]) / 0.5).dropna()
+    smooth = (np.diff(u, 2) / (H**2 * 2)) ** 2, (np.diff(u) / (H * 3)) ** 2, ((u - 1) / 4) ** 2
+    expected = {
+        Kind.MEASUREMENT: (0.8**2 * (np.sqrt(1 + (errors / 0.8) ** 2) - 1)).sum(),
+        Kind.MODEL: 5 * ([2, 3] * defects**2).sum() / 2,
+        Kind.CONSTRAINT: ((x[-1] * y[-1] - k) / 2) ** 2 / 2,
+        Kind.PENALTY: H * sum(part.sum() for part in smooth) / 2 + ((k - 1.5) / 0.25) ** 2 / 2,
+    }
+    reached = action.evaluate(z, 5.0)
+    assert {kind: reached.part(kind) for kind in Kind} == pytest.approx(expected, rel=1e-12)
+    assert reached.value == pytest.approx(sum(expected.values()), rel=1e-12)
+
+
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_the_gradient_and_both_hessians_match_finite_differences(variant):
+    action, z = action_and_point(variant | COUNTS)
+    at = action.linearise(z, 5.0)
+
+    def residuals(z):
+        there = action.evaluate(z, 5.0)
+        weighted = zip(there.weights, there.residuals, strict=True)
+        return np.concatenate([np.sqrt(weight) * r for weight, r in weighted], axis=None)
+
+    close = {"rtol": 1e-6, "atol": 1e-6}
+    jacobian = differences(residuals, z).T
+    np.testing.assert_allclose(
+        at.gradient, differences(lambda z: action.evaluate(z, 5.0).value, z), **close
+    )
+    np.testing.assert_allclose(
+        dense(action, at.hessian(exact=False)), jacobian.T @ jacobian, **close
+    )
+    exact = differences(lambda z: action.linearise(z, 5.0).gradient, z)
+    np.testing.assert_allclose(dense(action, at.hessian(exact=True)), exact, **close)
+
+
+def test_petsc_sums_the_entries_as_scipy_does():
+    action, z = action_and_point(COUNTS)
+    hessian = SparseHessian(*action.sparsity, action.layout.size)
+    for stiffness in (1.0, 9.0):  # the second must replace the first
+        entries = action.linearise(z, stiffness).hessian(exact=False)
+        expected = dense(action, entries)
+        np.testing.assert_allclose(
+            hessian.assemble(entries), expected[hessian.rows, hessian.columns]
+        )
+    assert len(hessian.rows) >= np.count_nonzero(np.tril(expected))
+    with pytest.raises(ValueError, match="expected"):
+        hessian.assemble(entries[:-1])
+
+
+@pytest.mark.parametrize(
+    ("scheme", "largest"), [("lobatto", 72), ("simpson-hermite", 419), ("trapezoid", 2660)]
+)
+def test_the_true_epidemic_has_the_known_defects(scheme, largest):
+    read = inputs(INPUTS / "exp_i.toml", {"anneal": {"scheme": scheme, "rf0": 1}})
+    defects = Action(read.setup, read.data).evaluate(read.truth.vector, 1.0).residuals[5]
+    assert np.abs(defects).max() == pytest.approx(largest, rel=0.01)
+
+
+def test_a_weekday_effect_scales_each_days_report_and_averages_to_one():
+    dated = {"start": "2020-03-01", "stop": "2020-03-15", "step": 1}  # from a Sunday
+    read = inputs(SIR, {"time": dated, "measurements.ill.weekday": True})
+    action, z = Action(read.setup, read.data), read.truth.vector
+    z[-6:] = [-0.3, 0.1, 0.2, 0.0, 0.15, 0.05]
+    reports = action.probes.report(read.setup.measurements[0], np.arange(8)).values(z)
+    np.testing.assert_allclose(
+        reports / read.truth.states[:8, 1], [0.8, 0.7, 1.1, 1.2, 1, 1.15, 1.05, 0.8]
+    )

@@ -1,0 +1,127 @@
+import math
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hpcva.model.kernel import Kernel
+from hpcva.reading.expressions import ExpressionError, Parsed, parse
+
+NAMES = ["x", "y", "S", "E", "I", "N", "beta", "gamma", "lambda", "exp", "a0", "β"]
+
+
+def lookup(name):
+    if name not in NAMES:
+        raise ExpressionError(f"no {name}")
+    return Parsed(sympy.Symbol(name))
+
+
+def value(text, **given):
+    kernel = Kernel([parse(text, lookup).value], list(given), [])
+    return kernel.values(np.array([[v] for v in given.values()], dtype=float))[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1 + 2 * x - y / 4", 4.25),
+        ("-x**2", -4),
+        ("2**-x", 0.25),
+        ("x**y**2", 512),
+        ("x^y", 8),
+        ("x - y - 1", -2),
+        ("12 / x / y", 2),
+        ("min(x, y) + 10 * max(x, y) + 100 * abs(x - y)", 132),
+        ("step(x - y) + 2 * step(y - x)", 2),
+        ("log10(50 * x) + pow(y, 2)", 11),
+        ("exp(log(x)) * sqrt(y * y) + cos(0)", 7),
+        ("1e-1 * x + .5", 0.7),
+    ],
+)
+def test_expressions_mean_what_they_do_on_paper(text, expected):
+    assert value(text, x=2, y=3) == pytest.approx(expected, rel=1e-15)
+
+
+def test_names_that_are_special_elsewhere_are_ordinary():
+    given = dict(zip(NAMES, range(1, 13), strict=True))
+    assert value(" + ".join(NAMES) + " + exp(x)", **given) == pytest.approx(78 + math.e)
+
+
+def test_constants_keep_all_their_digits():
+    assert value("sin(0.1234567890123456789 * x)", x=1) == np.sin(0.1234567890123456789)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("__import__('os').system('true')", "not a function"),
+        ("x.real", "expected an operator"),
+        ("[x for x in y]", "character 1"),
+        ("x if y else 1", "expected an operator"),
+        ("2 x", "character 3"),
+        ("", "found the end"),
+        ("(x", "expected '\\)'"),
+        ("expp(x)", "Did you mean 'exp'"),
+        ("max(x)", "takes 2"),
+        ("9**9**9**9", "not a finite number"),
+        ("((((x + x)**64)**64)**64)**64", "not a finite number"),
+        ("exp(exp(exp(x / x + 9)))", "not a finite number"),
+        ("x / (y - y)", "not a finite number"),
+        ("sqrt(-1) * x", "not a finite number"),
+        ("1e999", "not a finite number"),
+        ("(-2)**x", "positive base"),
+        ("(" * 5000 + "x" + ")" * 5000, "levels deep"),
+        ("-" * 5000 + "x", "levels deep"),
+        ("x+" * 20_000 + "x", "longer than"),
+        ("*".join(f"(x+{k})" for k in range(100)), "factors"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_what_is_not_arithmetic_or_is_too_large_is_refused(text, message):
+    with pytest.raises(ExpressionError, match=message):
+        parse(text, lookup)
+
+
+def test_the_deepest_expression_allowed_can_be_differentiated():
+    text, expected, slope = "x", 0.5, 1.0
+    for _ in range(15):
+        text, slope, expected = (
+            f"sin(1 + {text})",
+            math.cos(1 + expected) * slope,
+            math.sin(1 + expected),
+        )
+    kernel = Kernel([parse(text, lookup).value], ["x"], [])
+    assert kernel.jacobian(np.array([[0.5]]))[0, 0, 0] == pytest.approx(slope)
+
+
+PIECES = [*"xy()+-*/^,.09 ", "**", "exp", "log", "max", "sqrt", "1e308", "acos", "'", "\0", "é"]
+
+
+@settings(max_examples=400)
+@given(st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | st.text(max_size=12))
+def test_any_text_is_a_real_expression_or_a_clear_error(text):
+    try:
+        parsed = parse(text, lookup).value
+    except ExpressionError as error:
+        assert str(error).endswith(".") or str(error).startswith("no ")
+    else:
+        assert not parsed.has(sympy.I, sympy.zoo, sympy.nan, sympy.oo)
+
+
+def combined(children):
+    pairs = st.tuples(children, children)
+    return (
+        pairs.map(lambda p: (f"({p[0][0]} + {p[1][0]})", p[0][1] + p[1][1]))
+        | pairs.map(lambda p: (f"({p[0][0]} - {p[1][0]})", p[0][1] - p[1][1]))
+        | pairs.map(lambda p: (f"{p[0][0]} * {p[1][0]}", p[0][1] * p[1][1]))
+        | pairs.map(lambda p: (f"max({p[0][0]}, {p[1][0]})", max(p[0][1], p[1][1])))
+        | children.map(lambda c: (f"tanh({c[0]})", math.tanh(c[1])))
+        | children.map(lambda c: (f"({c[0]})**2", c[1] ** 2))
+    )
+
+
+@given(st.recursive(st.sampled_from([("x", 0.7), ("y", -1.3), ("2", 2.0)]), combined, max_leaves=8))
+def test_random_expressions_agree_with_floating_point(case):
+    assert value(case[0], x=0.7, y=-1.3) == pytest.approx(case[1], rel=1e-9, abs=1e-9)

@@ -1,0 +1,163 @@
+"""Tables, figures and the page, and the commands around them."""
+
+import csv
+import html
+import io
+import json
+
+import numpy as np
+import pytest
+
+import hpcva
+from hpcva.cli.main import dispatch
+from hpcva.report import style
+from hpcva.report.table import Table, as_csv, as_latex, as_markdown
+from hpcva.report.words import with_error
+from tests.support import INPUTS, SIR, keys, write_input
+
+ODD = r"=cmd|<script>$\frac{_%&}$"
+
+
+@pytest.fixture
+def hpcva_says(capsys, tmp_path, monkeypatch):
+    """Run a command in this process, in an empty folder. Returns its status and both streams."""
+    monkeypatch.chdir(tmp_path)
+
+    def says(*arguments):
+        return dispatch(list(map(str, arguments))), *capsys.readouterr()
+
+    return says
+
+
+def test_users_text_stays_text_in_every_format():
+    table = Table("", ["name", "value"], [[ODD, -0.1234567891], ["f_sympt", None]])
+    assert list(csv.reader(io.StringIO(as_csv(table))))[1:] == [
+        [f"'{ODD}", "-0.1234567891"],
+        ["f_sympt", ""],
+    ]
+    assert as_markdown(table).splitlines()[2:] == [
+        r"| =cmd\|\<script\>\$\\frac{\_%\&}\$ | -0.123457 |",
+        "| f_sympt | - |",
+    ]
+    expected = r"=cmd\textbar{}\textless{}script\textgreater{}\$\textbackslash{}frac\{\_\%\&\}\$ & -0.123457 \\"
+    assert as_latex(table).splitlines()[4] == expected
+
+
+@pytest.mark.parametrize(
+    ("value", "sd", "text"),
+    [(0.57793, 0.0107, "0.578 ± 0.011"), (104071, 8924, "104100 ± 8900"), (3, 0, "3")],
+)
+def test_a_value_has_the_digits_that_its_sd_justifies(value, sd, text):
+    assert with_error(value, sd) == text
+
+
+def test_the_page_is_self_contained_with_the_verdict_first_and_names_as_text(tmp_path):
+    changes = {"units.I": ODD} | {"measurements": {ODD: {"of": "I", "sigma": 10}}}
+    result = hpcva.run(hpcva.build(keys(SIR, changes), name=ODD), tmp_path)
+    page = result.report(tmp_path / "report").read_text()
+    assert "<script" not in page
+    assert html.escape(ODD) in page
+    assert page.count("src=") == page.count('src="data:image/png') == len(result.figures())
+    assert (
+        page.index("Identifiable, with")
+        < page.index("<table")
+        < page.index("<img")
+        < page.index("[anneal]")
+    )
+    assert {path.stem for path in (tmp_path / "report").glob("*.png")} == {
+        f"cmd_script_frac_{key}" for key in result.figures()
+    }
+    assert result.figures()["states"].axes[1].get_ylabel() == ODD
+
+
+def test_a_hundred_states_spread_over_several_figures():
+    pages = dict(style.pages("states", list(range(100))))
+    assert [name for page in pages.values() for name in page] == list(range(100))
+    assert {key: len(page) for key, page in pages.items()} == {
+        f"states_{n}": 20 for n in range(1, 6)
+    }
+
+
+def test_summarize_gives_the_fixed_json_and_one_table_over_several_stores(hpcva_says, tmp_path):
+    for name, seed in [("a", 0), ("b", 1)]:
+        write_input(tmp_path / f"{name}.toml", SIR, {"twin.seed": seed, "anneal.beta_max": 24})
+    assert hpcva_says("a.toml", "b.toml", "--set", "anneal.paths=3")[0] == 0
+    summary = json.loads(hpcva_says("summarize", "results/a.zarr", "results/b.zarr", "--json")[1])
+    assert list(summary) == ["a", "b"]
+    assert [summary["a"][key] for key in ("complete", "paths", "failed_paths", "beta")] == [
+        True,
+        3,
+        0,
+        24,
+    ]
+    top = hpcva.open_result("results/b.zarr").dataset.sel(beta=24, static="gamma")
+    gamma = summary["b"]["static"]["gamma"]
+    assert summary["b"]["best_path"] == top.action.values.argmin()
+    assert gamma["estimate"] == top.static_estimate[summary["b"]["best_path"]]
+    assert (gamma["mean"], gamma["variance"]) == (
+        np.mean(top.static_estimate.values),
+        np.var(top.static_estimate.values),
+    )
+
+    table = hpcva_says("summarize", "results/a.zarr", "results/b.zarr", "--table", "csv")[1]
+    assert [float(row["estimate"]) for row in csv.DictReader(io.StringIO(table))][-1] == gamma[
+        "estimate"
+    ]
+    early = json.loads(hpcva_says("summarize", "results/a.zarr", "--json", "--beta", 5)[1])["a"]
+    assert (early["beta"], early["plateau"]) == (5, {"reached": False, "beta": None})
+    assert not list(tmp_path.rglob("*.png"))
+
+
+def test_init_simulate_and_a_run_on_the_simulated_file_agree(hpcva_says, tmp_path):
+    assert (
+        hpcva_says("init")[0]
+        == hpcva_says("simulate", "starter.toml", "--out", "cases.csv")[0]
+        == 0
+    )
+    twin, measured = (
+        hpcva.load("starter.toml"),
+        hpcva.load("starter.toml", {"data.file": "cases.csv"}),
+    )
+    assert measured.data.equals(twin.data)
+    assert len(twin.data) == 31
+    (tmp_path / "starter.toml").write_text("# my edits")
+    assert hpcva_says("init")[0] == 2
+    assert (tmp_path / "starter.toml").read_text() == "# my edits"
+
+
+def test_check_prints_size_ranks_memory_and_disk(hpcva_says, tmp_path):
+    status, out, _ = hpcva_says("check", *sorted(INPUTS.glob("exp_*.toml")))
+    assert status == 0
+    for fact in (
+        "2,426 unknowns",
+        "up to 20 are useful",
+        "MB a rank",
+        "disk     about 15 MB",
+        "can use 80 ranks",
+    ):
+        assert fact in out
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "required: INPUT.toml"),
+        (["sumarize", "x.zarr"], "Did you mean 'summarize'"),
+        (["summarize", "nowhere.zarr"], "nowhere.zarr: does not exist"),
+        (["summarize", INPUTS], "not an hpcva store"),
+        ([INPUTS / "exp_i.toml", INPUTS / "paper/exp_i.toml"], "different --out"),
+        ([INPUTS / "exp_i.toml", "--walltime", "soon"], "HH:MM:SS"),
+        ([INPUTS / "exp_i.toml", "--set", "paths"], "KEY=VALUE"),
+    ],
+)
+def test_a_wrong_command_exits_with_2(hpcva_says, arguments, message):
+    status, out, error = hpcva_says(*arguments)
+    assert (status, out, error.count("\n")) == (2, "", 1)
+    assert message in error
+
+
+def test_the_public_api_is_what_was_promised():
+    promised = {"Experiment", "Forecast", "Result", "build", "load", "open_result", "run"}
+    promised |= {"HpcvaError", "InputError", "Stopped"}
+    assert {getattr(hpcva, name).__name__ for name in hpcva.__all__} == promised

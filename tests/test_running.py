@@ -1,0 +1,126 @@
+"""The command as a job: ranks, signals, deadlines, full disks and kills."""
+
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import xarray
+
+import hpcva
+from tests.support import ENVIRONMENT, ROOT, SIR, command, command_line, write_input
+
+
+@pytest.fixture
+def sir(tmp_path):
+    return write_input(tmp_path / "sir.toml", SIR)
+
+
+def results(store):
+    return xarray.open_zarr(store).drop_vars("seconds")
+
+
+def test_any_number_of_ranks_gives_identical_results(tmp_path, sir):
+    other = write_input(tmp_path / "other.toml", SIR, {"anneal.solver": "ipopt"})
+    for ranks in (None, 2, 5):
+        hashing = {"PYTHONHASHSEED": str(ranks or 1)}
+        run = command(sir, other, "--out", tmp_path / str(ranks), ranks=ranks, env=hashing)
+        assert run.returncode == 0, run.stderr
+        assert run.stdout.split() == [
+            str(tmp_path / f"{ranks}/{name}.zarr") for name in ("sir", "other")
+        ]
+        assert run.stderr.count("sleep") == (ranks == 5)
+        for name in ("sir.zarr", "other.zarr"):
+            xarray.testing.assert_identical(
+                results(tmp_path / str(ranks) / name), results(tmp_path / "None" / name)
+            )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--set", "anneal.paths=many"], "[anneal] paths: must be a whole number"),
+        (["--bogus"], "unrecognized"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2_on_several_ranks(tmp_path, sir, arguments, message):
+    run = command(sir, *arguments, ranks=3, cwd=tmp_path)
+    assert (run.returncode, run.stderr.count(message), run.stdout) == (2, 1, "")
+    assert "Traceback" not in run.stderr
+    assert not (tmp_path / "results").exists()
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks"), [(signal.SIGTERM, None), (signal.SIGINT, None), (signal.SIGUSR1, 2)]
+)
+def test_a_signal_stops_the_job_cleanly_with_its_rungs_stored(tmp_path, sir, number, ranks):
+    line = command_line(sir, "--set", "anneal.paths=3000", "--out", tmp_path, ranks=ranks)
+    store, deadline = tmp_path / "sir.zarr", time.monotonic() + 60
+    with subprocess.Popen(
+        line, env=ENVIRONMENT, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as job:
+        try:
+            while not (store.exists() and xarray.open_zarr(store).done[1].all()):
+                assert job.poll() is None
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
+            assert not hpcva.open_result(store).summary()["complete"]  # read while it runs
+            job.send_signal(number)
+            said = job.communicate(timeout=30)[1]
+        finally:
+            job.kill()
+    assert (job.returncode, said.count(f"Stopped early by {number.name}")) == (75, 1)
+
+
+@pytest.mark.parametrize("slurm", [False, True])
+def test_a_deadline_stops_the_job_with_status_75(tmp_path, sir, slurm):
+    limit = [] if slurm else ["--walltime", "00:00:02"]
+    environment = {"SLURM_JOB_END_TIME": str(int(time.time()) + 2)} if slurm else {}
+    run = command(sir, "--set", "anneal.paths=3000", *limit, cwd=tmp_path, env=environment)
+    assert run.returncode == 75
+    assert ("Slurm's time limit" if slurm else "the wall time") in run.stderr
+
+
+def test_a_disk_that_takes_no_more_ends_the_job_and_the_store_resumes(tmp_path, sir):
+    def limit():  # enough for the metadata, but not for a chunk of states
+        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+
+    line = command_line(sir, "--out", tmp_path / "a")
+    full = subprocess.run(line, preexec_fn=limit, capture_output=True, text=True, timeout=60)
+    assert (full.returncode, full.stderr.count("cannot write the store")) == (1, 1)
+    assert not results(tmp_path / "a/sir.zarr").done.any()
+    resumed, unbroken = (hpcva.run(hpcva.load(sir), tmp_path / out).path for out in "ab")
+    xarray.testing.assert_identical(results(resumed), results(unbroken))
+
+
+def test_paths_that_fail_are_recorded_and_the_others_go_on(tmp_path, sir):
+    changes = {"model.equations.R": "gamma * I + 1e-30 * sqrt(beta - 0.7)", "anneal.paths": 8}
+    summary = hpcva.run(hpcva.load(sir, changes), tmp_path).summary()
+    assert 0 < summary["failed_paths"] < 8
+    assert "not finite" in summary["failures"][0]["cause"]
+    assert summary["complete"]
+    assert summary["static"]["beta"]["mean"] == pytest.approx(0.8, abs=0.08)
+
+
+def test_a_job_in_which_every_path_fails_has_failed(tmp_path, sir):
+    with pytest.raises(hpcva.HpcvaError, match=r"every task failed.*not finite"):
+        hpcva.run(
+            hpcva.load(sir, {"constraints.c": {"of": "log(-1 - S)", "equals": 0, "sigma": 1}}),
+            tmp_path,
+        )
+
+
+def test_the_fault_study_in_short(sir):
+    study = [
+        sys.executable,
+        ROOT / "tools/fault_study.py",
+        "--kills=4",
+        "--input",
+        sir,
+        "--set=anneal.paths=60",
+    ]
+    run = subprocess.run(study, env=ENVIRONMENT, capture_output=True, text=True, timeout=200)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.startswith("4 kills")

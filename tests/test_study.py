@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import xarray
+
+import hpcva
+from tests.support import keys
+
+# Only a + b drives x, and only b drives y and z.
+CHAIN = {
+    "model": {"equations": {"x": "a + b", "y": "b", "z": "b"}},
+    "time": {"start": 0, "stop": 9, "step": 1},
+    "states": {"*": {"bounds": [-99, 99]}},
+    "unknowns": {"a": {"bounds": [-9, 9]}, "b": {"bounds": [-9, 9]}},
+    "measurements": {"x": {"sigma": 1}, "y": {"sigma": 1}, "z": {"sigma": 5}},
+    "twin": {
+        "truth": {"a": 1, "b": 2},
+        "noise": {"x": {"sigma": 1}, "y": {"sigma": 1}, "z": {"sigma": 5}},
+    },
+    "anneal": {"paths": 1, "solver": "banded", "rf0": 1, "alpha": 1000, "beta_max": 3},
+}
+SLOPE_SD = 1 / np.sqrt(82.5)  # of a line through ten points with unit noise
+
+
+def run(out, study):
+    return hpcva.run(hpcva.build(keys(CHAIN, {"study": study})), out)
+
+
+@pytest.mark.parametrize("quick", [True, False])
+def test_the_smallest_sufficient_sets_are_named(tmp_path, quick):
+    result = run(
+        tmp_path,
+        {"subsets": ["x", "y", "z"], "precision": {"a": 0.3}, "quick": quick, "replicates": 6},
+    )
+    summary = result.summary()
+    designs = {design["design"]: design["static"] for design in summary["designs"]}
+    assert len(designs) == 7
+    assert [name for name, of in designs.items() if of["a"]["identifiable"]] == [
+        "x + y",
+        "x + z",
+        "x + y + z",
+    ]
+    assert designs["x + y"]["a"]["sd"] == pytest.approx(np.sqrt(2) * SLOPE_SD, rel=1e-3)
+    assert summary["smallest"] == {"": [["x", "y"]]}
+    assert set(summary["ranking"][:2]) == {"x + y + z", "x + y"}
+    assert result.verdict()[-1].endswith("give a to 0.3: x + y.")
+    assert bool(np.isnan(result.dataset.action).all()) == quick
+    assert result.report(tmp_path / "report").read_text().count("<img") == 1
+
+
+def test_replicates_show_the_stated_sd_and_coverage(tmp_path):
+    design = run(tmp_path, {"replicates": 200}).summary()["designs"][0]
+    b = design["static"]["b"]
+    assert b["sd"] == pytest.approx(SLOPE_SD / np.sqrt(1.04), rel=1e-3)
+    assert b["error"] == pytest.approx(b["sd"], rel=0.15)
+    assert abs(b["bias"]) < 3 * b["sd"] / np.sqrt(200)
+    assert 0.91 <= b["coverage"] <= 0.99
+    assert 0.91 <= design["bands"]["x"]["coverage"] <= 0.99
+
+
+def test_cases_and_varied_keys_multiply_and_may_add_unknowns(tmp_path):
+    offset = {"measurements.y.of": "y + c", "unknowns.c.bounds": [-1, 1], "twin.truth.c": 0}
+    study = {
+        "cases": {"plain": {}, "offset": offset},
+        "vary": {"twin": {"every": [1, 3]}},
+        "quick": True,
+    }
+    designs = {d["design"]: d["static"] for d in run(tmp_path, study).summary()["designs"]}
+    assert list(designs) == [
+        f"{case}, twin.every = {n}" for case in ("plain", "offset") for n in (1, 3)
+    ]
+    assert [list(of) for of in designs.values()] == [["a", "b"]] * 2 + [["a", "b", "c"]] * 2
+    assert designs["plain, twin.every = 3"]["b"]["sd"] == pytest.approx(
+        1 / np.sqrt(45 * 1.04), rel=1e-3
+    )
+
+
+def test_more_replicates_extend_a_study(tmp_path):
+    run(tmp_path / "a", {"replicates": 2, "subsets": ["z"]})
+    extended, whole = (run(tmp_path / out, {"replicates": 4, "subsets": ["z"]}) for out in "ab")
+    xarray.testing.assert_identical(extended.dataset, whole.dataset)

@@ -1,0 +1,139 @@
+"""Standard deviations, verdicts and profiles, against closed forms and dense algebra."""
+
+import numpy as np
+import pytest
+
+import hpcva
+from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.root import Root
+from tests.support import SIR, inputs, keys
+from tests.test_action import COUNTS, EVERYTHING, FRAME, action_and_point, dense
+from tests.test_solvers import LINE, ON_LINE, TIMES
+
+DESIGN = np.c_[TIMES**0, TIMES]
+COVARIANCE = 0.25 * np.linalg.inv(DESIGN.T @ DESIGN)
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(source, changes=None, frame=None):
+        changed = keys(source, {"anneal.paths": 1, "anneal.solver": "banded"} | (changes or {}))
+        return hpcva.run(hpcva.build(changed, data=frame), tmp_path, overwrite=True)
+
+    return run
+
+
+def test_a_linear_gaussian_model_matches_its_closed_form(run, solver):
+    result = run(
+        LINE, {"anneal.solver": solver, "model.definitions.ahead": "x + 2 * rate"}, ON_LINE
+    )
+    summary, slope = result.summary(), np.polyfit(TIMES, ON_LINE.x, 1)[0]
+    rate, sd = summary["static"]["rate"], np.sqrt(COVARIANCE[1, 1])
+    assert rate["sd"] == pytest.approx(sd, rel=1e-6)
+    assert rate["interval"] == pytest.approx([slope - 1.959964 * sd, slope + 1.959964 * sd])
+    assert (rate["identifiable"], rate["on_bound"]) == (True, None)
+    assert summary["fit"]["expected"] == pytest.approx(10)
+    assert summary["fit"]["verdict"] == "consistent"
+
+    read = inputs(LINE, {"model.definitions.ahead": "x + 2 * rate"}, ON_LINE)
+    bands = Laplace(read.setup, read.data, np.zeros(13), 2.0**40).bands
+    for name, rows in {"x": DESIGN, "ahead": DESIGN + np.array([0, 2])}.items():
+        np.testing.assert_allclose(
+            bands[name].sd, np.sqrt(np.diag(rows @ COVARIANCE @ rows.T)), rtol=1e-6
+        )
+
+
+@pytest.mark.parametrize("scheme", ["lobatto", "simpson-hermite"])
+def test_the_banded_root_inverts_the_hessian_as_dense_algebra_does(scheme):
+    changes = COUNTS | {"anneal.scheme": scheme, "states.x.initial": 1}
+    action, z = action_and_point(changes)
+    read, layout, free = inputs(EVERYTHING, changes, FRAME), action.layout, action.layout.free
+    laplace = Laplace(read.setup, read.data, z, 5.0)
+    hessian = dense(action, laplace.at.hessian(exact=False))[np.ix_(free, free)]
+    covariance = np.zeros((len(z), len(z)))
+    covariance[np.ix_(free, free)] = np.linalg.inv(hessian + np.diag(laplace.range[free] ** -2.0))
+
+    root = Root(layout, laplace.jacobian(), prior=1.0)
+    np.testing.assert_allclose(root.deviations()[0], np.sqrt(np.diag(covariance)), rtol=1e-8)
+    noise = np.eye(len(z))
+    path, static = root.departures(
+        noise[layout.path_size :], noise[: layout.path_size].reshape(9, 3, -1)
+    )
+    factor = np.vstack([path.reshape(-1, len(z)), static])
+    np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-9)
+
+
+def test_sds_survive_a_stiffness_at_which_the_hessian_itself_is_singular():
+    read = inputs(LINE, frame=ON_LINE)
+    sd = Laplace(read.setup, read.data, np.zeros(13), 1e20).unknowns.sd[-1]
+    assert sd == pytest.approx(np.sqrt(COVARIANCE[1, 1]), rel=1e-4)
+
+
+PAIR = {"model.equations.x": "rate + 2 * other", "unknowns.other.bounds": [-5, 5]}
+
+
+def test_confounded_unknowns_are_named_with_their_trade_off(run):
+    result = run(LINE, PAIR, ON_LINE)
+    summary = result.summary()
+    assert [of["held_by"] for of in summary["static"].values()] == ["bounds", "bounds"]
+    assert summary["tradeoffs"] == [
+        {"static": pytest.approx({"rate": 1, "other": -0.5}), "along_with": []}
+    ]
+    assert summary["correlation"]["rate"]["other"] == pytest.approx(-1, abs=1e-3)
+    assert summary["plateau"]["reached"]
+    assert result.verdict()[0].startswith("Not identifiable: rate and other")
+
+
+def test_a_prior_narrows_an_interval_but_earns_no_verdict(run):
+    prior = {"unknowns.other.prior": {"mean": 0.3, "sigma": 0.01}}
+    other = run(LINE, PAIR | prior, ON_LINE).summary()["static"]["other"]
+    assert (other["estimate"], other["sd"]) == pytest.approx((0.3, 0.01), rel=1e-3)
+    assert (other["identifiable"], other["held_by"], other["sd_from_data"]) == (
+        False,
+        "penalties",
+        None,
+    )
+
+
+def test_an_estimate_on_a_bound_says_so_and_its_interval_ends_there(run):
+    result = run(LINE, {"unknowns.rate.bounds": [-5, 1.5]}, ON_LINE)
+    rate = result.summary()["static"]["rate"]
+    assert (rate["on_bound"], rate["interval"][1]) == ("upper", 1.5)
+    assert any("sits on its upper bound" in sentence for sentence in result.verdict())
+
+
+@pytest.mark.parametrize(
+    ("sigma", "verdict"), [(2, "sigma too small"), (10, "consistent"), (50, "sigma too large")]
+)
+def test_the_check_of_fit_notices_misstated_sigmas(run, sigma, verdict):
+    fit = run(SIR, {"measurements.ill.sigma": sigma}).summary()["fit"]
+    assert fit["verdict"] == verdict
+    assert fit["ratio"] == pytest.approx(10 / sigma, rel=0.3)
+
+
+def test_a_time_varying_unknown_is_uninformed_where_the_data_stop(run):
+    varying = {
+        "unknowns.rate": {"varying": True, "curvature": 0.1},
+        "time.stop": 30,
+        "states.x.bounds": [-99, 99],
+    }
+    rate = run(LINE, varying | {"measurements.x.sigma": 0.1}, ON_LINE).summary()["varying"]["rate"]
+    ((first, last),) = rate["uninformed"]
+    assert (10 <= float(first) <= 12, last, rate["identifiable"]) == (True, "30", False)
+
+
+def test_a_profile_follows_the_likelihood_where_the_quadratic_picture_fails(run):
+    """With slope = exp(rate), the exact interval is the logarithm of the slope's."""
+    changes = {"model.equations.x": "exp(rate)", "measurements.x.sigma": 8}
+    result = run(LINE, changes, ON_LINE)
+    slope, sd = np.polyfit(TIMES, ON_LINE.x, 1)[0], 16 * np.sqrt(COVARIANCE[1, 1])
+    exact = np.log([slope - 1.959964 * sd, slope + 1.959964 * sd])
+    assert result.profile()["rate"]["interval"] == pytest.approx(exact, abs=0.04)
+    assert result.summary()["static"]["rate"]["interval"][0] > exact[0] + 0.3
+    assert "profiles" in result.figures()
+
+
+def test_a_flat_profile_runs_to_the_bounds(run):
+    profile = run(LINE, PAIR, ON_LINE).profile(["rate"])
+    assert list(profile) == ["rate"]
+    assert profile["rate"]["interval"] == [-5, 5]

@@ -1,0 +1,38 @@
+#!/usr/bin/env python3
+"""Measure hpcva's speed and memory, as Markdown tables. Run it on an idle machine.
+
+The comparison needs CasADi: pip install ".[benchmark]".
+"""
+
+import argparse
+import os
+
+
+def main() -> None:
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    from benchmarks import problems, running, solving
+
+    from hpcva.report.table import as_markdown
+
+    parts = {
+        "paths": lambda: solving.against_casadi(options.problems, options.paths),
+        "growth": solving.growth,
+        "iteration": solving.iteration,
+        "uncertainty": solving.uncertainty,
+        "ranks": running.ranks,
+        "storing": running.storing,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    names = list(problems.PROBLEMS)
+    parser.add_argument("--problems", nargs="+", choices=names, default=names)
+    parser.add_argument("--paths", type=int, default=3, help="starts for each small problem (3)")
+    options = parser.parse_args()
+    for part in options.only:
+        table = parts[part]()
+        print(f"{table.title}\n\n{as_markdown(table)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

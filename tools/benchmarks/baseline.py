@@ -1,0 +1,110 @@
+"""The yardstick: the same action written in CasADi, and annealed by its Ipopt, tuned by hand.
+
+Unknowns are scaled by their bounds, the Hessian is Gauss-Newton, and each rung starts from the
+last one's point and multipliers. It covers what the benchmark's problems use: the lobatto scheme,
+measurements at single times, curvature, and constraints.
+"""
+
+import time
+from collections.abc import Sequence
+
+import casadi
+import numpy as np
+import sympy
+
+from hpcva.action.layout import Layout
+from hpcva.arrays import Floats
+from hpcva.reading.data import Data
+from hpcva.reading.setup import Setup
+
+_COLD = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 200,
+    "mu_strategy": "adaptive",
+    "bound_relax_factor": 0,
+    "nlp_scaling_method": "none",
+    # Stop once the action has changed by under 1e-4 three times running.
+    "acceptable_tol": 1e10,
+    "acceptable_dual_inf_tol": 1e20,
+    "acceptable_compl_inf_tol": 1e-3,
+    "acceptable_obj_change_tol": 1e-4,
+    "acceptable_iter": 3,
+}
+_WARM = _COLD | {"mu_strategy": "monotone", "mu_init": 1e-4, "warm_start_init_point": "yes"}
+_WARM |= {f"warm_start_{key}": 1e-14 for key in ("bound_push", "bound_frac", "mult_bound_push")}
+
+
+class Baseline:
+    def __init__(self, setup: Setup, data: Data) -> None:
+        self._setup, self._layout = setup, Layout(setup)
+        sizes = [max(map(abs, variable.bounds)) for variable in setup.dynamic + setup.static]
+        width = self._layout.width
+        self._scale = np.r_[np.tile(sizes[:width], setup.grid.count), sizes[width:]]
+        scaled, stiffness = casadi.SX.sym("scaled", setup.size), casadi.SX.sym("stiffness")
+        residuals = self._residuals(scaled * self._scale, stiffness, data)
+        jacobian, factor = casadi.jacobian(residuals, scaled), casadi.SX.sym("factor")
+        hessian = casadi.Function(
+            "hessian",
+            [scaled, stiffness, factor, casadi.SX.sym("multipliers", 0)],
+            [factor * casadi.triu(jacobian.T @ jacobian)],
+        )
+        problem = {"x": scaled, "p": stiffness, "f": casadi.sumsqr(residuals) / 2}
+        self._cold, self._warm = (
+            casadi.nlpsol(
+                "rung", "ipopt", problem, {"print_time": 0, "hess_lag": hessian, "ipopt": options}
+            )
+            for options in (_COLD, _WARM)
+        )
+
+    def anneal(self, start: Floats) -> tuple[float, int, float, Floats]:
+        """The seconds and iterations of one path, its last action and its last point."""
+        bounds = {"lbx": self._layout.lower / self._scale, "ubx": self._layout.upper / self._scale}
+        began, iterations, reached = time.perf_counter(), 0, {"x": start / self._scale, "lam_x": 0}
+        for beta in self._setup.ladder.betas:
+            solver, stiffness = (
+                self._warm if beta else self._cold,
+                self._setup.ladder.stiffness(beta),
+            )
+            reached = solver(x0=reached["x"], lam_x0=reached["lam_x"], p=stiffness, **bounds)
+            iterations += solver.stats()["iter_count"]
+        seconds = time.perf_counter() - began
+        return (
+            seconds,
+            iterations,
+            np.array(reached["f"]).item(),
+            np.ravel(reached["x"]) * self._scale,
+        )
+
+    def _residuals(self, z: casadi.SX, stiffness: casadi.SX, data: Data) -> casadi.SX:
+        setup, layout, h, d = (
+            self._setup,
+            self._layout,
+            self._setup.grid.step,
+            len(self._setup.states),
+        )
+        path = casadi.reshape(z[: layout.path_size], layout.width, layout.times)
+        static = z[layout.path_size :]
+
+        def along(expressions: Sequence[sympy.Expr], points: casadi.SX) -> casadi.SX:
+            symbols = [sympy.Symbol(name) for name in setup.model.dynamic + setup.model.static]
+            evaluate = sympy.lambdify(symbols, list(expressions), [casadi], cse=True, dummify=True)
+            rows = evaluate(*casadi.vertsplit(points), *casadi.vertsplit(static))
+            return casadi.vertcat(*rows)
+
+        rates = along(setup.model.rates, path)
+        middle = (path[:, :-1] + path[:, 1:]) / 2
+        middle[:d, :] += h / 8 * (rates[:, :-1] - rates[:, 1:])
+        gain = h / 6 * (rates[:, :-1] + 4 * along(setup.model.rates, middle) + rates[:, 1:])
+        weights = casadi.diag(casadi.sqrt(stiffness * np.array(setup.ladder.rf0)))
+        parts = [weights @ (path[:d, 1:] - path[:d, :-1] - gain)]
+        for index, measurement in enumerate(setup.measurements):
+            rows, values, sigma = data.series(setup, index)
+            parts.append((along([measurement.of], path[:, rows.tolist()]).T - values) / sigma)
+        for row, unknown in enumerate(setup.varying, d):
+            if unknown.curvature:
+                bend = path[row, 2:] - 2 * path[row, 1:-1] + path[row, :-2]
+                parts.append(bend / (unknown.curvature * h**1.5))
+        for constraint in setup.constraints:
+            parts.append(along([constraint.excess], path[:, constraint.rows]) / constraint.sigma)
+        return casadi.vertcat(*map(casadi.vec, parts))

@@ -1,0 +1,45 @@
+"""The problems that the benchmark runs."""
+
+from pathlib import Path
+from typing import Any
+
+from hpcva.reading.document import override, parse_key, read_document
+from hpcva.reading.inputs import Inputs, read_inputs
+
+INPUTS = Path(__file__).resolve().parents[2] / "inputs"
+
+
+def lorenz96(size: int) -> dict[str, Any]:
+    """A chaotic ring of states, every other one of which is measured with noise."""
+    x = [f"x{i}" for i in range(size)]
+    rates = [f"{x[i - 1]} * ({x[i + 1 - size]} - {x[i - 2]}) - {x[i]} + F" for i in range(size)]
+    noise = {name: {"sigma": 1} for name in x[::2]}
+    return {
+        "model": {"equations": dict(zip(x, rates, strict=True))},
+        "time": {"start": 0, "stop": 1.6, "step": 0.02},
+        "states": {"*": {"bounds": [-20, 20]}},
+        "unknowns": {"F": {"bounds": [0, 20]}},
+        "measurements": noise,
+        "twin": {
+            "initial": {name: f"2 + 5 * sin({i}**2)" for i, name in enumerate(x)},
+            "truth": {"F": 8.17},
+            "noise": noise,
+        },
+        "anneal": {"rf0": 0.01, "beta_max": 29},
+    }
+
+
+TENFOLD = {"time.stop": 1000, "twin.truth": {"d_Sym": "t / 1000", "d_Sys": "(t / 1000)**2"}}
+PROBLEMS: dict[str, tuple[Path | dict[str, Any], dict[str, Any]]] = {
+    **{f"exp_{n}": (INPUTS / f"exp_{n}.toml", {}) for n in ("i", "ii", "iii", "iv")},
+    "lorenz_10": (lorenz96(10), {}),
+    "lorenz_100": (lorenz96(100), {}),
+    "exp_i_tenfold": (INPUTS / "exp_i.toml", TENFOLD),
+}
+
+
+def problem(name: str, solver: str) -> Inputs:
+    source, changes = PROBLEMS[name]
+    document = read_document(source)
+    keys = [(parse_key(key), value) for key, value in (changes | {"anneal.solver": solver}).items()]
+    return read_inputs(name, override(document, keys, document.origin()))

@@ -1,0 +1,152 @@
+"""How long a path takes, how that grows, and where an iteration's time goes."""
+
+import resource
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from multiprocessing import get_context
+from statistics import median
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy.linalg import lapack
+
+from benchmarks.problems import problem
+from hpcva.action.action import Action, Linearisation
+from hpcva.analysis.identifiability import held_by, informed_times, tradeoffs
+from hpcva.analysis.laplace import Laplace
+from hpcva.anneal import Annealer
+from hpcva.arrays import Floats
+from hpcva.report.table import Cell, Table
+from hpcva.solvers.band import BorderedBand, Factor
+
+SOLVERS = ("ipopt", "banded")
+
+
+def annealer_of(name: str, solver: str) -> Annealer:
+    inputs = problem(name, solver)
+    return Annealer(inputs.setup, inputs.data)
+
+
+def one_path(annealer: Annealer, path: int = 0) -> tuple[float, int, float, Floats]:
+    """The seconds and iterations of one path, its last action and its last point."""
+    began = time.perf_counter()
+    rungs = list(annealer.climb(annealer.start(path), lambda: None))
+    seconds = time.perf_counter() - began
+    return seconds, sum(rung.iterations for rung in rungs), rungs[-1].action, rungs[-1].z
+
+
+def against_casadi(names: list[str], paths: int) -> Table:
+    """The three take turns on the same starts, so a busy spell slows them all alike."""
+    from benchmarks.baseline import Baseline
+
+    rows: list[list[Cell]] = []
+    for name in names:
+        inputs, ours = problem(name, "banded"), {s: annealer_of(name, s) for s in SOLVERS}
+        baseline, runs = Baseline(inputs.setup, inputs.data), defaultdict(list)
+        for path in range(paths if inputs.setup.size < 8_000 else 1):
+            runs["casadi"].append(baseline.anneal(ours["banded"].start(path)))
+            for solver, annealer in ours.items():
+                runs[solver].append(one_path(annealer, path))
+        best = {solver: min(each, key=lambda run: run[2]) for solver, each in runs.items()}
+        ladder, static = inputs.setup.ladder, slice(-len(inputs.setup.static), None)
+        laplace = Laplace(
+            inputs.setup, inputs.data, best["banded"][3], ladder.stiffness(ladder.betas[-1])
+        )
+        for solver, each in runs.items():
+            speed = median(slow[0] / own[0] for slow, own in zip(runs["casadi"], each, strict=True))
+            apart = (
+                np.abs(best[solver][3] - laplace.z)[static] / laplace.unknowns.sd[static]
+            ).max()
+            seconds, iterations = (median(run[k] for run in each) for k in (0, 1))
+            figures = round(seconds, 2), round(iterations), round(speed, 1), best[solver][2]
+            rows.append([name, solver, *figures, None if solver == "banded" else f"{apart:.0e}"])
+    header = ["problem", "solver", "seconds", "iterations", "speed-up", "action", "SDs from banded"]
+    return Table("One path: medians, and the lowest action", header, rows)
+
+
+def _cost(name: str, solver: str) -> tuple[float, float]:
+    """In a new process: seconds for each iteration, and megabytes above the loaded libraries."""
+    one_path(annealer_of("lorenz_10", solver))
+    inputs = problem(name, solver)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, iterations, _, _ = one_path(Annealer(inputs.setup, inputs.data))
+    return seconds / iterations, (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    ) / 1024
+
+
+def growth() -> Table:
+    rows: list[list[Cell]] = []
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        for solver in SOLVERS:
+            short, long = (
+                pool.submit(_cost, n, solver).result() for n in ("exp_i", "exp_i_tenfold")
+            )
+            for what, k, unit in [("ms an iteration", 0, 1e3), ("MB", 1, 1)]:
+                figures = short[k] * unit, long[k] * unit, long[k] / short[k]
+                rows.append([solver, what, *(round(figure, 1) for figure in figures)])
+    return Table(
+        "Ten times the baseline", ["solver", "cost", "101 days", "1,001 days", "ratio"], rows
+    )
+
+
+def iteration() -> Table:
+    from hpcva.action.assembly import SparseHessian
+
+    parts: dict[str, tuple[Any, str]] = {
+        "residuals and Jacobian": (Action, "linearise"),
+        "residuals of trial points": (Action, "evaluate"),
+        "Hessian blocks": (Linearisation, "hessian"),
+        "PETSc assembly": (SparseHessian, "assemble"),
+        "band assembly, factorisation and border": (BorderedBand, "factorise"),
+        "of which LAPACK's factorisation": (lapack, "dpbtrf"),
+        "solves with the factor": (Factor, "solve"),
+    }
+    columns = []
+    for solver in SOLVERS:
+        spent, annealer = dict.fromkeys(parts, 0.0), annealer_of("exp_i", solver)
+        with ExitStack() as patches:
+            for part, (owner, name) in parts.items():
+                patches.enter_context(
+                    mock.patch.object(owner, name, _timed(getattr(owner, name), spent, part))
+                )
+            seconds, iterations, _, _ = one_path(annealer)
+        rest = seconds - sum(
+            value for part, value in spent.items() if not part.startswith("of which")
+        )
+        columns.append(
+            [round(1e3 * s / iterations, 2) or None for s in (*spent.values(), rest, seconds)]
+        )
+    labels = [*parts, "the rest: for Ipopt, itself, MUMPS and cyipopt's copying", "in all"]
+    return Table(
+        "Milliseconds in an iteration of exp_i",
+        ["part", *SOLVERS],
+        list(zip(labels, *columns, strict=True)),
+    )
+
+
+def _timed(function: Callable[..., Any], spent: dict[str, float], part: str) -> Callable[..., Any]:
+    def timed(*arguments: Any, **keywords: Any) -> Any:
+        began = time.perf_counter()
+        result = function(*arguments, **keywords)
+        spent[part] += time.perf_counter() - began
+        return result
+
+    return timed
+
+
+def uncertainty() -> Table:
+    rows: list[list[Cell]] = []
+    for name in ("exp_i", "exp_iv"):
+        inputs = problem(name, "ipopt")
+        seconds, _, _, z = one_path(Annealer(inputs.setup, inputs.data))
+        began, ladder = time.perf_counter(), inputs.setup.ladder
+        laplace = Laplace(inputs.setup, inputs.data, z, ladder.stiffness(ladder.betas[-1]))
+        _ = laplace.bands, held_by(laplace), tradeoffs(laplace), informed_times(laplace)
+        added = time.perf_counter() - began
+        rows.append([name, round(added, 2), round(added / seconds, 2)])
+    return Table("Intervals, bands and verdicts", ["problem", "seconds", "of an Ipopt path"], rows)
