@@ -6,7 +6,10 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 tools/setup.sh
 export PATH=$PWD/.venv/bin:$PATH
 
-cores=$(python -c 'import os; print(len(getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count()))(0)))')
+# Open MPI needs leave to count hardware threads as cores.
+export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+cores=$(env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 paths=20 # more ranks than that would sleep
-mpirun -n "$((cores < paths ? cores : paths))" python -m hpcva inputs/exp_i.toml "$@" |
-    while IFS= read -r store; do python -m hpcva summarize "$store"; done
+store=$(mpirun -n "$((cores < paths ? cores : paths))" python -m hpcva inputs/exp_i.toml "$@")
+python -m hpcva summarize "$store"

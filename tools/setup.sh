@@ -19,7 +19,7 @@ pip_install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-
 installed() {
     "$venv/bin/python" -c 'import importlib.metadata as m, sys; m.version(sys.argv[1])' "$1" 2>/dev/null
 }
-fingerprint() { { pwd -P; cat pyproject.toml tools/setup.sh; } | cksum; }
+fingerprint() { { pwd -P; cat pyproject.toml tools/setup.sh; find .venv/bin -name mpirun; } | cksum; }
 
 # cyipopt is found rather than imported, since an Ipopt may start MPI when it is loaded.
 up_to_date() {
@@ -101,15 +101,14 @@ petsc() {
 
 # The mpich wheel would shadow any other MPI, so it is for machines that have none.
 mpi() {
-    installed mpich && return
-    if ! "$venv/bin/python" -c 'import sys; from hpcva.launch.world import mpi_missing; sys.exit(mpi_missing())'; then
-        if have mpirun || have mpiexec || have srun; then
-            fail "there is an MPI launcher, but its library does not load. Load your site's MPI" \
-                "module, or put the folder of its libmpi.so in LD_LIBRARY_PATH, and run this again."
-        fi
+    [[ -e $venv/bin/mpirun ]] && return
+    if ! have mpirun && ! have mpiexec && ! have srun; then
         say "installing MPICH, as this machine has no MPI"
         pip_install mpich
-    elif [[ $(/usr/bin/mpirun --version 2>/dev/null) == *Open\ MPI* && $(other_mpirun) -ef /usr/bin/mpirun ]]; then
+    elif "$venv/bin/python" -c 'from hpcva.launch import world; exit(not world.mpi_missing())'; then
+        fail "there is a launcher, but no MPI library loads. Load your site's MPI module, or if" \
+            "there is none, run .venv/bin/pip install mpich. Then run this again."
+    elif [[ $(command -v mpirun) -ef /usr/bin/mpirun && $(mpirun --version 2>&1) == *"Open MPI"* ]]; then
         cat >"$venv/bin/mpirun" <<'END'
 #!/bin/sh
 # The system's Open MPI, with leave to run on more ranks than cores and as a container's root.
@@ -118,11 +117,8 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 exec /usr/bin/mpirun "$@"
 END
         chmod +x "$venv/bin/mpirun"
-    else
-        rm -f "$venv/bin/mpirun"
     fi
 }
-other_mpirun() { type -aP mpirun | grep -vxF -m 1 "$venv/bin/mpirun"; }
 
 up_to_date && exit 0
 system_packages
