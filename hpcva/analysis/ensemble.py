@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import sympy
+from scipy.special import exprel
 
 from hpcva.analysis.laplace import Laplace
 from hpcva.arrays import Floats
@@ -20,6 +21,7 @@ from hpcva.errors import HpcvaError
 from hpcva.model.integrate import integrate
 from hpcva.model.kernel import kernel_for
 from hpcva.reading.measurements import WEEKDAY, Measurement
+from hpcva.reading.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,25 @@ class Scaling:
 def drift_rates(laplace: Laplace, steps: int) -> Floats:
     """For each time-varying unknown, the SD that its random walk gains in unit time.
 
-    Unless the input states it, it is what the estimate's own recent changes over `steps` imply.
+    Unless the input states it, it is the `slope` that the fit assumed. Without that either, it is
+    what the estimate's own recent changes over `steps` imply.
     """
     setup, varying = laplace.setup, laplace.layout.split(laplace.z)[1]
     lag = max(min(steps, setup.grid.count // 4), 1)
     changes = (varying[lag:] - varying[:-lag])[-3 * lag :]
     seen = np.sqrt(np.mean(changes**2, axis=0) / (lag * setup.grid.step))
-    return np.array(
-        [setup.drift.get(n, rate) for n, rate in zip(setup.model.varying, seen, strict=True)]
-    )
+    rates = zip(setup.varying, seen, strict=True)
+    return np.array([setup.drift.get(v.name, v.slope or rate) for v, rate in rates])
+
+
+def reversion(unknown: Variable) -> tuple[float, float]:
+    """The value to which a time-varying unknown returns, and at what rate.
+
+    A slope penalty and a prior together are the action of an Ornstein-Uhlenbeck process.
+    """
+    if unknown.slope and unknown.prior:
+        return unknown.prior[0], unknown.slope / unknown.prior[1]
+    return 0.0, 0.0
 
 
 class Ensemble:
@@ -73,9 +85,11 @@ class Ensemble:
         values[:past, :known], self._shrink = self._starts(laplace)
         values[past:, d:known] = values[past - 1, d:known]
         values[past:, known + 1 :] = values[past - 1, known + 1 :]
-        rates = drift_rates(laplace, steps)[:, None] * np.sqrt(grid.step)
-        walk = np.tile(rates * self._normal(steps, w - d), 2).cumsum(axis=0)
-        values[past:, d:w] = np.clip(values[past:, d:w] + walk, self._low[d:w], self._high[d:w])
+        values[past:, d:w] = np.clip(
+            self._walk(values[past - 1, d:w], drift_rates(laplace, steps), steps),
+            self._low[d:w],
+            self._high[d:w],
+        )
 
         unscaled = values[:, d:].copy()
         for scaling in scalings:
@@ -83,6 +97,7 @@ class Ensemble:
                 scaling.factor
             )
         noise = 1 / np.sqrt(np.array(setup.ladder.rf0) * laplace.stiffness)[:, None]
+        noise *= self._high[:d] > self._low[:d]  # a state that its bounds fix has none
         for row in range(past, len(self._times)):
             span = self._times[row - 1 : row + 1]
             drivers = partial(self._drivers, unscaled[row - 1 : row + 1], span, scalings)
@@ -98,7 +113,12 @@ class Ensemble:
     def quantity(self, expression: sympy.Expr) -> Floats:
         """(steps, draws)."""
         rows = np.arange(self._past, len(self._times))
-        return self._combined(self._evaluate(expression, rows, rows))
+        members = self._evaluate(expression, rows, rows)
+        for unknown in self._setup.varying:
+            if expression == sympy.Symbol(unknown.name):  # not a count: its spread is symmetric
+                drawn = np.add(*self._parts(members))
+                return np.maximum(drawn, 0) if unknown.bounds[0] >= 0 else drawn
+        return self._combined(members)
 
     def report(self, measurement: Measurement) -> Floats:
         """(steps, draws): what a measurement would report, without its noise."""
@@ -113,6 +133,16 @@ class Ensemble:
         """(*shape, draws), in opposite pairs, which steadies the median."""
         half = self._random.standard_normal((*shape, self._draws // 2))
         return np.concatenate([half, -half], axis=-1)
+
+    def _walk(self, now: Floats, rates: Floats, steps: int) -> Floats:
+        """(steps, varying, member): the time-varying unknowns, from `now` on."""
+        step, path = self._setup.grid.step, []
+        mean, pull = np.reshape([reversion(v) for v in self._setup.varying], (-1, 2)).T[..., None]
+        kick = rates[:, None] * np.sqrt(step * exprel(-2 * pull * step))
+        for normal in self._normal(steps, len(rates)):
+            now = mean + (now - mean) * np.exp(-pull * step) + np.tile(kick * normal, 2)
+            path.append(now)
+        return np.array(path)
 
     def _starts(self, laplace: Laplace) -> tuple[Floats, float]:
         """Both ensembles' last few times (past, unknown, member), and how far the draws shrank."""
@@ -154,15 +184,16 @@ class Ensemble:
                 .reshape(len(rows), -1)
             )
 
-    def _combined(self, members: Floats) -> Floats:
-        """Enlarge the second ensemble's departures from the first: by ratio, for a count."""
+    def _parts(self, members: Floats) -> tuple[Floats, Floats]:
+        """The first ensemble, and the second's departures from it at their full size."""
         base, drawn = np.split(members, 2, axis=1)
-        change = (drawn - base) / self._shrink
-        if (
-            self._shrink == 1
-            or (self._low[: len(self._setup.states)] < 0).any()
-            or (base < 0).any()
-        ):
+        return base, (drawn - base) / self._shrink
+
+    def _combined(self, members: Floats) -> Floats:
+        """The two parts together: by ratio for a count, so that it stays positive."""
+        base, change = self._parts(members)
+        signed = (self._low[: len(self._setup.states)] < 0).any() or (base < 0).any()
+        if self._shrink == 1 or signed:
             return base + change
         level = np.maximum(base, np.maximum(np.median(base, axis=1, keepdims=True), 1e-100) / 100)
         spread = np.maximum((change / level).std(axis=1, keepdims=True), 1e-12)

@@ -41,7 +41,7 @@ def fan_chart(
     setup = estimate.setup
     names = list(dict.fromkeys([*capacities, *futures.reported, *setup.model.varying]))
     figure, axes = style.panels(title, names[: style.PANELS])
-    since = setup.grid.times[-1] - 4 * futures.horizons[-1]
+    since = setup.grid.times[-1] - 2 * futures.horizons[-1]
     for name, panel in axes.items():
         if name in estimate.fitted:
             times, data, fit = estimate.fitted[name]
