@@ -39,7 +39,8 @@ def test_users_text_stays_text_in_every_format():
         r"| =cmd\|\<script\>\$\\frac{\_%\&}\$ | -0.123457 |",
         "| f_sympt | - |",
     ]
-    expected = r"=cmd\textbar{}\textless{}script\textgreater{}\$\textbackslash{}frac\{\_\%\&\}\$ & -0.123457 \\"
+    expected = r"=cmd\textbar{}\textless{}script\textgreater{}"
+    expected += r"\$\textbackslash{}frac\{\_\%\&\}\$ & -0.123457 \\"
     assert as_latex(table).splitlines()[4] == expected
 
 

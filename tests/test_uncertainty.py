@@ -1,6 +1,7 @@
 """Standard deviations, verdicts and profiles, against closed forms and dense algebra."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpcva
@@ -35,11 +36,11 @@ def test_a_linear_gaussian_model_matches_its_closed_form(run, solver):
     assert summary["fit"]["expected"] == pytest.approx(10)
     assert summary["fit"]["verdict"] == "consistent"
 
-    read = inputs(LINE, {"model.definitions.ahead": "x + 2 * rate"}, ON_LINE)
-    bands = Laplace(read.setup, read.data, np.zeros(13), 2.0**40).bands
     for name, rows in {"x": DESIGN, "ahead": DESIGN + np.array([0, 2])}.items():
         np.testing.assert_allclose(
-            bands[name].sd, np.sqrt(np.diag(rows @ COVARIANCE @ rows.T)), rtol=1e-6
+            result.bands().sd.sel(quantity=name),
+            np.sqrt(np.diag(rows @ COVARIANCE @ rows.T)),
+            rtol=1e-6,
         )
 
 
@@ -82,6 +83,16 @@ def test_confounded_unknowns_are_named_with_their_trade_off(run):
     assert summary["correlation"]["rate"]["other"] == pytest.approx(-1, abs=1e-3)
     assert summary["plateau"]["reached"]
     assert result.verdict()[0].startswith("Not identifiable: rate and other")
+
+
+def test_a_model_with_nothing_static_has_bands_too(run, tmp_path):
+    result = run(LINE, {"model.equations.x": 2, "unknowns.rate": False}, ON_LINE)
+    assert result.summary()["static"] == {}
+    table = pd.read_csv(result.report(tmp_path / "report").with_name("experiment_bands.csv"))
+    np.testing.assert_allclose(table.sd, 0.5 / np.sqrt(12), rtol=1e-6)
+    np.testing.assert_allclose(
+        table.estimate, 2 * TIMES + np.mean(ON_LINE.x - 2 * TIMES), atol=1e-5
+    )
 
 
 def test_a_prior_narrows_an_interval_but_earns_no_verdict(run):

@@ -68,15 +68,18 @@ class Laplace:
 
     @cached_property
     def bounds_prior(self) -> Floats:
-        """Where the data leave an unknown open, its bounds count as a uniform prior's variance.
+        """(n,): the range over the SD that the bounds allow, where the data leave an unknown open.
 
-        Along a path they count once, at its first time, unless nothing ties its values together.
+        That SD is the RMS distance from the estimate to the points between the bounds. Along a
+        path the bounds count once, at its first time, unless nothing ties its values together.
         """
         once = np.ones(self.layout.size, dtype=bool)
         states, varying, _ = self.layout.split(once)
         states[1:] = False
         varying[1:] = [not (v.slope or v.curvature) for v in self.setup.varying]
-        return np.sqrt(12) * (once & ~self.determined)
+        middle = (self.layout.lower + self.layout.upper) / 2
+        off_centre = (self.z - middle) / np.where(self.layout.free, self.range, 1)
+        return (once & ~self.determined) / np.sqrt(1 / 12 + off_centre**2)
 
     @cached_property
     def root(self) -> Root:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from hpcva.analysis.forecast import Moment
 from hpcva.analysis.profile import profile_path
+from hpcva.analysis.summary import Estimate
 from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import plan_profiles
 from hpcva.launch.crew import Crew, lead
+from hpcva.store.paths import Paths
 from hpcva.store.reader import Store
 
 if TYPE_CHECKING:
@@ -41,6 +43,21 @@ class Result:
     def verdict(self, *, beta: int | None = None) -> list[str]:
         """The summary in plain sentences."""
         return [remark.text for remark in self._chapter(beta).remarks]
+
+    def bands(self, *, beta: int | None = None) -> "xarray.Dataset":
+        """The `estimate`, `sd`, `lower` and `upper` (95%) of each quantity at each time.
+
+        The quantities are the states, the time-varying unknowns and the definitions.
+        """
+        import xarray
+
+        store = Store(self.path)
+        bands = Estimate(Paths(store), beta).laplace.bands
+        variables = {
+            part: (("quantity", "time"), [getattr(band, part) for band in bands.values()])
+            for part in ("estimate", "sd", "lower", "upper")
+        }
+        return xarray.Dataset(variables, {"quantity": list(bands), "time": store.dataset().time})
 
     def figures(self, *, beta: int | None = None) -> dict[str, "Figure"]:
         return self._chapter(beta).figures()

@@ -1,5 +1,6 @@
 """Run a model forward, for twin data and for forecasts."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 
@@ -9,6 +10,8 @@ from scipy.integrate import solve_ivp
 from hpcva.arrays import Floats
 from hpcva.model.equations import Model
 from hpcva.model.kernel import kernel_for
+
+_MAX_CALLS = 5_000  # of the rates, for each time
 
 
 def integrate(
@@ -25,8 +28,11 @@ def integrate(
     """
     kernel = kernel_for(model.rates, model.dynamic + model.static, model.knowns)
     count, members = initial.shape
+    calls = itertools.count()
 
     def rates(t: float, flat: Floats) -> Floats:
+        if next(calls) > _MAX_CALLS * len(times):
+            raise FloatingPointError(f"the equations switch or oscillate too fast at t = {t:g}")
         arguments = np.concatenate([flat.reshape(members, count).T, drivers(t)])
         values = kernel.values(arguments).ravel()
         if not np.isfinite(values).all():

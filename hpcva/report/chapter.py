@@ -26,6 +26,7 @@ class Chapter:
     remarks: list[words.Remark]
     tables: list[Table]
     draw: Callable[[], dict[str, Figure]]
+    estimate: Estimate | None = None
 
     def figures(self) -> dict[str, Figure]:
         with style.styled():
@@ -61,4 +62,5 @@ def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
             if table.rows
         ],
         lambda: anneal_figures(name, estimate, summary) if estimate else {},
+        estimate,
     )

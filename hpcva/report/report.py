@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from hpcva.files import write_file
 from hpcva.report import style, tables
 from hpcva.report.chapter import Chapter
-from hpcva.report.table import FORMATS, Table, as_text
+from hpcva.report.table import FORMATS, Table, as_csv, as_text
 
 
 def as_json(chapters: Sequence[Chapter]) -> str:
@@ -61,6 +61,8 @@ def write_report(chapters: Sequence[Chapter], folder: Path) -> Path:
             write_file(folder / f"table{number + 1 if number else ''}.{suffix}", render(table))
     pictures: list[dict[str, str]] = []
     for chapter, stem in zip(chapters, file_stems(chapters), strict=True):
+        if chapter.estimate is not None:
+            write_file(folder / f"{stem}_bands.csv", as_csv(tables.bands(chapter.estimate)))
         pictures.append({})
         for key, figure in chapter.figures().items():
             write_file(folder / f"{stem}_{key}.png", png := as_png(figure))

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping
 
-from hpcva.analysis.summary import Summary
+from hpcva.analysis.summary import Estimate, Summary
 from hpcva.report.table import Cell, Table, percent
 
 
@@ -24,6 +24,18 @@ def estimates(summaries: Mapping[str, Summary]) -> Table:
             for name, of in summary["static"].items()
         ],
     )
+
+
+def bands(estimate: Estimate) -> Table:
+    """Every state, time-varying unknown and definition, at every time."""
+    grid = estimate.setup.grid
+    times = [grid.cell(time) for time in grid.times]
+    rows = [
+        [name, *row]
+        for name, band in estimate.laplace.bands.items()
+        for row in zip(times, *(values.tolist() for values in vars(band).values()), strict=True)
+    ]
+    return Table("95% bands", ["quantity", "time", "estimate", "sd", "lower", "upper"], rows)
 
 
 def profiles(summary: Summary) -> Table:

@@ -122,8 +122,10 @@ class BandedSolver:
             slope = float(gradient @ direction.primal)
             reached = self._search(newton, stiffness, direction, barrier, slope)
             z = z if reached is None else reached
-            if last:
-                return Solution(z, Status.CONVERGED, iteration)
+            if last:  # a heavily damped step is short however far the minimum is
+                return Solution(
+                    z, Status.STALLED if damping > 1e-9 else Status.CONVERGED, iteration
+                )
             if reached is None:
                 if damping >= 1:
                     return Solution(z, Status.STALLED, iteration)

@@ -54,7 +54,9 @@ def schema_of_paths(inputs: Inputs) -> Schema:
     for role, vector in vectors.items():
         for (part, dims), values in zip(_PARTS.items(), layout.split(vector), strict=True):
             constants[f"{part}_{role}"] = (dims, values)
-    calendar = {"units": f"days since {setup.grid.origin}"} if setup.grid.origin else {}
+    calendar = {}
+    if origin := setup.grid.origin:  # xarray turns `units` into dates, in the years that it can
+        calendar["units" if 1678 < origin.year < 2200 else "long_name"] = f"days since {origin}"
     return Schema(
         kind="anneal",
         name=inputs.name,

@@ -23,7 +23,7 @@ from hpcva.store.writer import open_writer
 
 
 def _command(out: str, ranks: int, *settings: str) -> tuple[float, float]:
-    """The seconds that exp_i takes from launch to exit, and the megabytes of its largest process."""
+    """The seconds that exp_i takes from launch to exit, and its largest process's megabytes."""
     search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     launcher = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks)]
     command = [
@@ -72,7 +72,7 @@ def ranks() -> Table:
 
 
 def storing(paths: int = 720) -> Table:
-    """Unpickle and write one real path's results many times over, interleaved as ranks send them."""
+    """Unpickle and write a real path's results many times, interleaved as ranks send them."""
     rows: list[list[Cell]] = []
     for name, solver in [
         ("exp_i", "ipopt"),
