@@ -33,14 +33,15 @@ def accumulating(predictor: Predictor) -> Predictor:
         span = max(min(steps // 2, len(history) - 2), 1)
         rate = (history[span:] - history[:-span]) / span
         ahead = predictor(rate, steps) if len(rate) > 1 else rate[-1]
-        rates = np.expm1(np.linspace(*np.log1p(np.maximum([rate[-1], ahead], 0)), steps + 1))
+        first, last = np.log1p(np.maximum([rate[-1], ahead], 0))
+        rates = np.expm1(np.linspace(first, last, steps + 1))
         return float(history[-1] + rates[1:].sum())
 
     return predict
 
 
 def baseline(predictor: Predictor, series: Floats, steps: int, relative: bool) -> Floats:
-    """(levels,): a point forecast, spread by the predictor's own past errors, taken in both signs."""
+    """(levels,): a point forecast, spread by the predictor's own past errors in both signs."""
     known = np.flatnonzero(~np.isnan(series))
     if len(known) < 2:
         return np.full(len(LEVELS), np.nan)
@@ -77,7 +78,7 @@ def summarize_backtest(store: Store) -> dict[str, Any]:
                 ]
             )
         observed = series[np.array(plan.origins) + plan.horizon]
-        scored = ~np.isnan(observed + sum(quantiles.values()).sum(axis=1))
+        scored = ~np.isnan(observed + np.sum(list(quantiles.values()), axis=(0, 2)))
         targets[target] = {
             "dates": int(scored.sum()),
             **{name: _scores(q[scored], observed[scored]) for name, q in quantiles.items()},

@@ -174,7 +174,7 @@ class Ensemble:
     def _evaluate(self, expression: sympy.Expr, nodes: np.ndarray, rows: np.ndarray) -> Floats:
         """(rows, members): an expression at `nodes`, for reports that are made at `rows`."""
         used = tuple(name for name in self._names if sympy.Symbol(name) in expression.free_symbols)
-        values = self._values[np.ix_(nodes, [self._names.index(name) for name in used])]
+        values = self._values[nodes[:, None], [self._names.index(name) for name in used]]
         days = np.repeat(self._setup.grid.weekdays(self._times[rows]), values.shape[2])
         arguments = np.vstack([values.transpose(1, 0, 2).reshape(len(used), len(days)), days])
         with np.errstate(all="ignore"):

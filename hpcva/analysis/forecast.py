@@ -38,11 +38,13 @@ class Futures:
 
     @property
     def horizons(self) -> Floats:
-        return self.grid.step * np.arange(1, len(next(iter(self.modelled.values()))) + 1)
+        return self.grid.step * np.arange(
+            1, len(next(iter(self.modelled.values()))) + 1, dtype=float
+        )
 
     @property
     def published(self) -> Indices:
-        """The steps to list: each whole unit of time if the grid has them, else all; and the last."""
+        """The steps to list: the whole units of time if there are any, else all; and the last."""
         whole = np.abs(self.horizons - np.round(self.horizons)) < 1e-6 * self.grid.step
         if self.grid.step > 1 or not whole[: round(1 / self.grid.step)].any():
             whole[:] = True
@@ -62,8 +64,8 @@ class Futures:
             raise InputError(f"capacity: {target!r} is not forecast. {suggest(target, draws)}")
         over = draws[target] > capacity
         firsts = self.grid.times[-1] + self.horizons[over.argmax(axis=0)[over.any(axis=0)]]
-        dates = np.quantile(firsts, [0.5, 0.05, 0.95], method="nearest") if len(firsts) else []
-        labels = [self.grid.label(date) for date in dates]
+        shares = (0.5, 0.05, 0.95) if len(firsts) else ()
+        labels = [self.grid.label(np.quantile(firsts, s, method="nearest")) for s in shares]
         return {
             "capacity": capacity,
             "probability": float(over.any(axis=0).mean()),
@@ -75,7 +77,7 @@ class Futures:
 def read_request(
     setup: Setup, source: str, horizon: float, scale: Mapping[str, float | tuple[float, Moment]]
 ) -> tuple[int, list[Scaling]]:
-    """The steps of a horizon, and the scenario, in which each name has a factor and a first time."""
+    """The steps of a horizon, and the scenario: for each name, a factor and a first time."""
     grid, model, origin = setup.grid, setup.model, Origin(source)
     steps = grid.read_steps(as_section({"horizon": horizon}, origin, ("forecast",)), "horizon", 0)
     if (

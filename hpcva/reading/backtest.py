@@ -51,7 +51,7 @@ def read_backtest(document: Section, setup: Setup, observed: Floats) -> Backtest
 
 
 def known_at(inputs: Inputs, origin: int) -> tuple[Section, Data]:
-    """The problem that ends at row `origin`. A given start goes too: it may know what came later."""
+    """The problem that ends at row `origin`. A given start goes too: it may know later data."""
     setup, data, rows = inputs.setup, inputs.data, slice(origin + 1)
     stop = setup.grid.cell(setup.grid.times[origin])
     document = override(inputs.document, [(("time", "stop"), stop)], inputs.document.origin())
