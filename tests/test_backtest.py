@@ -106,6 +106,13 @@ def test_the_commands_run_and_score_a_backtest(result, tmp_path):
         assert scores["targets"]["y"][name] == pytest.approx(expected["targets"]["y"][name])
 
 
+def test_a_running_total_is_drawn_as_its_rise(tmp_path):
+    figure = hpcva.run(experiment(cumulative=["y"]), tmp_path).figures()["backtest"]
+    times, drawn = figure.axes[0].lines[-1].get_data()
+    rows = times.astype(int)
+    assert drawn == pytest.approx(SERIES[rows] - SERIES[rows - HORIZON])
+
+
 def test_the_baselines_are_exact_on_their_own_kind_of_series():
     rising = np.expm1(1 + 0.1 * TIMES)
     assert baseline(last_value, 7 + 0 * TIMES, 4, False) == pytest.approx(7)

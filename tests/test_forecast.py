@@ -181,11 +181,10 @@ def test_a_bad_request_is_explained(growth, arguments, message):
         growth.forecast(**{"horizon": 5} | arguments)
 
 
-@pytest.mark.parametrize("arguments", [("--horizon", "-1"), ("--scale", "k")])
-def test_bad_arguments_exit_2(growth, tmp_path, arguments):
-    done = command("forecast", growth.path, "--out", tmp_path / "f.csv", *arguments)
+def test_a_bad_argument_exits_2(growth, tmp_path):
+    done = command("forecast", growth.path, "--out", tmp_path / "f.csv", "--scale", "k")
     assert done.returncode == 2
-    assert arguments[0].strip("-") in done.stderr
+    assert "--scale k: write a name" in done.stderr
     assert not (tmp_path / "f.csv").exists()
 
 

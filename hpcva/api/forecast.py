@@ -32,7 +32,11 @@ class Forecast:
     ) -> None:
         paths = Paths(store)
         steps, scalings = read_request(paths.setup, str(store.path), horizon, scale)
-        self._name, self._estimate = store.name, Estimate(paths)
+        scenario = [
+            f"{s.name} × {s.factor:g} from {paths.setup.grid.label(s.time)}" for s in scalings
+        ]
+        self._title = ", ".join([f"{store.name}: forecast", *scenario])
+        self._estimate = Estimate(paths)
         self._futures = forecast(self._estimate.laplace, steps, scalings)
         self.capacities: dict[str, dict[str, Any]] = {
             target: self._futures.passing(target, level) for target, level in capacity.items()
@@ -54,4 +58,4 @@ class Forecast:
         """A fan chart."""
         levels = {target: passing["capacity"] for target, passing in self.capacities.items()}
         with style.styled():
-            return fan_chart(f"{self._name}: forecast", self._estimate, self._futures, levels)
+            return fan_chart(self._title, self._estimate, self._futures, levels)

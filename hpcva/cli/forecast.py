@@ -52,7 +52,7 @@ def main(options: argparse.Namespace) -> None:
             f"{target} passes {passing['capacity']:g} with probability {passing['probability']:.0%}"
         )
         if passing["date"] is not None:
-            chance += ", and if so most likely at {} (90%: {} to {})".format(
+            chance += ", and if so around {} (90%: {} to {})".format(
                 passing["date"], *passing["interval"]
             )
         print(f"{chance}.")

@@ -1,6 +1,6 @@
 """Forecasts as a hubverse table and as fan charts, and a backtest's forecasts against the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from hpcva.analysis.forecast import LEVELS, Futures
 from hpcva.analysis.summary import Estimate
 from hpcva.arrays import Floats
+from hpcva.reading.backtest import read_backtest
 from hpcva.reading.setup import Setup, read_setup
 from hpcva.report import style
 from hpcva.report.table import Cell, Table
@@ -63,21 +64,29 @@ def fan_chart(
 
 
 def backtest_figures(name: str, store: Store) -> dict[str, Figure]:
+    """A running total would hide its errors, so its panel shows its rise over one horizon."""
     setup, data, quantiles = read_setup(store.document), store.read("data"), store.read("quantiles")
-    origins, horizons, times = store.read("origin"), store.read("horizon"), setup.grid.times
-    targets: Sequence[str] = store.labels("target")
-    shown = (times >= origins[0] - 2 * horizons[-1]) & (times <= origins[-1] + horizons[-1])
+    plan, times = read_backtest(store.document, setup, data), setup.grid.times
+    origins, ahead = np.array(plan.origins), np.arange(1, plan.horizon + 1)
+    shown = slice(max(origins[0] - plan.horizon, 0), origins[-1] + plan.horizon + 1)
     figures = {}
-    for key, names in style.pages("backtest", targets):
+    for key, names in style.pages("backtest", plan.targets):
         figure, axes = style.panels(f"{name}: past forecasts", names)
         for target, panel in axes.items():
-            for origin, fan in zip(origins[store.done], quantiles[store.done], strict=True):
-                _fan(panel, setup, origin + horizons, fan[targets.index(target)])
-            series = data[shown, store.labels("measurement").index(target)]
-            _points(panel, setup, times[shown], series)
-            if np.isfinite(series).any():  # one wild forecast must not flatten the rest
+            series = data[:, store.labels("measurement").index(target)]
+            earlier = np.zeros_like(series)
+            if target in plan.cumulative:
+                earlier = np.r_[np.full(plan.horizon, np.nan), series[: -plan.horizon]]
+                span = f"{plan.horizon * setup.grid.step:g} {setup.unit('t')}".strip()
+                panel.set_title(f"{panel.get_title()}: rise over {span}")
+            fans = quantiles[store.done, plan.targets.index(target)]
+            for rows, fan in zip(origins[store.done, None] + ahead, fans, strict=True):
+                _fan(panel, setup, times[rows], fan - earlier[rows, None])
+            values = (series - earlier)[shown]
+            _points(panel, setup, times[shown], values)
+            if np.isfinite(values).any():  # one wild forecast must not flatten the rest
                 low, high = panel.get_ylim()
-                panel.set_ylim(low, min(high, 2 * np.nanmax(series) - low))
+                panel.set_ylim(low, min(high, 2 * np.nanmax(values) - low))
             style.time_axis(panel, setup, setup.unit(target))
         figures[key] = style.add_legend(figure)
     return figures
@@ -94,7 +103,7 @@ def _fan(panel: Axes, setup: Setup, times: Floats, quantiles: Floats) -> None:
     panel.fill_between(
         when, level(0.25), level(0.75), color=style.SKY, alpha=0.7, lw=0, label="50%"
     )
-    panel.plot(when, level(0.5), color=style.BLUE, label="median")
+    panel.plot(when, level(0.5), color=style.BLUE, lw=1.2, zorder=3, label="median")
 
 
 def _points(panel: Axes, setup: Setup, times: Floats, values: Floats) -> None:
