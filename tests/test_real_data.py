@@ -1,0 +1,65 @@
+"""The shipped inputs on the published data, held to what docs/italy.md reports."""
+
+import tomllib
+
+import numpy as np
+import pandas
+import pytest
+
+import hpcva
+from tests.support import INPUTS
+
+QUICK = {"anneal.paths": 1, "anneal.solver": "banded"}
+
+
+def estimate(name, folder):
+    """The result, and its last rung's states and unknowns as a table by date."""
+    result = hpcva.run(hpcva.load(INPUTS / f"{name}.toml", QUICK), folder)
+    top = result.dataset.isel(path=0, beta=-1)
+    assert top.model_error < 0.1  # at R_f = 1e4: no defect reaches 0.005 people a day
+    table = pandas.concat(
+        [top.state_estimate.to_pandas(), top.varying_estimate.to_pandas()], axis=1
+    )
+    return result, table.assign(**top.static_estimate.to_pandas())
+
+
+def published(path, time):
+    table = pandas.read_csv(path)
+    return table.set_index(pandas.to_datetime(table[time]).dt.normalize())
+
+
+def error(fit, data):
+    """RMS over the peak."""
+    data = data.reindex(fit.index)
+    return np.sqrt(((fit - data) ** 2).mean()) / data.max()
+
+
+def test_italy_is_fitted_with_falling_transmission(public_data, tmp_path):
+    data = published(public_data / "italy_2020.csv", "data")
+    result, x = estimate("italy", tmp_path)
+    assert [str(day.date()) for day in x.index[[0, -1]]] == ["2020-02-24", "2020-06-30"]
+    assert error(x.H1_det + x.H2_det + x.H3_det, data.ricoverati_con_sintomi) < 0.05
+    assert error(x.C2_det + x.C3_det, data.terapia_intensiva) < 0.05
+    assert error(x.D_det, data.deceduti) < 0.05
+    march = x.K_i["2020-03-01":"2020-03-31":7]
+    assert (march.diff().dropna() < 0).all()
+    assert march.iloc[-1] < march.iloc[0] / 3
+
+    week = result.forecast(7).quantiles.query("target == 'icu' and horizon == 7")
+    low, high = week.set_index("output_type_id").value[[0.05, 0.95]]
+    assert low < data.terapia_intensiva["2020-07-07"] < high < 4 * low
+
+
+def test_new_york_is_fitted_to_its_weekly_means(public_data, tmp_path):
+    data = published(public_data / "nyc_2020.csv", "date_of_interest")
+    weekly = data[["HOSPITALIZED_COUNT", "DEATH_COUNT"]].rolling(7, center=True).mean()
+    _, x = estimate("nyc", tmp_path)
+    admissions = (x.Sys_det / x.t_H).rolling(2).mean().dropna()
+    assert error(admissions, weekly.HOSPITALIZED_COUNT) < 0.1
+    assert error(x.D_det.diff().dropna(), weekly.DEATH_COUNT) < 0.1
+
+
+@pytest.mark.parametrize(("name", "dates"), [("italy_spring", 24), ("italy_autumn", 15)])
+def test_the_backtests_load(public_data, name, dates):
+    keys = tomllib.loads(hpcva.load(INPUTS / "backtests" / f"{name}.toml").input)["backtest"]
+    assert (keys["until"] - keys["from"]).days == keys["every"] * (dates - 1)
