@@ -22,19 +22,24 @@ def _new_matrix(size: int) -> Any:
 
 
 class SparseHessian:
-    """Sums block entries, which may repeat, into the distinct entries at `rows` and `columns`."""
+    """Sums block entries, which may repeat, into the distinct entries at `rows` and `columns`.
+
+    These include the whole `diagonal`.
+    """
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
-        self._count = len(rows)
+        self._count, self._zeros = len(rows), np.zeros(size)
+        rows, columns = (np.concatenate([given, np.arange(size)]) for given in (rows, columns))
         self._matrix = _new_matrix(size)
         # Copies, since PETSc may reorder what it is given.
         self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         self._matrix.setValuesCOO(np.zeros(len(rows)))
         starts, self.columns, _ = self._matrix.getValuesCSR()
         self.rows = np.repeat(np.arange(size), np.diff(starts))
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
 
     def assemble(self, entries: Floats) -> Floats:
         if len(entries) != self._count:  # PETSc would read past the end
             raise ValueError(f"expected {self._count} entries, not {len(entries)}")
-        self._matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
+        self._matrix.setValuesCOO(np.append(entries, self._zeros), PETSc.InsertMode.INSERT_VALUES)
         return self._matrix.getValuesCSR()[2]

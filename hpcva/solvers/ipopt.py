@@ -10,9 +10,10 @@ import numpy as np
 from hpcva.action.action import Action, Linearisation
 from hpcva.action.assembly import SparseHessian
 from hpcva.arrays import Floats, Indices
-from hpcva.solvers.box import SIDES, Box
+from hpcva.solvers.box import Box
 from hpcva.solvers.linkage import own_rank_options
-from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier, negligible
+from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier
+from hpcva.solvers.watch import Watch
 
 _OPTIONS = {
     "option_file_name": "",  # or a stray ipopt.opt would override these
@@ -27,7 +28,7 @@ _OPTIONS = {
     "fast_step_computation": "yes",
     # In a curved valley a full step first raises the action, and the next one repairs it.
     "watchdog_shortened_iter_trigger": 1,
-    "tol": 1e-30,  # `intermediate` decides when to stop
+    "tol": 1e-30,  # the Watch decides when to stop
     "acceptable_iter": 0,
 }
 _COLD = {
@@ -65,7 +66,8 @@ class IpoptSolver:
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
     ) -> Solution:
         layout = self._action.layout
-        rung = _Rung(self._action, self._hessian, self._box, stiffness, barrier, tick)
+        watch = Watch(self._box, self._scaling, cold=barrier is None)
+        rung = _Rung(self._action, self._hessian, stiffness, watch, tick)
         problem = cyipopt.Problem(layout.size, 0, rung, layout.lower, layout.upper)
         problem.set_problem_scaling(1.0, self._scaling)
         if barrier is None:
@@ -89,10 +91,8 @@ class IpoptSolver:
             raise FloatingPointError("the action or its gradient is not finite")
         if info["status"] not in _STATUS:
             raise RuntimeError(f"Ipopt: {info['status_msg'].decode()}")
-        status = _STATUS[info["status"]]
-        if status is not Status.CONVERGED and rung.lowest is not None:
-            z = rung.lowest.z  # the last iterate may be one of the watchdog's trials
-        return Solution(z, status, rung.iterations)
+        status = _STATUS[info["status"]] if watch.status is None else watch.status
+        return Solution(z if watch.best is None else watch.best.z, status, rung.iterations)
 
 
 def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:
@@ -119,17 +119,14 @@ class _Rung:
         self,
         action: Action,
         hessian: SparseHessian,
-        box: Box,
         stiffness: float,
-        barrier: float | None,
+        watch: Watch,
         tick: Tick,
     ) -> None:
-        self._action, self._hessian, self._box = action, hessian, box
-        self._stiffness, self._barrier, self._tick = stiffness, barrier, tick
+        self._action, self._hessian, self._stiffness = action, hessian, stiffness
+        self.watch, self._tick = watch, tick
         self._latest: Linearisation | None = None
-        self._previous: Linearisation | None = None
         self.error: BaseException | None = None
-        self.lowest: Linearisation | None = None
         self.iterations = 0
 
     @_recorded
@@ -148,25 +145,17 @@ class _Rung:
         entries = self._hessian.assemble(self._at(z).hessian(self._action.exact))
         if not np.isfinite(entries).all():  # MUMPS can crash on these
             raise FloatingPointError("the Hessian is not finite")
+        entries[self._hessian.diagonal] += self.watch.damping * self.watch.scaling**2
         return factor * entries
 
     @_recorded
-    def intermediate(self, _mode: int, iteration: int, value: float, *progress: float) -> bool:
-        """Go on until the step just taken was negligible, by the rule that all solvers share."""
+    def intermediate(self, _mode: int, iteration: int, _value: float, *progress: float) -> bool:
         self._tick()
-        _, _, barrier, _, _, _, length, _ = progress
+        _, _, barrier, _, _, _, length, trials = progress
         self.iterations = iteration
-        before, after = self._previous, self._latest
-        self._previous = after
-        if after is not None and (self.lowest is None or after.value < self.lowest.value):
-            self.lowest = after
-        if before is None or after is None or after is before:
-            return True
-        if self._barrier is None and barrier > 3 * final_barrier(value):
-            return True
-        slack, step = self._box.slack(before.z), (after.z - before.z)[self._box.free] / length
-        decrement = abs(self._box.barrier_gradient(before.gradient, slack, barrier) @ step)
-        return not negligible(float(decrement), (SIDES * step / slack).max(), value)
+        if self._latest is not None:
+            self.watch.note(self._latest, barrier, length, int(trials))
+        return self.watch.status is None
 
     def _at(self, z: Floats) -> Linearisation:
         if self._latest is None or not np.array_equal(z, self._latest.z):

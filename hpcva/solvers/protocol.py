@@ -63,6 +63,11 @@ def final_barrier(action: float) -> float:
     return 1e-6 * _unit(action)
 
 
+def tolerance(action: float) -> float:
+    """A change in the action that is not worth a step."""
+    return 1e-3 * _unit(action)
+
+
 def negligible(decrement: float, growth: float, action: float) -> bool:
     """Whether a Newton step is the last that is worth taking.
 
@@ -70,7 +75,7 @@ def negligible(decrement: float, growth: float, action: float) -> bool:
     distance to a bound. An unknown that leaves a bound starts with tiny steps, which only their
     growth gives away.
     """
-    return decrement < 1e-3 * _unit(action) and growth < 1
+    return decrement < tolerance(action) and growth < 1
 
 
 def first_barrier(action: float, unknowns: int) -> float:
