@@ -156,10 +156,10 @@ def test_a_guess_without_the_skipped_rows_is_read_whole(tmp_path):
     assert np.allclose(imported(tmp_path).data.guess[:-2].reshape(COUNT, 3)[:, :2], GUESS[SKIP:])
 
 
-def test_a_number_that_minaone_cuts_short_is_cut_short_with_a_warning(tmp_path, capsys):
+def test_a_number_that_minaone_cuts_short_is_cut_short_with_a_warning(tmp_path, caplog):
     problem = imported(make_folder(tmp_path, changes={"-4,4,7": "-4,4,10^8"}))
     assert problem.setup.ladder.rf0 == (0.5, 10)
-    assert "line 10: '10^8' is read as 10" in capsys.readouterr().err
+    assert "line 10: '10^8' is read as 10" in caplog.text
 
 
 def test_a_parameter_that_nothing_uses_keeps_its_place(tmp_path):
@@ -281,7 +281,7 @@ def test_result_files_hold_minaones_columns(store):
         assert np.array_equal(written(form), expected)
 
 
-def test_failed_and_unfinished_paths_end_at_their_last_result(store, capsys):
+def test_failed_and_unfinished_paths_end_at_their_last_result(store, caplog):
     group = zarr.open_group(store, mode="r+")
     group["done"][0, :] = False
     group["done"][1, 2] = False
@@ -293,7 +293,7 @@ def test_failed_and_unfinished_paths_end_at_their_last_result(store, capsys):
         for path in store.with_name("a_report").iterdir()
     }
     assert flags == {"D2_M2_IC1.dat": [1, 1], "D2_M2_IC2.dat": [1], "D2_M2_IC3.dat": [1, 0, 1]}
-    assert "3 of 4 paths failed or are unfinished" in capsys.readouterr().err
+    assert "3 of 4 paths failed or are unfinished" in caplog.text
 
 
 def test_stores_whose_files_would_clash_get_a_folder_each(store):

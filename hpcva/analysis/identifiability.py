@@ -35,7 +35,8 @@ def held_by(laplace: Laplace) -> list[str]:
 def tradeoffs(laplace: Laplace) -> list[Tradeoff]:
     """The groups of undetermined static unknowns that can change together, unseen by the data."""
     layout, model, root = laplace.layout, laplace.setup.model, laplace.data_root.static_root
-    loose = np.flatnonzero(~laplace.determined[layout.path_size :])
+    of_interest = np.isin(model.static, list(laplace.setup.weekday_effects), invert=True)
+    loose = np.flatnonzero(of_interest & ~laplace.determined[layout.path_size :])
     count, labels = connected_components(np.abs(correlation(root[loose])) > _TOGETHER)
     found = []
     for group in (loose[labels == label] for label in range(count)):

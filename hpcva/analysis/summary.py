@@ -163,6 +163,7 @@ def _static(estimate: Estimate) -> Summary:
             "interval": [float(whole.lower[at]), float(whole.upper[at])],
             "identifiable": holders[index] == "data",
             "held_by": holders[index],
+            "weekday_effect": name in estimate.setup.weekday_effects,
             "sd_from_data": float(laplace.data_sd[at])
             if laplace.data_sd[at] <= laplace.range[at]
             else None,

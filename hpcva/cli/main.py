@@ -11,7 +11,7 @@ from typing import NoReturn
 from hpcva import __version__
 from hpcva.errors import HpcvaError, InputError, suggest, unexpected
 from hpcva.launch.crew import Crew, lead
-from hpcva.launch.world import launched_rank
+from hpcva.launch.world import launched_rank, leave_world
 
 COMMANDS = {
     "run": "anneal, study or backtest each input (the word may be left out)",
@@ -39,6 +39,7 @@ def dispatch(argv: Sequence[str]) -> int:
         if command in _PARALLEL:
             lead(lambda crew: _perform(command, rest, crew))
         elif launched_rank() == 0:
+            leave_world()
             _perform(command, rest)
     except KeyboardInterrupt:
         return 130

@@ -40,6 +40,10 @@ class Setup:
         return self.states + self.varying
 
     @property
+    def weekday_effects(self) -> set[str]:
+        return {effect.name for measurement in self.measurements for effect in measurement.effects}
+
+    @property
     def size(self) -> int:
         """The length of the unknown vector."""
         return self.grid.count * len(self.dynamic) + len(self.static)

@@ -70,7 +70,7 @@ def add_legend(figure: Figure) -> Figure:
         for panel in figure.axes
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6))
     return figure
 
 

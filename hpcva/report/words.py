@@ -47,7 +47,8 @@ def of_study(summary: Summary) -> Iterator[Remark]:
         yield Remark(f"{len(designs)} designs, ranked by the linearised information at the truth.")
     else:
         most = max(design["replicates"] for design in designs)
-        yield Remark(f"{len(designs)} designs, with up to {most} replicates each.")
+        replicates = f", with up to {most} noise draws each" if most > 1 else ""
+        yield Remark(f"{len(designs)} designs{replicates}.")
     if unconverged := sum(design["unconverged"] for design in designs):
         yield Remark(f"{unconverged} estimates did not converge on their last rung.", True)
     aim = _listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
@@ -88,9 +89,14 @@ def with_error(value: float, sd: float) -> str:
     return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, sd))
 
 
+def _of_interest(summary: Summary) -> list[tuple[str, Summary]]:
+    """The static unknowns, less the weekday effects, which are left to the tables."""
+    return [(name, of) for name, of in summary["static"].items() if not of["weekday_effect"]]
+
+
 def _undetermined(summary: Summary) -> Iterator[Remark]:
     for holder in ("bounds", "penalties"):
-        if names := [name for name, of in summary["static"].items() if of["held_by"] == holder]:
+        if names := [name for name, of in _of_interest(summary) if of["held_by"] == holder]:
             them = "it" if len(names) == 1 else "them"
             yield Remark(
                 f"Not identifiable: {_listed(names)}. Only the {holder} hold {them} in place, not "
@@ -111,7 +117,7 @@ def _undetermined(summary: Summary) -> Iterator[Remark]:
 
 
 def _determined(summary: Summary) -> Iterator[Remark]:
-    static = summary["static"].items()
+    static = _of_interest(summary)
     found = [
         f"{name} = {with_error(of['estimate'], of['sd'])}"
         for name, of in static
