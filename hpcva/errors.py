@@ -4,7 +4,7 @@ import difflib
 import traceback
 from collections.abc import Iterable
 
-_RESUME = "Finished work is saved: run the same command to resume"
+_RESUME = "Finished work is saved: the same command, less any --overwrite, resumes"
 
 
 class HpcvaError(Exception):
@@ -33,12 +33,12 @@ def unexpected(error: BaseException, rank: int) -> HpcvaError:
     place = traceback.extract_tb(error.__traceback__)[-1]
     return HpcvaError(
         f"rank {rank} failed with {type(error).__name__}: {error} (in {place.name}, "
-        f"{place.filename} line {place.lineno}). {_RESUME}, and report this if it recurs."
+        f"{place.filename} line {place.lineno}). Please report this."
     )
 
 
-def suggest(name: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the choice nearest to a misspelt name, or else lists the choices."""
+def suggest(name: str, choices: Iterable[str], otherwise: str = "") -> str:
+    """Offer the choice nearest to a misspelt name; failing that, `otherwise` or the choices."""
     choices = list(choices)
     folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
@@ -48,7 +48,7 @@ def suggest(name: str, choices: Iterable[str]) -> str:
         ]
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
-    if not choices:
-        return "There are none to choose from."
+    if otherwise or not choices:
+        return otherwise or "There are none to choose from."
     more = ", ..." if len(choices) > 12 else "."
     return "Choose from " + ", ".join(map(repr, choices[:12])) + more

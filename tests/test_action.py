@@ -120,6 +120,19 @@ def test_the_gradient_and_both_hessians_match_finite_differences(variant):
     np.testing.assert_allclose(dense(action, at.hessian(exact=True)), exact, **close)
 
 
+def test_derivatives_hold_where_a_midpoint_falls_back_to_the_mean():
+    action, z = action_and_point({"model.equations.x": "80 * (y - 1) + sqrt(x)"})
+    with np.errstate(invalid="ignore"):
+        assert 0 < (action.terms[1]._evaluate(z)[3] == 0).sum() < 8
+        exact = differences(lambda z: action.linearise(z, 1.0).gradient, z)
+        slope = differences(lambda z: action.evaluate(z, 1.0).value, z)
+        at = action.linearise(z, 1.0)
+        np.testing.assert_allclose(at.gradient, slope, rtol=1e-5, atol=1e-4)
+        np.testing.assert_allclose(
+            dense(action, at.hessian(exact=True)), exact, rtol=1e-5, atol=1e-4
+        )
+
+
 def test_petsc_sums_the_entries_as_scipy_does():
     action, z = action_and_point(COUNTS)
     hessian = SparseHessian(*action.sparsity, action.layout.size)

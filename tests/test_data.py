@@ -39,6 +39,11 @@ def test_times_of_day_count_once_the_start_has_one(read):
     assert series(read(text, DATED | time)) == {1: 5, 1.5: 6}
 
 
+def test_an_hourly_grid_has_a_fraction_for_its_step(read):
+    time = {"time": {"start": "2020-03-01T00:00", "stop": "2020-03-02T00:00", "step": "1/24"}}
+    assert series(read("day,ill\n2020-03-01 18:00,5\n", DATED | time)) == {0.75: 5}
+
+
 def test_a_window_and_a_row_filter(read):
     rows = [
         f"2020-03-0{day},{place},{day * k}"
@@ -55,6 +60,14 @@ def test_repeated_times_are_settled_by_a_key(read, rule, value):
     with pytest.raises(hpcva.InputError, match=r"cases.csv: line 4, column 'ill'.*line 2.*repeats"):
         read(text)
     assert series(read(text, {"data.repeats": rule})) == {1: value, 2: 9}
+
+
+@pytest.mark.parametrize(("rule", "sigma"), [("first", 3), ("last", 4), ("sum", 5), ("mean", 2.5)])
+def test_the_sigmas_of_repeats_add_in_quadrature(read, rule, sigma):
+    got = read(
+        "t,ill,sd\n1,4,3\n1,6,4\n", {"data.repeats": rule, "measurements.ill.sigma_column": "sd"}
+    )
+    assert got.data.stated_sigma[2, 0] == sigma
 
 
 def test_a_time_off_the_grid_is_settled_by_a_key(read):

@@ -53,7 +53,7 @@ def test_links_and_named_files_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-    for name in re.findall(r"\b(?:inputs|tools|jobs)/[\w/*.]+\w", text):
+    for name in re.findall(r"(?<![-/\w])(?:inputs|tools|jobs)/[\w/*.]+\w", text):
         assert list(ROOT.glob(name)), name
 
 

@@ -43,4 +43,15 @@ def test_a_curve_that_does_not_has_none(action):
 
 
 def test_minima_are_counted_lowest_first_without_failed_paths():
-    assert minima(np.array([797.8, 335.06, np.nan, 335.05, 797.9, 336])) == [[3, 1], [5], [0, 4]]
+    assert minima(np.array([797.8, 335.06, np.nan, 335.05, 797.9, 336]), np.zeros((6, 0))) == [
+        [3, 1],
+        [5],
+        [0, 4],
+    ]
+
+
+def test_mirror_images_of_equal_action_are_distinct_minima():
+    assert minima(np.full(4, 7.0), np.array([[3, 20], [20, 3], [3.2, 20], [20, 3]])) == [
+        [0, 2],
+        [1, 3],
+    ]

@@ -46,7 +46,12 @@ def test_users_text_stays_text_in_every_format():
 
 @pytest.mark.parametrize(
     ("value", "sd", "text"),
-    [(0.57793, 0.0107, "0.578 ± 0.011"), (104071, 8924, "104100 ± 8900"), (3, 0, "3")],
+    [
+        (0.57793, 0.0107, "0.578 ± 0.011"),
+        (104071, 8924, "104100 ± 8900"),
+        (3, 0, "3"),
+        (4.9553e-10, 1.4e-11, "4.96e-10 ± 1.4e-11"),
+    ],
 )
 def test_a_value_has_the_digits_that_its_sd_justifies(value, sd, text):
     assert with_error(value, sd) == text
@@ -124,6 +129,26 @@ def test_init_simulate_and_a_run_on_the_simulated_file_agree(hpcva_says, tmp_pat
     (tmp_path / "starter.toml").write_text("# my edits")
     assert hpcva_says("init")[0] == 2
     assert (tmp_path / "starter.toml").read_text() == "# my edits"
+
+
+def test_a_forecast_replaces_no_other_file(hpcva_says, tmp_path):
+    store = hpcva.run(hpcva.build(keys(SIR, {"anneal.paths": 1}))).path
+    (tmp_path / "cases.csv").write_text("t,ill\n")
+    assert hpcva_says("forecast", store, "--out", "cases.csv")[0] == 2
+    assert (tmp_path / "cases.csv").read_text() == "t,ill\n"
+
+
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        lambda: hpcva.run("sir.toml"),
+        lambda: hpcva.build("sir.toml"),
+        lambda: hpcva.build(SIR, data={}),
+    ],
+)
+def test_the_api_explains_an_argument_of_the_wrong_kind(misuse):
+    with pytest.raises(hpcva.InputError, match=r"hpcva.load|DataFrame"):
+        misuse()
 
 
 def test_check_prints_size_ranks_memory_and_disk(hpcva_says, tmp_path):

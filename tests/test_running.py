@@ -83,6 +83,13 @@ def test_a_deadline_stops_the_job_with_status_75(tmp_path, sir, slurm):
     assert ("Slurm's time limit" if slurm else "the wall time") in run.stderr
 
 
+def test_a_deadline_ends_the_reading_of_a_large_study(tmp_path, sir):
+    many = f"study.vary.twin.seed={list(range(5000))}"
+    run = command(sir, "--set", many, "--walltime", "1", cwd=tmp_path)
+    assert run.returncode == 75
+    assert not (tmp_path / "results").exists()
+
+
 def test_a_disk_that_takes_no_more_ends_the_job_and_the_store_resumes(tmp_path, sir):
     def limit():  # enough for the metadata, but not for a chunk of states
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))

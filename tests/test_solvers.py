@@ -97,6 +97,17 @@ def test_a_model_with_nothing_static_and_a_logarithm_at_its_bound(solver):
     np.testing.assert_allclose(states[:, 0], frame.x, atol=1e-4)
 
 
+def test_fractional_powers_survive_a_fixed_zero_and_a_rough_start(solver):
+    changes = {
+        "model.definitions.infection": "beta * S * I**0.9 / N",
+        "model.equations.R": "gamma * I - 0.001 * sqrt(R)",
+        "twin.noise": False,
+        "time.step": 1,
+        "anneal.solver": solver,
+    }
+    assert top(SIR, changes)[2] == pytest.approx([0.8, 0.25], rel=1e-3)
+
+
 def test_a_discrete_map_gives_up_its_parameter(solver):
     logistic = {
         "model": {"discrete": True, "equations": {"x": "r * x * (1 - x)"}},

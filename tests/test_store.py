@@ -118,6 +118,21 @@ def test_a_changed_problem_is_refused_by_name_unless_overwritten(tmp_path, chang
     assert not run(tmp_path, short | changes, frame, overwrite=True).dataset.equals(before)
 
 
+def test_dropping_a_given_start_is_a_change(tmp_path):
+    earlier = run(tmp_path / "earlier", {"anneal.beta_max": 2})
+    run(tmp_path, {"anneal.beta_max": 2, "start.store": str(earlier.path)})
+    with pytest.raises(hpcva.InputError, match="state_guess, which this input lacks"):
+        run(tmp_path)
+
+
+def test_a_forecast_from_an_unfinished_anneal_warns(tmp_path, caplog):
+    result = run(tmp_path, {"anneal.beta_max": 2})
+    with pytest.raises(hpcva.Stopped):
+        run(tmp_path, walltime=0)
+    result.forecast(1)
+    assert "the store is partial" in caplog.text
+
+
 def test_what_is_not_a_store_is_never_overwritten(tmp_path):
     (tmp_path / "sir.zarr").mkdir()
     (tmp_path / "sir.zarr/thesis.tex").write_text("precious")

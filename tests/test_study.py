@@ -78,3 +78,22 @@ def test_more_replicates_extend_a_study(tmp_path):
     run(tmp_path / "a", {"replicates": 2, "subsets": ["z"]})
     extended, whole = (run(tmp_path / out, {"replicates": 4, "subsets": ["z"]}) for out in "ab")
     xarray.testing.assert_identical(extended.dataset, whole.dataset)
+
+
+def test_a_study_keeps_the_model_files_of_its_cases(tmp_path):
+    model = tmp_path / "other.toml"
+    model.write_text('equations = { x = "a", y = "b", z = "b" }')
+    study = {"cases": {"other": {"model": str(model)}}, "quick": True}
+    result = run(tmp_path, study)
+    model.write_text('equations = { x = "2 * a", y = "b", z = "b" }')
+    with pytest.raises(hpcva.InputError, match=r"model.equations.x was 'a' and is now '2 \* a'"):
+        run(tmp_path, study)
+    model.unlink()
+    assert result.summary()["designs"][0]["static"]["a"]["sd"] == pytest.approx(SLOPE_SD, rel=1e-3)
+
+
+def test_a_subset_may_drop_a_noised_series_with_a_name_of_its_own(tmp_path):
+    changes = {"measurements.sum": {"of": "x + y", "sigma": 1}, "twin.noise.sum.sigma": 1}
+    study = {"study": {"subsets": ["sum"], "quick": True}}
+    designs = hpcva.run(hpcva.build(keys(CHAIN, changes | study)), tmp_path).summary()["designs"]
+    assert [design["measured"] for design in designs] == [["x", "y", "z"], ["x", "y", "z", "sum"]]

@@ -85,6 +85,24 @@ def test_confounded_unknowns_are_named_with_their_trade_off(run):
     assert result.verdict()[0].startswith("Not identifiable: rate and other")
 
 
+@pytest.mark.parametrize(
+    ("changes", "holders"),
+    [
+        ({"unknowns.rate.bounds": [1.9, 2.15]}, ["data"]),
+        ({"unknowns.rate.bounds": [2, 2]}, ["fixed"]),
+        (
+            PAIR | {"unknowns.rate.bounds": [-1e8, 1e8], "unknowns.other.bounds": [0, 1]},
+            ["bounds"] * 2,
+        ),
+    ],
+    ids=["tight", "fixed", "wide beside narrow"],
+)
+def test_the_verdict_is_not_an_artefact_of_the_bounds(run, changes, holders):
+    assert [
+        of["held_by"] for of in run(LINE, changes, ON_LINE).summary()["static"].values()
+    ] == holders
+
+
 def test_a_model_with_nothing_static_has_bands_too(run, tmp_path):
     result = run(LINE, {"model.equations.x": 2, "unknowns.rate": False}, ON_LINE)
     assert result.summary()["static"] == {}
@@ -145,6 +163,8 @@ def test_a_profile_follows_the_likelihood_where_the_quadratic_picture_fails(run)
 
 
 def test_a_flat_profile_runs_to_the_bounds(run):
-    profile = run(LINE, PAIR, ON_LINE).profile(["rate"])
+    result = run(LINE, PAIR, ON_LINE)
+    profile = result.profile(["rate"])
     assert list(profile) == ["rate"]
     assert profile["rate"]["interval"] == [-5, 5]
+    assert list(result.profile(["other"])) == ["rate", "other"]

@@ -16,7 +16,6 @@ def main() -> None:
     from hpcva.report.table import as_markdown
 
     parts = {
-        "paths": lambda: solving.against_casadi(options.problems, options.paths),
         "growth": solving.growth,
         "iteration": solving.iteration,
         "uncertainty": solving.uncertainty,
@@ -24,11 +23,12 @@ def main() -> None:
         "storing": running.storing,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=["paths", *parts], default=["paths", *parts])
     names = list(problems.PROBLEMS)
     parser.add_argument("--problems", nargs="+", choices=names, default=names)
     parser.add_argument("--paths", type=int, default=3, help="starts for each small problem (3)")
     options = parser.parse_args()
+    parts["paths"] = lambda: solving.against_casadi(options.problems, options.paths)
     for part in options.only:
         table = parts[part]()
         print(f"{table.title}\n\n{as_markdown(table)}", flush=True)

@@ -123,13 +123,13 @@ class Lobatto(_Steps):
         return self._evaluate(z)[0]
 
     def linearise(self, z: Floats) -> tuple[Floats, Floats]:
-        defects, arguments, middle = self._evaluate(z)
+        defects, arguments, middle, lean = self._evaluate(z)
         d, w, h, weight = self._d, self._w, self._h, self._weight
         slopes = self._kernel.jacobian(arguments)
         direct = self._kernel.jacobian(middle)
         direct *= (-h / 3 * weight)[:, None]
         # Each end's rates enter the defect by themselves, and through the midpoint.
-        alone, through = np.diag(-h / 6 * weight), h / 4 * direct[:, :, :d]
+        alone, through = np.diag(-h / 6 * weight), 2 * lean * direct[:, :, :d]
         before, after = (alone + through) @ slopes[:-1], (alone - through) @ slopes[1:]
         before += direct
         after += direct
@@ -142,27 +142,35 @@ class Lobatto(_Steps):
         return defects, jacobian
 
     def bend(self, z: Floats, weights: Floats) -> Floats:
-        _, arguments, middle = self._evaluate(z)
+        _, arguments, middle, lean = self._evaluate(z)
         d, h, (first, second) = self._d, self._h, self._spread
         weights = -h / 6 * weights * self._weight
         slopes = self._kernel.jacobian(arguments)
         to_middle = np.tile((first + second) / 2, (len(weights), 1, 1))
-        to_middle[:, :d] += h / 8 * (slopes[:-1] @ first - slopes[1:] @ second)
-        through = h / 2 * np.einsum("ba,baj->bj", weights, self._kernel.jacobian(middle)[:, :, :d])
+        to_middle[:, :d] += lean * (slopes[:-1] @ first - slopes[1:] @ second)
+        through = (4 * lean * weights[:, None] @ self._kernel.jacobian(middle)[:, :, :d])[:, 0]
         return (
             first.T @ self._kernel.hessian(arguments[:, :-1], weights + through) @ first
             + second.T @ self._kernel.hessian(arguments[:, 1:], weights - through) @ second
             + to_middle.mT @ self._kernel.hessian(middle, 4 * weights) @ to_middle
         )
 
-    def _evaluate(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """The weighted defects, and the kernel's arguments at the nodes and at the midpoints."""
+    def _evaluate(self, z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The weighted defects; the arguments at nodes and midpoints; each step's h/8 (B, 1, 1)."""
         d, h = self._d, self._h
         arguments = self._sampler.arguments(z)
         rates = self._kernel.values(arguments)
-        middle = (arguments[:, :-1] + arguments[:, 1:]) / 2
+        mean = (arguments[:, :-1] + arguments[:, 1:]) / 2
+        mean[self._kernel.shape[1] :] = self._known
+        middle, lean = mean.copy(), np.full((len(rates) - 1, 1, 1), h / 8)
         middle[:d] += h / 8 * (rates[:-1] - rates[1:]).T
-        middle[self._kernel.shape[1] :] = self._known
+        between = self._kernel.values(middle)
+        if not np.isfinite(between.sum()):
+            # On a rough path x_m can leave the bounds, and with them a root's or a logarithm's
+            # domain. Such a step makes do with the mean of its ends.
+            astray = ~np.isfinite(between).all(axis=1)
+            middle[:, astray], lean[astray] = mean[:, astray], 0
+            between = self._kernel.values(middle)
         gained = (arguments[:d, 1:] - arguments[:d, :-1]).T
-        expected = h / 6 * (rates[:-1] + 4 * self._kernel.values(middle) + rates[1:])
-        return (gained - expected) * self._weight, arguments, middle
+        expected = h / 6 * (rates[:-1] + 4 * between + rates[1:])
+        return (gained - expected) * self._weight, arguments, middle, lean

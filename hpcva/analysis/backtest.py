@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.analysis.forecast import LEVELS
+from hpcva.analysis.forecast import LEVELS, at_level
 from hpcva.analysis.scores import interval_score
 from hpcva.arrays import Floats
 from hpcva.reading.backtest import read_backtest
@@ -61,7 +61,7 @@ def baseline(predictor: Predictor, series: Floats, steps: int, relative: bool) -
 def summarize_backtest(store: Store) -> dict[str, Any]:
     """Scores at the full horizon, over the dates on which all three forecasts can be scored."""
     setup = read_setup(store.document)
-    data, modelled, cause = store.read("data"), store.read("quantiles"), store.read("cause")
+    data, modelled = store.read("data"), store.read("quantiles")
     plan, grid = read_backtest(store.document, setup, data), setup.grid
     modelled[~store.done] = np.nan
     targets = {}
@@ -89,14 +89,14 @@ def summarize_backtest(store: Store) -> dict[str, Any]:
         "horizon": plan.horizon * grid.step,
         "dates": [grid.label(grid.times[origin]) for origin in plan.origins],
         "unconverged": int((store.read("status")[store.done] > 0).sum()),
-        "failures": sorted(set(cause[store.done].tolist()) - {""}),
+        "failures": store.causes,
         "targets": targets,
     }
 
 
 def _scores(quantiles: Floats, observed: Floats) -> dict[str, float | None]:
     def covered(outer: float) -> float:
-        low, high = (quantiles[:, np.abs(LEVELS - level).argmin()] for level in (outer, 1 - outer))
+        low, high = at_level(quantiles, outer), at_level(quantiles, 1 - outer)
         return float(np.mean((low <= observed) & (observed <= high)))
 
     if not len(observed):

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ _MAX_VALUES = 200_000_000
 Moment = float | str | datetime.date
 
 
+def at_level(quantiles: Floats, level: float) -> Floats:
+    """One level's column of `quantiles` (..., levels)."""
+    return quantiles[..., np.abs(LEVELS - level).argmin()]
+
+
 @dataclass(frozen=True)
 class Futures:
     """Draws (steps, draws) for the grid's steps after its last time."""
@@ -31,10 +37,11 @@ class Futures:
     modelled: Mapping[str, Floats]  # states, time-varying unknowns and definitions
     reported: Mapping[str, Floats]  # measurements, with their noise
 
-    @property
+    @cached_property
     def targets(self) -> dict[str, Floats]:
         """Where a measurement has a state's name, it stands for both."""
-        return {**self.reported, **self.modelled, **self.reported}
+        every = {**self.reported, **self.modelled, **self.reported}
+        return {name: draws for name, draws in every.items() if np.isfinite(draws).all()}
 
     @property
     def horizons(self) -> Floats:
@@ -85,6 +92,8 @@ def read_request(
         > _MAX_VALUES
     ):
         raise InputError(f"{source}: a horizon of {steps:,} steps is too long. Shorten it.")
+    if not isinstance(scale, Mapping):
+        raise InputError(f"{source}: scale maps names to factors, as in {{'beta': 0.7}}.")
     scalings, scalable = [], (*model.varying, *model.static, *model.inputs)
     for name, change in scale.items():
         given = dict(

@@ -22,21 +22,25 @@ class Tradeoff:
 
 
 def held_by(laplace: Laplace) -> list[str]:
-    """For each static unknown, what keeps it where it is: "data", "penalties" or "bounds"."""
+    """What keeps each static unknown in place: "data", "penalties", "bounds" or "fixed"."""
     static = slice(laplace.layout.path_size, None)
-    determined = laplace.determined[static]
-    if determined.all():
-        return ["data"] * len(determined)
-    sd = np.linalg.norm(Root(laplace.layout, laplace.jacobian()).static_root, axis=1)
-    penalised = sd <= DETERMINED * laplace.range[static]
-    return np.select([determined, penalised], ["data", "penalties"], "bounds").tolist()
+    fixed, determined = ~laplace.layout.free[static], laplace.determined[static]
+    penalised = np.zeros_like(fixed)
+    if not (fixed | determined).all():
+        sd = Root(laplace.layout, laplace.jacobian()).static_sd
+        penalised = (sd <= DETERMINED * laplace.range[static]) & (
+            sd < laplace.data_sd[static] / 1.01
+        )
+    return np.select(
+        [fixed, determined, penalised], ["fixed", "data", "penalties"], "bounds"
+    ).tolist()
 
 
 def tradeoffs(laplace: Laplace) -> list[Tradeoff]:
     """The groups of undetermined static unknowns that can change together, unseen by the data."""
     layout, model, root = laplace.layout, laplace.setup.model, laplace.data_root.static_root
     of_interest = np.isin(model.static, list(laplace.setup.weekday_effects), invert=True)
-    loose = np.flatnonzero(of_interest & ~laplace.determined[layout.path_size :])
+    loose = np.flatnonzero(of_interest & (layout.free & ~laplace.determined)[layout.path_size :])
     count, labels = connected_components(np.abs(correlation(root[loose])) > _TOGETHER)
     found = []
     for group in (loose[labels == label] for label in range(count)):

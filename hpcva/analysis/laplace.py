@@ -8,13 +8,14 @@ import numpy as np
 from hpcva.action.action import Action
 from hpcva.action.readout import Probe
 from hpcva.action.term import Kind
-from hpcva.analysis.root import Root, Rows
+from hpcva.analysis.root import FAINT, Root, Rows
 from hpcva.arrays import Floats, Mask
 from hpcva.reading.data import Data
 from hpcva.reading.setup import Setup
 
 Z95 = 1.959963984540054
-# The data determine an unknown if they narrow its 95% interval to half its range.
+# The data determine an unknown if they narrow its 95% interval to half its range; or, where the
+# bounds are tight, to within that range and to half its value.
 DETERMINED = 1 / (4 * Z95)
 
 
@@ -63,8 +64,13 @@ class Laplace:
 
     @cached_property
     def determined(self) -> Mask:
-        """(n,): which unknowns the data alone determine."""
-        return self.data_sd <= DETERMINED * self.range
+        """(n,): which unknowns the data alone determine. A fixed one is not among them."""
+        scale = np.clip(np.abs(self.z), self.range, 2 * self.range)
+        narrow = self.layout.free & (self.data_sd <= DETERMINED * scale)
+        # Along a flat direction the SD is finite only by the faint prior, and shrinks with it.
+        firmer = Root(self.layout, self.jacobian(penalties=0), 100 * FAINT).static_sd
+        narrow[self.layout.path_size :] &= 10 * firmer > self.data_root.static_sd
+        return narrow
 
     @cached_property
     def bounds_prior(self) -> Floats:

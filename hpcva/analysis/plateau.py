@@ -1,7 +1,5 @@
 """What the action does as β rises: whether it levels off, and at how many levels."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from hpcva.arrays import Floats
@@ -29,12 +27,18 @@ def plateau_start(action: Floats, stiffness: Floats) -> int | None:
     return None if gathering or stiffness[-1] < (_SPAN - 1e-9) * stiffness[start] else start
 
 
-def minima(action: Floats) -> Sequence[list[int]]:
-    """The paths, grouped by action to within 0.1%, lowest first. Paths without one are left out."""
+def minima(action: Floats, places: Floats) -> list[list[int]]:
+    """The paths, grouped by minimum, lowest first. Paths without an action are left out.
+
+    Two are at one minimum if their actions agree to 0.1%, and their `places` (path, k) to within 1.
+    """
     groups: list[list[int]] = []
     for path in np.argsort(action, kind="stable")[: np.isfinite(action).sum()].tolist():
-        if groups and action[path] <= (1 + _SAME_MINIMUM) * action[groups[-1][0]] + _NOTHING:
-            groups[-1].append(path)
+        for group in reversed(groups):
+            level = action[path] <= (1 + _SAME_MINIMUM) * action[group[0]] + _NOTHING
+            if level and (np.abs(places[path] - places[group[0]]) <= 1).all():
+                group.append(path)
+                break
         else:
             groups.append([path])
     return groups

@@ -18,7 +18,7 @@ from hpcva.action.layout import Layout
 from hpcva.arrays import Floats, Indices
 
 Rows = tuple[Indices, Floats]  # columns (B, c), and the rows (B, r, c) of a Jacobian on them
-_FAINT = 1e-5  # a prior this weak changes no estimate's SD, and keeps a flat direction finite
+FAINT = 1e-5  # a prior this weak changes no estimate's SD, and keeps a flat direction finite
 
 
 class Root:
@@ -32,7 +32,7 @@ class Root:
         self._span = max(int(self._nodes(columns)[1].max(initial=0)) + 1 for columns, _ in jacobian)
         self._band = self._span * width
         window = self._band + static
-        prior = np.hypot(np.broadcast_to(prior, layout.size), _FAINT)
+        prior = np.hypot(np.broadcast_to(prior, layout.size), FAINT)
 
         rows, starts, _ = self._pack(jacobian)
         carried = np.zeros((window - width, window - width))
@@ -55,6 +55,10 @@ class Root:
     def static_root(self) -> Floats:
         """(s, s): times its transpose, the covariance of the static unknowns."""
         return self._range[self._layout.path_size :, None] * self._static
+
+    @property
+    def static_sd(self) -> Floats:
+        return np.linalg.norm(self.static_root, axis=1)
 
     def deviations(self, probes: Sequence[Rows] = ()) -> tuple[Floats, list[Floats]]:
         """The SD of every unknown (n,), and of each probe's rows (B r,) as linear functions."""

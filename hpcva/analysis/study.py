@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.reading.study import read_study
 from hpcva.store.reader import Store
 
-_FIELDS = ("estimate", "truth", "sd", "lower", "upper", "identifiable", "error", "coverage")
+OF_STATIC = ("estimate", "truth", "sd", "lower", "upper", "identifiable")
+OF_QUANTITY = ("error", "coverage")
 
 
 def summarize_study(store: Store) -> dict[str, Any]:
-    study, status = read_study(store.document), store.read("status")
-    fields = {name: store.read(name) for name in _FIELDS}
+    study, status = store.document.table("study"), store.read("status")
+    precision = {name: study.table("precision").positive(name) for name in study.table("precision")}
+    fields = {name: store.read(name) for name in OF_STATIC + OF_QUANTITY}
     static, quantities = store.labels("static"), store.labels("quantity")
     designs: list[dict[str, Any]] = []
-    for row, design in enumerate(study.designs):
+    described = (store.labels(key) for key in ("design", "design_setting", "design_measured"))
+    for row, (label, setting, measured) in enumerate(zip(*described, strict=True)):
         usable = (
             store.done[row] & ~np.isnan(fields["sd"][row]).all(axis=1)
             if static
@@ -25,36 +27,36 @@ def summarize_study(store: Store) -> dict[str, Any]:
         )
         of = {name: values[row, usable] for name, values in fields.items()}
         entry = {
-            "design": design.label,
-            "setting": design.setting,
-            "measured": [name for name, _ in design.document.table("measurements").tables()],
+            "design": label,
+            "setting": setting,
+            "measured": measured.splitlines(),
             "replicates": int(usable.sum()),
             "unconverged": int((status[row, store.done[row]] > 0).sum()),
             "static": {
-                name: _static({key: of[key][:, i] for key in _FIELDS[:6]})
+                name: _static({key: of[key][:, i] for key in OF_STATIC})
                 for i, name in enumerate(static)
                 if not np.isnan(of["sd"][:, i]).all()
             },
             "bands": {
-                name: {key: _mean(of[key][:, i]) for key in ("error", "coverage")}
+                name: {key: _mean(of[key][:, i]) for key in OF_QUANTITY}
                 for i, name in enumerate(quantities)
                 if not np.isnan(of["error"][:, i]).all()
             },
         }
         designs.append(entry)
     for entry in designs:
-        entry["sufficient"] = _shortfall(entry, study.precision) <= 1 if study.precision else None
+        entry["sufficient"] = _shortfall(entry, precision) <= 1 if precision else None
     return {
         "kind": "study",
         "complete": bool(store.done.all()),
-        "quick": study.quick,
-        "precision": dict(study.precision),
-        "failures": sorted(set(store.read("cause")[store.done].tolist()) - {""}),
+        "quick": study.flag("quick"),
+        "precision": precision,
+        "failures": store.causes,
         "designs": designs,
         "ranking": [
-            entry["design"] for entry in sorted(designs, key=lambda d: _rank(d, study.precision))
+            entry["design"] for entry in sorted(designs, key=lambda d: _rank(d, precision))
         ],
-        "smallest": _smallest(designs) if study.precision else {},
+        "smallest": _smallest(designs) if precision else {},
     }
 
 

@@ -12,6 +12,7 @@ from hpcva.analysis.laplace import Laplace
 from hpcva.analysis.plateau import minima, plateau_start
 from hpcva.analysis.profile import read_profiles
 from hpcva.analysis.scores import coverage, relative_error
+from hpcva.analysis.strain import states_on_bounds, step_errors
 from hpcva.arrays import Floats, Mask
 from hpcva.solvers.protocol import Status
 from hpcva.store.paths import Paths
@@ -29,6 +30,14 @@ class Estimate:
         self.beta = paths.betas[self.rung.index]
         stiffness = self.setup.ladder.stiffness(self.beta)
         self.laplace = Laplace(self.setup, paths.data, self.rung.z, stiffness)
+
+    @cached_property
+    def plateau(self) -> int | None:
+        """The β from which the lowest action among the paths is level, if it is."""
+        betas, action = self.paths.betas[: self.rung.index + 1], self.paths.scalars["action"]
+        stiffness = np.array([self.setup.ladder.stiffness(beta) for beta in betas])
+        start = plateau_start(np.nanmin(action[:, : len(betas)], axis=0), stiffness)
+        return None if start is None else betas[start]
 
     @cached_property
     def informed(self) -> dict[str, Mask]:
@@ -80,34 +89,35 @@ def summarize(paths: Paths, estimate: Estimate | None) -> Summary:
 
 def _ladder(estimate: Estimate) -> Summary:
     paths, rung = estimate.paths, estimate.rung
-    action = paths.scalars["action"][:, : rung.index + 1]
-    stiffness = np.array(
-        [estimate.setup.ladder.stiffness(b) for b in paths.betas[: rung.index + 1]]
-    )
-    start = plateau_start(np.nanmin(action, axis=0), stiffness)
-    static = paths.store.read("static_estimate", slice(None), rung.index)
+    action = paths.scalars["action"][:, rung.index]
+    laplace, last = estimate.laplace, slice(estimate.laplace.layout.path_size, None)
+    first, static = (paths.store.read("static_estimate", slice(None), i) for i in (0, rung.index))
+    # Only what the data determine tells minima apart: paths may rest anywhere in a flat valley.
+    known = laplace.determined[last]
+    unit = laplace.unknowns.sd[last][known] + 1e-6 * laplace.range[last][known]
+    steps = step_errors(laplace)
     return {
         "beta": estimate.beta,
-        "best_path": int(np.nanargmin(action[:, -1])),
+        "best_path": int(np.nanargmin(action)),
         "action": rung.action,
         "measurement_error": rung.measurement_error,
         "model_error": rung.model_error,
         "converged": rung.status is Status.CONVERGED,
-        "plateau": {
-            "reached": start is not None,
-            "beta": None if start is None else paths.betas[start],
-        },
+        "plateau": {"reached": estimate.plateau is not None, "beta": estimate.plateau},
         "minima": [
             {
-                "action": float(action[group[0], -1]),
+                "action": float(action[group[0]]),
                 "paths": len(group),
                 "best_path": group[0],
                 "static": dict(
                     zip(estimate.setup.model.static, static[group[0]].tolist(), strict=True)
                 ),
             }
-            for group in minima(action[:, -1])
+            for group in minima(action, static[:, known] / unit)
         ],
+        "merged_at_once": len(minima(paths.scalars["action"][:, 0], first[:, known] / unit)) == 1,
+        "step_error": {"state": max(steps, key=steps.__getitem__), "error": max(steps.values())},
+        "states_on_bounds": states_on_bounds(laplace),
     }
 
 

@@ -73,6 +73,8 @@ def build(
     keys: Mapping[str, Any], *, data: "pandas.DataFrame | None" = None, name: str = "experiment"
 ) -> Experiment:
     """An experiment from the keys of an input file, as nested dictionaries."""
+    if not isinstance(keys, Mapping):
+        raise InputError("build takes a dictionary of keys. For an input file, use hpcva.load.")
     if not name or name != Path(name).name or not name.isprintable():
         raise InputError(f"name {name!r}: it becomes a file's name. Give one with no folder in it.")
     return Experiment(plan(name, read_document(keys, name), data))
@@ -90,16 +92,17 @@ def run(
     Under mpirun, call it on every rank: they share the work, and each gets the result. Raises
     Stopped after `walltime` seconds or on a signal.
     """
-    return Result(lead(lambda crew: run_on(crew, [experiment], Path(out), overwrite, walltime))[0])
+    if not isinstance(experiment, Experiment):
+        raise InputError("run takes an Experiment. Make one with hpcva.load or hpcva.build.")
+
+    def job(crew: Crew) -> Result:
+        crew.alarm.allow(walltime)
+        return Result(*run_on(crew, [experiment], Path(out), overwrite))
+
+    return lead(job)
 
 
-def run_on(
-    crew: Crew,
-    experiments: Sequence[Experiment],
-    out: Path,
-    overwrite: bool,
-    walltime: float | None,
-) -> list[Path]:
+def run_on(crew: Crew, experiments: Sequence[Experiment], out: Path, overwrite: bool) -> list[Path]:
     """What rank 0 does for `run`, and for the command with its several inputs."""
     plans = {out / f"{experiment.name}.zarr": experiment._plan for experiment in experiments}
     if len(plans) < len(experiments):
@@ -109,8 +112,6 @@ def run_on(
             f"{out / name}.zarr: two inputs are called {name}, and would share this store. "
             "Run them with different --out folders."
         )
-    if walltime is not None:
-        crew.alarm.allow(walltime)
     note_fallbacks(list(plans.values()), crew.size)
     execute(crew, {path: planned.campaign for path, planned in plans.items()}, overwrite)
     return list(plans)

@@ -1,5 +1,6 @@
 """A forecast, as a table, a figure and chances of passing capacities."""
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,11 +14,14 @@ from hpcva.files import write_file
 from hpcva.report import style
 from hpcva.report.forecasts import fan_chart, hubverse
 from hpcva.report.table import as_csv
+from hpcva.report.words import of_forecast
 from hpcva.store.paths import Paths
 from hpcva.store.reader import Store
 
 if TYPE_CHECKING:
     import pandas
+
+log = logging.getLogger(__name__)
 
 
 class Forecast:
@@ -38,6 +42,8 @@ class Forecast:
         self._title = ", ".join([f"{store.name}: forecast", *scenario])
         self._estimate = Estimate(paths)
         self._futures = forecast(self._estimate.laplace, steps, scalings)
+        for caution in of_forecast(self._estimate, self._futures):
+            log.warning("%s: %s", store.path, caution)
         self.capacities: dict[str, dict[str, Any]] = {
             target: self._futures.passing(target, level) for target, level in capacity.items()
         }

@@ -7,15 +7,14 @@ from functools import partial
 import numpy as np
 
 from hpcva.analysis.forecast import LEVELS, forecast
-from hpcva.analysis.laplace import Laplace
 from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
 from hpcva.errors import HpcvaError
 from hpcva.reading.backtest import known_at, read_backtest
 from hpcva.reading.inputs import Inputs
 from hpcva.solvers.protocol import Status, Tick
-from hpcva.store.paths import CAUSE, STATUS, schema_of_paths
+from hpcva.store.paths import schema_of_paths
 from hpcva.store.reader import Store
-from hpcva.store.schema import Field, Record
+from hpcva.store.schema import OUTCOME, Field, Record, outcome
 
 
 class BacktestCampaign:
@@ -38,12 +37,7 @@ class BacktestCampaign:
                 "horizon": grid.step * np.arange(1, self._plan.horizon + 1),
                 "level": LEVELS,
             },
-            fields={
-                "quantiles": Field(("target", "horizon", "level")),
-                "action": Field(),
-                "status": STATUS,
-                "cause": CAUSE,
-            },
+            fields={"quantiles": Field(("target", "horizon", "level")), **OUTCOME},
             constants={
                 name: whole.constants[name] for name in ("data", "data_sigma", "input_data")
             },
@@ -56,10 +50,10 @@ class BacktestCampaign:
 
 
 def _forecast(problem: Problem, steps: int, targets: Sequence[str], tick: Tick) -> Iterator[Record]:
-    rung, ladder = problem.annealer.best(tick), problem.setup.ladder
+    rung = problem.annealer.best(tick)
     quantiles = np.full((len(targets), steps, len(LEVELS)), np.nan)
     if rung.status is not Status.FAILED:
-        laplace = Laplace(problem.setup, problem.data, rung.z, ladder.stiffness(ladder.betas[-1]))
+        laplace = problem.laplace(rung)
         try:
             futures = forecast(laplace, steps)
             quantiles = np.array([futures.quantiles(target) for target in targets])
@@ -67,7 +61,5 @@ def _forecast(problem: Problem, steps: int, targets: Sequence[str], tick: Tick) 
             rung = replace(rung, status=Status.FAILED, cause=str(error))
     yield {
         "quantiles": quantiles,
-        "action": rung.action,
-        "status": rung.status,
-        "cause": rung.cause,
+        **outcome(rung),
     }

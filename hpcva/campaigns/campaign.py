@@ -8,7 +8,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from hpcva.anneal import Annealer
+from hpcva.analysis.laplace import Laplace
+from hpcva.anneal import Annealer, Rung
 from hpcva.arrays import Mask
 from hpcva.reading.data import Data
 from hpcva.reading.document import from_text, to_text
@@ -25,16 +26,16 @@ Work = Callable[[Tick], Iterator[Record]]
 class Campaign(Protocol):
     schema: Schema
 
-    def pending(self, done: Mask) -> list[Index]:
-        """Where each remaining task's first result belongs."""
+    def pending(self, done: Mask) -> dict[Index, int]:
+        """For each remaining task, where its first result belongs, and how many it has."""
 
     def work(self, store: Store, first: Index) -> Work:
         """That task. Its results follow one another along the index's last dimension."""
 
 
-def each_missing(done: Mask) -> list[Index]:
+def each_missing(done: Mask) -> dict[Index, int]:
     """`pending`, where a task has one result."""
-    return [tuple(index) for index in np.argwhere(~done).tolist()]
+    return {tuple(index): 1 for index in np.argwhere(~done).tolist()}
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,10 @@ class Problem:
     @property
     def annealer(self) -> Annealer:
         return _annealer(self)
+
+    def laplace(self, rung: Rung) -> Laplace:
+        ladder = self.setup.ladder
+        return Laplace(self.setup, self.data, rung.z, ladder.stiffness(ladder.betas[rung.index]))
 
 
 @lru_cache(maxsize=4)

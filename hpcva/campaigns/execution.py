@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
-from hpcva.campaigns.campaign import Campaign
+from hpcva.campaigns.campaign import Campaign, Index
 from hpcva.errors import HpcvaError
 from hpcva.launch.crew import Crew
 from hpcva.launch.progress import Progress
@@ -27,12 +25,14 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
             path: stack.enter_context(open_writer(path, campaign.schema, overwrite))
             for path, campaign in campaigns.items()
         }
-        pending, done, total = [], 0, 0
+        pending: dict[tuple[Path, Index], int] = {}
+        done = 0
         for path, campaign in campaigns.items():
             wanted = tuple(map(slice, campaign.schema.shape(campaign.schema.index)))
             marks = writers[path].store.done[wanted]
-            pending += [(path, first) for first in campaign.pending(marks)]
-            done, total = done + int(marks.sum()), total + marks.size
+            pending |= {(path, first): count for first, count in campaign.pending(marks).items()}
+            done += int(marks.sum())
+        total = done + sum(pending.values())
         _announce(len(pending), crew.size, done, total)
         progress = stack.enter_context(closing(Progress(done, total)))
 
@@ -45,8 +45,7 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
             Task((path, first), campaigns[path].work(writers[path].store, first))
             for path, first in pending
         )
-        with threadpool_limits(1):
-            crew.run(tasks, receive)
+        crew.run(tasks, receive)
     hopeless = [message for path in campaigns if (message := _review(Store(path)))]
     if hopeless:
         raise HpcvaError("\n".join(hopeless))
@@ -54,7 +53,7 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
 
 def _announce(tasks: int, ranks: int, done: int, total: int) -> None:
     if not tasks:
-        log.info("All %d results are already stored.", total)
+        log.info("All the %d results that were asked for are already stored.", total)
         return
     resumed = f", resuming from {done} of {total} results" if done else ""
     log.info(
@@ -72,8 +71,8 @@ def _review(store: Store) -> str | None:
     """Warn of results that did not converge. If every task failed, return the reason."""
     status = store.read("status")
     counts = Counter(map(Status, status[store.done].tolist()))
-    cause = max(store.read("cause")[store.done].tolist(), default="")
-    ends = status[:, -1] if store.kind == "anneal" else status
+    cause = next(iter(store.causes), "")
+    ends = status[:, -1] if store.kind == "anneal" else status[store.done]
     if (ends == Status.FAILED).all():
         return f"{store.path}: every task {Status.FAILED.advice}. {cause}"
     for kind, count in sorted(counts.items()):

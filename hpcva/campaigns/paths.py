@@ -18,8 +18,9 @@ class PathsCampaign:
         self.schema, self._document = schema_of_paths(inputs), inputs.document
         self._found: tuple[Paths, Problem] | None = None  # in the store last asked about
 
-    def pending(self, done: Mask) -> list[Index]:
-        return [(path, int(rungs.argmin())) for path, rungs in enumerate(done) if not rungs.all()]
+    def pending(self, done: Mask) -> dict[Index, int]:
+        firsts = {path: int(rungs.argmin()) for path, rungs in enumerate(done) if not rungs.all()}
+        return {(path, first): done.shape[1] - first for path, first in firsts.items()}
 
     def work(self, store: Store, first: Index) -> Work:
         if self._found is None or self._found[0].store is not store:

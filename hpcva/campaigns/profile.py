@@ -9,28 +9,30 @@ import numpy as np
 from hpcva.analysis.profile import profile_values
 from hpcva.analysis.summary import Estimate
 from hpcva.anneal import Annealer, Rung, lowest
+from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
 from hpcva.errors import InputError, suggest
 from hpcva.reading.document import to_text
 from hpcva.reading.section import Section
 from hpcva.solvers.protocol import Tick
-from hpcva.store.paths import CAUSE, STATUS, Paths
+from hpcva.store.paths import Paths
 from hpcva.store.reader import Store
-from hpcva.store.schema import Field, Record, Schema
+from hpcva.store.schema import OUTCOME, Record, Schema, outcome
 
 
 class ProfileCampaign:
-    pending = staticmethod(each_missing)
-
     def __init__(self, paths: Paths, document: Section, names: Sequence[str]) -> None:
         """`document` is the store's own, with a solver that is installed here."""
-        estimate, static = Estimate(paths), paths.setup.model.static
-        self._names = list(dict.fromkeys(names)) or [u.name for u in paths.setup.static if u.width]
-        for name in self._names or ["any"]:
-            if name not in static:
-                raise InputError(
-                    f"{paths.store.path}: {name!r} is not a static unknown. {suggest(name, static)}"
-                )
+        estimate = Estimate(paths)
+        self._names = [unknown.name for unknown in paths.setup.static if unknown.width]
+        self._wanted = names or self._names
+        if not self._wanted:
+            raise InputError(
+                f"{paths.store.path}: it has no static unknown that is free to profile."
+            )
+        for name in set(names) - set(self._names):
+            hint = suggest(name, self._names)
+            raise InputError(f"{paths.store.path}: {name!r} is not a free static unknown. {hint}")
         self._optimum, self._problem = estimate.rung, Problem.of(document, paths.data)
         self._values = np.array([profile_values(estimate.laplace, n) for n in self._names])
         self.schema = Schema(
@@ -39,10 +41,13 @@ class ProfileCampaign:
             input=to_text(document),
             index=("static", "point"),
             coords={"static": np.array(self._names), "point": np.arange(self._values.shape[1])},
-            fields={"action": Field(), "status": STATUS, "cause": CAUSE},
+            fields=OUTCOME,
             constants={"value": (("static", "point"), self._values)},
             attrs={"beta": estimate.beta, "action": estimate.rung.action},
         )
+
+    def pending(self, done: Mask) -> dict[Index, int]:
+        return each_missing(done | np.isin(self._names, self._wanted, invert=True)[:, None])
 
     def work(self, store: Store, first: Index) -> Work:
         name, value = self._names[first[0]], float(self._values[first])
@@ -58,4 +63,4 @@ def _held(problem: Problem, optimum: Rung, name: str, value: float, tick: Tick) 
     annealer = Annealer(replace(setup, static=tuple(static), ladder=ladder), problem.data)
     start = annealer.action.layout.inside(optimum.z, 1e-9)
     rung = lowest([annealer.settle(start, optimum.index, tick), annealer.top(start, tick)])
-    yield {"action": rung.action, "status": rung.status, "cause": rung.cause}
+    yield outcome(rung)

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from hpcva.analysis.laplace import Laplace
 from hpcva.analysis.scores import coverage, relative_error
+from hpcva.analysis.study import OF_QUANTITY, OF_STATIC
 from hpcva.anneal import Rung
 from hpcva.arrays import Floats
 from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
@@ -17,12 +17,8 @@ from hpcva.reading.inputs import Inputs
 from hpcva.reading.section import Section
 from hpcva.reading.study import read_study
 from hpcva.solvers.protocol import Status, Tick
-from hpcva.store.paths import CAUSE, STATUS
 from hpcva.store.reader import Store
-from hpcva.store.schema import Field, Record, Schema
-
-_OF_STATIC = ("estimate", "truth", "sd", "lower", "upper", "identifiable")
-_OF_QUANTITY = ("error", "coverage")
+from hpcva.store.schema import OUTCOME, Field, Record, Schema, outcome
 
 
 class StudyCampaign:
@@ -45,7 +41,14 @@ class StudyCampaign:
                 raise section.table("precision").error(
                     key, f"is not a static unknown. {suggest(key, self._static)}"
                 )
-        checksums = np.array([_checksum(design) for design in self.designs], dtype=float)
+        described = {
+            "design_setting": [design.setting for design in study.designs],
+            "design_measured": [
+                "\n".join(m.name for m in d.setup.measurements) for d in self.designs
+            ],
+            "design_input": [to_text(design.document) for design in self.designs],
+            "data_checksum": [_checksum(design) for design in self.designs],
+        }
         self.schema = Schema(
             kind="study",
             name=name,
@@ -57,10 +60,10 @@ class StudyCampaign:
                 "static": np.array(self._static, dtype=str),
                 "quantity": np.array(self._quantities),
             },
-            fields={"action": Field(), "status": STATUS, "cause": CAUSE}
-            | dict.fromkeys(_OF_STATIC, Field(("static",)))
-            | dict.fromkeys(_OF_QUANTITY, Field(("quantity",))),
-            constants={"data_checksum": (("design",), checksums)} if measured else {},
+            fields=OUTCOME
+            | dict.fromkeys(OF_STATIC, Field(("static",)))
+            | dict.fromkeys(OF_QUANTITY, Field(("quantity",))),
+            constants={key: (("design",), np.array(values)) for key, values in described.items()},
             attrs={"solver": self.designs[0].setup.ladder.solver},
         )
 
@@ -73,7 +76,9 @@ class StudyCampaign:
 
 
 def _checksum(design: Inputs) -> int:
-    return zlib.crc32(b"".join(values.tobytes() for values in vars(design.data).values()))
+    """Of the numbers that came from files. A twin's data follow from its input."""
+    arrays = vars(design.data).values() if design.twin is None else [design.data.guess]
+    return zlib.crc32(b"".join(values.tobytes() for values in arrays))
 
 
 def _trial(
@@ -90,10 +95,10 @@ def _trial(
         rung = Rung(len(ladder.betas) - 1, truth, Status.NOT_RUN)
     else:
         rung = problem.annealer.best(tick)
-    scores = {name: np.full(len(static), np.nan) for name in _OF_STATIC}
-    scores |= {name: np.full(len(quantities), np.nan) for name in _OF_QUANTITY}
+    scores = {name: np.full(len(static), np.nan) for name in OF_STATIC}
+    scores |= {name: np.full(len(quantities), np.nan) for name in OF_QUANTITY}
     if rung.status is not Status.FAILED:
-        laplace = Laplace(setup, problem.data, rung.z, ladder.stiffness(ladder.betas[-1]))
+        laplace = problem.laplace(rung)
         whole, last = laplace.unknowns, slice(laplace.layout.path_size, None)
         vectors = {"sd": whole.sd, "identifiable": laplace.determined, "truth": truth}
         if not quick:
@@ -101,9 +106,10 @@ def _trial(
         for key, vector in vectors.items():
             if vector is not None:
                 scores[key][[static.index(name) for name in setup.model.static]] = vector[last]
+        tick()
         if truth is not None and not quick:
             for name, values in laplace.quantities(truth).items():
                 band, at = laplace.bands[name], quantities.index(name)
                 if (error := relative_error(band.estimate, values)) is not None:
                     scores["error"][at], scores["coverage"][at] = error, coverage(band, values)
-    yield {"action": rung.action, "status": rung.status, "cause": rung.cause, **scores}
+    yield {**outcome(rung), **scores}

@@ -43,8 +43,12 @@ def main(options: argparse.Namespace) -> None:
     )
     store = options.store.resolve()
     out = options.out or store.with_name(f"{store.stem}_forecast.csv")
+    if out.suffix == ".png" or (out.is_file() and not _is_forecast(out)):
+        raise InputError(
+            f"{out}: this is no forecast's table to replace. Give --out a new .csv name."
+        )
     forecast.to_csv(out)
-    if out.is_file() and out.suffix != ".png" and out.parent != Path("/dev"):
+    if out.is_file() and out.parent != Path("/dev"):
         write_file(out.with_suffix(".png"), as_png(forecast.figure()))
         log.info("Wrote %s and %s.", out, out.with_suffix(".png"))
     for target, passing in forecast.capacities.items():
@@ -56,6 +60,11 @@ def main(options: argparse.Namespace) -> None:
                 passing["date"], *passing["interval"]
             )
         print(f"{chance}.")
+
+
+def _is_forecast(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(21) in (b"", b"reference_date,target")
 
 
 def _named_number(flag: str, text: str) -> tuple[str, float]:

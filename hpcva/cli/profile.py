@@ -24,7 +24,6 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
     from hpcva.report.table import as_text
     from hpcva.report.tables import profiles
 
-    if options.walltime is not None:
-        crew.alarm.allow(options.walltime)
+    crew.alarm.allow(options.walltime)
     profile_on(crew, options.store, options.unknowns, options.overwrite)
     print(as_text(profiles(Result(options.store).summary())), end="")

@@ -26,7 +26,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace, crew: Crew) -> None:
-    for store in run_on(
-        crew, load_inputs(options), options.out, options.overwrite, options.walltime
-    ):
+    crew.alarm.allow(options.walltime)
+    with crew.alarm.interrupting():  # a large study takes a while to read
+        experiments = load_inputs(options)
+    for store in run_on(crew, experiments, options.out, options.overwrite):
         print(store)

@@ -48,9 +48,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(options: argparse.Namespace) -> None:
     stores = [Store(path) for path in dict.fromkeys(options.stores)]
-    stores = [
-        store for store in stores if store.kind != "profile"
-    ] or stores  # as *.zarr finds them
+    # A pattern such as *.zarr also finds profiles, which are reported with their anneals.
+    stores = [store for store in stores if store.kind != "profile"] or stores
     minaone = options.minaone or options.minaone_format is not None
     if minaone and all(store.kind != "anneal" for store in stores):
         raise InputError(

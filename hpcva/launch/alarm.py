@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from hpcva.errors import Stopped
+
+_LOOK = 4.0  # seconds
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
@@ -19,15 +22,32 @@ class Alarm:
         if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdecimal():
             self.allow(int(end) - self._began, "Slurm's time limit")
 
-    def allow(self, seconds: float, reason: str = "the wall time") -> None:
+    def allow(self, seconds: float | None, reason: str = "the wall time") -> None:
         """Be gone `seconds` after the start: stop a tenth of that early, or at most a minute."""
-        self._deadlines[reason] = self._began + seconds - min(seconds / 10, 60)
+        if seconds is not None:
+            self._deadlines[reason] = self._began + seconds - min(seconds / 10, 60)
 
     @property
     def reason(self) -> str | None:
         """Why the job should stop now, if it should."""
         passed = (reason for reason, deadline in self._deadlines.items() if time.time() > deadline)
         return self._signal or next(passed, None)
+
+    @contextmanager
+    def interrupting(self) -> Iterator[None]:
+        """For work that never polls and has nothing to lose: look every few seconds, and raise."""
+
+        def look(_number: int, _frame: FrameType | None) -> None:
+            if reason := self.reason:
+                raise Stopped(reason)
+
+        before = signal.signal(signal.SIGALRM, look)
+        signal.setitimer(signal.ITIMER_REAL, _LOOK, _LOOK)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, before)
 
     @contextmanager
     def listening(self) -> Iterator[None]:

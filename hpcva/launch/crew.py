@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from hpcva.errors import HpcvaError, Stopped, unexpected
 from hpcva.launch.alarm import Alarm
 from hpcva.launch.messages import Cancel, Dismiss, Halt, Idle, collect, post, wait_until
@@ -25,7 +27,7 @@ def lead(job: Callable[["Crew"], Value]) -> Value:
     Every rank returns the job's value or raises its error.
     """
     alarm = Alarm()
-    with alarm.listening():
+    with alarm.listening(), threadpool_limits(1):
         comm = join_world()
         if comm is None:
             return job(Crew(None, alarm))

@@ -20,7 +20,13 @@ class _Vector:
     that evaluating each expression would.
     """
 
-    def __init__(self, expressions: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol]) -> None:
+    def __init__(
+        self,
+        expressions: Sequence[sympy.Expr],
+        symbols: Sequence[sympy.Symbol],
+        derivative: bool = False,
+    ) -> None:
+        self._derivative = derivative
         rows: dict[sympy.Expr, int] = {sympy.S.One: 0}
         entries = []
         for column, expression in enumerate(expressions):
@@ -38,6 +44,10 @@ class _Vector:
 
     def __call__(self, arguments: Floats) -> Floats:
         terms = np.array(self._terms(arguments)).reshape(len(self._matrix), *arguments.shape[1:])
+        if self._derivative and not np.isfinite(terms.sum()):
+            # Where the value is finite, this is a root or power of a fixed zero, whose slope is
+            # never used, or a saturated logistic, whose slope is zero.
+            terms[~np.isfinite(terms)] = 0
         values = terms.T @ self._matrix
         values += self._constant
         return values
@@ -103,7 +113,7 @@ class Kernel:
     @cached_property
     def _jacobian(self) -> tuple[Indices, _Vector]:
         positions = np.array([r * self.shape[1] + c for r, c in self._slopes], dtype=np.intp)
-        return positions, _Vector(list(self._slopes.values()), self._symbols)
+        return positions, _Vector(list(self._slopes.values()), self._symbols, derivative=True)
 
     @cached_property
     def _hessian(self) -> tuple[Indices, _Vector]:
@@ -113,7 +123,7 @@ class Kernel:
             for second, bend in self._gradient(slope)
         }
         positions = np.array(list(entries), dtype=np.intp).reshape(-1, 3).T
-        return positions, _Vector(list(entries.values()), self._symbols)
+        return positions, _Vector(list(entries.values()), self._symbols, derivative=True)
 
     def _gradient(self, expression: sympy.Expr) -> list[tuple[int, sympy.Expr]]:
         columns = sorted(self._column[s] for s in expression.free_symbols if s in self._column)

@@ -27,7 +27,7 @@ def read_backtest(document: Section, setup: Setup, observed: Floats) -> Backtest
     first, last = (
         round((grid.read_time(section, key) - grid.start) / grid.step) for key in ("from", "until")
     )
-    section.positive("horizon")
+    section.duration("horizon")
     horizon = grid.read_steps(section, "horizon", 0)
     earliest = max(2, np.isnan(observed).argmin(axis=0).max())  # every series has begun
     if not earliest <= first <= last < grid.count - horizon:
@@ -39,6 +39,11 @@ def read_backtest(document: Section, setup: Setup, observed: Floats) -> Backtest
     origins = range(first, last + 1, grid.read_steps(section, "every", 1))
     if setup.ladder.scheme == "simpson-hermite" and any(origin % 2 for origin in origins):
         raise section.error("from", "simpson-hermite needs an even number of steps to each date.")
+    for name, constraint in document.table("constraints").tables():
+        if constraint.text("at", None) == "end":
+            raise constraint.error(
+                "at", f"it would move to each forecast date. Set {name} = false."
+            )
     measured = [measurement.name for measurement in setup.measurements]
     for key in ("targets", "cumulative"):
         for name in section.texts(key):

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     import pandas
 
 ROUNDING = 0.01  # of a step: how far from the grid a time may lie
-_REPEATS: dict[str, Callable[[Floats], float]] = {
-    "first": lambda v: v[0],
-    "last": lambda v: v[-1],
-    "sum": np.sum,
-    "mean": np.mean,
+# The weight of each of n values that share a time.
+_REPEATS: dict[str, Callable[[int], Floats | float]] = {
+    "first": lambda n: (np.arange(n) == 0) * 1.0,
+    "last": lambda n: (np.arange(n) == n - 1) * 1.0,
+    "sum": lambda n: 1.0,
+    "mean": lambda n: 1 / n,
 }
 
 
@@ -71,7 +72,7 @@ def read_data(section: Section, setup: Setup, frame: "pandas.DataFrame | None" =
                 "Change [time] start and stop, or remove the measurement."
             )
         if column := measurement.sigma_column:
-            stated = series.on_grid(column)
+            stated = series.on_grid(column, sigmas=True)
             for row in np.flatnonzero(~np.isnan(observed[:, index]) & ~(stated > 0)):
                 raise series.error(row, column, "a sigma must be positive. Fill it in.")
             data.stated_sigma[:, index] = np.nan_to_num(stated)
@@ -143,7 +144,7 @@ class _Series:
             self._times = grid.from_dates(table.times.astype(unit))
         self._steps = np.clip((self._times - grid.start) / grid.step, -1, grid.count)
 
-    def on_grid(self, column: str) -> Floats:
+    def on_grid(self, column: str, sigmas: bool = False) -> Floats:
         """(time,): the column's values, with NaN at the times that it lacks."""
         nearest = np.round(self._steps).astype(np.intp)
         inside = (nearest >= 0) & (nearest < self._grid.count)
@@ -157,7 +158,7 @@ class _Series:
                 "Take a [time] step that divides the sampling interval, or set [data] snap = true.",
             )
         placed = np.full(self._grid.count, np.nan)
-        at, values = self._without_repeats(column, rows, nearest[rows])
+        at, values = self._without_repeats(column, rows, nearest[rows], sigmas)
         placed[at] = values
         return placed
 
@@ -183,7 +184,7 @@ class _Series:
         return self._error(int(np.abs(self._steps - node).argmin()), column, message)
 
     def _without_repeats(
-        self, column: str, rows: Indices, keys: np.ndarray
+        self, column: str, rows: Indices, keys: np.ndarray, sigmas: bool = False
     ) -> tuple[np.ndarray, Floats]:
         values = self._table.columns[column][rows]
         distinct, starts = np.unique(keys, return_index=True)
@@ -202,7 +203,8 @@ class _Series:
                 f'[data] repeats = "first", "last", "sum" or "mean".{hint}',
             )
         groups = np.split(values, starts[1:])
-        return distinct, np.array([_REPEATS[self._repeats](group) for group in groups])
+        shares = [_REPEATS[self._repeats](len(group)) * group for group in groups]
+        return distinct, np.array([np.linalg.norm(s) if sigmas else s.sum() for s in shares])
 
     def _error(self, row: int, column: str, message: str) -> InputError:
         line = self._table.lines[row]

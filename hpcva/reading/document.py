@@ -133,7 +133,10 @@ def _read_toml(path: Path, at: Key = ()) -> Section:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Correct it there.") from None
+        raise InputError(
+            f'{path}: not valid TOML: {error}. Expressions, paths and "*" need quotes (single '
+            "ones around a backslash); write true, not True, and 0.25, not .25."
+        ) from None
     except RecursionError:
         raise InputError(f"{path}: it nests over {MAX_NESTING} deep. Flatten it.") from None
     if at and list(values) == list(at) and isinstance(values[at[0]], dict):
@@ -197,8 +200,8 @@ def _merge(base: Section, own: Section) -> Section:
         for key, value in new.items():
             if isinstance(value, dict) and isinstance(old.get(key), dict):
                 result[key] = merged(old[key], value)
-            elif value is False and not isinstance(old.get(key, False), bool):
-                del result[key]  # TOML has no null, so false drops an inherited key
+            elif value is False and not isinstance(old.get(key, False), bool | dict):
+                del result[key]  # TOML has no null, so false drops a value or switches a table off
             else:
                 result[key] = value
         return result

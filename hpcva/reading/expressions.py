@@ -184,4 +184,7 @@ class _Parser:
     def _unexpected(self, wanted: str) -> ExpressionError:
         token, offset = self._tokens[self._next]
         found = repr(token[:30]) if token else "the end"
-        return ExpressionError(f"expected {wanted} at character {offset + 1}, but found {found}.")
+        hint = " For a condition, use step(), as in step(t - 5)." * (token in ("<", ">", "if"))
+        return ExpressionError(
+            f"expected {wanted} at character {offset + 1}, but found {found}.{hint}"
+        )

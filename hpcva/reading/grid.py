@@ -75,7 +75,7 @@ class Grid:
         """A key that gives a duration, as a whole number of steps."""
         if key not in section:
             return default
-        steps = section.positive(key) / self.step
+        steps = section.duration(key) / self.step
         if steps > MAX_TIMES or abs(steps - round(steps)) > 1e-6 * steps:
             raise section.error(
                 key, f"must be a whole number of time steps of {self.step:g}, up to {MAX_TIMES:,}."
@@ -85,7 +85,7 @@ class Grid:
 
 def read_grid(section: Section) -> Grid:
     section.allow("start", "stop", "step")
-    start, step = section.moment("start"), section.positive("step")
+    start, step = section.moment("start"), section.duration("step")
     first = Grid(start, step, 1) if isinstance(start, float) else Grid(0.0, step, 1, start)
     steps = (first.read_time(section, "stop") - first.start) / step
     if steps < 1.5:
@@ -95,6 +95,8 @@ def read_grid(section: Section) -> Grid:
     if abs(steps - round(steps)) > 1e-3:
         nearest = first.label(first.start + round(steps) * step)
         raise section.error(
-            "stop", f"is not a whole number of steps after start. The nearest that is: {nearest}."
+            "stop",
+            f"is not a whole number of steps after start. The nearest that is: {nearest}. "
+            'Or write the step as an exact fraction, such as "1/24".',
         )
     return Grid(first.start, step, round(steps) + 1, first.origin)

@@ -52,7 +52,11 @@ def read_inputs(
     setup = read_setup(document)
     check_all_used(document, setup)
     if frame is not None:
-        kept = {key: value for key, value in document.values.items() if key != "twin"}
+        if not hasattr(frame, "iloc") or frame.ndim != 2:
+            raise document.error(
+                None, "data must be a pandas DataFrame. For a file, set data.file."
+            )
+        kept = {key: document.values[key] for key in document if key != "twin"}
         document = replace(document, values={"data": {}} | kept)
     if ("data" in document) == ("twin" in document):
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")

@@ -82,7 +82,10 @@ class Constraint:
 
 
 def read_measurements(section: Section, scope: Scope, grid: Grid) -> tuple[Measurement, ...]:
-    found = tuple(_measurement(name, entry, scope, grid) for name, entry in section.tables())
+    found = tuple(
+        _measurement(name, entry, scope, grid)
+        for name, entry in section.tables('{ of = "x", sigma = 1 }')
+    )
     if not found:
         raise section.error(None, "nothing is measured. Add a line such as x = { sigma = 1 }.")
     return found

@@ -63,9 +63,8 @@ class Scope:
             known = [
                 other for other in (*self._meanings, *self._given) if other not in ("pi", TIME)
             ]
-            raise ExpressionError(
-                f"{name!r} is not a state or a definition. {suggest(name, dict.fromkeys(known))}"
-            )
+            hint = suggest(name, dict.fromkeys(known), "Add it to [parameters] or [unknowns].")
+            raise ExpressionError(f"{name!r} is not a state or a definition. {hint}")
         self.used.add(name)
         return self._meanings[name]
 
@@ -80,7 +79,7 @@ def read_scope(document: Section, truth: Section | None = None) -> Scope:
             "model", f"needs 1 to {MAX_STATES:,} equations. Name a model, or add [model.equations]."
         )
     inputs = model.texts("inputs")
-    estimated = [name for name, _ in unknowns.tables()]
+    estimated = list(unknowns)
     parameters = {
         name: table
         for table in (model.table("parameters"), document.table("parameters"))

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,10 +32,10 @@ class Section:
     path: Key = ()
 
     def __contains__(self, key: str) -> bool:
-        return key in self.values
+        return self.values.get(key, False) is not False
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.values)
+        return (key for key in self.values if key in self)
 
     def origin(self, *keys: str) -> Origin:
         """The origin of a key, or of the nearest table around it."""
@@ -60,14 +61,14 @@ class Section:
                 raise self.error(key, f"unknown key. {suggest(key, keys)}")
         return self
 
-    def table(self, key: str) -> "Section":
-        """A table inside this one; empty if it is absent."""
-        values = self._typed(key, Mapping, "a table, such as { key = value }", {})
+    def table(self, key: str, example: str = "{ key = value }") -> "Section":
+        """A table inside this one; empty if it is absent, or switched off with false."""
+        values = self._typed(key, Mapping, f"a table, such as {example}", {}) if key in self else {}
         return Section(values, self.origins, (*self.path, key))
 
-    def tables(self) -> Iterator[tuple[str, "Section"]]:
-        """Every entry of a table of tables, except those switched off with false."""
-        return ((key, self.table(key)) for key, value in self.values.items() if value is not False)
+    def tables(self, example: str = "{ key = value }") -> Iterator[tuple[str, "Section"]]:
+        """Every entry of a table of tables."""
+        return ((key, self.table(key, example)) for key in self)
 
     def text(self, key: str, default: Default = REQUIRED) -> str | Default:
         return self._typed(key, str, "text in quotes", default)
@@ -99,6 +100,19 @@ class Section:
         if key in self and not 1e-150 <= self.values[key] <= 1e150:
             raise self.error(key, f"must be positive (1e-150 to 1e150), not {value:g}.")
         return value
+
+    def duration(self, key: str) -> float:
+        """A positive number, or a fraction in quotes such as "1/24"."""
+        text = self.values.get(key)
+        if isinstance(text, str) and (
+            match := re.fullmatch(r"([1-9]\d{0,8}) ?/ ?([1-9]\d{0,8})", text)
+        ):
+            return int(match[1]) / int(match[2])
+        if isinstance(text, str):
+            raise self.error(
+                key, f'must be a number or a fraction such as "1/24", not {_show(text)}.'
+            )
+        return self.positive(key)
 
     def integer(self, key: str, default: int, least: int, most: int) -> int:
         value = self._typed(key, int, "a whole number", default)

@@ -17,6 +17,7 @@ TABLES = (
     *("model", "parameters", "time", "states", "unknowns", "measurements", "constraints"),
     *("data", "twin", "start", "anneal", "units", "forecast", "study", "backtest"),
 )
+MAX_RUNGS = 10_000_000
 MAX_HESSIAN = 2_000_000_000  # entries of the band: 16 GB
 
 
@@ -61,6 +62,8 @@ class Setup:
 
 
 def read_setup(document: Section) -> Setup:
+    for key in set(document) & {"paths", "beta_max", "seed", "solver", "scheme", "rf0", "alpha"}:
+        raise document.error(key, f"belongs in [anneal]. Write anneal.{key}.")
     document.allow(*TABLES, "extends")
     scope = read_scope(document)
     grid = read_grid(document.table("time"))
@@ -103,11 +106,11 @@ def check_all_used(document: Section, setup: Setup) -> None:
     declared = list(document.table("model").table("parameters"))
     known = {*setup.mentioned, *declared, *document.table("twin").table("truth")}
     for table in (document.table("parameters"), document.table("unknowns")):
-        for name, value in table.values.items():
-            if name not in known and value is not False:
+        for name in table:
+            if name not in known:
                 raise table.error(
                     name,
-                    f"no expression uses it. Remove it or rename it. {suggest(name, declared)}",
+                    f"no expression uses it. {suggest(name, declared, 'Use it or remove it.')}",
                 )
 
 
@@ -121,6 +124,12 @@ def _check_fit(document: Section, setup: Setup) -> None:
             "stop",
             f"simpson-hermite needs an even number of steps, not {setup.grid.count - 1}. "
             'Move stop by one step, or use scheme = "lobatto".',
+        )
+    if not any(variable.width for variable in setup.dynamic + setup.static):
+        raise document.error("states", "every bound is closed, so nothing is unknown. Widen some.")
+    if setup.ladder.paths * len(setup.ladder.betas) > MAX_RUNGS:
+        raise document.table("anneal").error(
+            "paths", f"this makes over {MAX_RUNGS:,} rungs in all. Lower paths or beta_max."
         )
     if setup.hessian_size > MAX_HESSIAN:
         raise time.error(

@@ -12,7 +12,8 @@ from hpcva.reading.section import Key, Origin, Section
 
 MAX_DESIGNS = 5_000
 MAX_REPLICATES = 100_000
-Changes = list[tuple[Key, Any]]
+MAX_TASKS = 1_000_000
+Changes = list[tuple[Key, Any, Origin]]
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,17 @@ def read_study(document: Section) -> Study:
     for choices, kept in itertools.product(itertools.product(*axes), subsets):
         setting = ", ".join(label for label, _ in choices if label)
         changes = [change for _, some in choices for change in some]
-        changes += [(("measurements", name), False) for name in optional if name not in kept]
-        origin = Origin(f"{study.origin().label} (design {setting or kept})", study.origin().folder)
-        designs.append(Design(setting, kept, override(base, changes, origin)))
+        dropped = [name for name in optional if name not in kept]
+        changes += [(("measurements", name), False, study.origin("subsets")) for name in dropped]
+        changed = base
+        for key, value, origin in changes:
+            label = f"{origin.label} (design {setting or ' + '.join(kept)})"
+            changed = override(changed, [(key, value)], replace(origin, label=label))
+        designs.append(Design(setting, kept, changed))
     precision, quick = study.table("precision"), study.flag("quick")
     replicates = study.integer("replicates", 1, 1, MAX_REPLICATES)
+    if replicates * len(designs) > MAX_TASKS:
+        raise study.error("replicates", f"this makes over {MAX_TASKS:,} tasks. Split the study.")
     return Study(
         designs,
         1 if quick else replicates,
@@ -76,7 +83,7 @@ def _case(case: Section) -> Changes:
     for key in ("extends", "study", "backtest"):
         if key in case:
             raise case.error(key, "cannot be part of a case. Write out the keys that change.")
-    return [(parse_key(key), value) for key, value in case.values.items()]
+    return [(parse_key(key), value, case.origin(key)) for key, value in case.values.items()]
 
 
 def _varied(section: Section, prefix: Key) -> Iterator[list[tuple[str, Changes]]]:
@@ -87,5 +94,10 @@ def _varied(section: Section, prefix: Key) -> Iterator[list[tuple[str, Changes]]
             yield from _varied(section.table(name), key)
         elif not section.array(name):
             raise section.error(name, "has no values. List those to try.")
+        elif len(set(map(str, values))) < len(values):
+            raise section.error(name, "has a value twice. For repeats, set [study] replicates.")
         else:
-            yield [(f"{'.'.join(key)} = {value}", [(key, value)]) for value in values]
+            yield [
+                (f"{'.'.join(key)} = {value}", [(key, value, section.origin(name))])
+                for value in values
+            ]

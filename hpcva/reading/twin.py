@@ -70,9 +70,9 @@ class Twin:
             rows = ~np.isnan(observed[:, column[name]])
             values = observed[rows, column[name]]
             variance = (
-                recipe.positive("sigma", 0.0) ** 2
-                + (recipe.positive("sigma_of_mean", 0.0) * values.mean()) ** 2
-                + (recipe.positive("sigma_relative", 0.0) * values) ** 2
+                recipe.number("sigma", 0.0) ** 2
+                + (recipe.number("sigma_of_mean", 0.0) * values.mean()) ** 2
+                + (recipe.number("sigma_relative", 0.0) * values) ** 2
             )
             values += np.random.default_rng([seed, stream]).normal(0, np.sqrt(variance))
             shift = abs(values.min()) if recipe.flag("shift_by_minimum") else 0.0
@@ -114,7 +114,10 @@ class Twin:
         model, noise = self._setup.model, self._section.table("noise")
         for name, recipe in noise.tables():
             recipe.allow("sigma", "sigma_of_mean", "sigma_relative", "shift_by_minimum")
-            if name not in (*measured, *model.states, *model.definitions):
+            for key in ("sigma", "sigma_of_mean", "sigma_relative"):
+                if recipe.number(key, 0.0) < 0:
+                    raise recipe.error(key, "must be zero or positive.")
+            if name not in (*entries.values, *model.states, *model.definitions):
                 raise noise.error(name, f"is not a measurement. {suggest(name, measured)}")
         for measurement in self._setup.measurements:
             if not (measurement.sigma or measurement.sigma_count) or measurement.sigma_column:

@@ -6,6 +6,8 @@ from fnmatch import fnmatchcase
 from hpcva.errors import suggest
 from hpcva.reading.section import Section
 
+_EXAMPLE = "{ bounds = [0, 1] }"
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -28,7 +30,7 @@ class Variable:
 def read_states(section: Section, names: list[str]) -> tuple[Variable, ...]:
     """Keys are names or glob patterns; later ones override earlier ones field by field."""
     fields: dict[str, dict[str, Section]] = {name: {} for name in names}
-    for pattern, entry in section.tables():
+    for pattern, entry in section.tables(_EXAMPLE):
         entry.allow("bounds", "initial", "guess", "rf0")
         matches = [name for name in names if fnmatchcase(name, pattern)]
         if not matches:
@@ -47,11 +49,12 @@ def read_unknowns(section: Section) -> tuple[tuple[Variable, ...], tuple[Variabl
     """The time-varying unknowns and the static ones."""
     varying: list[Variable] = []
     static: list[Variable] = []
-    for name, entry in section.tables():
+    for name, entry in section.tables(f"{_EXAMPLE} (a known value goes in [parameters])"):
         entry.allow("bounds", "varying", "curvature", "slope", "initial", "prior", "guess")
         for key in ("curvature", "slope", "initial"):
             if key in entry and not entry.flag("varying"):
-                raise entry.error(key, "is for time-varying unknowns. Add varying = true.")
+                other = ", or for a starting value use guess" * (key == "initial")
+                raise entry.error(key, f"is for time-varying unknowns. Add varying = true{other}.")
         variable = _variable(name, dict.fromkeys(["bounds", *entry], entry))
         (varying if entry.flag("varying") else static).append(variable)
     return tuple(varying), tuple(static)

@@ -13,6 +13,8 @@ from hpcva.model.equations import names_in
 from hpcva.report import style
 from hpcva.solvers.protocol import Status
 
+_FEW = 50  # points, each of which can be seen
+
 
 def anneal_figures(name: str, estimate: Estimate, summary: Summary) -> dict[str, Figure]:
     model = estimate.setup.model
@@ -88,11 +90,21 @@ def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
 
 def _fit(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
     figure, axes = style.panels(title, names)
-    for name, panel in axes.items():
-        times, data, fit = estimate.fitted[name]
-        _data(panel, estimate, name, data)
-        panel.plot(style.on_axis(estimate.setup, times), fit, color=style.BLUE, label="fit")
-        style.time_axis(panel, estimate.setup, estimate.setup.unit(name))
+    setup = estimate.setup
+    for index, measurement in enumerate(setup.measurements):
+        if (panel := axes.get(measurement.name)) is None:
+            continue
+        rows, data, sigma = estimate.paths.data.series(setup, index)
+        times = style.on_axis(setup, setup.grid.times)
+        if len(rows) < _FEW:
+            panel.vlines(
+                times[rows], data - sigma, data + sigma, style.ORANGE, lw=1, label="± sigma"
+            )
+        _data(panel, estimate, measurement.name, data)
+        every = np.arange(measurement.period, setup.grid.count)
+        fit = estimate.laplace.action.probes.report(measurement, every).values(estimate.rung.z)
+        panel.plot(times[every], fit, color=style.BLUE, label="fit")
+        style.time_axis(panel, setup, setup.unit(measurement.name))
     return style.add_legend(figure)
 
 
@@ -132,7 +144,7 @@ def _paths(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
 
 def _data(panel: Axes, estimate: Estimate, name: str, values: np.ndarray) -> None:
     times = style.on_axis(estimate.setup, estimate.fitted[name][0])
-    size = 6 if len(times) < 50 else 3.5 if len(times) < 1000 else 1
+    size = 6 if len(times) < _FEW else 3.5 if len(times) < 1000 else 1
     panel.plot(times, values, ".", color=style.ORANGE, markersize=size, label="data")
 
 
@@ -148,7 +160,7 @@ def _static(title: str, estimate: Estimate, summary: Summary, names: Sequence[st
         if of["truth"] is not None:
             panel.axhline(of["truth"], linestyle="--", color="black", linewidth=1, label="truth")
         panel.set(xlabel="β", ylabel=estimate.setup.unit(name))
-        if not of["identifiable"]:
+        if of["held_by"] in ("penalties", "bounds"):
             panel.set_title(f"{panel.get_title()}: not identifiable", color=style.VERMILION)
     return style.add_legend(figure)
 

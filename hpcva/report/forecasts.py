@@ -1,12 +1,13 @@
 """Forecasts as a hubverse table and as fan charts, and a backtest's forecasts against the data."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcva.analysis.forecast import LEVELS, Futures
+from hpcva.analysis.forecast import LEVELS, Futures, at_level
 from hpcva.analysis.summary import Estimate
 from hpcva.arrays import Floats
 from hpcva.reading.backtest import read_backtest
@@ -41,6 +42,7 @@ def fan_chart(
     """The measurements and whatever has a capacity, over the recent past and the horizon."""
     setup = estimate.setup
     names = list(dict.fromkeys([*capacities, *futures.reported, *setup.model.varying]))
+    names = [name for name in names if name in futures.targets]
     figure, axes = style.panels(title, names[: style.PANELS])
     since = setup.grid.times[-1] - 2 * futures.horizons[-1]
     for name, panel in axes.items():
@@ -93,9 +95,7 @@ def backtest_figures(name: str, store: Store) -> dict[str, Figure]:
 
 
 def _fan(panel: Axes, setup: Setup, times: Floats, quantiles: Floats) -> None:
-    def level(share: float) -> Floats:
-        return quantiles[:, np.abs(LEVELS - share).argmin()]
-
+    level = partial(at_level, quantiles)
     when = style.on_axis(setup, times)
     panel.fill_between(
         when, level(0.05), level(0.95), color=style.SKY, alpha=0.3, lw=0, label="90%"

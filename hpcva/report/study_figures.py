@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from hpcva.analysis.summary import Summary
+from hpcva.report.tables import designs_in_order
 
 _ROWS, _COLUMNS = 32, 6
 _TITLES = {
@@ -23,8 +24,8 @@ _TITLES = {
 
 
 def study_figures(name: str, summary: Summary) -> dict[str, Figure]:
-    designs = {design["design"]: design for design in summary["designs"]}
-    order = summary["ranking"] if summary["quick"] or summary["precision"] else list(designs)
+    designs = designs_in_order(summary)
+    order = list(designs)
     unknowns = list(
         dict.fromkeys([*summary["precision"], *(n for d in designs.values() for n in d["static"])])
     )

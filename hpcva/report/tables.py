@@ -11,7 +11,8 @@ def estimates(summaries: Mapping[str, Summary]) -> Table:
     """The paper's table of means and variances across paths, with what it lacks."""
 
     def row(experiment: str, name: str, of: Summary) -> list[Cell]:
-        own = [_yes(of["identifiable"]), of["estimate"], of["sd"], *of["interval"]]
+        verdict = "fixed" if of["held_by"] == "fixed" else _yes(of["identifiable"])
+        own = [verdict, of["estimate"], of["sd"], *of["interval"]]
         return [experiment, name, *own, of["mean"], of["variance"], of["truth"]]
 
     header = ["experiment", "unknown", "identifiable", "estimate", "sd", "lower", "upper"]
@@ -57,25 +58,42 @@ def of_anneal(summary: Summary) -> list[Table]:
     return [build(summary) for build in builders]
 
 
-def of_study(summary: Summary) -> list[Table]:
+def designs_in_order(summary: Summary) -> dict[str, Summary]:
+    """Best first where the study asks for a ranking, and else as the input gives them."""
     designs = {design["design"]: design for design in summary["designs"]}
-    order = summary["ranking"] if summary["quick"] or summary["precision"] else designs
+    ranked = summary["quick"] or summary["precision"]
+    return {label: designs[label] for label in summary["ranking"]} if ranked else designs
+
+
+def of_study(summary: Summary) -> list[Table]:
+    designs = designs_in_order(summary)
     scores = ["sd"] if summary["quick"] else ["bias", "error", "sd", "coverage"]
+    static = [
+        [label, name, _yes(of["identifiable"]), *(_rounded(of[key]) for key in scores)]
+        for label, design in designs.items()
+        for name, of in design["static"].items()
+    ]
+    paths = [
+        [label, *_worst(design["bands"])] for label, design in designs.items() if design["bands"]
+    ]
+    header = ["design", "largest RMS / peak", "of", "mean coverage", "lowest coverage", "of"]
+    found = [
+        Table("Static unknowns", ["design", "unknown", "identifiable", *scores], static),
+        Table("States, time-varying unknowns and definitions", header, paths),
+    ]
+    return [table for table in found if table.rows] or found[:1]
+
+
+def _worst(bands: Summary) -> list[Cell]:
+    wrong = max(bands, key=lambda name: bands[name]["error"])
+    missed = min(bands, key=lambda name: bands[name]["coverage"])
+    mean = sum(of["coverage"] for of in bands.values()) / len(bands)
     return [
-        Table(
-            "Designs" + (", best first" if order is not designs else ""),
-            ["design", "unknown", "identifiable", *scores],
-            [
-                [
-                    label,
-                    name,
-                    _yes(of["identifiable"]),
-                    *(_rounded(of[key]) for key in scores),
-                ]
-                for label in order
-                for name, of in designs[label]["static"].items()
-            ],
-        )
+        percent(bands[wrong]["error"]),
+        wrong,
+        percent(mean),
+        percent(bands[missed]["coverage"]),
+        missed,
     ]
 
 

@@ -4,8 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from hpcva.analysis.summary import Summary
+from hpcva.analysis.forecast import Futures
+from hpcva.analysis.summary import Estimate, Summary
+from hpcva.report.table import percent
 from hpcva.solvers.protocol import Status
+
+_COARSE = 1e-3  # a step's error, over a state's peak
+_AS_GOOD = 2.0  # a difference in the action that a 95% test would not reject
 
 
 class Remark(NamedTuple):
@@ -27,6 +32,7 @@ def of_anneal(summary: Summary) -> Iterator[Remark]:
     if summary["action"] is None:
         yield Remark("No path has a result.", True)
         return
+    yield from _doubts(summary)
     yield from _determined(summary)
     yield from _ladder(summary)
     yield from _fit(summary["fit"]["series"])
@@ -38,6 +44,8 @@ def of_anneal(summary: Summary) -> Iterator[Remark]:
             yield Remark(f"The data say little about {name} at any time.", True)
         elif stretches:
             yield Remark(f"The data say little about {name} at times {_listed(stretches, 4)}.")
+        else:
+            yield Remark(f"The data inform {name} at all times.")
 
 
 def of_study(summary: Summary) -> Iterator[Remark]:
@@ -51,6 +59,21 @@ def of_study(summary: Summary) -> Iterator[Remark]:
         yield Remark(f"{len(designs)} designs{replicates}.")
     if unconverged := sum(design["unconverged"] for design in designs):
         yield Remark(f"{unconverged} estimates did not converge on their last rung.", True)
+    astray = [
+        design["design"]
+        for design in designs
+        if design["replicates"] >= 4
+        and any(
+            of["identifiable"] and of["coverage"] is not None and of["coverage"] < 0.5
+            for of in design["static"].values()
+        )
+    ]
+    if astray:
+        yield Remark(
+            f"Most intervals miss the truth with {_listed(astray, 4)}. Paths may end in a wrong "
+            "minimum (raise anneal.paths), or the step may be too long.",
+            True,
+        )
     aim = _listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
     for setting, sets in summary["smallest"].items():
         where = f" with {setting}" if setting else ""
@@ -70,6 +93,10 @@ def of_backtest(summary: Summary) -> Iterator[Remark]:
             f"{summary['unconverged']} estimates did not converge on their last rung.", True
         )
     for target, scores in summary["targets"].items():
+        if not scores["dates"]:
+            yield Remark(
+                f"{target}: no forecast has a report at its horizon to be scored on.", True
+            )
         if base := scores["last_value"]["wis"]:
             ratio, covered = scores["model"]["wis"] / base, scores["model"]["coverage_90"]
             yield Remark(
@@ -79,13 +106,26 @@ def of_backtest(summary: Summary) -> Iterator[Remark]:
             )
 
 
+def of_forecast(estimate: Estimate, futures: Futures) -> Iterator[str]:
+    """Why a forecast should not be taken as it stands."""
+    if not estimate.paths.store.done.all():
+        yield f"the store is partial, and this forecast is from β = {estimate.beta}. Resume."
+    elif estimate.plateau is None:
+        yield "the action has no plateau, so the forecast depends on anneal.beta_max. Raise it."
+    if estimate.rung.status is not Status.CONVERGED:
+        yield f"the estimate's rung {estimate.rung.status.advice}."
+    if undefined := sorted({*futures.modelled, *futures.reported} - set(futures.targets)):
+        yield f"left out, as not finite in some futures: {_listed(undefined)}."
+
+
 def with_error(value: float, sd: float) -> str:
     """A value to the digits that its SD justifies."""
     if not sd > 0:
         return f"{value:g}"
     places = 1 - math.floor(math.log10(sd))
     if abs(places) > 8:
-        return f"{value:.8g} ± {sd:.2g}"
+        digits = math.floor(math.log10(max(abs(value), sd))) + places
+        return f"{value:.{min(digits, 15)}e} ± {sd:.1e}"
     return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, sd))
 
 
@@ -97,10 +137,15 @@ def _of_interest(summary: Summary) -> list[tuple[str, Summary]]:
 def _undetermined(summary: Summary) -> Iterator[Remark]:
     for holder in ("bounds", "penalties"):
         if names := [name for name, of in _of_interest(summary) if of["held_by"] == holder]:
+            finite = all(summary["static"][name]["sd_from_data"] for name in names)
+            tight = (
+                " The data give only a loose value (sd_from_data): are the bounds too tight?"
+                * finite
+            )
             them = "it" if len(names) == 1 else "them"
             yield Remark(
                 f"Not identifiable: {_listed(names)}. Only the {holder} hold {them} in place, not "
-                "the data, whatever the plateau and however well the paths agree.",
+                f"the data, whatever the plateau and however well the paths agree.{tight}",
                 True,
             )
     for tradeoff in summary.get("tradeoffs", []):
@@ -134,17 +179,57 @@ def _determined(summary: Summary) -> Iterator[Remark]:
             )
 
 
+def _doubts(summary: Summary) -> Iterator[Remark]:
+    """Whatever undermines all the estimates at once."""
+    if not summary["converged"]:
+        yield Remark("The reported rung did not converge, so no estimate is final.", True)
+    if not summary["plateau"]["reached"]:
+        yield Remark(
+            f"No plateau: the action, {summary['action']:.6g} at β = {summary['beta']}, has not "
+            "levelled off. Raise anneal.beta_max; if it keeps rising, the model cannot fit the "
+            "data to within their sigmas.",
+            True,
+        )
+    elif (step := summary["step_error"])["error"] > _COARSE:
+        size = f"by {percent(step['error'])} of its peak" if step["error"] < 1 else "wildly"
+        yield Remark(
+            f"The step is too long for these estimates: in one step {step['state']} departs {size} "
+            "from the equations' true solution. Shorten [time] step, or tighten the bounds to rule "
+            "out such fast rates.",
+            True,
+        )
+    if free := [name for name, fit in summary["fit"]["series"].items() if fit["ratio"] is None]:
+        yield Remark(
+            f"The fit can pass through every point of {_listed(free)}, so nothing checks it. If "
+            "there are points to spare, the model is held too loosely: bring each state's bounds "
+            "near its real size, or raise its rf0.",
+            True,
+        )
+    if states := summary["states_on_bounds"]:
+        yield Remark(
+            f"A bound is in the way of {_listed(states)}. Widen it unless it is a physical limit.",
+            True,
+        )
+    lowest, *others = summary["minima"]
+    for rival in others[:1]:
+        apart = [
+            f"{name} = {rival['static'][name]:.4g}"
+            for name, of in _of_interest(summary)
+            if of["identifiable"] and abs(rival["static"][name] - of["estimate"]) > 2 * of["sd"]
+        ]
+        if apart and rival["action"] < lowest["action"] + _AS_GOOD:
+            yield Remark(
+                f"Another minimum fits as well, with {_listed(apart)}. The intervals describe one "
+                "of them alone: choose by what else you know, and exclude the other with bounds.",
+                True,
+            )
+
+
 def _ladder(summary: Summary) -> Iterator[Remark]:
-    level = f"{summary['action']:.6g} at β = {summary['beta']}"
     if summary["plateau"]["reached"]:
         yield Remark(
-            f"The action reaches a plateau from β = {summary['plateau']['beta']}, and is {level}."
-        )
-    else:
-        yield Remark(
-            f"No plateau: the action, {level}, has not levelled off. Raise anneal.beta_max; if it "
-            "keeps rising, the model cannot fit the data to within their sigmas.",
-            True,
+            f"The action reaches a plateau from β = {summary['plateau']['beta']}, and is "
+            f"{summary['action']:.6g} at β = {summary['beta']}."
         )
     first, *others = summary["minima"]
     reached = first["paths"] + sum(other["paths"] for other in others)
@@ -154,12 +239,14 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
             f"reached the lowest, and the next has action {others[0]['action']:.6g}."
         )
     elif reached > 1:
-        yield Remark(f"All {reached} paths reached the same action.")
+        merged = ", but had merged on the first rung: that does not rule out another"
+        yield Remark(
+            f"All {reached} paths reached one minimum{merged * summary['merged_at_once']}."
+        )
     for status in (Status.ITERATION_LIMIT, Status.STALLED):
         if count := summary["rungs"][status.name.lower()]:
-            yield Remark(f"{count} rungs did not converge: they {status.advice}.", True)
-    if not summary["converged"]:
-        yield Remark("The reported rung is one of those.", True)
+            total = sum(summary["rungs"].values())
+            yield Remark(f"{count} of {total} rungs did not converge: they {status.advice}.", True)
 
 
 def _fit(series: Summary) -> Iterator[Remark]:

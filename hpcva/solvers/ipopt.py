@@ -60,7 +60,7 @@ class IpoptSolver:
         self._hessian = SparseHessian(*action.sparsity, action.layout.size)
         self._options = {**_OPTIONS, "max_iter": max_iterations, **own_rank_options()}
         width = self._box.embed((action.layout.upper - action.layout.lower)[self._box.free], 1.0)
-        self._scaling = 2.0 ** -np.round(np.log2(width))  # powers of two lose no digits
+        self._scaling: Floats = np.exp2(-np.round(np.log2(width)))  # powers of two lose no digits
 
     def minimise(
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick

@@ -21,16 +21,22 @@ _ORDERED = {"model.equations", "states", "unknowns", "measurements", "constraint
 def differences(store: Store, schema: Schema) -> list[str]:
     if store.kind != schema.kind:
         return [f"it holds results of another kind ({store.kind}, not {schema.kind})"]
-    free = _FREE | _FREE_BY_KIND.get(schema.kind, set())
-    keys = list(_changed_keys(store.document.values, tomllib.loads(schema.input), "", free))
-    return keys or list(_changed_numbers(store, schema))
+    return _changed_input(store.attrs["input"], schema.input, schema.kind) or list(
+        _changed_constants(store, schema)
+    )
+
+
+def _changed_input(old: str, new: str, kind: str) -> list[str]:
+    free = _FREE | _FREE_BY_KIND.get(kind, set())
+    return list(_changed_keys(tomllib.loads(old), tomllib.loads(new), "", free))
 
 
 def _changed_keys(
     old: Mapping[str, Any], new: Mapping[str, Any], at: str, free: set[str]
 ) -> Iterator[str]:
     for name in {**old, **new}:
-        key, before, after = f"{at}.{name}" if at else name, old.get(name), new.get(name)
+        key = f"{at}.{name}" if at else name
+        before, after = (None if side.get(name) is False else side.get(name) for side in (old, new))
         if key in free:
             continue
         if all(value is None or isinstance(value, dict) for value in (before, after)):
@@ -41,11 +47,18 @@ def _changed_keys(
         yield f"the entries of [{at}] are in another order"
 
 
-def _changed_numbers(store: Store, schema: Schema) -> Iterator[str]:
+def _changed_constants(store: Store, schema: Schema) -> Iterator[str]:
+    for name in sorted(set(store) - {*schema.coords, *schema.results, *schema.constants}):
+        yield f"it has {name}, which this input lacks"
     for name, (dims, new) in schema.constants.items():
         old = store.read(name) if name in store else np.empty(0)
         if old.shape != new.shape:
             yield f"the data differ in {name}"
+            continue
+        if new.dtype.kind == "U":  # of which only a study's inputs can change alone
+            for before, after in zip(map(str, old), map(str, new), strict=True):
+                if name == "design_input" and before != after:
+                    yield from _changed_input(before, after, schema.kind)
             continue
         # Another machine simulates a twin's data a little differently. The stored data then stand.
         slack = 1e-9 * np.nanmax(np.abs(old), axis=0, initial=0) if "twin" in store.document else 0

@@ -17,26 +17,15 @@ from hpcva.reading.setup import Setup, read_setup
 from hpcva.reading.twin import Truth
 from hpcva.solvers.protocol import Status
 from hpcva.store.reader import Store
-from hpcva.store.schema import Field, Record, Schema
+from hpcva.store.schema import OUTCOME, Field, Record, Schema
 
-STATUS = Field(
-    dtype="i1",
-    fill=Status.NOT_RUN.value,
-    attrs={
-        "flag_values": [status.value for status in Status],
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
-    },
-)
-CAUSE = Field(dtype="str", fill="")
 _PARTS = {"state": ("time", "state"), "varying": ("time", "varying"), "static": ("static",)}
 _SCALARS = {
-    "action": Field(),
+    **OUTCOME,
     "measurement_error": Field(),
     "model_error": Field(),
-    "status": STATUS,
     "iterations": Field(dtype="<i4", fill=0),
     "seconds": Field(),
-    "cause": CAUSE,
 }
 
 

@@ -1,6 +1,7 @@
 """Open a store of any kind, finished or not."""
 
 import json
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,7 +30,9 @@ class Store:
     def __init__(self, path: Path) -> None:
         if not is_store(path):
             found = "is not an hpcva store" if path.exists() else "does not exist"
-            raise InputError(f"{path}: {found}. Name the .zarr folder that a run wrote.")
+            near = (folder / f"{path.stem}.zarr" for folder in (path.parent, Path("results")))
+            hint = "".join([f" Did you mean {store}?" for store in near if is_store(store)][:1])
+            raise InputError(f"{path}: {found}. Name the .zarr folder that a run wrote.{hint}")
         self.path = path
         self._group = zarr.open_group(path, mode="r")
         self.attrs: dict[str, Any] = dict(self._group.attrs)
@@ -46,6 +49,9 @@ class Store:
     def __contains__(self, name: str) -> bool:
         return name in self._group
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._group.array_keys())
+
     def read(self, name: str, *index: int | slice) -> np.ndarray:
         try:
             array = self._group[name]
@@ -59,6 +65,11 @@ class Store:
 
     def labels(self, name: str) -> list[Any]:
         return self.read(name).tolist()
+
+    @property
+    def causes(self) -> list[str]:
+        """The distinct causes of the failures among the results."""
+        return sorted(set(self.read("cause")[self.done].tolist()) - {""})
 
     @cached_property
     def document(self) -> Section:

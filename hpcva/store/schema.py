@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcva.anneal import Rung
+from hpcva.solvers.protocol import Status
+
 FORMAT_VERSION = 1
 _CHUNK_BYTES = 4 << 20
+_LEAST_CHUNK = 32  # results along each dimension of the index
 
 Record = Mapping[str, Any]  # one result: a value for each field
 
@@ -21,6 +25,21 @@ class Field:
     dtype: str = "<f8"  # or "str"
     fill: float | str = math.nan
     attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+STATUS = Field(
+    dtype="i1",
+    fill=Status.NOT_RUN.value,
+    attrs={
+        "flag_values": [status.value for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    },
+)
+OUTCOME = {"action": Field(), "status": STATUS, "cause": Field(dtype="str", fill="")}  # of any task
+
+
+def outcome(rung: Rung) -> dict[str, Any]:
+    return {name: getattr(rung, name) for name in OUTCOME}
 
 
 @dataclass(frozen=True)
@@ -49,11 +68,14 @@ class Schema:
         return size * math.prod(self.shape(variable.dims))
 
     def chunks(self, variable: Field) -> tuple[int, ...]:
-        """Whole results, as many as fit in a few megabytes: file systems dislike small files."""
+        """Whole results, as many as fit in a few megabytes: file systems dislike small files.
+
+        A small store gets room to be extended.
+        """
         room, leading = _CHUNK_BYTES // max(self.record_bytes(variable), 1), []
         for length in reversed(self.shape(self.index)):
-            leading.append(max(min(room, length), 1))
-            room //= length
+            leading.append(max(min(room, max(length, _LEAST_CHUNK)), 1))
+            room //= leading[-1]
         return (*reversed(leading), *(max(length, 1) for length in self.shape(variable.dims)))
 
     @property

@@ -9,7 +9,7 @@ import platform
 import shutil
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -81,20 +81,23 @@ class _RawChunks:
 @contextmanager
 def open_writer(path: Path, schema: Schema, overwrite: bool) -> Iterator[Writer]:
     """Lock the store at `path`, and create it, or check it and extend it."""
-    with _explained(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with locked(path):
-            if (
-                path.exists()
-                and not is_store(path)
-                and not (path.is_dir() and not any(path.iterdir()))
-            ):
+    with ExitStack() as held:
+        with _explained(path):
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            except (FileExistsError, NotADirectoryError):
+                raise InputError(
+                    f"{path.parent}: this is not a folder. Use another --out."
+                ) from None
+            held.enter_context(locked(path))
+            empty = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+            if not (empty or is_store(path)):
                 raise InputError(f"{path}: this is not an hpcva store. Move it, or use --out.")
-            if overwrite or not is_store(path):
+            if overwrite or empty:
                 _create(path, schema)
             else:
                 _extend(Store(path), schema)
-            yield Writer(path, schema)
+        yield Writer(path, schema)
 
 
 def _create(path: Path, schema: Schema) -> None:
@@ -134,7 +137,8 @@ def _extend(store: Store, schema: Schema) -> None:
         partial.unlink()
     wanted = schema.shape(schema.index)
     shape = tuple(map(max, store.done.shape, wanted))
-    if shape == store.done.shape and schema.input == store.attrs["input"]:
+    text = schema.input if shape == wanted else store.attrs["input"]
+    if shape == store.done.shape and text == store.attrs["input"]:
         return
     group = zarr.open_group(store.path, mode="r+", use_consolidated=False)
     for name in schema.results:
@@ -145,7 +149,7 @@ def _extend(store: Store, schema: Schema) -> None:
             _array(group, dim).resize((length,))
             _array(group, dim)[:] = schema.coords[dim]
     _consolidate(store.path)
-    zarr.open_group(store.path, mode="r+").attrs["input"] = schema.input
+    zarr.open_group(store.path, mode="r+").attrs["input"] = text
 
 
 def _constant(

@@ -7,6 +7,7 @@ measurements at single times, curvature, and constraints.
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import casadi
 import numpy as np
@@ -49,11 +50,10 @@ class Baseline:
             [scaled, stiffness, factor, casadi.SX.sym("multipliers", 0)],
             [factor * casadi.triu(jacobian.T @ jacobian)],
         )
+        shared: Any = {"print_time": 0, "hess_lag": hessian}
         problem = {"x": scaled, "p": stiffness, "f": casadi.sumsqr(residuals) / 2}
         self._cold, self._warm = (
-            casadi.nlpsol(
-                "rung", "ipopt", problem, {"print_time": 0, "hess_lag": hessian, "ipopt": options}
-            )
+            casadi.nlpsol("rung", "ipopt", problem, shared | {"ipopt": options})
             for options in (_COLD, _WARM)
         )
 

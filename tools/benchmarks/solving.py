@@ -61,7 +61,7 @@ def against_casadi(names: list[str], paths: int) -> Table:
             apart = (
                 np.abs(best[solver][3] - laplace.z)[static] / laplace.unknowns.sd[static]
             ).max()
-            seconds, iterations = (median(run[k] for run in each) for k in (0, 1))
+            seconds, iterations = median(run[0] for run in each), median(run[1] for run in each)
             figures = round(seconds, 2), round(iterations), round(speed, 1), best[solver][2]
             rows.append([name, solver, *figures, None if solver == "banded" else f"{apart:.0e}"])
     header = ["problem", "solver", "seconds", "iterations", "speed-up", "action", "SDs from banded"]
