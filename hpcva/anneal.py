@@ -112,8 +112,9 @@ class Annealer:
         # Within one basin the action can only rise with R_f. A fall means a leap to another, and
         # unknowns that the old basin pinned to their bounds may be stuck there: let them go.
         if rung.action < min(0.99 * last, last - 1):
-            again = self.settle(self.action.layout.inside(rung.z, 0.1), index, tick)
-            rung = replace(lowest([rung, again]), iterations=rung.iterations + again.iterations)
+            for margin in (0.01, 0.1):
+                again = self.settle(self.action.layout.inside(rung.z, margin), index, tick)
+                rung = replace(lowest([rung, again]), iterations=rung.iterations + again.iterations)
         return rung
 
     def _solve(self, index: int, start: Floats, barrier: float | None, tick: Tick) -> Rung:
