@@ -110,8 +110,9 @@ class Annealer:
         barrier = final_barrier(last)
         rung = self._solve(index, self._predict(index, recent, barrier), barrier, tick)
         # Within one basin the action can only rise with R_f. A fall means a leap to another, and
-        # unknowns that the old basin pinned to their bounds may be stuck there: let them go.
-        if rung.action < min(0.99 * last, last - 1):
+        # unknowns that the old basin pinned to their bounds may be stuck there. With little model
+        # error left, no later rung would move them: let them go now.
+        if rung.action < min(0.99 * last, last - 1) and rung.model_error < 0.1 * rung.action:
             for margin in (0.01, 0.1):
                 again = self.settle(self.action.layout.inside(rung.z, margin), index, tick)
                 rung = replace(lowest([rung, again]), iterations=rung.iterations + again.iterations)

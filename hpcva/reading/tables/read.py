@@ -128,6 +128,9 @@ def _numeric_times(column: Column, rows: list[int], style: NumberStyle) -> np.nd
             "is a date, but [time] start is a number. Make start a date too, "
             "or set [data] time to a column of numbers.",
         )
+    for cell in dict.fromkeys(chosen.cells):
+        if not is_number(cell):
+            raise chosen.error(cell, "is not a time. Every row needs one, as a plain number.")
     times = parse_numbers(column, rows, style)
     if (absent := np.flatnonzero(np.isnan(times))).size:
         raise chosen.error(chosen.cells[absent[0]], "is not a time. Every row needs one.")
