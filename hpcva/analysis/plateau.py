@@ -30,12 +30,12 @@ def plateau_start(action: Floats, stiffness: Floats) -> int | None:
 def minima(action: Floats, places: Floats) -> list[list[int]]:
     """The paths, grouped by minimum, lowest first. Paths without an action are left out.
 
-    Two are at one minimum if their actions agree to 0.1%, and their `places` (path, k) to within 1.
+    Two are at one minimum if their actions agree to 0.1% or 0.001, and their `places` (path, k) to within 1.
     """
     groups: list[list[int]] = []
     for path in np.argsort(action, kind="stable")[: np.isfinite(action).sum()].tolist():
         for group in reversed(groups):
-            level = action[path] <= (1 + _SAME_MINIMUM) * action[group[0]] + _NOTHING
+            level = action[path] <= action[group[0]] + _SAME_MINIMUM * max(action[group[0]], 1)
             if level and (np.abs(places[path] - places[group[0]]) <= 1).all():
                 group.append(path)
                 break

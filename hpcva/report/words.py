@@ -35,7 +35,8 @@ def of_anneal(summary: Summary) -> Iterator[Remark]:
     yield from _doubts(summary)
     yield from _determined(summary)
     yield from _ladder(summary)
-    yield from _fit(summary["fit"]["series"])
+    wide = "sigma overstates the noise, as it does for noiseless data. Intervals err wide"
+    yield from _fit(summary, "sigma too large", wide)
     for name, of in summary["varying"].items():
         stretches = [
             first if first == last else f"{first} to {last}" for first, last in of["uninformed"]
@@ -198,6 +199,8 @@ def _doubts(summary: Summary) -> Iterator[Remark]:
             "out such fast rates.",
             True,
         )
+    narrow = "the model misses something, or sigma is too small. Intervals are too narrow"
+    yield from _fit(summary, "sigma too small", narrow)
     if free := [name for name, fit in summary["fit"]["series"].items() if fit["ratio"] is None]:
         yield Remark(
             f"The fit can pass through every point of {_listed(free)}, so nothing checks it. If "
@@ -249,27 +252,11 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
             yield Remark(f"{count} of {total} rungs did not converge: they {status.advice}.", True)
 
 
-def _fit(series: Summary) -> Iterator[Remark]:
-    for verdict, upshot in [
-        (
-            "sigma too small",
-            "the model misses something, or sigma is too small. Intervals are too narrow",
-        ),
-        (
-            "sigma too large",
-            "sigma overstates the noise, as it does for noiseless data. Intervals err wide",
-        ),
-    ]:
-        off = [
-            f"{name} ({fit['ratio']:.2g})"
-            for name, fit in series.items()
-            if fit["verdict"] == verdict
-        ]
-        if off:
-            yield Remark(
-                f"Residuals over sigma should be near 1, but are not for {_listed(off)}: {upshot}.",
-                True,
-            )
+def _fit(summary: Summary, verdict: str, upshot: str) -> Iterator[Remark]:
+    series = summary["fit"]["series"].items()
+    if off := [f"{name} ({fit['ratio']:.2g})" for name, fit in series if fit["verdict"] == verdict]:
+        ratios = f"Residuals over sigma should be near 1, but are not for {_listed(off)}"
+        yield Remark(f"{ratios}: {upshot}.", True)
 
 
 def _unfinished(summary: Summary) -> Iterator[Remark]:
