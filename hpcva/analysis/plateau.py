@@ -30,7 +30,8 @@ def plateau_start(action: Floats, stiffness: Floats) -> int | None:
 def minima(action: Floats, places: Floats) -> list[list[int]]:
     """The paths, grouped by minimum, lowest first. Paths without an action are left out.
 
-    Two are at one minimum if their actions agree to 0.1% or 0.001, and their `places` (path, k) to within 1.
+    Two are at one minimum if their actions agree to 0.1% or to 0.001, and their `places`
+    (path, k) to within 1.
     """
     groups: list[list[int]] = []
     for path in np.argsort(action, kind="stable")[: np.isfinite(action).sum()].tolist():

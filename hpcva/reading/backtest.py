@@ -29,7 +29,7 @@ def read_backtest(document: Section, setup: Setup, observed: Floats) -> Backtest
     )
     section.duration("horizon")
     horizon = grid.read_steps(section, "horizon", 0)
-    earliest = max(2, np.isnan(observed).argmin(axis=0).max())  # every series has begun
+    earliest = max(2, int(np.isnan(observed).argmin(axis=0).max()))  # every series has begun
     if not earliest <= first <= last < grid.count - horizon:
         raise section.error(
             None,
