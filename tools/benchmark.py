@@ -16,14 +16,14 @@ def main() -> None:
     from hpcva.report.table import as_markdown
 
     parts = {
+        "ranks": running.ranks,  # first: a child's peak memory counts this process's too
         "growth": solving.growth,
         "iteration": solving.iteration,
         "uncertainty": solving.uncertainty,
-        "ranks": running.ranks,
         "storing": running.storing,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["paths", *parts], default=["paths", *parts])
+    parser.add_argument("--only", nargs="+", choices=[*parts, "paths"], default=[*parts, "paths"])
     names = list(problems.PROBLEMS)
     parser.add_argument("--problems", nargs="+", choices=names, default=names)
     parser.add_argument("--paths", type=int, default=3, help="starts for each small problem (3)")

@@ -20,7 +20,7 @@ _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
     "bound_relax_factor": 0.0,  # logarithms and powers must never see values out of bounds
-    "nlp_scaling_method": "user-scaling",
+    "nlp_scaling_method": "none",
     "mumps_pivot_order": 0,  # AMD: the fastest here, and deterministic
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -65,11 +65,12 @@ class IpoptSolver:
     def minimise(
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
     ) -> Solution:
-        layout = self._action.layout
+        layout, scaling = self._action.layout, self._scaling
         watch = Watch(self._box, self._scaling, cold=barrier is None)
         rung = _Rung(self._action, self._hessian, stiffness, watch, tick)
-        problem = cyipopt.Problem(layout.size, 0, rung, layout.lower, layout.upper)
-        problem.set_problem_scaling(1.0, self._scaling)
+        problem = cyipopt.Problem(
+            layout.size, 0, rung, layout.lower * scaling, layout.upper * scaling
+        )
         if barrier is None:
             first = first_barrier(self._action.evaluate(start, stiffness).value, layout.size)
             if not np.isfinite(first):
@@ -77,12 +78,12 @@ class IpoptSolver:
             options, multipliers = _COLD | {"mu_init": first} | self._options, {}
         else:
             options = self._options | _WARM | {"mu_init": barrier, "mu_target": barrier}
-            lower, upper = barrier / self._box.slack(start)
+            lower, upper = barrier / (self._box.slack(start) * scaling[self._box.free])
             multipliers = {"zl": self._box.embed(lower), "zu": self._box.embed(upper)}
         for name, value in options.items():
             problem.add_option(name, value)
         try:
-            z, info = problem.solve(start, **multipliers)
+            scaled, info = problem.solve(start * scaling, **multipliers)
         finally:
             problem.close()
         if rung.error is not None:
@@ -92,7 +93,9 @@ class IpoptSolver:
         if info["status"] not in _STATUS:
             raise RuntimeError(f"Ipopt: {info['status_msg'].decode()}")
         status = _STATUS[info["status"]] if watch.status is None else watch.status
-        return Solution(z if watch.best is None else watch.best.z, status, rung.iterations)
+        return Solution(
+            scaled / scaling if watch.best is None else watch.best.z, status, rung.iterations
+        )
 
 
 def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:
@@ -113,7 +116,10 @@ def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Rung:
-    """The callbacks of one solve."""
+    """The callbacks of one solve, in unknowns scaled by their ranges.
+
+    Ipopt could scale them itself, but version 3.11 then misreads a warm start's multipliers.
+    """
 
     def __init__(
         self,
@@ -125,27 +131,29 @@ class _Rung:
     ) -> None:
         self._action, self._hessian, self._stiffness = action, hessian, stiffness
         self.watch, self._tick = watch, tick
+        self._entry_scaling = 1 / (watch.scaling[hessian.rows] * watch.scaling[hessian.columns])
         self._latest: Linearisation | None = None
         self.error: BaseException | None = None
         self.iterations = 0
 
     @_recorded
-    def objective(self, z: Floats) -> float:
-        return self._action.evaluate(z, self._stiffness).value
+    def objective(self, scaled: Floats) -> float:
+        return self._action.evaluate(scaled / self.watch.scaling, self._stiffness).value
 
     @_recorded
-    def gradient(self, z: Floats) -> Floats:
-        return self._at(z).gradient
+    def gradient(self, scaled: Floats) -> Floats:
+        return self._at(scaled).gradient / self.watch.scaling
 
     def hessianstructure(self) -> tuple[Indices, Indices]:
         return self._hessian.rows, self._hessian.columns
 
     @_recorded
-    def hessian(self, z: Floats, _multipliers: Floats, factor: float) -> Floats:
-        entries = self._hessian.assemble(self._at(z).hessian(self._action.exact))
+    def hessian(self, scaled: Floats, _multipliers: Floats, factor: float) -> Floats:
+        entries = self._hessian.assemble(self._at(scaled).hessian(self._action.exact))
         if not np.isfinite(entries).all():  # MUMPS can crash on these
             raise FloatingPointError("the Hessian is not finite")
-        entries[self._hessian.diagonal] += self.watch.damping * self.watch.scaling**2
+        entries = entries * self._entry_scaling
+        entries[self._hessian.diagonal] += self.watch.damping
         return factor * entries
 
     @_recorded
@@ -157,7 +165,8 @@ class _Rung:
             self.watch.note(self._latest, barrier, length, int(trials))
         return self.watch.status is None
 
-    def _at(self, z: Floats) -> Linearisation:
+    def _at(self, scaled: Floats) -> Linearisation:
+        z = scaled / self.watch.scaling
         if self._latest is None or not np.array_equal(z, self._latest.z):
-            self._latest = self._action.linearise(z.copy(), self._stiffness)
+            self._latest = self._action.linearise(z, self._stiffness)
         return self._latest

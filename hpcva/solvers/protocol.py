@@ -64,7 +64,7 @@ def final_barrier(action: float) -> float:
 
 
 def tolerance(action: float) -> float:
-    """A change in the action that is not worth a step."""
+    """A change in the action that does not matter."""
     return 1e-3 * _unit(action)
 
 
@@ -73,9 +73,9 @@ def negligible(decrement: float, growth: float, action: float) -> bool:
 
     `decrement` is its squared length in SDs, and `growth` the largest relative increase in a
     distance to a bound. An unknown that leaves a bound starts with tiny steps, which only their
-    growth gives away.
+    growth gives away. The step is still taken, and leaves a small part of its own length to go.
     """
-    return decrement < tolerance(action) and growth < 1
+    return decrement < 0.03 * _unit(action) and growth < 10
 
 
 def first_barrier(action: float, unknowns: int) -> float:

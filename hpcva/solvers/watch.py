@@ -46,7 +46,9 @@ class Watch:
             float(((step * self.scaling[self._box.free]) ** 2).sum()), 1e-300
         )
 
-        if negligible(decrement, (SIDES * step / slack).max(), before.value):
+        # A full Newton step gains half its decrement. If this one did not, more is left to gain.
+        gained = before.value - after.value > decrement / 2.5 - tolerance(before.value)
+        if gained and negligible(decrement, (SIDES * step / slack).max(), before.value):
             if self.damping < curvature / 2:
                 self.status = Status.CONVERGED
             elif self._retries == _RETRIES:

@@ -1,12 +1,13 @@
 """How long a path takes, how that grows, and where an iteration's time goes."""
 
-import resource
+import re
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from multiprocessing import get_context
+from pathlib import Path
 from statistics import median
 from typing import Any
 from unittest import mock
@@ -68,15 +69,18 @@ def against_casadi(names: list[str], paths: int) -> Table:
     return Table("One path: medians, and the lowest action", header, rows)
 
 
+def _megabytes(field: str) -> float:
+    """This process's memory: now (VmRSS), or at its peak (VmHWM)."""
+    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
 def _cost(name: str, solver: str) -> tuple[float, float]:
     """In a new process: seconds for each iteration, and megabytes above the loaded libraries."""
-    one_path(annealer_of("lorenz_10", solver))
+    annealer_of("lorenz_10", solver)  # loads the libraries
     inputs = problem(name, solver)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = _megabytes("VmRSS")
     seconds, iterations, _, _ = one_path(Annealer(inputs.setup, inputs.data))
-    return seconds / iterations, (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    ) / 1024
+    return seconds / iterations, _megabytes("VmHWM") - before
 
 
 def growth() -> Table:
