@@ -107,7 +107,9 @@ class Linearisation(Evaluation):
             self._action.terms, self._action.kept, self.weights, self.residuals, self.jacobians,
             strict=True,
         ):  # fmt: skip
-            blocks = jacobian.mT @ (weight * jacobian)
+            weighted = weight * jacobian
+            single = jacobian.shape[1] == 1  # matmul is slow on many tiny outer products
+            blocks = jacobian.mT * weighted if single else jacobian.mT @ weighted
             if exact and not term.linear:
                 blocks += term.bend(self.z, weight * residuals)
             entries.append(blocks.reshape(len(blocks), -1).take(kept, axis=1))

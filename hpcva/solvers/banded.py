@@ -105,7 +105,7 @@ class BandedSolver:
             if not np.isfinite(at.value + at.gradient.sum()):
                 raise FloatingPointError("the action or its gradient is not finite")
             goal = final_barrier(at.value)
-            barrier = barrier or first_barrier(at.value, len(box.free))
+            barrier = barrier or first_barrier(at.value, slack.shape[1])
             dual = barrier / slack if dual is None else dual
             factor, damping = self._factorise(at, (dual / slack).sum(axis=0), damping / 10)
             newton = _Newton(box, at, slack, dual, factor)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcva.action.layout import Layout
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 
 SIDES = np.array([[1.0], [-1.0]])  # how a step changes the slack to the lower and the upper bound
 
@@ -12,9 +12,12 @@ class Box:
     """Arrays of shape (2, free unknowns) have a row for the lower bounds and one for the upper."""
 
     def __init__(self, layout: Layout) -> None:
-        self.free = np.flatnonzero(layout.free)
+        # Where it will do, a slice saves a copy at every use.
+        self.free: slice | Indices = (
+            slice(None) if layout.free.all() else np.flatnonzero(layout.free)
+        )
         self._size = layout.size
-        self._bounds = np.stack([layout.lower, layout.upper])[:, self.free]
+        self._bounds = np.stack([layout.lower, layout.upper])[:, self.free].copy()
         self._inside = np.nextafter(self._bounds, self._bounds[::-1])
 
     def slack(self, z: Floats) -> Floats:

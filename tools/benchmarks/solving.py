@@ -41,14 +41,17 @@ def one_path(annealer: Annealer, path: int = 0) -> tuple[float, int, float, Floa
 
 
 def against_casadi(names: list[str], paths: int) -> Table:
-    """The three take turns on the same starts, so a busy spell slows them all alike."""
+    """The three take turns on the same starts, so a busy spell slows them all alike.
+
+    The slow problems get one start.
+    """
     from benchmarks.baseline import Baseline
 
     rows: list[list[Cell]] = []
     for name in names:
         inputs, ours = problem(name, "banded"), {s: annealer_of(name, s) for s in SOLVERS}
         baseline, runs = Baseline(inputs.setup, inputs.data), defaultdict(list)
-        for path in range(paths if inputs.setup.size < 8_000 else 1):
+        for path in range(paths if inputs.setup.size < 8_000 and name != "exp_ii" else 1):
             runs["casadi"].append(baseline.anneal(ours["banded"].start(path)))
             for solver, annealer in ours.items():
                 runs[solver].append(one_path(annealer, path))
