@@ -26,7 +26,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*parts, "paths"], default=[*parts, "paths"])
     names = list(problems.PROBLEMS)
     parser.add_argument("--problems", nargs="+", choices=names, default=names)
-    parser.add_argument("--paths", type=int, default=5, help="starts for each small problem (5)")
+    parser.add_argument("--paths", type=int, default=3, help="starts for each small problem (3)")
     options = parser.parse_args()
     parts["paths"] = lambda: solving.against_casadi(options.problems, options.paths)
     for part in options.only:
