@@ -13,7 +13,15 @@ from hpcva.action.action import Action, Evaluation, Linearisation
 from hpcva.arrays import Floats
 from hpcva.solvers.band import BorderedBand, Factor
 from hpcva.solvers.box import SIDES, Box, barrier_change
-from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier, negligible
+from hpcva.solvers.protocol import (
+    Solution,
+    Status,
+    Tick,
+    distant,
+    final_barrier,
+    first_barrier,
+    negligible,
+)
 
 _REACH = 0.995  # how much of the way to a bound one step may go
 _CENTRING_ROUNDS = 2
@@ -110,13 +118,13 @@ class BandedSolver:
             factor, damping = self._factorise(at, (dual / slack).sum(axis=0), damping / 10)
             newton = _Newton(box, at, slack, dual, factor)
 
-            distant = barrier > 3 * goal
-            barrier = max(newton.next_barrier(), goal) if distant else goal
+            centring = distant(barrier, at.value)
+            barrier = max(newton.next_barrier(), goal) if centring else goal
             gradient = box.barrier_gradient(at.gradient, slack, barrier)
             direction = newton.towards(barrier)
             decrement, growth = float(-gradient @ direction.primal), (direction.slack / slack).max()
             last = barrier == goal and negligible(decrement, growth, at.value)
-            if distant or direction.room < 0.9:
+            if centring or direction.room < 0.9:
                 direction = newton.centred(direction, barrier, gradient)
 
             slope = float(gradient @ direction.primal)

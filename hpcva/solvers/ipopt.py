@@ -66,7 +66,7 @@ class IpoptSolver:
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
     ) -> Solution:
         layout, scaling = self._action.layout, self._scaling
-        watch = Watch(self._box, self._scaling, cold=barrier is None)
+        watch = Watch(self._box, scaling, cold=barrier is None)
         rung = _Rung(self._action, self._hessian, stiffness, watch, tick)
         problem = cyipopt.Problem(
             layout.size, 0, rung, layout.lower * scaling, layout.upper * scaling

@@ -63,6 +63,11 @@ def final_barrier(action: float) -> float:
     return 1e-6 * _unit(action)
 
 
+def distant(barrier: float, action: float) -> bool:
+    """Whether a barrier parameter has still to come down to the final one."""
+    return barrier > 3 * final_barrier(action)
+
+
 def tolerance(action: float) -> float:
     """A change in the action that does not matter."""
     return 1e-3 * _unit(action)

@@ -7,7 +7,7 @@ directions are not minimised either. Damping the Hessian shortens the flat ones 
 from hpcva.action.action import Linearisation
 from hpcva.arrays import Floats
 from hpcva.solvers.box import SIDES, Box
-from hpcva.solvers.protocol import Status, final_barrier, negligible, tolerance
+from hpcva.solvers.protocol import Status, distant, negligible, tolerance
 
 _STUCK = 3  # trial points in one line search
 _RETRIES = 3  # without damping, after a damped step was negligible
@@ -32,7 +32,7 @@ class Watch:
     def note(self, after: Linearisation, barrier: float, length: float, trials: int) -> None:
         """Take in an iterate, reached by `length` of a Newton step after so many trial points."""
         before, best, self._previous = self._previous, self.best, after
-        centring = self._cold and barrier > 3 * final_barrier(after.value)
+        centring = self._cold and distant(barrier, after.value)
         if best is None or after.value < best.value + tolerance(best.value):
             self.best = after
         if before is None or best is None or before is after or centring:
