@@ -1,6 +1,8 @@
 """The errors that reach a user as one message rather than as a traceback."""
 
 import difflib
+import errno
+import socket
 import traceback
 from collections.abc import Iterable
 
@@ -28,8 +30,16 @@ class Stopped(HpcvaError):
         return f"Stopped early by {self.args[0]}. {_RESUME}."
 
 
-def unexpected(error: BaseException, rank: int) -> HpcvaError:
-    """One line about an exception that is not the user's doing."""
+def explained(error: BaseException, rank: int) -> HpcvaError:
+    """Any exception, as one line for the user."""
+    if isinstance(error, HpcvaError):
+        return error
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        detail = f" ({error})" if str(error) else ""
+        return HpcvaError(
+            f"rank {rank} on {socket.gethostname()} ran out of memory{detail}. Ask for more "
+            f"memory or start fewer ranks on a node: hpcva check says what a rank needs. {_RESUME}."
+        )
     place = traceback.extract_tb(error.__traceback__)[-1]
     return HpcvaError(
         f"rank {rank} failed with {type(error).__name__}: {error} (in {place.name}, "

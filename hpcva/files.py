@@ -7,7 +7,7 @@ from pathlib import Path
 from hpcva.errors import HpcvaError, InputError
 
 
-def write_file(path: Path, content: str | bytes) -> None:
+def write_file(path: Path, content: str | bytes, flag: str = "--out") -> None:
     raw = content.encode(errors="replace") if isinstance(content, str) else content
     partial = path.with_name(f".{path.name}.{os.getpid()}") if path.name else path
     try:
@@ -22,7 +22,7 @@ def write_file(path: Path, content: str | bytes) -> None:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise HpcvaError(
-            f"{path}: cannot write it: {error.strerror}. Choose another place with --out."
+            f"{path}: cannot write it: {error.strerror}. Choose another place with {flag}."
         ) from None
 
 

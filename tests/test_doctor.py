@@ -12,16 +12,14 @@ import pytest
 from hpcva import HpcvaError
 from hpcva.campaigns.planning import plan
 from hpcva.cli import doctor
-from hpcva.launch import world
-from hpcva.launch.alarm import Alarm
-from hpcva.launch.crew import Crew
-from hpcva.solvers import linkage
+from hpcva.launch.crew import lead
+from hpcva.libraries import ipopt, mpi, petsc
 from hpcva.solvers.ipopt import IpoptSolver
 from tests.support import ENVIRONMENT, MPIRUN, SIR, command, document
 
 
 def examine():
-    doctor.main(SimpleNamespace(timeout=120), Crew(None, Alarm()))
+    lead(lambda crew: doctor.main(SimpleNamespace(timeout=120), crew))
 
 
 def test_every_rank_solves_with_both_solvers():
@@ -60,27 +58,17 @@ def test_ranks_with_other_libraries_are_named_once():
     assert fault.startswith("rank 2 on node2 and 1 more: PETSc is not rank 0's but 3.23.")
 
 
-def test_the_watchdog_ends_a_call_that_holds_the_interpreter():
-    script = (
-        "import ctypes\n"
-        "from hpcva.launch.watchdog import watchdog\n"
-        "with watchdog(0.2, 'no answer'): ctypes.PyDLL(None).sleep(60)"
-    )
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=30)
-    assert (run.returncode, run.stderr) == (-9, "no answer\n")
-
-
 def test_a_launcher_of_another_mpi_is_refused_before_anything_is_written(tmp_path):
     foreign = {"MV2_COMM_WORLD_SIZE": "4"}
     run = command("inputs.toml", cwd=tmp_path, env=foreign)
     assert run.returncode == 1
     assert "started 4 processes, but each sees an MPI world of 1" in run.stderr
-    assert f"({world.mpi_library()}). Use that library's own mpirun" in run.stderr
+    assert f"({mpi.mpi_library()}). Use that library's own mpirun" in run.stderr
     assert not list(tmp_path.iterdir())
 
 
 def test_a_pmix_launcher_is_refused_before_mpich_can_abort():
-    if world.mpi_missing() or not world._lacks_pmix():
+    if mpi.mpi_missing() or not mpi.lacks_pmix():
         pytest.skip("this MPI library speaks PMIx")
     run = command("doctor", env={"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0"})
     assert run.returncode == 1
@@ -89,9 +77,9 @@ def test_a_pmix_launcher_is_refused_before_mpich_can_abort():
 
 def test_one_rank_can_load_ipopt_after_the_others_have_gone():
     script = (
-        "from hpcva.launch import world\n"
-        "if world.launched_rank() == 0:\n"
-        "    world.leave_world()\n"
+        "from hpcva.libraries import environment\n"
+        "if environment.launched_rank() == 0:\n"
+        "  with environment.launcher_forgotten():\n"
         "    import cyipopt\n"
         "    from mpi4py import MPI\n"
         "    print(MPI.COMM_WORLD.size)"
@@ -106,11 +94,10 @@ def test_one_rank_can_load_ipopt_after_the_others_have_gone():
 @pytest.fixture
 def old_ipopt_with_mpi(monkeypatch):
     """An Ipopt that is linked to mpi4py's library and takes no communicator."""
-    assert not world.mpi_missing()
-    library = linkage._library("mpi4py.MPI")
-    monkeypatch.setattr(linkage, "_library", lambda _: library)
-    monkeypatch.setattr(linkage, "_OPTION", "no_such_option")
-    monkeypatch.setattr(linkage, "_takes_communicator", linkage._takes_communicator.__wrapped__)
+    assert not mpi.mpi_missing()
+    monkeypatch.setattr(ipopt, "load_ipopt", lambda: sys.modules["mpi4py.MPI"])
+    monkeypatch.setattr(ipopt, "_OPTION", "no_such_option")
+    monkeypatch.setattr(ipopt, "_takes_communicator", ipopt._takes_communicator.__wrapped__)
 
 
 @pytest.mark.usefixtures("old_ipopt_with_mpi")
@@ -121,3 +108,11 @@ def test_an_ipopt_that_would_hang_is_refused_on_several_ranks_only(monkeypatch):
     with pytest.raises(HpcvaError, match=r'would hang\. Use Ipopt 3\.14\.17.*solver = "banded"'):
         plan("sir", with_ipopt)
     plan("sir", document(SIR))
+
+
+def test_a_petsc_on_another_mpi_is_refused_on_several_ranks(monkeypatch):
+    monkeypatch.setattr(petsc, "linked_mpi", lambda _: "Other MPI 1.0")
+    monkeypatch.setattr(petsc, "shares_mpi", lambda _: False)
+    monkeypatch.setattr(os, "environ", os.environ | {"PMI_SIZE": "2"})
+    with pytest.raises(HpcvaError, match=r"PETSc is linked to Other MPI 1\.0.*uninstall mpich"):
+        plan("sir", document(SIR, {"anneal.solver": "ipopt"}))

@@ -5,11 +5,12 @@
 #   PYTHON             the interpreter to build on (python3)
 #   PKG_CONFIG_PATH    the folder that holds a site's ipopt.pc
 #   PETSC_DIR          a site's PETSc, 3.23.5 or later
+#   VENV               where the environment goes, as a full path (.venv)
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 PYTHON=${PYTHON:-python3}
-venv=$PWD/.venv
+venv=${VENV:-$PWD/.venv}
 stamp=$venv/set-up
 
 say() { printf 'setup: %s\n' "$*" >&2; }
@@ -19,7 +20,7 @@ pip_install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-
 installed() {
     "$venv/bin/python" -c 'import importlib.metadata as m, sys; m.version(sys.argv[1])' "$1" 2>/dev/null
 }
-fingerprint() { { pwd -P; cat pyproject.toml tools/setup.sh; find .venv/bin -name mpirun; } | cksum; }
+fingerprint() { { pwd -P; cat pyproject.toml tools/setup.sh; find "$venv/bin" -name mpirun; } | cksum; }
 
 # cyipopt is found rather than imported, since an Ipopt may start MPI when it is loaded.
 up_to_date() {
@@ -66,7 +67,7 @@ environment() {
     "$venv/bin/python" -m pip --version &>/dev/null && return
     "$PYTHON" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         fail "$PYTHON is missing or older than 3.11. Name another, as in PYTHON=python3.12 tools/setup.sh."
-    say "making .venv"
+    say "making ${VENV:-.venv}"
     "$PYTHON" -m venv "$venv"
 }
 
@@ -105,7 +106,7 @@ mpi() {
     if ! have mpirun && ! have mpiexec && ! have srun; then
         say "installing MPICH, as this machine has no MPI"
         pip_install mpich
-    elif "$venv/bin/python" -c 'from hpcva.launch import world; exit(not world.mpi_missing())'; then
+    elif "$venv/bin/python" -c 'from hpcva.libraries import mpi; exit(not mpi.mpi_missing())'; then
         fail "there is a launcher, but no MPI library loads. Load your site's MPI module, or if" \
             "there is none, run .venv/bin/pip install mpich. Then run this again."
     elif [[ $(command -v mpirun) -ef /usr/bin/mpirun && $(mpirun --version 2>&1) == *"Open MPI"* ]]; then
@@ -130,4 +131,4 @@ pip_install --editable '.[ipopt,test]'
 mpi
 "$venv/bin/python" -m hpcva doctor >&2
 fingerprint >"$stamp"
-say "ready. To use it: source .venv/bin/activate"
+say "ready. To use it: source ${VENV:-.venv}/bin/activate"

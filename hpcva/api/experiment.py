@@ -94,12 +94,7 @@ def run(
     """
     if not isinstance(experiment, Experiment):
         raise InputError("run takes an Experiment. Make one with hpcva.load or hpcva.build.")
-
-    def job(crew: Crew) -> Result:
-        crew.alarm.allow(walltime)
-        return Result(*run_on(crew, [experiment], Path(out), overwrite))
-
-    return lead(job)
+    return lead(lambda crew: Result(*run_on(crew, [experiment], Path(out), overwrite)), walltime)
 
 
 def run_on(crew: Crew, experiments: Sequence[Experiment], out: Path, overwrite: bool) -> list[Path]:

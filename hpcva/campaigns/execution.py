@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from hpcva.campaigns.campaign import Campaign, Index
-from hpcva.errors import HpcvaError
+from hpcva.errors import HpcvaError, Stopped
 from hpcva.launch.crew import Crew
 from hpcva.launch.progress import Progress
 from hpcva.launch.tasks import Batch, Task
@@ -39,6 +39,7 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
         def receive(batch: Batch) -> None:
             path, (*outer, inner) = batch.key
             writers[path].write((*outer, inner + batch.offset), batch.results)
+            crew.status.record(Stopped.exit_status)
             progress.advance(len(batch.results))
 
         tasks = (

@@ -4,9 +4,11 @@ Start it as you would start a job, with the same launcher. Exit status 1 means a
 """
 
 import argparse
+import logging
 import platform
 import socket
 import sys
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,15 +22,18 @@ from threadpoolctl import threadpool_info
 
 from hpcva import __version__
 from hpcva.anneal import Annealer
-from hpcva.cli.options import parse_walltime
+from hpcva.api.experiment import build, run_on
+from hpcva.cli.limits import add_timeout
 from hpcva.errors import HpcvaError
 from hpcva.launch.crew import Crew
 from hpcva.launch.tasks import Task
-from hpcva.launch.watchdog import watchdog
-from hpcva.launch.world import launched_rank, mpi_library
+from hpcva.libraries.environment import launched_rank
+from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_hazard, ipopt_missing, load_ipopt
+from hpcva.libraries.mpi import linked_mpi, mpi_library
+from hpcva.libraries.petsc import load_petsc
+from hpcva.libraries.watchdog import watchdog
 from hpcva.reading.document import read_document
 from hpcva.reading.inputs import read_inputs
-from hpcva.solvers.choice import IPOPT_REMEDY, ipopt_hazard, ipopt_missing
 from hpcva.solvers.protocol import Status, Tick
 
 _RATE, _TOLERANCE = 0.5, 1e-4
@@ -55,13 +60,7 @@ class Findings:
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--timeout",
-        type=parse_walltime,
-        default=120.0,
-        metavar="TIME",
-        help="give up on ranks that have not answered by then (120 seconds)",
-    )
+    add_timeout(parser)
 
 
 def main(options: argparse.Namespace, crew: Crew) -> None:
@@ -71,7 +70,8 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
         "--timeout. Otherwise a library hangs: run hpcva doctor in one process, then on one node, "
         "to tell the solvers from MPI and the network."
     )
-    with watchdog(options.timeout, silence):
+    with watchdog((options.timeout, silence)):
+        _small_run(crew)
         tasks = [Task(number, partial(_examine, crew.size)) for number in range(crew.size)]
         crew.run(tasks, lambda batch: found.extend(batch.results))
     found.sort(key=lambda findings: findings.rank)
@@ -79,6 +79,22 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
     if faults := _faults(found):
         raise HpcvaError("\n".join(faults))
     print("All is well.")
+
+
+def _small_run(crew: Crew) -> None:
+    """A real run, into a store that is thrown away.
+
+    With one task, one rank starts its libraries while the others sleep. A library that waits for
+    all ranks hangs here, as it would in a job.
+    """
+    solver = "banded" if ipopt_missing() or (crew.size > 1 and ipopt_hazard()) else "ipopt"
+    experiment = build(_DECAY | {"anneal": {"beta_max": 0, "paths": 1, "solver": solver}})
+    logging.disable(logging.INFO)
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            run_on(crew, [experiment], Path(folder), overwrite=False)
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _examine(ranks: int, tick: Tick) -> Iterator[Findings]:
@@ -139,16 +155,16 @@ def _libraries() -> dict[str, str]:
 
 def _ipopt_and_petsc() -> dict[str, str]:
     import cyipopt
-    from petsc4py import PETSc
-
-    from hpcva.solvers.linkage import linked_mpi
 
     ipopt = f"{_dotted(cyipopt.IPOPT_VERSION)}, through cyipopt {cyipopt.__version__}"
     if hazard := ipopt_hazard():
         ipopt += f"\nfor one process only: {hazard}"
-    elif name := linked_mpi():
+    elif name := linked_mpi(load_ipopt()):
         ipopt += f"\nlinked to {name}; each solve is kept to its own rank"
-    petsc = f"{_dotted(PETSc.Sys.getVersion())}, through petsc4py {metadata.version('petsc4py')}"
+    version = _dotted(load_petsc().Sys.getVersion())
+    petsc = f"{version}, through petsc4py {metadata.version('petsc4py')}"
+    if name := linked_mpi(load_petsc()):
+        petsc += f"\nlinked to {name}; each rank starts it alone"
     return {"Ipopt": ipopt, "PETSc": petsc}
 
 

@@ -3,15 +3,19 @@
 import argparse
 import os
 import sys
+import time
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
 from hpcva import __version__
-from hpcva.errors import HpcvaError, InputError, suggest, unexpected
+from hpcva.cli.limits import read_limits
+from hpcva.errors import HpcvaError, InputError, explained, suggest
 from hpcva.launch.crew import Crew, lead
-from hpcva.launch.world import launched_rank, leave_world
+from hpcva.libraries.environment import launched_rank, launcher_forgotten
+from hpcva.libraries.watchdog import PYTHON_LIBRARIES, job_deadline, starting
 
 COMMANDS = {
     "run": "anneal, study or backtest each input (the word may be left out)",
@@ -37,10 +41,10 @@ def dispatch(argv: Sequence[str]) -> int:
     command, *rest = argv if argv and argv[0] in COMMANDS else ("run", *argv)
     try:
         if command in _PARALLEL:
-            lead(lambda crew: _perform(command, rest, crew))
+            _in_parallel(command, rest)
         elif launched_rank() == 0:
-            leave_world()
-            _perform(command, rest)
+            with launcher_forgotten():  # the other ranks have gone
+                _perform(command, rest)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:  # the reader, such as head, has had enough
@@ -48,17 +52,28 @@ def dispatch(argv: Sequence[str]) -> int:
     except Exception as error:
         if not isinstance(error, HpcvaError) and os.environ.get("HPCVA_DEBUG"):
             raise
-        failure = error if isinstance(error, HpcvaError) else unexpected(error, 0)
+        failure = explained(error, 0)
         if launched_rank() == 0:
             print(failure, file=sys.stderr)
         return failure.exit_status
     return 0
 
 
+def _in_parallel(command: str, argv: Sequence[str]) -> None:
+    limits = read_limits(argv)
+    job = partial(_perform, command, argv)
+    if command == "doctor":
+        with job_deadline(time.time() + limits.timeout):
+            lead(job)
+    else:
+        lead(job, limits.walltime, limits.status_file)
+
+
 def _perform(command: str, argv: Sequence[str], *crew: Crew) -> None:
     if command == "run" and argv and argv[0].isalpha() and not Path(argv[0]).exists():
         raise InputError(f"{argv[0]}: this is no command and no file. {suggest(argv[0], COMMANDS)}")
-    module = import_module(f"hpcva.cli.{command.replace('-', '_')}")
+    with starting(PYTHON_LIBRARIES):
+        module = import_module(f"hpcva.cli.{command.replace('-', '_')}")
     listing = "\n".join(f"  {name:16}{purpose}" for name, purpose in COMMANDS.items())
     parser = _Parser(
         prog="hpcva" if command == "run" else f"hpcva {command}",

@@ -7,7 +7,8 @@ import argparse
 from pathlib import Path
 
 from hpcva.api.result import Result, profile_on
-from hpcva.cli.options import add_overwrite, add_walltime
+from hpcva.cli.limits import add_limits
+from hpcva.cli.options import add_overwrite
 from hpcva.launch.crew import Crew
 
 
@@ -17,13 +18,12 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         "unknowns", nargs="*", metavar="UNKNOWN", help="by default, all static ones"
     )
     add_overwrite(parser)
-    add_walltime(parser)
+    add_limits(parser)
 
 
 def main(options: argparse.Namespace, crew: Crew) -> None:
     from hpcva.report.table import as_text
     from hpcva.report.tables import profiles
 
-    crew.alarm.allow(options.walltime)
     profile_on(crew, options.store, options.unknowns, options.overwrite)
     print(as_text(profiles(Result(options.store).summary())), end="")

@@ -8,7 +8,8 @@ import argparse
 from pathlib import Path
 
 from hpcva.api.experiment import run_on
-from hpcva.cli.options import add_inputs, add_overwrite, add_walltime, load_inputs
+from hpcva.cli.limits import add_limits
+from hpcva.cli.options import add_inputs, add_overwrite, load_inputs
 from hpcva.launch.crew import Crew
 
 
@@ -22,11 +23,10 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         help="write DIR/<input>.zarr (results)",
     )
     add_overwrite(parser)
-    add_walltime(parser)
+    add_limits(parser)
 
 
 def main(options: argparse.Namespace, crew: Crew) -> None:
-    crew.alarm.allow(options.walltime)
     with crew.alarm.interrupting():  # a large study takes a while to read
         experiments = load_inputs(options)
     for store in run_on(crew, experiments, options.out, options.overwrite):

@@ -1,10 +1,11 @@
 """Reasons to stop early: signals, a wall time, and Slurm's deadline."""
 
+import math
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -15,17 +16,22 @@ _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
 class Alarm:
-    def __init__(self) -> None:
+    def __init__(self, walltime: float | None = None) -> None:
         self._began = time.time()
         self._signal: str | None = None
         self._deadlines: dict[str, float] = {}
         if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdecimal():
-            self.allow(int(end) - self._began, "Slurm's time limit")
+            self._allow(int(end) - self._began, "Slurm's time limit")
+        if walltime is not None:
+            self._allow(walltime, "the wall time")
 
-    def allow(self, seconds: float | None, reason: str = "the wall time") -> None:
+    def _allow(self, seconds: float, reason: str) -> None:
         """Be gone `seconds` after the start: stop a tenth of that early, or at most a minute."""
-        if seconds is not None:
-            self._deadlines[reason] = self._began + seconds - min(seconds / 10, 60)
+        self._deadlines[reason] = self._began + seconds - min(seconds / 10, 60)
+
+    @property
+    def deadline(self) -> float:
+        return min(self._deadlines.values(), default=math.inf)
 
     @property
     def reason(self) -> str | None:
@@ -50,9 +56,12 @@ class Alarm:
             signal.signal(signal.SIGALRM, before)
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
+    def listening(self, heard: Callable[[], None]) -> Iterator[None]:
+        """Take signals as a reason to stop. `heard` is called at once, as a kill may follow."""
+
         def note(number: int, _frame: FrameType | None) -> None:
             self._signal = signal.Signals(number).name
+            heard()
 
         in_main = threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, note) for number in _SIGNALS if in_main}

@@ -3,16 +3,21 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from hpcva.errors import HpcvaError, Stopped, unexpected
+from hpcva.errors import Stopped, explained
 from hpcva.launch.alarm import Alarm
 from hpcva.launch.messages import Cancel, Dismiss, Halt, Idle, collect, post, wait_until
+from hpcva.launch.status import StatusFile
 from hpcva.launch.tasks import Batch, Cancelled, Task, perform
 from hpcva.launch.worker import serve
-from hpcva.launch.world import join_world
+from hpcva.libraries.environment import among_ranks, launched_rank
+from hpcva.libraries.mpi import start_mpi
+from hpcva.libraries.watchdog import job_deadline, starting
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -21,32 +26,50 @@ Value = TypeVar("Value")
 _GRACE = 8.0  # seconds that a rank may take to abandon its task
 
 
-def lead(job: Callable[["Crew"], Value]) -> Value:
+def lead(
+    job: Callable[["Crew"], Value], walltime: float | None = None, status_file: Path | None = None
+) -> Value:
     """Call this on every rank. Rank 0 runs `job` and the others work for it.
 
     Every rank returns the job's value or raises its error.
     """
-    alarm = Alarm()
-    with alarm.listening(), threadpool_limits(1):
-        comm = join_world()
+    alarm, status = Alarm(walltime), StatusFile(None if launched_rank() else status_file)
+    stopping = partial(status.record, Stopped.exit_status)
+    with alarm.listening(stopping), job_deadline(alarm.deadline), threadpool_limits(1):
+        comm = _join_world()
         if comm is None:
-            return job(Crew(None, alarm))
-        comm = comm.Dup()
-        outcome = serve(comm, alarm) if comm.rank else _run_and_dismiss(job, comm, alarm)
+            with status.kept():
+                return job(Crew(None, alarm, status))
+        outcome = serve(comm, alarm) if comm.rank else _run_and_dismiss(job, comm, alarm, status)
         comm.Free()
     if outcome.error is not None:
         raise outcome.error
     return outcome.value
 
 
-def _run_and_dismiss(job: Callable[["Crew"], Value], comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
-    crew = Crew(comm, alarm)
+def _join_world() -> "MPI.Comm | None":
+    """A communicator of all ranks, or None for a process on its own."""
+    if among_ranks():
+        start_mpi()
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == 1:
+        return None
+    with starting("MPI's network", "Can the hosts reach each other?"):
+        return mpi.COMM_WORLD.Dup()
+
+
+def _run_and_dismiss(
+    job: Callable[["Crew"], Value], comm: "MPI.Comm", alarm: Alarm, status: StatusFile
+) -> Dismiss:
+    crew = Crew(comm, alarm, status)
     try:
-        outcome = Dismiss(job(crew), None)
+        with status.kept():
+            outcome = Dismiss(job(crew), None)
     except BaseException as error:
-        outcome = Dismiss(None, error if isinstance(error, HpcvaError) else unexpected(error, 0))
-    if crew.busy:  # these ranks no longer answer
-        print(f"{outcome.error}", file=sys.stderr, flush=True)
+        outcome = Dismiss(None, explained(error, 0))
+    if crew.busy:
+        silent = ", ".join(map(str, sorted(crew.busy)))
+        print(f"{outcome.error} Ranks that no longer answer: {silent}.", file=sys.stderr, flush=True)
         comm.Abort(getattr(outcome.error, "exit_status", 1))
     post(comm, [(rank, outcome) for rank in range(1, comm.size)])
     return outcome
@@ -55,8 +78,8 @@ def _run_and_dismiss(job: Callable[["Crew"], Value], comm: "MPI.Comm", alarm: Al
 class Crew:
     """All the ranks, as rank 0 sees them."""
 
-    def __init__(self, comm: "MPI.Comm | None", alarm: Alarm) -> None:
-        self._comm, self.alarm = comm, alarm
+    def __init__(self, comm: "MPI.Comm | None", alarm: Alarm, status: StatusFile) -> None:
+        self._comm, self.alarm, self.status = comm, alarm, status
         self.size = comm.size if comm else 1
         self.busy: set[int] = set()
         self._idle = deque(range(1, self.size))

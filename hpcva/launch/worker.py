@@ -1,18 +1,20 @@
 """What every rank but the first does: carry out tasks until it is dismissed."""
 
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
-from hpcva.errors import HpcvaError, Stopped, unexpected
+from hpcva.errors import Stopped, explained
 from hpcva.launch.alarm import Alarm
 from hpcva.launch.messages import Dismiss, Halt, Idle, collect, post, wait_until
 from hpcva.launch.tasks import Cancelled, Task, perform
+from hpcva.libraries.watchdog import PYTHON_LIBRARIES, starting
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 
 def serve(comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
-    halted = False
+    halted = loaded = False
 
     def tell(message: Any) -> None:
         post(comm, [(0, message)])
@@ -31,12 +33,15 @@ def serve(comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
     while True:
         wait_until(called)
         try:
-            _, message = collect(comm) or (0, None)
+            # To unpickle the first task is to import the numerics.
+            with nullcontext() if loaded else starting(PYTHON_LIBRARIES):
+                _, message = collect(comm) or (0, None)
+            loaded = True
             if isinstance(message, Dismiss):
                 return message
             if not isinstance(message, Task):
                 continue
             perform(message, tell, poll)
         except BaseException as error:
-            tell(Halt(error if isinstance(error, HpcvaError) else unexpected(error, comm.rank)))
+            tell(Halt(explained(error, comm.rank)))
         tell(Idle())

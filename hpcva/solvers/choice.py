@@ -1,34 +1,21 @@
-"""Which solvers this installation has, and the one that a ladder asks for."""
-
-from importlib import import_module
+"""The solver that a ladder asks for."""
 
 from hpcva.action.action import Action
+from hpcva.errors import HpcvaError
+from hpcva.libraries.ipopt import ipopt_missing
 from hpcva.reading.ladder import Ladder
 from hpcva.solvers.banded import BandedSolver
 from hpcva.solvers.protocol import Solver
-
-IPOPT_REMEDY = 'Run tools/setup.sh, or pip install ".[ipopt]" in the source folder'
-
-
-def ipopt_missing() -> str | None:
-    """Why Ipopt over PETSc cannot be used, or None if it can."""
-    try:
-        import_module("hpcva.solvers.ipopt")
-    except ImportError as error:
-        return str(error)
-    return None
-
-
-def ipopt_hazard() -> str | None:
-    """Why the installed Ipopt must not run on several ranks, and the remedy; or None if it may."""
-    from hpcva.solvers.linkage import parallel_hazard
-
-    return parallel_hazard()
 
 
 def make_solver(ladder: Ladder, action: Action) -> Solver:
     if ladder.solver == "banded" or (ladder.solver is None and ipopt_missing()):
         return BandedSolver(action, ladder.max_iterations)
+    if reason := ipopt_missing():
+        raise HpcvaError(
+            f"Ipopt does not load on every rank ({reason}). Give all nodes the same modules. "
+            "hpcva doctor, started with the same launcher, names the rank."
+        )
     from hpcva.solvers.ipopt import IpoptSolver
 
     return IpoptSolver(action, ladder.max_iterations)

@@ -10,8 +10,8 @@ import numpy as np
 from hpcva.action.action import Action, Linearisation
 from hpcva.action.assembly import SparseHessian
 from hpcva.arrays import Floats, Indices
+from hpcva.libraries.ipopt import own_rank_options
 from hpcva.solvers.box import Box
-from hpcva.solvers.linkage import own_rank_options
 from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier
 from hpcva.solvers.watch import Watch
 

@@ -11,7 +11,7 @@ import xarray
 import hpcva
 from hpcva.launch.crew import lead
 from hpcva.launch.tasks import Task
-from hpcva.launch.world import launched_rank
+from hpcva.libraries.environment import launched_rank
 from tests.support import SIR, climb, inputs, keys
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -65,11 +65,10 @@ def test_tasks_are_handed_out_while_rank_0_computes():
 
         tasks = [Task(key, partial(counting, 1)) for key in range(20)]
         tasks.insert(crew.size - 1, Task("own", until_all_are_in))
-        crew.alarm.allow(30)
         crew.run(tasks, lambda batch: received.update({batch.key: batch.results[0][1]}))
         return received
 
-    ranks = lead(job)
+    ranks = lead(job, walltime=30)
     assert [key for key, rank in ranks.items() if rank == 0] == ["own"]
 
 

@@ -1,0 +1,79 @@
+"""Ipopt, whose MUMPS may be built with MPI, as Debian 13's is.
+
+Left alone, that MUMPS factorises each matrix over all ranks, and so waits for ever for ranks that
+are solving other problems. It has to be given a communicator that holds its own rank alone.
+"""
+
+import sys
+from functools import cache
+from importlib import import_module
+from types import ModuleType, SimpleNamespace
+
+from hpcva.libraries.mpi import linked_mpi, may_start_mpi, shares_mpi, start_mpi
+from hpcva.libraries.petsc import load_petsc, petsc_hazard
+
+IPOPT_REMEDY = 'Run tools/setup.sh, or pip install ".[ipopt]" in the source folder'
+_OPTION = "mumps_mpi_communicator"
+_OTHERWISE = 'or build Ipopt on a MUMPS without MPI (see docs/install.md), or use solver = "banded"'
+_NO_MEMORY = ("failed to map segment", "cannot allocate memory", "cannot map zero-fill")
+
+
+@cache
+def load_ipopt() -> ModuleType:
+    """cyipopt's extension module. Raises ImportError."""
+    with may_start_mpi("Ipopt"):
+        import_module("cyipopt")
+    return sys.modules["cyipopt.ipopt_wrapper"]
+
+
+@cache
+def ipopt_missing() -> str | None:
+    """Why Ipopt over PETSc cannot be used, or None if it can."""
+    try:
+        load_ipopt()
+        load_petsc()
+    except ImportError as error:
+        if any(words in str(error).lower() for words in _NO_MEMORY):
+            raise MemoryError(error) from None  # no reason to turn to another solver
+        return str(error)
+    return None
+
+
+def ipopt_hazard() -> str | None:
+    """Why Ipopt over PETSc cannot run on several ranks, with the remedy; or None if it can."""
+    name = linked_mpi(load_ipopt())
+    if name and not shares_mpi(load_ipopt()):
+        return (
+            f"Ipopt is linked to {name}, but mpi4py uses another MPI library, and ranks cannot "
+            f"hold both. Use Ipopt's MPI and its mpirun (pip uninstall mpich), {_OTHERWISE}."
+        )
+    if name and not _takes_communicator():
+        return (
+            f"Ipopt is linked to {name} and has no option {_OPTION}, so solves on several ranks "
+            f"would hang. Use Ipopt 3.14.17 or later, {_OTHERWISE}."
+        )
+    return petsc_hazard()
+
+
+def own_rank_options() -> dict[str, int]:
+    """The options that keep MUMPS to this process."""
+    if not shares_mpi(load_ipopt()):
+        return {}
+    from mpi4py import MPI
+
+    start_mpi()  # Ipopt does so when it is loaded, unless it was built not to
+    return {_OPTION: MPI.COMM_SELF.py2f()} if _takes_communicator() else {}
+
+
+@cache
+def _takes_communicator() -> bool:
+    import cyipopt
+
+    problem = cyipopt.Problem(1, 0, SimpleNamespace(objective=sum, gradient=abs))
+    try:
+        problem.add_option(_OPTION, 0)
+    except TypeError:
+        return False
+    finally:
+        problem.close()
+    return True
