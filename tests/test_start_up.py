@@ -110,8 +110,8 @@ def test_a_command_at_the_shell_of_an_interactive_step_is_alone(monkeypatch, var
     assert environment.among_ranks() is several
 
 
-@pytest.mark.parametrize(("variables", "status"), [({}, "0\n"), ({"SLURM_JOB_END_TIME": "1"}, "75\n")])
-def test_a_run_at_that_shell_keeps_its_deadline_and_its_status(tmp_path, variables, status):
+@pytest.mark.parametrize(("variables", "status"), [({}, 0), ({"SLURM_JOB_END_TIME": "1"}, 75)])
+def test_a_run_at_that_shell_goes_ahead_and_keeps_its_deadline(tmp_path, variables, status):
     sir = write_input(tmp_path / "sir.toml", SIR, {"anneal": {"solver": "ipopt", "beta_max": 2}})
-    run = command(sir, "--status-file", "status", cwd=tmp_path, env=SHELL | variables)
-    assert f"{run.returncode}\n" == (tmp_path / "status").read_text() == status, run.stderr
+    run = command(sir, cwd=tmp_path, env=SHELL | variables)
+    assert run.returncode == status, run.stderr

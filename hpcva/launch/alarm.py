@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -56,12 +56,9 @@ class Alarm:
             signal.signal(signal.SIGALRM, before)
 
     @contextmanager
-    def listening(self, heard: Callable[[], None]) -> Iterator[None]:
-        """Take signals as a reason to stop. `heard` is called at once, as a kill may follow."""
-
+    def listening(self) -> Iterator[None]:
         def note(number: int, _frame: FrameType | None) -> None:
             self._signal = signal.Signals(number).name
-            heard()
 
         in_main = threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, note) for number in _SIGNALS if in_main}

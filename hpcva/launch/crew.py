@@ -3,7 +3,6 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -34,8 +33,7 @@ def lead(
     Every rank returns the job's value or raises its error.
     """
     alarm, status = Alarm(walltime), StatusFile(None if launched_rank() else status_file)
-    stopping = partial(status.record, Stopped.exit_status)
-    with alarm.listening(stopping), job_deadline(alarm.deadline), threadpool_limits(1):
+    with alarm.listening(), job_deadline(alarm.deadline), threadpool_limits(1):
         comm = _join_world()
         if comm is None:
             with status.kept():

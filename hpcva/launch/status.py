@@ -4,11 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from hpcva.errors import Stopped
 from hpcva.files import write_file
 
 
 class StatusFile:
-    """Holds the status that the run deserves if it ends now, however it ends."""
+    """Holds 75 once the run has stored something new, and its true status once it is over.
+
+    A stop that gained nothing writes nothing. A launcher also stops the other ranks when one
+    crashes, and a job that always crashes must not keep coming back.
+    """
 
     def __init__(self, path: Path | None = None) -> None:
         self._path = path
@@ -25,9 +30,7 @@ class StatusFile:
         try:
             yield
         except BaseException as error:
-            self.record(getattr(error, "exit_status", 1))
+            if not isinstance(error, Stopped):
+                self.record(getattr(error, "exit_status", 1))
             raise
-        else:
-            self.record(0)
-        finally:
-            self._path = None  # a late signal changes nothing
+        self.record(0)
