@@ -10,7 +10,9 @@ def main() -> None:
     for library in ("OMP", "OPENBLAS", "MKL", "BLIS"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     from hpcva.cli.main import dispatch
+    from hpcva.cli.streams import spell_what_cannot_be_written
 
+    spell_what_cannot_be_written()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("hpcva").setLevel(logging.INFO)
     sys.exit(dispatch(sys.argv[1:]))

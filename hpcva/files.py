@@ -7,6 +7,15 @@ from pathlib import Path
 from hpcva.errors import HpcvaError, InputError
 
 
+def nameable(text: str) -> str:
+    """Text as part of a path. What the locale cannot write is taken as a name in UTF-8."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return os.fsdecode(text.encode(errors="replace"))
+    return text
+
+
 def write_file(path: Path, content: str | bytes, flag: str = "--out") -> None:
     raw = content.encode(errors="replace") if isinstance(content, str) else content
     partial = path.with_name(f".{path.name}.{os.getpid()}") if path.name else path

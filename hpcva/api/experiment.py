@@ -11,6 +11,7 @@ from hpcva.api.result import Result
 from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import Plan, note_fallbacks, plan
 from hpcva.errors import InputError
+from hpcva.files import nameable
 from hpcva.launch.crew import Crew, lead
 from hpcva.reading.document import override, parse_key, read_document
 from hpcva.reading.section import Origin
@@ -99,7 +100,9 @@ def run(
 
 def run_on(crew: Crew, experiments: Sequence[Experiment], out: Path, overwrite: bool) -> list[Path]:
     """What rank 0 does for `run`, and for the command with its several inputs."""
-    plans = {out / f"{experiment.name}.zarr": experiment._plan for experiment in experiments}
+    plans = {
+        out / nameable(f"{experiment.name}.zarr"): experiment._plan for experiment in experiments
+    }
     if len(plans) < len(experiments):
         names = [experiment.name for experiment in experiments]
         name = max(names, key=names.count)

@@ -10,6 +10,7 @@ from pathlib import Path
 from hpcva.api.experiment import run_on
 from hpcva.cli.limits import add_limits
 from hpcva.cli.options import add_inputs, add_overwrite, load_inputs
+from hpcva.cli.streams import print_path
 from hpcva.launch.crew import Crew
 
 
@@ -30,4 +31,4 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
     with crew.alarm.interrupting():  # a large study takes a while to read
         experiments = load_inputs(options)
     for store in run_on(crew, experiments, options.out, options.overwrite):
-        print(store)
+        print_path(store)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from hpcva.cli.options import add_inputs, add_overwrite, load_inputs
+from hpcva.cli.streams import print_file
 from hpcva.errors import InputError
 from hpcva.files import write_new_files
 from hpcva.report.table import Table, as_csv
@@ -28,4 +29,4 @@ def main(options: argparse.Namespace) -> None:
     if options.out:
         write_new_files({options.out: text}, options.overwrite)
     else:
-        print(text, end="")
+        print_file(text)

@@ -14,6 +14,7 @@ import numpy as np
 import tomli_w
 
 from hpcva.errors import InputError, suggest
+from hpcva.files import nameable
 from hpcva.reading.section import Key, Origin, Section
 
 MAX_BYTES = 2_000_000
@@ -73,7 +74,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 def locate(section: Section, key: str) -> Path:
     """The path that a key names, relative to the file that holds the key."""
-    text = section.text(key)
+    text = nameable(section.text(key))
     if "\0" in text:
         raise section.error(key, "a path cannot hold a null character. Remove it.")
     if text.startswith(f"${DATA_FOLDER}/"):

@@ -15,7 +15,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from hpcva.files import write_file
+from hpcva.files import nameable, write_file
 from hpcva.report import style, tables
 from hpcva.report.chapter import Chapter
 from hpcva.report.table import FORMATS, Table, as_csv, as_text
@@ -83,6 +83,7 @@ def file_stems(chapters: Sequence[Chapter]) -> list[str]:
     stems = [
         re.sub(r"[^\w-]+", "_", chapter.name).strip("_-")[-80:] or "result" for chapter in chapters
     ]
+    stems = list(map(nameable, stems))
     return [stem if stems.count(stem) == 1 else f"{stem}_{i + 1}" for i, stem in enumerate(stems)]
 
 

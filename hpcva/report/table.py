@@ -6,18 +6,9 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from hpcva.report import latex
+
 Cell = str | int | float | None
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "β": r"$\beta$",
-}
 
 
 @dataclass(frozen=True)
@@ -58,10 +49,7 @@ def as_markdown(table: Table) -> str:
 
 
 def as_latex(table: Table) -> str:
-    escapes = str.maketrans(_LATEX)
-    head, *body = (
-        " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table.lines
-    )
+    head, *body = (" & ".join(map(latex.escape, row)) + r" \\" for row in table.lines)
     begin = rf"\begin{{tabular}}{{{'l' * len(table.header)}}}"
     return _joined([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
 
