@@ -11,7 +11,7 @@ import os
 def main() -> None:
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    from benchmarks import problems, running, solving
+    from benchmarks import memory, problems, running, solving
 
     from hpcva.report.table import as_markdown
 
@@ -20,6 +20,7 @@ def main() -> None:
         "growth": solving.growth,
         "iteration": solving.iteration,
         "uncertainty": solving.uncertainty,
+        "memory": memory.against_check,
         "storing": running.storing,
     }
     parser = argparse.ArgumentParser(description=__doc__)

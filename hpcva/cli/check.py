@@ -1,14 +1,13 @@
 """Validate inputs and their data, and say what running them takes. Needs no MPI."""
 
 import argparse
+import math
 
 import numpy as np
 
+from hpcva.campaigns.memory import largest, memory_needed
 from hpcva.campaigns.planning import Plan
 from hpcva.cli.options import add_inputs, load_inputs
-from hpcva.reading.setup import Setup
-
-_INTERPRETER = 160e6  # bytes, with the libraries loaded
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +25,7 @@ def main(options: argparse.Namespace) -> None:
 
 
 def _facts(plan: Plan) -> dict[str, str]:
-    inputs = max(plan.problems, key=lambda problem: problem.setup.hessian_size)
+    inputs = largest(plan)
     setup, ladder, count = inputs.setup, inputs.setup.ladder, len(plan.problems)
     values = np.isfinite(inputs.data.observed).sum()
     return ({"designs": f"{count}, of which this is the largest"} if count > 1 else {}) | {
@@ -35,16 +34,9 @@ def _facts(plan: Plan) -> dict[str, str]:
         "data": f"{values:,} values in {len(setup.measurements)} series",
         "ladder": f"{ladder.paths} paths of {len(ladder.betas)} rungs, solved by {ladder.solver}",
         "ranks": f"up to {_tasks(plan):,} are useful",
-        "memory": f"about {_bytes(memory_needed(setup))} a rank",
+        "memory": f"about {_bytes(memory_needed(plan))} a rank",
         "disk": f"about {_bytes(plan.campaign.schema.disk_bytes)}",
     }
-
-
-def memory_needed(setup: Setup) -> float:
-    """Bytes for one rank: several copies each of the model's dense blocks and of the band."""
-    blocks = setup.grid.count * (2 * len(setup.dynamic) + len(setup.static)) ** 2
-    copies = 6 if setup.ladder.solver == "ipopt" else 3
-    return _INTERPRETER + 8 * (copies * blocks + 2 * setup.hessian_size)
 
 
 def _tasks(plan: Plan) -> int:
@@ -53,4 +45,4 @@ def _tasks(plan: Plan) -> int:
 
 
 def _bytes(count: float) -> str:
-    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"
+    return f"{math.ceil(count / 1e8) / 10} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"

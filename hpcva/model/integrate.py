@@ -3,9 +3,10 @@
 import itertools
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import LSODA
 
 from hpcva.arrays import Floats
 from hpcva.model.equations import Model
@@ -47,20 +48,33 @@ def integrate(
                 steps.append(rates(t, steps[-1]))
             path = np.array(steps)
         else:
-            # LSODA copes with stiff models. Members do not interact, so its Jacobian is banded.
-            run = solve_ivp(
-                rates,
-                (times[0], times[-1]),
-                initial.T.ravel(),
-                method="LSODA",
-                t_eval=times,
-                rtol=tolerance,
-                atol=tolerance,
-                max_step=times[1] - times[0],
-                lband=count - 1,
-                uband=count - 1,
-            )
-            if not run.success:
-                raise FloatingPointError(f"the integration failed: {run.message}")
-            path = run.y.T
+            path = _lsoda(rates, initial.T.ravel(), times, tolerance, count - 1)
     return path.reshape(len(times), members, count).transpose(0, 2, 1)
+
+
+def _lsoda(
+    rates: Callable[[float, Floats], Floats],
+    start: Floats,
+    times: Floats,
+    tolerance: float,
+    band: int,
+) -> Floats:
+    """LSODA copes with stiff models. Members do not interact, so its Jacobian is banded."""
+    limits = {"rtol": tolerance, "atol": tolerance, "max_step": times[1] - times[0]}
+    solver = LSODA(
+        rates, float(times[0]), start, float(times[-1]), lband=band, uband=band, **limits
+    )
+    path, done = np.empty((len(times), len(start))), 0
+    try:
+        while solver.status == "running":
+            message = solver.step()
+            if solver.status == "failed":
+                raise FloatingPointError(f"the integration failed: {message}")
+            if (reached := int(np.searchsorted(times, solver.t, side="right"))) > done:
+                path[done:reached], done = solver.dense_output()(times[done:reached]).T, reached
+    finally:
+        # SciPy 1.17 never frees the work array: for a forecast, megabytes at every step.
+        with suppress(AttributeError):
+            solver._lsoda_solver._integrator.rwork.resize(0, refcheck=False)
+        vars(solver).clear()  # and the rest would wait for the garbage collector
+    return path

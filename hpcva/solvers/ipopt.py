@@ -1,7 +1,10 @@
 """Ipopt, through cyipopt, on the Hessian that PETSc assembles."""
 
+import re
+import tempfile
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
+from types import SimpleNamespace
 from typing import Any
 
 import cyipopt
@@ -11,6 +14,7 @@ from hpcva.action.action import Action, Linearisation
 from hpcva.action.assembly import SparseHessian
 from hpcva.arrays import Floats, Indices
 from hpcva.libraries.ipopt import own_rank_options
+from hpcva.libraries.watchdog import starting
 from hpcva.solvers.box import Box
 from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier
 from hpcva.solvers.watch import Watch
@@ -47,6 +51,8 @@ _WARM = {
 }
 _SOLVED, _ACCEPTABLE, _TINY_STEP, _STOPPED = 0, 1, 3, 5
 _ITERATION_LIMIT, _NO_RESTORATION, _NO_STEP, _NOT_FINITE = -1, -2, -3, -13
+_BROKEN, _NO_MEMORY = -100, -102
+_SHORT_OF_MEMORY = re.compile(rb"(?:Error|INFO\(1\)) ?= ?-(?:5|7|13)\b")  # MUMPS's codes
 _STATUS = {
     **dict.fromkeys([_SOLVED, _ACCEPTABLE, _TINY_STEP, _STOPPED], Status.CONVERGED),
     **dict.fromkeys([_NO_RESTORATION, _NO_STEP], Status.STALLED),
@@ -56,6 +62,7 @@ _STATUS = {
 
 class IpoptSolver:
     def __init__(self, action: Action, max_iterations: int) -> None:
+        _start_up()
         self._action, self._box = action, Box(action.layout)
         self._hessian = SparseHessian(*action.sparsity, action.layout.size)
         self._options = {**_OPTIONS, "max_iter": max_iterations, **own_rank_options()}
@@ -80,22 +87,53 @@ class IpoptSolver:
             options = self._options | _WARM | {"mu_init": barrier, "mu_target": barrier}
             lower, upper = barrier / (self._box.slack(start) * scaling[self._box.free])
             multipliers = {"zl": self._box.embed(lower), "zu": self._box.embed(upper)}
-        for name, value in options.items():
-            problem.add_option(name, value)
-        try:
-            scaled, info = problem.solve(start * scaling, **multipliers)
-        finally:
-            problem.close()
+        scaled, info = _solve(problem, options, start * scaling, multipliers)
         if rung.error is not None:
             raise rung.error
         if info["status"] == _NOT_FINITE:
             raise FloatingPointError("the action or its gradient is not finite")
         if info["status"] not in _STATUS:
-            raise RuntimeError(f"Ipopt: {info['status_msg'].decode()}")
+            # Its lowest statuses are faults of the library, and say nothing about the problem.
+            kind = RuntimeError if info["status"] <= _BROKEN else ArithmeticError
+            raise kind(f"Ipopt: {info['status_msg'].decode()}")
         status = _STATUS[info["status"]] if watch.status is None else watch.status
         return Solution(
             scaled / scaling if watch.best is None else watch.best.z, status, rung.iterations
         )
+
+
+def _solve(
+    problem: cyipopt.Problem, options: dict[str, Any], start: Floats, multipliers: dict[str, Floats]
+) -> tuple[Floats, dict[str, Any]]:
+    """When MUMPS runs out of memory, Ipopt says so in its log alone, and reports a poor step."""
+    with tempfile.TemporaryFile() as log:
+        logging = {"output_file": f"/dev/fd/{log.fileno()}", "file_print_level": 1}
+        try:
+            for name, value in (options | logging).items():
+                problem.add_option(name, value)
+            reached, info = problem.solve(start, **multipliers)
+        finally:
+            problem.close()
+        log.seek(0)
+        if info["status"] == _NO_MEMORY or _SHORT_OF_MEMORY.search(log.read()):
+            raise MemoryError("Ipopt could not factorise the Hessian")
+    return reached, info
+
+
+@cache
+def _start_up() -> None:
+    """Have Ipopt's BLAS take its buffers now. Short of memory, OpenBLAS would try for ever."""
+    size = 60
+    matrix, (rows, columns) = np.eye(size) + 1, np.tril_indices(size)
+    quadratic = SimpleNamespace(
+        objective=lambda x: x @ matrix @ x / 2,
+        gradient=lambda x: matrix @ x,
+        hessianstructure=lambda: (rows, columns),
+        hessian=lambda _x, _multipliers, factor: factor * matrix[rows, columns],
+    )
+    options = _OPTIONS | {"max_iter": 1} | own_rank_options()
+    with starting("Ipopt's linear solver", "Is the memory limited, as by ulimit -v?"):
+        _solve(cyipopt.Problem(size, 0, quadratic), options, np.ones(size), {})
 
 
 def _recorded(callback: Callable[..., Any]) -> Callable[..., Any]:

@@ -51,7 +51,7 @@ def _openpyxl_errors(file: Origin) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         raise file.error(

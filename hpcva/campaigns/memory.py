@@ -1,0 +1,98 @@
+"""How much memory a rank needs, counted from the shapes of a problem's arrays.
+
+The factors are how many arrays of each shape are alive at the peak. `tools/benchmark.py --only
+memory` sets the result against real runs.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcva.action.action import Action
+from hpcva.analysis.forecast import DRAWS
+from hpcva.campaigns.planning import Plan
+from hpcva.reading.inputs import Inputs
+from hpcva.store.schema import Schema
+
+_LIBRARIES = 200e6  # bytes, where they cannot be measured
+_STARTED = 30e6  # what MPI, BLAS and the store add to a process that has loaded the libraries
+_MARGIN = 1.15
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """How many numbers there are in each kind of array."""
+
+    unknowns: int
+    residuals: int
+    jacobian: int
+    blocks: int  # of the Hessian, dense, for the largest term
+    entries: int  # that the blocks hand on, before those at one place are summed
+    distinct: int  # after that
+    band: int  # the Hessian as a band with a border
+    fill: int  # of a sparse factor, apart from long sums
+    window: int  # the unknowns that one step of the uncertainty's sweep holds
+
+
+def memory_needed(plan: Plan) -> float:
+    """Bytes, for rank 0. The other ranks need a little less."""
+    loaded, inputs, schema = _resident(), largest(plan), plan.campaign.schema
+    counts, ladder = _count(inputs), inputs.setup.ladder
+    blocks = counts.blocks * (3 if ladder.exact_hessian else 1)
+    if ladder.solver == "ipopt":
+        kept = 4 * counts.entries + 3 * counts.distinct
+        passing = 2 * counts.entries + 7 * counts.distinct + counts.fill + 110 * counts.unknowns
+    else:
+        kept = 3 * counts.entries
+        passing = 2 * counts.entries + 2 * counts.band + 60 * counts.unknowns
+    passing = max(passing + blocks + 4 * counts.jacobian, 4 * counts.entries)
+    if schema.kind != "anneal":
+        passing = max(passing, _analysis(inputs, schema, counts))
+    marks = 2 * (len(schema.fields) + 2) * math.prod(schema.shape(schema.index))
+    return _MARGIN * (loaded + _STARTED + 8 * (kept + passing + marks))
+
+
+def largest(plan: Plan) -> Inputs:
+    return max(plan.problems, key=lambda p: (p.setup.hessian_size, len(p.setup.measurements)))
+
+
+def _count(inputs: Inputs) -> _Counts:
+    action = Action(inputs.setup, inputs.data)
+    layout, static = action.layout, len(inputs.setup.static)
+    residuals = jacobian = blocks = entries = distinct = 0
+    span = 1
+    for term, kept in zip(action.terms, action.kept, strict=True):
+        (count, columns), rows = term.columns.shape, len(term.pattern)
+        along = term.columns[0][term.columns[0] < layout.path_size] // layout.width
+        times = int(along[-1] - along[0]) + 1 if len(along) else 1
+        residuals, jacobian = residuals + count * rows, jacobian + count * rows * columns
+        blocks, entries = max(blocks, count * columns**2), entries + count * len(kept)
+        distinct += len(kept) * min(count, 2 * layout.times // times)  # blocks overlap
+        span = max(span, times)
+    window = span * layout.width + static
+    fill = layout.size * (2 * layout.width + static)
+    band = layout.size * (window + 2 * static)
+    return _Counts(layout.size, residuals, jacobian, blocks, entries, distinct, band, fill, window)
+
+
+def _analysis(inputs: Inputs, schema: Schema, counts: _Counts) -> int:
+    """A study's or a backtest's task goes on to the uncertainty, and a backtest's to a forecast."""
+    setup, model = inputs.setup, inputs.setup.model
+    rows = counts.residuals + setup.grid.count * len(model.definitions)
+    factors = 3 * counts.unknowns * counts.window + 6 * counts.window**2
+    needed = factors + 2 * counts.jacobian + 3 * rows * counts.window
+    if schema.kind == "backtest":
+        steps, period = len(schema.coords["horizon"]), max(m.period for m in setup.measurements)
+        names = len(model.dynamic) + len(model.static) + len(model.definitions) + len(model.knowns)
+        futures = 3 * (steps + period + 3) * names + 2 * steps * period
+        needed += 2 * DRAWS * (futures + len(model.states) * (3 * len(model.states) + 30))
+    return needed
+
+
+def _resident() -> float:
+    """What this process holds now: the libraries as they are at this site, and the inputs."""
+    try:
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return _LIBRARIES

@@ -1,0 +1,103 @@
+"""What `hpcva check` says that a rank needs, against what it takes."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from benchmarks.problems import INPUTS, TENFOLD, lorenz96
+from benchmarks.solving import SOLVERS
+from hpcva.reading.document import override, parse_key, read_document
+from hpcva.report.table import Cell, Table
+
+_HOURLY = {"time": {"stop": 200, "step": "1/24"}, "twin.every": 1}
+_WEEKS = {"measurements.ill": {"of": "beta * S * I / 1000", "over": 7, "sigma": 10}}
+_SUMS = {"time.step": "1/24", "measurements": {n: {"over": 7} for n in ("R", "D", "Sym_det")}}
+_STUDY, _EXACT = {"study.replicates": 1}, {"anneal.hessian": "exact"}
+_SIR = {
+    "model": {"equations": {"S": "-beta * S * I / 1000", "I": "(beta * S / 1000 - gamma) * I"}},
+    "states": {"*": {"bounds": [0, 1000]}},
+    "unknowns": {"beta": {"bounds": [0, 1]}, "gamma": {"bounds": [0, 1]}},
+    "time": {"start": 0, "stop": 200, "step": 1},
+    "measurements": {"ill": {"of": "I", "sigma": 10}},
+    "twin": {"initial": {"S": 995, "I": 5}, "truth": {"beta": 0.2, "gamma": 0.1}},
+}
+_BACKTEST = {"backtest": {"from": 50, "until": 50, "horizon": 50}}
+# With True, the twin's data are replaced by a file that has a value for every day.
+_CASES: dict[str, tuple[Path | dict[str, Any], dict[str, Any], bool]] = {
+    "two states": (_SIR, {}, False),
+    "exp_iv": (INPUTS / "exp_iv.toml", {}, False),
+    "exp_i over 1,001 days": (INPUTS / "exp_i.toml", TENFOLD, False),
+    "the same, exact Hessian": (INPUTS / "exp_i.toml", TENFOLD | _EXACT, False),
+    "the same, as a study": (INPUTS / "exp_i.toml", TENFOLD | _STUDY, False),
+    "the same, trapezoid": (INPUTS / "exp_i.toml", TENFOLD | {"anneal.scheme": "trapezoid"}, False),
+    "the same, Simpson-Hermite": (
+        INPUTS / "exp_i.toml", TENFOLD | {"anneal.scheme": "simpson-hermite"}, False,
+    ),
+    "exp_i, as a backtest": (INPUTS / "exp_i.toml", _BACKTEST, False),
+    "100 states": (lorenz96(100), {}, False),
+    "200 states": (lorenz96(200), {}, False),
+    "100 states, as a study": (lorenz96(100), _STUDY, False),
+    "two states, 20,001 times": (_SIR, {"time.step": 0.01}, False),
+    "daily 7-day sums, hourly": (_SIR, _HOURLY | _WEEKS, True),
+    "the same sums over 30 days, as a study": (
+        _SIR, _HOURLY | _WEEKS | _STUDY | {"time.stop": 30}, True,
+    ),
+    "the same sums, exact Hessian": (_SIR, _HOURLY | _WEEKS | _EXACT, True),
+    "the same sums, exp_i over 12 days": (INPUTS / "exp_i.toml", _SUMS | {"time.stop": 12}, True),
+    "a neuron": (INPUTS / "hodgkin_huxley.toml", {}, False),
+}  # fmt: skip
+
+
+def _write(name: str, solver: str, folder: Path) -> Path:
+    source, changes, daily = _CASES[name]
+    short = {"solver": solver, "paths": 1, "beta_max": 1, "max_iterations": 2}
+    document = read_document(source)
+    keys = [(parse_key(key), value) for key, value in (changes | {"anneal": short}).items()]
+    values = dict(override(document, keys, document.origin()).values)
+    if daily:
+        days, names = range(int(values["time"]["stop"]) + 1), list(values["measurements"])
+        rows = [["t", *names], *([str(day), *["50"] * len(names)] for day in days)]
+        (folder / "days.csv").write_text("".join(",".join(row) + "\n" for row in rows))
+        del values["twin"]
+        values["data"] = {"file": "days.csv"}
+    (folder / "case.toml").write_text(tomli_w.dumps(values))
+    return folder / "case.toml"
+
+
+def promised(path: Path) -> float:
+    command = [sys.executable, "-m", "hpcva", "check", str(path)]
+    said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    ((amount, unit),) = re.findall(r"memory +about ([0-9.]+) ([MG])B", said)
+    return float(amount) * {"M": 1e6, "G": 1e9}[unit]
+
+
+def peak(path: Path) -> float:
+    """Bytes, of a run. A small process starts it, since a child's peak counts its parent's."""
+    script = (
+        "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2][2])"
+    )
+    run = [sys.executable, "-m", "hpcva", path.name, "--overwrite"]
+    said = subprocess.run(
+        [sys.executable, "-S", "-c", script, *run], cwd=path.parent, capture_output=True, text=True
+    )
+    if ".zarr" not in said.stdout:
+        sys.exit(f"this failed: {said.stderr}")
+    return 1024 * float(said.stdout.split()[-1])
+
+
+def against_check() -> Table:
+    rows: list[list[Cell]] = []
+    for name in _CASES:
+        rows.append([name])
+        for solver in SOLVERS:
+            with tempfile.TemporaryDirectory() as folder:
+                path = _write(name, solver, Path(folder))
+                said, taken = promised(path), peak(path)
+            rows[-1] += [round(taken / 1e6), round(said / taken, 2)]
+    header = [f"{solver}: {what}" for solver in SOLVERS for what in ("MB", "check / taken")]
+    return Table("A rank's peak memory", ["problem", *header], rows)
