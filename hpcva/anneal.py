@@ -35,6 +35,20 @@ class Rung:
     cause: str = ""  # of a failure
 
 
+@dataclass(frozen=True)
+class Search:
+    """How far a search over several paths has come: all that it needs to go on."""
+
+    path: int = 0  # the one in hand
+    recent: tuple[Rung, ...] = ()  # its last few rungs
+    best: Rung | None = None  # where the lowest of the earlier ones ended
+
+    @property
+    def found(self) -> Rung:
+        assert self.best is not None
+        return self.best
+
+
 def lowest(rungs: Iterable[Rung]) -> Rung:
     return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.action))
 
@@ -62,7 +76,7 @@ class Annealer:
     def climb(self, start: Floats, tick: Tick, done: Sequence[Rung] = ()) -> Iterator[Rung]:
         """The rungs after those `done`, of which the last few are enough.
 
-        A failure is a result: that rung and all the later ones carry its cause.
+        A numerical failure is a result: that rung and all the later ones carry its cause.
         """
         recent = list(done[-MEMORY:])
         for index in range(done[-1].index + 1 if done else 0, len(self.setup.ladder.betas)):
@@ -75,13 +89,23 @@ class Annealer:
             recent = [*recent, rung][-MEMORY:]
             yield rung
 
-    def top(self, start: Floats, tick: Tick) -> Rung:
-        """The last rung of a climb."""
-        return deque(self.climb(start, tick), maxlen=1)[0]
+    def search(
+        self, tick: Tick, so_far: Search, starts: Sequence[Floats] | None = None
+    ) -> Iterator[Search]:
+        """Climb from each start in turn, by default the ladder's own, and report every rung."""
+        top = len(self.setup.ladder.betas) - 1
+        for path in range(so_far.path, self.setup.ladder.paths if starts is None else len(starts)):
+            start = self.start(path) if starts is None else starts[path]
+            for rung in self.climb(start, tick, so_far.recent):
+                if rung.index < top:
+                    so_far = replace(so_far, recent=(*so_far.recent, rung)[-MEMORY:])
+                else:
+                    so_far = Search(path + 1, best=lowest(filter(None, [so_far.best, rung])))
+                yield so_far
 
     def best(self, tick: Tick) -> Rung:
         """The last rung of whichever of the ladder's paths ends lowest."""
-        return lowest(self.top(self.start(path), tick) for path in range(self.setup.ladder.paths))
+        return deque(self.search(tick, Search()), maxlen=1)[0].found
 
     def settle(self, start: Floats, index: int, tick: Tick) -> Rung:
         """A rung, reached from `start` by a short climb: loose enough to move, but not to stray."""
@@ -100,7 +124,7 @@ class Annealer:
         try:
             with np.errstate(all="ignore"):  # a trial step may overflow; solvers then shorten it
                 rung = solve()
-        except Exception as error:
+        except (ArithmeticError, np.linalg.LinAlgError) as error:  # never a fault of the machine
             cause = f"{type(error).__name__} at β = {self.setup.ladder.betas[index]}: {error}"
             rung = Rung(index, np.full(self.setup.size, np.nan), Status.FAILED, cause=cause)
         return replace(rung, seconds=time.perf_counter() - began)

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 for library in ("OMP", "OPENBLAS"):
@@ -7,7 +8,7 @@ for library in ("OMP", "OPENBLAS"):
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from tests.support import SOLVERS  # noqa: E402
+from tests.support import ROOT, SOLVERS  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -19,6 +20,13 @@ def public_data():
     if not os.environ.get("HPCVA_DATA"):
         pytest.skip("HPCVA_DATA is not set to the folder of public data")
     return Path(os.environ["HPCVA_DATA"]).resolve()
+
+
+@pytest.fixture
+def pinned(tmp_path):
+    """Stores of every kind, as format 1 first wrote them. Never write these again."""
+    shutil.unpack_archive(ROOT / "tests/stores/format_1.zip", tmp_path)
+    return tmp_path
 
 
 @pytest.fixture(params=SOLVERS)

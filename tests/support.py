@@ -7,7 +7,9 @@ import sys
 from pathlib import Path
 
 import tomli_w
+import xarray
 
+import hpcva
 from hpcva.anneal import Annealer
 from hpcva.reading.document import override, parse_key, read_document
 from hpcva.reading.inputs import read_inputs
@@ -70,6 +72,21 @@ def climb(problem, path=0):
     """The annealer of some inputs, and the rungs of one path."""
     annealer = Annealer(problem.setup, problem.data)
     return annealer, list(annealer.climb(annealer.start(path), lambda: None))
+
+
+def run(out, changes=None, frame=None, **options):
+    """The result of SIR, in `out`/sir.zarr."""
+    return hpcva.run(hpcva.build(keys(SIR, changes), data=frame, name="sir"), out, **options)
+
+
+def assert_same(first, second):
+    xarray.testing.assert_equal(
+        *(result.dataset.drop_vars("seconds") for result in (first, second))
+    )
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def command_line(*arguments, ranks=None):

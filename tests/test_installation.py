@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from hpcva.store.reader import Store
+from hpcva.store.reader import open_store
 from tests.support import ENVIRONMENT, ROOT, SIR, command, write_input
 
 HIDE = """
@@ -37,7 +37,7 @@ def test_it_runs_with_the_banded_solver_and_says_so_in_one_line(plain, tmp_path)
     [note] = [line for line in run.stderr.splitlines() if "Ipopt" in line or "MPI" in line]
     assert "the banded solver is used" in note
     assert "in one process" in note
-    store = Store(tmp_path / "results/sir.zarr")
+    store = open_store(tmp_path / "results/sir.zarr")
     assert store.attrs["solver"] == "banded"
     assert store.done.all()
 

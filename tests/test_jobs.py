@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from hpcva.store.reader import Store
+from hpcva.store.reader import open_store
 from tests.support import ENVIRONMENT, ROOT, SIR, write_input
 
 AWKWARD = """a b 'c' "d" $(touch run) $HOME `touch run` * ;"""
@@ -187,4 +187,4 @@ def test_pbs_job_stops_at_its_wall_time_and_the_next_one_finishes(cluster):
     assert len(cluster.resubmissions) == 1
     assert cluster.run("one.pbs", "run", arguments, restarts=1) == 0
     assert cluster.resubmissions == []
-    assert Store(cluster.folder / AWKWARD / "my sir.zarr").done.all()
+    assert open_store(cluster.folder / AWKWARD / "my sir.zarr").done.all()

@@ -15,7 +15,7 @@ from hpcva.cli.main import dispatch
 from hpcva.errors import InputError
 from hpcva.reading.minaone import translate_folder
 from hpcva.store.paths import Paths
-from hpcva.store.reader import Store
+from hpcva.store.reader import open_store
 from tests.support import inputs
 
 COUNT, SKIP, STEP = 9, 2, 0.05
@@ -273,7 +273,7 @@ def test_result_files_hold_minaones_columns(store):
 
     full = written(2)
     assert full[:, :2].tolist() == [[0, 1], [2, 1], [4, 1]]
-    assert np.allclose(full[-1, 3:], Paths(Store(store)).rung(3, 2).z, rtol=1e-9)
+    assert np.allclose(full[-1, 3:], Paths(open_store(store)).rung(3, 2).z, rtol=1e-9)
     for beta, _, action, *z in full:
         assert action == pytest.approx(minaone_action(np.array(z), beta), rel=1e-7)
     plain = np.delete(full, 3 + np.arange(2, 3 * COUNT, 3), axis=1)

@@ -170,15 +170,17 @@ def test_an_exception_in_a_callback_is_recorded_and_the_next_path_is_unharmed(so
 
     def breaking(self, exact):
         if max(self.weights) == 8:
-            raise MemoryError("no room")
+            raise OverflowError("too large")
         return hessian(self, exact)
 
     with monkeypatch.context() as patch:
         patch.setattr(Linearisation, "hessian", breaking)
         rungs = list(annealer.climb(annealer.start(0), lambda: None))
     assert [rung.status for rung in rungs[2:5]] == [Status.CONVERGED, Status.FAILED, Status.FAILED]
-    assert rungs[-1].cause == "MemoryError at β = 3: no room"
-    np.testing.assert_array_equal(annealer.top(annealer.start(0), lambda: None).z, sound[-1].z)
+    assert rungs[-1].cause == "OverflowError at β = 3: too large"
+    np.testing.assert_array_equal(
+        [*annealer.climb(annealer.start(0), lambda: None)][-1].z, sound[-1].z
+    )
 
 
 def test_after_a_fall_in_the_action_the_rung_is_climbed_to_afresh(solver):

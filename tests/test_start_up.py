@@ -28,7 +28,13 @@ HANGING = """
 import ctypes, sys
 from hpcva.libraries import environment, watchdog
 
-watchdog._LEAST_NOTICE, watchdog._LEAST_LIMIT = 3, 5
+def starting(library, *remedy, real=watchdog.starting):
+    hangs = library == {library!r} and environment.launched_rank() == {rank}
+    watchdog._LEAST_NOTICE, watchdog._LEAST_LIMIT = (1, 2) if hangs else (60, 90)
+    watchdog._NOTICE, watchdog._LIMIT = (2, 3) if hangs and {module!r} == "none" else (90, 300)
+    return real(library, *remedy)
+
+watchdog.starting = starting
 
 class Hang:
     def find_spec(name, *_):
@@ -58,10 +64,12 @@ def test_a_petsc_on_mpi_starts_without_the_ranks_that_have_no_task(customised):
 
 
 def test_the_doctor_hangs_where_a_run_would_and_says_so(customised):
-    run = customised(COLLECTIVE.format(deaf=True), "doctor", "--timeout", "9", ranks=2)
+    impatient = HANGING.format(module="none", library="PETSc", rank=1)
+    run = customised(impatient + COLLECTIVE.format(deaf=True), "doctor", ranks=2)
     assert run.returncode != 0
     assert "All is well" not in run.stdout
-    assert "PETSc has not started" in run.stderr
+    assert "rank 1" in run.stderr
+    assert "PETSc did not start" in run.stderr
 
 
 @pytest.mark.parametrize(
@@ -70,11 +78,11 @@ def test_the_doctor_hangs_where_a_run_would_and_says_so(customised):
 )
 def test_no_start_up_outlasts_the_wall_time_in_silence(customised, module, ranks, library):
     rank = (ranks or 1) - 1
-    hanging = HANGING.format(module=module, rank=rank)
-    run = customised(hanging, "sir.toml", "--walltime", "1", ranks=ranks)
+    hanging = HANGING.format(module=module, library=library, rank=rank)
+    run = customised(hanging, "sir.toml", "--walltime", "0", ranks=ranks)
     assert run.returncode != 0
-    assert f"{library} has not started after 3 s" in run.stderr
-    assert "did not start within 5 s" in run.stderr
+    assert f"{library} has not started after 1 s" in run.stderr
+    assert f"{library} did not start within" in run.stderr
 
 
 def test_the_watchdog_ends_a_call_that_holds_the_interpreter():

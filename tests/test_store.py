@@ -1,7 +1,6 @@
 """The store: its layout, its pinned format, resuming, extending and refusing."""
 
 import json
-import shutil
 from itertools import islice
 
 import numpy as np
@@ -12,22 +11,10 @@ import xarray
 import hpcva
 from hpcva.anneal import Annealer
 from hpcva.campaigns.paths import PathsCampaign
-from hpcva.store import lock, schema
+from hpcva.store import schema
+from hpcva.store.opening import open_writer
 from hpcva.store.paths import schema_of_paths
-from hpcva.store.writer import open_writer
-from tests.support import INPUTS, ROOT, SIR, inputs, keys
-
-PINNED = ROOT / "tests/stores/format_1"
-
-
-def run(out, changes=None, frame=None, **options):
-    return hpcva.run(hpcva.build(keys(SIR, changes), data=frame, name="sir"), out, **options)
-
-
-def assert_same(first, second):
-    xarray.testing.assert_equal(
-        *(result.dataset.drop_vars("seconds") for result in (first, second))
-    )
+from tests.support import INPUTS, SIR, assert_same, inputs, keys, run
 
 
 def test_xarray_opens_it_with_labels_and_no_warning(tmp_path):
@@ -141,13 +128,6 @@ def test_what_is_not_a_store_is_never_overwritten(tmp_path):
     assert (tmp_path / "sir.zarr/thesis.tex").read_text() == "precious"
 
 
-def test_two_jobs_cannot_write_one_store(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "_PATIENCE", 0)
-    with lock.locked(tmp_path / "sir.zarr"), pytest.raises(hpcva.HpcvaError, match="another job"):
-        run(tmp_path)
-    assert run(tmp_path).summary()["complete"]
-
-
 def test_twenty_paths_of_experiment_iv_make_few_files(tmp_path):
     layout = schema_of_paths(inputs(INPUTS / "exp_iv.toml", {"anneal.solver": "ipopt"}))
     record = {name: np.ones(layout.shape(field.dims)) for name, field in layout.fields.items()}
@@ -180,13 +160,6 @@ def test_a_start_from_an_earlier_store_a_file_a_guess_and_the_data(tmp_path):
     np.testing.assert_allclose(
         states[62::2, 1], np.maximum(read.data.observed[62::2, 0], 0), atol=1e-5
     )
-
-
-@pytest.fixture
-def pinned(tmp_path):
-    """Stores of every kind, as format 1 first wrote them. Never write these again."""
-    shutil.unpack_archive(PINNED.with_suffix(".zip"), tmp_path)
-    return tmp_path
 
 
 def test_stores_of_format_1_open_whole(pinned):
@@ -230,11 +203,11 @@ def test_a_store_of_format_1_is_extended_and_matches_a_new_one(pinned):
 
 def test_a_newer_format_is_refused_clearly(pinned):
     metadata = json.loads((pinned / "line.zarr/zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 2
+    metadata["attributes"]["format_version"] = 99
     (pinned / "line.zarr/zarr.json").write_text(json.dumps(metadata))
     for attempt in (
         lambda: hpcva.open_result(pinned / "line.zarr"),
         lambda: hpcva.run(hpcva.load(pinned / "line.toml"), pinned),
     ):
-        with pytest.raises(hpcva.InputError, match=r"format version 2.*Upgrade hpcva"):
+        with pytest.raises(hpcva.InputError, match=r"format version 99.*Upgrade hpcva"):
             attempt()

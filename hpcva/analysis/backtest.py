@@ -63,7 +63,6 @@ def summarize_backtest(store: Store) -> dict[str, Any]:
     setup = read_setup(store.document)
     data, modelled = store.read("data"), store.read("quantiles")
     plan, grid = read_backtest(store.document, setup, data), setup.grid
-    modelled[~store.done] = np.nan
     targets = {}
     for index, target in enumerate(plan.targets):
         series = data[:, store.labels("measurement").index(target)]

@@ -8,8 +8,9 @@ import numpy as np
 from hpcva.analysis.laplace import Z95, Laplace
 from hpcva.anneal import Rung
 from hpcva.arrays import Floats
+from hpcva.store.contents import is_store
 from hpcva.store.paths import Paths
-from hpcva.store.reader import Store, is_store
+from hpcva.store.reader import open_store
 
 _REACH = 12  # SDs
 _EACH_SIDE = 8  # values
@@ -35,7 +36,7 @@ def profile_values(laplace: Laplace, name: str) -> Floats:
 def read_profiles(paths: Paths, rung: Rung) -> dict[str, dict[str, Any]]:
     """The finished profiles that lie beside a store, if they were taken around this rung."""
     path = profile_path(paths.store.path)
-    if not is_store(path) or (store := Store(path)).attrs["action"] != rung.action:
+    if not is_store(path) or (store := open_store(path)).attrs["action"] != rung.action:
         return {}
     found, estimates = {}, paths.layout.split(rung.z)[2]
     rows = zip(

@@ -12,7 +12,7 @@ from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import plan_profiles
 from hpcva.launch.crew import Crew, lead
 from hpcva.store.paths import Paths
-from hpcva.store.reader import Store
+from hpcva.store.reader import open_store
 
 if TYPE_CHECKING:
     import xarray
@@ -34,7 +34,7 @@ class Result:
     @property
     def dataset(self) -> "xarray.Dataset":
         """The whole store, read lazily."""
-        return Store(self.path).dataset()
+        return open_store(self.path).dataset()
 
     def summary(self, *, beta: int | None = None) -> dict[str, Any]:
         """What `summarize --json` prints for this store."""
@@ -51,7 +51,7 @@ class Result:
         """
         import xarray
 
-        store = Store(self.path)
+        store = open_store(self.path)
         bands = Estimate(Paths(store), beta).laplace.bands
         variables = {
             part: (("quantity", "time"), [getattr(band, part) for band in bands.values()])
@@ -82,7 +82,7 @@ class Result:
         """
         from hpcva.api.forecast import Forecast
 
-        return Forecast(Store(self.path), horizon, scale or {}, capacity or {})
+        return Forecast(open_store(self.path), horizon, scale or {}, capacity or {})
 
     def profile(self, unknowns: Sequence[str] = (), *, overwrite: bool = False) -> dict[str, Any]:
         """Profile likelihoods of some static unknowns, or of all. Later summaries include them.
@@ -100,15 +100,15 @@ class Result:
     def _chapter(self, beta: int | None) -> "Chapter":
         from hpcva.report.chapter import chapter_of
 
-        store = Store(self.path)
+        store = open_store(self.path)
         return chapter_of(store.name, store, beta)
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Open a store that a run wrote."""
-    return Result(Store(Path(path)).path)
+    return Result(open_store(Path(path)).path)
 
 
 def profile_on(crew: Crew, store: Path, unknowns: Sequence[str], overwrite: bool) -> None:
     """What rank 0 does for `Result.profile` and for the command."""
-    execute(crew, {profile_path(store): plan_profiles(Store(store), unknowns)}, overwrite)
+    execute(crew, {profile_path(store): plan_profiles(open_store(store), unknowns)}, overwrite)

@@ -1,20 +1,21 @@
 """A backtest: one task for each forecast date, which is given the data up to that date alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hpcva.analysis.forecast import LEVELS, forecast
-from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
+from hpcva.anneal import Search
+from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
 from hpcva.errors import HpcvaError
 from hpcva.reading.backtest import known_at, read_backtest
 from hpcva.reading.inputs import Inputs
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.paths import schema_of_paths
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Field, Record, outcome
+from hpcva.store.schema import OUTCOME, Field, outcome
 
 
 class BacktestCampaign:
@@ -41,16 +42,19 @@ class BacktestCampaign:
             constants={
                 name: whole.constants[name] for name in ("data", "data_sigma", "input_data")
             },
-            coord_attrs={**whole.coord_attrs, "origin": whole.coord_attrs["time"]},
+            times=(*whole.times, "origin"),
         )
 
     def work(self, store: Store, first: Index) -> Work:
         problem = Problem.of(*known_at(self._inputs, self._plan.origins[first[0]]))
-        return partial(_forecast, problem, self._plan.horizon, self._plan.targets)
+        so_far = store.checkpoint(first)
+        return partial(_forecast, problem, so_far, self._plan.horizon, self._plan.targets)
 
 
-def _forecast(problem: Problem, steps: int, targets: Sequence[str], tick: Tick) -> Iterator[Record]:
-    rung = problem.annealer.best(tick)
+def _forecast(
+    problem: Problem, so_far: Search, steps: int, targets: Sequence[str], tick: Tick
+) -> Results:
+    rung = yield from searched(problem.annealer, tick, so_far)
     quantiles = np.full((len(targets), steps, len(LEVELS)), np.nan)
     if rung.status is not Status.FAILED:
         laplace = problem.laplace(rung)
@@ -59,7 +63,4 @@ def _forecast(problem: Problem, steps: int, targets: Sequence[str], tick: Tick) 
             quantiles = np.array([futures.quantiles(target) for target in targets])
         except HpcvaError as error:
             rung = replace(rung, status=Status.FAILED, cause=str(error))
-    yield {
-        "quantiles": quantiles,
-        **outcome(rung),
-    }
+    yield {"quantiles": quantiles, **outcome(rung)}

@@ -1,7 +1,7 @@
 """What a campaign provides, and the problem that its tasks carry to other ranks."""
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol, Self
@@ -9,8 +9,9 @@ from typing import Protocol, Self
 import numpy as np
 
 from hpcva.analysis.laplace import Laplace
-from hpcva.anneal import Annealer, Rung
-from hpcva.arrays import Mask
+from hpcva.anneal import Annealer, Rung, Search
+from hpcva.arrays import Floats, Mask
+from hpcva.launch.tasks import Checkpoint
 from hpcva.reading.data import Data
 from hpcva.reading.document import from_text, to_text
 from hpcva.reading.section import Section
@@ -20,14 +21,15 @@ from hpcva.store.reader import Store
 from hpcva.store.schema import Record, Schema
 
 Index = tuple[int, ...]
-Work = Callable[[Tick], Iterator[Record]]
+Results = Iterator[Record | Checkpoint | None]  # None stands for a result that is stored already
+Work = Callable[[Tick], Results]
 
 
 class Campaign(Protocol):
     schema: Schema
 
     def pending(self, done: Mask) -> dict[Index, int]:
-        """For each remaining task, where its first result belongs, and how many it has."""
+        """For each remaining task, where its first result belongs, and how many it computes."""
 
     def work(self, store: Store, first: Index) -> Work:
         """That task. Its results follow one another along the index's last dimension."""
@@ -36,6 +38,16 @@ class Campaign(Protocol):
 def each_missing(done: Mask) -> dict[Index, int]:
     """`pending`, where a task has one result."""
     return {tuple(index): 1 for index in np.argwhere(~done).tolist()}
+
+
+def searched(
+    annealer: Annealer, tick: Tick, so_far: Search, starts: Sequence[Floats] | None = None
+) -> Generator[Checkpoint, None, Rung]:
+    """The rung that a search finds, with a checkpoint after each one on the way."""
+    latest = so_far
+    for latest in annealer.search(tick, so_far, starts):
+        yield Checkpoint(latest)
+    return latest.found
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,20 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Campaign, Index
-from hpcva.errors import HpcvaError, Stopped
+from hpcva.errors import HpcvaError, InputError, Stopped
 from hpcva.launch.crew import Crew
 from hpcva.launch.progress import Progress
 from hpcva.launch.tasks import Batch, Task
 from hpcva.solvers.protocol import Status
+from hpcva.store.opening import open_writer
 from hpcva.store.reader import Store
-from hpcva.store.writer import open_writer
+from hpcva.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
@@ -28,35 +30,63 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
         pending: dict[tuple[Path, Index], int] = {}
         done = 0
         for path, campaign in campaigns.items():
-            wanted = tuple(map(slice, campaign.schema.shape(campaign.schema.index)))
-            marks = writers[path].store.done[wanted]
+            marks = _asked(campaign, writers[path].store)
             pending |= {(path, first): count for first, count in campaign.pending(marks).items()}
             done += int(marks.sum())
         total = done + sum(pending.values())
-        _announce(len(pending), crew.size, done, total)
-        progress = stack.enter_context(closing(Progress(done, total)))
+        begun = sum(writer.unfinished for writer in writers.values())
+        _announce(len(pending), begun, crew.size, done, total)
+        at_once = sum(list(pending.values())[: crew.size])
+        progress = stack.enter_context(closing(Progress(done, total, at_once)))
 
         def receive(batch: Batch) -> None:
             path, (*outer, inner) = batch.key
             writers[path].write((*outer, inner + batch.offset), batch.results)
-            crew.status.record(Stopped.exit_status)
-            progress.advance(len(batch.results))
+            if batch.checkpoint is not None:
+                following = (*outer, inner + batch.offset + len(batch.results))
+                writers[path].checkpoint(following, batch.checkpoint.state)
+            progress.advance(sum(record is not None for record in batch.results))
 
-        tasks = (
-            Task((path, first), campaigns[path].work(writers[path].store, first))
-            for path, first in pending
-        )
-        crew.run(tasks, receive)
-    hopeless = [message for path in campaigns if (message := _review(Store(path)))]
+        def attend() -> None:
+            progress.show()
+            for writer in writers.values():
+                writer.attend()
+                if writer.advanced:
+                    crew.status.record(Stopped.exit_status)
+
+        def tasks() -> Iterator[Task]:
+            for path, first in pending:
+                try:
+                    yield Task((path, first), campaigns[path].work(writers[path].store, first))
+                except InputError:  # the store cannot be read: find out why
+                    writers[path].verify()
+                    raise
+
+        crew.run(tasks(), receive, attend)
+        stores = [_finished(campaigns[path], writer) for path, writer in writers.items()]
+    hopeless = [message for store in stores if (message := _review(store))]
     if hopeless:
         raise HpcvaError("\n".join(hopeless))
 
 
-def _announce(tasks: int, ranks: int, done: int, total: int) -> None:
+def _asked(campaign: Campaign, store: Store) -> Mask:
+    """The marks of the results that a campaign asks for. Its store may hold more."""
+    return store.done[tuple(map(slice, campaign.schema.shape(campaign.schema.index)))]
+
+
+def _finished(campaign: Campaign, writer: Writer) -> Store:
+    store = writer.verify()
+    if lost := sum(campaign.pending(_asked(campaign, store)).values()):
+        raise HpcvaError(store.complaint(f"while this job ran, {lost} of its results vanished"))
+    return store
+
+
+def _announce(tasks: int, begun: int, ranks: int, done: int, total: int) -> None:
     if not tasks:
         log.info("All the %d results that were asked for are already stored.", total)
         return
-    resumed = f", resuming from {done} of {total} results" if done else ""
+    resumed = f", resuming from {done} of {total} results" if done or begun else ""
+    resumed += f" and {begun} unfinished task{'s' * (begun > 1)}" if begun else ""
     log.info(
         "%d task%s on %d rank%s%s.", tasks, "s" * (tasks > 1), ranks, "s" * (ranks > 1), resumed
     )

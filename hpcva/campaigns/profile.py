@@ -1,6 +1,6 @@
 """Profile likelihoods: one task for each value at which a static unknown is held."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,16 +8,17 @@ import numpy as np
 
 from hpcva.analysis.profile import profile_values
 from hpcva.analysis.summary import Estimate
-from hpcva.anneal import Annealer, Rung, lowest
+from hpcva.anneal import Annealer, Rung, Search
 from hpcva.arrays import Mask
-from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
+from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
 from hpcva.errors import InputError, suggest
+from hpcva.launch.tasks import Checkpoint
 from hpcva.reading.document import to_text
 from hpcva.reading.section import Section
 from hpcva.solvers.protocol import Tick
 from hpcva.store.paths import Paths
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Record, Schema, outcome
+from hpcva.store.schema import OUTCOME, Schema, outcome
 
 
 class ProfileCampaign:
@@ -51,10 +52,12 @@ class ProfileCampaign:
 
     def work(self, store: Store, first: Index) -> Work:
         name, value = self._names[first[0]], float(self._values[first])
-        return partial(_held, self._problem, self._optimum, name, value)
+        return partial(_held, self._problem, store.checkpoint(first), self._optimum, name, value)
 
 
-def _held(problem: Problem, optimum: Rung, name: str, value: float, tick: Tick) -> Iterator[Record]:
+def _held(
+    problem: Problem, so_far: Search, optimum: Rung, name: str, value: float, tick: Tick
+) -> Results:
     """The lower of a short climb from the optimum, and a whole one that can reach another basin."""
     setup, ladder = problem.setup, problem.setup.ladder
     static = [replace(u, bounds=(value, value)) if u.name == name else u for u in setup.static]
@@ -62,5 +65,8 @@ def _held(problem: Problem, optimum: Rung, name: str, value: float, tick: Tick) 
     ladder = replace(ladder, betas=range(0, optimum.index * step + 1, step))
     annealer = Annealer(replace(setup, static=tuple(static), ladder=ladder), problem.data)
     start = annealer.action.layout.inside(optimum.z, 1e-9)
-    rung = lowest([annealer.settle(start, optimum.index, tick), annealer.top(start, tick)])
+    if so_far.best is None:
+        so_far = Search(best=annealer.settle(start, optimum.index, tick))
+        yield Checkpoint(so_far)
+    rung = yield from searched(annealer, tick, so_far, [start])
     yield outcome(rung)

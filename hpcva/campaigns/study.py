@@ -1,16 +1,16 @@
 """A study: one task for each design and noise replicate, which keeps only its scores."""
 
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.analysis.study import OF_QUANTITY, OF_STATIC
-from hpcva.anneal import Rung
+from hpcva.anneal import Rung, Search
 from hpcva.arrays import Floats
-from hpcva.campaigns.campaign import Index, Problem, Work, each_missing
+from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
 from hpcva.errors import suggest
 from hpcva.reading.document import to_text
 from hpcva.reading.inputs import Inputs
@@ -18,7 +18,7 @@ from hpcva.reading.section import Section
 from hpcva.reading.study import read_study
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Field, Record, Schema, outcome
+from hpcva.store.schema import OUTCOME, Field, Schema, outcome
 
 
 class StudyCampaign:
@@ -71,8 +71,8 @@ class StudyCampaign:
         design = self.designs[first[0]]
         data, truth = design.replicate(first[1])
         vector = None if truth is None else truth.vector
-        problem = Problem.of(design.document, data)
-        return partial(_trial, problem, vector, self._quick, self._static, self._quantities)
+        problem, so_far = Problem.of(design.document, data), store.checkpoint(first)
+        return partial(_trial, problem, so_far, vector, self._quick, self._static, self._quantities)
 
 
 def _checksum(design: Inputs) -> int:
@@ -83,18 +83,19 @@ def _checksum(design: Inputs) -> int:
 
 def _trial(
     problem: Problem,
+    so_far: Search,
     truth: Floats | None,
     quick: bool,
     static: Sequence[str],
     quantities: Sequence[str],
     tick: Tick,
-) -> Iterator[Record]:
+) -> Results:
     """Estimate and then score; or if `quick`, only ask how sharp the action is at the truth."""
     setup, ladder = problem.setup, problem.setup.ladder
     if quick and truth is not None:
         rung = Rung(len(ladder.betas) - 1, truth, Status.NOT_RUN)
     else:
-        rung = problem.annealer.best(tick)
+        rung = yield from searched(problem.annealer, tick, so_far)
     scores = {name: np.full(len(static), np.nan) for name in OF_STATIC}
     scores |= {name: np.full(len(quantities), np.nan) for name in OF_QUANTITY}
     if rung.status is not Status.FAILED:

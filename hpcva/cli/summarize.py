@@ -7,13 +7,14 @@ import argparse
 import logging
 from pathlib import Path
 
+from hpcva.cli.streams import print_file
 from hpcva.errors import InputError
 from hpcva.report.chapter import chapter_of
 from hpcva.report.minaone import OUTPUT_FORMATS, write_minaone
 from hpcva.report.report import as_json, as_words, file_stems, main_tables, write_report
 from hpcva.report.table import FORMATS
 from hpcva.store.paths import Paths
-from hpcva.store.reader import Store
+from hpcva.store.reader import open_store
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> None:
-    stores = [Store(path) for path in dict.fromkeys(options.stores)]
+    stores = [open_store(path) for path in dict.fromkeys(options.stores)]
     # A pattern such as *.zarr also finds profiles, which are reported with their anneals.
     stores = [store for store in stores if store.kind != "profile"] or stores
     minaone = options.minaone or options.minaone_format is not None
@@ -70,7 +71,7 @@ def main(options: argparse.Namespace) -> None:
     if options.json:
         print(as_json(chapters), end="")
     elif options.table:
-        print("\n".join(map(FORMATS[options.table][1], main_tables(chapters))), end="")
+        print_file("\n".join(map(FORMATS[options.table][1], main_tables(chapters))))
     else:
         print(as_words(chapters), end="", flush=True)
     for chapter in chapters:

@@ -67,7 +67,9 @@ def _run_and_dismiss(
         outcome = Dismiss(None, explained(error, 0))
     if crew.busy:
         silent = ", ".join(map(str, sorted(crew.busy)))
-        print(f"{outcome.error} Ranks that no longer answer: {silent}.", file=sys.stderr, flush=True)
+        print(
+            f"{outcome.error} Ranks that no longer answer: {silent}.", file=sys.stderr, flush=True
+        )
         comm.Abort(getattr(outcome.error, "exit_status", 1))
     post(comm, [(rank, outcome) for rank in range(1, comm.size)])
     return outcome
@@ -83,21 +85,28 @@ class Crew:
         self._idle = deque(range(1, self.size))
         self._tasks: Iterator[Task] = iter(())
         self._receive: Callable[[Batch], None] | None = None
+        self._chores: Callable[[], None] = lambda: None
         self._error: BaseException | None = None
 
-    def run(self, tasks: Iterable[Task], receive: Callable[[Batch], None]) -> None:
-        """Carry out all tasks, each on the first free rank. `receive` is called on rank 0 alone.
+    def run(
+        self,
+        tasks: Iterable[Task],
+        receive: Callable[[Batch], None],
+        chores: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Carry out all tasks, each on the first free rank.
 
-        On a signal, a deadline or an error anywhere, finished results are still received, and
-        then the error is raised.
+        Rank 0 alone calls `receive`, and `chores` at every opportunity. On a signal, a deadline
+        or an error anywhere, finished results are still received, and then the error is raised.
         """
         self._tasks, self._receive, self._error = iter(tasks), receive, None
+        self._chores = chores
         try:
             while self._error is None:
                 self._hand_out()
                 if (task := next(self._tasks, None)) is None:
                     break
-                perform(task, self._deliver, self._poll)
+                perform(task, self._deliver, self._poll, self.size)
             wait_until(lambda: not self.busy or not self._attend())
         except BaseException as error:
             self._error = self._error or error
@@ -116,6 +125,7 @@ class Crew:
                 if reason := self.alarm.reason:
                     raise Stopped(reason)
                 self._hand_out()
+                self._chores()
                 if not self._take_message():
                     break
         except Exception as error:  # kept from the task in hand, which would take it for its own

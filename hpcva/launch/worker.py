@@ -41,7 +41,7 @@ def serve(comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
                 return message
             if not isinstance(message, Task):
                 continue
-            perform(message, tell, poll)
+            perform(message, tell, poll, comm.size)
         except BaseException as error:
             tell(Halt(explained(error, comm.rank)))
         tell(Idle())

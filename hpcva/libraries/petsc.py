@@ -20,7 +20,7 @@ _ARGUMENTS = (
 @cache
 def load_petsc() -> ModuleType:
     """petsc4py's extension module, not yet started. Raises ImportError."""
-    with starting("PETSc"):
+    with starting("the PETSc library"):
         return import_module("petsc4py.lib").ImportPETSc()
 
 

@@ -151,7 +151,7 @@ def _data(panel: Axes, estimate: Estimate, name: str, values: np.ndarray) -> Non
 def _static(title: str, estimate: Estimate, summary: Summary, names: Sequence[str]) -> Figure:
     figure, axes = style.panels(title, names)
     paths, betas = estimate.paths, estimate.paths.betas
-    values = np.where(paths.store.done[..., None], paths.store.read("static_estimate"), np.nan)
+    values = paths.store.read("static_estimate")
     for name, panel in axes.items():
         of, series = summary["static"][name], values[:, :, estimate.setup.model.static.index(name)]
         panel.plot(betas, series.T, color=style.GREY, linewidth=0.8, label=["_"] * len(series))

@@ -51,6 +51,8 @@ def _changed_constants(store: Store, schema: Schema) -> Iterator[str]:
     for name in sorted(set(store) - {*schema.coords, *schema.results, *schema.constants}):
         yield f"it has {name}, which this input lacks"
     for name, (dims, new) in schema.constants.items():
+        if name in store.audit.fixed_lost:
+            continue
         old = store.read(name) if name in store else np.empty(0)
         if old.shape != new.shape:
             yield f"the data differ in {name}"

@@ -1,4 +1,4 @@
-"""One writer for each store."""
+"""Keep a second job from a store, where the file system allows. The writer does not rely on it."""
 
 import errno
 import fcntl
@@ -6,41 +6,76 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from hpcva.errors import HpcvaError
 
 _PATIENCE = 3.0  # seconds that the ranks of a killed job may take to go
+# A POSIX lock does not bar its own process, and ends when that closes any handle on the file.
+_held: set[tuple[int, int]] = set()
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def locked(store: Path) -> Iterator[None]:
-    """Hold the kernel's lock on a file beside the store, which even a kill releases."""
+    """Hold the kernel's locks on a file beside the store, which even a kill releases."""
     path = store.with_name(f".{store.name}.lock")
-    with path.open("a+") as file:
+    if path.exists() and _identity(path.stat()) in _held:
+        raise _busy(store, "in this process")
+    with path.open("a+b") as file:
         give_up = time.monotonic() + _PATIENCE
-        while not _try_lock(file.fileno(), store):
+        while not _take(file.fileno(), store):
             if time.monotonic() > give_up:
-                raise HpcvaError(
-                    f"{store}: another job ({path.read_text().strip()}) is writing this store. "
-                    "Wait for it to end, or choose another folder with --out."
-                )
+                file.seek(0)
+                raise _busy(store, file.read().decode(errors="replace").strip())
             time.sleep(0.1)
         file.truncate(0)
-        print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
-        yield
+        file.write(f"process {os.getpid()} on {socket.gethostname()}\n".encode(errors="replace"))
+        file.flush()
+        _held.add(identity := _identity(os.fstat(file.fileno())))
+        try:
+            yield
+        finally:
+            _held.discard(identity)
 
 
-def _try_lock(descriptor: int, store: Path) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+def _take(descriptor: int, store: Path) -> bool:
+    """A POSIX lock holds across nodes where flock does not. flock is what older releases heed.
+
+    NFS makes one kind of the other, so flock is let go while the POSIX lock is taken.
+    """
+    local = _attempt(fcntl.flock, descriptor)
+    if local:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    if local is False or (shared := _attempt(fcntl.lockf, descriptor)) is False:
         return False
-    except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise
-        log.warning("%s: this file system has no locks. Start no second job on this store.", store)
+    if local and not _attempt(fcntl.flock, descriptor) and not shared:
+        return False
+    if local is None and shared is None:
+        log.warning(
+            "%s: this file system has no locks. A second job on this store would take it over.",
+            store,
+        )
     return True
+
+
+def _attempt(lock: Callable[[int, int], object], descriptor: int) -> bool | None:
+    """Whether the lock was free; None if the file system has no such lock."""
+    try:
+        lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
+    return True
+
+
+def _identity(status: os.stat_result) -> tuple[int, int]:
+    return status.st_dev, status.st_ino
+
+
+def _busy(store: Path, holder: str) -> HpcvaError:
+    return HpcvaError(
+        f"{store}: another job ({holder}) is writing this store. "
+        "Wait for it to end, or choose another folder with --out."
+    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcva.action.layout import Layout
-from hpcva.anneal import MEMORY, Rung
+from hpcva.anneal import Rung
 from hpcva.arrays import Floats
 from hpcva.errors import InputError
 from hpcva.reading.data import Data
@@ -16,7 +16,7 @@ from hpcva.reading.inputs import Guess, Inputs
 from hpcva.reading.setup import Setup, read_setup
 from hpcva.reading.twin import Truth
 from hpcva.solvers.protocol import Status
-from hpcva.store.reader import Store
+from hpcva.store.reader import Store, open_store
 from hpcva.store.schema import OUTCOME, Field, Record, Schema
 
 _PARTS = {"state": ("time", "state"), "varying": ("time", "varying"), "static": ("static",)}
@@ -43,9 +43,6 @@ def schema_of_paths(inputs: Inputs) -> Schema:
     for role, vector in vectors.items():
         for (part, dims), values in zip(_PARTS.items(), layout.split(vector), strict=True):
             constants[f"{part}_{role}"] = (dims, values)
-    calendar = {}
-    if origin := setup.grid.origin:  # xarray turns `units` into dates, in the years that it can
-        calendar["units" if 1678 < origin.year < 2200 else "long_name"] = f"days since {origin}"
     return Schema(
         kind="anneal",
         name=inputs.name,
@@ -65,7 +62,8 @@ def schema_of_paths(inputs: Inputs) -> Schema:
         fields=_SCALARS | {f"{part}_estimate": Field(dims) for part, dims in _PARTS.items()},
         constants=constants,
         attrs={"solver": setup.ladder.solver},
-        coord_attrs={"time": calendar, "half_time": calendar},
+        times=("time", "half_time"),
+        origin=setup.grid.origin,
     )
 
 
@@ -111,20 +109,16 @@ class Paths:
     @cached_property
     def scalars(self) -> dict[str, np.ndarray]:
         """Each (path, beta), and blank where a rung is not done."""
-        return {
-            name: np.where(self.store.done, self.store.read(name), variable.fill)
-            for name, variable in _SCALARS.items()
-        }
+        return {name: self.store.read(name) for name in _SCALARS}
 
     def rung(self, path: int, index: int) -> Rung:
         scalars = {name: values.item(path, index) for name, values in self.scalars.items()}
         scalars["status"] = Status(scalars["status"])
         return Rung(index, self._vector("estimate", path, index), **scalars)
 
-    def latest(self, path: int) -> list[Rung]:
-        """The rungs from which a path goes on."""
-        count = int(np.argmin(np.append(self.store.done[path], False)))
-        return [self.rung(path, index) for index in range(max(count - MEMORY, 0), count)]
+    def rungs(self, path: int, indices: range) -> dict[int, Rung]:
+        """Those that are done, among some of a path's rungs."""
+        return {index: self.rung(path, index) for index in indices if self.store.done[path, index]}
 
     def best(self, beta: int | None = None) -> tuple[int, int] | None:
         """The path of lowest action and its rung, at `beta` or else the highest β with a result."""
@@ -149,7 +143,7 @@ class Paths:
 
 def guess_from_store(path: Path, setup: Setup) -> Guess:
     """An earlier store's best estimate, by name, on the times that it shares with `setup`."""
-    earlier = Paths(Store(path))
+    earlier = Paths(open_store(path))
     old, new = earlier.setup, setup.grid
     if (old.grid.origin is None) != (new.origin is None):
         raise InputError(f"{path}: one of this store and the input has dates. Start from another.")

@@ -1,75 +1,101 @@
-"""Open a store of any kind, finished or not."""
+"""Open a store of any kind, finished or not. A damaged one is refused."""
 
-import json
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
 
+from hpcva.anneal import Search
 from hpcva.arrays import Mask
 from hpcva.errors import InputError
 from hpcva.reading.document import from_text
 from hpcva.reading.section import Section
-from hpcva.store.schema import FORMAT_VERSION
+from hpcva.store.audit import Audit, audit
+from hpcva.store.checkpoints import read_checkpoint
+from hpcva.store.contents import OWNER, Contents, is_store
+from hpcva.store.folder import Folder
+from hpcva.store.format_1 import audit_format_1
+from hpcva.store.metadata import checksum_of
 
 if TYPE_CHECKING:
     import xarray
 
 
-def is_store(path: Path) -> bool:
+def open_store(path: Path) -> "Store":
+    if not is_store(path):
+        found = "is not an hpcva store" if path.exists() else "does not exist"
+        near = (folder / f"{path.stem}.zarr" for folder in (path.parent, Path("results")))
+        hint = "".join([f" Did you mean {store}?" for store in near if is_store(store)][:1])
+        raise InputError(f"{path}: {found}. Name the .zarr folder that a run wrote.{hint}")
     try:
-        return "format_version" in json.loads((path / "zarr.json").read_bytes())["attributes"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+        store = Store(Contents.open(path, Folder(path)))
+        if store.audit.faults:  # or a job began to write it meanwhile
+            store = Store(Contents.open(path, Folder(path)))
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read {error.filename or 'the store'} ({error.strerror}). "
+            "Check the disk and the permissions."
+        ) from None
+    if store.audit.faults:
+        raise InputError(store.complaint(str(store.audit)))
+    return store
 
 
 class Store:
-    def __init__(self, path: Path) -> None:
-        if not is_store(path):
-            found = "is not an hpcva store" if path.exists() else "does not exist"
-            near = (folder / f"{path.stem}.zarr" for folder in (path.parent, Path("results")))
-            hint = "".join([f" Did you mean {store}?" for store in near if is_store(store)][:1])
-            raise InputError(f"{path}: {found}. Name the .zarr folder that a run wrote.{hint}")
-        self.path = path
-        self._group = zarr.open_group(path, mode="r")
-        self.attrs: dict[str, Any] = dict(self._group.attrs)
-        if self.attrs["format_version"] != FORMAT_VERSION:
-            raise InputError(
-                f"{path}: the store has format version {self.attrs['format_version']}, newer than "
-                f"the version {FORMAT_VERSION} that this hpcva reads. Upgrade hpcva."
-            )
+    """`done` marks the results that are whole. Whatever is read is checked again."""
+
+    def __init__(self, contents: Contents, closed: bool | None = None) -> None:
+        self.contents, self.path, self.attrs = contents, contents.path, contents.attrs
         self.kind: str = self.attrs["kind"]
         self.name: str = self.attrs["name"]
-        # Read first, so that in a running job's store it vouches for all that is read later.
-        self.done: Mask = self.read("done")
+        closed = OWNER not in contents.folder if closed is None else closed
+        self.audit: Audit = audit(contents, closed) if contents.checks else audit_format_1(contents)
+        self.done: Mask = self.audit.marked & self.audit.whole
 
     def __contains__(self, name: str) -> bool:
-        return name in self._group
+        return name in set(self)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._group.array_keys())
+        return iter([*self.contents.fixed, *self.contents.fields, "done"])
 
     def read(self, name: str, *index: int | slice) -> np.ndarray:
-        try:
-            array = self._group[name]
-            assert isinstance(array, zarr.Array)
-            return np.asarray(array[index or ...])
-        except (KeyError, OSError, ValueError) as error:
-            raise InputError(
-                f"{self.path}: {name} is damaged ({error}). "
-                "Copy the store again, or run its input with --overwrite."
-            ) from None
+        """A whole array, or the results at an `index`. Those that are not done are blank."""
+        checks = self.contents.checks
+        if name in self.contents.fixed:
+            values = self.contents.fixed[name].read_all()
+            sound = checks is None or checksum_of(values) == checks["fixed"][name]
+        else:
+            array, done = self.contents.fields[name], np.asarray(self.done[index])
+            values = array.read(np.asarray(self._places[index]))
+            values[~done] = array.fill.item()
+            sound = True
+            if checks is not None and self.audit.checksums is not None:
+                stated = self.audit.checksums[..., checks["fields"].index(name)][index]
+                sound = array.checksums(values[done], checks["salt"]) == stated[done].tolist()
+        if not sound:
+            raise InputError(self.complaint(f"the store is damaged: {name} changed as it was read"))
+        return values
+
+    def checkpoint(self, index: tuple[int, ...]) -> Search:
+        """How far the task of a result that is not done had come."""
+        return read_checkpoint(self.contents, index)
 
     def labels(self, name: str) -> list[Any]:
         return self.read(name).tolist()
 
+    def complaint(self, damage: str) -> str:
+        again = "hpcva profile on its anneal" if self.kind == "profile" else "its input"
+        return (
+            f"{self.path}: {damage}. Run {again} again, without --overwrite, to recompute just "
+            "what was lost. If this is a copy, take it again once its job has ended."
+        )
+
     @property
     def causes(self) -> list[str]:
         """The distinct causes of the failures among the results."""
-        return sorted(set(self.read("cause")[self.done].tolist()) - {""})
+        return sorted(set(self.read("cause").ravel().tolist()) - {""})
 
     @cached_property
     def document(self) -> Section:
@@ -78,4 +104,17 @@ class Store:
     def dataset(self) -> "xarray.Dataset":
         import xarray
 
-        return xarray.open_zarr(self.path, chunks=None)
+        dataset = xarray.open_zarr(self.path, chunks=None)
+        # Format 1 has dates as fractions of a day, which come out a few nanoseconds off.
+        dated = [name for name, values in dataset.coords.items() if values.dtype.kind == "M"]
+        return dataset.assign_coords(
+            {
+                name: dataset[name].dt.round("10us").values
+                for name in dated
+                if not self.contents.checks
+            }
+        )
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.arange(self.done.size).reshape(self.done.shape)

@@ -1,16 +1,19 @@
 """What a store holds, apart from its results."""
 
+import datetime
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hpcva.anneal import Rung
 from hpcva.solvers.protocol import Status
+from hpcva.store.times import stored_times
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK_BYTES = 4 << 20
 _LEAST_CHUNK = 32  # results along each dimension of the index
 
@@ -54,7 +57,21 @@ class Schema:
     fields: Mapping[str, Field]
     constants: Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # dimensions and values
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    coord_attrs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    times: tuple[str, ...] = ()  # the coordinates that are times
+    origin: datetime.date | None = None  # if those are days since a date
+
+    @cached_property
+    def fixed(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]:
+        """The coordinates and constants as they are stored: dimensions, values and attributes."""
+        found: dict[str, Any] = {
+            name: ((name,), values, {}) for name, values in self.coords.items()
+        }
+        if self.times:
+            stored, attrs = stored_times([self.coords[name] for name in self.times], self.origin)
+            found |= {
+                n: ((n,), values, attrs) for n, values in zip(self.times, stored, strict=True)
+            }
+        return found | {name: (*constant, {}) for name, constant in self.constants.items()}
 
     @property
     def results(self) -> dict[str, Field]:

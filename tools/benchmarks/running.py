@@ -17,9 +17,9 @@ from benchmarks.solving import SOLVERS
 from hpcva.anneal import Annealer
 from hpcva.launch.tasks import BATCH_SECONDS
 from hpcva.report.table import Cell, Table
+from hpcva.store.opening import open_writer
 from hpcva.store.paths import record_of, schema_of_paths
-from hpcva.store.reader import Store
-from hpcva.store.writer import open_writer
+from hpcva.store.reader import open_store
 
 
 def _command(out: str, ranks: int, *settings: str) -> tuple[float, float]:
@@ -54,7 +54,7 @@ def ranks() -> Table:
                 out, 1, f"solver={solver}", "paths=1", "beta_max=0", "max_iterations=1"
             )[0]
             (one, _), (two, memory) = (_command(out, n, f"solver={solver}") for n in (1, 2))
-            solving = Store(Path(out, "exp_i.zarr")).read("seconds").sum() / (2 * two)
+            solving = open_store(Path(out, "exp_i.zarr")).read("seconds").sum() / (2 * two)
             figures = round(one, 1), round(two, 1), round(one / two, 2), f"{solving:.0%}"
             rows.append([solver, round(first, 1), round(memory), *figures])
     header = [
@@ -101,6 +101,8 @@ def storing(paths: int = 720) -> Table:
             for first, batch in batches:
                 for path in range(paths):
                     writer.write((path, int(first)), pickle.loads(batch))
+                    writer.attend()
+            writer.commit()
             each = (time.perf_counter() - began) / paths
         rows.append(
             [

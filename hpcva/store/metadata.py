@@ -1,0 +1,162 @@
+"""A store's `zarr.json`: the one document that describes all of its arrays, and vouches for itself.
+
+Zarr lays it out. The `zarr.json` of each array, and a spare of the whole, are copies.
+"""
+
+import json
+import platform
+import secrets
+import warnings
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import zarr
+
+from hpcva.store.folder import Folder
+from hpcva.store.schema import FORMAT_VERSION, Field, Schema
+
+Document = dict[str, Any]
+ROOT, CHECKS = "zarr.json", "checks"
+CHECKSUMS = f"{CHECKS}/checksum"
+SPARE = f"{CHECKSUMS}/spare.json"  # in an array's folder, where Zarr does not look
+_LIBRARIES = ("hpcva", "numpy", "scipy", "sympy", "zarr", "mpi4py", "cyipopt", "petsc4py")
+
+
+def describe(schema: Schema) -> Document:
+    """The document of a new store."""
+    files: dict[str, Any] = {}
+    attrs = {"format_version": FORMAT_VERSION, "kind": schema.kind, "name": schema.name}
+    attrs |= {**schema.attrs, "versions": _versions(), "input": schema.input}
+    group = zarr.create_group(files, attributes=attrs)
+    for name, (dims, values, own) in schema.fixed.items():
+        text, fill = values.dtype.kind == "U", np.nan if values.dtype.kind == "f" else 0
+        variable = Field((), "str", "", own) if text else Field((), values.dtype.str, fill, own)
+        least = 1024 if name in schema.index else 1  # an index may grow
+        chunks = tuple(max(length, least) for length in values.shape)
+        _add(group, name, dims, values.shape, chunks, variable)
+    for name, variable in schema.results.items():
+        dims = schema.index + variable.dims
+        shape = schema.shape(dims)
+        _add(group, name, dims, shape, schema.chunks(variable), variable)
+    fields = list(schema.fields)
+    checks = {
+        "salt": secrets.randbits(32),
+        "fields": fields,
+        "fixed": {name: checksum_of(values) for name, (_, values, _) in schema.fixed.items()},
+    }
+    group.create_group(CHECKS, attributes=checks)
+    shape, chunks = schema.shape(schema.index), schema.chunks(Field(dtype=f"V{4 * len(fields)}"))
+    dims, variable = (*schema.index, "field"), Field(dtype="<u4", fill=0)
+    _add(group, CHECKSUMS, dims, (*shape, len(fields)), (*chunks, len(fields)), variable)
+    with warnings.catch_warnings():  # xarray warns without it, and Zarr that it is no standard yet
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(files)
+    return _signed(json.loads(files[ROOT].to_bytes()))
+
+
+def grown(document: Document, coords: Mapping[str, np.ndarray], text: str) -> Document:
+    """The document with longer coordinates of its index, and with `text` as its input."""
+    document = deepcopy(document)
+    document["attributes"]["input"] = text
+    for node in nodes(document).values():
+        for axis, dim in enumerate(node.get("dimension_names", ())):
+            if dim in coords:
+                node["shape"][axis] = len(coords[dim])
+    if (checks := checks_of(document)) is None:
+        return document
+    checks["fixed"] |= {dim: checksum_of(values) for dim, values in coords.items()}
+    return _signed(document)
+
+
+def nodes(document: Document) -> dict[str, Document]:
+    return document["consolidated_metadata"]["metadata"]
+
+
+def checks_of(document: Document) -> Document | None:
+    """Format 1 has none."""
+    return nodes(document).get(CHECKS, {}).get("attributes")
+
+
+def copies(document: Document) -> dict[str, Document]:
+    """By file, all that follows from the document. The root comes last: readers go by it."""
+    files = {
+        f"{name}/{ROOT}": {key: node[key] for key in node if key != "consolidated_metadata"}
+        for name, node in nodes(document).items()
+    }
+    return files | ({SPARE: document} if checks_of(document) else {}) | {ROOT: document}
+
+
+def publish(folder: Folder, document: Document) -> None:
+    """Write whichever of the document's files do not yet say what it does."""
+    for name, content in copies(document).items():
+        if parse(folder.read(name)) != content:
+            if name == ROOT:
+                folder.sync()
+            folder.replace(name, json.dumps(content, indent=2).encode())
+    folder.sync()
+
+
+def parse(raw: bytes | None) -> Any:
+    try:
+        return json.loads(raw or b"")
+    except ValueError:
+        return None
+
+
+def sound(document: Any) -> bool:
+    """Whether a document is as it was written, as far as its format can tell."""
+    try:
+        if checks_of(document) is not None:
+            return _signed(document) == document
+        return document["attributes"]["format_version"] == 1 and "done" in nodes(document)
+    except (KeyError, TypeError, AttributeError):
+        return False
+
+
+def checksum_of(values: np.ndarray) -> int:
+    if values.dtype.kind in "UTO":
+        texts = [text.encode(errors="replace") for text in values.tolist()]
+        return zlib.crc32(b"\0".join(texts))
+    return zlib.crc32(values.astype(values.dtype.newbyteorder("<")).tobytes())
+
+
+def _signed(document: Document) -> Document:
+    document = deepcopy(document)
+    checks = nodes(document)[CHECKS]["attributes"]
+    checks.pop("digest", None)
+    checks["digest"] = zlib.crc32(json.dumps(document, sort_keys=True).encode())
+    return document
+
+
+def _add(
+    group: zarr.Group,
+    name: str,
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    variable: Field,
+) -> None:
+    group.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=str if variable.dtype == "str" else variable.dtype,
+        fill_value=variable.fill,
+        compressors=None,
+        dimension_names=dims,
+        attributes=dict(variable.attrs),
+        chunk_key_encoding={"name": "default", "separator": "."},
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[library] = metadata.version(library)
+    return versions

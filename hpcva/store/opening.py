@@ -1,0 +1,170 @@
+"""Make a store ready for a writer: create it, or check it, mend it and extend it."""
+
+import logging
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from hpcva.arrays import Mask
+from hpcva.errors import HpcvaError, InputError
+from hpcva.store.audit import untidy
+from hpcva.store.claim import Claim, writing
+from hpcva.store.compare import differences
+from hpcva.store.contents import OWNER, Contents, is_store
+from hpcva.store.folder import PARTIAL, Folder
+from hpcva.store.format_1 import out_of_memory
+from hpcva.store.lock import locked
+from hpcva.store.metadata import checksum_of, describe, grown, publish
+from hpcva.store.reader import Store
+from hpcva.store.schema import Schema
+from hpcva.store.writer import Writer
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def open_writer(path: Path, schema: Schema, overwrite: bool) -> Iterator[Writer]:
+    with ExitStack() as held:
+        with writing(path):
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            except (FileExistsError, NotADirectoryError):
+                raise InputError(
+                    f"{path.parent}: this is not a folder. Use another --out."
+                ) from None
+            held.enter_context(locked(path))
+            empty = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+            if not (empty or is_store(path)):
+                raise InputError(f"{path}: this is not an hpcva store. Move it, or use --out.")
+            _clear_leftovers(path)
+            fresh = overwrite or empty
+            store, claim = _create(path, schema, not empty) if fresh else _resume(path, schema)
+        writer = Writer(store, claim)
+        try:
+            yield writer
+        finally:
+            if writer.broken:  # its error is on the way
+                with suppress(HpcvaError):
+                    writer.commit()
+            else:
+                writer.commit()
+                claim.release()
+
+
+def _create(path: Path, schema: Schema, replacing: bool) -> tuple[Store, Claim]:
+    """Build the store beside its place, and then move it there."""
+    unique = secrets.token_hex(4)
+    new, old = (path.with_name(f".{path.name}.{age}.{unique}") for age in ("new", "old"))
+    new.mkdir()
+    contents = Contents(path, Folder(new), describe(schema))
+    for name, (_, values, _) in schema.fixed.items():
+        contents.fixed[name].write_all(contents.fixed[name].records(values))
+    contents.done.write_all(contents.done.blank(*contents.done.grid))
+    publish(contents.folder, contents.document)
+    claim = Claim(path, contents.folder)
+    if replacing:
+        path.rename(old)
+    elif path.is_symlink():
+        path.unlink()
+    new.rename(path)  # which fails if another job's store has come meanwhile
+    Folder(path.parent).sync(".")
+    _remove(old)
+    return Store(contents), claim
+
+
+def _resume(path: Path, schema: Schema) -> tuple[Store, Claim]:
+    found = Store(Contents.open(path, folder := Folder(path)))
+    if changes := differences(found, schema):
+        more = f" (and {len(changes) - 4} more)" if len(changes) > 4 else ""
+        raise InputError(
+            f"{path}: the store holds results of a different input: {'; '.join(changes[:4])}"
+            f"{more}. Use --overwrite to replace it, or --out for another folder."
+        )
+    restored = {name: _from_input(found, schema, name) for name in found.audit.fixed_lost}
+    cut_off, claim = OWNER in folder, Claim(path, folder)
+    if found.audit.faults:
+        log.warning("%s: %s. What was lost is computed again.", path, found.audit)
+    with claim.writing():
+        for name, values in restored.items():
+            found.contents.fixed[name].write_all(values)
+        # A job that was cut off may have written more since it was last looked at.
+        found = Store(found.contents) if restored or cut_off else found
+        if found.contents.checks is None:
+            _keep_only(found.contents, found.audit.whole & ~out_of_memory(found.contents))
+        elif cut_off or found.audit.faults:
+            _keep_only(found.contents, found.audit.whole)
+        return Store(_extend(found.contents, schema, tidy=cut_off)), claim
+
+
+def _from_input(found: Store, schema: Schema, name: str) -> np.ndarray:
+    """A coordinate or a constant that was lost, if the input can be shown to give the same."""
+    array, checks = found.contents.fixed[name], found.contents.checks
+    # Format 1 has all dates in days.
+    values = schema.coords[name] if name in schema.coords and not checks else schema.fixed[name][1]
+    values = values[: array.grid[0]]
+    if len(values) == array.grid[0]:
+        values = array.records(values)
+        # Format 1 cannot tell, except that an anneal's rungs are then checked against their data.
+        if checksum_of(values) == checks["fixed"][name] if checks else found.kind == "anneal":
+            return values
+    raise InputError(
+        f"{found.path}: {found.audit}, and this input cannot be shown to give the same {name}. "
+        "Run the very input that wrote the store, take the file from a copy, or use --overwrite."
+    )
+
+
+def _keep_only(contents: Contents, kept: Mask) -> None:
+    """Clear all but some results, and mark those as done."""
+    folder, marked = contents.folder, contents.done.read_all()
+    if (marked & ~kept).any():
+        contents.done.write_all(marked & kept)
+        folder.sync()
+    for array in contents.result_arrays:
+        for name in folder.names(array.name):
+            if name.endswith(PARTIAL):
+                folder.remove(name)
+    for array in contents.result_arrays[:-1]:
+        for chunk in array.chunks():
+            lacking = chunk.raw is None and not array.is_text and kept[chunk.region].any()
+            if lacking or untidy(array, chunk, kept):
+                array.store(chunk.key, array.only(chunk, kept))
+            elif (kept & ~marked)[chunk.region].any():
+                folder.sync(chunk.name)
+    folder.sync()
+    contents.done.write_all(kept)
+
+
+def _extend(contents: Contents, schema: Schema, tidy: bool) -> Contents:
+    """Grow the index to what `schema` asks; never shrink it. No chunk changes its shape."""
+    had, wanted = contents.done.grid, schema.shape(schema.index)
+    lengths = zip(schema.index, had, wanted, strict=True)
+    longer = {dim: schema.fixed[dim][1] for dim, old, new in lengths if new > old}
+    text = schema.input if tuple(map(max, had, wanted)) == wanted else contents.attrs["input"]
+    after = Contents(contents.path, contents.folder, grown(contents.document, longer, text))
+    for dim in schema.index if tidy else longer:  # an extension may have been cut short
+        array = after.fixed[dim]
+        array.write_all(array.records(longer[dim] if dim in longer else array.read_all()))
+    if longer:
+        marks = [(0, new - old) for old, new in zip(had, after.done.grid, strict=True)]
+        after.done.write_all(np.pad(contents.done.read_all(), marks))
+    publish(after.folder, after.document)
+    return after
+
+
+def _clear_leftovers(path: Path) -> None:
+    """Of a job that was killed while it created or replaced this store."""
+    leftover = re.escape(f".{path.name}.") + r"(new|old)(\.[0-9a-f]{8})?"
+    for other in path.parent.iterdir():
+        if re.fullmatch(leftover, other.name):
+            _remove(other)
+
+
+def _remove(path: Path) -> None:
+    if path.is_symlink():
+        path.unlink()
+    shutil.rmtree(path, ignore_errors=True)

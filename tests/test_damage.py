@@ -1,0 +1,233 @@
+"""Missing, short and altered files: every reader notices, and a rerun mends just those."""
+
+import os
+import shutil
+from collections import deque
+from itertools import islice
+
+import numpy as np
+import pytest
+import xarray
+import zarr
+
+import hpcva
+from hpcva.campaigns.paths import PathsCampaign
+from hpcva.cli.main import dispatch
+from hpcva.store import schema
+from hpcva.store.opening import open_writer
+from hpcva.store.reader import open_store
+from hpcva.store.writer import Writer
+from tests.support import SIR, assert_same, files, inputs, keys, run
+
+SHORT = {"anneal.beta_max": 9}
+
+
+def flip(path, at):
+    content = bytearray(path.read_bytes())
+    content[at] ^= 1
+    path.write_bytes(content)
+
+
+HARMS = {
+    "deleted": lambda path: path.unlink(),
+    "emptied": lambda path: path.write_bytes(b""),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:-1]),
+    "lengthened": lambda path: path.write_bytes(path.read_bytes() + b"\1"),
+    "first byte": lambda path: flip(path, 0),
+    "middle byte": lambda path: flip(path, path.stat().st_size // 2),
+    "last byte": lambda path: flip(path, -1),
+}
+
+
+def redone(before, result):
+    return np.argwhere((before.seconds != result.dataset.seconds).values).tolist()
+
+
+def test_any_harm_to_any_file_is_noticed_and_mended(tmp_path):
+    changes = {"anneal.beta_max": 1, "time.stop": 3}
+    experiment = hpcva.build(keys(SIR, changes), name="sir")
+    result = hpcva.run(experiment, tmp_path)
+    whole = result.dataset.drop_vars("seconds").load()
+    harms = deque(HARMS.values())
+    for path in sorted(files(result.path)):
+        content = path.read_bytes()
+        for harm in harms:
+            path.write_bytes(content)
+            harm(path)
+            with pytest.raises(hpcva.InputError, match=r"sir\.zarr: the store is damaged.*again"):
+                hpcva.open_result(result.path)
+        hpcva.run(experiment, tmp_path)  # after each kind of harm in turn
+        harms.rotate()
+    xarray.testing.assert_identical(result.dataset.drop_vars("seconds"), whole)
+
+
+@pytest.mark.parametrize("name", ["line", "study", "backtest", "line.profile"])
+@pytest.mark.parametrize("harm", ["deleted", "cut"])
+def test_format_1_misses_no_chunk_of_its_results_or_data(pinned, name, harm):
+    store = pinned / f"{name}.zarr"
+    for path, content in files(store).items():
+        # One task's marks may rightly be missing, and so may a label that is empty.
+        may_lack = harm == "deleted" and (name, path.parent.name) in [
+            ("line", "done"),
+            ("line.profile", "done"),
+            ("study", "design"),
+            ("study", "design_setting"),
+        ]
+        if path.name.startswith("c.") and not may_lack:
+            HARMS[harm](path)
+            with pytest.raises(hpcva.InputError, match=f"damaged: {path.parent.name}/c"):
+                open_store(store)
+            path.write_bytes(content)
+
+
+@pytest.mark.parametrize("name", ["state_estimate", "static_estimate", "action", "status"])
+def test_an_altered_anneal_of_format_1_is_noticed_and_mended(pinned, name):
+    before = hpcva.open_result(pinned / "line.zarr").dataset.load()
+    array = zarr.open_array(pinned / "line.zarr" / name, mode="r+")
+    array[0, 2] = array[0, 2] + 3
+    with pytest.raises(hpcva.InputError, match=r"damaged.*1 of 4 results"):
+        hpcva.open_result(pinned / "line.zarr")
+    result = hpcva.run(hpcva.load(pinned / "line.toml"), pinned)
+    assert redone(before, result) == [[0, 2]]
+    assert result.dataset.attrs["format_version"] == 1
+    np.testing.assert_allclose(result.dataset.state_estimate, before.state_estimate, atol=1e-3)
+
+
+def test_every_reader_says_which_chunk_is_gone(tmp_path, capsys):
+    result = run(tmp_path, SHORT)
+    (result.path / "static_estimate/c.0.0.0").unlink()
+    message = "static_estimate/c.0.0.0 is missing (20 of 20 results cannot be trusted)"
+    for reader in ("summarize", "forecast", "profile"):
+        assert dispatch([reader, str(result.path)]) == 2
+        said = capsys.readouterr()
+        assert (message in said.err, said.out) == (True, "")
+    for call in (
+        *(result.summary, result.verdict, result.bands, result.figures),
+        lambda: result.dataset,
+        lambda: run(tmp_path / "later", {"start.store": str(result.path)}),
+    ):
+        with pytest.raises(hpcva.InputError, match="is missing"):
+            call()
+
+
+def test_a_damaged_profile_is_noticed_with_its_anneal_and_mended(tmp_path):
+    result = run(tmp_path, SHORT)
+    profile = result.profile(["beta"])
+    flip(tmp_path / "sir.profile.zarr/action/c.0.0", 3)
+    with pytest.raises(hpcva.InputError, match="Run hpcva profile"):
+        result.summary()
+    assert result.profile(["beta"]) == profile
+
+
+@pytest.mark.parametrize("lost", [[[0, 0]], [[1, 9]], [[0, 2], [0, 4], [0, 8], [1, 5]]])
+def test_a_rerun_computes_only_the_rungs_that_were_lost(tmp_path, solver, lost, caplog):
+    changes = SHORT | {"anneal.solver": solver}
+    result = run(tmp_path / "a", changes)
+    before = result.dataset.load()
+    for index in lost:
+        zarr.open_array(result.path / "state_estimate", mode="r+")[(*index, 7, 1)] = 1.5
+    assert_same(run(tmp_path / "a", changes), run(tmp_path / "b", changes))
+    assert redone(before, result) == lost
+    assert f"{len(lost)} of 20 results" in caplog.text
+
+
+def test_one_of_many_chunks_or_the_end_of_one_costs_only_what_it_held(tmp_path, monkeypatch):
+    rung = 61 * 3 * 8  # bytes
+    monkeypatch.setattr(schema, "_CHUNK_BYTES", 4 * rung)
+    result = run(tmp_path, SHORT)
+    before = result.dataset.load()
+    (result.path / "state_estimate/c.0.1.0.0").unlink()
+    os.truncate(result.path / "state_estimate/c.1.0.0.0", 3 * rung + 5)
+    assert redone(before, run(tmp_path, SHORT)) == [[0, 4], [0, 5], [0, 6], [0, 7], [1, 3]]
+
+
+@pytest.mark.parametrize("file", ["done/c.0.0", "data/c.0.0", "zarr.json", "time/c.0"])
+def test_what_can_be_proved_or_read_again_is_not_recomputed(tmp_path, file):
+    result = run(tmp_path, SHORT)
+    before = result.dataset.load()
+    (result.path / file).unlink()
+    xarray.testing.assert_identical(run(tmp_path, SHORT).dataset, before)
+
+
+def test_lost_data_are_not_replaced_by_other_data(tmp_path):
+    frame = hpcva.build(SIR).data
+    result = run(tmp_path, SHORT, frame)
+    (result.path / "data/c.0.0").unlink()
+    before = files(result.path)
+    with pytest.raises(hpcva.InputError, match="cannot be shown to give the same data"):
+        run(tmp_path, SHORT, frame.assign(ill=frame.ill + 1))
+    assert files(result.path) == before
+
+
+def test_results_from_another_store_do_not_pass_with_their_own_checksums(tmp_path):
+    first, second = (run(tmp_path / str(seed), SHORT | {"twin.seed": seed}) for seed in (0, 1))
+    for name in [*open_store(first.path).contents.fields, "checks/checksum"]:
+        for chunk in (second.path / name).glob("c.*"):
+            shutil.copy(chunk, first.path / name)
+    with pytest.raises(hpcva.InputError, match="20 of 20 results"):
+        first.summary()
+
+
+def test_a_study_and_a_backtest_are_mended_too(tmp_path):
+    backtest = {"from": 10, "until": 14, "every": 2, "horizon": 2}
+    for name, table in [("sd", {"study.replicates": 3}), ("quantiles", {"backtest": backtest})]:
+        result = run(tmp_path / name, SHORT | table)
+        before = result.dataset.load()
+        flip(next((result.path / name).glob("c.*")), 2)
+        with pytest.raises(hpcva.InputError, match="1 of 3 results"):
+            result.summary()
+        xarray.testing.assert_identical(run(tmp_path / name, SHORT | table).dataset, before)
+
+
+@pytest.mark.parametrize("file", ["action/c.0.0", "done/c.0.0"])
+def test_damage_under_a_running_job_fails_it_and_a_rerun_mends(tmp_path, monkeypatch, file):
+    write = Writer.write
+
+    def sabotaged(writer, first, records):
+        write(writer, first, records)
+        if first == (1, 0):
+            writer.commit()
+            (writer.store.path / file).unlink()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Writer, "write", sabotaged)
+        with pytest.raises(hpcva.HpcvaError, match="while this job ran") as failure:
+            run(tmp_path / "a", SHORT)
+    assert failure.value.exit_status == 1
+    assert_same(run(tmp_path / "a", SHORT), run(tmp_path / "b", SHORT))
+
+
+def test_a_path_never_resumes_from_a_rung_that_changed_after_the_store_was_opened(tmp_path):
+    run(tmp_path, {"anneal.beta_max": 3})
+    campaign = PathsCampaign(inputs(SIR))
+    with open_writer(tmp_path / "sir.zarr", campaign.schema, False) as writer:
+        zarr.open_array(tmp_path / "sir.zarr/static_estimate", mode="r+")[0, 3, 0] = 1.0
+        with pytest.raises(hpcva.InputError, match="static_estimate changed"):
+            campaign.work(writer.store, (0, 4))
+
+
+def test_no_result_is_marked_before_it_is_on_the_disk(tmp_path, monkeypatch):
+    """After a power loss only what was synced is certain, while `done` may be wholly up to date."""
+    campaign, store, disk = PathsCampaign(inputs(SIR)), tmp_path / "sir.zarr", {}
+
+    def fsync(descriptor):
+        if os.path.isfile(path := f"/proc/self/fd/{descriptor}"):  # noqa: PTH113
+            with open(path, "rb") as file:  # noqa: PTH123
+                disk[os.fstat(descriptor).st_ino] = file.read()
+
+    def after_power_loss():
+        shutil.rmtree(tmp_path / "left", ignore_errors=True)
+        shutil.copytree(store, tmp_path / "left")
+        for path in files(store):
+            if path.parent.name != "done" or not path.name.startswith("c."):
+                (tmp_path / "left" / path.relative_to(store)).write_bytes(disk[path.stat().st_ino])
+        return open_store(tmp_path / "left").done.sum()
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with open_writer(store, campaign.schema, False) as writer:
+        records = campaign.work(writer.store, (0, 0))(lambda: None)
+        for first in (0, 2, 4):
+            writer.write((0, first), list(islice(records, 2)))
+            assert after_power_loss() == first
+            writer.commit()
+            assert after_power_loss() == first + 2
