@@ -1,8 +1,10 @@
 """Missing, short and altered files: every reader notices, and a rerun mends just those."""
 
 import os
+import pickle
 import shutil
 from collections import deque
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -66,14 +68,7 @@ def test_any_harm_to_any_file_is_noticed_and_mended(tmp_path):
 def test_format_1_misses_no_chunk_of_its_results_or_data(pinned, name, harm):
     store = pinned / f"{name}.zarr"
     for path, content in files(store).items():
-        # One task's marks may rightly be missing, and so may a label that is empty.
-        may_lack = harm == "deleted" and (name, path.parent.name) in [
-            ("line", "done"),
-            ("line.profile", "done"),
-            ("study", "design"),
-            ("study", "design_setting"),
-        ]
-        if path.name.startswith("c.") and not may_lack:
+        if path.name.startswith("c."):
             HARMS[harm](path)
             with pytest.raises(hpcva.InputError, match=f"damaged: {path.parent.name}/c"):
                 open_store(store)
@@ -231,3 +226,56 @@ def test_no_result_is_marked_before_it_is_on_the_disk(tmp_path, monkeypatch):
             assert after_power_loss() == first
             writer.commit()
             assert after_power_loss() == first + 2
+
+
+def test_format_1_does_not_take_other_data_for_those_that_it_lost(pinned):
+    experiment = hpcva.load(pinned / "line.toml")
+    before = hpcva.open_result(pinned / "line.zarr").dataset.load()
+    for name in ("data/c.0.0", "done/c.0.0"):
+        (pinned / "line.zarr" / name).unlink()
+    schema = experiment._plan.campaign.schema
+    dims, data = schema.constants["data"]
+    other = replace(schema, constants={**schema.constants, "data": (dims, data + 1)})
+    with (
+        pytest.raises(hpcva.InputError, match="cannot be shown to give the same data"),
+        open_writer(pinned / "line.zarr", other, False),
+    ):
+        pass
+    xarray.testing.assert_allclose(hpcva.run(experiment, pinned).dataset.seconds, before.seconds)
+
+
+@pytest.mark.parametrize(("name", "file"), [("backtest", "level/c.0"), ("study", "design/c.0")])
+def test_format_1_takes_lost_labels_from_its_input(pinned, name, file):
+    before = hpcva.open_result(pinned / f"{name}.zarr").summary()
+    (pinned / f"{name}.zarr" / file).unlink()
+    assert hpcva.run(hpcva.load(pinned / f"{name}.toml"), pinned).summary() == before
+
+
+def test_a_dataset_checks_what_it_reads_later_and_can_be_copied(tmp_path):
+    result = run(tmp_path, SHORT)
+    lazy, plain = result.dataset, xarray.open_zarr(result.path).load()
+    copied = pickle.loads(pickle.dumps(result.dataset))
+    picks = {"path": [1, 0], "beta": slice(None, None, -2), "time": 3}
+    xarray.testing.assert_identical(result.dataset.isel(picks), plain.isel(picks))
+    (result.path / "static_estimate/c.0.0.0").unlink()
+    with pytest.raises(hpcva.InputError, match="static_estimate changed"):
+        lazy.static_estimate.isel(path=0).load()
+    xarray.testing.assert_identical(copied, plain)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("name", ["line", "new/line"])
+def test_what_a_user_adds_to_a_store_is_no_damage(pinned, name):
+    experiment, store = hpcva.load(pinned / "line.toml"), pinned / f"{name}.zarr"
+    result = hpcva.run(experiment, store.parent)
+    before, dataset = result.summary(), result.dataset
+    added = {"twice": (("path", "beta"), 2 * dataset.action.values)}
+    xarray.Dataset(added, attrs=dataset.attrs | {"note": "mine"}).to_zarr(store, mode="a")
+    assert hpcva.run(experiment, store.parent).summary() == before
+    np.testing.assert_array_equal(result.dataset.twice, 2 * dataset.action)
+
+
+def test_a_damaged_profile_of_an_earlier_rung_does_not_bar_the_summary(tmp_path):
+    run(tmp_path, {"anneal.beta_max": 1}).profile(["beta"])
+    (tmp_path / "sir.profile.zarr/action/c.0.0").unlink()
+    assert "profile" not in run(tmp_path, SHORT).summary()["static"]["beta"]

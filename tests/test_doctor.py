@@ -116,3 +116,16 @@ def test_a_petsc_on_another_mpi_is_refused_on_several_ranks(monkeypatch):
     monkeypatch.setattr(os, "environ", os.environ | {"PMI_SIZE": "2"})
     with pytest.raises(HpcvaError, match=r"PETSc is linked to Other MPI 1\.0.*uninstall mpich"):
         plan("sir", document(SIR, {"anneal.solver": "ipopt"}))
+
+
+def test_a_rank_whose_ipopt_does_not_load_is_named(tmp_path):
+    (tmp_path / "cyipopt.py").write_text("raise ImportError('no libipopt here')")
+    doctor = [sys.executable, "-m", "hpcva", "doctor"]
+    line = [MPIRUN, "-n", "1", *doctor, ":", "-n", "1", "env", f"PYTHONPATH={tmp_path}", *doctor]
+    run = subprocess.run(
+        line, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120
+    )
+    assert run.returncode == 1
+    assert re.search(
+        r"rank 1 on .*: Ipopt is installed but does not load \(no libipopt", run.stderr
+    )

@@ -12,6 +12,7 @@ import hpcva
 from hpcva.campaigns.paths import PathsCampaign
 from hpcva.store import lock
 from hpcva.store.claim import Claim
+from hpcva.store.folder import Folder
 from hpcva.store.opening import open_writer
 from hpcva.store.writer import Writer
 from tests.support import SIR, assert_same, files, inputs, run
@@ -118,8 +119,9 @@ def test_a_pause_between_the_check_and_the_write_harms_no_other_store(tmp_path, 
     assert files(out / "sir.zarr") == before
 
 
-def test_a_refused_job_or_one_with_nothing_to_do_leaves_the_store_as_it_was(tmp_path):
+def test_a_refused_job_or_one_with_nothing_to_do_writes_nothing_to_the_store(tmp_path, monkeypatch):
     before = files(run(tmp_path, SHORT).path)
+    monkeypatch.delattr(Folder, "replace")
     with pytest.raises(hpcva.InputError, match="different input"):
         run(tmp_path, OTHER)
     assert files(run(tmp_path, SHORT).path) == before

@@ -1,6 +1,7 @@
 """The store: its layout, its pinned format, resuming, extending and refusing."""
 
 import json
+import shutil
 from itertools import islice
 
 import numpy as np
@@ -14,7 +15,7 @@ from hpcva.campaigns.paths import PathsCampaign
 from hpcva.store import schema
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import schema_of_paths
-from tests.support import INPUTS, SIR, assert_same, inputs, keys, run
+from tests.support import INPUTS, ROOT, SIR, assert_same, inputs, keys, run
 
 
 def test_xarray_opens_it_with_labels_and_no_warning(tmp_path):
@@ -211,3 +212,26 @@ def test_a_newer_format_is_refused_clearly(pinned):
     ):
         with pytest.raises(hpcva.InputError, match=r"format version 99.*Upgrade hpcva"):
             attempt()
+
+
+def test_partial_stores_of_format_1_resume_and_end_as_that_release_ended_them(tmp_path):
+    """`whole` holds what the release wrote for the same inputs when it was left alone."""
+    shutil.unpack_archive(ROOT / "tests/stores/format_1_partial.zip", tmp_path)
+    for name in ("hourly", "draws"):
+        before = hpcva.open_result(tmp_path / f"{name}.zarr").dataset.load()
+        assert 0 < before.done.sum() < before.done.size
+        after = hpcva.run(hpcva.load(tmp_path / f"{name}.toml"), tmp_path).dataset
+        whole = hpcva.open_result(tmp_path / f"whole/{name}.zarr").dataset
+        assert (after.attrs["format_version"], after.done.all()) == (1, True)
+        xarray.testing.assert_equal(after.action.where(before.done), before.action)
+        xarray.testing.assert_allclose(after.action, whole.action, rtol=1e-4)
+
+
+def test_stores_of_format_2_open_whole_and_resume(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/stores/format_2.zip", tmp_path)
+    rate = hpcva.open_result(tmp_path / "line.zarr").summary()["static"]["rate"]
+    assert rate["estimate"] == pytest.approx(2, abs=1e-3)
+    assert rate["profile"]["interval"] == pytest.approx(rate["interval"], abs=1e-3)
+    assert not hpcva.open_result(tmp_path / "study.zarr").summary()["complete"]
+    for name in ("line", "study", "backtest"):
+        assert hpcva.run(hpcva.load(tmp_path / f"{name}.toml"), tmp_path).summary()["complete"]

@@ -14,7 +14,7 @@ import hpcva
 from hpcva.launch import progress
 from hpcva.report.latex import escape
 from hpcva.report.table import Table, as_latex
-from tests.support import ENVIRONMENT, SIR, command_line, run, write_input
+from tests.support import ENVIRONMENT, ROOT, SIR, command_line, run, write_input
 
 
 @pytest.mark.parametrize(
@@ -90,10 +90,10 @@ def test_xarray_shows_times_of_day_exactly(tmp_path, step, stop, frequency):
         np.testing.assert_array_equal(dataset.half_time, halves)
 
 
-def test_times_that_are_numbers_can_be_selected_as_written(tmp_path):
-    time = {"start": -1, "stop": 3, "step": 0.1}
-    dataset = run(tmp_path, {"time": time, "anneal.beta_max": 0}).dataset
-    assert dataset.time.values.tolist() == [tenth / 10 for tenth in range(-10, 31)]
+def test_format_1_shows_them_exactly_through_the_api(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/stores/format_1_partial.zip", tmp_path)
+    times = hpcva.open_result(tmp_path / "hourly.zarr").dataset.time
+    np.testing.assert_array_equal(times, pd.date_range("2020-03-01", "2020-03-02", freq="h"))
 
 
 def anneal(seconds):

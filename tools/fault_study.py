@@ -35,7 +35,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         job, unbroken = (Job([options.input, *settings], Path(folder, n)) for n in ("job", "whole"))
         began = time.monotonic()
-        expected = unbroken.finish(ranks=1)
+        require(unbroken.start(ranks=1).wait() == 0, f"the unbroken run failed: {unbroken.said}")
+        expected = unbroken.results()
         trial = Trial(job, random.Random(options.seed), unbroken, time.monotonic() - began)
         for kind in itertools.islice(itertools.cycle(kinds), count):
             for attempt in itertools.count():

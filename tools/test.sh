@@ -8,6 +8,7 @@ export PATH=$PWD/.venv/bin:$PATH
 # A site's Open MPI needs leave to run on more ranks than cores.
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
+python -m compileall -q hpcva # many tests start it afresh, perhaps where Python keeps no bytecode
 python -m pytest --ignore tests/mpi
 # A test that fails on one rank alone can leave the others waiting for it.
 timeout --foreground 600 mpirun -n 3 python -m pytest -p no:cacheprovider --with-mpi tests/mpi </dev/null

@@ -8,7 +8,7 @@ import numpy as np
 from hpcva.analysis.laplace import Z95, Laplace
 from hpcva.anneal import Rung
 from hpcva.arrays import Floats
-from hpcva.store.contents import is_store
+from hpcva.store.contents import attributes, is_store
 from hpcva.store.paths import Paths
 from hpcva.store.reader import open_store
 
@@ -36,8 +36,9 @@ def profile_values(laplace: Laplace, name: str) -> Floats:
 def read_profiles(paths: Paths, rung: Rung) -> dict[str, dict[str, Any]]:
     """The finished profiles that lie beside a store, if they were taken around this rung."""
     path = profile_path(paths.store.path)
-    if not is_store(path) or (store := open_store(path)).attrs["action"] != rung.action:
+    if not is_store(path) or attributes(path)["action"] != rung.action:
         return {}
+    store = open_store(path)
     found, estimates = {}, paths.layout.split(rung.z)[2]
     rows = zip(
         store.labels("static"), store.read("value"), store.read("action"), store.done, strict=True

@@ -34,7 +34,9 @@ class Result:
     @property
     def dataset(self) -> "xarray.Dataset":
         """The whole store, read lazily."""
-        return open_store(self.path).dataset()
+        from hpcva.store.dataset import as_dataset
+
+        return as_dataset(open_store(self.path))
 
     def summary(self, *, beta: int | None = None) -> dict[str, Any]:
         """What `summarize --json` prints for this store."""
@@ -51,13 +53,15 @@ class Result:
         """
         import xarray
 
+        from hpcva.store.dataset import as_dataset
+
         store = open_store(self.path)
         bands = Estimate(Paths(store), beta).laplace.bands
         variables = {
             part: (("quantity", "time"), [getattr(band, part) for band in bands.values()])
             for part in ("estimate", "sd", "lower", "upper")
         }
-        return xarray.Dataset(variables, {"quantity": list(bands), "time": store.dataset().time})
+        return xarray.Dataset(variables, {"quantity": list(bands), "time": as_dataset(store).time})
 
     def figures(self, *, beta: int | None = None) -> dict[str, "Figure"]:
         return self._chapter(beta).figures()

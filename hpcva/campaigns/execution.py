@@ -22,11 +22,16 @@ log = logging.getLogger(__name__)
 
 def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> None:
     """Do whatever each store still lacks."""
+    writers: dict[Path, Writer] = {}
+
+    def note_gains() -> None:
+        if any(writer.advanced for writer in writers.values()):
+            crew.status.record(Stopped.exit_status)
+
     with ExitStack() as stack:
-        writers = {
-            path: stack.enter_context(open_writer(path, campaign.schema, overwrite))
-            for path, campaign in campaigns.items()
-        }
+        stack.callback(note_gains)
+        for path, campaign in campaigns.items():
+            writers[path] = stack.enter_context(open_writer(path, campaign.schema, overwrite))
         pending: dict[tuple[Path, Index], int] = {}
         done = 0
         for path, campaign in campaigns.items():
@@ -44,15 +49,14 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
             writers[path].write((*outer, inner + batch.offset), batch.results)
             if batch.checkpoint is not None:
                 following = (*outer, inner + batch.offset + len(batch.results))
-                writers[path].checkpoint(following, batch.checkpoint.state)
+                writers[path].checkpoint(following, batch.checkpoint.state, batch.last)
             progress.advance(sum(record is not None for record in batch.results))
 
         def attend() -> None:
             progress.show()
             for writer in writers.values():
                 writer.attend()
-                if writer.advanced:
-                    crew.status.record(Stopped.exit_status)
+            note_gains()
 
         def tasks() -> Iterator[Task]:
             for path, first in pending:

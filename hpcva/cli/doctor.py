@@ -24,7 +24,7 @@ from hpcva import __version__
 from hpcva.anneal import Annealer
 from hpcva.api.experiment import build, run_on
 from hpcva.cli.limits import add_timeout
-from hpcva.errors import HpcvaError
+from hpcva.errors import HpcvaError, Stopped
 from hpcva.launch.crew import Crew
 from hpcva.launch.tasks import Task
 from hpcva.libraries.environment import launched_rank
@@ -71,18 +71,18 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
         "to tell the solvers from MPI and the network."
     )
     with watchdog((options.timeout, silence)):
-        _small_run(crew)
+        failure = _small_run(crew)
         tasks = [Task(number, partial(_examine, crew.size)) for number in range(crew.size)]
         crew.run(tasks, lambda batch: found.extend(batch.results))
     found.sort(key=lambda findings: findings.rank)
     print(_report(found), flush=True)
-    if faults := _faults(found):
+    if faults := _faults(found) or failure:
         raise HpcvaError("\n".join(faults))
     print("All is well.")
 
 
-def _small_run(crew: Crew) -> None:
-    """A real run, into a store that is thrown away.
+def _small_run(crew: Crew) -> list[str]:
+    """A real run, into a store that is thrown away. Returns what went wrong.
 
     With one task, one rank starts its libraries while the others sleep. A library that waits for
     all ranks hangs here, as it would in a job.
@@ -93,8 +93,13 @@ def _small_run(crew: Crew) -> None:
     try:
         with tempfile.TemporaryDirectory() as folder:
             run_on(crew, [experiment], Path(folder), overwrite=False)
+    except HpcvaError as error:
+        if isinstance(error, Stopped) or crew.busy:
+            raise
+        return [f"a small run failed: {error}"]
     finally:
         logging.disable(logging.NOTSET)
+    return []
 
 
 def _examine(ranks: int, tick: Tick) -> Iterator[Findings]:

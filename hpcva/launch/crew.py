@@ -82,7 +82,7 @@ class Crew:
         self._comm, self.alarm, self.status = comm, alarm, status
         self.size = comm.size if comm else 1
         self.busy: set[int] = set()
-        self._idle = deque(range(1, self.size))
+        self._idle: deque[int] = deque()
         self._tasks: Iterator[Task] = iter(())
         self._receive: Callable[[Batch], None] | None = None
         self._chores: Callable[[], None] = lambda: None
@@ -100,7 +100,7 @@ class Crew:
         or an error anywhere, finished results are still received, and then the error is raised.
         """
         self._tasks, self._receive, self._error = iter(tasks), receive, None
-        self._chores = chores
+        self._chores, self._idle = chores, deque(range(1, self.size))
         try:
             while self._error is None:
                 self._hand_out()

@@ -34,6 +34,7 @@ class Batch:
     offset: int  # how many of the task's results came before these
     results: list[Any]
     checkpoint: Checkpoint | None  # that follows them
+    last: bool  # of its task, in this job
 
 
 def perform(
@@ -48,10 +49,10 @@ def perform(
     pause = max(ranks / _CHECKPOINTS_A_SECOND, 1.0)
     offset, due, checkpoint_due = 0, 0.0, time.monotonic() + pause
 
-    def flush() -> None:
+    def flush(last: bool = False) -> None:
         nonlocal results, latest, offset, due, checkpoint_due
         if results or latest:
-            batch, now = Batch(task.key, offset, results, latest), time.monotonic()
+            batch, now = Batch(task.key, offset, results, latest, last), time.monotonic()
             results, latest, offset = [], None, offset + len(results)
             due, checkpoint_due = now + BATCH_SECONDS, now + pause
             deliver(batch)
@@ -70,4 +71,4 @@ def perform(
     except Cancelled:
         pass
     finally:
-        flush()
+        flush(last=True)

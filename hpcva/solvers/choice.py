@@ -1,5 +1,7 @@
 """The solver that a ladder asks for."""
 
+import socket
+
 from hpcva.action.action import Action
 from hpcva.errors import HpcvaError
 from hpcva.libraries.ipopt import ipopt_missing
@@ -13,8 +15,8 @@ def make_solver(ladder: Ladder, action: Action) -> Solver:
         return BandedSolver(action, ladder.max_iterations)
     if reason := ipopt_missing():
         raise HpcvaError(
-            f"Ipopt does not load on every rank ({reason}). Give all nodes the same modules. "
-            "hpcva doctor, started with the same launcher, names the rank."
+            f"Ipopt does not load on {socket.gethostname()} ({reason}), though it does for rank 0. "
+            "Give every node the same modules and environment."
         )
     from hpcva.solvers.ipopt import IpoptSolver
 

@@ -7,13 +7,13 @@ from hpcva.errors import InputError
 from hpcva.store.chunks import ChunkedArray
 from hpcva.store.folder import Folder
 from hpcva.store.metadata import (
-    CHECKS,
     CHECKSUMS,
     ROOT,
     SPARE,
     Document,
     checks_of,
     nodes,
+    own_arrays,
     parse,
     sound,
 )
@@ -34,6 +34,11 @@ def is_store(path: Path) -> bool:
         return False
 
 
+def attributes(path: Path) -> dict[str, Any]:
+    """Of a store whose arrays need not be sound."""
+    return Contents.open(path, Folder(path)).attrs
+
+
 class Contents:
     """`fields` hold the results, and `fixed` the coordinates and constants."""
 
@@ -41,17 +46,16 @@ class Contents:
         self.path, self.folder, self.document = path, folder, document
         self.attrs: dict[str, Any] = document["attributes"]
         self.checks = checks_of(document)
-        arrays = {name: node for name, node in nodes(document).items() if name != CHECKS}
+        arrays, (fields, fixed) = nodes(document), own_arrays(document)
         self.index: list[str] = arrays["done"]["dimension_names"]
 
-        def take(name: str, leading: int = len(self.index)) -> ChunkedArray:
-            return ChunkedArray(folder, name, arrays.pop(name), leading)
+        def array(name: str, leading: int = len(self.index)) -> ChunkedArray:
+            return ChunkedArray(folder, name, arrays[name], leading)
 
-        self.done = take("done")
-        self.checksums = take(CHECKSUMS) if self.checks else None
-        results = self.checks["fields"] if self.checks else _fields_of_format_1(arrays, self.index)
-        self.fields = {name: take(name) for name in results}
-        self.fixed = {name: take(name, 1) for name in list(arrays)}
+        self.done = array("done")
+        self.checksums = array(CHECKSUMS) if self.checks else None
+        self.fields = {name: array(name) for name in fields}
+        self.fixed = {name: array(name, 1) for name in fixed}
 
     @classmethod
     def open(cls, path: Path, folder: Folder) -> Self:
@@ -75,14 +79,6 @@ class Contents:
     @property
     def result_arrays(self) -> list[ChunkedArray]:
         return [*self.fields.values(), *filter(None, [self.checksums]), self.done]
-
-
-def _fields_of_format_1(arrays: dict[str, Document], index: list[str]) -> list[str]:
-    return [
-        name
-        for name, node in arrays.items()
-        if node["dimension_names"][: len(index)] == index and name not in (*index, "value")
-    ]
 
 
 def _version(document: Any) -> int | None:

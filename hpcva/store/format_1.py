@@ -4,6 +4,8 @@ Every chunk that holds a result must be there, at its full size. In an anneal, e
 must also give the action that is stored with it.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hpcva.action.action import Action
@@ -26,21 +28,44 @@ def audit_format_1(contents: Contents) -> Audit:
     marks = list(contents.done.chunks())
     marked = joined(contents.done, marks)
     found = Audit(marked, marked.copy())
-    status = contents.fields["status"].read_all()
-    for chunk in marks:  # a kill may come between one task's first results and their marks
-        begun = (status[chunk.region] != Status.NOT_RUN).reshape(len(status[chunk.region]), -1)
-        if chunk.fault and (chunk.raw is not None or begun.any(axis=1).sum() > 1):
+    status, anneal = contents.fields["status"].read_all(), contents.attrs["kind"] == "anneal"
+    begun = status != Status.NOT_RUN
+    if "sd" in contents.fields:  # a quick study solves nothing, and so has no status
+        begun |= ~np.isnan(contents.fields["sd"].read_all()).all(axis=-1)
+    for chunk in marks:  # a kill may come between the very first result and its mark
+        if chunk.fault and (chunk.raw is not None or begun[chunk.region].sum() > 1):
             found.blame(chunk.name, chunk.fault)
+            found.whole[chunk.region] |= (
+                begun[chunk.region] & anneal
+            )  # if their action bears it out
     for array in contents.fields.values():
-        needed = marked & (status == Status.FAILED) if array.is_text else marked
+        needed = found.whole & (status == Status.FAILED if array.is_text else True)
         for chunk in array.chunks():
             if faulty(chunk, needed):
                 found.blame(chunk.name, chunk.fault)
                 found.whole[chunk.region] &= chunk.present[chunk.within] | ~needed[chunk.region]
+    _audit_fixed(contents, found)
+    _require(found, np.isin(status, list(Status)), "status", "has values that are no status")
+    if anneal and not found.fixed_lost:
+        sound = begun & _repeated(contents, found.whole & (status != Status.FAILED), {})
+        sound |= (status == Status.FAILED) & np.isnan(contents.fields["action"].read_all())
+        _require(found, sound, "an estimate", "does not give the action that is stored with it")
+    return found
+
+
+def _audit_fixed(contents: Contents, found: Audit) -> None:
+    """Zarr wrote no chunk that held its fill value alone, so some may rightly be missing."""
+    study = from_text(contents.attrs["input"], str(contents.path)).table("study")
+    guessed = any(
+        chunk.raw is not None
+        for name, array in contents.fixed.items()
+        if name.endswith("_guess")
+        for chunk in array.chunks()
+    )
     for name, array in contents.fixed.items():
-        # Zarr wrote no chunk that held its fill value alone.
-        blank = name.endswith("_guess") or name in ("design", "design_setting")
-        blank |= array.fill.dtype.kind == "i" and array.grid == (1,)
+        blank = name.endswith("_guess") and guessed
+        blank |= name == "design_setting" and not [*study.table("cases"), *study.table("vary")]
+        blank |= name in ("path", "beta", "replicate") and array.grid == (1,)
         for chunk in array.chunks():
             if faulty(chunk, np.full(array.grid, not blank)):
                 found.blame(chunk.name, chunk.fault)
@@ -48,13 +73,18 @@ def audit_format_1(contents: Contents) -> Audit:
     for name in copies(contents.document):
         if parse(raw := contents.folder.read(name)) is None:
             found.blame(name, "is missing" if raw is None else None)
-    _require(found, np.isin(status, list(Status)), "status", "has values that are no status")
-    if contents.attrs["kind"] == "anneal" and not found.fixed_lost:
-        repeated = _repeated(contents, found.whole & (status != Status.FAILED))
-        repeated |= (status == Status.FAILED) & np.isnan(contents.fields["action"].read_all())
-        sound = repeated & (status != Status.NOT_RUN)
-        _require(found, sound, "an estimate", "does not give the action that is stored with it")
-    return found
+
+
+def bears_out(contents: Contents, found: Audit, restored: Mapping[str, np.ndarray]) -> bool:
+    """Whether arrays that an input gives can be shown to be the ones that a store has lost."""
+    if "value" in restored:
+        return False
+    if not {*_GIVEN, "data_checksum"} & set(restored):
+        return True  # the rest follows from the input's text, which has been compared
+    if contents.attrs["kind"] != "anneal":
+        return "twin" in from_text(contents.attrs["input"], str(contents.path))
+    solved = found.whole & (contents.fields["status"].read_all() != Status.FAILED)
+    return bool(_repeated(contents, solved, restored)[solved].all())
 
 
 def out_of_memory(contents: Contents) -> Mask:
@@ -69,14 +99,16 @@ def _require(found: Audit, sound: Mask, what: str, fault: str) -> None:
     found.whole &= sound
 
 
-def _repeated(contents: Contents, rungs: Mask) -> Mask:
+def _repeated(contents: Contents, rungs: Mask, restored: Mapping[str, np.ndarray]) -> Mask:
     """Which of some rungs give their action again, to within what another machine may round."""
     setup = read_setup(from_text(contents.attrs["input"], str(contents.path)))
-    data, sigma, inputs = (contents.fixed[name].read_all() for name in _GIVEN)
+    data, sigma, inputs, betas = (
+        restored.get(name, contents.fixed[name].read_all()) for name in (*_GIVEN, "beta")
+    )
     action = Action(setup, Data(data, sigma, inputs, np.full(setup.size, np.nan)))
     names = ("action", "measurement_error", "model_error")
     stored = np.stack([contents.fields[name].read_all() for name in names], axis=-1)
-    betas, repeated = contents.fixed["beta"].read_all(), np.zeros_like(rungs)
+    repeated = np.zeros_like(rungs)
     for path in np.flatnonzero(rungs.any(axis=1)):
         places = path * len(betas) + np.arange(len(betas))
         parts = [contents.fields[f"{part}_estimate"].read(places) for part in _PARTS]

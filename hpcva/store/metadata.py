@@ -18,12 +18,29 @@ import numpy as np
 import zarr
 
 from hpcva.store.folder import Folder
-from hpcva.store.schema import FORMAT_VERSION, Field, Schema
+from hpcva.store.schema import FORMAT_VERSION, OUTCOME, Field, Schema
 
 Document = dict[str, Any]
 ROOT, CHECKS = "zarr.json", "checks"
 CHECKSUMS = f"{CHECKS}/checksum"
 SPARE = f"{CHECKSUMS}/spare.json"  # in an array's folder, where Zarr does not look
+# By kind, the results of format 1 and then its other arrays. Later formats list their own.
+_DATA = "time half_time measurement input data data_sigma input_data"
+_FORMAT_1 = {
+    "anneal": (
+        "measurement_error model_error iterations seconds "
+        "state_estimate varying_estimate static_estimate",
+        f"{_DATA} path beta state varying static state_truth varying_truth static_truth "
+        "state_guess varying_guess static_guess",
+    ),
+    "study": (
+        "estimate truth sd lower upper identifiable error coverage",
+        "design replicate static quantity "
+        "design_setting design_measured design_input data_checksum",
+    ),
+    "backtest": ("quantiles", f"{_DATA} origin target horizon level"),
+    "profile": ("", "static point value"),
+}
 _LIBRARIES = ("hpcva", "numpy", "scipy", "sympy", "zarr", "mpi4py", "cyipopt", "petsc4py")
 
 
@@ -46,6 +63,7 @@ def describe(schema: Schema) -> Document:
     fields = list(schema.fields)
     checks = {
         "salt": secrets.randbits(32),
+        "attributes": list(attrs),
         "fields": fields,
         "fixed": {name: checksum_of(values) for name, (_, values, _) in schema.fixed.items()},
     }
@@ -82,13 +100,30 @@ def checks_of(document: Document) -> Document | None:
     return nodes(document).get(CHECKS, {}).get("attributes")
 
 
+def own_arrays(document: Document) -> tuple[list[str], list[str]]:
+    """The names of the results' fields, and of the coordinates and constants."""
+    if checks := checks_of(document):
+        return checks["fields"], list(checks["fixed"])
+    fields, fixed = (names.split() for names in _FORMAT_1[document["attributes"]["kind"]])
+    return [*OUTCOME, *fields], [name for name in fixed if name in nodes(document)]
+
+
+def _own_part(document: Document) -> Document:
+    """A signed document, without the attributes and variables that a user has added."""
+    document, (fields, fixed) = deepcopy(document), own_arrays(document)
+    for name in set(nodes(document)) - {*fields, *fixed, "done", CHECKS, CHECKSUMS}:
+        del nodes(document)[name]
+    own = nodes(document)[CHECKS]["attributes"]["attributes"]
+    return document | {"attributes": {key: document["attributes"][key] for key in own}}
+
+
 def copies(document: Document) -> dict[str, Document]:
     """By file, all that follows from the document. The root comes last: readers go by it."""
     files = {
         f"{name}/{ROOT}": {key: node[key] for key in node if key != "consolidated_metadata"}
         for name, node in nodes(document).items()
     }
-    return files | ({SPARE: document} if checks_of(document) else {}) | {ROOT: document}
+    return files | ({SPARE: _own_part(document)} if checks_of(document) else {}) | {ROOT: document}
 
 
 def publish(folder: Folder, document: Document) -> None:
@@ -129,7 +164,7 @@ def _signed(document: Document) -> Document:
     document = deepcopy(document)
     checks = nodes(document)[CHECKS]["attributes"]
     checks.pop("digest", None)
-    checks["digest"] = zlib.crc32(json.dumps(document, sort_keys=True).encode())
+    checks["digest"] = zlib.crc32(json.dumps(_own_part(document), sort_keys=True).encode())
     return document
 
 

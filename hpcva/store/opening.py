@@ -1,23 +1,25 @@
 """Make a store ready for a writer: create it, or check it, mend it and extend it."""
 
 import logging
+import math
+import os
 import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from hpcva.arrays import Mask
-from hpcva.errors import HpcvaError, InputError
+from hpcva.errors import InputError
 from hpcva.store.audit import untidy
 from hpcva.store.claim import Claim, writing
 from hpcva.store.compare import differences
 from hpcva.store.contents import OWNER, Contents, is_store
 from hpcva.store.folder import PARTIAL, Folder
-from hpcva.store.format_1 import out_of_memory
+from hpcva.store.format_1 import bears_out, out_of_memory
 from hpcva.store.lock import locked
 from hpcva.store.metadata import checksum_of, describe, grown, publish
 from hpcva.store.reader import Store
@@ -48,12 +50,7 @@ def open_writer(path: Path, schema: Schema, overwrite: bool) -> Iterator[Writer]
         try:
             yield writer
         finally:
-            if writer.broken:  # its error is on the way
-                with suppress(HpcvaError):
-                    writer.commit()
-            else:
-                writer.commit()
-                claim.release()
+            writer.close()
 
 
 def _create(path: Path, schema: Schema, replacing: bool) -> tuple[Store, Claim]:
@@ -77,7 +74,8 @@ def _create(path: Path, schema: Schema, replacing: bool) -> tuple[Store, Claim]:
     return Store(contents), claim
 
 
-def _resume(path: Path, schema: Schema) -> tuple[Store, Claim]:
+def _resume(path: Path, schema: Schema) -> tuple[Store, Claim | None]:
+    """A store that lacks nothing is not claimed, and so may be read-only."""
     found = Store(Contents.open(path, folder := Folder(path)))
     if changes := differences(found, schema):
         more = f" (and {len(changes) - 4} more)" if len(changes) > 4 else ""
@@ -85,37 +83,56 @@ def _resume(path: Path, schema: Schema) -> tuple[Store, Claim]:
             f"{path}: the store holds results of a different input: {'; '.join(changes[:4])}"
             f"{more}. Use --overwrite to replace it, or --out for another folder."
         )
-    restored = {name: _from_input(found, schema, name) for name in found.audit.fixed_lost}
-    cut_off, claim = OWNER in folder, Claim(path, folder)
+    cut_off, whole, restored = OWNER in folder, found.audit.whole, _from_input(found, schema)
+    if found.contents.checks is None:
+        whole = whole & ~out_of_memory(found.contents)
+    wanted = schema.shape(schema.index)
+    finished = whole[tuple(map(slice, wanted))].sum() == math.prod(wanted)
+    unchanged = (
+        not found.audit.faults and _input_after(found.contents, schema) == found.attrs["input"]
+    )
+    if finished and unchanged and not (cut_off and os.access(path, os.W_OK)):
+        return found, None
+    claim = Claim(path, folder)
     if found.audit.faults:
         log.warning("%s: %s. What was lost is computed again.", path, found.audit)
     with claim.writing():
         for name, values in restored.items():
             found.contents.fixed[name].write_all(values)
-        # A job that was cut off may have written more since it was last looked at.
-        found = Store(found.contents) if restored or cut_off else found
-        if found.contents.checks is None:
-            _keep_only(found.contents, found.audit.whole & ~out_of_memory(found.contents))
-        elif cut_off or found.audit.faults:
-            _keep_only(found.contents, found.audit.whole)
+        if restored and found.contents.checks is None:  # only now can the rungs be checked
+            whole = whole & Store(found.contents).audit.whole
+        if cut_off or found.audit.faults or found.contents.checks is None:
+            _keep_only(found.contents, whole)
         return Store(_extend(found.contents, schema, tidy=cut_off)), claim
 
 
-def _from_input(found: Store, schema: Schema, name: str) -> np.ndarray:
-    """A coordinate or a constant that was lost, if the input can be shown to give the same."""
-    array, checks = found.contents.fixed[name], found.contents.checks
-    # Format 1 has all dates in days.
-    values = schema.coords[name] if name in schema.coords and not checks else schema.fixed[name][1]
-    values = values[: array.grid[0]]
-    if len(values) == array.grid[0]:
-        values = array.records(values)
-        # Format 1 cannot tell, except that an anneal's rungs are then checked against their data.
-        if checksum_of(values) == checks["fixed"][name] if checks else found.kind == "anneal":
-            return values
-    raise InputError(
-        f"{found.path}: {found.audit}, and this input cannot be shown to give the same {name}. "
-        "Run the very input that wrote the store, take the file from a copy, or use --overwrite."
-    )
+def _from_input(found: Store, schema: Schema) -> dict[str, np.ndarray]:
+    """The coordinates and constants that were lost, if the input can be shown to give the same."""
+    contents, checks, restored = found.contents, found.contents.checks, {}
+    for name in found.audit.fixed_lost:
+        array = contents.fixed[name]
+        in_days = name in schema.coords and checks is None  # as format 1 has all its dates
+        values = schema.coords[name] if in_days else schema.fixed[name][1]
+        if len(values) >= array.grid[0]:
+            restored[name] = array.records(values[: array.grid[0]])
+    if checks is None:
+        same = not restored or bears_out(contents, found.audit, restored)
+    else:
+        same = all(checksum_of(v) == checks["fixed"][name] for name, v in restored.items())
+    if not same or len(restored) < len(found.audit.fixed_lost):
+        raise InputError(
+            f"{found.path}: {found.audit}, and this input cannot be shown to give the same "
+            f"{' and '.join(sorted(found.audit.fixed_lost))}. Run the very input that wrote the "
+            "store, take the file from a copy, or use --overwrite."
+        )
+    return restored
+
+
+def _input_after(contents: Contents, schema: Schema) -> str:
+    """A store keeps the text of the input that asked for the most."""
+    wanted = schema.shape(schema.index)
+    covers = tuple(map(max, contents.done.grid, wanted)) == wanted
+    return schema.input if covers else contents.attrs["input"]
 
 
 def _keep_only(contents: Contents, kept: Mask) -> None:
@@ -144,7 +161,7 @@ def _extend(contents: Contents, schema: Schema, tidy: bool) -> Contents:
     had, wanted = contents.done.grid, schema.shape(schema.index)
     lengths = zip(schema.index, had, wanted, strict=True)
     longer = {dim: schema.fixed[dim][1] for dim, old, new in lengths if new > old}
-    text = schema.input if tuple(map(max, had, wanted)) == wanted else contents.attrs["input"]
+    text = _input_after(contents, schema)
     after = Contents(contents.path, contents.folder, grown(contents.document, longer, text))
     for dim in schema.index if tidy else longer:  # an extension may have been cut short
         array = after.fixed[dim]

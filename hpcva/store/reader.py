@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from hpcva.store.contents import OWNER, Contents, is_store
 from hpcva.store.folder import Folder
 from hpcva.store.format_1 import audit_format_1
 from hpcva.store.metadata import checksum_of
-
-if TYPE_CHECKING:
-    import xarray
 
 
 def open_store(path: Path) -> "Store":
@@ -100,20 +97,6 @@ class Store:
     @cached_property
     def document(self) -> Section:
         return from_text(self.attrs["input"], str(self.path))
-
-    def dataset(self) -> "xarray.Dataset":
-        import xarray
-
-        dataset = xarray.open_zarr(self.path, chunks=None)
-        # Format 1 has dates as fractions of a day, which come out a few nanoseconds off.
-        dated = [name for name, values in dataset.coords.items() if values.dtype.kind == "M"]
-        return dataset.assign_coords(
-            {
-                name: dataset[name].dt.round("10us").values
-                for name in dated
-                if not self.contents.checks
-            }
-        )
 
     @cached_property
     def _places(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Times in a form that xarray shows as the user wrote them: 07:00, not 06:59:59.999999999."""
+"""Dates in a form that xarray shows as the user wrote them: 07:00, not 06:59:59.999999999."""
 
 import datetime
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ def stored_times(
 ) -> tuple[list[np.ndarray], dict[str, str]]:
     """The values and the attributes of some axes of time, which with an `origin` are in days."""
     if origin is None:
-        return [_without_noise(times) for times in axes], {}
+        return list(axes), {}
     if not 1678 < origin.year < 2200:  # xarray could not turn `units` into dates
-        return [_without_noise(times) for times in axes], {"long_name": f"days since {origin}"}
+        return list(axes), {"long_name": f"days since {origin}"}
     days = np.concatenate(axes)
     if (days * 64 % 1 == 0).all():  # such fractions are exact in binary
         return list(axes), {"units": f"days since {origin}"}
@@ -27,12 +27,3 @@ def stored_times(
             break
     whole = [np.round(times * count).astype(np.int64) for times in axes]
     return whole, {"units": f"{unit} since {origin}"}
-
-
-def _without_noise(times: Floats) -> Floats:
-    """0.3 for 0.30000000000000004. A third keeps all its digits."""
-    largest = np.abs(times).max()
-    if not largest:
-        return times
-    short = np.array([round(t, 11 - int(np.log10(largest))) for t in times.tolist()]) + 0.0
-    return np.where(np.abs(short - times) <= 4 * np.spacing(largest), short, times)

@@ -7,7 +7,7 @@ the disk, and only then marked `done`.
 import itertools
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -20,18 +20,19 @@ from hpcva.store.schema import Record
 
 _COMMIT_SECONDS = 0.5
 _COMMIT_SHARE, _LONGEST_WAIT = 0.02, 10.0  # on a slow disk: of the time, and in seconds
+_CHECKPOINT_SHARE = 0.1
 
 
 class Writer:
-    """`store` is the store as it was found, once mended."""
+    """`store` is the store as it was found, once mended. Without a claim it lacks nothing."""
 
-    def __init__(self, store: Store, claim: Claim) -> None:
+    def __init__(self, store: Store, claim: Claim | None) -> None:
         self.store, self._claim, self._contents = store, claim, store.contents
         self._checkpoints = {n for n in store.contents.folder.names("done") if n.startswith(PREFIX)}
         self._unmarked: list[tuple[tuple[int, ...], int]] = []
-        self._due = 0.0
+        self._due = self._next_checkpoint = 0.0
         self.advanced = False  # whether the next job would start further on than this one did
-        self.broken = False  # whether a write was cut short
+        self._broken = False  # whether a write was cut short
 
     @property
     def unfinished(self) -> int:
@@ -50,10 +51,14 @@ class Writer:
                 self._write((*outer, inner), [record for record in run if record is not None])
             inner += len(run)
 
-    def checkpoint(self, index: tuple[int, ...], search: Search) -> None:
+    def checkpoint(self, index: tuple[int, ...], search: Search, last: bool) -> None:
+        """On a slow disk some are passed over, but never a stopped task's `last`."""
+        if (began := time.monotonic()) < self._next_checkpoint and not last:
+            return
         with self._writing():
             name = checkpoint_file(index)
             self._contents.folder.replace(name, encode_checkpoint(self._contents, index, search))
+        self._next_checkpoint = began + (time.monotonic() - began) / _CHECKPOINT_SHARE
         self._checkpoints.add(name)
         self.advanced = True
 
@@ -66,6 +71,8 @@ class Writer:
             self._due = began + spent + wait
 
     def commit(self) -> None:
+        if self._claim is None:
+            return
         folder, done = self._contents.folder, self._contents.done
         with self._writing():
             folder.sync()
@@ -81,12 +88,22 @@ class Writer:
 
     def verify(self) -> Store:
         """The store as it now is, read back from the disk."""
+        if self._claim is None:
+            return self.store
         self.commit()
         store = Store(self._contents, closed=True)
         self._claim.confirm()
         if store.audit.faults:
             raise HpcvaError(store.complaint(f"while this job ran, {store.audit}"))
         return store
+
+    def close(self) -> None:
+        if self._broken:  # that error is on its way, and the store stays marked as open
+            with suppress(HpcvaError):
+                self.commit()
+        elif self._claim is not None:
+            self.commit()
+            self._claim.release()
 
     def _write(self, first: tuple[int, ...], records: list[Record]) -> None:
         contents, sums = self._contents, []
@@ -104,7 +121,8 @@ class Writer:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        before, self.broken = self.broken, True
+        assert self._claim is not None
+        before, self._broken = self._broken, True
         with self._claim.writing():
             yield
-        self.broken = before
+        self._broken = before

@@ -1,5 +1,7 @@
-"""One hpcva command, seen from outside: its processes, and its store as xarray reads it."""
+"""One hpcva command: its processes, what it says, and its store as xarray reads it."""
 
+import io
+import logging
 import os
 import shutil
 import signal
@@ -7,11 +9,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
 import xarray
+
+from hpcva.cli.main import dispatch
 
 PATIENCE = 60  # seconds, after which a job counts as hung
 
@@ -48,16 +52,16 @@ class Job:
     @property
     def said(self) -> str:
         """What its latest run printed."""
-        return self._log.read_text(errors="replace")
+        return self._log.read_text(encoding="utf-8", errors="replace")
 
-    def finish(self, ranks: int) -> xarray.Dataset:
-        status = self.start(ranks).wait(20 * PATIENCE)
-        require(status == 0, f"a run that was left alone failed: {self.said}")
+    def finish(self) -> xarray.Dataset:
+        status, said = _here([*self.arguments, "--out", str(self.out)])
+        self._log.write_text(said, encoding="utf-8")
+        require(status == 0, f"a run that was left alone failed: {said}")
         return self.results()
 
-    def summarize(self) -> subprocess.CompletedProcess[str]:
-        command = [sys.executable, "-m", "hpcva", "summarize", "--json", str(self.store)]
-        return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    def summarize(self) -> tuple[int, str]:
+        return _here(["summarize", "--json", str(self.store)])
 
     def ranks(self) -> list[int]:
         found = []
@@ -75,6 +79,17 @@ class Job:
         if not self.store.exists():
             return np.array(False)
         return xarray.open_zarr(self.store, chunks=None).done.values
+
+
+def _here(arguments: list[str]) -> tuple[int, str]:
+    """A command's status and output. It runs in this process, which saves seconds of imports."""
+    said = io.StringIO()
+    logging.getLogger("hpcva").addHandler(handler := logging.StreamHandler(said))
+    try:
+        with redirect_stdout(said), redirect_stderr(said):
+            return dispatch(arguments), said.getvalue()
+    finally:
+        logging.getLogger("hpcva").removeHandler(handler)
 
 
 def send(number: signal.Signals, processes: list[int]) -> None:

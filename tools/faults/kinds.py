@@ -38,7 +38,7 @@ def kill(trial: Trial) -> str | None:
     job, chance = trial.job, trial.chance
     process = job.start(chance.randint(1, 3))
     with suppress(subprocess.TimeoutExpired):
-        require(process.wait(chance.uniform(0.1, 0.7 * trial.seconds)) == 0, "a run failed")
+        require(process.wait(chance.uniform(0.1, 0.9 * trial.seconds)) == 0, "a run failed")
         return None
     before, ranks = job.done(), job.ranks()
     whole = len(ranks) < 2 or chance.random() < 0.5
@@ -46,8 +46,8 @@ def kill(trial: Trial) -> str | None:
     wait_for(lambda: process.poll() is not None and not job.ranks())
     require((job.done() | ~before).all(), "a stored rung was lost")
     if job.store.exists():
-        require(job.summarize().returncode == 0, "a killed job's store does not open")
-    job.finish(ranks=2)
+        require(job.summarize()[0] == 0, "a killed job's store does not open")
+    job.finish()
     return "killed the whole job" if whole else "killed one rank"
 
 
@@ -79,10 +79,8 @@ def _damage(trial: Trial, verb: str, harm: Callable[[Path, int], object]) -> str
     chunk = chance.choice(sorted(job.store.rglob("c.*")))
     # A chunk's results lie toward its start, and the rest is room to grow.
     harm(chunk, int(chunk.stat().st_size * chance.random() ** 4))
-    summary = job.summarize()
-    noticed = summary.returncode != 0 and "damaged" in summary.stderr and not summary.stdout
-    require(noticed, f"{chunk} was {verb}, and summarize said: {summary.stderr}")
-    after = job.finish(ranks=2)
+    _require_noticed(job, f"{chunk} was {verb}")
+    after = job.finish()
     require("damaged" in job.said, f"{chunk} was {verb}, and the rerun did not say so")
     redone = int((after.seconds != before.seconds).values[before.done.values].sum())
     holds_results = chunk.parent.name == "checksum" or "path" in before[chunk.parent.name].dims
@@ -101,7 +99,7 @@ def replace(trial: Trial) -> str | None:
             return None
         shutil.rmtree(job.out)
         other = Job([*job.arguments, "--set=anneal.seed=1", "--set=anneal.paths=1"], job.out)
-        other.finish(ranks=1)
+        other.finish()
         written = _files(job.store)
     finally:
         send(signal.SIGCONT, paused)
@@ -109,7 +107,7 @@ def replace(trial: Trial) -> str | None:
     require(status != 0 and "replaced" in job.said, f"a job lost its store, and said: {job.said}")
     require(_files(job.store) == written, "a job wrote into another's store")
     shutil.rmtree(job.store)
-    job.finish(ranks=2)
+    job.finish()
     return "replaced the store under a running job"
 
 
@@ -131,9 +129,14 @@ def copy(trial: Trial) -> str | None:
     shutil.rmtree(snapshot)
     if not harmed:
         return None
-    require("damaged" in job.summarize().stderr, "a torn copy passed for whole")
-    job.finish(ranks=2)
+    _require_noticed(job, "a copy was torn")
+    job.finish()
     return "copied a running job's store"
+
+
+def _require_noticed(job: Job, fault: str) -> None:
+    status, said = job.summarize()
+    require(status == 2 and "damaged" in said, f"{fault}, and summarize said: {said[:500]}")
 
 
 def _files(store: Path) -> dict[Path, bytes]:
