@@ -6,15 +6,16 @@ import tomllib
 
 import numpy as np
 import pytest
-import zarr
 
 import hpcva
 from hpcva.action.action import Action
 from hpcva.anneal import Annealer
 from hpcva.cli.main import dispatch
 from hpcva.errors import InputError
+from hpcva.reading.inputs import Inputs
 from hpcva.reading.minaone import translate_folder
-from hpcva.store.paths import Paths
+from hpcva.store.opening import open_writer
+from hpcva.store.paths import Paths, record_of, schema_of_paths
 from hpcva.store.reader import open_store
 from tests.support import inputs
 
@@ -282,11 +283,15 @@ def test_result_files_hold_minaones_columns(store):
 
 
 def test_failed_and_unfinished_paths_end_at_their_last_result(store, caplog):
-    group = zarr.open_group(store, mode="r+")
-    group["done"][0, :] = False
-    group["done"][1, 2] = False
-    group["action"][2, 1:], group["status"][2, 1:] = np.nan, 3
-    group["status"][3, 1] = 1
+    paths = Paths(open_store(store))
+    _, *rows = [[record_of(paths.rung(p, i), paths.layout) for i in range(3)] for p in range(4)]
+    rows[0].pop()
+    rows[1][1:] = [record | {"action": np.nan, "status": 3} for record in rows[1][1:]]
+    rows[2][1] |= {"status": 1}
+    schema = schema_of_paths(Inputs("a", paths.store.document, paths.setup, paths.data, None))
+    with open_writer(store, schema, overwrite=True) as writer:
+        for path, records in enumerate(rows, 1):
+            writer.write((path, 0), records)
     assert run("summarize", store, "--json", "--minaone") == 0
     flags = {
         path.name: np.loadtxt(path, ndmin=2)[:, 1].tolist()

@@ -1,7 +1,6 @@
 """Validate inputs and their data, and say what running them takes. Needs no MPI."""
 
 import argparse
-import math
 
 import numpy as np
 
@@ -45,4 +44,4 @@ def _tasks(plan: Plan) -> int:
 
 
 def _bytes(count: float) -> str:
-    return f"{math.ceil(count / 1e8) / 10} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"
