@@ -11,31 +11,51 @@ import time
 
 import pytest
 
+from hpcva.store.lock import locked
 from hpcva.store.reader import open_store
-from tests.support import ENVIRONMENT, ROOT, SIR, write_input
+from tests.support import ENVIRONMENT, MPIRUN, ROOT, SIR, write_input
 
 AWKWARD = """a b 'c' "d" $(touch run) $HOME `touch run` * ;"""
 KINDS = ["slurm", "pbs"]
 
-# Every stand-in records its call. A launcher then does what LAUNCHER says.
+# Every stand-in records its call. A launcher then writes STATUS_FILE's number, if there is one, as
+# rank 0 would, and does what LAUNCHER says. Asked about the job, scontrol answers with JOB.
 STAND_IN = """
 import json, os, signal, sys
 name = os.path.basename(sys.argv[0])
+if sys.argv[1] == "show":
+    sys.exit(print(os.environ.get("JOB", "JobState=RUNNING Reason=None PreemptTime=None")))
 does = os.environ["LAUNCHER"] if name in ("srun", "mpirun") else os.environ.get("SCHEDULER", "0")
+if "STATUS_FILE" in os.environ and "--status-file" in sys.argv:
+    with open(sys.argv[sys.argv.index("--status-file") + 1], "w") as file:
+        print(os.environ["STATUS_FILE"], file=file)
 if does == "wait":
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
 call = {"name": name, "arguments": sys.argv[1:], "pid": os.getpid(), "cwd": os.getcwd()}
 with open(os.environ["CALLS"], "a") as log:
     print(json.dumps(call | {"threads": os.environ["OPENBLAS_NUM_THREADS"]}), file=log)
+if "-m" in sys.argv:
+    rank = [os.environ["PYTHON"], *sys.argv[sys.argv.index("-m") :]]
 if does == "run":
-    os.execv(os.environ["PYTHON"], [os.environ["PYTHON"], *sys.argv[sys.argv.index("-m") :]])
+    os.execv(rank[0], rank)
+if does == "wrap":  # as Intel's mpirun: a script that any signal kills while its child runs on
+    os.execv("/bin/sh", ["sh", "-c", '"$@"; exit $?', "sh", *rank])
+if does == "mpirun":
+    os.execv(os.environ["MPIRUN"], [os.environ["MPIRUN"], "-n", "2", *rank])
 if does == "wait":
     sys.exit(75 if signal.sigtimedwait([signal.SIGUSR1], 20) else 1)
 sys.exit(int(does))
 """
 
+# What Slurm says of a job to which it has sent TERM.
+CANCELLED = "JobState=COMPLETING Reason=None PreemptTime=None"
+OUT_OF_TIME = "JobState=COMPLETING Reason=TimeLimit PreemptTime=None"
+PREEMPTED = "JobState=COMPLETING Reason=None PreemptTime=2030-01-01T00:00:00"
+
 
 class Cluster:
+    pause = 0.5  # seconds between a template's looks at its launcher and ranks
+
     def __init__(self, root):
         self.root, self.folder = root, root / AWKWARD
         self.folder.mkdir()
@@ -52,15 +72,17 @@ class Cluster:
             text = re.sub(r"(?m)^arguments=.*", lambda _: setting, text)
         elif arguments:
             given = arguments
-        (self.root / "spooled").write_text(text)
+        (self.root / "spooled").write_text(text.replace("sleep 0.5", f"sleep {self.pause}"))
         (self.root / "calls").write_text("")
         variables |= {
             "PATH": f"{self.root}:{ENVIRONMENT['PATH']}",
             "LAUNCHER": str(launcher),
             "CALLS": str(self.root / "calls"),
             "PYTHON": sys.executable,
+            "MPIRUN": str(MPIRUN),
             "OPENBLAS_NUM_THREADS": "64",
             "SLURM_JOB_ID": "42",
+            "PBS_JOBID": "42.server",
             "PBS_O_WORKDIR": str(self.folder),
             "PBS_NODEFILE": str(self.root / "nodes"),
         }
@@ -88,6 +110,23 @@ class Cluster:
         while not self.calls and time.monotonic() < deadline:
             time.sleep(0.01)
         return self.calls[0]
+
+    def start_long_run(self, kind, launcher):
+        """A real run of hpcva, once it has stored something."""
+        write_input(self.folder / "sir.toml", SIR, {"anneal.paths": 1000})
+        job = self.start(f"one.{kind}", launcher, ["sir.toml"])
+        deadline = time.monotonic() + 60
+        while not any(self.folder.glob(".hpcva-status-????????")):
+            assert job.poll() is None and time.monotonic() < deadline
+            time.sleep(0.02)
+        return job
+
+    def assert_stopped_and_resubmitted(self, job):
+        assert job.wait(30) == 75
+        assert len(self.resubmissions) == 1
+        assert not list(self.folder.glob(".hpcva-*"))
+        with locked(self.folder / "results/sir.zarr"):  # no rank is left to hold it
+            assert 0 < open_store(self.folder / "results/sir.zarr").done.mean() < 1
 
 
 @pytest.fixture
@@ -136,10 +175,17 @@ def test_a_failed_job_does_not_come_back(cluster, kind, status):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_stopped_job_comes_back_a_limited_number_of_times(cluster, kind):
     assert cluster.run(f"one.{kind}", 75, restarts=99) == 75
+    after = ["-W", "depend=afterany:42.server"]  # never beside this job, on the same store
     assert cluster.resubmissions == [
         ["scontrol", "requeue", "42"]
         if kind == "slurm"
-        else ["qsub", "-v", "HPCVA_RESTARTS=100", str(cluster.root / "spooled")]
+        else [
+            "qsub",
+            *after,
+            "-v",
+            "HPCVA_RESTARTS=100,HPCVA_IDLE=1",
+            str(cluster.root / "spooled"),
+        ]
     ]
     assert cluster.run(f"one.{kind}", 75, restarts=100) == 75
     assert cluster.resubmissions == []
@@ -188,3 +234,82 @@ def test_pbs_job_stops_at_its_wall_time_and_the_next_one_finishes(cluster):
     assert cluster.run("one.pbs", "run", arguments, restarts=1) == 0
     assert cluster.resubmissions == []
     assert open_store(cluster.folder / AWKWARD / "my sir.zarr").done.all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("launcher", "own"), [(137, 75), (1, 75), (0, 75), (75, 1), (0, 2), (1, 0)]
+)
+def test_the_runs_own_status_counts_before_the_launchers(cluster, kind, launcher, own):
+    assert cluster.run(f"one.{kind}", launcher, STATUS_FILE=str(own)) == own
+    assert len(cluster.resubmissions) == (own == 75)
+    assert not list(cluster.folder.iterdir())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_job_gives_up_after_three_runs_in_a_row_that_store_nothing(cluster, kind):
+    passed_on, came_back = {}, []
+    for stores in (False, False, True, False, False, False):
+        own = {"STATUS_FILE": "75"} if stores else {}
+        assert cluster.run(f"one.{kind}", 75, **passed_on, **own) == 75
+        came_back.append(bool(cluster.resubmissions))
+        passed_on = dict(re.findall(r"(HPCVA_\w+)=(\d+)", str(cluster.resubmissions)))
+    assert came_back == [True] * 5 + [False]
+    assert not list(cluster.folder.iterdir())
+
+
+def test_slurms_warning_reaches_the_ranks_behind_a_wrapper_script(cluster):
+    job = cluster.start_long_run("slurm", "wrap")
+    job.send_signal(signal.SIGUSR1)
+    cluster.assert_stopped_and_resubmitted(job)
+
+
+@pytest.mark.parametrize(("kind", "launcher"), [("slurm", "mpirun"), ("pbs", "wrap")])
+def test_a_job_whose_launcher_is_terminated_stops_its_ranks_and_comes_back(cluster, kind, launcher):
+    job = cluster.start_long_run(kind, launcher)
+    os.kill(cluster.launched()["pid"], signal.SIGTERM)
+    cluster.assert_stopped_and_resubmitted(job)
+
+
+@pytest.mark.parametrize(
+    ("kind", "variables", "comes_back"),
+    [
+        ("slurm", {"JOB": OUT_OF_TIME, "STATUS_FILE": "75"}, True),
+        ("slurm", {"JOB": OUT_OF_TIME}, False),  # a whole job's time, and nothing to show
+        ("slurm", {"JOB": PREEMPTED}, True),
+        ("slurm", {"JOB": PREEMPTED, "STATUS_FILE": "1"}, False),
+        ("slurm", {"JOB": CANCELLED, "STATUS_FILE": "75"}, False),
+        ("slurm", {"JOB": "", "STATUS_FILE": "75"}, False),
+        ("pbs", {"PBS_WALLTIME": "0", "STATUS_FILE": "75"}, True),
+        ("pbs", {"PBS_WALLTIME": "0"}, False),
+        ("pbs", {"PBS_WALLTIME": "01:00:00", "STATUS_FILE": "75"}, False),
+    ],
+)
+def test_the_reason_for_term_decides_though_the_launcher_hangs(
+    cluster, kind, variables, comes_back
+):
+    cluster.pause = 0
+    job = cluster.start(f"one.{kind}", "wait", **variables)
+    cluster.launched()
+    job.terminate()
+    job.wait(15)
+    assert len(cluster.resubmissions) == comes_back
+
+
+def test_a_cancelled_job_does_not_come_back_if_its_ranks_hear_of_it_first(cluster):
+    assert cluster.run("one.slurm", 75, JOB=CANCELLED) == 75
+    assert cluster.resubmissions == []
+
+
+def test_a_job_that_pbs_reruns_after_its_node_died_does_not_overwrite_again(cluster):
+    arguments = ["sir.toml", "--overwrite"]
+    job = cluster.start("one.pbs", "wait", arguments)
+    first = cluster.launched()
+    job.kill()
+    job.wait()
+    os.kill(first["pid"], signal.SIGKILL)
+    assert cluster.run("one.pbs", 0, arguments) == 0
+    assert (first["arguments"][-1], cluster.calls[0]["arguments"][-1]) == (
+        "--overwrite",
+        "sir.toml",
+    )
