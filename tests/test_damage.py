@@ -257,6 +257,9 @@ def test_a_dataset_checks_what_it_reads_later_and_can_be_copied(tmp_path):
     copied = pickle.loads(pickle.dumps(result.dataset))
     picks = {"path": [1, 0], "beta": slice(None, None, -2), "time": 3}
     xarray.testing.assert_identical(result.dataset.isel(picks), plain.isel(picks))
+    for picks in ({"path": 1, "beta": -1}, {"path": 0, "beta": 0, "time": 0, "state": 1}):
+        xarray.testing.assert_identical(result.dataset.isel(picks), plain.isel(picks))
+    xarray.testing.assert_identical(result.dataset.isel(path=[]), plain.isel(path=[]))
     (result.path / "static_estimate/c.0.0.0").unlink()
     with pytest.raises(hpcva.InputError, match="static_estimate changed"):
         lazy.static_estimate.isel(path=0).load()

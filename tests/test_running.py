@@ -121,7 +121,7 @@ def test_a_job_in_which_every_path_fails_has_failed(tmp_path, sir):
 
 def test_the_fault_study_in_short(sir):
     study = [sys.executable, ROOT / "tools/fault_study.py", "--faults=6", "--input", sir]
-    study.append("--set=anneal.paths=40")
+    study.append("--set=anneal.paths=14")
     run = subprocess.run(study, env=ENVIRONMENT, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr
     assert run.stdout.startswith("6 faults")

@@ -1,9 +1,11 @@
 """What people read: other locales, LaTeX, times of day, and the time that is left."""
 
+import io
 import logging
 import re
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,20 +13,25 @@ import pytest
 import xarray
 
 import hpcva
+from hpcva.cli.streams import spell_what_cannot_be_written
 from hpcva.launch import progress
 from hpcva.report.latex import escape
 from hpcva.report.table import Table, as_latex
 from tests.support import ENVIRONMENT, ROOT, SIR, command_line, run, write_input
 
 
-@pytest.mark.parametrize(
-    "locale",
-    [
-        {"PYTHONIOENCODING": "latin-1"},
-        {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"},  # ASCII file names too
-    ],
-)
-def test_the_commands_work_in_a_locale_without_greek(tmp_path, locale):
+def test_a_latin_1_stream_keeps_what_it_has_and_spells_the_rest(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "latin-1"))
+    monkeypatch.setattr(sys, "stderr", sys.stdout)
+    spell_what_cannot_be_written()
+    print("β = 3 ± 1 in Zürich and Łódź, Δ ≤ R₀", flush=True)
+    expected = "beta = 3 ± 1 in Zürich and \\u0141ódz, Delta <= R0\n"
+    assert sys.stdout.buffer.getvalue().decode("latin-1") == expected
+
+
+def test_the_commands_work_in_a_locale_that_has_ascii_alone(tmp_path):
+    locale = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+
     def said(*arguments):
         line = command_line(*arguments)
         ran = subprocess.run(line, cwd=tmp_path, env=ENVIRONMENT | locale, capture_output=True)

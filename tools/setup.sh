@@ -38,6 +38,7 @@ links() {
 missing_packages() {
     have "${CC:-cc}" || echo gcc libc6-dev
     have make || echo make
+    have pkill || echo procps
     have pkg-config || echo pkg-config
     "$PYTHON" -c 'import ensurepip' 2>/dev/null || echo python3-venv
     "$PYTHON" -c 'import pathlib, sysconfig; pathlib.Path(sysconfig.get_path("include"), "Python.h").stat()' \

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Set up and run every test: those in one process, then tests/mpi/ on three ranks.
+# Set up and run every test: most on up to four cores, and then tests/mpi/ on three ranks.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 tools/setup.sh
@@ -9,6 +9,6 @@ export PATH=$PWD/.venv/bin:$PATH
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
 python -m compileall -q hpcva # many tests start it afresh, perhaps where Python keeps no bytecode
-python -m pytest --ignore tests/mpi
+python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/mpi
 # A test that fails on one rank alone can leave the others waiting for it.
 timeout --foreground 600 mpirun -n 3 python -m pytest -p no:cacheprovider --with-mpi tests/mpi </dev/null

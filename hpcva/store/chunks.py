@@ -70,7 +70,7 @@ class ChunkedArray:
                 size = -1 if self.is_text else count * self._record_bytes
                 raw = self._folder.read(self._file(key), first * self._record_bytes, size)
                 found[which == number] = self._decode(raw, count)[0][wanted - first]
-        found = found.reshape(*places.shape, *self._record)
+        found = found.reshape(places.shape + self._record)
         return found.astype(np.dtypes.StringDType()) if self.is_text else found
 
     def read_all(self) -> np.ndarray:
