@@ -46,7 +46,11 @@ class Job:
         command = [sys.executable, "-m", "hpcva", *self.arguments, "--out", str(self.out)]
         with self._log.open("wb") as log:
             return subprocess.Popen(
-                launcher * (ranks > 1) + command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                launcher * (ranks > 1) + command,
+                env=os.environ,  # without what an MPI in this process has added to its own
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
             )
 
     @property
