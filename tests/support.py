@@ -10,9 +10,9 @@ import tomli_w
 import xarray
 
 import hpcva
-from hpcva.anneal import Annealer
-from hpcva.reading.document import override, parse_key, read_document
-from hpcva.reading.inputs import read_inputs
+from hpcva.formats.toml.document import override, parse_key, read_document
+from hpcva.formats.toml.inputs import read_inputs
+from hpcva.search.anneal import Annealer
 
 ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "inputs"

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from hpcva.action.action import Action
 from hpcva.action.assembly import SparseHessian
 from hpcva.action.term import Kind
-from hpcva.reading.ladder import SCHEMES
+from hpcva.formats.toml.ladder import SCHEMES
 from tests.support import INPUTS, SIR, inputs
 
 H, TIMES = 0.5, np.arange(9) * 0.5

@@ -6,9 +6,9 @@ import pytest
 import xarray
 
 import hpcva
-from hpcva.anneal import Annealer
-from hpcva.launch.alarm import Alarm
+from hpcva.launch.stop_request import StopRequest
 from hpcva.launch.tasks import Checkpoint, Task, perform
+from hpcva.search.anneal import Annealer
 from tests.support import run
 
 LADDER = {"anneal": {"beta_max": 6, "paths": 3}}
@@ -31,7 +31,9 @@ def in_short_jobs(monkeypatch, job, solves=5):
         patch.setattr(Annealer, "_solve", counted)
         for _ in range(200):
             end = len(made) + solves
-            patch.setattr(Alarm, "reason", property(lambda _, end=end: "test" * (len(made) >= end)))
+            patch.setattr(
+                StopRequest, "reason", property(lambda _, end=end: "test" * (len(made) >= end))
+            )
             try:
                 return job(), len(made)
             except hpcva.Stopped:

@@ -12,14 +12,14 @@ import pytest
 from hpcva import HpcvaError
 from hpcva.campaigns.planning import plan
 from hpcva.cli import doctor
-from hpcva.launch.crew import lead
+from hpcva.launch.dispatcher import run_job
 from hpcva.libraries import ipopt, mpi, petsc
 from hpcva.solvers.ipopt import IpoptSolver
 from tests.support import ENVIRONMENT, MPIRUN, SIR, command, document
 
 
 def examine():
-    lead(lambda crew: doctor.main(SimpleNamespace(timeout=120), crew))
+    run_job(lambda dispatcher: doctor.main(SimpleNamespace(timeout=120), dispatcher))
 
 
 def test_every_rank_solves_with_both_solvers():

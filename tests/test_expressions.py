@@ -6,8 +6,8 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hpcva.model.kernel import Kernel
-from hpcva.reading.expressions import ExpressionError, Parsed, parse
+from hpcva.formats.toml.expressions import ExpressionError, Parsed, parse
+from hpcva.kernels.kernel import Kernel
 
 NAMES = ["x", "y", "S", "E", "I", "N", "beta", "gamma", "lambda", "exp", "a0", "β"]
 

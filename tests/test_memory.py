@@ -63,7 +63,7 @@ def test_a_lack_of_memory_that_format_1_stored_as_a_failure_is_tried_again(pinne
 # Each child of one process gets a little more memory than the last, until one has enough.
 SQUEEZE = """
 import os, resource, signal
-from hpcva.anneal import Annealer
+from hpcva.search.anneal import Annealer
 from tests.support import INPUTS, inputs
 
 sums = {f"x{i}": {"sigma": 1, "over": 1 - i / 40} for i in (0, 1, 3)}

@@ -9,11 +9,11 @@ import pytest
 
 import hpcva
 from hpcva.action.action import Action
-from hpcva.anneal import Annealer
 from hpcva.cli.main import dispatch
 from hpcva.errors import InputError
-from hpcva.reading.inputs import Inputs
-from hpcva.reading.minaone import translate_folder
+from hpcva.formats.minaone import translate_folder
+from hpcva.formats.toml.inputs import Inputs
+from hpcva.search.anneal import Annealer
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import Paths, record_of, schema_of_paths
 from hpcva.store.reader import open_store

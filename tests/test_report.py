@@ -12,7 +12,7 @@ import hpcva
 from hpcva.cli.main import dispatch
 from hpcva.report import style
 from hpcva.report.table import Table, as_csv, as_latex, as_markdown
-from hpcva.report.words import with_error
+from hpcva.report.verdict import with_error
 from tests.support import INPUTS, SIR, keys, write_input
 
 ODD = r"=cmd|<script>$\frac{_%&}$"

@@ -10,8 +10,8 @@ from scipy.optimize import least_squares, lsq_linear
 
 from hpcva.action.action import Linearisation
 from hpcva.analysis.laplace import Laplace
-from hpcva.anneal import Annealer
 from hpcva.launch.tasks import Cancelled
+from hpcva.search.anneal import Annealer
 from hpcva.solvers import protocol
 from hpcva.solvers.band import BorderedBand
 from hpcva.solvers.protocol import Status

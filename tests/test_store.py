@@ -10,8 +10,8 @@ import pytest
 import xarray
 
 import hpcva
-from hpcva.anneal import Annealer
 from hpcva.campaigns.paths import PathsCampaign
+from hpcva.search.anneal import Annealer
 from hpcva.store import schema
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import schema_of_paths

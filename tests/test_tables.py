@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from hpcva.errors import InputError
-from hpcva.reading.tables import TableOptions, read_table
+from hpcva.formats.tables import TableOptions, read_table
 
 CLEAN = "date,ward,rate\n2020-02-28,987,0.5\n2020-02-29,1230,\n2020-03-01,12345,-2.25\n"
 DAYS = np.array(["2020-02-28", "2020-02-29", "2020-03-01"], dtype="datetime64[s]")
@@ -239,7 +239,7 @@ def test_paths_that_are_not_tables(tmp_path):
 def test_a_clean_file_needs_no_heavy_import(tmp_path):
     (tmp_path / "data.csv").write_text(CLEAN)
     script = (
-        "import sys, pathlib; from hpcva.reading.tables import *;"
+        "import sys, pathlib; from hpcva.formats.tables import *;"
         "read_table(pathlib.Path(sys.argv[1]), ['ward'], TableOptions('date', True));"
         "assert not {'pandas', 'openpyxl', 'charset_normalizer'} & set(sys.modules)"
     )

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcva.errors import InputError
-from hpcva.reading.tables import TableOptions, read_table
+from hpcva.formats.tables import TableOptions, read_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

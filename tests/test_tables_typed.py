@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from hpcva.errors import InputError
-from hpcva.reading.tables import TableOptions, read_table
+from hpcva.formats.tables import TableOptions, read_table
 
 DATED = TableOptions("date", dated=True)
 
@@ -64,7 +64,7 @@ def test_archives_that_are_not_workbooks(tmp_path, monkeypatch):
         archive.writestr("zeros", bytes(2**21))
     with pytest.raises(InputError, match=r"not a readable \.xlsx"):
         read_table(path, ["x"], DATED)
-    monkeypatch.setattr("hpcva.reading.tables.workbook.MAX_BYTES", 2**20)
+    monkeypatch.setattr("hpcva.formats.tables.workbook.MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacks to more than 1 MB"):
         read_table(path, ["x"], DATED)
 

@@ -6,7 +6,7 @@ import pytest
 
 import hpcva
 from hpcva.analysis.laplace import Laplace
-from hpcva.analysis.root import Root
+from hpcva.analysis.square_root_factor import SquareRootFactor
 from tests.support import SIR, inputs, keys
 from tests.test_action import COUNTS, EVERYTHING, FRAME, action_and_point, dense
 from tests.test_solvers import LINE, ON_LINE, TIMES
@@ -54,7 +54,7 @@ def test_the_banded_root_inverts_the_hessian_as_dense_algebra_does(scheme):
     covariance = np.zeros((len(z), len(z)))
     covariance[np.ix_(free, free)] = np.linalg.inv(hessian + np.diag(laplace.range[free] ** -2.0))
 
-    root = Root(layout, laplace.jacobian(), prior=1.0)
+    root = SquareRootFactor(layout, laplace.jacobian(), prior=1.0)
     np.testing.assert_allclose(root.deviations()[0], np.sqrt(np.diag(covariance)), rtol=1e-8)
     noise = np.eye(len(z))
     path, static = root.departures(

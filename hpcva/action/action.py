@@ -9,8 +9,8 @@ from hpcva.action.layout import Layout
 from hpcva.action.term import Kind, Term
 from hpcva.action.terms import Terms
 from hpcva.arrays import Floats, Indices, summed
-from hpcva.reading.data import Data
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.setup import Setup
 
 
 class Action:
@@ -111,6 +111,6 @@ class Linearisation(Evaluation):
             single = jacobian.shape[1] == 1  # matmul is slow on many tiny outer products
             blocks = jacobian.mT * weighted if single else jacobian.mT @ weighted
             if exact and not term.linear:
-                blocks += term.bend(self.z, weight * residuals)
+                blocks += term.hessian(self.z, weight * residuals)
             entries.append(blocks.reshape(len(blocks), -1).take(kept, axis=1))
         return np.concatenate(entries, axis=None)

@@ -11,7 +11,7 @@ import numpy as np
 from hpcva.action.layout import Layout
 from hpcva.action.term import Kind, Sampler, Term
 from hpcva.arrays import Floats, Mask
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.setup import Setup
 
 
 class Rule(NamedTuple):
@@ -80,7 +80,7 @@ class Defects(_Steps):
         jacobian = self._chain(self._a, self._hb, [slopes[k] for k in self._nodes])
         return self._defects(arguments), jacobian
 
-    def bend(self, z: Floats, weights: Floats) -> Floats:
+    def hessian(self, z: Floats, weights: Floats) -> Floats:
         arguments = self._sampler.arguments(z)
         weights = weights.reshape(len(weights), -1, self._d) * self._weight
         total = np.zeros((len(weights), self.columns.shape[1], self.columns.shape[1]))
@@ -141,7 +141,7 @@ class Lobatto(_Steps):
         jacobian[:, state, w + state] += weight
         return defects, jacobian
 
-    def bend(self, z: Floats, weights: Floats) -> Floats:
+    def hessian(self, z: Floats, weights: Floats) -> Floats:
         _, arguments, middle, lean = self._evaluate(z)
         d, h, (first, second) = self._d, self._h, self._spread
         weights = -h / 6 * weights * self._weight

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcva.arrays import Floats, Indices
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.setup import Setup
 
 
 class Layout:

@@ -11,7 +11,7 @@ import sympy
 from hpcva.action.layout import Layout
 from hpcva.action.term import Kind, Sampler
 from hpcva.arrays import Floats, Indices
-from hpcva.model.equations import Model
+from hpcva.problem.model import Model
 
 
 class Probe:
@@ -100,10 +100,10 @@ class Readout:
         jacobian = self.probe.gradient(z) * (slope * self._weight)[:, None]
         return residuals[:, None], jacobian[:, None, :]
 
-    def bend(self, z: Floats, weights: Floats) -> Floats:
-        _, slope, bend = self._loss(self.errors(z))
+    def hessian(self, z: Floats, weights: Floats) -> Floats:
+        _, slope, curvature = self._loss(self.errors(z))
         gradient = self.probe.gradient(z) * self._weight[:, None]
-        outer = np.einsum("b,bi,bj->bij", weights[:, 0] * bend, gradient, gradient)
+        outer = np.einsum("b,bi,bj->bij", weights[:, 0] * curvature, gradient, gradient)
         return outer + self.probe.hessian(z, weights[:, 0] * slope * self._weight)
 
     def _loss(self, errors: Floats) -> tuple[Floats, Floats | float, Floats | float]:
@@ -112,5 +112,5 @@ class Readout:
             return errors, 1.0, 0.0
         root = np.hypot(1, errors / self._robust)
         slope = np.sqrt((1 + root) / 2) / root
-        bend = -slope * errors * (2 + root) / (2 * (1 + root) * (self._robust * root) ** 2)
-        return errors * np.sqrt(2 / (1 + root)), slope, bend
+        curvature = -slope * errors * (2 + root) / (2 * (1 + root) * (self._robust * root) ** 2)
+        return errors * np.sqrt(2 / (1 + root)), slope, curvature

@@ -9,8 +9,8 @@ import sympy
 
 from hpcva.action.layout import Layout
 from hpcva.arrays import Floats, Indices, Mask
-from hpcva.model.equations import Model, names_in
-from hpcva.model.kernel import kernel_for
+from hpcva.kernels.kernel import kernel_for
+from hpcva.problem.model import Model, names_in
 
 
 class Kind(enum.Enum):
@@ -34,7 +34,7 @@ class Term(Protocol):
     def linearise(self, z: Floats) -> tuple[Floats, Floats]:
         """The residuals (B, r) and their Jacobian (B, r, c)."""
 
-    def bend(self, z: Floats, weights: Floats) -> Floats:
+    def hessian(self, z: Floats, weights: Floats) -> Floats:
         """(B, c, c): the Hessians of the residuals, summed with `weights` (B, r)."""
 
 

@@ -10,10 +10,10 @@ from hpcva.action.layout import Layout
 from hpcva.action.readout import Probe, Readout
 from hpcva.action.term import Kind, Term
 from hpcva.arrays import Floats, Indices
-from hpcva.model.equations import TIME
-from hpcva.reading.data import Data
-from hpcva.reading.measurements import WEEKDAY, Measurement
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.measurements import WEEKDAY, Measurement
+from hpcva.formats.toml.setup import Setup
+from hpcva.problem.model import TIME
 
 
 class Terms:

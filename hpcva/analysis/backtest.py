@@ -8,8 +8,8 @@ import numpy as np
 from hpcva.analysis.forecast import LEVELS, at_level
 from hpcva.analysis.scores import interval_score
 from hpcva.arrays import Floats
-from hpcva.reading.backtest import read_backtest
-from hpcva.reading.setup import read_setup
+from hpcva.formats.toml.backtest import read_backtest
+from hpcva.formats.toml.setup import read_setup
 from hpcva.store.reader import Store
 
 Predictor = Callable[[Floats, int], float]  # from a series without gaps, and steps ahead

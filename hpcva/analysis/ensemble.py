@@ -18,10 +18,10 @@ from scipy.special import exprel
 from hpcva.analysis.laplace import Laplace
 from hpcva.arrays import Floats
 from hpcva.errors import HpcvaError
-from hpcva.model.integrate import integrate
-from hpcva.model.kernel import kernel_for
-from hpcva.reading.measurements import WEEKDAY, Measurement
-from hpcva.reading.variables import Variable
+from hpcva.formats.toml.measurements import WEEKDAY, Measurement
+from hpcva.formats.toml.variables import Variable
+from hpcva.kernels.integrate import integrate
+from hpcva.kernels.kernel import kernel_for
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from hpcva.analysis.fit import fits
 from hpcva.analysis.laplace import Laplace
 from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError, suggest
-from hpcva.reading.document import as_section
-from hpcva.reading.grid import Grid
-from hpcva.reading.section import Origin
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.document import as_section
+from hpcva.formats.toml.grid import Grid
+from hpcva.formats.toml.section import Origin
+from hpcva.formats.toml.setup import Setup
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # the forecast hubs' 23
 DRAWS = 1000

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hpcva.analysis.laplace import DETERMINED, Laplace, correlation
-from hpcva.analysis.root import Root
+from hpcva.analysis.square_root_factor import SquareRootFactor
 from hpcva.arrays import Mask
 
 _TOGETHER = 0.9  # the correlation from which two undetermined unknowns count as confounded
@@ -27,7 +27,7 @@ def held_by(laplace: Laplace) -> list[str]:
     fixed, determined = ~laplace.layout.free[static], laplace.determined[static]
     penalised = np.zeros_like(fixed)
     if not (fixed | determined).all():
-        sd = Root(laplace.layout, laplace.jacobian()).static_sd
+        sd = SquareRootFactor(laplace.layout, laplace.jacobian()).static_sd
         penalised = (sd <= DETERMINED * laplace.range[static]) & (
             sd < laplace.data_sd[static] / 1.01
         )
@@ -72,7 +72,9 @@ def informed_times(laplace: Laplace) -> Mask:
     layout = laplace.layout
     if not laplace.setup.varying:
         return np.zeros((layout.times, 0), dtype=bool)
-    loosened = Root(layout, laplace.jacobian(1 / _LOOSENING), laplace.bounds_prior / _LOOSENING)
+    loosened = SquareRootFactor(
+        layout, laplace.jacobian(1 / _LOOSENING), laplace.bounds_prior / _LOOSENING
+    )
     sd = loosened.deviations()[0]
     widths = np.array([unknown.width for unknown in laplace.setup.varying])
     loose, usual = layout.split(sd)[1], layout.split(laplace.unknowns.sd)[1]

@@ -8,10 +8,10 @@ import numpy as np
 from hpcva.action.action import Action
 from hpcva.action.readout import Probe
 from hpcva.action.term import Kind
-from hpcva.analysis.root import FAINT, Root, Rows
+from hpcva.analysis.square_root_factor import FAINT, Rows, SquareRootFactor
 from hpcva.arrays import Floats, Mask
-from hpcva.reading.data import Data
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.setup import Setup
 
 Z95 = 1.959963984540054
 # The data determine an unknown if they narrow its 95% interval to half its range; or, where the
@@ -54,9 +54,9 @@ class Laplace:
         ]
 
     @cached_property
-    def data_root(self) -> Root:
+    def data_root(self) -> SquareRootFactor:
         """What the measurements, the model and its constraints say, with no penalty or bound."""
-        return Root(self.layout, self.jacobian(penalties=0))
+        return SquareRootFactor(self.layout, self.jacobian(penalties=0))
 
     @cached_property
     def data_sd(self) -> Floats:
@@ -68,7 +68,7 @@ class Laplace:
         scale = np.clip(np.abs(self.z), self.range, 2 * self.range)
         narrow = self.layout.free & (self.data_sd <= DETERMINED * scale)
         # Along a flat direction the SD is finite only by the faint prior, and shrinks with it.
-        firmer = Root(self.layout, self.jacobian(penalties=0), 100 * FAINT).static_sd
+        firmer = SquareRootFactor(self.layout, self.jacobian(penalties=0), 100 * FAINT).static_sd
         narrow[self.layout.path_size :] &= 10 * firmer > self.data_root.static_sd
         return narrow
 
@@ -88,8 +88,8 @@ class Laplace:
         return (once & ~self.determined) / np.sqrt(1 / 12 + off_centre**2)
 
     @cached_property
-    def root(self) -> Root:
-        return Root(self.layout, self.jacobian(), self.bounds_prior)
+    def root(self) -> SquareRootFactor:
+        return SquareRootFactor(self.layout, self.jacobian(), self.bounds_prior)
 
     @property
     def unknowns(self) -> Band:

@@ -12,7 +12,7 @@ from hpcva.analysis.laplace import Laplace
 from hpcva.analysis.plateau import minima, plateau_start
 from hpcva.analysis.profile import read_profiles
 from hpcva.analysis.scores import coverage, relative_error
-from hpcva.analysis.strain import states_on_bounds, step_errors
+from hpcva.analysis.step_check import states_on_bounds, step_errors
 from hpcva.arrays import Floats, Mask
 from hpcva.solvers.protocol import Status
 from hpcva.store.paths import Paths

@@ -12,9 +12,9 @@ from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import Plan, note_fallbacks, plan
 from hpcva.errors import InputError
 from hpcva.files import nameable
-from hpcva.launch.crew import Crew, lead
-from hpcva.reading.document import override, parse_key, read_document
-from hpcva.reading.section import Origin
+from hpcva.formats.toml.document import override, parse_key, read_document
+from hpcva.formats.toml.section import Origin
+from hpcva.launch.dispatcher import Dispatcher, run_job
 
 if TYPE_CHECKING:
     import pandas
@@ -95,10 +95,14 @@ def run(
     """
     if not isinstance(experiment, Experiment):
         raise InputError("run takes an Experiment. Make one with hpcva.load or hpcva.build.")
-    return lead(lambda crew: Result(*run_on(crew, [experiment], Path(out), overwrite)), walltime)
+    return run_job(
+        lambda dispatcher: Result(*run_on(dispatcher, [experiment], Path(out), overwrite)), walltime
+    )
 
 
-def run_on(crew: Crew, experiments: Sequence[Experiment], out: Path, overwrite: bool) -> list[Path]:
+def run_on(
+    dispatcher: Dispatcher, experiments: Sequence[Experiment], out: Path, overwrite: bool
+) -> list[Path]:
     """What rank 0 does for `run`, and for the command with its several inputs."""
     plans = {
         out / nameable(f"{experiment.name}.zarr"): experiment._plan for experiment in experiments
@@ -110,6 +114,6 @@ def run_on(crew: Crew, experiments: Sequence[Experiment], out: Path, overwrite: 
             f"{out / name}.zarr: two inputs are called {name}, and would share this store. "
             "Run them with different --out folders."
         )
-    note_fallbacks(list(plans.values()), crew.size)
-    execute(crew, {path: planned.campaign for path, planned in plans.items()}, overwrite)
+    note_fallbacks(list(plans.values()), dispatcher.size)
+    execute(dispatcher, {path: planned.campaign for path, planned in plans.items()}, overwrite)
     return list(plans)

@@ -14,7 +14,7 @@ from hpcva.files import write_file
 from hpcva.report import style
 from hpcva.report.forecasts import fan_chart, hubverse
 from hpcva.report.table import as_csv
-from hpcva.report.words import of_forecast
+from hpcva.report.verdict import of_forecast
 from hpcva.store.paths import Paths
 from hpcva.store.reader import Store
 

@@ -10,7 +10,7 @@ from hpcva.analysis.profile import profile_path
 from hpcva.analysis.summary import Estimate
 from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import plan_profiles
-from hpcva.launch.crew import Crew, lead
+from hpcva.launch.dispatcher import Dispatcher, run_job
 from hpcva.store.paths import Paths
 from hpcva.store.reader import open_store
 
@@ -93,7 +93,7 @@ class Result:
 
         Under mpirun, call it on every rank.
         """
-        lead(lambda crew: profile_on(crew, self.path, unknowns, overwrite))
+        run_job(lambda dispatcher: profile_on(dispatcher, self.path, unknowns, overwrite))
         return {
             name: of["profile"] for name, of in self.summary()["static"].items() if "profile" in of
         }
@@ -113,6 +113,10 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     return Result(open_store(Path(path)).path)
 
 
-def profile_on(crew: Crew, store: Path, unknowns: Sequence[str], overwrite: bool) -> None:
+def profile_on(
+    dispatcher: Dispatcher, store: Path, unknowns: Sequence[str], overwrite: bool
+) -> None:
     """What rank 0 does for `Result.profile` and for the command."""
-    execute(crew, {profile_path(store): plan_profiles(open_store(store), unknowns)}, overwrite)
+    execute(
+        dispatcher, {profile_path(store): plan_profiles(open_store(store), unknowns)}, overwrite
+    )

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from hpcva.analysis.forecast import LEVELS, forecast
-from hpcva.anneal import Search
 from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
 from hpcva.errors import HpcvaError
-from hpcva.reading.backtest import known_at, read_backtest
-from hpcva.reading.inputs import Inputs
+from hpcva.formats.toml.backtest import known_at, read_backtest
+from hpcva.formats.toml.inputs import Inputs
+from hpcva.search.anneal import Search
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.paths import schema_of_paths
 from hpcva.store.reader import Store

@@ -9,13 +9,13 @@ from typing import Protocol, Self
 import numpy as np
 
 from hpcva.analysis.laplace import Laplace
-from hpcva.anneal import Annealer, Rung, Search
 from hpcva.arrays import Floats, Mask
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.document import from_text, to_text
+from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.setup import Setup, read_setup
 from hpcva.launch.tasks import Checkpoint
-from hpcva.reading.data import Data
-from hpcva.reading.document import from_text, to_text
-from hpcva.reading.section import Section
-from hpcva.reading.setup import Setup, read_setup
+from hpcva.search.anneal import Annealer, Rung, Search
 from hpcva.solvers.protocol import Tick
 from hpcva.store.reader import Store
 from hpcva.store.schema import Record, Schema

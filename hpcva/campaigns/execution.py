@@ -1,4 +1,4 @@
-"""Run campaigns on a crew, and write their results as they come."""
+"""Run campaigns on all the ranks, and write their results as they come."""
 
 import logging
 from collections import Counter
@@ -9,7 +9,7 @@ from pathlib import Path
 from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Campaign, Index
 from hpcva.errors import HpcvaError, InputError, Stopped
-from hpcva.launch.crew import Crew
+from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.progress import Progress
 from hpcva.launch.tasks import Batch, Task
 from hpcva.solvers.protocol import Status
@@ -20,13 +20,13 @@ from hpcva.store.writer import Writer
 log = logging.getLogger(__name__)
 
 
-def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> None:
+def execute(dispatcher: Dispatcher, campaigns: Mapping[Path, Campaign], overwrite: bool) -> None:
     """Do whatever each store still lacks."""
     writers: dict[Path, Writer] = {}
 
     def note_gains() -> None:
         if any(writer.advanced for writer in writers.values()):
-            crew.status.record(Stopped.exit_status)
+            dispatcher.status.record(Stopped.exit_status)
 
     with ExitStack() as stack:
         stack.callback(note_gains)
@@ -40,8 +40,8 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
             done += int(marks.sum())
         total = done + sum(pending.values())
         begun = sum(writer.unfinished for writer in writers.values())
-        _announce(len(pending), begun, crew.size, done, total)
-        at_once = sum(list(pending.values())[: crew.size])
+        _announce(len(pending), begun, dispatcher.size, done, total)
+        at_once = sum(list(pending.values())[: dispatcher.size])
         progress = stack.enter_context(closing(Progress(done, total, at_once)))
 
         def receive(batch: Batch) -> None:
@@ -66,7 +66,7 @@ def execute(crew: Crew, campaigns: Mapping[Path, Campaign], overwrite: bool) -> 
                     writers[path].verify()
                     raise
 
-        crew.run(tasks(), receive, attend)
+        dispatcher.run(tasks(), receive, attend)
         stores = [_finished(campaigns[path], writer) for path, writer in writers.items()]
     hopeless = [message for store in stores if (message := _review(store))]
     if hopeless:

@@ -12,7 +12,7 @@ from pathlib import Path
 from hpcva.action.action import Action
 from hpcva.analysis.forecast import DRAWS
 from hpcva.campaigns.planning import Plan
-from hpcva.reading.inputs import Inputs
+from hpcva.formats.toml.inputs import Inputs
 from hpcva.store.schema import Schema
 
 _LIBRARIES = 200e6  # bytes, where they cannot be measured

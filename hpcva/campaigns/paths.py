@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from hpcva.anneal import MEMORY, Rung
 from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Index, Problem, Results, Work
-from hpcva.reading.inputs import Inputs
+from hpcva.formats.toml.inputs import Inputs
+from hpcva.search.anneal import MEMORY, Rung
 from hpcva.solvers.protocol import Tick
 from hpcva.store.paths import Paths, record_of, schema_of_paths
 from hpcva.store.reader import Store

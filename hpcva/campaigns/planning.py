@@ -11,13 +11,13 @@ from hpcva.campaigns.paths import PathsCampaign
 from hpcva.campaigns.profile import ProfileCampaign
 from hpcva.campaigns.study import StudyCampaign
 from hpcva.errors import HpcvaError
+from hpcva.formats.toml.document import override
+from hpcva.formats.toml.inputs import Inputs, read_inputs
+from hpcva.formats.toml.ladder import SOLVERS
+from hpcva.formats.toml.section import Section
 from hpcva.libraries.environment import among_ranks
 from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_hazard, ipopt_missing
 from hpcva.libraries.mpi import mpi_missing
-from hpcva.reading.document import override
-from hpcva.reading.inputs import Inputs, read_inputs
-from hpcva.reading.ladder import SOLVERS
-from hpcva.reading.section import Section
 from hpcva.store.paths import Paths, guess_from_store
 from hpcva.store.reader import Store
 

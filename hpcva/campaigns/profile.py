@@ -8,13 +8,13 @@ import numpy as np
 
 from hpcva.analysis.profile import profile_values
 from hpcva.analysis.summary import Estimate
-from hpcva.anneal import Annealer, Rung, Search
 from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
 from hpcva.errors import InputError, suggest
+from hpcva.formats.toml.document import to_text
+from hpcva.formats.toml.section import Section
 from hpcva.launch.tasks import Checkpoint
-from hpcva.reading.document import to_text
-from hpcva.reading.section import Section
+from hpcva.search.anneal import Annealer, Rung, Search
 from hpcva.solvers.protocol import Tick
 from hpcva.store.paths import Paths
 from hpcva.store.reader import Store

@@ -8,14 +8,14 @@ import numpy as np
 
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.analysis.study import OF_QUANTITY, OF_STATIC
-from hpcva.anneal import Rung, Search
 from hpcva.arrays import Floats
 from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
 from hpcva.errors import suggest
-from hpcva.reading.document import to_text
-from hpcva.reading.inputs import Inputs
-from hpcva.reading.section import Section
-from hpcva.reading.study import read_study
+from hpcva.formats.toml.document import to_text
+from hpcva.formats.toml.inputs import Inputs
+from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.study import read_study
+from hpcva.search.anneal import Rung, Search
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.reader import Store
 from hpcva.store.schema import OUTCOME, Field, Schema, outcome

@@ -21,19 +21,19 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from hpcva import __version__
-from hpcva.anneal import Annealer
 from hpcva.api.experiment import build, run_on
 from hpcva.cli.limits import add_timeout
 from hpcva.errors import HpcvaError, Stopped
-from hpcva.launch.crew import Crew
+from hpcva.formats.toml.document import read_document
+from hpcva.formats.toml.inputs import read_inputs
+from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.tasks import Task
 from hpcva.libraries.environment import launched_rank
 from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_hazard, ipopt_missing, load_ipopt
 from hpcva.libraries.mpi import linked_mpi, mpi_library
 from hpcva.libraries.petsc import load_petsc
 from hpcva.libraries.watchdog import watchdog
-from hpcva.reading.document import read_document
-from hpcva.reading.inputs import read_inputs
+from hpcva.search.anneal import Annealer
 from hpcva.solvers.protocol import Status, Tick
 
 _RATE, _TOLERANCE = 0.5, 1e-4
@@ -63,7 +63,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add_timeout(parser)
 
 
-def main(options: argparse.Namespace, crew: Crew) -> None:
+def main(options: argparse.Namespace, dispatcher: Dispatcher) -> None:
     found: list[Findings] = []
     silence = (
         f"Not every rank answered within {options.timeout:g} s. If the machine is busy, raise "
@@ -71,9 +71,11 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
         "to tell the solvers from MPI and the network."
     )
     with watchdog((options.timeout, silence)):
-        failure = _small_run(crew)
-        tasks = [Task(number, partial(_examine, crew.size)) for number in range(crew.size)]
-        crew.run(tasks, lambda batch: found.extend(batch.results))
+        failure = _small_run(dispatcher)
+        tasks = [
+            Task(number, partial(_examine, dispatcher.size)) for number in range(dispatcher.size)
+        ]
+        dispatcher.run(tasks, lambda batch: found.extend(batch.results))
     found.sort(key=lambda findings: findings.rank)
     print(_report(found), flush=True)
     if faults := _faults(found) or failure:
@@ -81,20 +83,20 @@ def main(options: argparse.Namespace, crew: Crew) -> None:
     print("All is well.")
 
 
-def _small_run(crew: Crew) -> list[str]:
+def _small_run(dispatcher: Dispatcher) -> list[str]:
     """A real run, into a store that is thrown away. Returns what went wrong.
 
     With one task, one rank starts its libraries while the others sleep. A library that waits for
     all ranks hangs here, as it would in a job.
     """
-    solver = "banded" if ipopt_missing() or (crew.size > 1 and ipopt_hazard()) else "ipopt"
+    solver = "banded" if ipopt_missing() or (dispatcher.size > 1 and ipopt_hazard()) else "ipopt"
     experiment = build(_DECAY | {"anneal": {"beta_max": 0, "paths": 1, "solver": solver}})
     logging.disable(logging.INFO)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            run_on(crew, [experiment], Path(folder), overwrite=False)
+            run_on(dispatcher, [experiment], Path(folder), overwrite=False)
     except HpcvaError as error:
-        if isinstance(error, Stopped) or crew.busy:
+        if isinstance(error, Stopped) or dispatcher.busy:
             raise
         return [f"a small run failed: {error}"]
     finally:

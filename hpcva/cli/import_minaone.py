@@ -11,7 +11,7 @@ from pathlib import Path
 from hpcva.cli.options import add_overwrite
 from hpcva.errors import InputError
 from hpcva.files import write_new_files
-from hpcva.reading.minaone import translate_folder
+from hpcva.formats.minaone import translate_folder
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from typing import NoReturn
 from hpcva import __version__
 from hpcva.cli.limits import read_limits
 from hpcva.errors import HpcvaError, InputError, explained, suggest
-from hpcva.launch.crew import Crew, lead
+from hpcva.launch.dispatcher import Dispatcher, run_job
 from hpcva.libraries.environment import launched_rank, launcher_forgotten
 from hpcva.libraries.watchdog import PYTHON_LIBRARIES, job_deadline, starting
 
@@ -64,12 +64,12 @@ def _in_parallel(command: str, argv: Sequence[str]) -> None:
     job = partial(_perform, command, argv)
     if command == "doctor":
         with job_deadline(time.time() + limits.timeout):
-            lead(job)
+            run_job(job)
     else:
-        lead(job, limits.walltime, limits.status_file)
+        run_job(job, limits.walltime, limits.status_file)
 
 
-def _perform(command: str, argv: Sequence[str], *crew: Crew) -> None:
+def _perform(command: str, argv: Sequence[str], *dispatcher: Dispatcher) -> None:
     if command == "run" and argv and argv[0].isalpha() and not Path(argv[0]).exists():
         raise InputError(f"{argv[0]}: this is no command and no file. {suggest(argv[0], COMMANDS)}")
     with starting(PYTHON_LIBRARIES):
@@ -88,4 +88,4 @@ def _perform(command: str, argv: Sequence[str], *crew: Crew) -> None:
         options = parser.parse_intermixed_args(argv)
     except SystemExit:  # after --help or --version
         return
-    module.main(options, *crew)
+    module.main(options, *dispatcher)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hpcva.api.experiment import Experiment, load
-from hpcva.reading.document import parse_setting
+from hpcva.formats.toml.document import parse_setting
 
 
 def add_inputs(parser: argparse.ArgumentParser, count: str | int = "+") -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from hpcva.api.result import Result, profile_on
 from hpcva.cli.limits import add_limits
 from hpcva.cli.options import add_overwrite
-from hpcva.launch.crew import Crew
+from hpcva.launch.dispatcher import Dispatcher
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,9 +21,9 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add_limits(parser)
 
 
-def main(options: argparse.Namespace, crew: Crew) -> None:
+def main(options: argparse.Namespace, dispatcher: Dispatcher) -> None:
     from hpcva.report.table import as_text
     from hpcva.report.tables import profiles
 
-    profile_on(crew, options.store, options.unknowns, options.overwrite)
+    profile_on(dispatcher, options.store, options.unknowns, options.overwrite)
     print(as_text(profiles(Result(options.store).summary())), end="")

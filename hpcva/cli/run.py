@@ -11,7 +11,7 @@ from hpcva.api.experiment import run_on
 from hpcva.cli.limits import add_limits
 from hpcva.cli.options import add_inputs, add_overwrite, load_inputs
 from hpcva.cli.streams import print_path
-from hpcva.launch.crew import Crew
+from hpcva.launch.dispatcher import Dispatcher
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +27,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add_limits(parser)
 
 
-def main(options: argparse.Namespace, crew: Crew) -> None:
-    with crew.alarm.interrupting():  # a large study takes a while to read
+def main(options: argparse.Namespace, dispatcher: Dispatcher) -> None:
+    with dispatcher.stop_request.interrupting():  # a large study takes a while to read
         experiments = load_inputs(options)
-    for store in run_on(crew, experiments, options.out, options.overwrite):
+    for store in run_on(dispatcher, experiments, options.out, options.overwrite):
         print_path(store)

@@ -11,7 +11,7 @@ from hpcva.cli.streams import print_file
 from hpcva.errors import InputError
 from hpcva.report.chapter import chapter_of
 from hpcva.report.minaone import OUTPUT_FORMATS, write_minaone
-from hpcva.report.report import as_json, as_words, file_stems, main_tables, write_report
+from hpcva.report.report import as_json, as_plain_text, file_stems, main_tables, write_report
 from hpcva.report.table import FORMATS
 from hpcva.store.paths import Paths
 from hpcva.store.reader import open_store
@@ -73,7 +73,7 @@ def main(options: argparse.Namespace) -> None:
     elif options.table:
         print_file("\n".join(map(FORMATS[options.table][1], main_tables(chapters))))
     else:
-        print(as_words(chapters), end="", flush=True)
+        print(as_plain_text(chapters), end="", flush=True)
     for chapter in chapters:
         if not chapter.summary["complete"]:
             log.warning("%s: the store is partial.", chapter.store.path)

@@ -4,8 +4,8 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from hpcva.errors import Stopped, explained
-from hpcva.launch.alarm import Alarm
 from hpcva.launch.messages import Dismiss, Halt, Idle, collect, post, wait_until
+from hpcva.launch.stop_request import StopRequest
 from hpcva.launch.tasks import Cancelled, Task, perform
 from hpcva.libraries.watchdog import PYTHON_LIBRARIES, starting
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-def serve(comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
+def serve(comm: "MPI.Comm", stop_request: StopRequest) -> Dismiss:
     halted = loaded = False
 
     def tell(message: Any) -> None:
@@ -21,9 +21,9 @@ def serve(comm: "MPI.Comm", alarm: Alarm) -> Dismiss:
 
     def called() -> bool:
         nonlocal halted
-        if alarm.reason and not halted:  # a signal may reach this rank alone
+        if stop_request.reason and not halted:  # a signal may reach this rank alone
             halted = True
-            tell(Halt(Stopped(alarm.reason)))
+            tell(Halt(Stopped(stop_request.reason)))
         return comm.iprobe(0)
 
     def poll() -> None:

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from hpcva.analysis.laplace import Z95
 from hpcva.analysis.summary import Estimate, Summary
-from hpcva.model.equations import names_in
+from hpcva.problem.model import names_in
 from hpcva.report import style
 from hpcva.solvers.protocol import Status
 

@@ -9,7 +9,7 @@ from hpcva.analysis.backtest import summarize_backtest
 from hpcva.analysis.study import summarize_study
 from hpcva.analysis.summary import Estimate, Summary, summarize
 from hpcva.errors import InputError
-from hpcva.report import style, tables, words
+from hpcva.report import style, tables, verdict
 from hpcva.report.anneal_figures import anneal_figures
 from hpcva.report.forecasts import backtest_figures
 from hpcva.report.study_figures import study_figures
@@ -23,7 +23,7 @@ class Chapter:
     name: str
     store: Store
     summary: Summary
-    remarks: list[words.Remark]
+    remarks: list[verdict.Remark]
     tables: list[Table]
     draw: Callable[[], dict[str, Figure]]
     estimate: Estimate | None = None
@@ -36,13 +36,13 @@ class Chapter:
 def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
     if store.kind == "study":
         summary = summarize_study(store)
-        remarks, shown = words.of_study(summary), tables.of_study(summary)
+        remarks, shown = verdict.of_study(summary), tables.of_study(summary)
         return Chapter(
             name, store, summary, list(remarks), shown, lambda: study_figures(name, summary)
         )
     if store.kind == "backtest":
         summary = summarize_backtest(store)
-        remarks, shown = words.of_backtest(summary), tables.of_backtest(summary)
+        remarks, shown = verdict.of_backtest(summary), tables.of_backtest(summary)
         return Chapter(
             name, store, summary, list(remarks), shown, lambda: backtest_figures(name, store)
         )
@@ -55,7 +55,7 @@ def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
         name,
         store,
         summary,
-        list(words.of_anneal(summary)),
+        list(verdict.of_anneal(summary)),
         [
             table
             for table in [tables.estimates({name: summary}), *tables.of_anneal(summary)]

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from hpcva.analysis.forecast import LEVELS, Futures, at_level
 from hpcva.analysis.summary import Estimate
 from hpcva.arrays import Floats
-from hpcva.reading.backtest import read_backtest
-from hpcva.reading.setup import Setup, read_setup
+from hpcva.formats.toml.backtest import read_backtest
+from hpcva.formats.toml.setup import Setup, read_setup
 from hpcva.report import style
 from hpcva.report.table import Cell, Table
 from hpcva.store.reader import Store

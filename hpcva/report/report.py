@@ -35,7 +35,7 @@ def main_tables(chapters: Sequence[Chapter]) -> list[Table]:
     return [tables.estimates(anneals), *others] if anneals else others
 
 
-def as_words(chapters: Sequence[Chapter]) -> str:
+def as_plain_text(chapters: Sequence[Chapter]) -> str:
     parts = []
     for chapter in chapters:
         remarks = [

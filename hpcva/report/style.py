@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from hpcva.arrays import Floats
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.setup import Setup
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, VERMILION, GREEN, GREY = (

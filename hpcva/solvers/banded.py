@@ -34,12 +34,12 @@ class _Direction:
     primal: Floats  # (free,)
     slack: Floats  # (2, free), as is the next
     dual: Floats
-    primal_room: float  # how far it can be followed before a slack reaches zero
-    dual_room: float
+    primal_to_boundary: float  # how far it can be followed before a slack reaches zero
+    dual_to_boundary: float
 
     @property
-    def room(self) -> float:
-        return min(self.primal_room, 1.0) * min(self.dual_room, 1.0)
+    def step_to_boundary(self) -> float:
+        return min(self.primal_to_boundary, 1.0) * min(self.dual_to_boundary, 1.0)
 
 
 class _Newton:
@@ -60,7 +60,9 @@ class _Newton:
         slack = SIDES * primal
         relative = slack / self.slack
         dual = pull - self.dual * (1 + relative)
-        return _Direction(primal, slack, dual, _room(relative), _room(dual / self.dual))
+        return _Direction(
+            primal, slack, dual, _step_to_boundary(relative), _step_to_boundary(dual / self.dual)
+        )
 
     def products(self, direction: _Direction, primal: float, dual: float) -> Floats:
         return (self.slack + min(primal, 1.0) * direction.slack) * (
@@ -71,28 +73,35 @@ class _Newton:
         """Mehrotra's rule: shrink the barrier by as much as a step without it could."""
         affine = self.towards(0.0)
         now = float((self.slack * self.dual).mean())
-        then = float(self.products(affine, affine.primal_room, affine.dual_room).mean())
+        then = float(
+            self.products(affine, affine.primal_to_boundary, affine.dual_to_boundary).mean()
+        )
         return now * min(then / now, 1.0) ** 3
 
     def centred(self, direction: _Direction, barrier: float, gradient: Floats) -> _Direction:
         """`direction`, corrected so that it can be followed further and still descends."""
-        products = barrier - direction.room * direction.slack * direction.dual
+        products = barrier - direction.step_to_boundary * direction.slack * direction.dual
         for _ in range(_CENTRING_ROUNDS + 1):
             corrected = self.towards(products)
-            if gradient @ corrected.primal >= 0 or corrected.room < direction.room / 2:
+            if (
+                gradient @ corrected.primal >= 0
+                or corrected.step_to_boundary < direction.step_to_boundary / 2
+            ):
                 break
             direction = corrected
-            if min(direction.primal_room, direction.dual_room) > 0.9:
+            if min(direction.primal_to_boundary, direction.dual_to_boundary) > 0.9:
                 break
             ahead = self.products(
-                direction, 1.5 * direction.primal_room + 0.2, 1.5 * direction.dual_room + 0.2
+                direction,
+                1.5 * direction.primal_to_boundary + 0.2,
+                1.5 * direction.dual_to_boundary + 0.2,
             )
             outliers = np.clip(ahead, barrier / 10, barrier * 10) - ahead
             products = products + np.maximum(outliers, -10 * barrier)
         return direction
 
 
-def _room(relative_change: Floats) -> float:
+def _step_to_boundary(relative_change: Floats) -> float:
     return 1 / max(-float(relative_change.min()), 1e-9)
 
 
@@ -124,7 +133,7 @@ class BandedSolver:
             direction = newton.towards(barrier)
             decrement, growth = float(-gradient @ direction.primal), (direction.slack / slack).max()
             last = barrier == goal and negligible(decrement, growth, at.value)
-            if centring or direction.room < 0.9:
+            if centring or direction.step_to_boundary < 0.9:
                 direction = newton.centred(direction, barrier, gradient)
 
             slope = float(gradient @ direction.primal)
@@ -139,7 +148,7 @@ class BandedSolver:
                     return Solution(z, Status.STALLED, iteration)
                 damping = max(1e4 * damping, 1e-11)  # the direction was too poor to follow
             slack = box.slack(z)
-            dual = dual + min(_REACH * direction.dual_room, 1.0) * direction.dual
+            dual = dual + min(_REACH * direction.dual_to_boundary, 1.0) * direction.dual
             dual = np.clip(dual * slack, 1e-6 * barrier, 1e6 * barrier) / slack
         return Solution(z, Status.ITERATION_LIMIT, self._max_iterations)
 
@@ -169,7 +178,7 @@ class BandedSolver:
             change = there.value - at.value + barrier_change(newton.slack, box.slack(z), barrier)
             return change, z, there
 
-        length = min(_REACH * direction.primal_room, 1.0)
+        length = min(_REACH * direction.primal_to_boundary, 1.0)
         for _ in range(12):
             step = length * direction.primal
             change, z, there = attempt(step)

@@ -17,7 +17,7 @@ from hpcva.libraries.ipopt import own_rank_options
 from hpcva.libraries.watchdog import starting
 from hpcva.solvers.box import Box
 from hpcva.solvers.protocol import Solution, Status, Tick, final_barrier, first_barrier
-from hpcva.solvers.watch import Watch
+from hpcva.solvers.stopping_rule import StoppingRule
 
 _OPTIONS = {
     "option_file_name": "",  # or a stray ipopt.opt would override these
@@ -32,7 +32,7 @@ _OPTIONS = {
     "fast_step_computation": "yes",
     # In a curved valley a full step first raises the action, and the next one repairs it.
     "watchdog_shortened_iter_trigger": 1,
-    "tol": 1e-30,  # the Watch decides when to stop
+    "tol": 1e-30,  # the StoppingRule decides when to stop
     "acceptable_iter": 0,
 }
 _COLD = {
@@ -73,8 +73,8 @@ class IpoptSolver:
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
     ) -> Solution:
         layout, scaling = self._action.layout, self._scaling
-        watch = Watch(self._box, scaling, cold=barrier is None)
-        rung = _Rung(self._action, self._hessian, stiffness, watch, tick)
+        rule = StoppingRule(self._box, scaling, cold=barrier is None)
+        rung = _Rung(self._action, self._hessian, stiffness, rule, tick)
         problem = cyipopt.Problem(
             layout.size, 0, rung, layout.lower * scaling, layout.upper * scaling
         )
@@ -96,9 +96,9 @@ class IpoptSolver:
             # Its lowest statuses are faults of the library, and say nothing about the problem.
             kind = RuntimeError if info["status"] <= _BROKEN else ArithmeticError
             raise kind(f"Ipopt: {info['status_msg'].decode()}")
-        status = _STATUS[info["status"]] if watch.status is None else watch.status
+        status = _STATUS[info["status"]] if rule.status is None else rule.status
         return Solution(
-            scaled / scaling if watch.best is None else watch.best.z, status, rung.iterations
+            scaled / scaling if rule.best is None else rule.best.z, status, rung.iterations
         )
 
 
@@ -164,23 +164,23 @@ class _Rung:
         action: Action,
         hessian: SparseHessian,
         stiffness: float,
-        watch: Watch,
+        rule: StoppingRule,
         tick: Tick,
     ) -> None:
         self._action, self._hessian, self._stiffness = action, hessian, stiffness
-        self.watch, self._tick = watch, tick
-        self._entry_scaling = 1 / (watch.scaling[hessian.rows] * watch.scaling[hessian.columns])
+        self.rule, self._tick = rule, tick
+        self._entry_scaling = 1 / (rule.scaling[hessian.rows] * rule.scaling[hessian.columns])
         self._latest: Linearisation | None = None
         self.error: BaseException | None = None
         self.iterations = 0
 
     @_recorded
     def objective(self, scaled: Floats) -> float:
-        return self._action.evaluate(scaled / self.watch.scaling, self._stiffness).value
+        return self._action.evaluate(scaled / self.rule.scaling, self._stiffness).value
 
     @_recorded
     def gradient(self, scaled: Floats) -> Floats:
-        return self._at(scaled).gradient / self.watch.scaling
+        return self._at(scaled).gradient / self.rule.scaling
 
     def hessianstructure(self) -> tuple[Indices, Indices]:
         return self._hessian.rows, self._hessian.columns
@@ -191,7 +191,7 @@ class _Rung:
         if not np.isfinite(entries).all():  # MUMPS can crash on these
             raise FloatingPointError("the Hessian is not finite")
         entries = entries * self._entry_scaling
-        entries[self._hessian.diagonal] += self.watch.damping
+        entries[self._hessian.diagonal] += self.rule.damping
         return factor * entries
 
     @_recorded
@@ -200,11 +200,11 @@ class _Rung:
         _, _, barrier, _, _, _, length, trials = progress
         self.iterations = iteration
         if self._latest is not None:
-            self.watch.note(self._latest, barrier, length, int(trials))
-        return self.watch.status is None
+            self.rule.note(self._latest, barrier, length, int(trials))
+        return self.rule.status is None
 
     def _at(self, scaled: Floats) -> Linearisation:
-        z = scaled / self.watch.scaling
+        z = scaled / self.rule.scaling
         if self._latest is None or not np.array_equal(z, self._latest.z):
             self._latest = self._action.linearise(z, self._stiffness)
         return self._latest

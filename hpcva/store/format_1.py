@@ -11,9 +11,9 @@ import numpy as np
 from hpcva.action.action import Action
 from hpcva.action.term import Kind
 from hpcva.arrays import Mask
-from hpcva.reading.data import Data
-from hpcva.reading.document import from_text
-from hpcva.reading.setup import read_setup
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.document import from_text
+from hpcva.formats.toml.setup import read_setup
 from hpcva.solvers.protocol import Status
 from hpcva.store.audit import Audit, faulty, joined
 from hpcva.store.contents import Contents

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from hpcva.action.layout import Layout
-from hpcva.anneal import Rung
 from hpcva.arrays import Floats
 from hpcva.errors import InputError
-from hpcva.reading.data import Data
-from hpcva.reading.document import to_text
-from hpcva.reading.inputs import Guess, Inputs
-from hpcva.reading.setup import Setup, read_setup
-from hpcva.reading.twin import Truth
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.document import to_text
+from hpcva.formats.toml.inputs import Guess, Inputs
+from hpcva.formats.toml.setup import Setup, read_setup
+from hpcva.formats.toml.twin import Truth
+from hpcva.search.anneal import Rung
 from hpcva.solvers.protocol import Status
 from hpcva.store.reader import Store, open_store
 from hpcva.store.schema import OUTCOME, Field, Record, Schema

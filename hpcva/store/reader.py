@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.anneal import Search
 from hpcva.arrays import Mask
 from hpcva.errors import InputError
-from hpcva.reading.document import from_text
-from hpcva.reading.section import Section
+from hpcva.formats.toml.document import from_text
+from hpcva.formats.toml.section import Section
+from hpcva.search.anneal import Search
 from hpcva.store.audit import Audit, audit
 from hpcva.store.checkpoints import read_checkpoint
 from hpcva.store.contents import OWNER, Contents, is_store

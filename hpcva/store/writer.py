@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from hpcva.anneal import Search
 from hpcva.errors import HpcvaError
+from hpcva.search.anneal import Search
 from hpcva.store.checkpoints import PREFIX, checkpoint_file, encode_checkpoint
 from hpcva.store.claim import Claim
 from hpcva.store.reader import Store

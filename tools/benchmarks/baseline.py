@@ -15,8 +15,8 @@ import sympy
 
 from hpcva.action.layout import Layout
 from hpcva.arrays import Floats
-from hpcva.reading.data import Data
-from hpcva.reading.setup import Setup
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.setup import Setup
 
 _COLD = {
     "print_level": 0,

@@ -11,7 +11,7 @@ import tomli_w
 
 from benchmarks.problems import INPUTS, TENFOLD, lorenz96
 from benchmarks.solving import SOLVERS
-from hpcva.reading.document import override, parse_key, read_document
+from hpcva.formats.toml.document import override, parse_key, read_document
 from hpcva.report.table import Cell, Table
 
 _HOURLY = {"time": {"stop": 200, "step": "1/24"}, "twin.every": 1}

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from hpcva.reading.document import override, parse_key, read_document
-from hpcva.reading.inputs import Inputs, read_inputs
+from hpcva.formats.toml.document import override, parse_key, read_document
+from hpcva.formats.toml.inputs import Inputs, read_inputs
 
 INPUTS = Path(__file__).resolve().parents[2] / "inputs"
 

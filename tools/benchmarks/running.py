@@ -14,9 +14,9 @@ import numpy as np
 
 from benchmarks.problems import INPUTS, problem
 from benchmarks.solving import SOLVERS
-from hpcva.anneal import Annealer
 from hpcva.launch.tasks import BATCH_SECONDS
 from hpcva.report.table import Cell, Table
+from hpcva.search.anneal import Annealer
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import record_of, schema_of_paths
 from hpcva.store.reader import open_store

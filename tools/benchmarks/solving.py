@@ -19,9 +19,9 @@ from benchmarks.problems import problem
 from hpcva.action.action import Action, Linearisation
 from hpcva.analysis.identifiability import held_by, informed_times, tradeoffs
 from hpcva.analysis.laplace import Laplace
-from hpcva.anneal import Annealer
 from hpcva.arrays import Floats
 from hpcva.report.table import Cell, Table
+from hpcva.search.anneal import Annealer
 from hpcva.solvers.band import BorderedBand, Factor
 
 SOLVERS = ("ipopt", "banded")

@@ -1,0 +1,151 @@
+"""A minAone problem as the text of an input and of its CSV files."""
+
+import math
+import shlex
+import textwrap
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+from hpcva.arrays import Floats
+from hpcva.formats.minaone.equations import Equations
+from hpcva.formats.minaone.specs import Specs
+from hpcva.problem.model import TIME
+
+PATHS = 20  # where specs.txt does not say how many starts to make
+
+
+@dataclass(frozen=True)
+class Job:
+    """What differs between the inputs of one problem."""
+
+    input: Path
+    data: Path
+    start: Path | None
+    guesses: Mapping[str, float]  # of the parameters
+
+
+def csv_text(specs: Specs, names: Sequence[str], values: Floats) -> str:
+    rows = (
+        ",".join([f"{index * specs.step:.15g}", *map(repr, row)])
+        for index, row in enumerate(values.tolist())
+    )
+    return "\n".join([",".join([TIME, *names]), *rows, ""])
+
+
+def input_text(equations: Equations, specs: Specs, job: Job, remarks: Sequence[str]) -> str:
+    blocks = [
+        _header(equations, specs, job, remarks),
+        *_model(equations, specs),
+        _table(
+            "time",
+            {"start": 0, "stop": float(f"{(specs.count - 1) * specs.step:.15g}")}
+            | {"step": specs.step},
+            f"minAone's 2T + 1 = {specs.count} points"
+            + (f", after {specs.skip} skipped rows" if specs.skip else ""),
+        ),
+        _table(
+            "states",
+            {name: {"bounds": specs.bounds[name], "rf0": rf0} for name, rf0 in specs.rf0.items()},
+        ),
+        _unknowns(equations, specs, job),
+        _table("data", {"file": job.data.name, "time": TIME}),
+        _measurements(equations),
+        _table("start", {"file": job.start.name} if job.start else {}, "the states' initial guess"),
+        _anneal(specs, job),
+    ]
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _header(equations: Equations, specs: Specs, job: Job, remarks: Sequence[str]) -> str:
+    store = shlex.quote(f"results/{job.input.stem}.zarr")
+    form = (
+        f" --minaone-format={specs.output_format}" if specs.output_format in (-2, -1, 1, 2) else ""
+    )
+    lines = [
+        f"{equations.title[:200]}, imported from minAone.",
+        f"  hpcva {shlex.quote(job.input.name)}",
+        f"  hpcva summarize {store} --minaone{form}",
+        f"minAone's action is the one reported here times 2/{specs.count}.",
+    ]
+    for remark in remarks:
+        lines += textwrap.wrap(f"Note: {remark}", 98, subsequent_indent="  ")
+    return "\n".join("# " + "".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+
+def _model(equations: Equations, specs: Specs) -> Iterator[str]:
+    used = equations.used
+    inputs = [name for name in equations.data + equations.stimuli if name in used]
+    yield _table("model", {"inputs": inputs} if inputs else {}, "inputs are columns of the data")
+    yield _table("model.equations", dict(zip(equations.states, equations.rates, strict=True)))
+    idle = [name for name in equations.controls + equations.parameters if name not in used]
+    yield _table(
+        "model.parameters",
+        {name: specs.bounds[name][0] for name in idle},
+        "no equation uses these; they stay so that result files keep their columns",
+    )
+
+
+def _unknowns(equations: Equations, specs: Specs, job: Job) -> str:
+    entries: dict[str, dict[str, object]] = {}
+    guesses = {**specs.initial, **job.guesses}
+    for name in equations.controls + equations.parameters:
+        low, high = specs.bounds[name]
+        entries[name] = {"bounds": (low, high)}
+        if name in equations.controls:
+            entries[name]["varying"] = True
+        if name in guesses:
+            entries[name]["guess"] = min(max(guesses[name], low), high)
+        if weight := equations.cost.controls.get(name):
+            entries[name]["prior"] = {"mean": 0, "sigma": math.sqrt(specs.step / weight)}
+    comment = "a control's cost c*u**2 is a prior with sigma = sqrt(step / c)"
+    return _table("unknowns", entries, comment if equations.cost.controls else "")
+
+
+def _measurements(equations: Equations) -> str:
+    entries: dict[str, dict[str, object]] = {}
+    seen: Counter[str] = Counter()
+    for square in equations.cost.measured:
+        seen[square.column] += 1
+        entry: dict[str, object] = {"of": square.of, "sigma": square.weight**-0.5}
+        if seen[square.column] == 1:
+            entries[square.column] = entry
+        else:
+            entries[f"{square.column} ({seen[square.column]})"] = entry | {"column": square.column}
+    return _table("measurements", entries, "a cost c*(data - of)**2 has sigma = 1 / sqrt(c)")
+
+
+def _anneal(specs: Specs, job: Job) -> str:
+    entries = {
+        "scheme": "simpson-hermite",
+        "alpha": specs.alpha,
+        "beta_step": specs.betas.step,
+        "beta_max": specs.betas[-1],
+        "paths": 1 if job.start else specs.sources.starts or PATHS,
+    }
+    alike = "; every path would start at the guess, so one is enough" if job.start else ""
+    return _table("anneal", entries, f"beta_max is the last rung{alike}")
+
+
+def _table(name: str, entries: Mapping[str, object], comment: str = "") -> str:
+    """A TOML table with one line for each entry, or nothing if there are none."""
+    heading = f"[{name}]  # {comment}" if comment else f"[{name}]"
+    return "\n".join([heading, *map(_pair, entries.items())]) if entries else ""
+
+
+def _pair(item: tuple[str, object]) -> str:
+    key = tomli_w.dumps({item[0]: 0}).removesuffix(" = 0\n")
+    return f"{key} = {_value(item[1])}"
+
+
+def _value(value: object) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(map(_pair, value.items()))} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()

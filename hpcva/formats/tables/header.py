@@ -1,0 +1,44 @@
+"""Recognising the header row, and the wanted columns in it."""
+
+from collections.abc import Sequence
+
+from hpcva.errors import suggest
+from hpcva.formats.tables.cells import Sheet, fold, quote, shorten
+
+
+def count_names(cells: Sequence[str], names: Sequence[str]) -> int:
+    """How many of the names a row holds. The header is the first row that holds the most."""
+    folded = set(map(fold, cells))
+    return sum(fold(name) in folded for name in names)
+
+
+def locate(sheet: Sheet, names: Sequence[str]) -> list[int]:
+    """The position of each name in the header. An exact match wins over a folded one."""
+    line, header = sheet.header
+    positions = []
+    for name in names:
+        found = [i for i, cell in enumerate(header) if cell == name] or [
+            i for i, cell in enumerate(header) if cell not in names and fold(cell) == fold(name)
+        ]
+        if not found:
+            raise sheet.origin.error(
+                f"there is no column {quote(name)}. {_hint(sheet, name)}", line
+            )
+        if len(found) > 1:
+            raise sheet.origin.error(
+                f"columns {found[0] + 1} and {found[1] + 1} both have this name. Rename one.",
+                line,
+                name,
+            )
+        positions.append(found[0])
+    return positions
+
+
+def _hint(sheet: Sheet, name: str) -> str:
+    choices = [shorten(cell) for cell in sheet.header.cells if cell]
+    hint = suggest(name, choices)
+    if sheet.separator and len(choices) == 1:
+        hint += " If this line holds several columns, set [data] separator."
+    elif sheet.separator and not "".join([name, *choices]).isascii():
+        hint += " If the names look garbled, set [data] encoding."
+    return hint

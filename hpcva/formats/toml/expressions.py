@@ -1,0 +1,190 @@
+"""Parse a user's expression into SymPy, through a whitelist and never as Python.
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-") signed | atom [("**" | "^") signed]
+    atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+
+Constants are folded in floating point, so no input can set SymPy computing a huge integer.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from hpcva.errors import suggest
+from hpcva.problem.functions import FUNCTIONS
+
+MAX_LENGTH = 20_000  # characters
+MAX_DEPTH = 32  # levels of nesting, definitions included
+MAX_SIZE = 5_000  # names and numbers, with definitions written out
+MAX_FACTORS = 64  # in one product, whose derivative grows as their square
+
+NAME = re.compile(r"[^\W\d]\w*")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+
+
+class ExpressionError(ValueError):
+    """What is wrong with an expression. The caller adds the file and the key."""
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """An expression, with the measures that the limits apply to."""
+
+    value: sympy.Expr
+    size: int = 1
+    depth: int = 0
+
+
+def number(value: float) -> sympy.Expr:
+    """A SymPy number that prints with all the digits of a double."""
+    if not math.isfinite(value):
+        raise ExpressionError(
+            "a constant in it is not a finite number. Look for an overflow, a division by zero, "
+            "or a root or logarithm of a negative number."
+        )
+    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(float(value), 17)
+
+
+def names_used(text: str) -> list[str]:
+    """The names in an expression, apart from the functions that it calls."""
+    tokens = [*_TOKEN.findall(text), ""]
+    return [t for i, t in enumerate(tokens) if NAME.fullmatch(t) and tokens[i + 1] != "("]
+
+
+def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
+    """Parse `text`. `lookup` gives the meaning of a name, or raises ExpressionError."""
+    if len(text) > MAX_LENGTH:
+        raise ExpressionError(f"it is longer than {MAX_LENGTH:,} characters. Use definitions.")
+    with np.errstate(all="ignore"):
+        return _Parser(text, lookup).whole()
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if base.is_Number and exponent.is_Number:
+        return number(np.power(float(base), float(exponent)))
+    if base.is_Number and not base > 0:
+        raise ExpressionError(f"{float(base):g} cannot take a variable power. Use a positive base.")
+    if exponent.is_Number and float(exponent).is_integer() and abs(exponent) <= 64:
+        exponent = sympy.Integer(int(exponent))
+    return _checked(base**exponent)
+
+
+def _checked(value: sympy.Expr) -> sympy.Expr:
+    """The value, unless SymPy's own simplification has left a constant that is not finite."""
+    for atom in value.atoms():
+        if not atom.is_Symbol and not (atom.is_real and abs(atom) < 1e308):
+            number(math.inf)
+    if value.is_number:
+        return number(float(value) if value.is_real else math.nan)
+    return value
+
+
+class _Parser:
+    def __init__(self, text: str, lookup: Callable[[str], Parsed]) -> None:
+        self._tokens = [(match[0], match.start()) for match in _TOKEN.finditer(text)]
+        self._tokens.append(("", len(text)))
+        self._lookup = lookup
+        self._next = self._size = self._level = self._depth = 0
+
+    def whole(self) -> Parsed:
+        value = self._sum()
+        self._expect("", "an operator (+ - * / **)")
+        return Parsed(_checked(value), self._size, self._depth)
+
+    def _sum(self) -> sympy.Expr:
+        terms = [self._product()]
+        while sign := self._take("+", "-"):
+            terms.append(self._product() if sign == "+" else -self._product())
+        return sympy.Add(*terms)
+
+    def _product(self) -> sympy.Expr:
+        factors = [self._signed()]
+        while operator := self._take("*", "/"):
+            factor = self._signed()
+            factors.append(factor if operator == "*" else _power(factor, sympy.S.NegativeOne))
+        product = sympy.Mul(*factors)
+        if len(sympy.Mul.make_args(product)) > MAX_FACTORS:
+            raise ExpressionError(f"a product in it has over {MAX_FACTORS} factors. Simplify it.")
+        return product
+
+    def _signed(self) -> sympy.Expr:
+        self._level += 1
+        self._count(size=0, depth=0)
+        if sign := self._take("+", "-"):
+            value = self._signed() if sign == "+" else -self._signed()
+        else:
+            value = self._atom()
+            if self._take("**", "^"):
+                value = _power(value, self._signed())
+        self._level -= 1
+        return value
+
+    def _atom(self) -> sympy.Expr:
+        if self._take("("):
+            value = self._sum()
+            self._expect(")", "')'")
+            return value
+        token = self._tokens[self._next][0]
+        if not (_NUMBER.fullmatch(token) or NAME.fullmatch(token)):
+            raise self._unexpected("a number, a name or '('")
+        self._next += 1
+        if _NUMBER.fullmatch(token):
+            meaning = Parsed(number(float(token)))
+        elif self._take("("):
+            return self._call(token)
+        else:
+            meaning = self._lookup(token)
+        self._count(meaning.size, meaning.depth)
+        return meaning.value
+
+    def _call(self, name: str) -> sympy.Expr:
+        functions: dict[str, Any] = {**FUNCTIONS, "pow": (2, _power, np.power)}
+        if name not in functions:
+            raise ExpressionError(f"{name!r} is not a function. {suggest(name, functions)}")
+        arguments = [self._sum()]
+        while self._take(","):
+            arguments.append(self._sum())
+        self._expect(")", "')'")
+        count, symbolic, numeric = functions[name]
+        if len(arguments) != count:
+            raise ExpressionError(f"{name} takes {count} argument(s), not {len(arguments)}.")
+        if all(argument.is_Number for argument in arguments):
+            return number(numeric(*map(float, arguments)))
+        return _checked(symbolic(*arguments))
+
+    def _count(self, size: int, depth: int) -> None:
+        self._size += size
+        self._depth = max(self._depth, self._level + depth)
+        if self._depth > MAX_DEPTH:
+            raise ExpressionError(f"it nests more than {MAX_DEPTH} levels deep. Flatten it.")
+        if self._size > MAX_SIZE:
+            raise ExpressionError(
+                f"with its definitions written out it has over {MAX_SIZE:,} terms. Simplify it."
+            )
+
+    def _take(self, *wanted: str) -> str | None:
+        token = self._tokens[self._next][0]
+        if token not in wanted:
+            return None
+        self._next += 1
+        return token
+
+    def _expect(self, token: str, description: str) -> None:
+        if self._take(token) is None:
+            raise self._unexpected(description)
+
+    def _unexpected(self, wanted: str) -> ExpressionError:
+        token, offset = self._tokens[self._next]
+        found = repr(token[:30]) if token else "the end"
+        hint = " For a condition, use step(), as in step(t - 5)." * (token in ("<", ">", "if"))
+        return ExpressionError(
+            f"expected {wanted} at character {offset + 1}, but found {found}.{hint}"
+        )

@@ -1,0 +1,103 @@
+"""The [study] table: the designs that one input stands for."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpcva.errors import suggest
+from hpcva.formats.toml.document import override, parse_key
+from hpcva.formats.toml.section import Key, Origin, Section
+
+MAX_DESIGNS = 5_000
+MAX_REPLICATES = 100_000
+MAX_TASKS = 1_000_000
+Changes = list[tuple[Key, Any, Origin]]
+
+
+@dataclass(frozen=True)
+class Design:
+    setting: str  # its case and its varied values
+    measured: tuple[str, ...]  # which of the study's `subsets` it keeps
+    document: Section
+
+    @property
+    def label(self) -> str:
+        return "; ".join(filter(None, [self.setting, " + ".join(self.measured)])) or "as given"
+
+
+@dataclass(frozen=True)
+class Study:
+    designs: list[Design]
+    replicates: int
+    quick: bool
+    precision: Mapping[str, float]
+
+
+def read_study(document: Section) -> Study:
+    """Every case, with every combination of the varied values, with every subset."""
+    study = document.table("study")
+    study.allow("cases", "vary", "subsets", "replicates", "quick", "precision")
+    base = replace(document, values={k: v for k, v in document.values.items() if k != "study"})
+    cases = [(name, _case(case)) for name, case in study.table("cases").tables()]
+    axes = [cases or [("", [])], *_varied(study.table("vary"), ())]
+    optional = study.texts("subsets")
+    measurements = [name for name, _ in document.table("measurements").tables()]
+    for name in optional:
+        if name not in measurements or optional.count(name) > 1:
+            raise study.error(
+                "subsets",
+                f"{name!r} is not a measurement, or is repeated. {suggest(name, measurements)}",
+            )
+    if math.prod(map(len, axes)) * 2 ** len(optional) > MAX_DESIGNS:
+        raise study.error(None, f"this makes over {MAX_DESIGNS:,} designs. Vary less at once.")
+    smallest = 1 if len(optional) == len(measurements) else 0
+    sizes = range(smallest, len(optional) + 1)
+    subsets = [kept for size in sizes for kept in itertools.combinations(optional, size)]
+
+    designs = []
+    for choices, kept in itertools.product(itertools.product(*axes), subsets):
+        setting = ", ".join(label for label, _ in choices if label)
+        changes = [change for _, some in choices for change in some]
+        dropped = [name for name in optional if name not in kept]
+        changes += [(("measurements", name), False, study.origin("subsets")) for name in dropped]
+        changed = base
+        for key, value, origin in changes:
+            label = f"{origin.label} (design {setting or ' + '.join(kept)})"
+            changed = override(changed, [(key, value)], replace(origin, label=label))
+        designs.append(Design(setting, kept, changed))
+    precision, quick = study.table("precision"), study.flag("quick")
+    replicates = study.integer("replicates", 1, 1, MAX_REPLICATES)
+    if replicates * len(designs) > MAX_TASKS:
+        raise study.error("replicates", f"this makes over {MAX_TASKS:,} tasks. Split the study.")
+    return Study(
+        designs,
+        1 if quick else replicates,
+        quick,
+        {name: precision.positive(name) for name in precision},
+    )
+
+
+def _case(case: Section) -> Changes:
+    for key in ("extends", "study", "backtest"):
+        if key in case:
+            raise case.error(key, "cannot be part of a case. Write out the keys that change.")
+    return [(parse_key(key), value, case.origin(key)) for key, value in case.values.items()]
+
+
+def _varied(section: Section, prefix: Key) -> Iterator[list[tuple[str, Changes]]]:
+    """For each varied key, written with dots or in quotes, its labelled values."""
+    for name, values in section.values.items():
+        key = prefix + (parse_key(name) if not prefix else (name,))
+        if isinstance(values, dict):
+            yield from _varied(section.table(name), key)
+        elif not section.array(name):
+            raise section.error(name, "has no values. List those to try.")
+        elif len(set(map(str, values))) < len(values):
+            raise section.error(name, "has a value twice. For repeats, set [study] replicates.")
+        else:
+            yield [
+                (f"{'.'.join(key)} = {value}", [(key, value, section.origin(name))])
+                for value in values
+            ]

@@ -1,1 +1,0 @@
-"""Equations, their derivatives and their forward integration. Knows nothing of data."""

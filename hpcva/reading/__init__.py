@@ -1,1 +1,0 @@
-"""Input files, expressions and data tables into one frozen, validated experiment."""

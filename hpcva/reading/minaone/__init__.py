@@ -1,5 +1,0 @@
-"""From a minAone folder to input files and their data."""
-
-from hpcva.reading.minaone.folder import translate_folder
-
-__all__ = ["translate_folder"]

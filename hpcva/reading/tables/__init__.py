@@ -1,6 +1,0 @@
-"""Tables of time series, read as people save them: text files, workbooks and data frames."""
-
-from hpcva.reading.tables.read import read_table
-from hpcva.reading.tables.table import Table, TableOptions
-
-__all__ = ["Table", "TableOptions", "read_table"]

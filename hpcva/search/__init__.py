@@ -1,0 +1,1 @@
+"""Where paths start, and how they climb the ladder."""

@@ -1,0 +1,182 @@
+"""One path: from a random start, up the ladder of β, with one result for each rung."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import sympy
+
+from hpcva.action.action import Action
+from hpcva.action.term import Kind
+from hpcva.arrays import Floats
+from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.setup import Setup
+from hpcva.solvers.box import Box, barrier_change
+from hpcva.solvers.choice import make_solver
+from hpcva.solvers.protocol import Status, Tick, final_barrier
+
+MEMORY = 3  # how many earlier rungs the next one depends on
+_SHORT_CLIMB = 8  # rungs
+
+
+@dataclass(frozen=True)
+class Rung:
+    index: int  # on the ladder
+    z: Floats
+    status: Status
+    action: float = np.nan
+    measurement_error: float = np.nan
+    model_error: float = np.nan
+    iterations: int = 0
+    seconds: float = 0.0
+    cause: str = ""  # of a failure
+
+
+@dataclass(frozen=True)
+class Search:
+    """How far a search over several paths has come: all that it needs to go on."""
+
+    path: int = 0  # the one in hand
+    recent: tuple[Rung, ...] = ()  # its last few rungs
+    best: Rung | None = None  # where the lowest of the earlier ones ended
+
+    @property
+    def found(self) -> Rung:
+        assert self.best is not None
+        return self.best
+
+
+def lowest(rungs: Iterable[Rung]) -> Rung:
+    return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.action))
+
+
+class Annealer:
+    """Anneals any number of paths of one problem."""
+
+    def __init__(self, setup: Setup, data: Data) -> None:
+        self.setup, self.action = setup, Action(setup, data)
+        self._box = Box(self.action.layout)
+        self._solver = make_solver(setup.ladder, self.action)
+        self._guess = _guess(setup, data, self.action)
+        # Once glibc has freed one large block it keeps the heap, and iterations stop paying
+        # for fresh pages: a fifth of their time.
+        np.empty(30 << 20, dtype=np.uint8)
+
+    def start(self, path: int) -> Floats:
+        """Uniform within the bounds, where no guess is given. It depends on seed and path alone."""
+        layout = self.action.layout
+        z = np.random.default_rng([self.setup.ladder.seed, path]).uniform(
+            layout.lower, layout.upper
+        )
+        return layout.inside(np.where(np.isnan(self._guess), z, self._guess), 1e-9)
+
+    def climb(self, start: Floats, tick: Tick, done: Sequence[Rung] = ()) -> Iterator[Rung]:
+        """The rungs after those `done`, of which the last few are enough.
+
+        A numerical failure is a result: that rung and all the later ones carry its cause.
+        """
+        recent = list(done[-MEMORY:])
+        for index in range(done[-1].index + 1 if done else 0, len(self.setup.ladder.betas)):
+            if not recent:
+                rung = self._attempt(index, partial(self._solve, index, start, None, tick))
+            elif recent[-1].status is Status.FAILED:
+                rung = Rung(index, recent[-1].z, Status.FAILED, cause=recent[-1].cause)
+            else:
+                rung = self._attempt(index, partial(self._warm, index, recent, tick))
+            recent = [*recent, rung][-MEMORY:]
+            yield rung
+
+    def search(
+        self, tick: Tick, so_far: Search, starts: Sequence[Floats] | None = None
+    ) -> Iterator[Search]:
+        """Climb from each start in turn, by default the ladder's own, and report every rung."""
+        top = len(self.setup.ladder.betas) - 1
+        for path in range(so_far.path, self.setup.ladder.paths if starts is None else len(starts)):
+            start = self.start(path) if starts is None else starts[path]
+            for rung in self.climb(start, tick, so_far.recent):
+                if rung.index < top:
+                    so_far = replace(so_far, recent=(*so_far.recent, rung)[-MEMORY:])
+                else:
+                    so_far = Search(path + 1, best=lowest(filter(None, [so_far.best, rung])))
+                yield so_far
+
+    def best(self, tick: Tick) -> Rung:
+        """The last rung of whichever of the ladder's paths ends lowest."""
+        return deque(self.search(tick, Search()), maxlen=1)[0].found
+
+    def settle(self, start: Floats, index: int, tick: Tick) -> Rung:
+        """A rung, reached from `start` by a short climb: loose enough to move, but not to stray."""
+
+        def short_climb() -> Rung:
+            rung = self._solve(max(index - _SHORT_CLIMB, 0), start, None, tick)
+            while rung.index < index:
+                higher = self._solve(rung.index + 1, rung.z, final_barrier(rung.action), tick)
+                rung = replace(higher, iterations=rung.iterations + higher.iterations)
+            return rung
+
+        return self._attempt(index, short_climb)
+
+    def _attempt(self, index: int, solve: Callable[[], Rung]) -> Rung:
+        began = time.perf_counter()
+        try:
+            with np.errstate(all="ignore"):  # a trial step may overflow; solvers then shorten it
+                rung = solve()
+        except (ArithmeticError, np.linalg.LinAlgError) as error:  # never a fault of the machine
+            cause = f"{type(error).__name__} at β = {self.setup.ladder.betas[index]}: {error}"
+            rung = Rung(index, np.full(self.setup.size, np.nan), Status.FAILED, cause=cause)
+        return replace(rung, seconds=time.perf_counter() - began)
+
+    def _warm(self, index: int, recent: Sequence[Rung], tick: Tick) -> Rung:
+        last = recent[-1].action
+        barrier = final_barrier(last)
+        rung = self._solve(index, self._predict(index, recent, barrier), barrier, tick)
+        # Within one basin the action can only rise with R_f. A fall means a leap to another, and
+        # unknowns that the old basin pinned to their bounds may be stuck there. With little model
+        # error left, no later rung would move them: let them go now.
+        if rung.action < min(0.99 * last, last - 1) and rung.model_error < 0.1 * rung.action:
+            for margin in (0.01, 0.1):
+                again = self.settle(self.action.layout.inside(rung.z, margin), index, tick)
+                rung = replace(lowest([rung, again]), iterations=rung.iterations + again.iterations)
+        return rung
+
+    def _solve(self, index: int, start: Floats, barrier: float | None, tick: Tick) -> Rung:
+        solution = self._solver.minimise(self._stiffness(index), start, barrier, tick)
+        reached = self.action.evaluate(solution.z, self._stiffness(index))
+        if not np.isfinite(reached.value):
+            raise FloatingPointError("the action is not finite")
+        parts = reached.part(Kind.MEASUREMENT), reached.part(Kind.MODEL)
+        return Rung(index, solution.z, solution.status, reached.value, *parts, solution.iterations)
+
+    def _predict(self, index: int, recent: Sequence[Rung], barrier: float) -> Floats:
+        """The last point, moved on as the last moves suggest if that lowers the action."""
+        box, last = self._box, recent[-1]
+        if len(recent) < MEMORY:
+            return last.z
+        slack, rise = box.slack(last.z), self._stiffness(index) / self._stiffness(last.index)
+        earlier, later = np.diff([rung.z[box.free] for rung in recent], axis=0)
+        weighted = earlier / slack.sum(axis=0) ** 2
+        ratio = np.clip(weighted @ later / (weighted @ earlier), 0, rise)
+        ahead = box.moved(last.z, ratio * later, reach=0.7)
+        moving = self.action.evaluate(ahead, self._stiffness(index)).value
+        moving += barrier_change(slack, box.slack(ahead), barrier)
+        return ahead if moving < last.action + (rise - 1) * last.model_error else last.z
+
+    def _stiffness(self, index: int) -> float:
+        return self.setup.ladder.stiffness(self.setup.ladder.betas[index])
+
+
+def _guess(setup: Setup, data: Data, action: Action) -> Floats:
+    """Given paths come first, then the data of measured states, then constant guesses."""
+    constants = [np.nan if v.guess is None else v.guess for v in setup.dynamic + setup.static]
+    width, rows = len(setup.dynamic), np.arange(setup.grid.count)
+    guess = np.concatenate([np.tile(constants[:width], len(rows)), constants[width:]])
+    for index, measurement in enumerate(setup.measurements if setup.start_at_data else ()):
+        if isinstance(measurement.of, sympy.Symbol) and not measurement.period:
+            measured, values, _ = data.series(setup, index)
+            if measurement.of.name in setup.model.dynamic:
+                positions = action.layout.positions([measurement.of.name], rows)[:, 0]
+                guess[positions] = np.interp(rows, measured, values)
+    return np.where(np.isnan(data.guess), guess, data.guess)

@@ -1,0 +1,117 @@
+"""The launcher on real ranks. Every rank runs each test."""
+
+import os
+import signal
+import time
+from functools import partial
+
+import pytest
+import xarray
+
+import hpcva
+from hpcva.launch.dispatcher import run_job
+from hpcva.launch.tasks import Task
+from hpcva.libraries.environment import launched_rank
+from tests.support import SIR, climb, inputs, keys
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+def counting(count, tick, pause=0.0):
+    for number in range(count):
+        time.sleep(pause)
+        tick()
+        yield number, launched_rank()
+
+
+def forever(tick, mishap=None):
+    yield from counting(2, tick)
+    if mishap is not None and launched_rank() == 1:
+        mishap()
+    while True:
+        time.sleep(0.01)
+        tick()
+
+
+def gather(tasks, dispatcher):
+    received = {}
+
+    def receive(batch):
+        assert batch.offset == len(received.setdefault(batch.key, []))
+        received[batch.key] += batch.results
+
+    dispatcher.run(tasks, receive)
+    return dispatcher.size, received
+
+
+def test_every_result_arrives_once_in_order_and_every_rank_works():
+    size, received = run_job(
+        partial(gather, [Task(key, partial(counting, key + 1)) for key in range(12)])
+    )
+    assert {key: [n for n, _ in results] for key, results in received.items()} == {
+        k: list(range(k + 1)) for k in range(12)
+    }
+    assert {results[0][1] for results in received.values()} == set(range(size))
+
+
+def test_tasks_are_handed_out_while_rank_0_computes():
+    def job(dispatcher):
+        received = {}
+
+        def until_all_are_in(tick):
+            while len(received) < 20:
+                tick()
+            yield 0, 0
+
+        tasks = [Task(key, partial(counting, 1)) for key in range(20)]
+        tasks.insert(dispatcher.size - 1, Task("own", until_all_are_in))
+        dispatcher.run(tasks, lambda batch: received.update({batch.key: batch.results[0][1]}))
+        return received
+
+    ranks = run_job(job, walltime=30)
+    assert [key for key, rank in ranks.items() if rank == 0] == ["own"]
+
+
+def explode():
+    raise ZeroDivisionError("boom")
+
+
+def signal_self():
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+@pytest.mark.parametrize(
+    ("mishap", "error", "message"),
+    [
+        (explode, hpcva.HpcvaError, "rank 1 failed with ZeroDivisionError: boom"),
+        (signal_self, hpcva.Stopped, "SIGTERM"),
+    ],
+)
+def test_trouble_on_one_rank_ends_all_with_finished_results_received(mishap, error, message):
+    received = []
+
+    def job(dispatcher):
+        tasks = [Task(key, partial(forever, mishap=mishap)) for key in range(9)]
+        dispatcher.run(tasks, lambda batch: received.extend(batch.results))
+
+    with pytest.raises(error, match=message):
+        run_job(job)
+    assert launched_rank() or {(0, 1), (1, 1)} <= set(received)
+
+
+def test_a_failure_to_store_ends_all_ranks():
+    def full(batch):
+        raise hpcva.HpcvaError("no space left")
+
+    with pytest.raises(hpcva.HpcvaError, match="no space left"):
+        run_job(lambda dispatcher: dispatcher.run([Task(key, forever) for key in range(9)], full))
+
+
+def test_the_api_shares_the_paths_and_equals_a_serial_anneal(tmp_path, solver):
+    out = run_job(lambda dispatcher: tmp_path)
+    changes = {"anneal": {"paths": 5, "solver": solver}}
+    dataset = xarray.open_zarr(hpcva.run(hpcva.build(keys(SIR, changes)), out).path)
+    for path in range(5):
+        assert dataset.action[path].values.tolist() == [
+            rung.action for rung in climb(inputs(SIR, changes), path)[1]
+        ]
