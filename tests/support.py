@@ -10,9 +10,11 @@ import tomli_w
 import xarray
 
 import hpcva
+from hpcva.action.layout import Layout
 from hpcva.formats.toml.document import override, parse_key, read_document
 from hpcva.formats.toml.inputs import read_inputs
 from hpcva.search.anneal import Annealer
+from hpcva.store.problems import gridded
 
 ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "inputs"
@@ -63,14 +65,28 @@ def inputs(source, changes=None, frame=None):
     return read_inputs("test", document(source, changes), frame)
 
 
+def values(annealer, z):
+    """A vector's states, time-varying unknowns and static ones."""
+    return tuple(vars(annealer.action.layout.values(z)).values())
+
+
+def truth(read):
+    return Layout(read.problem).values(read.truth)
+
+
+def observed(read):
+    """(points, measurements)."""
+    return gridded(read)[0]
+
+
 def write_input(path, source, changes=None):
     path.write_text(tomli_w.dumps(keys(source, changes)))
     return path
 
 
-def climb(problem, path=0):
+def climb(read, path=0):
     """The annealer of some inputs, and the rungs of one path."""
-    annealer = Annealer(problem.setup, problem.data)
+    annealer = Annealer(read.problem)
     return annealer, list(annealer.climb(annealer.start(path), lambda: None))
 
 

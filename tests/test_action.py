@@ -8,8 +8,8 @@ from scipy.sparse import coo_array
 from hpcva.action.action import Action
 from hpcva.action.assembly import SparseHessian
 from hpcva.action.term import Kind
-from hpcva.formats.toml.ladder import SCHEMES
-from tests.support import INPUTS, SIR, inputs
+from hpcva.problem.ladder import SCHEMES
+from tests.support import INPUTS, SIR, inputs, truth
 
 H, TIMES = 0.5, np.arange(9) * 0.5
 RANDOM = np.random.default_rng(1)
@@ -44,7 +44,7 @@ VARIANTS = [{"anneal.scheme": scheme} for scheme in SCHEMES] + [{"model.discrete
 
 def action_and_point(changes):
     read = inputs(EVERYTHING, changes, FRAME)
-    action = Action(read.setup, read.data)
+    action = Action(read.problem)
     return action, np.random.default_rng(2).uniform(action.layout.lower, action.layout.upper)
 
 
@@ -62,7 +62,7 @@ def differences(function, z):
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_the_action_is_its_documented_formula(variant):
     action, z = action_and_point(variant)
-    states, varying, (k,) = action.layout.split(z)
+    states, varying, (k,) = vars(action.layout.values(z)).values()
     (x, y), u, drive = states.T, varying[:, 0], FRAME["I"].to_numpy()
 
     def rates(states, u, drive, t):
@@ -77,7 +77,14 @@ def test_the_action_is_its_documented_formula(variant):
     x0, xm, x1, f0, fm, f1 = (
         a[s] for a in (states, f) for s in (np.s_[:-1:2], np.s_[1::2], np.s_[2::2])
     )
+
+    def third(values):
+        return (2 * values[:-1] + values[1:]) / 3
+
+    inner = (4 * states[:-1] + 5 * states[1:] - 2 * H * f[1:]) / 9
+    early = rates(inner, third(u), third(drive), third(TIMES))
     defects = {
+        "radau": np.diff(states, axis=0) - H * (3 * early + f[1:]) / 4,
         "lobatto": np.diff(states, axis=0) - H * (f[:-1] + 4 * middle + f[1:]) / 6,
         "trapezoid": np.diff(states, axis=0) - H * mean(f),
         "simpson-hermite": np.vstack(
@@ -152,16 +159,16 @@ def test_petsc_sums_the_entries_as_scipy_does():
 )
 def test_the_true_epidemic_has_the_known_defects(scheme, largest):
     read = inputs(INPUTS / "exp_i.toml", {"anneal": {"scheme": scheme, "rf0": 1}})
-    defects = Action(read.setup, read.data).evaluate(read.truth.vector, 1.0).residuals[5]
+    defects = Action(read.problem).evaluate(read.truth, 1.0).residuals[5]
     assert np.abs(defects).max() == pytest.approx(largest, rel=0.01)
 
 
 def test_a_weekday_effect_scales_each_days_report_and_averages_to_one():
     dated = {"start": "2020-03-01", "stop": "2020-03-15", "step": 1}  # from a Sunday
     read = inputs(SIR, {"time": dated, "measurements.ill.weekday": True})
-    action, z = Action(read.setup, read.data), read.truth.vector
+    action, z = Action(read.problem), read.truth
     z[-6:] = [-0.3, 0.1, 0.2, 0.0, 0.15, 0.05]
-    reports = action.probes.report(read.setup.measurements[0], np.arange(8)).values(z)
+    reports = action.terms[0].probe.values(z)[:8]
     np.testing.assert_allclose(
-        reports / read.truth.states[:8, 1], [0.8, 0.7, 1.1, 1.2, 1, 1.15, 1.05, 0.8]
+        reports / truth(read).states[:8, 1], [0.8, 0.7, 1.1, 1.2, 1, 1.15, 1.05, 0.8]
     )

@@ -81,7 +81,7 @@ def test_a_stopped_backtest_resumes(result, tmp_path, monkeypatch):
     made, forecast = [], backtest.forecast
 
     def stop_in_the_second(laplace, steps):
-        made.append(laplace.setup.grid.times[-1])
+        made.append(laplace.problem.times[-1])
         if len(made) == 2:
             signal.raise_signal(signal.SIGUSR1)
         return forecast(laplace, steps)

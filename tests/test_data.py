@@ -20,8 +20,8 @@ def read(tmp_path):
 
 
 def series(read):
-    rows, values, _ = read.data.series(read.setup, 0)
-    return dict(zip(read.setup.grid.times[rows].tolist(), values.tolist(), strict=True))
+    rows = read.problem.observations.of(0)
+    return dict(zip(rows.time.tolist(), rows.value.tolist(), strict=True))
 
 
 def test_rows_land_on_a_finer_grid_and_those_beyond_it_are_ignored(read):
@@ -67,20 +67,23 @@ def test_the_sigmas_of_repeats_add_in_quadrature(read, rule, sigma):
     got = read(
         "t,ill,sd\n1,4,3\n1,6,4\n", {"data.repeats": rule, "measurements.ill.sigma_column": "sd"}
     )
-    assert got.data.stated_sigma[2, 0] == sigma
+    assert got.problem.observations.sigma.tolist() == [sigma]
 
 
-def test_a_time_off_the_grid_is_settled_by_a_key(read):
-    with pytest.raises(hpcva.InputError, match=r"line 3, column 'ill'.*2\.1.*snap = true"):
-        read("t,ill\n1,4\n2.1,9\n")
-    assert series(read("t,ill\n1,4\n2.1,9\n", {"data.snap": True})) == {1: 4, 2: 9}
+def test_a_time_off_the_grid_is_moved_only_on_request_and_then_aloud(read):
+    kept, moved = (read("t,ill\n1,4\n2.1,9\n", {"data.snap": snap}) for snap in (False, True))
+    assert (series(kept), kept.cautions) == ({1: 4, 2.1: 9}, [])
+    assert series(moved) == {1: 4, 2: 9}
+    assert "moved 1 of 2 values in time, by up to 0.1" in moved.cautions[0]
 
 
 def test_the_kinds_of_sigma_add_in_quadrature(read):
     sigmas = {"sigma": 1, "sigma_relative": 0.1, "sigma_count": 2, "sigma_column": "sd"}
     got = read("t,ill,sd\n1,100,3\n2,400,4\n", {"measurements.ill": sigmas})
     expected = np.sqrt([1 + 100 + 200 + 9, 1 + 1600 + 800 + 16])
-    np.testing.assert_allclose(got.data.series(got.setup, 0)[2], expected)
+    np.testing.assert_allclose(
+        got.problem.measurements[0].sigmas(got.problem.observations), expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,7 +102,7 @@ def test_unusable_series_are_refused(read, text, changes, message):
 
 def test_inputs_are_interpolated_to_times_and_midpoints(read):
     got = read("t,ill,u\n-10,,-20\n1,5,\n40,,80\n", {"model.inputs": ["u"]})
-    np.testing.assert_allclose(got.data.inputs[:, 0], 2 * got.setup.grid.half_times, atol=1e-12)
+    np.testing.assert_allclose(got.problem.groups[0].inputs[:, 0], np.arange(121) / 2, atol=1e-12)
 
 
 def test_a_data_frame_stands_in_for_the_file():

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import hpcva
-from tests.support import INPUTS, command, inputs
+from tests.support import INPUTS, command, inputs, observed
 
 RATE, SIGMA, LAST = 0.05, 2.0, 20
 TIMES = np.arange(LAST + 1.0)
@@ -190,7 +190,7 @@ def test_a_bad_argument_exits_2(growth, tmp_path):
 
 def test_a_twin_cut_at_day_70_foresees_two_weeks_of_deaths(tmp_path):
     whole = inputs(INPUTS / "exp_i.toml")
-    dead = whole.data.observed[:, [m.name for m in whole.setup.measurements].index("D")]
+    dead = observed(whole)[:, [m.name for m in whole.problem.measurements].index("D")]
     cut = {"time.stop": 70, "anneal.paths": 1, "anneal.solver": "banded"}
     result = hpcva.run(hpcva.load(INPUTS / "exp_i.toml", cut), tmp_path)
     median, _ = spread(result.forecast(14), "D", 14)

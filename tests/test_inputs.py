@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import hpcva
 from hpcva.formats.toml.document import parse_setting
-from tests.support import INPUTS, SIR, inputs, keys, write_input
+from tests.support import INPUTS, SIR, inputs, keys, observed, write_input
 
 
 def test_extends_merges_key_by_key_with_paths_from_each_file(tmp_path):
@@ -20,8 +20,8 @@ def test_extends_merges_key_by_key_with_paths_from_each_file(tmp_path):
     (tmp_path / "top.toml").write_text('extends = "base/real.toml"\nunknowns.beta.guess = 2')
     read = inputs(tmp_path / "top.toml")
     assert read.truth is None
-    assert (read.setup.static[0].bounds, read.setup.static[0].guess) == ((0, 3), 2)
-    assert read.data.observed[[2, 4], 0].tolist() == [7, 9]
+    assert (read.problem.static[0].bounds, read.problem.static[0].guess) == ((0, 3), 2)
+    assert observed(read)[[2, 4], 0].tolist() == [7, 9]
 
 
 def test_a_model_file_extends_another_and_parameters_override_it(tmp_path):
@@ -29,24 +29,24 @@ def test_a_model_file_extends_another_and_parameters_override_it(tmp_path):
     read = inputs(
         INPUTS / "exp_i.toml", {"model": str(tmp_path / "mine.toml"), "parameters.t_D": 4}
     )
-    model = read.setup.model
+    model = read.problem.model
     assert model.states[-3:] == ("R", "D", "Seen")
     assert float(model.rates[-2].diff("C3")) == 0.25
 
 
 def test_later_patterns_override_earlier_ones_field_by_field():
     changes = {'states."[IR]"': {"bounds": [0, 500], "rf0": 3}, "anneal.rf0": 7}
-    setup = inputs(SIR, changes).setup
-    assert [(s.bounds, s.initial) for s in setup.states] == [
+    states = inputs(SIR, changes).problem.groups[0].states
+    assert [(s.bounds, s.initial) for s in states] == [
         ((0, 1000), (995, 995)),
         ((0, 500), (0, 500)),
         ((0, 500), (0, 0)),
     ]
-    assert setup.ladder.rf0 == (7, 3, 3)
+    assert [state.weight for state in states] == [7, 3, 3]
 
 
 def test_false_drops_an_inherited_key():
-    names = [m.name for m in inputs(INPUTS / "exp_ii.toml").setup.measurements]
+    names = [m.name for m in inputs(INPUTS / "exp_ii.toml").problem.measurements]
     assert names == ["As_det", "Sym_det", "Sys_det", "D"]
 
 
@@ -99,10 +99,10 @@ DOUBLING = {f"model.definitions.d{k + 1}": f"sin(d{k}) * cos(d{k})" for k in ran
         ({"parameters.NN": 1}, "Did you mean 'N'"),
         ({"states.Z.bounds": [0, 1]}, "matches no state"),
         ({"states.S.initial": 2000}, "outside S's bounds"),
-        ({'states."*"': False}, "has no bounds"),
+        ({"states.I.bounds": [float("inf"), float("inf")]}, "finite"),
         ({"measurements.ill.sigma": 0}, "must be positive"),
         ({"measurements.ill.sigma": float("nan")}, "finite"),
-        ({"measurements.ill.over": 0.7}, "whole number of time steps"),
+        ({"measurements.ill.over": 0.7, "model.discrete": True}, "whole number of time steps"),
         ({"measurements.ill": False}, "nothing is measured"),
         ({"model.definitions.a": "b", "model.definitions.b": "a"}, "circular definition"),
         ({"model.definitions.d0": "S"} | DOUBLING, "Simplify|Flatten"),

@@ -17,7 +17,7 @@ from hpcva.search.anneal import Annealer
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import Paths, record_of, schema_of_paths
 from hpcva.store.reader import open_store
-from tests.support import inputs
+from tests.support import inputs, observed, values
 
 COUNT, SKIP, STEP = 9, 2, 0.05
 RANDOM = np.random.default_rng(0)
@@ -96,24 +96,24 @@ def minaone_action(z, beta, cost=oscillator_cost):
 
 
 def assert_same_action(problem, cost=oscillator_cost):
-    z = np.random.default_rng(1).uniform(0, 2, problem.setup.size)
-    action = Action(problem.setup, problem.data)
-    for beta in problem.setup.ladder.betas:
-        ours = action.evaluate(z, problem.setup.ladder.stiffness(beta)).value
+    z = np.random.default_rng(1).uniform(0, 2, problem.problem.SIZE)
+    action = Action(problem.problem)
+    for beta in problem.problem.ladder.betas:
+        ours = action.evaluate(z, problem.problem.ladder.stiffness(beta)).value
         assert ours * 2 / COUNT == pytest.approx(minaone_action(z, beta, cost), rel=1e-12)
 
 
 @pytest.mark.parametrize("form", SOURCES)
 def test_every_format_gives_minaones_action_and_start(tmp_path, form):
     problem = imported(make_folder(tmp_path, form, {"1.5,2,6": "1.5,2,6\n0"}))
-    setup = problem.setup
+    setup = problem.problem
     assert_same_action(problem)
     assert list(setup.ladder.betas) == [0, 2, 4]
     assert setup.model.states == ("x", "t_")
     bounds = [(-3, 3), (-4, 4), (0, 9), (0, 5), (-1, 2)]
     assert [v.bounds for v in setup.dynamic + setup.static] == bounds
     annealer = Annealer(setup, problem.data)
-    states, controls, parameters = annealer.action.layout.split(annealer.start(0))
+    states, controls, parameters = values(annealer, annealer.start(0))
     assert (controls == 2).all()
     assert np.allclose(states, GUESS[SKIP:]) == (form in (1, 3))
     assert np.allclose(parameters, [1.25, 2]) == (form in (1, 3))  # 7 is moved to its bound
@@ -154,17 +154,20 @@ def test_files_from_windows_with_comments_read_the_same(tmp_path):
 def test_a_guess_without_the_skipped_rows_is_read_whole(tmp_path):
     make_folder(tmp_path, 1)
     np.savetxt(tmp_path / "guess.dat", [*GUESS[SKIP:].ravel(), 1, 1])
-    assert np.allclose(imported(tmp_path).data.guess[:-2].reshape(COUNT, 3)[:, :2], GUESS[SKIP:])
+    assert np.allclose(imported(tmp_path).problem.guess.states, GUESS[SKIP:])
 
 
 def test_a_number_that_minaone_cuts_short_is_cut_short_with_a_warning(tmp_path, caplog):
     problem = imported(make_folder(tmp_path, changes={"-4,4,7": "-4,4,10^8"}))
-    assert problem.setup.ladder.rf0 == (0.5, 10)
+    assert [state.weight for state in problem.problem.groups[0].states] == [0.5, 10]
     assert "line 10: '10^8' is read as 10" in caplog.text
 
 
 def test_a_parameter_that_nothing_uses_keeps_its_place(tmp_path):
-    assert imported(make_folder(tmp_path, changes={"-a*x": "-x"})).setup.model.static == ("a", "b")
+    assert imported(make_folder(tmp_path, changes={"-a*x": "-x"})).problem.model.static == (
+        "a",
+        "b",
+    )
 
 
 def numbered_sets(folder, form):
@@ -182,15 +185,15 @@ def test_each_data_set_gets_an_input(tmp_path):
     written = numbered_sets(tmp_path, 2)
     assert set(written) == {"a_PATH2", "a_PATH10"}
     problem = inputs(written["a_PATH10"])
-    assert problem.setup.ladder.paths == 3
-    assert (problem.data.observed == OBSERVED[SKIP:-1] / 10).all()
-    assert np.allclose(problem.data.inputs[::2, 1:], DRIVE[SKIP:-1] * 10)
+    assert problem.problem.ladder.paths == 3
+    assert (observed(problem) == OBSERVED[SKIP:-1] / 10).all()
+    assert np.allclose(problem.problem.groups[0].inputs[::2, 1:], DRIVE[SKIP:-1] * 10)
 
 
 def test_each_numbered_guess_gets_an_input_and_its_own_result_file(tmp_path):
     written = numbered_sets(tmp_path, 3)
     assert set(written) == {f"a_PATH{k}_IC{n}" for k in (2, 10) for n in (0, 2)}
-    assert inputs(written["a_PATH10_IC2"]).setup.static[0].guess == 2
+    assert inputs(written["a_PATH10_IC2"]).problem.static[0].guess == 2
     stores = [anneal(written[name], tmp_path) for name in ("a_PATH2_IC0", "a_PATH10_IC2")]
     assert run("summarize", *stores, "--minaone", "--json") == 0
     names = {path.name for path in (tmp_path / "report").iterdir()}
@@ -288,7 +291,7 @@ def test_failed_and_unfinished_paths_end_at_their_last_result(store, caplog):
     rows[0].pop()
     rows[1][1:] = [record | {"action": np.nan, "status": 3} for record in rows[1][1:]]
     rows[2][1] |= {"status": 1}
-    schema = schema_of_paths(Inputs("a", paths.store.document, paths.setup, paths.data, None))
+    schema = schema_of_paths(Inputs("a", paths.store.document, paths.problem, None))
     with open_writer(store, schema, overwrite=True) as writer:
         for path, records in enumerate(rows, 1):
             writer.write((path, 0), records)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hpcva
-from tests.support import INPUTS, climb, inputs
+from tests.support import INPUTS, climb, inputs, truth, values
 
 LIGHT = {"anneal.solver": "banded", "anneal.paths": 1}
 
@@ -41,5 +41,5 @@ def test_a_twin_gives_what_its_header_expects(name, tmp_path):
 def test_the_neuron_is_found_with_other_noise_and_another_start():
     problem = inputs(INPUTS / "hodgkin_huxley.toml", {"twin.seed": 2, "anneal.seed": 2})
     annealer, rungs = climb(problem)
-    parameters = annealer.action.layout.split(rungs[-1].z)[2]
-    assert parameters == pytest.approx(problem.truth.static, rel=0.03)
+    parameters = values(annealer, rungs[-1].z)[2]
+    assert parameters == pytest.approx(truth(problem).static, rel=0.03)

@@ -15,7 +15,7 @@ from hpcva.search.anneal import Annealer
 from hpcva.solvers import protocol
 from hpcva.solvers.band import BorderedBand
 from hpcva.solvers.protocol import Status
-from tests.support import INPUTS, SIR, SOLVERS, climb, inputs
+from tests.support import INPUTS, SIR, SOLVERS, climb, inputs, observed, truth, values
 
 TIMES = np.arange(12.0)
 LINE = {
@@ -34,7 +34,7 @@ ON_LINE = pd.DataFrame(
 def top(source, changes, frame=None):
     annealer, rungs = climb(inputs(source, changes, frame))
     assert rungs[-1].status is Status.CONVERGED
-    return *annealer.action.layout.split(rungs[-1].z), rungs[-1].action
+    return *values(annealer, rungs[-1].z), rungs[-1].action
 
 
 @pytest.mark.parametrize(
@@ -65,9 +65,9 @@ def test_an_epidemic_fit_is_least_squares_over_the_integrated_model(solver, hess
             return [-p[0] * x[0] * x[1] / 1000, (p[0] * x[0] / 1000 - p[1]) * x[1]]
 
         run = solve_ivp(rates, (0, 30), [995, p[2]], t_eval=np.arange(31), rtol=1e-10, atol=1e-10)
-        return (run.y[1] - observed) / 10
+        return (run.y[1] - data) / 10
 
-    observed = inputs(SIR).data.observed[::2, 0]
+    data = observed(inputs(SIR))[::2, 0]
     known = least_squares(misfit, [0.8, 0.25, 5])
     _, _, static, action = top(
         SIR, {"anneal": {"solver": solver, "hessian": hessian, "scheme": scheme}}
@@ -117,7 +117,7 @@ def test_a_discrete_map_gives_up_its_parameter(solver):
         "measurements": {"x": {"sigma": 0.01}},
         "twin": {"initial": {"x": 0.2}, "truth": {"r": 3.8}},
     }
-    assert inputs(logistic).truth.states[1, 0] == pytest.approx(3.8 * 0.2 * 0.8)
+    assert truth(inputs(logistic)).states[1, 0] == pytest.approx(3.8 * 0.2 * 0.8)
     assert top(logistic, {"anneal.solver": solver})[2] == pytest.approx([3.8], abs=1e-6)
 
 
@@ -144,7 +144,7 @@ def test_both_solvers_and_a_far_stricter_stop_agree_to_a_hundredth_of_an_sd(monk
     usual = protocol._unit
     monkeypatch.setattr(protocol, "_unit", lambda action: usual(action) / 100)
     strict = climb(read["banded"])[1][-1].z
-    sd = Laplace(read["banded"].setup, read["banded"].data, strict, 2.0**38).unknowns.sd
+    sd = Laplace(read["banded"].problem, strict, 2.0**38).unknowns.sd
     for end in ends:
         assert (np.abs(end - strict)[-3:] < 0.01 * sd[-3:]).all()
 
@@ -196,7 +196,7 @@ def test_a_cancellation_passes_through_the_solver(solver):
         raise Cancelled
 
     read = inputs(SIR, {"anneal.solver": solver})
-    annealer = Annealer(read.setup, read.data)
+    annealer = Annealer(read.problem)
     with pytest.raises(Cancelled):
         next(annealer.climb(annealer.start(0), cancel))
 
@@ -216,7 +216,7 @@ def test_the_bordered_band_solves_as_a_dense_matrix_does(split):
     entries, right = random.normal(size=len(rows)), random.normal(size=12)
     matrix = np.zeros((12, 12))
     matrix[rows, columns] = matrix[columns, rows] = entries
-    band = BorderedBand(rows, columns, split, free)
+    band = BorderedBand(rows, columns, np.array([0, split]), 0, free)
     expected = np.linalg.solve(matrix * np.outer(free, free) + 20 * np.eye(12), right)
     np.testing.assert_allclose(band.factorise(entries, np.full(12, 20.0), 0).solve(right), expected)
     assert band.factorise(entries, np.zeros(12), 0) is None

@@ -15,7 +15,7 @@ from hpcva.search.anneal import Annealer
 from hpcva.store import schema
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import schema_of_paths
-from tests.support import INPUTS, ROOT, SIR, assert_same, inputs, keys, run
+from tests.support import INPUTS, ROOT, SIR, assert_same, inputs, keys, observed, run, values
 
 
 def test_xarray_opens_it_with_labels_and_no_warning(tmp_path):
@@ -150,17 +150,15 @@ def test_a_start_from_an_earlier_store_a_file_a_guess_and_the_data(tmp_path):
     }
     read = hpcva.build(
         keys(SIR, {"start": start, "time.stop": 40, "states.S.guess": 7})
-    )._plan.problems[0]
-    annealer = Annealer(read.setup, read.data)
-    states, _, static = annealer.action.layout.split(annealer.start(0))
+    )._plan.designs[0]
+    annealer = Annealer(read.problem)
+    states, _, static = values(annealer, annealer.start(0))
     best = earlier.dataset.isel(path=earlier.summary()["best_path"], beta=-1)
     np.testing.assert_allclose(static, best.static_estimate)
     np.testing.assert_allclose(states[:61, :2], best.state_estimate[:, :2])
-    np.testing.assert_allclose(states[:, 2], 20 * read.setup.grid.times)
+    np.testing.assert_allclose(states[:, 2], 20 * read.problem.times)
     np.testing.assert_allclose(states[61:, 0], 7)
-    np.testing.assert_allclose(
-        states[62::2, 1], np.maximum(read.data.observed[62::2, 0], 0), atol=1e-5
-    )
+    np.testing.assert_allclose(states[62::2, 1], np.maximum(observed(read)[62::2, 0], 0), atol=1e-5)
 
 
 def test_stores_of_format_1_open_whole(pinned):

@@ -49,24 +49,22 @@ def test_the_banded_root_inverts_the_hessian_as_dense_algebra_does(scheme):
     changes = COUNTS | {"anneal.scheme": scheme, "states.x.initial": 1}
     action, z = action_and_point(changes)
     read, layout, free = inputs(EVERYTHING, changes, FRAME), action.layout, action.layout.free
-    laplace = Laplace(read.setup, read.data, z, 5.0)
+    laplace = Laplace(read.problem, z, 5.0)
     hessian = dense(action, laplace.at.hessian(exact=False))[np.ix_(free, free)]
     covariance = np.zeros((len(z), len(z)))
-    covariance[np.ix_(free, free)] = np.linalg.inv(hessian + np.diag(laplace.range[free] ** -2.0))
+    covariance[np.ix_(free, free)] = np.linalg.inv(hessian + np.diag(layout.range[free] ** -2.0))
 
     root = SquareRootFactor(layout, laplace.jacobian(), prior=1.0)
     np.testing.assert_allclose(root.deviations()[0], np.sqrt(np.diag(covariance)), rtol=1e-8)
     noise = np.eye(len(z))
-    path, static = root.departures(
-        noise[layout.path_size :], noise[: layout.path_size].reshape(9, 3, -1)
-    )
-    factor = np.vstack([path.reshape(-1, len(z)), static])
+    path = noise[: layout.path_size].reshape(9, 3, -1)
+    factor = root.departures(0, noise[layout.path_size :], path)[1]
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-9)
 
 
 def test_sds_survive_a_stiffness_at_which_the_hessian_itself_is_singular():
     read = inputs(LINE, frame=ON_LINE)
-    sd = Laplace(read.setup, read.data, np.zeros(13), 1e20).unknowns.sd[-1]
+    sd = Laplace(read.problem, np.zeros(13), 1e20).unknowns.sd[-1]
     assert sd == pytest.approx(np.sqrt(COVARIANCE[1, 1]), rel=1e-4)
 
 

@@ -1,9 +1,11 @@
 """The action: a sum of squared, weighted residuals over one vector of unknowns.
 
-    T  times          d  states            w  states and time-varying unknowns
-    n  unknowns       s  static unknowns   h  the time step
+    N  nodes          d  states            w  states and each group's time-varying unknowns
+    n  unknowns       G  groups            e  a group's own static unknowns
+    h  a step's length                     s  the unknowns that all groups share
     B  blocks of a term, each with r residuals that depend on c of the unknowns
 
-The unknown vector z holds, for each time in turn, the states and then the time-varying unknowns;
-the static unknowns come last. So n = T w + s, and the Hessian is a band with a dense border.
+The unknown vector z holds w values for each node of each group in turn, then e for each group, and
+then the s shared ones. So n = N w + G e + s, and the Hessian is a band with a border. No term loops
+over the groups: a block finds its group's unknowns through its columns.
 """

@@ -7,20 +7,18 @@ import numpy as np
 
 from hpcva.action.layout import Layout
 from hpcva.action.term import Kind, Term
-from hpcva.action.terms import Terms
+from hpcva.action.terms import terms_of
 from hpcva.arrays import Floats, Indices, summed
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.setup import Setup
+from hpcva.problem.problem import Problem
 
 
 class Action:
     """½ Σ residual², in which the model's residuals count `stiffness` times."""
 
-    def __init__(self, setup: Setup, data: Data) -> None:
-        self.layout = Layout(setup)
-        self.probes = Terms(setup, data, self.layout)
-        self.terms: list[Term] = list(self.probes)
-        self.exact = setup.ladder.exact_hessian
+    def __init__(self, problem: Problem) -> None:
+        self.layout = Layout(problem)
+        self.terms: list[Term] = list(terms_of(self.layout))
+        self.exact = problem.ladder.exact_hessian
         self._columns = np.concatenate([term.columns.ravel() for term in self.terms])
 
     def weights(self, stiffness: float) -> list[float]:
@@ -44,7 +42,19 @@ class Action:
             row, column = np.divmod(kept, max(term.columns.shape[1], 1))
             rows.append(term.columns[:, row])
             columns.append(term.columns[:, column])
-        return np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
+        first, second = np.concatenate(rows, axis=None), np.concatenate(columns, axis=None)
+        return np.maximum(first, second), np.minimum(first, second, out=second)
+
+    @cached_property
+    def folded(self) -> Indices:
+        """Entries off a block's diagonal whose two columns are one unknown. They count twice."""
+        masks = [
+            np.tile(
+                np.not_equal(*np.divmod(kept, max(term.columns.shape[1], 1))), len(term.columns)
+            )
+            for term, kept in zip(self.terms, self.kept, strict=True)
+        ]
+        return np.flatnonzero(np.concatenate(masks) & np.equal(*self.sparsity))
 
     @cached_property
     def kept(self) -> list[Indices]:
@@ -113,4 +123,6 @@ class Linearisation(Evaluation):
             if exact and not term.linear:
                 blocks += term.hessian(self.z, weight * residuals)
             entries.append(blocks.reshape(len(blocks), -1).take(kept, axis=1))
-        return np.concatenate(entries, axis=None)
+        joined = np.concatenate(entries, axis=None)
+        joined[self._action.folded] *= 2
+        return joined

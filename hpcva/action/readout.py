@@ -3,38 +3,66 @@
 Measurements, totals over a period, constraints, priors and smoothness penalties are all this term.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 import sympy
 
 from hpcva.action.layout import Layout
-from hpcva.action.term import Kind, Sampler
+from hpcva.action.sampler import Sampler
+from hpcva.action.term import Kind
 from hpcva.arrays import Floats, Indices
-from hpcva.problem.model import Model
+from hpcva.kernels.quadrature import Stencil, report_stencil, stacked
+from hpcva.problem.measurements import WEEKDAY, Measurement, Observations
+
+
+def report_nodes(measurement: Measurement, layout: Layout, rows: Observations) -> Stencil:
+    """The nodes and weights that turn a measurement's expression into its reports."""
+    problem, nodes, stencils = layout.problem, layout.nodes, []
+    ends, discrete = problem.point_at(rows.group, rows.time), problem.model.discrete
+    for index, (group, points) in enumerate(zip(problem.groups, problem.points, strict=True)):
+        since, own = rows.since[rows.group == index], ends[rows.group == index] - points.start
+        at, weights = report_stencil(measurement, group.times, since, own, discrete)
+        stencils.append((at + points.start, weights))
+    at, weights = stacked(stencils)
+    at = (nodes.arrival if measurement.before_events else nodes.shown)[at]
+    return np.where(np.isinf(rows.time)[:, None], nodes.last[rows.group, None], at), weights
 
 
 class Probe:
-    """Row b reads the sum over k of weights[b, k] times the expression at nodes[b, k]."""
+    """Row b reads the sum over k of weights[b, k] times the expression at nodes[b, k].
+
+    The expression is of what the vector holds. `weekdays` has a value for each row.
+    """
 
     def __init__(
         self,
         expression: sympy.Expr,
-        model: Model,
         layout: Layout,
-        stencil: tuple[Indices, Floats],
-        knowns: Mapping[str, Floats],
+        stencil: Stencil,
+        weekdays: Floats | None = None,
     ) -> None:
         nodes, self._weights = stencil
-        self._sampler = Sampler([expression], model, layout, nodes.ravel(), knowns)
+        knowns = {} if weekdays is None else {WEEKDAY: np.repeat(weekdays, nodes.shape[1])}
+        self._sampler = Sampler([expression], layout, nodes.ravel(), knowns)
         self._kernel = self._sampler.kernel
-        self.columns = self._sampler.columns(nodes)
-        self.linear = self._kernel.linear
+        self.columns = self._sampler.columns(np.arange(nodes.size).reshape(nodes.shape))
+        self.linear = self._sampler.linear
         self._constant: Floats | None = None
         if self.linear:  # the usual case, and worth a short cut
             origin = np.zeros(layout.size)
             with np.errstate(all="ignore"):
                 self._offset, self._constant = self.values(origin), self._gradient(origin)
+
+    @classmethod
+    def at(cls, expression: sympy.Expr, layout: Layout, nodes: Indices) -> "Probe":
+        """An expression of values in their own units, at some nodes."""
+        return cls(layout.searched(expression), layout, (nodes[:, None], np.ones((len(nodes), 1))))
+
+    @classmethod
+    def reporting(cls, measurement: Measurement, layout: Layout, rows: Observations) -> "Probe":
+        """What a measurement would report at the times of some rows, which are in group order."""
+        problem, stencil = layout.problem, report_nodes(measurement, layout, rows)
+        weekdays = problem.timeline.weekdays(np.minimum(rows.time, problem.timeline.stop))
+        return cls(layout.searched(measurement.reported), layout, stencil, weekdays)
 
     def values(self, z: Floats) -> Floats:
         """(B,)."""

@@ -1,4 +1,4 @@
-"""From a setup and its data to the terms of the action."""
+"""From a problem to the terms of its action."""
 
 from collections.abc import Iterator
 
@@ -8,67 +8,63 @@ import sympy
 from hpcva.action.defects import model_term
 from hpcva.action.layout import Layout
 from hpcva.action.readout import Probe, Readout
+from hpcva.action.relations import relations
 from hpcva.action.term import Kind, Term
-from hpcva.arrays import Floats, Indices
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.measurements import WEEKDAY, Measurement
-from hpcva.formats.toml.setup import Setup
-from hpcva.problem.model import TIME
+from hpcva.problem.variables import Variable
 
 
-class Terms:
-    """Builds the terms, and probes of any other expression along the path."""
+def terms_of(layout: Layout) -> Iterator[Term]:
+    """The measurements in their order, then the model, the constraints and the penalties."""
+    problem, nodes = layout.problem, layout.nodes
+    for index, measurement in enumerate(problem.measurements):
+        rows = problem.observations.of(index)
+        probe, sigmas = Probe.reporting(measurement, layout, rows), measurement.sigmas(rows)
+        yield Readout(Kind.MEASUREMENT, probe, rows.value, sigmas, measurement.robust)
+    yield model_term(layout)
+    yield from relations(layout)
+    for constraint in problem.constraints:
+        at = np.concatenate([nodes.shown[points][constraint.rows] for points in problem.points])
+        yield Readout(
+            Kind.CONSTRAINT, Probe.at(constraint.excess, layout, at), 0.0, constraint.sigma
+        )
+    for unknown in problem.static:
+        own, at = sympy.Symbol(unknown.name), nodes.first if unknown.each else nodes.first[:1]
+        if unknown.spread:
+            stencil = at[:, None], np.ones((len(at), 1))
+            apart = Probe(own - sympy.Symbol(unknown.mean_name), layout, stencil)
+            yield Readout(Kind.CONSTRAINT, apart, 0.0, unknown.spread)
+        if unknown.prior:
+            yield Readout(Kind.PENALTY, Probe.at(own, layout, at), *unknown.prior)
+    for unknown in problem.varying:
+        if unknown.prior:
+            yield _roughness(layout, unknown, 0, *unknown.prior)
+        if unknown.slope:
+            yield _roughness(layout, unknown, 1, 0.0, unknown.slope)
+        if unknown.curvature:
+            yield _roughness(layout, unknown, 2, 0.0, unknown.curvature)
 
-    def __init__(self, setup: Setup, data: Data, layout: Layout) -> None:
-        self._setup, self._data, self._layout = setup, data, layout
-        self._knowns = dict(zip(setup.model.inputs, data.inputs.T, strict=True))
-        self._knowns[TIME] = setup.grid.half_times
-        self._rows = np.arange(layout.times)
 
-    def __iter__(self) -> Iterator[Term]:
-        """The measurements in their order, then the model, the constraints and the penalties."""
-        setup = self._setup
-        for index, measurement in enumerate(setup.measurements):
-            rows, values, sigma = self._data.series(setup, index)
-            probe = self.report(measurement, rows)
-            yield Readout(Kind.MEASUREMENT, probe, values, sigma, measurement.robust)
-        yield model_term(setup, self._layout, self._knowns)
-        for constraint in setup.constraints:
-            probe = self.probe(constraint.excess, self._rows[constraint.rows])
-            yield Readout(Kind.CONSTRAINT, probe, 0.0, constraint.sigma)
-        for unknown in setup.static:
-            if unknown.prior:
-                probe = self.probe(sympy.Symbol(unknown.name), self._rows[:1])
-                yield Readout(Kind.PENALTY, probe, *unknown.prior)
-        for unknown in setup.varying:
-            if unknown.prior:
-                yield self._roughness(unknown.name, [1], *unknown.prior)
-            if unknown.slope:
-                yield self._roughness(unknown.name, [-1, 1], 0.0, unknown.slope)
-            if unknown.curvature:
-                yield self._roughness(unknown.name, [1, -2, 1], 0.0, unknown.curvature)
-
-    def probe(self, expression: sympy.Expr, rows: Indices) -> Probe:
-        """An expression at some of the grid's times."""
-        return self._probe(expression, rows, (rows[:, None], np.ones((len(rows), 1))))
-
-    def report(self, measurement: Measurement, rows: Indices) -> Probe:
-        """What a measurement would report at some of the grid's times."""
-        stencil = measurement.stencil(rows, self._setup.grid.step, self._setup.model.discrete)
-        return self._probe(measurement.reported, rows, stencil)
-
-    def _roughness(self, name: str, difference: list[int], mean: float, sigma: float) -> Readout:
-        """½ ∫ ((a derivative of the unknown − mean) / sigma)² dt, by finite differences."""
-        h, order = self._setup.grid.step, len(difference) - 1
-        nodes = np.lib.stride_tricks.sliding_window_view(self._rows, order + 1)
-        weights = np.tile(np.array(difference) / h**order, (len(nodes), 1))
-        probe = self._probe(sympy.Symbol(name), nodes[:, 0], (nodes, weights))
-        return Readout(Kind.PENALTY, probe, mean, sigma / np.sqrt(h))
-
-    def _probe(
-        self, expression: sympy.Expr, rows: Indices, stencil: tuple[Indices, Floats]
-    ) -> Probe:
-        grid, nodes = self._setup.grid, stencil[0]
-        knowns = {name: values[2 * nodes.ravel()] for name, values in self._knowns.items()}
-        knowns[WEEKDAY] = np.repeat(grid.weekdays(grid.times[rows]), nodes.shape[1])
-        return Probe(expression, self._setup.model, self._layout, stencil, knowns)
+def _roughness(layout: Layout, unknown: Variable, order: int, mean: float, sigma: float) -> Readout:
+    """½ ∫ ((a derivative of the unknown − mean) / sigma)² dt, by divided differences."""
+    problem, windows, weights, lengths = layout.problem, [], [], []
+    for group, points in list(zip(problem.groups, problem.points, strict=True))[
+        : None if unknown.each else 1
+    ]:
+        h = problem.timeline.lengths(group.times[:-1], group.times[1:])
+        before, after = np.r_[h[0], h], np.r_[h, h[-1]]
+        around = (before + after) / 2
+        windows.append(
+            np.lib.stride_tricks.sliding_window_view(layout.nodes.shown[points], order + 1)
+        )
+        lengths.append([around, h, around[1:-1]][order])
+        if order == 2:
+            weights.append(
+                (np.c_[1 / before, -1 / before - 1 / after, 1 / after] / around[:, None])[1:-1]
+            )
+        else:
+            weights.append(np.c_[-1 / h, 1 / h] if order else np.ones((len(around), 1)))
+    own = sympy.Symbol(unknown.name)
+    probe = Probe(
+        own if order else layout.searched(own), layout, (np.vstack(windows), np.vstack(weights))
+    )
+    return Readout(Kind.PENALTY, probe, mean, sigma / np.sqrt(np.concatenate(lengths)))

@@ -8,8 +8,7 @@ import numpy as np
 from hpcva.analysis.forecast import LEVELS, at_level
 from hpcva.analysis.scores import interval_score
 from hpcva.arrays import Floats
-from hpcva.formats.toml.backtest import read_backtest
-from hpcva.formats.toml.setup import read_setup
+from hpcva.store.problems import stored_backtest
 from hpcva.store.reader import Store
 
 Predictor = Callable[[Floats, int], float]  # from a series without gaps, and steps ahead
@@ -60,23 +59,22 @@ def baseline(predictor: Predictor, series: Floats, steps: int, relative: bool) -
 
 def summarize_backtest(store: Store) -> dict[str, Any]:
     """Scores at the full horizon, over the dates on which all three forecasts can be scored."""
-    setup = read_setup(store.document)
-    data, modelled = store.read("data"), store.read("quantiles")
-    plan, grid = read_backtest(store.document, setup, data), setup.grid
+    problem, plan = stored_backtest(store)
+    modelled, steps, timeline = store.read("quantiles"), plan.horizon.steps, problem.timeline
     targets = {}
     for index, target in enumerate(plan.targets):
-        series = data[:, store.labels("measurement").index(target)]
+        series = problem.on_grid(*problem.series_labels[target])
         total = target in plan.cumulative
         quantiles = {"model": modelled[:, index, -1]}
         for name, predictor in {"last_value": last_value, "trend": trend}.items():
             predict, relative = accumulating(predictor) if total else predictor, name == "trend"
             quantiles[name] = np.array(
                 [
-                    baseline(predict, series[: o + 1], plan.horizon, relative and not total)
+                    baseline(predict, series[: o + 1], steps, relative and not total)
                     for o in plan.origins
                 ]
             )
-        observed = series[np.array(plan.origins) + plan.horizon]
+        observed = series[np.array(plan.origins) + steps]
         scored = ~np.isnan(observed + np.sum(list(quantiles.values()), axis=(0, 2)))
         targets[target] = {
             "dates": int(scored.sum()),
@@ -85,10 +83,11 @@ def summarize_backtest(store: Store) -> dict[str, Any]:
     return {
         "kind": "backtest",
         "complete": bool(store.done.all()),
-        "horizon": plan.horizon * grid.step,
-        "dates": [grid.label(grid.times[origin]) for origin in plan.origins],
+        "horizon": steps * plan.horizon.step,
+        "dates": [timeline.label(time) for time in timeline.grid[plan.origins]],
         "unconverged": int((store.read("status")[store.done] > 0).sum()),
         "failures": store.causes,
+        "cautions": store.attrs.get("cautions", []),
         "targets": targets,
     }
 

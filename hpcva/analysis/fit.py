@@ -34,13 +34,18 @@ class Fit:
         return "consistent"
 
 
-def fits(laplace: Laplace) -> dict[str, Fit]:
-    """The check for each measured series."""
-    series = zip(laplace.setup.measurements, laplace.at.residuals, laplace.leverages, strict=False)
-    return {
-        measurement.name: Fit(len(errors), float((errors**2).sum()), float((1 - leverage).sum()))
-        for measurement, errors, leverage in series
-    }
+def fits(laplace: Laplace, group: int | None = None) -> dict[str, Fit]:
+    """The check for each measured series, in one group or in all together."""
+    problem, found = laplace.problem, {}
+    for index, measurement in enumerate(problem.measurements):
+        errors, leverage = laplace.at.residuals[index], laplace.leverages[index]
+        if group is not None:
+            own = problem.observations.of(index).group == group
+            errors, leverage = errors[own], leverage[own]
+        found[measurement.name] = Fit(
+            len(errors), float((errors**2).sum()), float((1 - leverage).sum())
+        )
+    return found
 
 
 def overall(each: dict[str, Fit]) -> Fit:

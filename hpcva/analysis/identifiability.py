@@ -1,13 +1,14 @@
 """What the data determine, as against what only a penalty or a bound holds in place."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hpcva.analysis.laplace import DETERMINED, Laplace, correlation
 from hpcva.analysis.square_root_factor import SquareRootFactor
-from hpcva.arrays import Mask
+from hpcva.arrays import Floats, Mask
 
 _TOGETHER = 0.9  # the correlation from which two undetermined unknowns count as confounded
 _LOOSENING = 10
@@ -23,12 +24,12 @@ class Tradeoff:
 
 def held_by(laplace: Laplace) -> list[str]:
     """What keeps each static unknown in place: "data", "penalties", "bounds" or "fixed"."""
-    static = slice(laplace.layout.path_size, None)
-    fixed, determined = ~laplace.layout.free[static], laplace.determined[static]
+    layout, static = laplace.layout, laplace.layout.static
+    fixed, determined = ~layout.free[static], laplace.determined[static]
     penalised = np.zeros_like(fixed)
     if not (fixed | determined).all():
-        sd = SquareRootFactor(laplace.layout, laplace.jacobian()).static_sd
-        penalised = (sd <= DETERMINED * laplace.range[static]) & (
+        sd = SquareRootFactor(layout, laplace.jacobian()).static_sd
+        penalised = (sd <= DETERMINED * layout.range[static]) & (
             sd < laplace.data_sd[static] / 1.01
         )
     return np.select(
@@ -37,45 +38,57 @@ def held_by(laplace: Laplace) -> list[str]:
 
 
 def tradeoffs(laplace: Laplace) -> list[Tradeoff]:
-    """The groups of undetermined static unknowns that can change together, unseen by the data."""
-    layout, model, root = laplace.layout, laplace.setup.model, laplace.data_root.static_root
-    of_interest = np.isin(model.static, list(laplace.setup.weekday_effects), invert=True)
-    loose = np.flatnonzero(of_interest & (layout.free & ~laplace.determined)[layout.path_size :])
-    count, labels = connected_components(np.abs(correlation(root[loose])) > _TOGETHER)
+    """The sets of undetermined static unknowns that can change together, unseen by the data."""
+    layout, problem, root = laplace.layout, laplace.problem, laplace.data_factor.static_root
+    labels = list(problem.static_labels)
+    of_interest = np.isin(labels, list(problem.weekday_effects), invert=True)
+    loose = np.flatnonzero(of_interest & (layout.free & ~laplace.determined)[layout.static])
+    count, members = connected_components(np.abs(correlation(root[loose])) > _TOGETHER)
+    units = np.where(layout.logged, laplace.unknowns.estimate, 1)[layout.static]
     found = []
-    for group in (loose[labels == label] for label in range(count)):
-        # What everything does, on average, when the group's first member moves by its SD.
-        lead = root[group[0]] / np.linalg.norm(root[group[0]])
-        still = np.zeros((layout.times, layout.width, 1))
-        path, static = (
-            moves[..., 0] for moves in laplace.data_root.departures(lead[:, None], still)
-        )
-        # A partner counts if it crosses a good part of its range while the lead crosses its own.
-        crossings = abs(static[group[0]]) / laplace.range[layout.path_size + group[0]]
-        states, varying, _ = layout.split(laplace.range * crossings / 10)
-        moved = np.abs(path) > np.hstack([states, varying])
-        partners = [
-            n for i, n in enumerate(model.varying, len(model.states)) if moved[:, i].mean() > 0.25
-        ]
-        partners += [f"the initial {n}" for i, n in enumerate(model.states) if moved[0, i]]
-        ratios = {model.static[i]: float(static[i] / static[group[0]]) for i in group}
-        found.append(Tradeoff(ratios, partners))
+    for together in (loose[members == member] for member in range(count)):
+        # What everything does, on average, when the first of them moves by its SD.
+        first = together[0]
+        noise = root[first] / np.linalg.norm(root[first])
+        static = root @ noise
+        crossings = abs(static[first]) / layout.range[layout.static[first]]
+        partners = _partners(laplace, noise, crossings, problem.static_labels[labels[first]][1])
+        ratios = static * units / (static * units)[first]
+        found.append(Tradeoff({labels[i]: float(ratios[i]) for i in together}, partners))
     return found
 
 
+def _partners(laplace: Laplace, noise: Floats, crossings: float, group: int | None) -> list[str]:
+    """What crosses a good part of its range while a static unknown crosses its own."""
+    layout, nodes, model = laplace.layout, laplace.layout.nodes, laplace.problem.model
+    varying, initial = set[str](), set[str]()
+    for index in range(len(nodes.first)) if group is None else [group]:
+        still = np.zeros((nodes.last[index] + 1 - nodes.first[index], layout.width, 1))
+        at, moves = laplace.data_factor.departures(index, noise[:, None], still)
+        moved = np.zeros(layout.size, dtype=bool)
+        moved[at] = np.abs(moves[:, 0]) > layout.range[at] * crossings / 10
+        along = layout.positions(model.varying, nodes.shown[laplace.problem.points[index]])
+        varying.update(compress(model.varying, moved[along].mean(axis=0) > 0.25))
+        initial.update(
+            compress(model.states, moved[layout.positions(model.states, nodes.first[index])])
+        )
+    return [name for name in model.varying if name in varying] + [
+        f"the initial {name}" for name in model.states if name in initial
+    ]
+
+
 def informed_times(laplace: Laplace) -> Mask:
-    """(time, varying): where the data say much about a time-varying unknown.
+    """(points, varying): where the data say much about a time-varying unknown.
 
     Without any smoothing, data hardly ever determine a single time's value. So the penalties are
     loosened tenfold instead: the band must stay narrow, and must not just grow in step.
     """
-    layout = laplace.layout
-    if not laplace.setup.varying:
-        return np.zeros((layout.times, 0), dtype=bool)
-    loosened = SquareRootFactor(
-        layout, laplace.jacobian(1 / _LOOSENING), laplace.bounds_prior / _LOOSENING
+    layout, varying = laplace.layout, laplace.problem.varying
+    at = layout.positions(laplace.problem.model.varying, layout.nodes.shown)
+    if not varying:
+        return np.zeros(at.shape, dtype=bool)
+    jacobian, prior = laplace.jacobian(1 / _LOOSENING), laplace.bounds_prior / _LOOSENING
+    loose = SquareRootFactor(layout, jacobian, prior).deviations()[0][at]
+    return (loose <= DETERMINED * layout.range[at[1]]) & (
+        loose <= 0.9 * _LOOSENING * laplace.sd[at]
     )
-    sd = loosened.deviations()[0]
-    widths = np.array([unknown.width for unknown in laplace.setup.varying])
-    loose, usual = layout.split(sd)[1], layout.split(laplace.unknowns.sd)[1]
-    return (loose <= DETERMINED * widths) & (loose <= 0.9 * _LOOSENING * usual)

@@ -9,19 +9,19 @@ from hpcva.action.action import Action
 from hpcva.action.readout import Probe
 from hpcva.action.term import Kind
 from hpcva.analysis.square_root_factor import FAINT, Rows, SquareRootFactor
-from hpcva.arrays import Floats, Mask
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.setup import Setup
+from hpcva.arrays import Floats, Indices, Mask
+from hpcva.problem.problem import Problem
 
 Z95 = 1.959963984540054
 # The data determine an unknown if they narrow its 95% interval to half its range; or, where the
 # bounds are tight, to within that range and to half its value.
 DETERMINED = 1 / (4 * Z95)
+_DECADE = np.log(10) / Z95  # on a log scale, also to within a factor of ten each way
 
 
 @dataclass(frozen=True)
 class Band:
-    """A quantity along the grid."""
+    """Some values, in their own units."""
 
     estimate: Floats
     sd: Floats
@@ -34,13 +34,15 @@ class Band:
         limits = np.maximum(estimate - Z95 * sd, low), np.minimum(estimate + Z95 * sd, high)
         return cls(estimate, sd, *limits)
 
+    def __getitem__(self, rows: slice | Indices) -> "Band":
+        return Band(*(values[rows] for values in vars(self).values()))
+
 
 class Laplace:
-    def __init__(self, setup: Setup, data: Data, z: Floats, stiffness: float) -> None:
-        self.setup, self.data, self.z, self.stiffness = setup, data, z, stiffness
-        self.action = Action(setup, data)
+    def __init__(self, problem: Problem, z: Floats, stiffness: float) -> None:
+        self.problem, self.z, self.stiffness = problem, z, stiffness
+        self.action = Action(problem)
         self.layout = self.action.layout
-        self.range = self.layout.upper - self.layout.lower
         with np.errstate(all="ignore"):
             self.at = self.action.linearise(z, stiffness)
 
@@ -54,22 +56,25 @@ class Laplace:
         ]
 
     @cached_property
-    def data_root(self) -> SquareRootFactor:
+    def data_factor(self) -> SquareRootFactor:
         """What the measurements, the model and its constraints say, with no penalty or bound."""
         return SquareRootFactor(self.layout, self.jacobian(penalties=0))
 
     @cached_property
     def data_sd(self) -> Floats:
-        return self.data_root.deviations()[0]
+        """(n,), on the scale of the search."""
+        return self.data_factor.deviations()[0]
 
     @cached_property
     def determined(self) -> Mask:
         """(n,): which unknowns the data alone determine. A fixed one is not among them."""
-        scale = np.clip(np.abs(self.z), self.range, 2 * self.range)
-        narrow = self.layout.free & (self.data_sd <= DETERMINED * scale)
+        layout = self.layout
+        linear = DETERMINED * np.clip(np.abs(self.z), layout.range, 2 * layout.range)
+        logged = np.minimum(DETERMINED * np.clip(1, layout.range, 2 * layout.range), _DECADE)
+        narrow = layout.free & (self.data_sd <= np.where(layout.logged, logged, linear))
         # Along a flat direction the SD is finite only by the faint prior, and shrinks with it.
-        firmer = SquareRootFactor(self.layout, self.jacobian(penalties=0), 100 * FAINT).static_sd
-        narrow[self.layout.path_size :] &= 10 * firmer > self.data_root.static_sd
+        firmer = SquareRootFactor(layout, self.jacobian(penalties=0), 100 * FAINT).static_sd
+        narrow[layout.static] &= 10 * firmer > self.data_factor.static_sd
         return narrow
 
     @cached_property
@@ -78,75 +83,86 @@ class Laplace:
 
         That SD is the RMS distance from the estimate to the points between the bounds. Along a
         path the bounds count once, at its first time, unless nothing ties its values together.
+        An infinite bound says nothing.
         """
-        once = np.ones(self.layout.size, dtype=bool)
-        states, varying, _ = self.layout.split(once)
-        states[1:] = False
-        varying[1:] = [not (v.slope or v.curvature) for v in self.setup.varying]
-        middle = (self.layout.lower + self.layout.upper) / 2
-        off_centre = (self.z - middle) / np.where(self.layout.free, self.range, 1)
-        return (once & ~self.determined) / np.sqrt(1 / 12 + off_centre**2)
+        layout, nodes, model = self.layout, self.layout.nodes, self.problem.model
+        loose = [v.name for v in self.problem.varying if not (v.slope or v.curvature)]
+        once = np.zeros(layout.size, dtype=bool)
+        once[layout.positions(model.dynamic, nodes.first)] = once[layout.static] = True
+        once[layout.positions(loose, nodes.shown)] = True
+        middle = (layout.span[0] + layout.span[1]) / 2
+        off_centre = (self.z - middle) / np.where(layout.free, layout.range, 1)
+        counted = once & ~self.determined & np.isfinite(layout.upper - layout.lower)
+        return counted / np.sqrt(1 / 12 + off_centre**2)
 
     @cached_property
-    def root(self) -> SquareRootFactor:
+    def factor(self) -> SquareRootFactor:
         return SquareRootFactor(self.layout, self.jacobian(), self.bounds_prior)
 
     @property
+    def sd(self) -> Floats:
+        """(n,), on the scale of the search."""
+        return self._spread[0]
+
+    @cached_property
     def unknowns(self) -> Band:
-        """Every entry of the unknown vector."""
-        return Band.around(self.z, self._spread[0], self.layout.lower, self.layout.upper)
+        """Every entry of the vector. A logarithm's interval and SD are carried back to its units."""
+        layout = self.layout
+        band = Band.around(self.z.copy(), self.sd.copy(), layout.lower, layout.upper)
+        for values in (band.estimate, band.lower, band.upper):
+            np.exp(values, where=layout.logged, out=values)
+        band.sd[layout.logged] *= band.estimate[layout.logged]
+        return band
 
     def quantities(self, z: Floats) -> dict[str, Floats]:
-        """Every state, time-varying unknown and definition along any path z."""
+        """Every state, time-varying unknown and definition, at all points of any path z."""
+        names = self.problem.model.dynamic
         with np.errstate(all="ignore"):
-            return self._dynamic(z) | {name: p.values(z) for name, p in self._definitions.items()}
+            path = self.layout.natural(z, names, self.layout.nodes.shown)
+            derived = {name: probe.values(z) for name, probe in self._derived.items()}
+        return dict(zip(names, path.T, strict=True)) | derived
 
     @cached_property
     def bands(self) -> dict[str, Band]:
-        """Every state, time-varying unknown and definition."""
-        sd = self._dynamic(self._spread[0]) | dict(
-            zip(self._definitions, self._spread[1], strict=False)
-        )
-        low, high = self._dynamic(self.layout.lower), self._dynamic(self.layout.upper)
-        for name, probe in self._definitions.items():
-            low[name], high[name] = self._limits(probe)
-        return {
-            name: Band.around(values, sd[name], low[name], high[name])
-            for name, values in self.quantities(self.z).items()
-        }
+        """Every state, time-varying unknown and definition, at all points."""
+        layout, names = self.layout, self.problem.model.dynamic
+        at = layout.positions(names, layout.nodes.shown).T
+        bands = {name: self.unknowns[positions] for name, positions in zip(names, at, strict=True)}
+        with np.errstate(all="ignore"):
+            for (name, probe), sd in zip(self._derived.items(), self._spread[1], strict=False):
+                bands[name] = Band.around(probe.values(self.z), sd, *self._limits(probe))
+        return bands
 
     @property
     def leverages(self) -> list[Floats]:
         """For each measurement, how far each of its values pulls the fit toward itself: 0 to 1."""
-        return [sd**2 for sd in self._spread[1][len(self._definitions) :]]
+        return [sd**2 for sd in self._spread[1][len(self._derived) :]]
 
     @property
     def correlation(self) -> Floats:
-        """(s, s), among the static unknowns."""
-        return correlation(self.root.static_root)
+        """Among the reported static unknowns."""
+        return correlation(self.factor.static_root)
 
     @cached_property
-    def _definitions(self) -> dict[str, Probe]:
-        rows = np.arange(self.layout.times)
-        definitions = self.setup.model.definitions.items()
-        return {name: self.action.probes.probe(of, rows) for name, of in definitions}
+    def _derived(self) -> dict[str, Probe]:
+        """The quantities that the vector does not hold as they are."""
+        model, layout = self.problem.model, self.layout
+        names = [*(state for _, state in layout.jumps), *model.definitions]
+        return {name: Probe.at(model.quantity(name), layout, layout.nodes.shown) for name in names}
 
     @cached_property
     def _spread(self) -> tuple[Floats, list[Floats]]:
         with np.errstate(all="ignore"):
-            rows = [(p.columns, p.gradient(self.z)[:, None]) for p in self._definitions.values()]
-            return self.root.deviations(rows + self.jacobian()[: len(self.setup.measurements)])
-
-    def _dynamic(self, z: Floats) -> dict[str, Floats]:
-        path = z[: self.layout.path_size].reshape(self.layout.times, -1)
-        return dict(zip(self.setup.model.dynamic, path.T, strict=True))
+            rows = [(p.columns, p.gradient(self.z)[:, None]) for p in self._derived.values()]
+            return self.factor.deviations(rows + self.jacobian()[: len(self.problem.measurements)])
 
     def _limits(self, probe: Probe) -> tuple[Floats, Floats]:
         """The values that the bounds allow a definition: exact if it is linear, else unlimited."""
+        value, slopes = probe.values(self.z), probe.gradient(self.z)
         if not probe.linear:
-            return np.full(self.layout.times, -np.inf), np.full(self.layout.times, np.inf)
-        room = np.stack([self.layout.lower - self.z, self.layout.upper - self.z])[:, probe.columns]
-        reach, value = room * probe.gradient(self.z), probe.values(self.z)
+            return np.full_like(value, -np.inf), np.full_like(value, np.inf)
+        slack = np.stack([self.layout.lower - self.z, self.layout.upper - self.z])[:, probe.columns]
+        reach = np.where(slopes, slack * slopes, 0)
         return value + reach.min(axis=0).sum(axis=1), value + reach.max(axis=0).sum(axis=1)
 
 

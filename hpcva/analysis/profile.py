@@ -20,17 +20,20 @@ def profile_path(store: Path) -> Path:
     return store.with_name(f"{store.name.removesuffix('.zarr')}.profile.zarr")
 
 
-def profile_values(laplace: Laplace, name: str) -> Floats:
+def profile_values(laplace: Laplace, label: str) -> Floats:
     """Values around the estimate, close together near it, and out to 12 SDs or to the bounds."""
-    at = laplace.layout.path_size + laplace.setup.model.static.index(name)
-    here, reach = laplace.z[at], _REACH * laplace.unknowns.sd[at]
-    low = max(here - reach, laplace.layout.lower[at])
-    high = min(here + reach, laplace.layout.upper[at])
-    if not laplace.determined[at]:
-        low, high = laplace.layout.lower[at], laplace.layout.upper[at]
+    layout = laplace.layout
+    at = layout.static[list(laplace.problem.static_labels).index(label)]
+    here, reach = laplace.z[at], _REACH * laplace.sd[at] if laplace.determined[at] else np.inf
+    low, high = max(here - reach, layout.lower[at]), min(here + reach, layout.upper[at])
     shares = (np.arange(1, _EACH_SIDE + 1) / _EACH_SIDE) ** 2
     below, above = here * (1 - shares) + low * shares, here * (1 - shares) + high * shares
-    return np.concatenate([below[::-1], above])
+    values = np.concatenate([below[::-1], above])
+    if not layout.logged[at]:
+        return values
+    bounds = laplace.problem.static_labels[label][0].bounds
+    on_bounds = [values == layout.lower[at], values == layout.upper[at]]
+    return np.select(on_bounds, list(bounds), np.exp(values))
 
 
 def read_profiles(paths: Paths, rung: Rung) -> dict[str, dict[str, Any]]:
@@ -39,15 +42,15 @@ def read_profiles(paths: Paths, rung: Rung) -> dict[str, dict[str, Any]]:
     if not is_store(path) or attributes(path)["action"] != rung.action:
         return {}
     store = open_store(path)
-    found, estimates = {}, paths.layout.split(rung.z)[2]
+    found, labels = {}, paths.problem.static_labels
+    estimates = dict(zip(labels, paths.layout.values(rung.z).static, strict=True))
     rows = zip(
         store.labels("static"), store.read("value"), store.read("action"), store.done, strict=True
     )
     for name, values, action, done in rows:
         if done.all():
-            index = paths.setup.model.static.index(name)
-            middle, bounds = len(values) // 2, paths.setup.static[index].bounds
-            values = np.insert(values, middle, estimates[index])
+            middle, bounds = len(values) // 2, labels[name][0].bounds
+            values = np.insert(values, middle, estimates[name])
             rise = np.insert(action - rung.action, middle, 0.0)
             solved = np.isfinite(rise)
             found[name] = {

@@ -2,11 +2,11 @@
 
 At a high R_f the Hessian's eigenvalues span sixteen orders of magnitude, and forming JᵀJ rounds
 away the small ones: the very ones that set the uncertainty. So the factor is found by QR of J
-itself, one time after another, and covariances are carried as square roots. Both sweeps take time
+itself, one node after another, and covariances are carried as square roots. Both sweeps take time
 linear in the baseline.
 
-A window holds the unknowns of `span` consecutive times and then the static ones. Within it, each
-unknown is measured in units of its range.
+A window holds the unknowns of `span` consecutive nodes, then their group's own static unknowns,
+and then the shared ones. Within it, each unknown is measured in units of its range.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpcva.action.layout import Layout
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, summed
 
 Rows = tuple[Indices, Floats]  # columns (B, c), and the rows (B, r, c) of a Jacobian on them
 FAINT = 1e-5  # a prior this weak changes no estimate's SD, and keeps a flat direction finite
@@ -27,34 +27,49 @@ class SquareRootFactor:
     def __init__(
         self, layout: Layout, jacobian: Sequence[Rows], prior: Floats | float = 0.0
     ) -> None:
-        self._layout, self._range = layout, layout.upper - layout.lower
-        width, static = layout.width, layout.size - layout.path_size
+        self._layout, nodes, width, own = layout, layout.nodes, layout.width, layout.own
         self._span = max(int(self._nodes(columns)[1].max(initial=0)) + 1 for columns, _ in jacobian)
-        self._band = self._span * width
-        window = self._band + static
+        self._band, self._border = self._span * width, own + layout.size - layout.shared_start
+        window, later = self._band + self._border, self._band - width
         prior = np.hypot(np.broadcast_to(prior, layout.size), FAINT)
 
         rows, starts, _ = self._pack(jacobian)
-        carried = np.zeros((window - width, window - width))
-        self._rows = np.empty((layout.times, width, window))
-        own = np.arange(width)
-        for node in range(layout.times):
-            new = rows[starts[node] : starts[node + 1]]
-            stack = np.zeros((len(new) + window, window), order="F")
-            stack[: len(new)] = new
-            older = stack[len(new) : -width]
-            older[:, : self._band - width] = carried[:, : self._band - width]
-            older[:, self._band :] = carried[:, self._band - width :]
-            stack[own - width, own] = prior[node * width : (node + 1) * width]
-            triangle = _triangle(stack)
-            self._rows[node], carried = triangle[:width], triangle[width:, width:]
-        last = np.vstack([carried[:, self._band - width :], np.diag(prior[layout.path_size :])])
-        self._static = _solve(_triangle(last), np.eye(static))
+        self._rows = np.empty((nodes.count, width, window))
+        self._own_rows = np.empty((len(nodes.first), own, self._border))
+        carried, diagonal = np.zeros((window - width, window - width)), np.arange(width)
+        for group, (first, last) in enumerate(zip(nodes.first, nodes.last, strict=True)):
+            for node in range(first, last + 1):
+                new = rows[starts[node] : starts[node + 1]]
+                stack = np.zeros((len(new) + window, window), order="F")
+                stack[: len(new)] = new
+                older = stack[len(new) : -width]
+                older[:, :later], older[:, self._band :] = carried[:, :later], carried[:, later:]
+                stack[diagonal - width, diagonal] = prior[node * width : (node + 1) * width]
+                triangle = _triangle(stack)
+                self._rows[node], carried = triangle[:width], triangle[width:, width:]
+            priors = np.diag(
+                prior[self._border_of(group)]
+            )  # the shared ones count once, at the end
+            counted = priors if last == nodes.count - 1 else priors[:own]
+            triangle = _triangle(np.vstack([carried[:, later:], counted]))
+            self._own_rows[group], carried = triangle[:own], np.zeros_like(carried)
+            carried[later + own :, later + own :] = triangle[own:, own:]
+        self._shared = _solve(triangle[own:, own:], np.eye(self._border - own))
 
     @property
     def static_root(self) -> Floats:
-        """(s, s): times its transpose, the covariance of the static unknowns."""
-        return self._range[self._layout.path_size :, None] * self._static
+        """Times its transpose, the covariance of the reported static unknowns.
+
+        It has a column for each unknown of the border, in the order of the vector.
+        """
+        layout = self._layout
+        root = np.zeros((len(layout.static), layout.size - layout.path_size))
+        for group in range(len(self._own_rows)):
+            at = self._border_of(group)
+            rows = np.flatnonzero(np.isin(layout.static, at))
+            inverse = self._inverse(group)[np.searchsorted(at, layout.static[rows])]
+            root[np.ix_(rows, at - layout.path_size)] = inverse
+        return layout.range[layout.static, None] * root
 
     @property
     def static_sd(self) -> Floats:
@@ -64,63 +79,96 @@ class SquareRootFactor:
         """The SD of every unknown (n,), and of each probe's rows (B r,) as linear functions."""
         layout, width = self._layout, self._layout.width
         rows, starts, order = self._pack(probes)
-        of_path, of_rows = np.empty((layout.times, width)), np.empty(len(rows))
+        scaled, of_rows = np.empty(layout.size), np.empty(len(rows))
         kept = np.r_[: self._band - width, self._band : self._rows.shape[2]]
-        later = np.vstack([np.zeros((self._band - width, len(self._static))), self._static])
-        for node in reversed(range(layout.times)):
-            window = np.zeros((self._rows.shape[2], width + later.shape[1]))
-            window[width:, width:] = later
-            right = np.hstack([np.eye(width), -self._rows[node, :, width:] @ later])
-            window[:width] = _solve(self._rows[node, :, :width], right)
-            of_path[node] = np.linalg.norm(window[:width], axis=1)
-            here = slice(starts[node], starts[node + 1])
-            of_rows[order[here]] = np.linalg.norm(rows[here] @ window, axis=1)
-            later = _triangle(window[kept].T).T
-        scaled = np.concatenate([of_path.ravel(), np.linalg.norm(self._static, axis=1)])
+        for group, (first, last) in enumerate(
+            zip(layout.nodes.first, layout.nodes.last, strict=True)
+        ):
+            border = self._inverse(group)
+            scaled[self._border_of(group)] = np.linalg.norm(border, axis=1)
+            later = np.vstack([np.zeros((self._band - width, self._border)), border])
+            for node in range(last, first - 1, -1):
+                window = np.zeros((self._rows.shape[2], width + later.shape[1]))
+                window[width:, width:] = later
+                right = np.hstack([np.eye(width), -self._rows[node, :, width:] @ later])
+                window[:width] = _solve(self._rows[node, :, :width], right)
+                scaled[node * width : (node + 1) * width] = np.linalg.norm(window[:width], axis=1)
+                here = slice(starts[node], starts[node + 1])
+                of_rows[order[here]] = np.linalg.norm(rows[here] @ window, axis=1)
+                later = _triangle(window[kept].T).T
         ends = np.cumsum([rows.shape[0] * rows.shape[1] for _, rows in probes], dtype=int)
-        return scaled * self._range, np.split(of_rows, ends)[:-1]
+        return scaled * layout.range, np.split(of_rows, ends)[:-1]
 
-    def departures(self, static: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        """R⁻¹ times k vectors, for the last m times: (m, w, k) for the path and (s, k).
+    def departures(self, group: int, border: Floats, path: Floats) -> tuple[Indices, Floats]:
+        """R⁻¹ times k vectors, on a group's last m nodes and its border: where in z, and by how much.
 
-        `static` is (s, k) and `noise` (m, w, k). With standard normal entries, the results are
-        draws from the Gaussian that has covariance (RᵀR)⁻¹.
+        `border` is (n − path size, k) and `path` (m, w, k). With standard normal entries, the
+        results are draws from the Gaussian that has covariance (RᵀR)⁻¹.
         """
-        layout, width, count = self._layout, self._layout.width, static.shape[1]
-        static = self._static @ static
-        path = np.zeros((len(noise) + self._span - 1, width, count))
-        for row in reversed(range(len(noise))):
-            factor = self._rows[row - len(noise)]
-            later = np.vstack([path[row + 1 : row + self._span].reshape(-1, count), static])
-            path[row] = _solve(factor[:, :width], noise[row] - factor[:, width:] @ later)
-        scale = self._range[: layout.path_size].reshape(-1, width)[-len(noise) :, :, None]
-        return scale * path[: len(noise)], self._range[layout.path_size :, None] * static
+        layout, width, count = self._layout, self._layout.width, border.shape[1]
+        at, end = self._border_of(group), layout.nodes.last[group] + 1
+        static = self._inverse(group) @ border[at - layout.path_size]
+        moves = np.zeros((len(path) + self._span - 1, width, count))
+        for row in reversed(range(len(path))):
+            factor = self._rows[end - len(path) + row]
+            later = np.vstack([moves[row + 1 : row + self._span].reshape(-1, count), static])
+            moves[row] = _solve(factor[:, :width], path[row] - factor[:, width:] @ later)
+        at = np.r_[(end - len(path)) * width : end * width, at]
+        return at, layout.range[at, None] * np.vstack(
+            [moves[: len(path)].reshape(-1, count), static]
+        )
+
+    def _border_of(self, group: int) -> Indices:
+        """Where a group's own static unknowns are in z, and then the shared ones."""
+        layout = self._layout
+        first = layout.path_size + group * layout.own
+        return np.r_[first : first + layout.own, layout.shared_start : layout.size]
+
+    def _inverse(self, group: int) -> Floats:
+        """R⁻¹ on those."""
+        own, rows = self._layout.own, self._own_rows[group]
+        inverse = np.eye(self._border)
+        inverse[own:, own:] = self._shared
+        inverse[:own, own:] = -rows[:, own:] @ self._shared
+        inverse[:own] = _solve(rows[:, :own], inverse[:own])
+        return inverse
 
     def _nodes(self, columns: Indices) -> tuple[Indices, Indices]:
-        """Each block's first time, and each column's time after that (0 for a static unknown)."""
-        layout = self._layout
-        first = columns.min(axis=1, initial=layout.path_size - 1) // layout.width
-        after = columns // layout.width - first[:, None]
-        return first, np.where(columns < layout.path_size, after, 0)
+        """Each block's first node, and each column's node after that (0 for one in the border).
+
+        A block that lies in the border alone comes with the last node of its group, or of all.
+        """
+        layout, last = self._layout, self._layout.nodes.last
+        groups = np.clip((columns - layout.path_size) // max(layout.own, 1), 0, len(last) - 1)
+        border = np.where(columns < layout.shared_start, last[groups], last[-1])
+        nodes = np.where(columns < layout.path_size, columns // layout.width, border)
+        first = nodes.min(axis=1, initial=last[-1])
+        return first, np.where(columns < layout.path_size, nodes - first[:, None], 0)
 
     def _pack(self, blocks: Sequence[Rows]) -> tuple[Floats, Indices, Indices]:
-        """Rows in window coordinates, sorted by time; where each time starts; their old places."""
-        layout = self._layout
-        window = self._band + layout.size - layout.path_size
-        packed, times = [np.zeros((0, window))], [np.zeros(0, dtype=np.intp)]
+        """Rows in window coordinates, sorted by node; where each node starts; their old places."""
+        layout, window = self._layout, self._band + self._border
+        packed, nodes = [np.zeros((0, window))], [np.zeros(0, dtype=np.intp)]
         for columns, jacobian in blocks:
             first, after = self._nodes(columns)
+            own = (columns - layout.path_size) % max(layout.own, 1)
+            border = np.where(
+                columns < layout.shared_start, own, columns - layout.size + self._border
+            )
             places = np.where(
                 columns < layout.path_size,
                 after * layout.width + columns % layout.width,
-                columns - layout.path_size + self._band,
+                border + self._band,
             )
-            dense = np.zeros((*jacobian.shape[:2], window))
-            np.put_along_axis(dense, places[:, None], jacobian * self._range[columns][:, None], 2)
-            packed.append(dense.reshape(-1, window))
-            times.append(np.repeat(first, jacobian.shape[1]))
-        order = np.argsort(np.concatenate(times), kind="stable")
-        starts = np.searchsorted(np.concatenate(times)[order], np.arange(layout.times + 1))
+            count = jacobian.shape[0] * jacobian.shape[1]
+            places = places[:, None] + window * np.arange(count).reshape(*jacobian.shape[:2], 1)
+            scaled = jacobian * layout.range[columns][:, None]
+            packed.append(
+                summed(places.ravel(), scaled.ravel(), count * window).reshape(-1, window)
+            )
+            nodes.append(np.repeat(first, jacobian.shape[1]))
+        order = np.argsort(np.concatenate(nodes), kind="stable")
+        starts = np.searchsorted(np.concatenate(nodes)[order], np.arange(layout.nodes.count + 1))
         return np.concatenate(packed)[order], starts, order
 
 

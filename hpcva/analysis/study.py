@@ -52,6 +52,7 @@ def summarize_study(store: Store) -> dict[str, Any]:
         "quick": study.flag("quick"),
         "precision": precision,
         "failures": store.causes,
+        "cautions": store.attrs.get("cautions", []),
         "designs": designs,
         "ranking": [
             entry["design"] for entry in sorted(designs, key=lambda d: _rank(d, precision))

@@ -1,12 +1,12 @@
 """Load or build an experiment, and run it."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from hpcva.api.frames import as_frame
 from hpcva.api.result import Result
 from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import Plan, note_fallbacks, plan
@@ -15,9 +15,12 @@ from hpcva.files import nameable
 from hpcva.formats.toml.document import override, parse_key, read_document
 from hpcva.formats.toml.section import Origin
 from hpcva.launch.dispatcher import Dispatcher, run_job
+from hpcva.libraries.environment import launched_rank
 
 if TYPE_CHECKING:
     import pandas
+
+log = logging.getLogger(__name__)
 
 
 class Experiment:
@@ -25,6 +28,9 @@ class Experiment:
 
     def __init__(self, planned: Plan) -> None:
         self._plan = planned
+        if not launched_rank():  # every rank of a script loads it
+            for caution in planned.campaign.schema.attrs["cautions"]:
+                log.warning("%s: %s", self.name, caution)
 
     @property
     def name(self) -> str:
@@ -38,18 +44,8 @@ class Experiment:
 
     @property
     def data(self) -> "pandas.DataFrame":
-        """The measured or simulated series and the inputs, with the time first."""
-        import pandas
-
-        inputs = self._plan.problems[0]
-        setup, observed, grid = inputs.setup, inputs.data.observed, inputs.setup.grid
-        times = np.round(grid.times, 12) if grid.origin is None else grid.to_dates(grid.times)
-        frame = pandas.DataFrame(
-            {"t" if grid.origin is None else "date": times}
-            | dict(zip([m.column for m in setup.measurements], observed.T, strict=True))
-            | dict(zip(setup.model.inputs, inputs.data.inputs[::2].T, strict=True))
-        )
-        return frame[frame.iloc[:, 1:].notna().any(axis=1)].reset_index(drop=True)
+        """The measured or simulated series and the inputs, after the time and any group."""
+        return as_frame(self._plan.designs[0])
 
     def __repr__(self) -> str:
         return f"<hpcva.Experiment {self.name!r}>"
@@ -115,5 +111,9 @@ def run_on(
             "Run them with different --out folders."
         )
     note_fallbacks(list(plans.values()), dispatcher.size)
-    execute(dispatcher, {path: planned.campaign for path, planned in plans.items()}, overwrite)
+    execute(
+        dispatcher,
+        {path: planned.campaign_for(path, overwrite) for path, planned in plans.items()},
+        overwrite,
+    )
     return list(plans)

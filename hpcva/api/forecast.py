@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from hpcva.analysis.forecast import Moment, forecast, read_request
-from hpcva.analysis.summary import Estimate
+from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.forecast import forecast
 from hpcva.files import write_file
+from hpcva.formats.toml.forecast import Scale, read_horizon, read_scenario
 from hpcva.report import style
 from hpcva.report.forecasts import fan_chart, hubverse
 from hpcva.report.table import as_csv
@@ -31,21 +32,28 @@ class Forecast:
         self,
         store: Store,
         horizon: float,
-        scale: Mapping[str, float | tuple[float, Moment]],
+        scale: Scale,
         capacity: Mapping[str, float],
     ) -> None:
         paths = Paths(store)
-        steps, scalings = read_request(paths.setup, str(store.path), horizon, scale)
+        problem, source = paths.problem, str(store.path)
+        ahead, scalings = (
+            read_horizon(problem, source, horizon),
+            read_scenario(problem, source, scale),
+        )
         scenario = [
-            f"{s.name} × {s.factor:g} from {paths.setup.grid.label(s.time)}" for s in scalings
+            f"{label} × {s.factor:g} from {problem.timeline.label(s.time)}"
+            for label, s in zip(scale, scalings, strict=True)
         ]
         self._title = ", ".join([f"{store.name}: forecast", *scenario])
         self._estimate = Estimate(paths)
-        self._futures = forecast(self._estimate.laplace, steps, scalings)
+        self._futures = forecast(self._estimate.laplace, ahead, scalings)
         for caution in of_forecast(self._estimate, self._futures):
             log.warning("%s: %s", store.path, caution)
         self.capacities: dict[str, dict[str, Any]] = {
-            target: self._futures.passing(target, level) for target, level in capacity.items()
+            label: passing
+            for target, level in capacity.items()
+            for label, passing in self._futures.passing(target, level).items()
         }
         """For each capacity, its `probability`, and the likely `date` with a 90% `interval`."""
 
@@ -54,11 +62,11 @@ class Forecast:
         """In the hubverse layout."""
         import pandas
 
-        table = hubverse(self._futures)
+        table = hubverse(self._estimate.problem, self._futures)
         return pandas.DataFrame(table.rows, columns=table.header)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        write_file(Path(path), as_csv(hubverse(self._futures)))
+        write_file(Path(path), as_csv(hubverse(self._estimate.problem, self._futures)))
 
     def figure(self) -> Figure:
         """A fan chart."""

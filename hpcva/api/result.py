@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcva.analysis.forecast import Moment
+from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.profile import profile_path
-from hpcva.analysis.summary import Estimate
 from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import plan_profiles
+from hpcva.formats.toml.forecast import Scale
 from hpcva.launch.dispatcher import Dispatcher, run_job
 from hpcva.store.paths import Paths
 from hpcva.store.reader import open_store
@@ -49,7 +49,8 @@ class Result:
     def bands(self, *, beta: int | None = None) -> "xarray.Dataset":
         """The `estimate`, `sd`, `lower` and `upper` (95%) of each quantity at each time.
 
-        The quantities are the states, the time-varying unknowns and the definitions.
+        The quantities are the states, the time-varying unknowns and the definitions. With groups,
+        `.sel(group=label)` picks one.
         """
         import xarray
 
@@ -57,11 +58,12 @@ class Result:
 
         store = open_store(self.path)
         bands = Estimate(Paths(store), beta).laplace.bands
+        times = as_dataset(store)["time"]
         variables = {
-            part: (("quantity", "time"), [getattr(band, part) for band in bands.values()])
+            part: (("quantity", *times.dims), [getattr(band, part) for band in bands.values()])
             for part in ("estimate", "sd", "lower", "upper")
         }
-        return xarray.Dataset(variables, {"quantity": list(bands), "time": as_dataset(store).time})
+        return xarray.Dataset(variables, times.coords).assign_coords(quantity=list(bands))
 
     def figures(self, *, beta: int | None = None) -> dict[str, "Figure"]:
         return self._chapter(beta).figures()
@@ -76,7 +78,7 @@ class Result:
         self,
         horizon: float,
         *,
-        scale: Mapping[str, float | tuple[float, Moment]] | None = None,
+        scale: Scale | None = None,
         capacity: Mapping[str, float] | None = None,
     ) -> "Forecast":
         """Run forward from the estimate.

@@ -7,59 +7,61 @@ from functools import partial
 import numpy as np
 
 from hpcva.analysis.forecast import LEVELS, forecast
-from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
+from hpcva.campaigns.campaign import Index, Parcel, Results, Work, each_missing, searched
 from hpcva.errors import HpcvaError
-from hpcva.formats.toml.backtest import known_at, read_backtest
+from hpcva.formats.toml.document import to_text
+from hpcva.formats.toml.forecast import read_backtest
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.problem.forecast import Horizon
 from hpcva.search.anneal import Search
+from hpcva.search.scales import with_scales
 from hpcva.solvers.protocol import Status, Tick
-from hpcva.store.paths import schema_of_paths
+from hpcva.store.problems import problem_arrays
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Field, outcome
+from hpcva.store.schema import OUTCOME, Field, Schema, outcome
 
 
 class BacktestCampaign:
     pending = staticmethod(each_missing)
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self._plan = read_backtest(inputs.document, inputs.setup, inputs.data.observed)
-        whole, grid = schema_of_paths(inputs), inputs.setup.grid
-        self.schema = replace(
-            whole,
+        self._problem = problem = inputs.problem
+        self._plan = plan = read_backtest(inputs.document, problem)
+        coords, constants, times = problem_arrays(inputs)
+        self.schema = Schema(
             kind="backtest",
+            name=inputs.name,
+            input=to_text(inputs.document),
             index=("origin",),
-            coords={
-                name: whole.coords[name] for name in ("time", "half_time", "measurement", "input")
-            }
+            coords=coords
             | {
-                "origin": grid.times[self._plan.origins],
-                "target": np.array(self._plan.targets),
-                "horizon": grid.step * np.arange(1, self._plan.horizon + 1),
+                "origin": problem.timeline.grid[plan.origins],
+                "target": np.array(plan.targets),
+                "horizon": plan.horizon.ahead,
                 "level": LEVELS,
             },
             fields={"quantiles": Field(("target", "horizon", "level")), **OUTCOME},
-            constants={
-                name: whole.constants[name] for name in ("data", "data_sigma", "input_data")
-            },
-            times=(*whole.times, "origin"),
+            constants=constants,
+            attrs={"solver": problem.ladder.solver, "cautions": inputs.cautions},
+            times=(*times, "origin"),
+            origin=problem.timeline.origin,
         )
 
     def work(self, store: Store, first: Index) -> Work:
-        problem = Problem.of(*known_at(self._inputs, self._plan.origins[first[0]]))
+        known = with_scales(self._problem.until(float(self.schema.coords["origin"][first[0]])))
         so_far = store.checkpoint(first)
-        return partial(_forecast, problem, so_far, self._plan.horizon, self._plan.targets)
+        return partial(_forecast, Parcel.of(known), so_far, self._plan.horizon, self._plan.targets)
 
 
 def _forecast(
-    problem: Problem, so_far: Search, steps: int, targets: Sequence[str], tick: Tick
+    parcel: Parcel, so_far: Search, horizon: Horizon, targets: Sequence[str], tick: Tick
 ) -> Results:
-    rung = yield from searched(problem.annealer, tick, so_far)
-    quantiles = np.full((len(targets), steps, len(LEVELS)), np.nan)
+    rung = yield from searched(parcel.annealer, tick, so_far)
+    quantiles = np.full((len(targets), horizon.steps, len(LEVELS)), np.nan)
     if rung.status is not Status.FAILED:
-        laplace = problem.laplace(rung)
+        laplace = parcel.laplace(rung)
         try:
-            futures = forecast(laplace, steps)
+            futures = forecast(laplace, horizon)
             quantiles = np.array([futures.quantiles(target) for target in targets])
         except HpcvaError as error:
             rung = replace(rung, status=Status.FAILED, cause=str(error))

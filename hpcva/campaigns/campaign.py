@@ -10,11 +10,8 @@ import numpy as np
 
 from hpcva.analysis.laplace import Laplace
 from hpcva.arrays import Floats, Mask
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.document import from_text, to_text
-from hpcva.formats.toml.section import Section
-from hpcva.formats.toml.setup import Setup, read_setup
 from hpcva.launch.tasks import Checkpoint
+from hpcva.problem.problem import Problem
 from hpcva.search.anneal import Annealer, Rung, Search
 from hpcva.solvers.protocol import Tick
 from hpcva.store.reader import Store
@@ -51,38 +48,33 @@ def searched(
 
 
 @dataclass(frozen=True)
-class Problem:
-    """All that the estimator gets, in a form that is cheap to send and to recognise again."""
+class Parcel:
+    """A problem in a form that is cheap to send and to recognise again."""
 
-    text: str
-    pickled_data: bytes
+    pickled: bytes
 
     @classmethod
-    def of(cls, document: Section, data: Data) -> Self:
-        return cls(to_text(document, without=("twin", "study")), pickle.dumps(data))
+    def of(cls, problem: Problem) -> Self:
+        return cls(pickle.dumps(problem))
 
     @property
-    def setup(self) -> Setup:
-        return _setup(self.text)
-
-    @property
-    def data(self) -> Data:
-        return pickle.loads(self.pickled_data)
+    def problem(self) -> Problem:
+        return _unpacked(self)
 
     @property
     def annealer(self) -> Annealer:
         return _annealer(self)
 
     def laplace(self, rung: Rung) -> Laplace:
-        ladder = self.setup.ladder
-        return Laplace(self.setup, self.data, rung.z, ladder.stiffness(ladder.betas[rung.index]))
-
-
-@lru_cache(maxsize=4)
-def _setup(text: str) -> Setup:
-    return read_setup(from_text(text, "the task"))
+        ladder = self.problem.ladder
+        return Laplace(self.problem, rung.z, ladder.stiffness(ladder.betas[rung.index]))
 
 
 @lru_cache(maxsize=1)
-def _annealer(problem: Problem) -> Annealer:
-    return Annealer(problem.setup, problem.data)
+def _unpacked(parcel: Parcel) -> Problem:
+    return pickle.loads(parcel.pickled)
+
+
+@lru_cache(maxsize=1)
+def _annealer(parcel: Parcel) -> Annealer:
+    return Annealer(parcel.problem)

@@ -9,6 +9,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from hpcva.action.action import Action
 from hpcva.analysis.forecast import DRAWS
 from hpcva.campaigns.planning import Plan
@@ -38,7 +40,7 @@ class _Counts:
 def memory_needed(plan: Plan) -> float:
     """Bytes, for rank 0. The other ranks need a little less."""
     loaded, inputs, schema = _resident(), largest(plan), plan.campaign.schema
-    counts, ladder = _count(inputs), inputs.setup.ladder
+    counts, ladder = _count(inputs), inputs.problem.ladder
     blocks = counts.blocks * (3 if ladder.exact_hessian else 1)
     if ladder.solver == "ipopt":
         kept = 4 * counts.entries + 3 * counts.distinct
@@ -54,21 +56,31 @@ def memory_needed(plan: Plan) -> float:
 
 
 def largest(plan: Plan) -> Inputs:
-    return max(plan.problems, key=lambda p: (p.setup.hessian_size, len(p.setup.measurements)))
+    def size(design: Inputs) -> tuple[float, int]:
+        problem, rows = design.problem, design.problem.observations
+        longest = np.ptp(
+            [problem.point_at(rows.group, t) for t in (rows.since, rows.time)], axis=0
+        ).max()
+        return len(problem.times) * len(problem.model.dynamic) ** 2 * max(3, longest + 1), len(rows)
+
+    return max(plan.designs, key=size)
 
 
 def _count(inputs: Inputs) -> _Counts:
-    action = Action(inputs.setup, inputs.data)
-    layout, static = action.layout, len(inputs.setup.static)
+    action = Action(inputs.problem)
+    layout, static = (
+        action.layout,
+        action.layout.own + action.layout.size - action.layout.shared_start,
+    )
     residuals = jacobian = blocks = entries = distinct = 0
     span = 1
     for term, kept in zip(action.terms, action.kept, strict=True):
         (count, columns), rows = term.columns.shape, len(term.pattern)
-        along = term.columns[0][term.columns[0] < layout.path_size] // layout.width
-        times = int(along[-1] - along[0]) + 1 if len(along) else 1
+        along = term.columns[:, term.columns[0] < layout.path_size] // layout.width
+        times = int(np.ptp(along, axis=1).max()) + 1 if along.size else 1
         residuals, jacobian = residuals + count * rows, jacobian + count * rows * columns
         blocks, entries = max(blocks, count * columns**2), entries + count * len(kept)
-        distinct += len(kept) * min(count, 2 * layout.times // times)  # blocks overlap
+        distinct += len(kept) * min(count, 2 * layout.nodes.count // times)  # blocks overlap
         span = max(span, times)
     window = span * layout.width + static
     fill = layout.size * (2 * layout.width + static)
@@ -78,14 +90,15 @@ def _count(inputs: Inputs) -> _Counts:
 
 def _analysis(inputs: Inputs, schema: Schema, counts: _Counts) -> int:
     """A study's or a backtest's task goes on to the uncertainty, and a backtest's to a forecast."""
-    setup, model = inputs.setup, inputs.setup.model
-    rows = counts.residuals + setup.grid.count * len(model.definitions)
+    problem, model = inputs.problem, inputs.problem.model
+    rows = counts.residuals + len(problem.times) * len(model.definitions)
     factors = 3 * counts.unknowns * counts.window + 6 * counts.window**2
     needed = factors + 2 * counts.jacobian + 3 * rows * counts.window
     if schema.kind == "backtest":
-        steps, period = len(schema.coords["horizon"]), max(m.period for m in setup.measurements)
-        names = len(model.dynamic) + len(model.static) + len(model.definitions) + len(model.knowns)
+        steps, period = len(schema.coords["horizon"]), counts.window // len(model.dynamic)
+        names = len(model.states) + len(model.drivers) + len(model.definitions)
         futures = 3 * (steps + period + 3) * names + 2 * steps * period
+        futures += steps * names * (len(problem.groups) - 1) // 2
         needed += 2 * DRAWS * (futures + len(model.states) * (3 * len(model.states) + 30))
     return needed
 

@@ -1,12 +1,13 @@
 """An anneal: one task for each path, with one result for each rung."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hpcva.arrays import Mask
-from hpcva.campaigns.campaign import Index, Problem, Results, Work
+from hpcva.campaigns.campaign import Index, Parcel, Results, Work
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.search.anneal import MEMORY, Rung
 from hpcva.solvers.protocol import Tick
@@ -16,8 +17,8 @@ from hpcva.store.reader import Store
 
 class PathsCampaign:
     def __init__(self, inputs: Inputs) -> None:
-        self.schema, self._document = schema_of_paths(inputs), inputs.document
-        self._found: tuple[Paths, Problem] | None = None  # in the store last asked about
+        self.schema, self._ladder = schema_of_paths(inputs), inputs.problem.ladder
+        self._found: tuple[Paths, Parcel] | None = None  # in the store last asked about
 
     def pending(self, done: Mask) -> dict[Index, int]:
         lacking = {path: np.flatnonzero(~rungs) for path, rungs in enumerate(done)}
@@ -26,18 +27,18 @@ class PathsCampaign:
     def work(self, store: Store, first: Index) -> Work:
         if self._found is None or self._found[0].store is not store:
             paths = Paths(store)
-            self._found = paths, Problem.of(self._document, paths.data)
-        (paths, problem), (path, begin) = self._found, first
+            self._found = paths, Parcel.of(replace(paths.problem, ladder=self._ladder))
+        (paths, parcel), (path, begin) = self._found, first
         end = int(np.flatnonzero(~store.done[path, : len(self.schema.coords["beta"])])[-1]) + 1
         stored = paths.rungs(path, range(max(begin - MEMORY, 0), end))
-        return partial(_climb, problem, path, range(begin, end), stored)
+        return partial(_climb, parcel, path, range(begin, end), stored)
 
 
 def _climb(
-    problem: Problem, path: int, indices: range, stored: Mapping[int, Rung], tick: Tick
+    parcel: Parcel, path: int, indices: range, stored: Mapping[int, Rung], tick: Tick
 ) -> Results:
     """Rungs may be `stored` among those to do, if a damaged store has lost others."""
-    annealer = problem.annealer
+    annealer = parcel.annealer
     start, recent = annealer.start(path), [rung for i, rung in stored.items() if i < indices.start]
     for index in indices:
         rung = stored.get(index) or next(annealer.climb(start, tick, recent))

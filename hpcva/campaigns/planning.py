@@ -1,8 +1,10 @@
 """From an input's document to the campaign that it describes."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpcva.campaigns.backtest import BacktestCampaign
@@ -13,12 +15,14 @@ from hpcva.campaigns.study import StudyCampaign
 from hpcva.errors import HpcvaError
 from hpcva.formats.toml.document import override
 from hpcva.formats.toml.inputs import Inputs, read_inputs
-from hpcva.formats.toml.ladder import SOLVERS
 from hpcva.formats.toml.section import Section
 from hpcva.libraries.environment import among_ranks
 from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_hazard, ipopt_missing
 from hpcva.libraries.mpi import mpi_missing
-from hpcva.store.paths import Paths, guess_from_store
+from hpcva.problem.ladder import SOLVERS
+from hpcva.store.compare import changed_input
+from hpcva.store.contents import attributes, is_store
+from hpcva.store.paths import Paths, best_of_store
 from hpcva.store.reader import Store
 
 if TYPE_CHECKING:
@@ -30,26 +34,39 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Plan:
     campaign: Campaign
-    problems: list[Inputs]  # one, or each design of a study
+    designs: list[Inputs]  # one, or each of a study's
     fell_back: bool  # to the banded solver, for want of Ipopt
+    again: Callable[..., "Plan"]  # plans it anew
+
+    def campaign_for(self, store: Path, overwrite: bool) -> Campaign:
+        """A store of format 1 goes on by the rules that it began with."""
+        if overwrite or not is_store(store):
+            return self.campaign
+        began, schema = attributes(store), self.campaign.schema
+        if began["format_version"] > 1 or changed_input(began["input"], schema.input, schema.kind):
+            return self.campaign
+        return self.again(format_1=True).campaign
 
 
-def plan(name: str, document: Section, frame: "pandas.DataFrame | None" = None) -> Plan:
+def plan(
+    name: str, document: Section, frame: "pandas.DataFrame | None" = None, format_1: bool = False
+) -> Plan:
     """Read and validate everything, so that no task can meet bad input."""
 
     def read(document: Section) -> Inputs:
-        return read_inputs(name, with_solver(document), frame, guess_from_store)
+        return read_inputs(name, with_solver(document), frame, best_of_store, format_1)
 
+    again = partial(plan, name, document, frame)
     fell_back = "solver" not in document.table("anneal") and ipopt_missing() is not None
     if "study" in document and "backtest" in document:
         raise document.error("backtest", "an input is a study or a backtest. Remove one.")
     if "study" in document:
-        name += "_quick" * document.table("study").flag("quick")  # so that both can be kept
-        study = StudyCampaign(name, with_solver(document), read)
-        return Plan(study, study.designs, fell_back)
+        quick = "_quick" * document.table("study").flag("quick")  # so that both can be kept
+        study = StudyCampaign(name + quick, with_solver(document), read)
+        return Plan(study, study.designs, fell_back, again)
     inputs = read(document)
     campaign = BacktestCampaign(inputs) if "backtest" in document else PathsCampaign(inputs)
-    return Plan(campaign, [inputs], fell_back)
+    return Plan(campaign, [inputs], fell_back, again)
 
 
 def plan_profiles(store: Store, unknowns: Sequence[str]) -> Campaign:

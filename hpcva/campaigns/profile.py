@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
+from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.profile import profile_values
-from hpcva.analysis.summary import Estimate
 from hpcva.arrays import Mask
-from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
+from hpcva.campaigns.campaign import Index, Parcel, Results, Work, each_missing, searched
 from hpcva.errors import InputError, suggest
 from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.section import Section
@@ -25,16 +26,25 @@ class ProfileCampaign:
     def __init__(self, paths: Paths, document: Section, names: Sequence[str]) -> None:
         """`document` is the store's own, with a solver that is installed here."""
         estimate = Estimate(paths)
-        self._names = [unknown.name for unknown in paths.setup.static if unknown.width]
-        self._wanted = names or self._names
-        if not self._wanted:
+        labels, free = paths.problem.static_labels, paths.layout.free[paths.layout.static]
+        self._names = list(compress(labels, free))
+        if not self._names:
             raise InputError(
                 f"{paths.store.path}: it has no static unknown that is free to profile."
             )
-        for name in set(names) - set(self._names):
-            hint = suggest(name, self._names)
-            raise InputError(f"{paths.store.path}: {name!r} is not a free static unknown. {hint}")
-        self._optimum, self._problem = estimate.rung, Problem.of(document, paths.data)
+        self._wanted = [] if names else self._names
+        for name in names:  # a name without a label stands for every group's
+            if not (found := [n for n in self._names if name in (n, labels[n][0].name)]):
+                hint = suggest(name, self._names)
+                raise InputError(
+                    f"{paths.store.path}: {name!r} is not a free static unknown. {hint}"
+                )
+            self._wanted += found
+        ladder = replace(paths.problem.ladder, solver=document.table("anneal").text("solver"))
+        self._optimum, self._parcel = (
+            estimate.rung,
+            Parcel.of(replace(paths.problem, ladder=ladder)),
+        )
         self._values = np.array([profile_values(estimate.laplace, n) for n in self._names])
         self.schema = Schema(
             kind="profile",
@@ -52,18 +62,16 @@ class ProfileCampaign:
 
     def work(self, store: Store, first: Index) -> Work:
         name, value = self._names[first[0]], float(self._values[first])
-        return partial(_held, self._problem, store.checkpoint(first), self._optimum, name, value)
+        return partial(_held, self._parcel, store.checkpoint(first), self._optimum, name, value)
 
 
 def _held(
-    problem: Problem, so_far: Search, optimum: Rung, name: str, value: float, tick: Tick
+    parcel: Parcel, so_far: Search, optimum: Rung, name: str, value: float, tick: Tick
 ) -> Results:
     """The lower of a short climb from the optimum, and a whole one that can reach another basin."""
-    setup, ladder = problem.setup, problem.setup.ladder
-    static = [replace(u, bounds=(value, value)) if u.name == name else u for u in setup.static]
-    step = ladder.betas.step
-    ladder = replace(ladder, betas=range(0, optimum.index * step + 1, step))
-    annealer = Annealer(replace(setup, static=tuple(static), ladder=ladder), problem.data)
+    problem, step = parcel.problem, parcel.problem.ladder.betas.step
+    ladder = replace(problem.ladder, betas=range(0, optimum.index * step + 1, step))
+    annealer = Annealer(replace(problem, pinned={**problem.pinned, name: value}, ladder=ladder))
     start = annealer.action.layout.inside(optimum.z, 1e-9)
     if so_far.best is None:
         so_far = Search(best=annealer.settle(start, optimum.index, tick))

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from hpcva.action.layout import Layout
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.analysis.study import OF_QUANTITY, OF_STATIC
 from hpcva.arrays import Floats
-from hpcva.campaigns.campaign import Index, Problem, Results, Work, each_missing, searched
+from hpcva.campaigns.campaign import Index, Parcel, Results, Work, each_missing, searched
 from hpcva.errors import suggest
 from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.inputs import Inputs
@@ -17,6 +18,7 @@ from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.study import read_study
 from hpcva.search.anneal import Rung, Search
 from hpcva.solvers.protocol import Status, Tick
+from hpcva.store.problems import gridded
 from hpcva.store.reader import Store
 from hpcva.store.schema import OUTCOME, Field, Schema, outcome
 
@@ -31,8 +33,8 @@ class StudyCampaign:
         if measured and (study.quick or study.replicates > 1):
             key = "quick" if study.quick else "replicates"
             raise section.error(key, "needs a [twin] to simulate. With measured data, remove it.")
-        models = [design.setup.model for design in self.designs]
-        self._static = list(dict.fromkeys(name for model in models for name in model.static))
+        models = [design.problem.model for design in self.designs]
+        self._static = list(dict.fromkeys(n for d in self.designs for n in d.problem.static_labels))
         self._quantities = list(
             dict.fromkeys(n for m in models for n in (*m.dynamic, *m.definitions))
         )
@@ -44,7 +46,7 @@ class StudyCampaign:
         described = {
             "design_setting": [design.setting for design in study.designs],
             "design_measured": [
-                "\n".join(m.name for m in d.setup.measurements) for d in self.designs
+                "\n".join(m.name for m in d.problem.measurements) for d in self.designs
             ],
             "design_input": [to_text(design.document) for design in self.designs],
             "data_checksum": [_checksum(design) for design in self.designs],
@@ -64,25 +66,32 @@ class StudyCampaign:
             | dict.fromkeys(OF_STATIC, Field(("static",)))
             | dict.fromkeys(OF_QUANTITY, Field(("quantity",))),
             constants={key: (("design",), np.array(values)) for key, values in described.items()},
-            attrs={"solver": self.designs[0].setup.ladder.solver},
+            attrs={
+                "solver": self.designs[0].problem.ladder.solver,
+                "cautions": list(dict.fromkeys(c for d in self.designs for c in d.cautions)),
+            },
         )
 
     def work(self, store: Store, first: Index) -> Work:
-        design = self.designs[first[0]]
-        data, truth = design.replicate(first[1])
-        vector = None if truth is None else truth.vector
-        problem, so_far = Problem.of(design.document, data), store.checkpoint(first)
-        return partial(_trial, problem, so_far, vector, self._quick, self._static, self._quantities)
+        problem, truth = self.designs[first[0]].replicate(first[1])
+        parcel, so_far = Parcel.of(problem), store.checkpoint(first)
+        return partial(_trial, parcel, so_far, truth, self._quick, self._static, self._quantities)
 
 
 def _checksum(design: Inputs) -> int:
     """Of the numbers that came from files. A twin's data follow from its input."""
-    arrays = vars(design.data).values() if design.twin is None else [design.data.guess]
+    problem, layout = design.problem, Layout(design.problem)
+    arrays = [
+        np.full(layout.size, np.nan) if problem.guess is None else layout.vector(problem.guess)
+    ]
+    if design.twin is None:
+        rows = () if design.format_1 else vars(problem.observations).values()
+        arrays = [*gridded(design), *arrays, *rows]
     return zlib.crc32(b"".join(values.tobytes() for values in arrays))
 
 
 def _trial(
-    problem: Problem,
+    parcel: Parcel,
     so_far: Search,
     truth: Floats | None,
     quick: bool,
@@ -91,26 +100,29 @@ def _trial(
     tick: Tick,
 ) -> Results:
     """Estimate and then score; or if `quick`, only ask how sharp the action is at the truth."""
-    setup, ladder = problem.setup, problem.setup.ladder
+    problem, ladder = parcel.problem, parcel.problem.ladder
     if quick and truth is not None:
         rung = Rung(len(ladder.betas) - 1, truth, Status.NOT_RUN)
     else:
-        rung = yield from searched(problem.annealer, tick, so_far)
+        rung = yield from searched(parcel.annealer, tick, so_far)
     scores = {name: np.full(len(static), np.nan) for name in OF_STATIC}
     scores |= {name: np.full(len(quantities), np.nan) for name in OF_QUANTITY}
     if rung.status is not Status.FAILED:
-        laplace = problem.laplace(rung)
-        whole, last = laplace.unknowns, slice(laplace.layout.path_size, None)
-        vectors = {"sd": whole.sd, "identifiable": laplace.determined, "truth": truth}
-        if not quick:
-            vectors |= {"estimate": whole.estimate, "lower": whole.lower, "upper": whole.upper}
-        for key, vector in vectors.items():
-            if vector is not None:
-                scores[key][[static.index(name) for name in setup.model.static]] = vector[last]
+        laplace = parcel.laplace(rung)
+        at = laplace.layout.static
+        whole = laplace.unknowns[at]
+        found = {"identifiable": laplace.determined[at] * 1.0}
+        found |= {"sd": whole.sd} if quick else vars(whole)
+        if truth is not None:
+            found["truth"] = laplace.layout.values(truth).static
+        for key, values in found.items():
+            scores[key][[static.index(label) for label in problem.static_labels]] = values
         tick()
         if truth is not None and not quick:
             for name, values in laplace.quantities(truth).items():
-                band, at = laplace.bands[name], quantities.index(name)
-                if (error := relative_error(band.estimate, values)) is not None:
-                    scores["error"][at], scores["coverage"][at] = error, coverage(band, values)
+                band, column = laplace.bands[name], quantities.index(name)
+                errors = [relative_error(band.estimate[own], values[own]) for own in problem.points]
+                if errors := [error for error in errors if error is not None]:
+                    scores["error"][column] = max(errors)  # in the worst group
+                    scores["coverage"][column] = coverage(band, values)
     yield {**outcome(rung), **scores}

@@ -1,11 +1,9 @@
 """Validate inputs and their data, and say what running them takes. Needs no MPI."""
 
 import argparse
+from itertools import pairwise
 
-import numpy as np
-
-from hpcva.campaigns.memory import largest, memory_needed
-from hpcva.campaigns.planning import Plan
+from hpcva.api.needs import Needs, needs_of
 from hpcva.cli.options import add_inputs, load_inputs
 
 
@@ -14,33 +12,35 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> None:
-    plans = [experiment._plan for experiment in load_inputs(options)]
-    for path, plan in zip(options.inputs, plans, strict=True):
-        print(f"{path}: a valid {plan.campaign.schema.kind}")
-        for topic, fact in _facts(plan).items():
+    every = list(map(needs_of, load_inputs(options)))
+    for path, needs in zip(options.inputs, every, strict=True):
+        print(f"{path}: a valid {needs.kind}")
+        for topic, fact in _facts(needs).items():
             print(f"  {topic:9}{fact}")
-    if len(plans) > 1:
-        print(f"Together they can use {sum(map(_tasks, plans)):,} ranks.")
+    if len(every) > 1:
+        print(f"Together they can use {sum(needs.tasks for needs in every):,} ranks.")
 
 
-def _facts(plan: Plan) -> dict[str, str]:
-    inputs = largest(plan)
-    setup, ladder, count = inputs.setup, inputs.setup.ladder, len(plan.problems)
-    values = np.isfinite(inputs.data.observed).sum()
-    return ({"designs": f"{count}, of which this is the largest"} if count > 1 else {}) | {
-        "size": f"{setup.size:,} unknowns: {len(setup.states)} states and {len(setup.varying)} "
-        f"time-varying at {setup.grid.count:,} times, and {len(setup.static)} static",
-        "data": f"{values:,} values in {len(setup.measurements)} series",
+def _facts(needs: Needs) -> dict[str, str]:
+    problem, model, ladder = needs.problem, needs.problem.model, needs.problem.ladder
+    labels, events = [g.label for g in problem.groups], sum(len(g.events) for g in problem.groups)
+    steps = [after - before for g in problem.groups for before, after in pairwise(g.times)]
+    lengths = " to ".join(dict.fromkeys(f"{length:.3g}" for length in (min(steps), max(steps))))
+    facts = {
+        "designs": needs.designs > 1 and f"{needs.designs}, of which this is the largest",
+        "groups": problem.grouped
+        and f"{len(labels)}: {', '.join(labels[:8])}{', ...' * (len(labels) > 8)}",
+        "size": f"{needs.unknowns:,} unknowns: {len(model.states)} states and {len(model.varying)} "
+        f"time-varying at {len(problem.times):,} times, and {len(problem.static_labels)} static",
+        "mesh": f"steps of {lengths}"
+        + f", with {events:,} event{'s' * (events > 1)}" * bool(events),
+        "data": f"{len(problem.observations):,} values in {len(problem.measurements)} series",
         "ladder": f"{ladder.paths} paths of {len(ladder.betas)} rungs, solved by {ladder.solver}",
-        "ranks": f"up to {_tasks(plan):,} are useful",
-        "memory": f"about {_bytes(memory_needed(plan))} a rank",
-        "disk": f"about {_bytes(plan.campaign.schema.disk_bytes)}",
+        "ranks": f"up to {needs.tasks:,} are useful",
+        "memory": f"about {_bytes(needs.memory)} a rank",
+        "disk": f"about {_bytes(needs.disk)}",
     }
-
-
-def _tasks(plan: Plan) -> int:
-    schema = plan.campaign.schema
-    return len(plan.campaign.pending(np.zeros(schema.shape(schema.index), dtype=bool)))
+    return {topic: fact for topic, fact in facts.items() if fact}
 
 
 def _bytes(count: float) -> str:

@@ -130,7 +130,7 @@ def _wrong_answer(solver: str, tick: Tick) -> str | None:
     """Estimate the rate of an exponential decay, and say what is wrong with the estimate."""
     keys = _DECAY | {"anneal": {"beta_max": 25, "paths": 1, "solver": solver}}
     inputs = read_inputs("doctor", read_document(keys))
-    rung = Annealer(inputs.setup, inputs.data).best(tick)
+    rung = Annealer(inputs.problem).best(tick)
     if rung.status is Status.FAILED:
         return f"failed with {rung.cause}"
     if not abs(rung.z[-1] - _RATE) < _TOLERANCE:

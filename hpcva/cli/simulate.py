@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from hpcva.api.needs import is_twin
 from hpcva.cli.options import add_inputs, add_overwrite, load_inputs
 from hpcva.cli.streams import print_file
 from hpcva.errors import InputError
@@ -18,12 +19,13 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(options: argparse.Namespace) -> None:
     (experiment,) = load_inputs(options)
-    if experiment._plan.problems[0].twin is None:
+    if not is_twin(experiment):
         raise InputError(
             f"{options.inputs[0]}: there is no [twin] to simulate. Add one for [data]."
         )
     frame = experiment.data
-    frame = frame.astype(dict.fromkeys(frame.select_dtypes("datetime"), str))
+    for name in frame.select_dtypes("datetime"):  # a steady state has no date
+        frame[name] = frame[name].astype(str).where(frame[name].notna(), "inf")
     cells = frame.astype(object).where(frame.notna(), None)
     text = as_csv(Table("", list(frame.columns), cells.to_numpy().tolist()))
     if options.out:

@@ -1,4 +1,4 @@
-"""Run a model forward, for twin data and for forecasts."""
+"""Integrate an ensemble of trajectories over a stretch on which their rates are smooth."""
 
 import itertools
 import warnings
@@ -9,46 +9,38 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from hpcva.arrays import Floats
-from hpcva.kernels.kernel import kernel_for
-from hpcva.problem.model import Model
 
+Rates = Callable[[float, Floats], Floats]  # from states (states, members) to (members, states)
 _MAX_CALLS = 5_000  # of the rates, for each time
 
 
 def integrate(
-    model: Model,
-    initial: Floats,
-    times: Floats,
-    drivers: Callable[[float], Floats],
-    tolerance: float = 1e-12,
+    rates: Rates, initial: Floats, times: Floats, tolerance: float, discrete: bool = False
 ) -> Floats:
     """The states (times, states, members) of an ensemble that starts at (states, members).
 
-    `drivers(t)` gives, for each member, the varying unknowns, the static ones, time and the
-    inputs, in that order. Raises FloatingPointError if a state stops being finite.
+    Raises FloatingPointError if a state stops being finite.
     """
-    kernel = kernel_for(model.rates, model.dynamic + model.static, model.knowns)
     count, members = initial.shape
     calls = itertools.count()
 
-    def rates(t: float, flat: Floats) -> Floats:
+    def checked(t: float, flat: Floats) -> Floats:
         if next(calls) > _MAX_CALLS * len(times):
             raise FloatingPointError(f"the equations switch or oscillate too fast at t = {t:g}")
-        arguments = np.concatenate([flat.reshape(members, count).T, drivers(t)])
-        values = kernel.values(arguments).ravel()
+        values = rates(t, flat.reshape(members, count).T).ravel()
         if not np.isfinite(values).all():
             raise FloatingPointError(f"the model's equations are not finite at t = {t:g}")
         return values
 
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # its failure is raised below
-        if model.discrete:
+        if discrete:
             steps = [initial.T.ravel()]
             for t in times[:-1]:
-                steps.append(rates(t, steps[-1]))
+                steps.append(checked(t, steps[-1]))
             path = np.array(steps)
         else:
-            path = _lsoda(rates, initial.T.ravel(), times, tolerance, count - 1)
+            path = _lsoda(checked, initial.T.ravel(), times, tolerance, count - 1)
     return path.reshape(len(times), members, count).transpose(0, 2, 1)
 
 
@@ -60,7 +52,7 @@ def _lsoda(
     band: int,
 ) -> Floats:
     """LSODA copes with stiff models. Members do not interact, so its Jacobian is banded."""
-    limits = {"rtol": tolerance, "atol": tolerance, "max_step": times[1] - times[0]}
+    limits = {"rtol": tolerance, "atol": tolerance, "max_step": np.diff(times).max()}
     solver = LSODA(
         rates, float(times[0]), start, float(times[-1]), lband=band, uband=band, **limits
     )

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats, Indices, Mask
-from hpcva.problem.functions import NUMPY_FORMS
+from hpcva.problem.functions import NUMPY_FORMS, Step
 
 
 class _Vector:
@@ -98,9 +98,10 @@ class Kernel:
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the Jacobian is the same for all values of the variables."""
-        slopes = self._slopes.values()
-        return not any(slope.free_symbols & self._column.keys() for slope in slopes)
+        """Whether a constant and a constant Jacobian give the values."""
+        steps = (call for expression in self._expressions for call in expression.atoms(Step))
+        parts = (*self._slopes.values(), *steps)
+        return not any(part.free_symbols & self._column.keys() for part in parts)
 
     @cached_property
     def _slopes(self) -> dict[tuple[int, int], sympy.Expr]:

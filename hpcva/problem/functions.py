@@ -14,12 +14,20 @@ import sympy
 class Step(sympy.Function):
     """1 where the argument is zero or more, else 0."""
 
+    @classmethod
+    def eval(cls, x: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Integer(bool(x >= 0)) if x.is_Number and x.is_real else None
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
 class Larger(sympy.Function):
     """The larger of two arguments."""
+
+    @classmethod
+    def eval(cls, x: sympy.Expr, y: sympy.Expr) -> sympy.Expr | None:
+        return max(x, y) if all(arg.is_Number and arg.is_real for arg in (x, y)) else None
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         first_wins = Step(self.args[0] - self.args[1])

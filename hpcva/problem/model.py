@@ -12,7 +12,8 @@ TIME = "t"
 class Model:
     """Equations with every definition and known parameter substituted.
 
-    The symbols that remain are the states, the unknowns, the inputs and time.
+    The symbols that remain are the states, the unknowns, time, the inputs, and the known values
+    that differ between groups. Symbols of our own making hold a space, as no user's name can.
     """
 
     states: tuple[str, ...]
@@ -22,6 +23,9 @@ class Model:
     rates: tuple[sympy.Expr, ...]
     definitions: Mapping[str, sympy.Expr]
     discrete: bool  # if so, `rates` give the next step's states, not derivatives
+    held: tuple[str, ...] = ()  # the inputs that keep their value until the next one
+    switches: tuple[sympy.Expr, ...] = ()  # the rates jump or bend when one of these changes sign
+    resting_rates: tuple[sympy.Expr, ...] = ()  # under which the model settles before the start
 
     @property
     def dynamic(self) -> tuple[str, ...]:
@@ -29,9 +33,9 @@ class Model:
         return self.states + self.varying
 
     @property
-    def knowns(self) -> tuple[str, ...]:
-        """The functions of time that are given."""
-        return (TIME, *self.inputs)
+    def drivers(self) -> tuple[str, ...]:
+        """What a forward run must be given at each time."""
+        return (*self.varying, *self.static, TIME, *self.inputs)
 
     def quantity(self, name: str) -> sympy.Expr:
         """What a definition, or any other name, stands for."""
@@ -41,3 +45,16 @@ class Model:
 def names_in(expressions: Iterable[sympy.Expr]) -> set[str]:
     """The names of all the symbols that the expressions use."""
     return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+
+
+def substituted(expression: sympy.Expr, meanings: Mapping[str, sympy.Expr | float]) -> sympy.Expr:
+    """The expression with some of its names replaced, all at once."""
+    used = (symbol for symbol in expression.free_symbols if symbol.name in meanings)
+    return expression.xreplace({symbol: exact(meanings[symbol.name]) for symbol in used})
+
+
+def exact(value: sympy.Expr | float) -> sympy.Expr:
+    """A number that prints with all the digits of a double. An expression stays as it is."""
+    if isinstance(value, sympy.Expr):
+        return value
+    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(float(value), 17)

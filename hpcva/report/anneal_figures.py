@@ -1,40 +1,33 @@
-"""The figures of an anneal."""
+"""The figures of an anneal: its ladder and its static unknowns here, and its paths beside."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.laplace import Z95
-from hpcva.analysis.summary import Estimate, Summary
-from hpcva.problem.model import names_in
+from hpcva.analysis.summary import Summary
 from hpcva.report import style
+from hpcva.report.path_figures import fit_figures, path_figures
 from hpcva.solvers.protocol import Status
 
-_FEW = 50  # points, each of which can be seen
+_GROUPS = 60  # in one figure of each group's unknowns
 
 
 def anneal_figures(name: str, estimate: Estimate, summary: Summary) -> dict[str, Figure]:
-    model = estimate.setup.model
-    groups = {
-        "varying": ("time-varying unknowns", model.varying),
-        "states": ("states", model.states),
-        "definitions": (
-            "definitions",
-            [n for n, of in model.definitions.items() if not of.is_number],
-        ),
-    }
+    problem = estimate.problem
     profiled = [unknown for unknown, of in summary["static"].items() if "profile" in of]
     figures = {"action": _action(name, estimate, summary)}
-    for key, names in style.pages("fit", list(estimate.fitted)):
-        figures[key] = _fit(f"{name}: fit to the data", estimate, names)
-    for group, (title, members) in groups.items():
-        for key, names in style.pages(group, members):
-            figures[key] = _paths(f"{name}: {title} at β = {estimate.beta}", estimate, names)
-    for key, names in style.pages("static", model.static):
+    figures |= fit_figures(name, estimate) | path_figures(name, estimate)
+    for key, names in style.pages("static", [u.name for u in problem.static if not u.each]):
         figures[key] = _static(f"{name}: static unknowns", estimate, summary, names)
+    for page, names in style.pages("groups", [u.name for u in problem.static if u.each], 4):
+        for key, labels in style.pages(page, summary["groups"], _GROUPS):
+            figures[key] = _by_group(
+                f"{name}: each group's unknowns", estimate, summary, names, labels
+            )
     for key, names in style.pages("profiles", profiled):
         figures[key] = _profiles(f"{name}: profile likelihoods", summary, names)
     return figures
@@ -88,80 +81,71 @@ def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
     return style.add_legend(figure)
 
 
-def _fit(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
-    figure, axes = style.panels(title, names)
-    setup = estimate.setup
-    for index, measurement in enumerate(setup.measurements):
-        if (panel := axes.get(measurement.name)) is None:
-            continue
-        rows, data, sigma = estimate.paths.data.series(setup, index)
-        times = style.on_axis(setup, setup.grid.times)
-        if len(rows) < _FEW:
-            panel.vlines(
-                times[rows], data - sigma, data + sigma, style.ORANGE, lw=1, label="± sigma"
-            )
-        _data(panel, estimate, measurement.name, data)
-        every = np.arange(measurement.period, setup.grid.count)
-        fit = estimate.laplace.action.probes.report(measurement, every).values(estimate.rung.z)
-        panel.plot(times[every], fit, color=style.BLUE, label="fit")
-        style.time_axis(panel, setup, setup.unit(measurement.name))
-    return style.add_legend(figure)
-
-
-def _paths(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
-    setup = estimate.setup
-    figure, axes = style.panels(title, names)
-    times = style.on_axis(setup, setup.grid.times)
-    for name, panel in axes.items():
-        band = estimate.laplace.bands[name]
-        for measurement in setup.measurements:
-            offset = names_in([measurement.of - setup.model.quantity(name)])
-            if not measurement.period and offset <= set(setup.model.static):
-                at, data, fit = estimate.fitted[measurement.name]
-                shift = fit - np.interp(at, setup.grid.times, band.estimate) if offset else 0
-                _data(panel, estimate, measurement.name, data - shift)
-        panel.plot(times, band.estimate, color=style.BLUE, label="estimate")
-        if name in estimate.truths:
-            panel.plot(
-                times, estimate.truths[name], "--", color="black", linewidth=1, label="truth"
-            )
-        low, high = panel.get_ylim()
-        panel.fill_between(
-            times, band.lower, band.upper, color=style.SKY, alpha=0.45, lw=0, label="95% band"
-        )
-        # A band may be far wider than the curve. It runs off the panel rather than flatten it.
-        widest = panel.get_ylim()
-        room = max(high - low, 3 * np.nanmedian(band.sd))
-        panel.set_ylim(max(widest[0], low - room), min(widest[1], high + room))
-        if name in estimate.informed and not estimate.informed[name].all():
-            panel.fill_between(
-                times, 0, 1, where=~estimate.informed[name], transform=panel.get_xaxis_transform(),
-                color=style.GREY, alpha=0.25, lw=0, zorder=0, label="the data say little",
-            )  # fmt: skip
-        style.time_axis(panel, setup, setup.unit(name))
-    return style.add_legend(figure)
-
-
-def _data(panel: Axes, estimate: Estimate, name: str, values: np.ndarray) -> None:
-    times = style.on_axis(estimate.setup, estimate.fitted[name][0])
-    size = 6 if len(times) < _FEW else 3.5 if len(times) < 1000 else 1
-    panel.plot(times, values, ".", color=style.ORANGE, markersize=size, label="data")
-
-
 def _static(title: str, estimate: Estimate, summary: Summary, names: Sequence[str]) -> Figure:
     figure, axes = style.panels(title, names)
     paths, betas = estimate.paths, estimate.paths.betas
     values = paths.store.read("static_estimate")
     for name, panel in axes.items():
-        of, series = summary["static"][name], values[:, :, estimate.setup.model.static.index(name)]
+        of, series = summary["static"][name], values[:, :, list(summary["static"]).index(name)]
         panel.plot(betas, series.T, color=style.GREY, linewidth=0.8, label=["_"] * len(series))
         panel.plot(betas, series[summary["best_path"]], color=style.BLUE, label="best path")
         panel.axhspan(*of["interval"], color=style.SKY, alpha=0.45, lw=0, label="95% interval")
         if of["truth"] is not None:
             panel.axhline(of["truth"], linestyle="--", color="black", linewidth=1, label="truth")
-        panel.set(xlabel="β", ylabel=estimate.setup.unit(name))
+        panel.set(xlabel="β", ylabel=estimate.problem.unit(name))
+        style.value_scale(panel, "y", of["log"])
         if of["held_by"] in ("penalties", "bounds"):
             panel.set_title(f"{panel.get_title()}: not identifiable", color=style.VERMILION)
+    return style.add_legend(figure)
+
+
+def _by_group(
+    title: str, estimate: Estimate, summary: Summary, names: Sequence[str], labels: Sequence[str]
+) -> Figure:
+    """A row for each group, and a panel for each unknown."""
+    figure = Figure(
+        (max(3.0 * len(names) + 1.5, 7), 0.17 * len(labels) + 1.8), layout="constrained"
+    )
+    figure.suptitle(title, fontsize=11)
+    panels, rows = (
+        figure.subplots(1, len(names), sharey=True, squeeze=False)[0],
+        np.arange(len(labels)),
+    )
+    for name, panel in zip(names, panels, strict=True):
+        each = [summary["static"][f"{name}[{label}]"] for label in labels]
+        values, loose = (
+            np.array([of["estimate"] for of in each]),
+            [of["held_by"] in ("penalties", "bounds") for of in each],
+        )
+        panel.hlines(
+            rows,
+            *np.transpose([of["interval"] for of in each]),
+            color=style.SKY,
+            lw=3,
+            label="95% interval",
+        )
+        panel.plot(values, rows, "o", color=style.BLUE, markersize=4, label="estimate")
+        if any(loose):
+            panel.plot(
+                values[loose],
+                rows[loose],
+                "o",
+                color=style.VERMILION,
+                markersize=4,
+                label="not identifiable",
+            )
+        if each[0]["truth"] is not None:
+            panel.plot([of["truth"] for of in each], rows, "|", color="black", label="truth")
+        if mean := summary["static"].get(f"{name}.mean"):
+            panel.axvline(
+                mean["estimate"], color=style.GREY, linewidth=1, zorder=0, label="pooled mean"
+            )
+        panel.set(title=name, xlabel=estimate.problem.unit(name))
+        style.value_scale(panel, "x", each[0]["log"])
+    panels[0].set_yticks(
+        rows, [label if len(label) <= 30 else f"{label[:27]}..." for label in labels]
+    )
+    panels[0].set_ylim(len(labels) - 0.5, -0.5)
     return style.add_legend(figure)
 
 
@@ -173,10 +157,13 @@ def _profiles(title: str, summary: Summary, names: Sequence[str]) -> Figure:
         panel.plot(values, rise, "o-", color=style.BLUE, markersize=3, label="profile")
         shown = values[np.convolve(rise < 10, [1, 1, 1], "same") > 0]
         fine = np.linspace(shown[0], shown[-1], 200)
+        apart = (
+            of["estimate"] * np.log(fine / of["estimate"]) if of["log"] else fine - of["estimate"]
+        )
         if of["sd"]:
             panel.plot(
                 fine,
-                ((fine - of["estimate"]) / of["sd"]) ** 2 / 2,
+                (apart / of["sd"]) ** 2 / 2,
                 "--",
                 color=style.VERMILION,
                 label="Laplace",

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from hpcva.analysis.backtest import summarize_backtest
+from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.study import summarize_study
-from hpcva.analysis.summary import Estimate, Summary, summarize
+from hpcva.analysis.summary import Summary, summarize
 from hpcva.errors import InputError
 from hpcva.report import style, tables, verdict
 from hpcva.report.anneal_figures import anneal_figures

@@ -48,16 +48,19 @@ def write_minaone(anneals: Mapping[str, Paths], folder: Path, output_format: int
 
 
 def _file_names(paths: Paths) -> list[str]:
-    setup, count = paths.setup, len(paths.store.done)
+    problem, count = paths.problem, len(paths.store.done)
     numbered = _NUMBERED.search(paths.store.name)
     data_set, first = (numbered[1], int(numbered[2] or 0)) if numbered else ("", 0)
-    measured = len({measurement.column for measurement in setup.measurements})
-    return [f"D{len(setup.states)}_M{measured}{data_set}_IC{first + k}.dat" for k in range(count)]
+    measured = len({measurement.column for measurement in problem.measurements})
+    return [
+        f"D{len(problem.model.states)}_M{measured}{data_set}_IC{first + k}.dat"
+        for k in range(count)
+    ]
 
 
 def _row(paths: Paths, path: int, index: int, output_format: int) -> str:
     rung = paths.rung(path, index)
-    states, controls, parameters = paths.layout.split(rung.z)
+    states, controls, parameters = vars(paths.layout.values(rung.z)).values()
     shown = np.hstack([states, controls]) if abs(output_format) == 2 else states
     cells = [f"{value:.9e}" for value in [*shown.ravel().tolist(), *parameters.tolist()]]
     if output_format != 1:

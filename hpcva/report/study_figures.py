@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,18 +25,16 @@ _TITLES = {
 
 
 def study_figures(name: str, summary: Summary) -> dict[str, Figure]:
-    designs = designs_in_order(summary)
+    designs = {
+        label: _pooled(design["static"]) for label, design in designs_in_order(summary).items()
+    }
     order = list(designs)
-    unknowns = list(
-        dict.fromkeys([*summary["precision"], *(n for d in designs.values() for n in d["static"])])
-    )
+    present = dict.fromkeys(name for static in designs.values() for name in static)
+    unknowns = sorted(present, key=lambda name: name not in summary["precision"])
     keys = ["sd", "identifiable"] if summary["quick"] else list(_TITLES)
     # (key, design, unknown), with NaN for what is missing
     values = np.array(
-        [
-            [[designs[d]["static"].get(u, {}).get(key) for u in unknowns] for d in order]
-            for key in keys
-        ],
+        [[[designs[d].get(u, {}).get(key) for u in unknowns] for d in order] for key in keys],
         dtype=float,
     )
     figures: dict[str, Figure] = {}
@@ -62,6 +61,22 @@ def study_figures(name: str, summary: Summary) -> dict[str, Figure]:
             panels[0].set_yticks(range(len(labels)), labels)
             figures[f"designs_{len(figures) + 1}"] = figure
     return figures
+
+
+def _pooled(static: Summary) -> Summary:
+    """Where many groups have an unknown of their own, one column shows the mean of their scores."""
+    members = defaultdict(list)
+    for label in static:
+        members[label.partition("[")[0]].append(label)
+    found: Summary = {}
+    for name, labels in members.items():
+        if len(labels) <= _COLUMNS:
+            found |= {label: static[label] for label in labels}
+            continue
+        scores = {key: [static[label][key] for label in labels] for key in _TITLES}
+        means = {key: None if None in each else np.mean(each) for key, each in scores.items()}
+        found[f"{name}, all groups"] = means | {"identifiable": all(scores["identifiable"])}
+    return found
 
 
 def _quality(key: str, table: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from hpcva.arrays import Floats
-from hpcva.formats.toml.setup import Setup
+from hpcva.problem.problem import Problem
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, VERMILION, GREEN, GREY = (
@@ -42,9 +42,11 @@ def styled() -> AbstractContextManager[Any]:
     )
 
 
-def pages(key: str, names: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
+def pages(
+    key: str, names: Sequence[str], most: int = PANELS
+) -> Iterator[tuple[str, Sequence[str]]]:
     """Split many panels over several figures, each with its own key."""
-    count = math.ceil(len(names) / PANELS)
+    count = math.ceil(len(names) / most)
     for page in range(count):
         size = math.ceil(len(names) / count)
         yield f"{key}_{page + 1}" if count > 1 else key, names[page * size : (page + 1) * size]
@@ -53,8 +55,13 @@ def pages(key: str, names: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]
 def panels(title: str, names: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
     """A titled panel for each name."""
     columns = 2 if len(names) == 4 else min(len(names), 3 if len(names) < 10 else 4)
+    columns = 6 if len(names) > PANELS else columns
     rows = math.ceil(len(names) / columns)
-    width, height = {1: (7.0, 3.4), 2: (5.0, 2.8), 3: (3.7, 2.6), 4: (2.9, 2.0)}[columns]
+    width, height = {
+        1: (7.0, 3.4),
+        2: (5.0, 2.8),
+        3: (3.7, 2.6),
+    }.get(columns, (2.9, 2.0))
     figure = Figure((columns * width, rows * height + 0.7), layout="constrained")
     figure.suptitle(title, fontsize=11)
     axes = {name: figure.add_subplot(rows, columns, i + 1) for i, name in enumerate(names)}
@@ -74,20 +81,27 @@ def add_legend(figure: Figure) -> Figure:
     return figure
 
 
-def time_axis(panel: Axes, setup: Setup, unit: str) -> None:
+def time_axis(panel: Axes, problem: Problem, unit: str) -> None:
     """Label a panel that shows a quantity in `unit` against time."""
     panel.set_ylabel(unit)
     panel.yaxis.set_major_formatter(FuncFormatter(_short))
-    if setup.grid.origin is None:
-        panel.set_xlabel(f"time ({setup.unit('t')})" if setup.unit("t") else "time")
+    if problem.timeline.origin is None:
+        panel.set_xlabel(f"time ({problem.unit('t')})" if problem.unit("t") else "time")
     else:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         panel.xaxis.set_major_locator(locator)
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def on_axis(setup: Setup, times: Floats) -> np.ndarray:
-    return times if setup.grid.origin is None else setup.grid.to_dates(times)
+def value_scale(panel: Axes, axis: str, log: bool) -> None:
+    """An unknown on a log scale is shown on one, if its values span a decade."""
+    low, high = getattr(panel.dataLim, f"interval{axis}")
+    if log and 0 < 10 * low < high:
+        panel.set(**{f"{axis}scale": "log"})
+
+
+def on_axis(problem: Problem, times: Floats) -> np.ndarray:
+    return times if problem.timeline.origin is None else problem.timeline.to_dates(times)
 
 
 def _short(value: float, _position: int) -> str:

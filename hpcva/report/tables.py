@@ -3,8 +3,11 @@
 import itertools
 from collections.abc import Mapping
 
-from hpcva.analysis.summary import Estimate, Summary
+from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.summary import Summary
 from hpcva.report.table import Cell, Table, percent
+
+_ROWS = 12  # of a table that would have some for every group
 
 
 def estimates(summaries: Mapping[str, Summary]) -> Table:
@@ -29,14 +32,18 @@ def estimates(summaries: Mapping[str, Summary]) -> Table:
 
 def bands(estimate: Estimate) -> Table:
     """Every state, time-varying unknown and definition, at every time."""
-    grid = estimate.setup.grid
-    times = [grid.cell(time) for time in grid.times]
+    problem = estimate.problem
+    keys: dict[str, list[Cell]] = {"time": [problem.timeline.cell(time) for time in problem.times]}
+    if problem.grouped:
+        keys = {"group": [problem.groups[index].label for index in problem.group_of_point], **keys}
     rows = [
         [name, *row]
         for name, band in estimate.laplace.bands.items()
-        for row in zip(times, *(values.tolist() for values in vars(band).values()), strict=True)
+        for row in zip(
+            *keys.values(), *(values.tolist() for values in vars(band).values()), strict=True
+        )
     ]
-    return Table("95% bands", ["quantity", "time", "estimate", "sd", "lower", "upper"], rows)
+    return Table("95% bands", ["quantity", *keys, "estimate", "sd", "lower", "upper"], rows)
 
 
 def profiles(summary: Summary) -> Table:
@@ -156,20 +163,23 @@ def _fit(summary: Summary) -> Table:
 
 def _correlations(summary: Summary) -> Table:
     among = summary["correlation"]
-    pairs = [(a, b, round(among[a][b], 4)) for a, b in itertools.combinations(among, 2)]
+    pairs = [
+        (a, b, round(among[a][b], 4)) for a, b in itertools.combinations(among, 2) if b in among[a]
+    ]
     strongest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:8]
     return Table("Strongest correlations", ["unknown", "with", "correlation"], strongest)
 
 
 def _errors(summary: Summary) -> Table:
+    scored = {n: of for n, of in (summary["states"] | summary["varying"]).items() if "error" in of}
+    title = "Errors against the twin's truth"
+    if summary["groups"] and len(scored) > _ROWS:
+        worst = sorted(scored, key=lambda name: -(scored[name]["error"] or 0))[:_ROWS]
+        scored, title = {name: scored[name] for name in worst}, f"{title}: the {_ROWS} largest"
     return Table(
-        "Errors against the twin's truth",
+        title,
         ["quantity", "RMS / peak", "times within the 95% band"],
-        [
-            [name, percent(of["error"]), percent(of["coverage"])]
-            for name, of in (summary["states"] | summary["varying"]).items()
-            if "error" in of
-        ],
+        [[name, percent(of["error"]), percent(of["coverage"])] for name, of in scored.items()],
     )
 
 

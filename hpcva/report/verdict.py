@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.forecast import Futures
-from hpcva.analysis.summary import Estimate, Summary
+from hpcva.analysis.summary import Summary
 from hpcva.report.table import percent
 from hpcva.solvers.protocol import Status
 
 _COARSE = 1e-3  # a step's error, over a state's peak
+_FEW = 6  # remarks of one kind, beyond which those on groups are summed up
 _AS_GOOD = 2.0  # a difference in the action that a 95% test would not reject
 
 
@@ -19,6 +21,7 @@ class Remark(NamedTuple):
 
 
 def of_anneal(summary: Summary) -> Iterator[Remark]:
+    yield from (Remark(caution, True) for caution in summary["cautions"])
     yield from _undetermined(summary)
     if not summary["complete"]:
         done, total = (n := sum(summary["rungs"].values())) - summary["rungs"]["not_run"], n
@@ -37,7 +40,21 @@ def of_anneal(summary: Summary) -> Iterator[Remark]:
     yield from _ladder(summary)
     wide = "sigma overstates the noise, as it does for noiseless data. Intervals err wide"
     yield from _fit(summary, "sigma too large", wide)
-    for name, of in summary["varying"].items():
+    yield from _varying(summary)
+
+
+def _varying(summary: Summary) -> Iterator[Remark]:
+    varying = summary["varying"]
+    if len(summary["groups"]) > 1 and len(varying) > _FEW:
+        if blind := [name for name, of in varying.items() if of["informed"] == 0]:
+            yield Remark(f"The data say little about {_listed(blind)} at any time.", True)
+        shares = sorted(of["informed"] for of in varying.values())
+        yield Remark(
+            f"The data inform the time-varying unknowns at {shares[0]:.0%} to {shares[-1]:.0%} of "
+            "the times, by group. The JSON summary says when."
+        )
+        return
+    for name, of in varying.items():
         stretches = [
             first if first == last else f"{first} to {last}" for first, last in of["uninformed"]
         ]
@@ -50,7 +67,7 @@ def of_anneal(summary: Summary) -> Iterator[Remark]:
 
 
 def of_study(summary: Summary) -> Iterator[Remark]:
-    yield from _unfinished(summary)
+    yield from _reservations(summary)
     designs = summary["designs"]
     if summary["quick"]:
         yield Remark(f"{len(designs)} designs, ranked by the linearised information at the truth.")
@@ -86,7 +103,7 @@ def of_study(summary: Summary) -> Iterator[Remark]:
 
 
 def of_backtest(summary: Summary) -> Iterator[Remark]:
-    yield from _unfinished(summary)
+    yield from _reservations(summary)
     dates = summary["dates"]
     yield Remark(f"{len(dates)} forecasts, made from {dates[0]} to {dates[-1]}.")
     if summary["unconverged"]:
@@ -109,6 +126,7 @@ def of_backtest(summary: Summary) -> Iterator[Remark]:
 
 def of_forecast(estimate: Estimate, futures: Futures) -> Iterator[str]:
     """Why a forecast should not be taken as it stands."""
+    yield from estimate.paths.cautions
     if not estimate.paths.store.done.all():
         yield f"the store is partial, and this forecast is from β = {estimate.beta}. Resume."
     elif estimate.plateau is None:
@@ -149,7 +167,7 @@ def _undetermined(summary: Summary) -> Iterator[Remark]:
                 f"the data, whatever the plateau and however well the paths agree.{tight}",
                 True,
             )
-    for tradeoff in summary.get("tradeoffs", []):
+    for tradeoff in summary.get("tradeoffs", [])[: _FEW if summary["groups"] else None]:
         (lead, _), *others = tradeoff["static"].items()
         moves = [f"{ratio:.3g} times that change in {name}" for name, ratio in others]
         if tradeoff["along_with"]:
@@ -166,15 +184,18 @@ def _determined(summary: Summary) -> Iterator[Remark]:
     static = _of_interest(summary)
     found = [
         f"{name} = {with_error(of['estimate'], of['sd'])}"
-        for name, of in static
+        for name, of in sorted(static, key=lambda pair: pair[0].endswith("]"))  # shared ones first
         if of["identifiable"]
     ]
     if found:
-        yield Remark(f"Identifiable, with standard deviations: {_listed(found, 20)}.")
-    for name, of in static:
-        if of["on_bound"] and of["sd"]:
+        yield Remark(
+            f"Identifiable, with standard deviations: {_listed(found, 10 if summary['groups'] else 20)}."
+        )
+    for side in ("lower", "upper"):
+        if names := [name for name, of in static if of["on_bound"] == side and of["sd"]]:
+            subject = names[0] if len(names) == 1 else f"Each of {_listed(names)}"
             yield Remark(
-                f"{name} sits on its {of['on_bound']} bound, so its interval is one-sided. "
+                f"{subject} sits on its {side} bound, so its interval is one-sided. "
                 "Widen the bound unless it is a physical limit.",
                 True,
             )
@@ -195,12 +216,30 @@ def _doubts(summary: Summary) -> Iterator[Remark]:
         size = f"by {percent(step['error'])} of its peak" if step["error"] < 1 else "wildly"
         yield Remark(
             f"The step is too long for these estimates: in one step {step['state']} departs {size} "
-            "from the equations' true solution. Shorten [time] step, or tighten the bounds to rule "
-            "out such fast rates.",
+            "from the equations' true solution. Give [time] a shorter step, or tighten the bounds "
+            "to rule out such fast rates.",
             True,
         )
     narrow = "the model misses something, or sigma is too small. Intervals are too narrow"
     yield from _fit(summary, "sigma too small", narrow)
+    groups = summary["fit"]["groups"].items()
+    if off := [
+        f"{label} ({fit['ratio']:.2g})"
+        for label, fit in groups
+        if fit["verdict"] == "sigma too small"
+    ]:
+        yield Remark(
+            f"Residuals over sigma are too large in the groups {_listed(off)}. Check their data and "
+            "their known values, or give each group its own unknowns.",
+            True,
+        )
+    if places := summary["false_steady_states"]:
+        yield Remark(
+            f"The steady state at the {_listed(places)} is not where the equations come to rest: it "
+            "is unstable, or depends on the way there, so no estimate can be trusted. Exclude it "
+            "with bounds on the states, or let [time] cover the approach instead.",
+            True,
+        )
     if free := [name for name, fit in summary["fit"]["series"].items() if fit["ratio"] is None]:
         yield Remark(
             f"The fit can pass through every point of {_listed(free)}, so nothing checks it. If "
@@ -259,7 +298,8 @@ def _fit(summary: Summary, verdict: str, upshot: str) -> Iterator[Remark]:
         yield Remark(f"{ratios}: {upshot}.", True)
 
 
-def _unfinished(summary: Summary) -> Iterator[Remark]:
+def _reservations(summary: Summary) -> Iterator[Remark]:
+    yield from (Remark(caution, True) for caution in summary["cautions"])
     if not summary["complete"]:
         yield Remark("This store is partial: some tasks are not done.", True)
     if summary["failures"]:

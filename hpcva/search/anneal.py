@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import sympy
 
 from hpcva.action.action import Action
 from hpcva.action.term import Kind
 from hpcva.arrays import Floats
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.setup import Setup
+from hpcva.problem.problem import Problem
+from hpcva.search.starts import Starts
 from hpcva.solvers.box import Box, barrier_change
 from hpcva.solvers.choice import make_solver
 from hpcva.solvers.protocol import Status, Tick, final_barrier
@@ -56,22 +55,16 @@ def lowest(rungs: Iterable[Rung]) -> Rung:
 class Annealer:
     """Anneals any number of paths of one problem."""
 
-    def __init__(self, setup: Setup, data: Data) -> None:
-        self.setup, self.action = setup, Action(setup, data)
-        self._box = Box(self.action.layout)
-        self._solver = make_solver(setup.ladder, self.action)
-        self._guess = _guess(setup, data, self.action)
+    def __init__(self, problem: Problem) -> None:
+        self.ladder, self.action = problem.ladder, Action(problem)
+        self._box, self._starts = Box(self.action.layout), Starts(self.action.layout)
+        self._solver = make_solver(self.ladder, self.action)
         # Once glibc has freed one large block it keeps the heap, and iterations stop paying
         # for fresh pages: a fifth of their time.
         np.empty(30 << 20, dtype=np.uint8)
 
     def start(self, path: int) -> Floats:
-        """Uniform within the bounds, where no guess is given. It depends on seed and path alone."""
-        layout = self.action.layout
-        z = np.random.default_rng([self.setup.ladder.seed, path]).uniform(
-            layout.lower, layout.upper
-        )
-        return layout.inside(np.where(np.isnan(self._guess), z, self._guess), 1e-9)
+        return self._starts[path]
 
     def climb(self, start: Floats, tick: Tick, done: Sequence[Rung] = ()) -> Iterator[Rung]:
         """The rungs after those `done`, of which the last few are enough.
@@ -79,7 +72,7 @@ class Annealer:
         A numerical failure is a result: that rung and all the later ones carry its cause.
         """
         recent = list(done[-MEMORY:])
-        for index in range(done[-1].index + 1 if done else 0, len(self.setup.ladder.betas)):
+        for index in range(done[-1].index + 1 if done else 0, len(self.ladder.betas)):
             if not recent:
                 rung = self._attempt(index, partial(self._solve, index, start, None, tick))
             elif recent[-1].status is Status.FAILED:
@@ -93,8 +86,8 @@ class Annealer:
         self, tick: Tick, so_far: Search, starts: Sequence[Floats] | None = None
     ) -> Iterator[Search]:
         """Climb from each start in turn, by default the ladder's own, and report every rung."""
-        top = len(self.setup.ladder.betas) - 1
-        for path in range(so_far.path, self.setup.ladder.paths if starts is None else len(starts)):
+        top = len(self.ladder.betas) - 1
+        for path in range(so_far.path, self.ladder.paths if starts is None else len(starts)):
             start = self.start(path) if starts is None else starts[path]
             for rung in self.climb(start, tick, so_far.recent):
                 if rung.index < top:
@@ -125,8 +118,8 @@ class Annealer:
             with np.errstate(all="ignore"):  # a trial step may overflow; solvers then shorten it
                 rung = solve()
         except (ArithmeticError, np.linalg.LinAlgError) as error:  # never a fault of the machine
-            cause = f"{type(error).__name__} at β = {self.setup.ladder.betas[index]}: {error}"
-            rung = Rung(index, np.full(self.setup.size, np.nan), Status.FAILED, cause=cause)
+            cause = f"{type(error).__name__} at β = {self.ladder.betas[index]}: {error}"
+            rung = Rung(index, np.full(self.action.layout.size, np.nan), Status.FAILED, cause=cause)
         return replace(rung, seconds=time.perf_counter() - began)
 
     def _warm(self, index: int, recent: Sequence[Rung], tick: Tick) -> Rung:
@@ -161,22 +154,8 @@ class Annealer:
         ratio = np.clip(weighted @ later / (weighted @ earlier), 0, rise)
         ahead = box.moved(last.z, ratio * later, reach=0.7)
         moving = self.action.evaluate(ahead, self._stiffness(index)).value
-        moving += barrier_change(slack, box.slack(ahead), barrier)
+        moving += barrier_change(slack, box.slack(ahead, last.z), barrier)
         return ahead if moving < last.action + (rise - 1) * last.model_error else last.z
 
     def _stiffness(self, index: int) -> float:
-        return self.setup.ladder.stiffness(self.setup.ladder.betas[index])
-
-
-def _guess(setup: Setup, data: Data, action: Action) -> Floats:
-    """Given paths come first, then the data of measured states, then constant guesses."""
-    constants = [np.nan if v.guess is None else v.guess for v in setup.dynamic + setup.static]
-    width, rows = len(setup.dynamic), np.arange(setup.grid.count)
-    guess = np.concatenate([np.tile(constants[:width], len(rows)), constants[width:]])
-    for index, measurement in enumerate(setup.measurements if setup.start_at_data else ()):
-        if isinstance(measurement.of, sympy.Symbol) and not measurement.period:
-            measured, values, _ = data.series(setup, index)
-            if measurement.of.name in setup.model.dynamic:
-                positions = action.layout.positions([measurement.of.name], rows)[:, 0]
-                guess[positions] = np.interp(rows, measured, values)
-    return np.where(np.isnan(data.guess), guess, data.guess)
+        return self.ladder.stiffness(self.ladder.betas[index])

@@ -1,7 +1,11 @@
-"""Cholesky factorisation of a band matrix with a dense border.
+"""Cholesky factorisation of a band matrix with a border.
 
 H = [A  Bᵀ]   A = L Lᵀ by LAPACK,   Y = L⁻¹ Bᵀ,   and the Schur complement C − Yᵀ Y.
     [B  C ]
+
+The groups do not meet in A. So the border needs one row for each name of a group's own unknowns,
+in which every group has its own stretch; and C is a small block for each group, with a border of
+the shared unknowns. Time and memory are linear in the number of groups.
 """
 
 from dataclasses import dataclass
@@ -15,51 +19,85 @@ from hpcva.arrays import Floats, Indices, Mask, summed
 @dataclass(frozen=True)
 class Factor:
     band: Floats  # L, in LAPACK's lower band storage
-    border: Floats  # Y
-    corner: Floats  # the Cholesky factor of the Schur complement
+    edges: Indices  # (G + 1,): where each group begins in it
+    own_border: Floats  # Y, for the groups' own unknowns: (band, e)
+    border: Floats  # Y, for the shared ones: (band, s)
+    own: Floats  # (G, e, e): the inverse factor of each group's block of the Schur complement
+    coupling: Floats  # (G e, s): that, times the block's border
+    corner: Floats  # the factor of what is left for the shared unknowns
 
     def solve(self, right: Floats) -> Floats:
         """H⁻¹ right."""
         reach, split = len(self.band) - 1, self.band.shape[1]
-        head, tail = blas.dtbsv(reach, self.band, right[:split], lower=1), right[split:]
+        head = blas.dtbsv(reach, self.band, right[:split], lower=1)
+        own, tail = np.split(right[split:], [len(self.coupling)])
+        if len(own):
+            own = own - np.add.reduceat(self.own_border * head[:, None], self.edges[:-1]).ravel()
+            own = (self.own @ own.reshape(len(self.own), -1, 1)).ravel()
+            tail = tail - own @ self.coupling
         if len(tail):
             tail = lapack.dpotrs(self.corner, tail - head @ self.border, lower=1)[0]
             head -= self.border @ tail
-        return np.concatenate([blas.dtbsv(reach, self.band, head, lower=1, trans=1), tail])
+        if len(own):
+            own = (self.own.mT @ (own - self.coupling @ tail).reshape(len(self.own), -1, 1))[..., 0]
+            head -= np.vecdot(self.own_border, np.repeat(own, np.diff(self.edges), axis=0))
+        head = blas.dtbsv(reach, self.band, head, lower=1, trans=1)
+        return np.concatenate([head, own.ravel(), tail])
 
 
 class BorderedBand:
-    """Factorises matrices of one sparsity, whose first `split` rows form the band.
+    """Factorises matrices of one sparsity. The groups' bands lie between the `edges`.
 
-    The rows and columns of unknowns that are not `free` are left out, apart from the diagonal
-    that `factorise` adds.
+    After them come `own` unknowns for each group, and then the shared ones. The rows and columns
+    of unknowns that are not `free` are left out, apart from the diagonal that `factorise` adds.
     """
 
-    def __init__(self, rows: Indices, columns: Indices, split: int, free: Mask) -> None:
-        in_band = rows < split
-        self._size, self._split = len(free), split
-        self._height = int((rows - columns)[in_band].max()) + 1
+    def __init__(
+        self, rows: Indices, columns: Indices, edges: Indices, own: int, free: Mask
+    ) -> None:
+        size, split = len(free), int(edges[-1])
+        self._edges, self._own, shared_start = edges, own, split + (len(edges) - 1) * own
+        self._height = int((rows - columns)[rows < split].max()) + 1
         self._band_end = split * self._height
-        self._end = self._band_end + (self._size - split) * self._size
+        self._border = own + size - shared_start, size
+        self._end = self._band_end + self._border[0] * size
 
         def slots(row: Indices, column: Indices) -> Indices:
-            in_border = self._band_end + (row - split) * self._size + column
+            line = np.where(
+                row < shared_start, (row - split) % max(own, 1), row - shared_start + own
+            )
+            in_border = self._band_end + line * size + column
             return np.where(row < split, column * self._height + row - column, in_border)
 
         self._slots = np.where(free[rows] & free[columns], slots(rows, columns), self._end)
-        self._diagonal = slots(np.arange(self._size), np.arange(self._size))
+        self._diagonal = slots(np.arange(size), np.arange(size))
 
     def factorise(self, entries: Floats, diagonal: Floats, damping: float) -> Factor | None:
         """The factor of H + diag(diagonal) + damping diag(H); None unless positive definite."""
+        e, groups, split = self._own, len(self._edges) - 1, self._edges[-1]
         flat = summed(self._slots, entries, self._end + 1)
         flat[self._diagonal] += diagonal + damping * np.abs(flat[self._diagonal])
-        band = flat[: self._band_end].reshape(self._split, self._height).T
+        band = flat[: self._band_end].reshape(split, self._height).T
         band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         if failed:
             return None
-        rows = flat[self._band_end : self._end].reshape(-1, self._size)
-        border, corner = rows[:, : self._split].T, rows[:, self._split :]
+        rows = flat[self._band_end : self._end].reshape(self._border)
+        border, corner = rows[:, :split].T, rows[e:, split + groups * e :]
         if len(rows):
             border = lapack.dtbtrs(band, border, uplo="L")[0]
-            corner, failed = lapack.dpotrf(corner - border.T @ border, lower=1)
-        return None if failed else Factor(band, border, corner)
+        own, coupling = np.empty((groups, 0, 0)), np.empty((0, len(corner)))
+        if e:
+            blocks = rows[:, split : split + groups * e].reshape(-1, groups, e).swapaxes(0, 1)
+            blocks = blocks - [part.T @ part[:, :e] for part in np.split(border, self._edges[1:-1])]
+            try:
+                own = np.linalg.inv(np.linalg.cholesky(blocks[:, :e]))
+            except np.linalg.LinAlgError:
+                return None
+            coupling = (own @ blocks[:, e:].mT).reshape(groups * e, len(corner))
+            corner = corner - coupling.T @ coupling
+        shared = border[:, e:]
+        if len(corner):
+            corner, failed = lapack.dpotrf(corner - shared.T @ shared, lower=1)
+        if failed:
+            return None
+        return Factor(band, self._edges, border[:, :e], shared, own, coupling, corner)

@@ -109,7 +109,9 @@ class BandedSolver:
     def __init__(self, action: Action, max_iterations: int) -> None:
         self._action, self._max_iterations = action, max_iterations
         self._box = Box(action.layout)
-        self._matrix = BorderedBand(*action.sparsity, action.layout.path_size, action.layout.free)
+        layout = action.layout
+        edges = np.append(layout.nodes.first, layout.nodes.count) * layout.width
+        self._matrix = BorderedBand(*action.sparsity, edges, layout.own, layout.free)
 
     def minimise(
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
@@ -175,7 +177,8 @@ class BandedSolver:
         def attempt(step: Floats) -> tuple[float, Floats, Evaluation]:
             z = box.moved(at.z, step, _REACH)
             there = self._action.evaluate(z, stiffness)
-            change = there.value - at.value + barrier_change(newton.slack, box.slack(z), barrier)
+            change = there.value - at.value
+            change += barrier_change(newton.slack, box.slack(z, at.z), barrier)
             return change, z, there
 
         length = min(_REACH * direction.primal_to_boundary, 1.0)

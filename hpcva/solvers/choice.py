@@ -4,8 +4,8 @@ import socket
 
 from hpcva.action.action import Action
 from hpcva.errors import HpcvaError
-from hpcva.formats.toml.ladder import Ladder
 from hpcva.libraries.ipopt import ipopt_missing
+from hpcva.problem.ladder import Ladder
 from hpcva.solvers.banded import BandedSolver
 from hpcva.solvers.protocol import Solver
 

@@ -29,6 +29,7 @@ _OPTIONS = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_mem_percent": 20,
+    "kappa_d": 1.0,  # or the barrier of a single bound drives a flat direction far away
     "fast_step_computation": "yes",
     # In a curved valley a full step first raises the action, and the next one repairs it.
     "watchdog_shortened_iter_trigger": 1,
@@ -66,7 +67,7 @@ class IpoptSolver:
         self._action, self._box = action, Box(action.layout)
         self._hessian = SparseHessian(*action.sparsity, action.layout.size)
         self._options = {**_OPTIONS, "max_iter": max_iterations, **own_rank_options()}
-        width = self._box.embed((action.layout.upper - action.layout.lower)[self._box.free], 1.0)
+        width = self._box.embed(action.layout.range[self._box.free], 1.0)
         self._scaling: Floats = np.exp2(-np.round(np.log2(width)))  # powers of two lose no digits
 
     def minimise(
@@ -170,6 +171,7 @@ class _Rung:
         self._action, self._hessian, self._stiffness = action, hessian, stiffness
         self.rule, self._tick = rule, tick
         self._entry_scaling = 1 / (rule.scaling[hessian.rows] * rule.scaling[hessian.columns])
+        self._unbounded = hessian.diagonal[np.isinf(action.layout.upper - action.layout.lower)]
         self._latest: Linearisation | None = None
         self.error: BaseException | None = None
         self.iterations = 0
@@ -187,11 +189,15 @@ class _Rung:
 
     @_recorded
     def hessian(self, scaled: Floats, _multipliers: Floats, factor: float) -> Floats:
-        entries = self._hessian.assemble(self._at(scaled).hessian(self._action.exact))
+        at = self._at(scaled)
+        entries = self._hessian.assemble(at.hessian(self._action.exact))
         if not np.isfinite(entries).all():  # MUMPS can crash on these
             raise FloatingPointError("the Hessian is not finite")
         entries = entries * self._entry_scaling
         entries[self._hessian.diagonal] += self.rule.damping
+        entries[self._unbounded] += final_barrier(
+            at.value
+        )  # as a bound would hold a flat direction
         return factor * entries
 
     @_recorded

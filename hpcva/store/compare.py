@@ -15,18 +15,30 @@ _FREE_BY_KIND = {
     "anneal": {"anneal.paths", "anneal.beta_max", "forecast"},
     "study": {"study.replicates", "study.precision", "forecast"},
 }
-_ORDERED = {"model.equations", "states", "unknowns", "measurements", "constraints", "twin.noise"}
+_ORDERED = {
+    *(
+        "model.equations",
+        "states",
+        "unknowns",
+        "measurements",
+        "constraints",
+        "events",
+        "twin.noise",
+    )
+}
+# These follow from the rest. Another machine may round them differently, and the stored ones stand.
+_DERIVED = {"state_span", "time", "group"}
 
 
 def differences(store: Store, schema: Schema) -> list[str]:
     if store.kind != schema.kind:
         return [f"it holds results of another kind ({store.kind}, not {schema.kind})"]
-    return _changed_input(store.attrs["input"], schema.input, schema.kind) or list(
+    return changed_input(store.attrs["input"], schema.input, schema.kind) or list(
         _changed_constants(store, schema)
     )
 
 
-def _changed_input(old: str, new: str, kind: str) -> list[str]:
+def changed_input(old: str, new: str, kind: str) -> list[str]:
     free = _FREE | _FREE_BY_KIND.get(kind, set())
     return list(_changed_keys(tomllib.loads(old), tomllib.loads(new), "", free))
 
@@ -51,7 +63,7 @@ def _changed_constants(store: Store, schema: Schema) -> Iterator[str]:
     for name in sorted(set(store) - {*schema.coords, *schema.results, *schema.constants}):
         yield f"it has {name}, which this input lacks"
     for name, (dims, new) in schema.constants.items():
-        if name in store.audit.fixed_lost:
+        if name in store.audit.fixed_lost or name in _DERIVED:
             continue
         old = store.read(name) if name in store else np.empty(0)
         if old.shape != new.shape:
@@ -60,10 +72,11 @@ def _changed_constants(store: Store, schema: Schema) -> Iterator[str]:
         if new.dtype.kind == "U":  # of which only a study's inputs can change alone
             for before, after in zip(map(str, old), map(str, new), strict=True):
                 if name == "design_input" and before != after:
-                    yield from _changed_input(before, after, schema.kind)
+                    yield from changed_input(before, after, schema.kind)
             continue
         # Another machine simulates a twin's data a little differently. The stored data then stand.
-        slack = 1e-9 * np.nanmax(np.abs(old), axis=0, initial=0) if "twin" in store.document else 0
+        rounded = "twin" in store.document or name in ("mesh", "input_data", "observation_time")
+        slack = 1e-9 * np.max(np.abs(old), axis=0, initial=0, where=np.isfinite(old)) * rounded
         for place in np.argwhere(~np.isclose(old, new, rtol=0, atol=slack, equal_nan=True))[:1]:
             where = ", ".join(
                 f"{dim} {schema.coords[dim][i]}" for dim, i in zip(dims, place, strict=True)

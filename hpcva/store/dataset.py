@@ -23,7 +23,11 @@ def as_dataset(store: Store) -> xarray.Dataset:
         checked = _Checked(found.shape, found.dtype, partial(_read, store, name))
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(checked))
         dataset[name] = xarray.Variable(found.dims, lazy, found.attrs, found.encoding)
-    if store.contents.checks is None:  # format 1's fractions of a day come out nanoseconds off
+    if "point" in dataset.dims:
+        return (
+            dataset.drop_vars("point").set_coords(["group", "time"]).set_xindex(["group", "time"])
+        )
+    if store.format == 1:  # format 1's fractions of a day come out nanoseconds off
         dated = [name for name, values in dataset.coords.items() if values.dtype.kind == "M"]
         return dataset.assign_coords({n: dataset[n].dt.round("10us").values for n in dated})
     return dataset

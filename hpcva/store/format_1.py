@@ -11,9 +11,10 @@ import numpy as np
 from hpcva.action.action import Action
 from hpcva.action.term import Kind
 from hpcva.arrays import Mask
-from hpcva.formats.toml.data import Data
 from hpcva.formats.toml.document import from_text
-from hpcva.formats.toml.setup import read_setup
+from hpcva.formats.toml.format_1 import on_grid
+from hpcva.formats.toml.problem import read_problem
+from hpcva.problem.variables import Values
 from hpcva.solvers.protocol import Status
 from hpcva.store.audit import Audit, faulty, joined
 from hpcva.store.contents import Contents
@@ -101,11 +102,12 @@ def _require(found: Audit, sound: Mask, what: str, fault: str) -> None:
 
 def _repeated(contents: Contents, rungs: Mask, restored: Mapping[str, np.ndarray]) -> Mask:
     """Which of some rungs give their action again, to within what another machine may round."""
-    setup = read_setup(from_text(contents.attrs["input"], str(contents.path)))
+    problem = read_problem(from_text(contents.attrs["input"], str(contents.path)), format_1=True)
     data, sigma, inputs, betas = (
         restored.get(name, contents.fixed[name].read_all()) for name in (*_GIVEN, "beta")
     )
-    action = Action(setup, Data(data, sigma, inputs, np.full(setup.size, np.nan)))
+    action = Action(on_grid(problem, (data, sigma, inputs)))
+    weights = [state.weight for state in problem.groups[0].states]
     names = ("action", "measurement_error", "model_error")
     stored = np.stack([contents.fields[name].read_all() for name in names], axis=-1)
     repeated = np.zeros_like(rungs)
@@ -115,11 +117,13 @@ def _repeated(contents: Contents, rungs: Mask, restored: Mapping[str, np.ndarray
         for index in np.flatnonzero(rungs[path]):
             states, varying, static = (part[index] for part in parts)
             with np.errstate(all="ignore"):
-                stiffness = np.float64(setup.ladder.alpha) ** betas[index]
-                at = action.evaluate(action.layout.join(states, varying, static), stiffness)
+                stiffness = np.float64(problem.ladder.alpha) ** betas[index]
+                at = action.evaluate(
+                    action.layout.vector(Values(states, varying, static)), stiffness
+                )
                 again = [at.value, at.part(Kind.MEASUREMENT), at.part(Kind.MODEL)]
                 now, then = np.sqrt(again), np.sqrt(stored[path, index])
-                rounding = 1e-11 * np.sqrt(stiffness * (states**2 @ setup.ladder.rf0).sum())
+                rounding = 1e-11 * np.sqrt(stiffness * (states**2 @ weights).sum())
                 slack = 1e-6 * (1 + then) + np.array([rounding, 0, rounding])
                 repeated[path, index] = (np.abs(now - then) < slack).all()
     return repeated

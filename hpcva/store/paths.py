@@ -1,5 +1,6 @@
 """The store of an anneal: every rung of every path, and all that an analysis needs."""
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,18 @@ import numpy as np
 from hpcva.action.layout import Layout
 from hpcva.arrays import Floats
 from hpcva.errors import InputError
-from hpcva.formats.toml.data import Data
+from hpcva.formats.toml.checks import doubts_about
 from hpcva.formats.toml.document import to_text
-from hpcva.formats.toml.inputs import Guess, Inputs
-from hpcva.formats.toml.setup import Setup, read_setup
-from hpcva.formats.toml.twin import Truth
+from hpcva.formats.toml.inputs import Inputs
+from hpcva.problem.problem import Problem
+from hpcva.problem.variables import Values
 from hpcva.search.anneal import Rung
 from hpcva.solvers.protocol import Status
+from hpcva.store.problems import problem_arrays, stored_problem, time_dimension
 from hpcva.store.reader import Store, open_store
 from hpcva.store.schema import OUTCOME, Field, Record, Schema
 
-_PARTS = {"state": ("time", "state"), "varying": ("time", "varying"), "static": ("static",)}
+_PARTS = ("state", "varying", "static")
 _SCALARS = {
     **OUTCOME,
     "measurement_error": Field(),
@@ -30,47 +32,49 @@ _SCALARS = {
 
 
 def schema_of_paths(inputs: Inputs) -> Schema:
-    setup, data, model = inputs.setup, inputs.data, inputs.setup.model
-    layout = Layout(setup)
-    constants: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
-        "data": (("time", "measurement"), data.observed),
-        "data_sigma": (("time", "measurement"), data.stated_sigma),
-        "input_data": (("half_time", "input"), data.inputs),
+    problem, layout, model = inputs.problem, Layout(inputs.problem), inputs.problem.model
+    coords, constants, times = problem_arrays(inputs)
+    coords |= {
+        "path": np.arange(problem.ladder.paths),
+        "beta": np.array(problem.ladder.betas),
+        "state": np.array(model.states, dtype=str),
+        "varying": np.array(model.varying, dtype=str),
+        "static": np.array(list(problem.static_labels), dtype=str),
     }
-    vectors = {"truth": inputs.truth.vector} if inputs.truth else {}
-    if not np.isnan(data.guess).all():
-        vectors["guess"] = data.guess
-    for role, vector in vectors.items():
-        for (part, dims), values in zip(_PARTS.items(), layout.split(vector), strict=True):
-            constants[f"{part}_{role}"] = (dims, values)
+    along = time_dimension(problem)
+    dims = {"state": (along, "state"), "varying": (along, "varying"), "static": ("static",)}
+    if len(layout.hidden):
+        coords["hidden"], dims["hidden"] = np.arange(len(layout.hidden)), ("hidden",)
+    if (truth := inputs.truth) is not None:
+        constants |= {
+            f"{p}_truth": (dims[p], values) for p, values in _parts(layout, truth).items()
+        }
+    if problem.guess is not None:
+        guesses = zip(_PARTS, vars(problem.guess).values(), strict=True)
+        constants |= {f"{part}_guess": (dims[part], values) for part, values in guesses}
     return Schema(
         kind="anneal",
         name=inputs.name,
         input=to_text(inputs.document),
         index=("path", "beta"),
-        coords={
-            "path": np.arange(setup.ladder.paths),
-            "beta": np.array(setup.ladder.betas),
-            "time": setup.grid.times,
-            "half_time": setup.grid.half_times,
-            "state": np.array(model.states, dtype=str),
-            "varying": np.array(model.varying, dtype=str),
-            "static": np.array(model.static, dtype=str),
-            "input": np.array(model.inputs, dtype=str),
-            "measurement": np.array([m.name for m in setup.measurements], dtype=str),
-        },
-        fields=_SCALARS | {f"{part}_estimate": Field(dims) for part, dims in _PARTS.items()},
+        coords=coords,
+        fields=_SCALARS | {f"{part}_estimate": Field(of) for part, of in dims.items()},
         constants=constants,
-        attrs={"solver": setup.ladder.solver},
-        times=("time", "half_time"),
-        origin=setup.grid.origin,
+        attrs={"solver": problem.ladder.solver, "cautions": inputs.cautions},
+        times=times,
+        origin=problem.timeline.origin,
     )
 
 
 def record_of(rung: Rung, layout: Layout) -> Record:
-    estimates = zip(_PARTS, layout.split(rung.z), strict=True)
     scalars: dict[str, Any] = {name: getattr(rung, name) for name in _SCALARS}
-    return scalars | {f"{part}_estimate": values for part, values in estimates}
+    return scalars | {f"{part}_estimate": of for part, of in _parts(layout, rung.z).items()}
+
+
+def _parts(layout: Layout, z: Floats) -> dict[str, Floats]:
+    """A vector as its values, and whatever more it takes to have it back to the last bit."""
+    parts = dict(zip(_PARTS, vars(layout.values(z)).values(), strict=True))
+    return parts | ({"hidden": z[layout.hidden]} if len(layout.hidden) else {})
 
 
 class Paths:
@@ -82,25 +86,25 @@ class Paths:
         self.store = store
 
     @cached_property
-    def setup(self) -> Setup:
-        return read_setup(self.store.document)
+    def problem(self) -> Problem:
+        guess = self._values("guess") if "state_guess" in self.store else None
+        return replace(stored_problem(self.store), guess=guess)
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.setup)
+        return Layout(self.problem)
 
     @cached_property
-    def data(self) -> Data:
-        read, guess = self.store.read, np.full(self.layout.size, np.nan)
-        if "state_guess" in self.store:
-            guess = self._vector("guess")
-        return Data(read("data"), read("data_sigma"), read("input_data"), guess)
+    def truth(self) -> Floats | None:
+        return self._vector("truth") if "state_truth" in self.store else None
 
-    @cached_property
-    def truth(self) -> Truth | None:
-        if "state_truth" not in self.store:
-            return None
-        return Truth(*self.layout.split(self._vector("truth")))
+    @property
+    def cautions(self) -> list[str]:
+        """About its input, as they were given when it was begun."""
+        if self.store.format > 1:
+            return self.store.attrs["cautions"]
+        again = "This store was begun before switches were located: run it with --overwrite."
+        return [f"{doubt} {again}" for doubt in doubts_about(self.problem)]
 
     @cached_property
     def betas(self) -> list[int]:
@@ -137,24 +141,14 @@ class Paths:
             raise InputError(f"{self.store.path}: no path has a result. Summarize it to see why.")
         return self.rung(*best)
 
+    def _values(self, role: str, *index: int) -> Values:
+        return Values(*(self.store.read(f"{part}_{role}", *index) for part in _PARTS))
+
     def _vector(self, role: str, *index: int) -> Floats:
-        return self.layout.join(*(self.store.read(f"{part}_{role}", *index) for part in _PARTS))
+        hidden = self.store.read(f"hidden_{role}", *index) if "hidden" in self.store else None
+        return self.layout.vector(self._values(role, *index), hidden)
 
 
-def guess_from_store(path: Path, setup: Setup) -> Guess:
-    """An earlier store's best estimate, by name, on the times that it shares with `setup`."""
-    earlier = Paths(open_store(path))
-    old, new = earlier.setup, setup.grid
-    if (old.grid.origin is None) != (new.origin is None):
-        raise InputError(f"{path}: one of this store and the input has dates. Start from another.")
-    times = old.grid.times
-    if new.origin is not None:
-        times = new.from_dates(old.grid.to_dates(times))
-    states, varying, static = earlier.layout.split(earlier.best_rung().z)
-    guess: dict[str, Floats | float] = dict(zip(old.model.static, static, strict=True))
-    for name, values in zip(old.model.dynamic, np.hstack([states, varying]).T, strict=True):
-        if name in setup.model.static:
-            guess[name] = values.mean()
-        else:
-            guess[name] = np.interp(new.times, times, values, left=np.nan, right=np.nan)
-    return guess
+def best_of_store(path: Path) -> tuple[Problem, Values]:
+    paths = Paths(open_store(path))
+    return paths.problem, paths.layout.values(paths.best_rung().z)

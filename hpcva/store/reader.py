@@ -47,6 +47,7 @@ class Store:
         self.contents, self.path, self.attrs = contents, contents.path, contents.attrs
         self.kind: str = self.attrs["kind"]
         self.name: str = self.attrs["name"]
+        self.format: int = self.attrs["format_version"]
         closed = OWNER not in contents.folder if closed is None else closed
         self.audit: Audit = audit(contents, closed) if contents.checks else audit_format_1(contents)
         self.done: Mask = self.audit.marked & self.audit.whole

@@ -17,6 +17,7 @@ FORMAT_VERSION = 2
 _CHUNK_BYTES = 4 << 20
 _LEAST_CHUNK = 32  # results along each dimension of the index
 
+Constants = dict[str, tuple[tuple[str, ...], np.ndarray]]  # dimensions and values
 Record = Mapping[str, Any]  # one result: a value for each field
 
 
@@ -55,9 +56,9 @@ class Schema:
     index: tuple[str, ...]
     coords: Mapping[str, np.ndarray]
     fields: Mapping[str, Field]
-    constants: Mapping[str, tuple[tuple[str, ...], np.ndarray]]  # dimensions and values
+    constants: Constants
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    times: tuple[str, ...] = ()  # the coordinates that are times
+    times: tuple[str, ...] = ()  # the coordinates and constants that are times
     origin: datetime.date | None = None  # if those are days since a date
 
     @cached_property
@@ -66,12 +67,11 @@ class Schema:
         found: dict[str, Any] = {
             name: ((name,), values, {}) for name, values in self.coords.items()
         }
+        found |= {name: (*constant, {}) for name, constant in self.constants.items()}
         if self.times:
-            stored, attrs = stored_times([self.coords[name] for name in self.times], self.origin)
-            found |= {
-                n: ((n,), values, attrs) for n, values in zip(self.times, stored, strict=True)
-            }
-        return found | {name: (*constant, {}) for name, constant in self.constants.items()}
+            stored, attrs = stored_times([found[name][1] for name in self.times], self.origin)
+            found |= {n: (found[n][0], of, attrs) for n, of in zip(self.times, stored, strict=True)}
+        return found
 
     @property
     def results(self) -> dict[str, Field]:

@@ -21,7 +21,7 @@ def stored_times(
     days = np.concatenate(axes)
     if (days * 64 % 1 == 0).all():  # such fractions are exact in binary
         return list(axes), {"units": f"days since {origin}"}
-    step = min(np.diff(times).min(initial=1) for times in axes)
+    step = min(np.diff(np.unique(times)).min(initial=1) for times in axes)
     for unit, count in _PER_DAY.items():  # noqa: B007  (the finest, if none will do)
         if np.abs(np.round(days * count) - days * count).max() < 1e-3 * step * count:
             break

@@ -15,8 +15,7 @@ import sympy
 
 from hpcva.action.layout import Layout
 from hpcva.arrays import Floats
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.setup import Setup
+from hpcva.problem.problem import Problem
 
 _COLD = {
     "print_level": 0,
@@ -37,13 +36,14 @@ _WARM |= {f"warm_start_{key}": 1e-14 for key in ("bound_push", "bound_frac", "mu
 
 
 class Baseline:
-    def __init__(self, setup: Setup, data: Data) -> None:
-        self._setup, self._layout = setup, Layout(setup)
-        sizes = [max(map(abs, variable.bounds)) for variable in setup.dynamic + setup.static]
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._layout = problem, Layout(problem)
+        variables = *problem.groups[0].states, *problem.varying, *problem.static
+        sizes = [max(map(abs, variable.bounds)) for variable in variables]
         width = self._layout.width
-        self._scale = np.r_[np.tile(sizes[:width], setup.grid.count), sizes[width:]]
-        scaled, stiffness = casadi.SX.sym("scaled", setup.size), casadi.SX.sym("stiffness")
-        residuals = self._residuals(scaled * self._scale, stiffness, data)
+        self._scale = np.r_[np.tile(sizes[:width], len(problem.times)), sizes[width:]]
+        scaled, stiffness = casadi.SX.sym("scaled", self._layout.size), casadi.SX.sym("stiffness")
+        residuals = self._residuals(scaled * self._scale, stiffness)
         jacobian, factor = casadi.jacobian(residuals, scaled), casadi.SX.sym("factor")
         hessian = casadi.Function(
             "hessian",
@@ -51,9 +51,9 @@ class Baseline:
             [factor * casadi.triu(jacobian.T @ jacobian)],
         )
         shared: Any = {"print_time": 0, "hess_lag": hessian}
-        problem = {"x": scaled, "p": stiffness, "f": casadi.sumsqr(residuals) / 2}
+        program = {"x": scaled, "p": stiffness, "f": casadi.sumsqr(residuals) / 2}
         self._cold, self._warm = (
-            casadi.nlpsol("rung", "ipopt", problem, shared | {"ipopt": options})
+            casadi.nlpsol("rung", "ipopt", program, shared | {"ipopt": options})
             for options in (_COLD, _WARM)
         )
 
@@ -61,10 +61,10 @@ class Baseline:
         """The seconds and iterations of one path, its last action and its last point."""
         bounds = {"lbx": self._layout.lower / self._scale, "ubx": self._layout.upper / self._scale}
         began, iterations, reached = time.perf_counter(), 0, {"x": start / self._scale, "lam_x": 0}
-        for beta in self._setup.ladder.betas:
+        for beta in self._problem.ladder.betas:
             solver, stiffness = (
                 self._warm if beta else self._cold,
-                self._setup.ladder.stiffness(beta),
+                self._problem.ladder.stiffness(beta),
             )
             reached = solver(x0=reached["x"], lam_x0=reached["lam_x"], p=stiffness, **bounds)
             iterations += solver.stats()["iter_count"]
@@ -76,35 +76,32 @@ class Baseline:
             np.ravel(reached["x"]) * self._scale,
         )
 
-    def _residuals(self, z: casadi.SX, stiffness: casadi.SX, data: Data) -> casadi.SX:
-        setup, layout, h, d = (
-            self._setup,
-            self._layout,
-            self._setup.grid.step,
-            len(self._setup.states),
-        )
-        path = casadi.reshape(z[: layout.path_size], layout.width, layout.times)
+    def _residuals(self, z: casadi.SX, stiffness: casadi.SX) -> casadi.SX:
+        problem, layout, states = self._problem, self._layout, self._problem.groups[0].states
+        h, d = problem.times[1] - problem.times[0], len(states)
+        path = casadi.reshape(z[: layout.path_size], layout.width, layout.nodes.count)
         static = z[layout.path_size :]
 
         def along(expressions: Sequence[sympy.Expr], points: casadi.SX) -> casadi.SX:
-            symbols = [sympy.Symbol(name) for name in setup.model.dynamic + setup.model.static]
+            symbols = [sympy.Symbol(name) for name in problem.model.dynamic + problem.model.static]
             evaluate = sympy.lambdify(symbols, list(expressions), [casadi], cse=True, dummify=True)
             rows = evaluate(*casadi.vertsplit(points), *casadi.vertsplit(static))
             return casadi.vertcat(*rows)
 
-        rates = along(setup.model.rates, path)
+        rates = along(problem.model.rates, path)
         middle = (path[:, :-1] + path[:, 1:]) / 2
         middle[:d, :] += h / 8 * (rates[:, :-1] - rates[:, 1:])
-        gain = h / 6 * (rates[:, :-1] + 4 * along(setup.model.rates, middle) + rates[:, 1:])
-        weights = casadi.diag(casadi.sqrt(stiffness * np.array(setup.ladder.rf0)))
+        gain = h / 6 * (rates[:, :-1] + 4 * along(problem.model.rates, middle) + rates[:, 1:])
+        weights = casadi.diag(casadi.sqrt(stiffness * np.array([state.weight for state in states])))
         parts = [weights @ (path[:d, 1:] - path[:d, :-1] - gain)]
-        for index, measurement in enumerate(setup.measurements):
-            rows, values, sigma = data.series(setup, index)
-            parts.append((along([measurement.of], path[:, rows.tolist()]).T - values) / sigma)
-        for row, unknown in enumerate(setup.varying, d):
+        for index, measurement in enumerate(problem.measurements):
+            rows = problem.observations.of(index)
+            fit = along([measurement.of], path[:, problem.point_at(rows.group, rows.time).tolist()])
+            parts.append((fit.T - rows.value) / measurement.sigmas(rows))
+        for row, unknown in enumerate(problem.varying, d):
             if unknown.curvature:
-                bend = path[row, 2:] - 2 * path[row, 1:-1] + path[row, :-2]
-                parts.append(bend / (unknown.curvature * h**1.5))
-        for constraint in setup.constraints:
+                second = path[row, 2:] - 2 * path[row, 1:-1] + path[row, :-2]
+                parts.append(second / (unknown.curvature * h**1.5))
+        for constraint in problem.constraints:
             parts.append(along([constraint.excess], path[:, constraint.rows]) / constraint.sigma)
         return casadi.vertcat(*map(casadi.vec, parts))

@@ -81,7 +81,7 @@ def storing(paths: int = 720) -> Table:
         ("exp_iv", "banded"),
     ]:
         inputs = problem(name, solver)
-        annealer, schema = Annealer(inputs.setup, inputs.data), schema_of_paths(inputs)
+        annealer, schema = Annealer(inputs.problem), schema_of_paths(inputs)
         rungs = list(annealer.climb(annealer.start(0), lambda: None))
         clock = np.cumsum([rung.seconds for rung in rungs])
         firsts = sorted(

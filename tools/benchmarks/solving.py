@@ -29,7 +29,7 @@ SOLVERS = ("ipopt", "banded")
 
 def annealer_of(name: str, solver: str) -> Annealer:
     inputs = problem(name, solver)
-    return Annealer(inputs.setup, inputs.data)
+    return Annealer(inputs.problem)
 
 
 def one_path(annealer: Annealer, path: int = 0) -> tuple[float, int, float, Floats]:
@@ -50,16 +50,16 @@ def against_casadi(names: list[str], paths: int) -> Table:
     rows: list[list[Cell]] = []
     for name in names:
         inputs, ours = problem(name, "banded"), {s: annealer_of(name, s) for s in SOLVERS}
-        baseline, runs = Baseline(inputs.setup, inputs.data), defaultdict(list)
-        for path in range(paths if inputs.setup.size < 8_000 and name != "exp_ii" else 1):
+        baseline, runs = Baseline(inputs.problem), defaultdict(list)
+        for path in range(
+            paths if ours["banded"].action.layout.size < 8_000 and name != "exp_ii" else 1
+        ):
             runs["casadi"].append(baseline.anneal(ours["banded"].start(path)))
             for solver, annealer in ours.items():
                 runs[solver].append(one_path(annealer, path))
         best = {solver: min(each, key=lambda run: run[2]) for solver, each in runs.items()}
-        ladder, static = inputs.setup.ladder, slice(-len(inputs.setup.static), None)
-        laplace = Laplace(
-            inputs.setup, inputs.data, best["banded"][3], ladder.stiffness(ladder.betas[-1])
-        )
+        ladder, static = inputs.problem.ladder, ours["banded"].action.layout.static
+        laplace = Laplace(inputs.problem, best["banded"][3], ladder.stiffness(ladder.betas[-1]))
         for solver, each in runs.items():
             speed = median(slow[0] / own[0] for slow, own in zip(runs["casadi"], each, strict=True))
             apart = (
@@ -82,7 +82,7 @@ def _cost(name: str, solver: str) -> tuple[float, float]:
     annealer_of("lorenz_10", solver)  # loads the libraries
     inputs = problem(name, solver)
     before = _megabytes("VmRSS")
-    seconds, iterations, _, _ = one_path(Annealer(inputs.setup, inputs.data))
+    seconds, iterations, _, _ = one_path(Annealer(inputs.problem))
     return seconds / iterations, _megabytes("VmHWM") - before
 
 
@@ -150,9 +150,9 @@ def uncertainty() -> Table:
     rows: list[list[Cell]] = []
     for name in ("exp_i", "exp_iv"):
         inputs = problem(name, "ipopt")
-        seconds, _, _, z = one_path(Annealer(inputs.setup, inputs.data))
-        began, ladder = time.perf_counter(), inputs.setup.ladder
-        laplace = Laplace(inputs.setup, inputs.data, z, ladder.stiffness(ladder.betas[-1]))
+        seconds, _, _, z = one_path(Annealer(inputs.problem))
+        began, ladder = time.perf_counter(), inputs.problem.ladder
+        laplace = Laplace(inputs.problem, z, ladder.stiffness(ladder.betas[-1]))
         _ = laplace.bands, held_by(laplace), tradeoffs(laplace), informed_times(laplace)
         added = time.perf_counter() - began
         rows.append([name, round(added, 2), round(added / seconds, 2)])

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hpcva.formats.tables.cells import Column, Sheet
-from hpcva.formats.tables.dates import is_date
 from hpcva.formats.tables.header import locate
 from hpcva.formats.tables.numeric import is_number
+from hpcva.formats.tables.times import is_time
 
 _SAMPLE_CELLS = 20_000
 _COMMENT = re.compile(r"#(?!#*$|N/A$|[A-Z/0]+[!?]$)")  # but not #### or #REF! from a spreadsheet
@@ -36,8 +36,8 @@ class _Record(NamedTuple):
     overflows: bool  # it has text beyond the end of the header
 
 
-def read_body(sheet: Sheet, names: Sequence[str]) -> Body:
-    """Collect the named columns, of which the first is the time."""
+def read_body(sheet: Sheet, names: Sequence[str], timed: bool) -> Body:
+    """Collect the named columns. Only if the first is a time can notes be told from the data."""
     positions = locate(sheet, names)
     header = sheet.header.cells
     records: list[_Record] = []
@@ -48,14 +48,14 @@ def read_body(sheet: Sheet, names: Sequence[str]) -> Body:
         if not any(cells) or (width == len(header) and not any(wanted)):
             continue
         # Files joined end to end repeat the header.
-        if (cells == header or _COMMENT.match(cells[0])) and not _is_time(wanted[0]):
+        if (cells == header or _COMMENT.match(cells[0])) and not is_time(wanted[0]):
             continue
         label = next(filter(None, cells))
         records.append(_Record(line, wanted, label, width, any(cells[len(header) :])))
         if width == len(header) and len(sample) * width < _SAMPLE_CELLS:
             sample.append(cells)
 
-    records = _without_notes(records)
+    records = _without_notes(records) if timed else records
     if not records:
         raise sheet.origin.error("there are no rows of data under the header.", sheet.header.line)
     _check_widths(records, sheet)
@@ -67,20 +67,16 @@ def read_body(sheet: Sheet, names: Sequence[str]) -> Body:
     return Body(columns, list(zip(*sample, strict=True)))
 
 
-def _is_time(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
-
-
 def _is_note(record: _Record) -> bool:
     """Whether a row has words or nothing for a time, and no numbers to lose."""
     time, *values = record.cells
-    return bool(_PROSE.search(time)) and not _is_time(time) and not any(map(is_number, values))
+    return bool(_PROSE.search(time)) and not is_time(time) and not any(map(is_number, values))
 
 
 def _is_summary(record: _Record) -> bool:
     """Whether a row has no time, and a label such as "Total" or "Source:"."""
     time = record.cells[0]
-    return bool(_SUMMARY.match(record.label) and _PROSE.search(time)) and not _is_time(time)
+    return bool(_SUMMARY.match(record.label) and _PROSE.search(time)) and not is_time(time)
 
 
 def _without_notes(records: list[_Record]) -> list[_Record]:

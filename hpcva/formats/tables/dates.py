@@ -103,7 +103,7 @@ def _readings(cell: str) -> Readings:
         date, clock = _split_clock(" ".join(cell.split()))
     except ValueError:
         return {}
-    fields, month_at = _fields(date)
+    fields, month_at = date_fields(date)
     if len(fields) != 3:
         return {}
     found = {
@@ -130,7 +130,7 @@ def _split_clock(cell: str) -> tuple[str, time]:
     return cell[: match.start()], time(hour, minute, second)
 
 
-def _fields(date: str) -> tuple[list[str], int | None]:
+def date_fields(date: str) -> tuple[list[str], int | None]:
     """A date's fields as digits, and which was a month's name. Empty if it has other words."""
     fields: list[str] = []
     month_at = None

@@ -4,11 +4,16 @@ from collections.abc import Sequence
 
 from hpcva.errors import suggest
 from hpcva.formats.tables.cells import Sheet, fold, quote, shorten
+from hpcva.formats.tables.times import is_time
+
+TIMES = "\0"  # among the names that a header should hold: any two times
 
 
 def count_names(cells: Sequence[str], names: Sequence[str]) -> int:
     """How many of the names a row holds. The header is the first row that holds the most."""
     folded = set(map(fold, cells))
+    if TIMES in names and sum(map(is_time, cells[:200])) >= 2:
+        folded.add(TIMES)
     return sum(fold(name) in folded for name in names)
 
 

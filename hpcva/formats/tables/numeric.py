@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, field
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class NumberStyle:
     missing: frozenset[str]  # as the user set it, in canonical form
     comma_separated: bool
     sample: Sequence[Sequence[str]]  # the top of every column
+    format_1: bool = False
+    cautions: list[str] = field(default_factory=list)  # grows by each guess that is made
 
 
 def is_number(cell: str) -> bool:
@@ -123,8 +125,16 @@ def _decimal_mark(cells: list[str], chosen: Column, column: Column, style: Numbe
             return "."
     elif len(proven) == 1:
         return proven.pop()
-    elif not proven and any(_groups_thousands(mark, other, style) for other in columns):
-        return _OTHER_MARK[mark]
+    elif not proven:
+        mixed = (cells for cells in columns if _mixes_whole_and_marked(mark, cells, style))
+        if (evidence := next(mixed, None)) and (likely := _likelier_mark(mark, evidence, style)):
+            meant = doubtful.replace(mark, "." if likely == mark else "")
+            guess = (
+                f"is read as {meant}, going by the whole numbers in the file. To be sure, set "
+                f'[data] decimal = "{likely}"; or if that is wrong, "{_OTHER_MARK[likely]}".'
+            )
+            style.cautions.append(str(chosen.error(doubtful, guess)))
+            return likely
     raise chosen.error(
         doubtful,
         f"could be {doubtful.replace(mark, '')} or a number with three decimals. Set [data] "
@@ -132,12 +142,40 @@ def _decimal_mark(cells: list[str], chosen: Column, column: Column, style: Numbe
     )
 
 
-def _groups_thousands(mark: str, cells: Sequence[str], style: NumberStyle) -> bool:
-    """Whether a column such as 987, 1,230 shows that the mark groups thousands.
+def _is_hundreds(cell: str) -> bool:
+    return len(cell) == 3 and cell.isdecimal()
+
+
+def _mixes_whole_and_marked(mark: str, cells: Sequence[str], style: NumberStyle) -> bool:
+    """Whether a column such as 987, 1,230 hints that the mark groups thousands.
 
     A program that wrote 987 for 987.000 would have written 1.23 for 1.230. Where commas separate
-    the cells, and so are hardly the decimal mark, the 987 is proof enough.
+    the cells, and so are hardly the decimal mark, the 987 is hint enough.
     """
-    hundreds = any(len(cell) == 3 and cell.isdecimal() for cell in cells)
     marked = (cell for cell in cells if mark in cell and _is_doubtful(cell))
+    hundreds = any(map(_is_hundreds, cells))
     return hundreds and any(style.comma_separated or cell.endswith("0") for cell in marked)
+
+
+def _likelier_mark(mark: str, cells: Sequence[str], style: NumberStyle) -> str | None:
+    """The decimal mark under which whole and marked neighbours lie within a factor of ten.
+
+    A person may well write 100 and then 98.120, and no series leaps from there to 98120.
+    """
+    if style.format_1:
+        return _OTHER_MARK[mark]
+    numbers = [
+        (marked, abs(float(cell.translate(_TO_PYTHON[mark]))))
+        for cell in cells
+        if (marked := mark in cell and _is_doubtful(cell))
+        or (cell.isascii() and cell.isdecimal() and cell.strip("0"))
+    ]
+    leaps = [
+        math.log10(after / before) * (1 if marked else -1)
+        for (was_marked, before), (marked, after) in pairwise(numbers)
+        if marked != was_marked
+    ]
+    if leaps and np.median(np.abs(leaps)) < 1:
+        return mark
+    thousands = style.comma_separated or (leaps and np.median(np.abs(np.add(leaps, 3))) < 1)
+    return _OTHER_MARK[mark] if thousands else None

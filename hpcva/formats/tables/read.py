@@ -1,150 +1,154 @@
-"""From a source to a table: open it, choose the rows, and convert their cells."""
+"""From a source to tables: open it once, choose rows, and convert their cells."""
 
-import stat
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpcva.errors import suggest
 from hpcva.formats.tables.body import read_body
-from hpcva.formats.tables.cells import MAX_BYTES, Column, Origin, Sheet, canonical, quote, shorten
-from hpcva.formats.tables.dates import ORDERS, is_date, parse_dates
-from hpcva.formats.tables.delimited import read_delimited
-from hpcva.formats.tables.encoding import decode
-from hpcva.formats.tables.numeric import NumberStyle, is_number, parse_numbers
-from hpcva.formats.tables.table import Table, TableOptions
+from hpcva.formats.tables.cells import Column, Row, Sheet, canonical, quote
+from hpcva.formats.tables.header import TIMES
+from hpcva.formats.tables.labels import label_of, matching, places_among, texts_of
+from hpcva.formats.tables.numeric import NumberStyle, parse_numbers
+from hpcva.formats.tables.source import open_sheet
+from hpcva.formats.tables.table import Table, TableOptions, Where
+from hpcva.formats.tables.times import is_time, joined, parse_times
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 def read_table(
     source: "Path | pd.DataFrame", columns: Sequence[str], options: TableOptions
 ) -> Table:
-    """Read the time column and the named columns of numbers from a file or a data frame.
+    """The time column and the named columns of numbers, from a file or a data frame."""
+    return TableReader(source, columns, (), options).table(columns)
 
-    Raises InputError for whatever is wrong with the source or can be read in more than one way.
+
+class TableReader:
+    """Raises InputError for whatever is wrong with a source, or can be read in more than one way.
+
+    `columns` hold numbers, and `keys` the texts by which rows will be chosen or grouped.
     """
-    names = list(dict.fromkeys([options.time, *columns, *options.where]))
-    sheet = _open(source, names, options)
-    _check_choices(options, sheet.origin)
-    body = read_body(sheet, names)
-    style = NumberStyle(
-        decimal=options.decimal,
-        missing=frozenset(map(canonical, options.missing)),
-        comma_separated=sheet.separator == ",",
-        sample=body.sample,
-    )
 
-    time = body.columns[options.time]
-    rows = _matching_rows(body.columns, options.where, len(time.cells))
-    if options.dated:
-        times = parse_dates(time, rows, options.date_order)
-    else:
-        times = _numeric_times(time, rows, style)
-    inside = _in_window(times, options, time)
-    rows, times = np.array(rows)[inside].tolist(), times[inside]
-
-    order = np.argsort(times, kind="stable")
-    return Table(
-        source=sheet.origin.name,
-        times=times[order],
-        columns={name: parse_numbers(body.columns[name], rows, style)[order] for name in columns},
-        lines=np.array(time.lines)[rows][order],
-    )
-
-
-def _open(source: "Path | pd.DataFrame", names: list[str], options: TableOptions) -> Sheet:
-    # pandas and openpyxl take longer to import than a CSV takes to read.
-    if not isinstance(source, Path):
-        from hpcva.formats.tables.frame import read_frame
-
-        return read_frame(source)
-    origin = Origin(str(source))
-    data = _read_bytes(source, origin)
-    if data.startswith(_ZIP_SIGNATURE):
-        from hpcva.formats.tables.workbook import read_workbook
-
-        return read_workbook(data, names, options.sheet, origin)
-    text = decode(data, options.encoding, [*names, *options.where.values()], origin)
-    return read_delimited(text, names, options.separator, origin)
-
-
-def _read_bytes(path: Path, origin: Origin) -> bytes:
-    try:
-        status = path.stat()
-        if stat.S_ISDIR(status.st_mode):
-            problem = "this is a folder. Set [data] file to a file in it."
-        elif not stat.S_ISREG(status.st_mode):
-            problem = "this is a device or a pipe. Set [data] file to an ordinary file."
-        elif status.st_size > MAX_BYTES:
-            problem = f"the file is larger than the limit of {MAX_BYTES >> 20} MB. Cut it down."
-        else:
-            return path.read_bytes()
-    except FileNotFoundError:
-        problem = "there is no such file. Check [data] file."
-    except OSError as error:
-        problem = f"the file cannot be read: {error.strerror}."
-    except ValueError:
-        problem = "this is not a possible name for a file. Check [data] file."
-    raise origin.error(problem)
-
-
-def _check_choices(options: TableOptions, origin: Origin) -> None:
-    for key, value, choices in [
-        ("decimal", options.decimal, (".", ",")),
-        ("date_order", options.date_order, ORDERS),
-    ]:
-        if value is not None and value not in choices:
-            allowed = " or ".join(f'"{choice}"' for choice in choices)
-            raise origin.error(f"[data] {key} must be {allowed}, not {quote(value)}.")
-
-
-def _matching_rows(columns: dict[str, Column], where: Mapping[str, str], count: int) -> list[int]:
-    rows = list(range(count))
-    for name, wanted in where.items():
-        column, target = columns[name], canonical(wanted)
-        distinct = dict.fromkeys(column.cells[i] for i in rows)
-        matches = {cell for cell in distinct if canonical(cell) == target}
-        if not matches:
-            among = "no row" if len(rows) == count else "no row that meets the earlier conditions"
-            hint = suggest(wanted, [shorten(cell) for cell in distinct if cell][:10_000])
-            raise column.origin.error(
-                f"[data] where: {among} has {quote(wanted)}. {hint}", column=name
-            )
-        rows = [i for i in rows if column.cells[i] in matches]
-    return rows
-
-
-def _numeric_times(column: Column, rows: list[int], style: NumberStyle) -> np.ndarray:
-    chosen = column.take(rows)
-    if not is_number(first := chosen.cells[0]) and is_date(first):
-        raise chosen.error(
-            first,
-            "is a date, but [time] start is a number. Make start a date too, "
-            "or set [data] time to a column of numbers.",
+    def __init__(
+        self,
+        source: "Path | pd.DataFrame",
+        columns: Sequence[str],
+        keys: Sequence[str],
+        options: TableOptions,
+    ) -> None:
+        self._options, keys = options, [*options.where, *keys]
+        times = [TIMES] if options.wide else list(texts_of(options.time))
+        names = list(dict.fromkeys([*times, *(() if options.wide else columns), *keys]))
+        texts = [text for wanted in options.where.values() for text in texts_of(wanted)]
+        sheet = open_sheet(source, names, texts, options)
+        self._headings: list[str] = []
+        if options.wide:
+            sheet, self._headings = _with_headings(sheet, keys)
+            first = [cell for cell in sheet.header.cells[:1] if cell not in self._headings]
+            names = list(dict.fromkeys([*first, *keys, *self._headings]))
+        body = read_body(sheet, names, timed=bool(times) and not options.wide)
+        self.source, self._columns, self._first = sheet.origin.name, body.columns, names[0]
+        self._time = (
+            joined([body.columns[n] for n in times]) if times and not options.wide else None
         )
-    for cell in dict.fromkeys(chosen.cells):
-        if not is_number(cell):
-            raise chosen.error(cell, "is not a time. Every row needs one, as a plain number.")
-    times = parse_numbers(column, rows, style)
-    if (absent := np.flatnonzero(np.isnan(times))).size:
-        raise chosen.error(chosen.cells[absent[0]], "is not a time. Every row needs one.")
-    return times
+        self._style = NumberStyle(
+            decimal=options.decimal,
+            missing=frozenset(map(canonical, options.missing)),
+            comma_separated=sheet.separator == ",",
+            sample=body.sample,
+            format_1=options.format_1,
+        )
+        every = list(range(len(body.columns[names[0]].cells)))
+        self._rows = matching(self._columns, options.where, every)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What was read in the likelier of two ways."""
+        return list(dict.fromkeys(self._style.cautions))
+
+    def labels(self, by: str, where: Where | None = None) -> list[str]:
+        """The distinct labels in a column, in the order of the file."""
+        column = self._columns[by].take(matching(self._columns, where or {}, self._rows))
+        if "" in column.cells:
+            raise column.error("", "cannot name a group. Fill it in, or leave its row out.")
+        return list(dict.fromkeys(map(label_of, column.cells)))
+
+    def names_a_row(self, name: str) -> Where:
+        """In a wide table, what picks the rows whose first cell is this name, if there are any."""
+        cells = {canonical(self._columns[self._first].cells[row]) for row in self._rows}
+        return {self._first: name} if canonical(name) in cells else {}
+
+    def table(
+        self,
+        columns: Sequence[str],
+        where: Where | None = None,
+        groups: tuple[str, Sequence[str]] | None = None,
+        window: TableOptions | None = None,
+    ) -> Table:
+        """`groups` is a column and the labels to keep. `window` stands in for the reader's own."""
+        rows = matching(self._columns, where or {}, self._rows)
+        places = np.zeros(len(rows), dtype=np.int64)
+        if groups:
+            places[:] = places_among(groups[1], self._columns[groups[0]].take(rows).cells)
+            rows, places = np.array(rows)[places >= 0].tolist(), places[places >= 0]
+        time, cells = self._time, self._columns
+        if self._headings:
+            time, values = self._melted(rows, columns[0])
+            cells, places = {columns[0]: values}, np.repeat(places, len(self._headings))
+            rows = list(range(len(places)))
+        lines = (time or cells[self._first]).lines
+        if time is None:
+            times = np.full(len(rows), np.datetime64("NaT", "s") if self._options.dated else np.inf)
+        else:
+            times = parse_times(time, rows, self._options, self._style)
+            inside = _in_window(times, window or self._options, time)
+            rows, times, places = (
+                np.array(rows, dtype=int)[inside].tolist(),
+                times[inside],
+                places[inside],
+            )
+        order = np.argsort(times, kind="stable")
+        numbers = {name: parse_numbers(cells[name], rows, self._style)[order] for name in columns}
+        return Table(
+            self.source, times[order], numbers, np.array(lines)[rows][order], places[order]
+        )
+
+    def _melted(self, rows: list[int], name: str) -> tuple[Column, Column]:
+        """Some rows of a wide table, one after another: the times, and the values."""
+        first = self._columns[self._first]
+        lines = [first.lines[row] for row in rows for _ in self._headings]
+        values = [self._columns[heading].cells[row] for row in rows for heading in self._headings]
+        times = Column(first.origin, "its heading", self._headings * len(rows), lines)
+        return times, Column(first.origin, name, values, lines)
 
 
-def _in_window(times: np.ndarray, options: TableOptions, column: Column) -> np.ndarray:
+def _with_headings(sheet: Sheet, keys: Sequence[str]) -> tuple[Sheet, list[str]]:
+    """A wide table's times, which must stand side by side. Its first column gets a name."""
+    line, header = sheet.header
+    places = [i for i, cell in enumerate(header) if cell not in keys and is_time(cell)]
+    if not places:
+        raise sheet.origin.error('no heading is a time. Remove [data] layout = "wide".', line)
+    for cell in header[places[0] : places[-1]]:
+        if not is_time(cell):
+            raise sheet.origin.error(
+                f"the heading {quote(cell)} lies among the times, and is none. Correct it.", line
+            )
+    named = Row(line, [header[0] or "first column", *header[1:]])
+    return replace(sheet, header=named), [header[place] for place in places]
+
+
+def _in_window(times: np.ndarray, window: TableOptions, column: Column) -> np.ndarray:
     inside = np.ones(len(times), dtype=bool)
-    if options.first is not None:
-        inside &= times >= options.first
-    if options.last is not None:
-        whole_day = np.asarray(options.last).dtype == "datetime64[D]"
-        inside &= (times.astype("datetime64[D]") if whole_day else times) <= options.last
-    if not inside.any():
+    if window.first is not None:
+        inside &= times >= window.first
+    if window.last is not None:
+        inside &= times <= window.last
+    inside |= ~np.isfinite(times)
+    if len(times) and not inside.any():
         raise column.origin.error(
             f"the times run from {times.min()} to {times.max()}, and none is in the window. "
             "Check [data] from and until, and [time].",

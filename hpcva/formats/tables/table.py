@@ -1,9 +1,11 @@
 """What a caller asks of a table, and what it gets back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+
+Where = Mapping[str, str | Sequence[str]]  # for some columns, the text or texts that a row may have
 
 
 @dataclass(frozen=True)
@@ -11,27 +13,36 @@ class TableOptions:
     """The input file's [data] table. Whatever is None is worked out from the file.
 
     Attributes:
-        time: The name of the time column.
+        time: The time column, or the columns that give a date together. With none, all times
+            are infinite.
         dated: Whether the times are dates rather than numbers.
+        period: One of PERIODS, if each time is a week or a month. It stands for its last day.
+        wide: Whether the times are the headings of the columns, and each row is a series.
         first, last: The inclusive window. Rows outside it are dropped before their numbers are
-            checked. A `last` in whole days (datetime64[D]) includes all of that day.
-        where: Keep the rows whose cell in each named column equals the text.
+            checked. An infinite time is in every window.
+        where: The rows to keep.
         decimal: "." or ",".
         date_order: "dmy", "mdy" or "ymd".
         missing: Cell texts that mean missing, beside the usual ones.
+        member: The file to take from a .zip archive.
+        format_1: Whether to guess at marks of thousands as that store format's release did.
     """
 
-    time: str
+    time: str | Sequence[str]
     dated: bool
+    period: str | None = None
+    wide: bool = False
     first: np.datetime64 | float | None = None
     last: np.datetime64 | float | None = None
-    where: Mapping[str, str] = field(default_factory=dict)
+    where: Where = field(default_factory=dict)
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
     date_order: str | None = None
     missing: tuple[str, ...] = ()
     sheet: str | None = None
+    member: str | None = None
+    format_1: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,12 +51,14 @@ class Table:
 
     Attributes:
         source: How messages name the file.
-        times: (rows,) datetime64[s], the wall-clock time as written, or float64.
+        times: (rows,) float64, or datetime64[s] as written. NaT stands for an infinite time.
         columns: For each name asked for, (rows,) float64 with NaN for missing.
         lines: (rows,) the line, sheet row or frame row of each row, counted from 1.
+        groups: (rows,) the place of each row's label among those asked for, or 0.
     """
 
     source: str
     times: np.ndarray
     columns: dict[str, np.ndarray]
     lines: np.ndarray
+    groups: np.ndarray

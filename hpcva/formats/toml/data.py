@@ -1,211 +1,235 @@
-"""The [data] and [start] tables: series from a file, placed on the model's grid."""
+"""The [data] table: measured series and inputs from a file, at the times when they were taken."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from dataclasses import replace
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
-from hpcva.errors import InputError, suggest
-from hpcva.formats.tables import Table, TableOptions, read_table
-from hpcva.formats.toml.document import locate
-from hpcva.formats.toml.grid import Grid
+from hpcva.arrays import Floats
+from hpcva.errors import InputError
+from hpcva.formats.tables import Table, TableReader, Where
+from hpcva.formats.toml.groups import data_options, group_entries
+from hpcva.formats.toml.meshes import Sampled, meshed
 from hpcva.formats.toml.section import Section
-from hpcva.formats.toml.setup import Setup
-
-if TYPE_CHECKING:
-    import pandas
-
-ROUNDING = 0.01  # of a step: how far from the grid a time may lie
-# The weight of each of n values that share a time.
-_REPEATS: dict[str, Callable[[int], Floats | float]] = {
-    "first": lambda n: (np.arange(n) == 0) * 1.0,
-    "last": lambda n: (np.arange(n) == n - 1) * 1.0,
-    "sum": lambda n: 1.0,
-    "mean": lambda n: 1 / n,
-}
+from hpcva.formats.toml.series import KEEP, REPEATS, Series
+from hpcva.formats.toml.sources import FILE_KEYS, TIME_KEYS, Source, read_where, times_of, windowed
+from hpcva.formats.toml.timeline import read_time
+from hpcva.problem.measurements import SINCE_PREVIOUS, Measurement, Observations
+from hpcva.problem.problem import Problem, nearest
+from hpcva.problem.timeline import CALENDAR, ROUNDING, Timeline
 
 
-@dataclass(frozen=True)
-class Data:
-    """The numbers that the estimator is given. NaN marks a gap."""
-
-    observed: Floats  # (time, measurement)
-    stated_sigma: Floats  # (time, measurement); zero where no column states one
-    inputs: Floats  # (times and midpoints, input)
-    guess: Floats  # (unknowns,): where paths start; at random where it has gaps
-
-    @classmethod
-    def of(cls, setup: Setup, observed: Floats, inputs: Floats) -> Self:
-        return cls(observed, np.zeros_like(observed), inputs, np.full(setup.size, np.nan))
-
-    def series(self, setup: Setup, index: int) -> tuple[Indices, Floats, Floats]:
-        """The grid rows, the values and the standard deviations of one measurement."""
-        rows = np.flatnonzero(~np.isnan(self.observed[:, index]))
-        values, stated = self.observed[rows, index], self.stated_sigma[rows, index]
-        return rows, values, setup.measurements[index].noise_of_series(values, stated)
+def read_data(document: Section, problem: Problem, source: Source) -> tuple[Problem, list[str]]:
+    """The problem with its observations and its meshes, and what the user should know of them."""
+    file = DataFile(document, problem, source)
+    rows = Observations.joined([file.observations(i) for i in range(len(problem.measurements))])
+    signals = [file.signals(name) for name in problem.model.inputs]
+    by_group = [[each[index] for each in signals] for index in range(len(problem.groups))]
+    cautions = [*file.reader.cautions, *file.cautions]
+    if idle := [g.label for i, g in enumerate(problem.groups) if i not in rows.group]:
+        cautions.append(
+            f"{file.reader.source}: these groups have no data: {', '.join(idle)[:200]}."
+        )
+    return meshed(document, problem, rows, by_group), cautions
 
 
-def read_data(section: Section, setup: Setup, frame: "pandas.DataFrame | None" = None) -> Data:
-    """The measured series and the inputs, from the file that `section` names or from `frame`."""
-    section.allow(
-        *("file", "time", "from", "until", "where", "repeats", "snap"),
-        *("encoding", "separator", "decimal", "date_order", "missing", "sheet"),
-    )
-    grid, measurements = setup.grid, setup.measurements
-    columns = [column for m in measurements for column in (m.column, m.sigma_column) if column]
-    source = locate(section, "file") if frame is None else frame
-    options = _options(section, grid, margin=bool(setup.model.inputs))
-    table = read_table(source, list(dict.fromkeys([*columns, *setup.model.inputs])), options)
-    series = _Series(table, section, grid)
+class DataFile:
+    def __init__(
+        self, document: Section, problem: Problem, source: Source, format_1: bool = False
+    ) -> None:
+        self._section = section = document.table("data")
+        section.allow(*FILE_KEYS, *TIME_KEYS, "layout", "from", "until", "repeats", "snap")
+        self._problem, self._timeline = problem, problem.timeline
+        self._entries, self._snap = group_entries(document), section.flag("snap")
+        self.repeats = section.choice("repeats", [*REPEATS, KEEP], None)
+        if self._snap and self._timeline.step is None:
+            raise section.error("snap", "moves times onto a grid, and there is none. Remove it.")
+        self._options = replace(data_options(document, self._timeline), format_1=format_1)
+        if any(m.over == "month" for m in problem.measurements) and self._options.period is None:
+            self._options = replace(self._options, period="month")
+        entries = document.table("measurements")
+        self._wheres = [read_where(entries.table(m.name)) for m in problem.measurements]
+        by = document.table("groups").text("by", None)
+        self._groups = (by, list(self._entries)) if by else None
+        columns = [c for m in problem.measurements for c in (m.column, m.sigma_column) if c]
+        columns += [name for name in problem.model.inputs if self._needs_column(name)]
+        keys = [*(column for where in self._wheres for column in where), *filter(None, [by])]
+        self.reader = TableReader(source, list(dict.fromkeys(columns)), keys, self._options)
+        self.cautions: list[str] = []
 
-    observed = np.column_stack([series.on_grid(m.column) for m in measurements])
-    inputs = np.array([series.interpolated(name) for name in setup.model.inputs])
-    data = Data.of(setup, observed, inputs.reshape(-1, 2 * grid.count - 1).T)
-    for index, measurement in enumerate(measurements):
-        observed[: measurement.period, index] = np.nan  # these periods begin before the grid
-        if np.isnan(observed[:, index]).all():
+    def observations(self, index: int) -> Observations:
+        measurement, timeline = self._problem.measurements[index], self._timeline
+        margin = (
+            366 if measurement.over in CALENDAR else (timeline.step or 0) / 2 + timeline.resolution
+        )
+        if measurement.over == SINCE_PREVIOUS or measurement.steady:
+            margin = np.inf
+        columns = [measurement.column, *filter(None, [measurement.sigma_column])]
+        table = self.table(columns, self._wheres[index], margin)
+        series = Series(table, measurement.column, self._placed(table, measurement), timeline)
+        stated = (
+            table.columns[columns[-1]] if measurement.sigma_column else np.zeros(len(table.times))
+        )
+        for row in series.rows[~(stated[series.rows] > 0)] if measurement.sigma_column else ():
+            raise series.error(row, "a sigma must be positive. Fill it in.", columns[-1])
+        at, values, sigmas = series.settled(self.repeats, stated)
+        groups, times = table.groups[at], series.times[at]
+        since = period_starts(measurement, timeline, groups, times)
+        kept = np.isinf(times) | (timeline.covers(times) & timeline.covers(since))
+        if measurement.over and np.isinf(times).any():
+            raise series.error(
+                at[times.argmax()], "a total has no steady state. Remove the row, or over."
+            )
+        if not kept.any():
             raise InputError(
                 f"{table.source}: column {measurement.column!r} has no value from "
-                f"{grid.label(grid.start)} to {grid.label(grid.times[-1])}. "
+                f"{timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. "
                 "Change [time] start and stop, or remove the measurement."
             )
-        if column := measurement.sigma_column:
-            stated = series.on_grid(column, sigmas=True)
-            for row in np.flatnonzero(~np.isnan(observed[:, index]) & ~(stated > 0)):
-                raise series.error(row, column, "a sigma must be positive. Fill it in.")
-            data.stated_sigma[:, index] = np.nan_to_num(stated)
-        rows, _, sigma = data.series(setup, index)
-        for row in rows[sigma == 0]:
-            raise series.error(
-                row, measurement.column, "a relative sigma is zero here. Add an absolute sigma."
+        self.cautions += series.cautions
+        cut = timeline.covers(times) & ~kept & (since >= timeline.start - 1)
+        if measurement.over in CALENDAR and cut.any():
+            self.cautions.append(
+                f"{table.source}: the {measurement.over} that ends on {timeline.label(times[cut][0])} is left "
+                f"out. To use it, move [time] start back to {timeline.label(since[cut][0])}."
             )
-    return data
+        rows = Observations(np.full(len(at), index), groups, since, times, values, sigmas)[kept]
+        for row in at[kept][measurement.sigmas(rows) == 0]:
+            raise series.error(row, "a relative sigma is zero here. Add an absolute sigma.")
+        return rows
 
-
-def read_guess(section: Section, setup: Setup) -> dict[str, Floats]:
-    """The path in [start] file: the values on the grid of its `columns`, by default the states."""
-    grid, names = setup.grid, section.texts("columns") or setup.model.states
-    for name in names:
-        if name not in setup.model.dynamic:
-            hint = suggest(name, setup.model.dynamic)
-            raise section.error("columns", f"{name!r} is not a state or a varying unknown. {hint}")
-    options = TableOptions(section.text("time", "t"), dated=grid.origin is not None)
-    series = _Series(read_table(locate(section, "file"), names, options), section, grid)
-    return {name: series.interpolated(name)[::2] for name in names}
-
-
-def _options(section: Section, grid: Grid, margin: bool) -> TableOptions:
-    """With `margin`, rows beyond the grid are kept, since inputs are interpolated between them."""
-    first, last = -np.inf, np.inf
-    if not margin:
-        first, last = grid.start - grid.step / 2, grid.times[-1] + grid.step / 2
-    if "from" in section:
-        first = max(first, grid.read_time(section, "from") - ROUNDING * grid.step)
-    if "until" in section:
-        last = min(last, grid.read_time(section, "until") + ROUNDING * grid.step)
-    if first > last:
-        raise section.error(None, "from and until leave none of the grid. Widen the window.")
-    if grid.whole_days:
-        first, last = np.ceil(first), np.floor(last) + 86_399 / 86_400
-
-    def edge(time: float) -> np.datetime64 | float | None:
-        if np.isinf(time):
-            return None
-        return time if grid.origin is None else grid.to_dates(np.array([time]))[0]
-
-    where = section.table("where")
-    return TableOptions(
-        time=section.text("time", "t"),
-        dated=grid.origin is not None,
-        first=edge(first),
-        last=edge(last),
-        where={column: str(value) for column, value in where.values.items()},
-        encoding=section.text("encoding", None),
-        separator=section.text("separator", None),
-        decimal=section.choice("decimal", (".", ","), None),
-        date_order=section.choice("date_order", ("dmy", "mdy", "ymd"), None),
-        missing=section.texts("missing"),
-        sheet=section.text("sheet", None),
-    )
-
-
-class _Series:
-    """The columns of a table, in the grid's time."""
-
-    def __init__(self, table: Table, section: Section, grid: Grid) -> None:
-        self._table, self._grid = table, grid
-        self._snap = section.flag("snap")
-        self._repeats = section.choice("repeats", list(_REPEATS), None)
-        self._times = table.times
-        if grid.origin is not None:
-            unit = "datetime64[D]" if grid.whole_days else "datetime64[s]"
-            self._times = grid.from_dates(table.times.astype(unit))
-        self._steps = np.clip((self._times - grid.start) / grid.step, -1, grid.count)
-
-    def on_grid(self, column: str, sigmas: bool = False) -> Floats:
-        """(time,): the column's values, with NaN at the times that it lacks."""
-        nearest = np.round(self._steps).astype(np.intp)
-        inside = (nearest >= 0) & (nearest < self._grid.count)
-        rows = np.flatnonzero(inside & ~np.isnan(self._table.columns[column]))
-        off_grid = rows[np.abs(self._steps - nearest)[rows] > ROUNDING]
-        if len(off_grid) and not self._snap:
-            raise self._error(
-                off_grid[0],
-                column,
-                f"time {self._grid.label(self._times[off_grid[0]])} is not on the model's grid. "
-                "Take a [time] step that divides the sampling interval, or set [data] snap = true.",
+    def signals(self, name: str) -> list[Sampled]:
+        """An input in each group: as its own entry gives it, or else from the column."""
+        timeline, found = self._timeline, []
+        held = timeline.resolution if name in self._problem.model.held else None
+        if self._needs_column(name):
+            table = self.table([name], {}, np.inf)
+            times = times_of(table, timeline)
+            series = Series(table, name, np.where(np.isinf(times), np.nan, times), timeline)
+            rule = None if self.repeats == KEEP else self.repeats
+            at, values, _ = (series if rule else series.without_copies()).settled(
+                rule, 0 * table.lines
             )
-        placed = np.full(self._grid.count, np.nan)
-        at, values = self._without_repeats(column, rows, nearest[rows], sigmas)
-        placed[at] = values
-        return placed
+            self.cautions += series.cautions
+        for index, (label, entry) in enumerate(self._entries.items()):
+            if name in entry.table("inputs").allow(*self._problem.model.inputs):
+                found.append(given_input(entry.table("inputs"), name, timeline, held))
+                continue
+            own = table.groups[at] == index
+            signal, near = (
+                Sampled(times[at][own], values[own], held),
+                ROUNDING * (timeline.step or 0) + timeline.resolution,
+            )
+            late = not own.any() or signal.times[0] > timeline.start + near
+            if late or (held is None and signal.times[-1] < timeline.stop - near):
+                whose, until = (
+                    f" for group {label!r}" * bool(label),
+                    f" to {timeline.label(timeline.stop)}",
+                )
+                raise InputError(
+                    f"{table.source}: column {name!r} must have values{whose} from "
+                    f"{timeline.label(timeline.start)}{until * (held is None)}. "
+                    "Add them, or move [time] start and stop."
+                )
+            found.append(signal)
+        return found
 
-    def interpolated(self, column: str) -> Floats:
-        """(times and midpoints,): the column, linear between its values."""
-        rows = np.flatnonzero(~np.isnan(self._table.columns[column]))
-        wanted = self._grid.half_times
-        last = self._grid.count - 1
+    def table(self, columns: list[str], where: Where, margin: float) -> Table:
+        """The rows within the user's window, and within `margin` of the model's time."""
+        timeline, section = self._timeline, self._section
+        near = ROUNDING * (timeline.step or 0) + timeline.resolution
+        first, last = timeline.start - margin, timeline.stop + margin
+        if "from" in section:
+            first = max(first, read_time(timeline, section, "from") - near)
+        if "until" in section:
+            last = min(last, read_time(timeline, section, "until") + near)
+        if first > last:
+            raise section.error(None, "from and until leave none of [time]. Widen the window.")
+        if self._options.wide and not where:
+            where = self.reader.names_a_row(columns[0])
+        several = len(self._problem.measurements) + len(self._problem.model.inputs) > 1
+        if self._options.wide and (len(columns) > 1 or (several and not where)):
+            raise section.error(
+                "layout",
+                f"in a wide table a series is a row, and none begins with {columns[0]!r} or can be its "
+                "sigma_column. Pick its row with the measurement's where, and give it a sigma.",
+            )
+        return self.reader.table(
+            columns, where, self._groups, windowed(self._options, timeline, first, last)
+        )
+
+    def _needs_column(self, name: str) -> bool:
+        return not all(name in entry.table("inputs") for entry in self._entries.values())
+
+    def _placed(self, table: Table, measurement: Measurement) -> Floats:
+        """Each row's time in the model, or NaN. Whatever moves one is said aloud."""
+        timeline, times = self._timeline, times_of(table, self._timeline)
+        if measurement.steady:
+            return np.full(len(times), np.inf)
+        used = np.isfinite(times) & ~np.isnan(table.columns[measurement.column])
+        place = f"{table.source}: column {measurement.column!r}"
         if (
-            not len(rows)
-            or self._steps[rows[0]] > ROUNDING
-            or self._steps[rows[-1]] < last - ROUNDING
+            timeline.whole_days
+            and used.any()
+            and np.ptp(timeline.from_dates(table.times[used]) % 1) > 0.1
         ):
-            raise InputError(
-                f"{self._table.source}: column {column!r} must have values from "
-                f"{self._grid.label(wanted[0])} to {self._grid.label(wanted[-1])}. "
-                "Add them, or move [time] start and stop."
+            self.cautions.append(
+                f"{place}: its times of day differ, and are dropped, which moves a value by up to "
+                f"{24 * (timeline.from_dates(table.times[used]) % 1).max():.3g} hours. To keep them, give [time] start one."
             )
-        return np.interp(wanted, *self._without_repeats(column, rows, self._times[rows]))
-
-    def error(self, node: int | np.integer, column: str, message: str) -> InputError:
-        """An error about the row that lies at a node of the grid."""
-        return self._error(int(np.abs(self._steps - node).argmin()), column, message)
-
-    def _without_repeats(
-        self, column: str, rows: Indices, keys: np.ndarray, sigmas: bool = False
-    ) -> tuple[np.ndarray, Floats]:
-        values = self._table.columns[column][rows]
-        distinct, starts = np.unique(keys, return_index=True)
-        if len(distinct) == len(keys):
-            return keys, values
-        if self._repeats is None:
-            again = np.flatnonzero(np.diff(keys) == 0)[0]
-            hint = (
-                " If times of day matter, give [time] start one." if self._grid.whole_days else ""
+        if measurement.over in CALENDAR:
+            times = np.where(used, timeline.unit_end(times, str(measurement.over)), times)
+        if timeline.step is None:
+            return times
+        moves = np.where(used, timeline.grid[nearest(timeline.grid, times)] - times, 0)
+        if self._snap or self._problem.model.discrete:
+            moved = used & (np.abs(moves) <= timeline.step / 2)
+            limit = timeline.step if self._snap else ROUNDING * timeline.step
+            for row in np.flatnonzero(moved & (np.abs(moves) > limit)):
+                raise InputError(
+                    f"{place}, line {table.lines[row]}: time {timeline.label(times[row])} is not one "
+                    "of the map's steps. Correct it, or take a [time] step that divides the times."
+                )
+            if self._snap and (far := np.abs(moves[moved]) > timeline.resolution).any():
+                self.cautions.append(
+                    f"{place}: snap moved {far.sum()} of {moved.sum()} values in time, by up to "
+                    f"{np.abs(moves[moved]).max():.3g}. That biases the fit: remove [data] snap to use their own times."
+                )
+            return np.where(moved, timeline.grid[nearest(timeline.grid, times)], times)
+        for row in np.flatnonzero(
+            used & ~timeline.covers(times) & (np.abs(moves) <= ROUNDING * timeline.step)
+        )[:1]:
+            self.cautions.append(
+                f"{place}, line {table.lines[row]}: time {timeline.label(times[row])} is just outside "
+                "[time], and is left out. To use it, widen [time] by a step."
             )
-            raise self._error(
-                rows[again + 1],
-                column,
-                f"time {self._grid.label(self._times[rows[again]])} is repeated from line "
-                f"{self._table.lines[rows[again]]}. Choose rows with [data] where, or set "
-                f'[data] repeats = "first", "last", "sum" or "mean".{hint}',
-            )
-        groups = np.split(values, starts[1:])
-        shares = [_REPEATS[self._repeats](len(group)) * group for group in groups]
-        return distinct, np.array([np.linalg.norm(s) if sigmas else s.sum() for s in shares])
+        return times
 
-    def _error(self, row: int, column: str, message: str) -> InputError:
-        line = self._table.lines[row]
-        return InputError(f"{self._table.source}: line {line}, column {column!r}: {message}")
+
+def period_starts(
+    measurement: Measurement, timeline: Timeline, groups: np.ndarray, times: Floats
+) -> Floats:
+    """For rows in order of group and time. A group's first total is since the start."""
+    if measurement.over in CALENDAR:
+        return timeline.unit_before(times, str(measurement.over))
+    if not isinstance(measurement.over, str):
+        return times - measurement.over
+    since = np.full(len(times), timeline.start, dtype=float)
+    for group in np.unique(groups):
+        own = times[groups == group]
+        earlier = np.searchsorted(own, own) - 1
+        since[groups == group] = np.where(earlier >= 0, own[earlier], timeline.start)
+    return np.where(since < times, since, -np.inf)
+
+
+def given_input(section: Section, name: str, timeline: Timeline, held: float | None) -> Sampled:
+    """A number, or a table of times and values. Beyond its ends it stays as it is there."""
+    if not isinstance(section.values[name], dict):
+        return Sampled(np.array([timeline.start]), np.array([section.number(name)]), held)
+    entry = section.table(name).allow("at", "values")
+    times = np.array([read_time(timeline, item, "at") for item in entry.items("at")])
+    values = np.array([item.number("values") for item in entry.items("values")])
+    if not len(times) or len(times) != len(values) or (np.diff(times) <= 0).any():
+        raise entry.error(
+            None, "needs rising times, and a value for each: { at = [0, 6], values = [10, 0] }."
+        )
+    return Sampled(times, values, held)

@@ -18,7 +18,9 @@ import numpy as np
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.unsupported import SYMBOLS, called_name, unsupported_function
 from hpcva.problem.functions import FUNCTIONS
+from hpcva.problem.model import exact
 
 MAX_LENGTH = 20_000  # characters
 MAX_DEPTH = 32  # levels of nesting, definitions included
@@ -44,13 +46,12 @@ class Parsed:
 
 
 def number(value: float) -> sympy.Expr:
-    """A SymPy number that prints with all the digits of a double."""
     if not math.isfinite(value):
         raise ExpressionError(
             "a constant in it is not a finite number. Look for an overflow, a division by zero, "
             "or a root or logarithm of a negative number."
         )
-    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(float(value), 17)
+    return exact(value)
 
 
 def names_used(text: str) -> list[str]:
@@ -148,7 +149,10 @@ class _Parser:
     def _call(self, name: str) -> sympy.Expr:
         functions: dict[str, Any] = {**FUNCTIONS, "pow": (2, _power, np.power)}
         if name not in functions:
-            raise ExpressionError(f"{name!r} is not a function. {suggest(name, functions)}")
+            raise ExpressionError(
+                self._why_no_function(name)
+                or f"{name!r} is not a function. {suggest(name, functions)}"
+            )
         arguments = [self._sum()]
         while self._take(","):
             arguments.append(self._sum())
@@ -159,6 +163,13 @@ class _Parser:
         if all(argument.is_Number for argument in arguments):
             return number(numeric(*map(float, arguments)))
         return _checked(symbolic(*arguments))
+
+    def _why_no_function(self, name: str) -> str | None:
+        try:
+            self._lookup(name)
+        except ExpressionError:
+            return unsupported_function(name)
+        return called_name(name, [token for token, _ in self._tokens[self._next :]])
 
     def _count(self, size: int, depth: int) -> None:
         self._size += size
@@ -184,7 +195,7 @@ class _Parser:
     def _unexpected(self, wanted: str) -> ExpressionError:
         token, offset = self._tokens[self._next]
         found = repr(token[:30]) if token else "the end"
-        hint = " For a condition, use step(), as in step(t - 5)." * (token in ("<", ">", "if"))
+        hint = f" {SYMBOLS[token]}" if token in SYMBOLS else ""
         return ExpressionError(
             f"expected {wanted} at character {offset + 1}, but found {found}.{hint}"
         )

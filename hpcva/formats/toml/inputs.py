@@ -1,44 +1,46 @@
 """An input, read whole and validated."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from hpcva.arrays import Floats
-from hpcva.formats.toml.data import Data, read_data, read_guess
+from hpcva.formats.toml.checks import check_steady_states, doubts_about
+from hpcva.formats.toml.data import read_data
 from hpcva.formats.toml.document import locate
+from hpcva.formats.toml.format_1 import Gridded, on_grid, read_gridded
+from hpcva.formats.toml.groups import written_out
+from hpcva.formats.toml.problem import check_tables, read_problem
 from hpcva.formats.toml.section import Section
-from hpcva.formats.toml.setup import Setup, check_all_used, read_setup
-from hpcva.formats.toml.twin import Truth, Twin
+from hpcva.formats.toml.start import Earlier, read_guess
+from hpcva.formats.toml.twin import Twin
+from hpcva.problem.problem import Problem
+from hpcva.search.scales import with_scales
 
 if TYPE_CHECKING:
     import pandas
 
-Guess = Mapping[str, Floats | float]
-
 
 @dataclass(frozen=True)
 class Inputs:
-    """What an input comes to. The estimator gets `setup` and `data`, and never `twin`."""
+    """What an input comes to. The estimator gets `problem`, and never `twin`."""
 
     name: str
     document: Section
-    setup: Setup
-    data: Data
+    problem: Problem
     twin: Twin | None
+    cautions: list[str]  # what was assumed in reading it, and what may be wrong with it
+    format_1: bool = False  # whether it was read by that store format's rules
+    gridded: Gridded | None = None  # if so, a file's data as it stored them
 
-    def replicate(self, number: int) -> tuple[Data, Truth | None]:
-        """The data with another draw of a twin's noise. Number 0 is `data` itself."""
+    def replicate(self, number: int) -> tuple[Problem, Floats | None]:
+        """The problem with another draw of a twin's noise, and its true vector. Number 0 is ours."""
         if self.twin is None:
-            return self.data, None
-        data, truth = self.twin.draw(self.twin.seed + number)
-        return replace(data, guess=self.data.guess), truth
+            return self.problem, None
+        drawn, truth = self.twin.draw(self.twin.seed + number)
+        return replace(self.problem, observations=drawn.observations), truth
 
     @property
-    def truth(self) -> Truth | None:
+    def truth(self) -> Floats | None:
         return self.replicate(0)[1]
 
 
@@ -46,11 +48,11 @@ def read_inputs(
     name: str,
     document: Section,
     frame: "pandas.DataFrame | None" = None,
-    earlier: Callable[[Path, Setup], Guess] | None = None,
+    earlier: Earlier | None = None,
+    format_1: bool = False,
 ) -> Inputs:
-    """`frame` stands in for the data file. `earlier` fetches a start from a store."""
-    setup = read_setup(document)
-    check_all_used(document, setup)
+    """`frame` stands in for the data file."""
+    check_tables(document)
     if frame is not None:
         if not hasattr(frame, "iloc") or frame.ndim != 2:
             raise document.error(
@@ -58,22 +60,21 @@ def read_inputs(
             )
         kept = {key: document.values[key] for key in document if key != "twin"}
         document = replace(document, values={"data": {}} | kept)
+    measured = frame is None and "data" in document
+    source = locate(document.table("data"), "file") if measured else frame
+    document, cautions = written_out(document, source)
+    problem, twin, gridded = read_problem(document, format_1), None, None
     if ("data" in document) == ("twin" in document):
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
-    if "data" in document:
-        data, twin = read_data(document.table("data"), setup, frame), None
+    if source is None:
+        twin = Twin(document, problem, format_1)
+        problem, more = twin.draw(twin.seed)[0], twin.cautions
+    elif format_1:
+        gridded = read_gridded(document, problem, source)
+        problem, more = on_grid(problem, gridded), []
     else:
-        twin = Twin(document, setup)
-        data = twin.draw(twin.seed)[0]
-
-    start, guess = document.table("start"), dict[str, Floats | float]()
-    if "store" in start and earlier is not None:
-        guess |= earlier(locate(start, "store"), setup)
-    if "file" in start:
-        guess |= read_guess(start, setup)
-    path = [
-        np.broadcast_to(guess.get(name, np.nan), setup.grid.count) for name in setup.model.dynamic
-    ]
-    static = [guess.get(name, np.nan) for name in setup.model.static]
-    vector = np.concatenate([np.column_stack(path).ravel(), np.array(static)])
-    return Inputs(name, document, setup, replace(data, guess=vector), twin)
+        problem, more = read_data(document, problem, source)
+    problem = with_scales(replace(problem, guess=read_guess(document, problem, earlier)))
+    check_steady_states(document, problem)
+    cautions = list(dict.fromkeys([*cautions, *more, *doubts_about(problem)]))
+    return Inputs(name, document, problem, twin, cautions, format_1, gridded)

@@ -1,50 +1,29 @@
-"""The [anneal] table: the ladder of model weights, and how each rung is solved."""
+"""The [anneal] table."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 from hpcva.formats.toml.section import Section
-from hpcva.formats.toml.variables import Variable
+from hpcva.problem.ladder import SCHEMES, SOLVERS, Ladder
+from hpcva.problem.variables import Variable
 
-SCHEMES = ("lobatto", "trapezoid", "simpson-hermite")
-SOLVERS = ("ipopt", "banded")
 MAX_PATHS = 100_000
 MAX_BETA = 2_000
 _MAX_WEIGHT = 1e100
 
 
-@dataclass(frozen=True)
-class Ladder:
-    """At each β, state a's defects weigh R_f = rf0[a] alpha^β."""
-
-    rf0: tuple[float, ...]
-    alpha: float
-    betas: range
-    paths: int
-    seed: int
-    scheme: str
-    solver: str | None  # None leaves the choice to what is installed
-    exact_hessian: bool
-    max_iterations: int
-
-    def stiffness(self, beta: int) -> float:
-        return self.alpha**beta
-
-
-def read_ladder(section: Section, states: Sequence[Variable]) -> Ladder:
+def read_ladder(section: Section, states: Iterable[Variable]) -> Ladder:
     section.allow(
         *("rf0", "alpha", "beta_max", "beta_step", "paths", "seed"),
         *("scheme", "solver", "hessian", "max_iterations"),
     )
-    common = section.positive("rf0", None)
-    # By default the first rung tolerates defects of about a third of a state's range.
-    rf0 = tuple(state.rf0 or common or 10 / max(state.width or 1, 1e-40) ** 2 for state in states)
     alpha = section.positive("alpha", 2.0)
     if alpha <= 1:
         raise section.error("alpha", "must be greater than 1, so that R_f grows. Try 2.")
     beta_max = section.integer("beta_max", 30, 0, MAX_BETA)
-    highest = math.floor(math.log(_MAX_WEIGHT / max(*rf0, 1.0), alpha))
+    highest = math.floor(
+        math.log(_MAX_WEIGHT / max(1.0, *(state.weight for state in states)), alpha)
+    )
     if highest < 0:
         raise section.error("rf0", f"R_f overflows (it passes {_MAX_WEIGHT:g}). Lower rf0.")
     if beta_max > highest:
@@ -54,7 +33,6 @@ def read_ladder(section: Section, states: Sequence[Variable]) -> Ladder:
             "Lower beta_max or alpha.",
         )
     return Ladder(
-        rf0,
         alpha,
         betas=range(0, beta_max + 1, section.integer("beta_step", 1, 1, MAX_BETA)),
         paths=section.integer("paths", 20, 1, MAX_PATHS),

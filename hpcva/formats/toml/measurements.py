@@ -1,89 +1,23 @@
 """The [measurements] and [constraints] tables: expressions that are held to given values."""
 
-from dataclasses import dataclass
-
-import numpy as np
-import sympy
-from scipy.ndimage import median_filter
-
-from hpcva.arrays import Floats, Indices
-from hpcva.formats.toml.grid import Grid
+from hpcva.errors import suggest
 from hpcva.formats.toml.scope import Scope
 from hpcva.formats.toml.section import Section
-from hpcva.formats.toml.variables import Variable
-from hpcva.kernels.quadrature import period_stencil
-from hpcva.problem.functions import Step
+from hpcva.formats.toml.timeline import read_steps
+from hpcva.problem.measurements import SINCE_PREVIOUS, Constraint, Measurement
+from hpcva.problem.timeline import CALENDAR, Timeline
+from hpcva.problem.variables import Variable
 
-WEEKDAY = "day of the week"  # a known of measurements; no user's name can hold a space
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat")  # Sunday's effect is minus the sum of theirs
 _SIGMAS = ("sigma", "sigma_relative", "sigma_count", "sigma_column")
 MAX_PERIOD = 1_000  # steps
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """One measured series, without its data."""
-
-    name: str
-    column: str
-    of: sympy.Expr
-    sigma: float
-    sigma_relative: float
-    sigma_count: float
-    sigma_column: str | None
-    period: int  # a value is the integral of `of` over so many steps; with 0, `of` itself
-    robust: float | None
-    effects: tuple[Variable, ...]  # of the days of the week
-
-    @property
-    def reported(self) -> sympy.Expr:
-        """`of`, times the weekday's effect."""
-        day = sympy.Symbol(WEEKDAY)
-        shifts = [
-            sympy.Symbol(effect.name) * (Step(day - k) - Step(day - k - 1) - Step(day - 6))
-            for k, effect in enumerate(self.effects)
-        ]
-        return self.of * sympy.Add(1, *shifts)
-
-    def stencil(self, rows: Indices, step: float, discrete: bool) -> tuple[Indices, Floats]:
-        """Nodes and weights, each (rows, K), that turn values on the grid into reports."""
-        if self.period:
-            return period_stencil(rows, self.period, step, discrete)
-        return rows[:, None], np.ones((len(rows), 1))
-
-    def noise(self, level: Floats, stated: Floats | float = 0.0) -> Floats:
-        """The standard deviation of a report of about `level`."""
-        level = np.abs(level)
-        return np.sqrt(
-            self.sigma**2
-            + (self.sigma_relative * level) ** 2
-            + self.sigma_count * np.maximum(level, 1)
-            + stated**2
-        )
-
-    def noise_of_series(self, values: Floats, stated: Floats) -> Floats:
-        """The standard deviations of a series' values, which have no gaps.
-
-        The level is the median of seven neighbours. Were it the value itself, reports that are
-        low by chance would get the most weight and drag the fit down.
-        """
-        level = median_filter(values, size=7, mode="nearest") if len(values) else values
-        return self.noise(level, stated)
-
-
-@dataclass(frozen=True)
-class Constraint:
-    """An expression that should be zero, to within `sigma`, at the grid's `rows`."""
-
-    name: str
-    excess: sympy.Expr
-    sigma: float
-    rows: slice
-
-
-def read_measurements(section: Section, scope: Scope, grid: Grid) -> tuple[Measurement, ...]:
+def read_measurements(
+    section: Section, scope: Scope, timeline: Timeline, discrete: bool
+) -> tuple[Measurement, ...]:
     found = tuple(
-        _measurement(name, entry, scope, grid)
+        _measurement(name, entry, scope, _over(entry, timeline, discrete))
         for name, entry in section.tables('{ of = "x", sigma = 1 }')
     )
     if not found:
@@ -105,18 +39,42 @@ def read_constraints(section: Section, scope: Scope) -> tuple[Constraint, ...]:
     )
 
 
-def _measurement(name: str, entry: Section, scope: Scope, grid: Grid) -> Measurement:
-    entry.allow("of", "column", *_SIGMAS, "over", "robust", "weekday")
+def _over(entry: Section, timeline: Timeline, discrete: bool) -> float | str:
+    if "over" not in entry:
+        return 0.0
+    over, named = entry.values["over"], [*CALENDAR, SINCE_PREVIOUS]
+    if isinstance(over, str) and over.isalpha():
+        if over not in named:
+            raise entry.error(
+                "over", f"is a duration, as 7 is for a week, or a name. {suggest(over, named)}"
+            )
+        if over in CALENDAR and timeline.origin is None:
+            raise entry.error("over", "needs a calendar. Make [time] start and stop dates.")
+        return over
+    duration, step = entry.duration("over"), timeline.step
+    if step and (
+        discrete or abs(duration / step - round(duration / step)) < 1e-6 * duration / step
+    ):
+        duration = step * read_steps(step, entry, "over")
+    if duration > min(timeline.length + timeline.resolution, MAX_PERIOD * (step or duration)):
+        raise entry.error(
+            "over", f"is longer than the baseline, or than {MAX_PERIOD:,} steps. Shorten it."
+        )
+    return duration
+
+
+def _measurement(name: str, entry: Section, scope: Scope, over: float | str) -> Measurement:
+    entry.allow(
+        "of", "column", "where", *_SIGMAS, "over", "robust", "weekday", "steady", "before_events"
+    )
     if not name.strip() or not name.isprintable() or len(name) > 200:
         raise entry.error(None, "a series' name is 1 to 200 printable characters. Rename it.")
     of = scope.expression(entry, "of", name)
     if not any(key in entry for key in _SIGMAS):
         raise entry.error("sigma", "is missing. Give the standard deviation of the series' noise.")
-    period = grid.read_steps(entry, "over", 0)
-    if period > min(grid.count - 1, MAX_PERIOD):
-        raise entry.error(
-            "over", f"is longer than the baseline, or than {MAX_PERIOD:,} steps. Shorten it."
-        )
+    for key in ("steady", "before_events"):
+        if over and entry.flag(key):
+            raise entry.error(key, "is for a value at one time, not a total. Remove it, or over.")
     days = _DAYS if entry.flag("weekday") else ()
     return Measurement(
         name,
@@ -126,7 +84,11 @@ def _measurement(name: str, entry: Section, scope: Scope, grid: Grid) -> Measure
         sigma_relative=entry.positive("sigma_relative", 0.0),
         sigma_count=entry.positive("sigma_count", 0.0),
         sigma_column=entry.text("sigma_column", None),
-        period=period,
+        over=over,
         robust=entry.positive("robust", None),
-        effects=tuple(Variable(f"{name}.{day}", (-1.0, 2.0), (-1.0, 2.0), 0.0) for day in days),
+        effects=tuple(
+            Variable(f"{name}.{day}", (-1.0, 2.0), (-1.0, 2.0), guess=0.0) for day in days
+        ),
+        steady=entry.flag("steady"),
+        before_events=entry.flag("before_events"),
     )

@@ -120,12 +120,21 @@ class Section:
             raise self.error(key, f"must be from {least:,} to {most:,}, not {_show(value)}.")
         return value
 
-    def interval(self, key: str) -> tuple[float, float]:
+    def items(self, key: str) -> list["Section"]:
+        """A value or a list of values, each as a section that holds it alone under this key."""
+        value = self.values.get(key, []) if key in self else []
+        values = value if isinstance(value, list) else [value]
+        return [Section({key: item}, self.origins, self.path) for item in values]
+
+    def interval(self, key: str, infinite: bool = False) -> tuple[float, float]:
         """A pair [low, high]; the two may be equal."""
         pair = self._typed(key, list, "a pair [low, high]", REQUIRED)
         if len(pair) != 2:
             raise self.error(key, f"must be a pair [low, high], not {_show(pair)}.")
-        low, high = (self._finite(key, value) for value in pair)
+        low, high = (
+            value if infinite and value == end else self._finite(key, value)
+            for value, end in zip(pair, (-math.inf, math.inf), strict=True)
+        )
         if low > high:
             raise self.error(key, f"the bounds are reversed. Write [{high:g}, {low:g}].")
         return low, high

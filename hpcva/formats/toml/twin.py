@@ -1,74 +1,60 @@
 """The [twin] table: data simulated from the model, and the truth to score an estimate against."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import sympy
 
+from hpcva.action.layout import Layout
+from hpcva.action.readout import report_nodes
 from hpcva.arrays import Floats
 from hpcva.errors import suggest
-from hpcva.formats.toml.data import Data
-from hpcva.formats.toml.scope import Scope, read_model, read_scope
+from hpcva.formats.toml.data import period_starts
+from hpcva.formats.toml.meshes import meshed
 from hpcva.formats.toml.section import Section
-from hpcva.formats.toml.setup import Setup
-from hpcva.kernels.integrate import integrate
-from hpcva.kernels.kernel import Kernel
-from hpcva.problem.model import TIME, Model, names_in
-
-
-@dataclass(frozen=True)
-class Truth:
-    states: Floats  # (time, state)
-    varying: Floats  # (time, varying)
-    static: Floats  # (static,)
-
-    @property
-    def vector(self) -> Floats:
-        """In the order of the unknown vector."""
-        return np.concatenate([np.hstack([self.states, self.varying]).ravel(), self.static])
+from hpcva.formats.toml.timeline import read_steps, read_time
+from hpcva.formats.toml.truth import Truth
+from hpcva.problem.measurements import Measurement, Observations
+from hpcva.problem.model import names_in
+from hpcva.problem.problem import Problem
+from hpcva.problem.timeline import CALENDAR, MAX_TIMES
 
 
 class Twin:
-    """The true run of a twin experiment, from which any number of noisy data sets can be drawn."""
+    """The true run of a twin experiment, from which any number of noisy data sets can be drawn.
 
-    def __init__(self, document: Section, setup: Setup) -> None:
-        self._section = document.table("twin").allow("seed", "initial", "truth", "noise", "every")
-        self._setup = setup
+    The mesh is chosen before the truth is run, and so knows nothing of it.
+    """
+
+    def __init__(self, document: Section, problem: Problem, format_1: bool = False) -> None:
+        self._section = document.table("twin")
+        self._section.allow("seed", "initial", "truth", "noise", "every", "times")
         self.seed = self._section.integer("seed", 0, 0, 2**62)
-        truth, grid, model = self._section.table("truth"), setup.grid, setup.model
-        scope = read_scope(document, truth)
-        self._states = _run(self._section, read_model(document, scope), scope, grid.times)
+        self._check_noise(document.table("measurements"), problem)
+        truth = Truth(document, problem, format_1)
+        rows = Observations.joined(list(self._samples(problem)))
+        problem = meshed(document, problem, rows, truth.signals)
+        self._layout = Layout(problem)
+        self._vector, measured = truth.run(self._layout)
+        values = []
+        for index, measurement in enumerate(problem.measurements):
+            nodes, weights = report_nodes(measurement, self._layout, problem.observations.of(index))
+            values.append((weights * measured[nodes, index]).sum(axis=1))
+        rows = replace(problem.observations, value=np.concatenate(values))
+        self._problem = replace(problem, observations=rows)
+        self.cautions = [*truth.cautions, *_outside_bounds(self._layout, self.draw(self.seed)[1])]
 
-        estimated = document.table("unknowns")
-        static = [scope[name] if name in estimated else sympy.S.Zero for name in model.static]
-        for name, value in zip(model.static, static, strict=True):
-            if not value.is_number:
-                raise truth.error(name, "must be a constant, or the unknown needs varying = true.")
-        for name in model.inputs:
-            if names_in([scope[name]]) - {TIME}:
-                raise truth.error(name, "an input must be an expression in t alone.")
-        self._static = np.array(static, dtype=float)
-        self._varying = self._along_path([scope[name] for name in model.varying])
-        with np.errstate(all="ignore"):
-            inputs = Kernel([scope[name] for name in model.inputs], (), [TIME])
-            self._inputs = inputs.values(grid.half_times[None])
-        entries = document.table("measurements")
-        measured = [
-            scope.expression(entries.table(m.name), "of", m.name) for m in setup.measurements
-        ]
-        self._reports = self._sample(self._along_path(measured))
-        self._check_noise(entries)
-
-    def draw(self, seed: int) -> tuple[Data, Truth]:
-        """One noisy data set. Each noised series has its own stream of random numbers."""
-        observed, static = self._reports.copy(), self._static.copy()
-        column = {m.name: index for index, m in enumerate(self._setup.measurements)}
+    def draw(self, seed: int) -> tuple[Problem, Floats]:
+        """One noisy data set, and the true vector. Each series has its own random numbers."""
+        problem, truth = self._problem, self._vector.copy()
+        observed = problem.observations.value.copy()
+        column = {m.name: index for index, m in enumerate(problem.measurements)}
         for stream, (name, recipe) in enumerate(self._section.table("noise").tables()):
             if name not in column:
                 continue
-            rows = ~np.isnan(observed[:, column[name]])
-            values = observed[rows, column[name]]
+            rows = problem.observations.series == column[name]
+            values = observed[rows]
             variance = (
                 recipe.number("sigma", 0.0) ** 2
                 + (recipe.number("sigma_of_mean", 0.0) * values.mean()) ** 2
@@ -76,42 +62,80 @@ class Twin:
             )
             values += np.random.default_rng([seed, stream]).normal(0, np.sqrt(variance))
             shift = abs(values.min()) if recipe.flag("shift_by_minimum") else 0.0
-            observed[rows, column[name]] = values + shift
-            static[self._offsets(column[name])] += shift
-        data = Data.of(self._setup, observed, self._inputs)
-        return data, Truth(self._states, self._varying, static)
+            observed[rows] = values + shift
+            offsets = self._layout.positions(self._offsets(column[name]), self._layout.nodes.first)
+            truth[np.unique(offsets)] += shift
+        return replace(problem, observations=replace(problem.observations, value=observed)), truth
 
-    def _offsets(self, index: int) -> list[int]:
+    def _offsets(self, index: int) -> list[str]:
         """The static unknown, if any, that only adds to this series: its truth takes the shift."""
-        model, measurements = self._setup.model, self._setup.measurements
+        problem, measurements = self._problem, self._problem.measurements
         others = [m.of for m in measurements if m is not measurements[index]]
-        elsewhere = names_in([*model.rates, *others])
+        elsewhere = names_in([*problem.model.rates, *others])
         return [
-            position
-            for position, name in enumerate(model.static)
-            if name not in elsewhere and measurements[index].of.diff(sympy.Symbol(name)) == 1
+            unknown.name
+            for unknown in problem.static
+            if unknown.name not in elsewhere
+            and not unknown.log
+            and measurements[index].of.diff(sympy.Symbol(unknown.name)) == 1
         ][:1]
 
-    def _along_path(self, expressions: Sequence[sympy.Expr]) -> Floats:
-        kernel = Kernel(expressions, self._setup.model.states, [TIME])
-        with np.errstate(all="ignore"):
-            values = kernel.values(np.vstack([self._states.T, self._setup.grid.times]))
-        if not (np.isfinite(values).all() and np.isfinite(self._states).all()):
-            raise self._section.error(None, "the true run is not finite. Check initial and truth.")
-        return values
+    def _samples(self, problem: Problem) -> Iterator[Observations]:
+        """The rows of each series in each group, with no values yet."""
+        for series, measurement in enumerate(problem.measurements):
+            times = self._times(problem, measurement)
+            since = period_starts(measurement, problem.timeline, 0 * np.arange(len(times)), times)
+            kept = np.isinf(times) | (
+                problem.timeline.covers(times) & problem.timeline.covers(since)
+            )
+            if not kept.any():
+                raise self._section.error(
+                    None, f"{measurement.name} has no sample within [time]. Widen it."
+                )
+            ones = np.ones(kept.sum(), dtype=np.int64)
+            for group in range(len(problem.groups)):
+                yield Observations(
+                    series * ones, group * ones, since[kept], times[kept], 0.0 * ones, 0.0 * ones
+                )
 
-    def _sample(self, values: Floats) -> Floats:
-        grid, reports = self._setup.grid, np.full_like(values, np.nan)
-        every = grid.read_steps(self._section, "every", 1)
-        for index, measurement in enumerate(self._setup.measurements):
-            rows = np.arange(measurement.period, grid.count, max(every, measurement.period))
-            nodes, weights = measurement.stencil(rows, grid.step, self._setup.model.discrete)
-            reports[rows, index] = (weights * values[nodes, index]).sum(axis=1)
-        return reports
+    def _times(self, problem: Problem, measurement: Measurement) -> Floats:
+        section, timeline, over = self._section, problem.timeline, measurement.over
+        if measurement.steady:
+            return np.array([np.inf])
+        if over in CALENDAR:
+            return np.unique(
+                timeline.unit_end(np.arange(timeline.start, timeline.stop + 1), str(over))
+            )
+        if "times" in section:
+            times = np.sort([read_time(timeline, item, "times") for item in section.items("times")])
+            if not timeline.covers(times).all():
+                raise section.error("times", "some lie outside [time]. Remove them, or widen it.")
+            steps = (times - timeline.start) / (timeline.step or 1)
+            if problem.model.discrete and (np.abs(steps - np.round(steps)) > 1e-6).any():
+                raise section.error("times", "must fall on the map's steps. Move them.")
+            return times
+        period = 0.0 if isinstance(over, str) else over
+        every = section.duration("every") if "every" in section else timeline.step or period
+        if problem.model.discrete and "every" in section:
+            read_steps(timeline.step or 1, section, "every")
+        if not every * MAX_TIMES > timeline.length:
+            raise section.error(
+                "every",
+                "is missing or too short. Give the time between samples, or list their times.",
+            )
+        every = max(every, period)
+        if (
+            timeline.step
+            and abs(every / timeline.step - round(every / timeline.step))
+            < 1e-6 * every / timeline.step
+        ):
+            every = timeline.step * round(every / timeline.step)
+        count = int((timeline.length - period + timeline.resolution) / every) + 1
+        return timeline.start + period + every * np.arange(count)
 
-    def _check_noise(self, entries: Section) -> None:
-        measured = [measurement.name for measurement in self._setup.measurements]
-        model, noise = self._setup.model, self._section.table("noise")
+    def _check_noise(self, entries: Section, problem: Problem) -> None:
+        measured = [measurement.name for measurement in problem.measurements]
+        model, noise = problem.model, self._section.table("noise")
         for name, recipe in noise.tables():
             recipe.allow("sigma", "sigma_of_mean", "sigma_relative", "shift_by_minimum")
             for key in ("sigma", "sigma_of_mean", "sigma_relative"):
@@ -119,21 +143,29 @@ class Twin:
                     raise recipe.error(key, "must be zero or positive.")
             if name not in (*entries.values, *model.states, *model.definitions):
                 raise noise.error(name, f"is not a measurement. {suggest(name, measured)}")
-        for measurement in self._setup.measurements:
+        for measurement in problem.measurements:
             if not (measurement.sigma or measurement.sigma_count) or measurement.sigma_column:
                 raise entries.error(
                     measurement.name, "in a twin, give sigma or sigma_count, and no sigma_column."
                 )
 
 
-def _run(twin: Section, model: Model, scope: Scope, times: Floats) -> Floats:
-    given = twin.table("initial").allow(*model.states)
-    initial = [scope.expression(given, name, "0") for name in model.states]
-    for name, value in zip(model.states, initial, strict=True):
-        if not value.is_number:
-            raise given.error(name, "must be a number, or an expression in the parameters.")
-    try:
-        start = np.array(initial, dtype=float)[:, None]
-        return integrate(model, start, times, lambda t: np.array([[t]]))[:, :, 0]
-    except FloatingPointError as error:
-        raise twin.error(None, f"{error}. Check the twin's initial and truth.") from None
+def _outside_bounds(layout: Layout, truth: Floats) -> Iterator[str]:
+    problem = layout.problem
+    slack = 1e-6 * np.abs(truth) + 1e-9 * np.nan_to_num(layout.range, posinf=1)
+    outside = ~((layout.lower - slack <= truth) & (truth <= layout.upper + slack))
+    names = [
+        label for label, at in zip(problem.static_labels, layout.static, strict=True) if outside[at]
+    ]
+    along = outside[layout.positions(problem.model.dynamic, np.arange(layout.nodes.count))]
+    for name, nodes in zip(problem.model.dynamic, along.T, strict=True):
+        if nodes.any():
+            group = problem.groups[layout.nodes.group[nodes.argmax()]]
+            names.append(
+                f"{group.labelled(name)} at {problem.timeline.label(layout.nodes.times[nodes.argmax()])}"
+            )
+    if names:
+        yield (
+            f"The twin's truth lies outside the bounds or the initial value of {', '.join(names[:8])}"
+            f"{' and more' * (len(names) > 8)}, so no estimate can find it. Widen them, or change the truth."
+        )

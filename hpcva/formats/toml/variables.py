@@ -1,97 +1,121 @@
 """The [states] and [unknowns] tables: what is estimated, and within which bounds."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from fnmatch import fnmatchcase
+
+import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.toml.section import Section
+from hpcva.problem.variables import UNBOUNDED, Interval, Variable
 
 _EXAMPLE = "{ bounds = [0, 1] }"
+Fields = dict[str, Section]  # for each key that is given, the entry that gives it
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A state, or a static or time-varying unknown."""
-
-    name: str
-    bounds: tuple[float, float]
-    initial: tuple[float, float]  # the bounds at the first time
-    guess: float | None = None
-    rf0: float | None = None
-    prior: tuple[float, float] | None = None  # mean and sigma
-    slope: float | None = None
-    curvature: float | None = None
-
-    @property
-    def width(self) -> float:
-        return self.bounds[1] - self.bounds[0]
-
-
-def read_states(section: Section, names: list[str]) -> tuple[Variable, ...]:
+def state_fields(sections: Iterable[Section], names: list[str]) -> dict[str, Fields]:
     """Keys are names or glob patterns; later ones override earlier ones field by field."""
-    fields: dict[str, dict[str, Section]] = {name: {} for name in names}
-    for pattern, entry in section.tables(_EXAMPLE):
-        entry.allow("bounds", "initial", "guess", "rf0")
-        matches = [name for name in names if fnmatchcase(name, pattern)]
-        if not matches:
-            raise section.error(pattern, f"matches no state. {suggest(pattern, names)}")
-        for name in matches:
-            fields[name] |= dict.fromkeys(entry, entry)
-    for name in names:
-        if "bounds" not in fields[name]:
-            raise section.error(
-                name, 'has no bounds. Give them, or for all states "*" = { bounds = [low, high] }.'
-            )
-    return tuple(_variable(name, fields[name]) for name in names)
+    fields: dict[str, Fields] = {name: {} for name in names}
+    for section in sections:
+        for pattern, entry in section.tables(_EXAMPLE):
+            entry.allow("bounds", "initial", "guess", "rf0")
+            matches = [name for name in names if fnmatchcase(name, pattern)]
+            if not matches:
+                raise section.error(pattern, f"matches no state. {suggest(pattern, names)}")
+            for name in matches:
+                fields[name] |= dict.fromkeys(entry, entry)
+    return fields
 
 
-def read_unknowns(section: Section) -> tuple[tuple[Variable, ...], tuple[Variable, ...]]:
+def read_state(
+    name: str, fields: Fields, rf0: float | None, expression: Callable[[Section, str], sympy.Expr]
+) -> Variable:
+    """`rf0` is the default. `expression` reads one, with the group's known values written out."""
+    bounds = fields["bounds"].interval("bounds", infinite=True) if "bounds" in fields else UNBOUNDED
+    entry = fields.get("initial")
+    if entry is None or not isinstance(entry.values["initial"], str):
+        state = _variable(name, bounds, fields)
+    else:
+        state = _variable(name, bounds, {key: fields[key] for key in fields if key != "initial"})
+        if (value := expression(entry, "initial")).is_number and value.is_real:
+            state = replace(state, initial=_within(state, entry, "initial", (float(value),) * 2))
+        else:
+            state = replace(state, formula=value)
+    return replace(state, rf0=state.rf0 or rf0)
+
+
+def read_unknowns(section: Section, grouped: bool) -> tuple[list[Variable], list[Variable]]:
     """The time-varying unknowns and the static ones."""
     varying: list[Variable] = []
     static: list[Variable] = []
     for name, entry in section.tables(f"{_EXAMPLE} (a known value goes in [parameters])"):
-        entry.allow("bounds", "varying", "curvature", "slope", "initial", "prior", "guess")
+        entry.allow(
+            *("bounds", "varying", "curvature", "slope", "initial", "prior", "guess"),
+            *("log", "each", "shared", "spread"),
+        )
         for key in ("curvature", "slope", "initial"):
             if key in entry and not entry.flag("varying"):
                 other = ", or for a starting value use guess" * (key == "initial")
                 raise entry.error(key, f"is for time-varying unknowns. Add varying = true{other}.")
-        variable = _variable(name, dict.fromkeys(["bounds", *entry], entry))
-        (varying if entry.flag("varying") else static).append(variable)
-    return tuple(varying), tuple(static)
+        unknown = _variable(name, entry.interval("bounds"), dict.fromkeys(entry, entry))
+        if entry.flag("log") and unknown.bounds[0] <= 0:
+            raise entry.error("bounds", "must be above zero on a log scale. Raise the lower one.")
+        unknown = replace(unknown, log=entry.flag("log"), each=_each(entry, grouped))
+        if spread := entry.positive("spread", None):
+            static.append(replace(unknown, name=unknown.mean_name, each=False))
+            unknown = replace(unknown, spread=spread, prior=None)
+        (varying if entry.flag("varying") else static).append(unknown)
+    return varying, static
 
 
-def _variable(name: str, fields: dict[str, Section]) -> Variable:
-    """`fields` maps each key that is given to the entry that gives it."""
-    bounds = initial = fields["bounds"].interval("bounds")
+def _each(entry: Section, grouped: bool) -> bool:
+    """By default a time-varying unknown is each group's own, and a static one is shared."""
+    own = [key for key in ("each", "spread") if key in entry]
+    shared = entry.flag("shared") or entry.values.get("each") is False
+    if own and not grouped:
+        raise entry.error(own[0], "needs groups. Add [groups] by, or remove it.")
+    if own and shared:
+        raise entry.error(own[0], "gives each group its own, so it cannot be shared. Remove one.")
+    if entry.flag("varying") and "spread" in entry:
+        raise entry.error(
+            "spread",
+            "is for static unknowns. To pool a path, write it as a shared one plus one for each "
+            "group, and give the second a prior of mean 0.",
+        )
+    if entry.flag("varying"):
+        return not (shared and grouped)
+    return entry.flag("each") or "spread" in entry
 
-    def within_bounds(key: str, low: float, high: float) -> tuple[float, float]:
-        if high < bounds[0] or low > bounds[1]:
-            raise fields[key].error(
-                key, f"lies outside {name}'s bounds [{bounds[0]:g}, {bounds[1]:g}]. Change either."
-            )
-        return max(low, bounds[0]), min(high, bounds[1])
 
-    def fixed(key: str) -> tuple[float, float]:
-        return within_bounds(key, fields[key].number(key), fields[key].number(key))
+def _variable(name: str, bounds: Interval, fields: Fields) -> Variable:
+    variable = Variable(name, bounds, bounds)
+
+    def limited(key: str) -> Interval:
+        entry = fields[key]
+        if key == "initial" and isinstance(entry.values[key], list):
+            return _within(variable, entry, key, entry.interval(key, infinite=True))
+        return _within(variable, entry, key, (entry.number(key), entry.number(key)))
 
     def positive(key: str) -> float | None:
         return fields[key].positive(key) if key in fields else None
 
-    if "initial" in fields:
-        is_pair = isinstance(fields["initial"].values["initial"], list)
-        initial = (
-            within_bounds("initial", *fields["initial"].interval("initial"))
-            if is_pair
-            else fixed("initial")
-        )
     prior = fields["prior"].table("prior").allow("mean", "sigma") if "prior" in fields else None
-    return Variable(
-        name,
-        bounds,
-        initial,
-        guess=fixed("guess")[0] if "guess" in fields else None,
+    return replace(
+        variable,
+        initial=limited("initial") if "initial" in fields else bounds,
+        guess=limited("guess")[0] if "guess" in fields else None,
         rf0=positive("rf0"),
         prior=None if prior is None else (prior.number("mean"), prior.positive("sigma")),
         slope=positive("slope"),
         curvature=positive("curvature"),
     )
+
+
+def _within(variable: Variable, entry: Section, key: str, given: Interval) -> Interval:
+    low, high = variable.bounds
+    if given[1] < low or given[0] > high:
+        raise entry.error(
+            key, f"lies outside {variable.name}'s bounds [{low:g}, {high:g}]. Change either."
+        )
+    return max(given[0], low), min(given[1], high)

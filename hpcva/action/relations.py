@@ -1,0 +1,145 @@
+"""The model's equations other than its steps: initial values, events and steady states."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from hpcva.action.layout import HOLDS, Layout
+from hpcva.action.sampler import Sampler
+from hpcva.action.term import Kind
+from hpcva.arrays import Floats
+from hpcva.kernels.conservation import conserved
+from hpcva.problem.model import TIME, exact, substituted
+
+_BEFORE = "{} before"  # at the node before
+
+
+class _Blocks(NamedTuple):
+    nodes: list[int]
+    excess: Mapping[str, sympy.Expr]  # for some states, what should be zero, in that state's units
+
+
+class Relation:
+    """Blocks whose expressions differ in their numbers alone, which become knowns."""
+
+    kind = Kind.MODEL
+
+    def __init__(
+        self,
+        layout: Layout,
+        form: Mapping[str, sympy.Expr],
+        nodes: list[int],
+        numbers: list[Floats],
+    ) -> None:
+        problem, at = layout.problem, np.array(nodes)
+        knowns = {f"number {i}": column for i, column in enumerate(np.transpose(numbers))}
+        aliases = {_BEFORE.format(name): (name, at - 1) for name in (*problem.model.states, TIME)}
+        self._sampler = Sampler(list(form.values()), layout, at, knowns, aliases)
+        self._kernel, self.linear = self._sampler.kernel, self._sampler.linear
+        self.columns = self._sampler.columns(np.arange(len(at))[:, None])
+        self.pattern = self._kernel.pattern
+        weights = np.sqrt([[state.weight for state in group.states] for group in problem.groups])
+        self._weight = weights[layout.nodes.group[at]][
+            :, list(map(problem.model.states.index, form))
+        ]
+
+    def residuals(self, z: Floats) -> Floats:
+        return self._kernel.values(self._sampler.arguments(z)) * self._weight
+
+    def linearise(self, z: Floats) -> tuple[Floats, Floats]:
+        arguments = self._sampler.arguments(z)
+        values, slopes = self._kernel.values(arguments), self._kernel.jacobian(arguments)
+        return values * self._weight, slopes * self._weight[:, :, None]
+
+    def hessian(self, z: Floats, weights: Floats) -> Floats:
+        return self._kernel.hessian(self._sampler.arguments(z), weights * self._weight)
+
+
+def relations(layout: Layout) -> Iterator[Relation]:
+    """One term for each form of expression, however many groups and doses have it."""
+    alike: dict[tuple, list[tuple[int, Floats]]] = defaultdict(list)
+    for blocks in (_initial_values, _events, _jumps, _steady_states):
+        for nodes, excess in blocks(layout):
+            numbers: list[float] = []
+            form = tuple((state, _form(part, numbers)) for state, part in excess.items())
+            alike[form] += [(node, np.array(numbers)) for node in nodes]
+    for form, members in alike.items():
+        yield Relation(layout, dict(form), *map(list, zip(*members, strict=True)))
+
+
+def _form(expression: sympy.Expr, numbers: list[float]) -> sympy.Expr:
+    """With a name in place of each number that is not whole. Those are added to `numbers`."""
+    if expression.is_Float:
+        numbers.append(float(expression))
+        return sympy.Symbol(f"number {len(numbers) - 1}")
+    if not expression.args:
+        return expression
+    return expression.func(*(_form(part, numbers) for part in expression.args))
+
+
+def _earlier(layout: Layout, expression: sympy.Expr) -> sympy.Expr:
+    """An expression with its states at the node before."""
+    names = {name: sympy.Symbol(_BEFORE.format(name)) for name in layout.problem.model.states}
+    return substituted(layout.searched(expression), names)
+
+
+def _initial_values(layout: Layout) -> Iterator[_Blocks]:
+    for group, node in zip(layout.problem.groups, layout.nodes.first, strict=True):
+        for state in group.states:
+            if state.formula is not None:
+                excess = layout.searched(sympy.Symbol(state.name) - state.formula)
+                yield _Blocks([node], {state.name: excess})
+
+
+def _events(layout: Layout) -> Iterator[_Blocks]:
+    """At a known time there is a node on each side, and every state goes from one to the other."""
+    for point, events in layout.nodes.events.items():
+        after = {name: sympy.Symbol(name) for name in layout.problem.model.states}
+        for event in events:
+            after |= {name: substituted(new, after) for name, new in event.changes.items()}
+        excess = {n: layout.searched(sympy.Symbol(n)) - _earlier(layout, after[n]) for n in after}
+        yield _Blocks([layout.nodes.shown[point]], excess)
+
+
+def _jumps(layout: Layout) -> Iterator[_Blocks]:
+    """At an unknown time, the node that holds the event says how large its jumps are."""
+    for index, ordinal in layout.ordinals.items():
+        event = layout.nodes.moving[index].event
+        assert event is not None
+        excess = {}
+        for name, new in event.changes.items():
+            size = layout.searched(substituted(new - sympy.Symbol(name), {TIME: event.time}))
+            jump = sympy.Symbol(layout.jumps[ordinal, name])
+            excess[name] = sympy.Symbol(HOLDS.format(ordinal)) * (jump - size)
+        yield _Blocks(layout.nodes.candidates(index).tolist(), excess)
+
+
+def _steady_states(layout: Layout) -> Iterator[_Blocks]:
+    model = layout.problem.model
+    for node in layout.nodes.first if model.resting_rates else ():
+        yield _at_rest(layout, node + 1, model.resting_rates)
+    for node in layout.nodes.settled:
+        yield _at_rest(layout, node, model.rates)
+
+
+def _at_rest(layout: Layout, node: int, rates: Sequence[sympy.Expr]) -> _Blocks:
+    """The rates vanish, and whatever they conserve has its total from the node before.
+
+    Rates lie at right angles to what they conserve, so one residual for each state says both.
+    """
+    problem, model = layout.problem, layout.problem.model
+    group = problem.groups[layout.nodes.group[node]]
+    knowns = np.array([layout.knowns[name][node - 1] for name in (TIME, *model.inputs)])
+    laws = conserved(problem, group, rates, knowns)
+    widths = np.array([state.width or 1 for state in group.states])
+    projection = np.round(laws.T @ laws, 14) * widths[:, None] / widths
+    gains = [layout.searched(x) - _earlier(layout, x) for x in map(sympy.Symbol, model.states)]
+    excess = {}
+    for name, rate, shares in zip(model.states, rates, projection, strict=True):
+        rate = layout.searched(substituted(rate, {TIME: sympy.Symbol(_BEFORE.format(TIME))}))
+        kept = (exact(share) * gain for share, gain in zip(shares, gains, strict=True))
+        excess[name] = sympy.Add(exact(problem.timeline.length) * rate, *kept)
+    return _Blocks([node], excess)

@@ -1,0 +1,57 @@
+"""The best path of an anneal."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hpcva.action.readout import Probe
+from hpcva.analysis.identifiability import informed_times
+from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.plateau import plateau_start
+from hpcva.arrays import Floats, Mask
+from hpcva.problem.measurements import Observations
+from hpcva.store.paths import Paths
+
+
+class Estimate:
+    """The path of lowest action at one β, and what can be said of it."""
+
+    def __init__(self, paths: Paths, beta: int | None = None) -> None:
+        self.paths, self.problem = paths, paths.problem
+        self.rung = paths.best_rung(beta)
+        self.beta = paths.betas[self.rung.index]
+        self.laplace = Laplace(self.problem, self.rung.z, self.problem.ladder.stiffness(self.beta))
+
+    @cached_property
+    def plateau(self) -> int | None:
+        """The β from which the lowest action among the paths is level, if it is."""
+        betas, action = self.paths.betas[: self.rung.index + 1], self.paths.scalars["action"]
+        stiffness = np.array([self.problem.ladder.stiffness(beta) for beta in betas])
+        start = plateau_start(np.nanmin(action[:, : len(betas)], axis=0), stiffness)
+        return None if start is None else betas[start]
+
+    @cached_property
+    def informed(self) -> dict[str, Mask]:
+        return dict(zip(self.problem.model.varying, informed_times(self.laplace).T, strict=True))
+
+    @cached_property
+    def truths(self) -> dict[str, Floats]:
+        """A twin's states, time-varying unknowns and definitions; empty for measured data."""
+        return {} if self.paths.truth is None else self.laplace.quantities(self.paths.truth)
+
+    @cached_property
+    def fitted(self) -> dict[str, tuple[Observations, Floats]]:
+        """For each measurement: its rows, and the fit to them."""
+        rows = map(self.problem.observations.of, range(len(self.problem.measurements)))
+        return {
+            measurement.name: (own, self.report(index, own))
+            for index, (measurement, own) in enumerate(
+                zip(self.problem.measurements, rows, strict=True)
+            )
+        }
+
+    def report(self, series: int, rows: Observations) -> Floats:
+        """What the estimate gives for a series at the times of any rows."""
+        measurement = self.problem.measurements[series]
+        with np.errstate(all="ignore"):
+            return Probe.reporting(measurement, self.laplace.layout, rows).values(self.rung.z)

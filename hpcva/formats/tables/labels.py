@@ -1,0 +1,45 @@
+"""Choosing rows by the texts in their cells."""
+
+from collections.abc import Mapping, Sequence
+
+from hpcva.errors import suggest
+from hpcva.formats.tables.cells import Column, StoredNumber, canonical, quote, shorten
+from hpcva.formats.tables.table import Where
+
+
+def texts_of(wanted: str | Sequence[str]) -> Sequence[str]:
+    return [wanted] if isinstance(wanted, str) else wanted
+
+
+def matching(columns: Mapping[str, Column], where: Where, rows: list[int]) -> list[int]:
+    """Those of some rows that meet every condition. Each text that is listed must occur."""
+    for name, wanted in where.items():
+        column = columns[name]
+        forms = {cell: canonical(cell) for cell in dict.fromkeys(column.cells[i] for i in rows)}
+        present, targets = set(forms.values()), {canonical(text): text for text in texts_of(wanted)}
+        for target, text in targets.items():
+            if target not in present:
+                every = len(rows) == len(column.cells)
+                among = "no row" if every else "no row that meets the earlier conditions"
+                hint = suggest(text, [shorten(cell) for cell in forms if cell][:10_000])
+                raise column.origin.error(
+                    f"[data] where: {among} has {quote(text)}. {hint}", column=name
+                )
+        rows = [i for i in rows if forms[column.cells[i]] in targets]
+    return rows
+
+
+def label_of(cell: str) -> str:
+    """A cell as a group's label: as it is written, or 3 for a number that is stored as 3.0."""
+    return canonical(cell) if isinstance(cell, StoredNumber) else cell
+
+
+def places_among(labels: Sequence[str], cells: Sequence[str]) -> list[int]:
+    """Each cell's place among the labels, or -1. An exact match wins over a loose one."""
+    exact = {label: place for place, label in enumerate(labels)}
+    written = set(map(label_of, cells))
+    loose = {canonical(label): place for label, place in exact.items() if label not in written}
+    places = {
+        cell: exact.get(label_of(cell), loose.get(canonical(cell), -1)) for cell in set(cells)
+    }
+    return [places[cell] for cell in cells]

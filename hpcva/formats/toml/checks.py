@@ -1,0 +1,179 @@
+"""Check the parts of a problem against one another, and against what can be solved."""
+
+from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import sympy
+
+from hpcva.formats.toml.section import Section
+from hpcva.kernels.conservation import conserved
+from hpcva.kernels.switches import jumps_at, unknown_times
+from hpcva.problem.functions import Step
+from hpcva.problem.groups import Group
+from hpcva.problem.model import TIME, names_in
+from hpcva.problem.problem import Problem
+from hpcva.problem.timeline import MAX_TIMES
+
+MAX_RUNGS = 10_000_000
+MAX_HESSIAN = 2_000_000_000  # entries of the band and the border: 16 GB
+MAX_STATIC = 5_000  # of all groups together, whose covariance is a full matrix
+_SMOOTH = "Write 1 / (1 + exp(-x / w)) for step(x), with a width w that a few steps resolve"
+
+
+def check_problem(document: Section, problem: Problem) -> None:
+    """All that needs no data."""
+    time, anneal, timeline = document.table("time"), document.table("anneal"), problem.timeline
+    if problem.model.discrete and "scheme" in anneal:
+        raise anneal.error("scheme", "a discrete map needs no scheme. Remove it.")
+    steps = round(timeline.length / timeline.step) if timeline.step else 0
+    if problem.ladder.scheme == "simpson-hermite" and steps % 2:
+        raise time.error(
+            "stop",
+            f"simpson-hermite needs an even number of steps, not {steps}. "
+            'Move stop by one step, or use scheme = "lobatto".',
+        )
+    states = [state for group in problem.groups for state in group.states]
+    if not any(variable.width for variable in (*states, *problem.varying, *problem.static)):
+        raise document.error("states", "every bound is closed, so nothing is unknown. Widen some.")
+    if problem.ladder.paths * len(problem.ladder.betas) > MAX_RUNGS:
+        raise anneal.error(
+            "paths", f"this makes over {MAX_RUNGS:,} rungs in all. Lower paths or beta_max."
+        )
+    if problem.grouped and len(problem.static_labels) > MAX_STATIC:
+        raise document.error(
+            "unknowns", f"the groups have over {MAX_STATIC:,} static unknowns. Share more of them."
+        )
+    check_size(document, problem, [steps + 1] * len(problem.groups))
+    _check_movable(document, problem)
+    for group in problem.groups:
+        _check_times(document, problem, group)
+        formulas = {s.name: names_in([s.formula]) for s in group.states if s.formula is not None}
+        try:
+            TopologicalSorter(formulas).prepare()
+        except CycleError as error:
+            circle = " -> ".join(error.args[1][:12])
+            raise document.error(
+                "states", f"circular initial values: {circle}. Break the circle."
+            ) from None
+
+
+def check_size(document: Section, problem: Problem, counts: list[int]) -> None:
+    """For meshes with so many times."""
+    model, step = problem.model, problem.timeline.length / max(counts)
+    periods = [m.over / step for m in problem.measurements if not isinstance(m.over, str)]
+    shared = sum(not unknown.each for unknown in problem.varying) * max(counts)
+    size = sum(counts) * len(model.dynamic) + len(problem.static_labels)
+    band = int(max(3, *periods, 0)) * len(model.dynamic)
+    if sum(counts) > MAX_TIMES or size * (band + len(model.static) + shared) > MAX_HESSIAN:
+        raise document.table("time").error(
+            "step",
+            f"the problem is too large: {size:,} unknowns at {sum(counts):,} times, where the limits are "
+            f"{MAX_TIMES:,} times and {MAX_HESSIAN:,} entries in the Hessian. Take a longer step, "
+            "a shorter baseline, or fewer states or groups.",
+        )
+
+
+def check_steady_states(document: Section, problem: Problem) -> None:
+    """Once the data are in: what a steady state conserves must not depend on the unknowns."""
+    model, rows = problem.model, problem.observations
+    measured = set(rows.group[np.isinf(rows.time)].tolist())
+    if measured and (model.discrete or any(m.total for m in problem.measurements)):
+        raise document.error(
+            "measurements",
+            "a steady state cannot be measured in a map, or beside totals in a model that "
+            "switches. Move [time] stop to where the model has settled, and measure there.",
+        )
+    for index, group in enumerate(problem.groups):
+        for rates, row in [(model.resting_rates, 0), (model.rates * (index in measured), -1)]:
+            knowns = np.r_[group.times[row], group.inputs[row]]
+            if (
+                rates
+                and len({len(conserved(problem, group, rates, knowns, v)) for v in (True, False)})
+                > 1
+            ):
+                raise document.error(
+                    "model",
+                    "a steady state is not supported where the total that the equations conserve "
+                    "depends on an unknown, as with an unknown volume. Write the states as amounts.",
+                )
+
+
+def doubts_about(problem: Problem) -> Iterator[str]:
+    """What the user should know about a problem that can be solved."""
+    model, timeline = problem.model, problem.timeline
+    for call in sorted({c for rate in model.rates for c in rate.atoms(Step)}, key=str):
+        condition = call.args[0]
+        moves = names_in([condition]) & {TIME, *model.inputs, *model.dynamic, *model.static}
+        if (
+            moves
+            and not model.discrete
+            and condition not in model.switches
+            and jumps_at(model.rates, condition)
+        ):
+            yield (
+                f"A step() that depends on {', '.join(sorted(moves))} switches at times that the "
+                "mesh does not hold, so estimates may be off and intervals wrong. "
+                f"{_SMOOTH}."
+            )
+    early = {
+        event.name
+        for group in problem.groups
+        for event in group.events
+        if event.time.is_number and event.time < timeline.start - timeline.resolution
+    }
+    if early:
+        yield (
+            f"Some of the events {', '.join(sorted(early))} come before [time] start, and are left "
+            "out. Start earlier, or let the initial values stand for them."
+        )
+
+
+def _check_movable(document: Section, problem: Problem) -> None:
+    """An unknown that stands only inside a step() has no slope to follow, unless it is a time."""
+    model, groups = problem.model, problem.groups
+    expressions = [
+        *(*model.rates, *model.resting_rates, *(m.of for m in problem.measurements)),
+        *(constraint.excess for constraint in problem.constraints),
+        *(s.formula for group in groups for s in group.states if s.formula is not None),
+        *(
+            e
+            for group in groups
+            for event in group.events
+            for e in (event.time, *event.changes.values())
+        ),
+    ]
+    smooth = [e.xreplace({call: sympy.Dummy() for call in e.atoms(Step)}) for e in expressions]
+    stuck = names_in(expressions) - names_in([*smooth, *model.switches])
+    for unknown in (*problem.varying, *problem.static):
+        if unknown.name in stuck and unknown.width:
+            raise document.table("unknowns").error(
+                unknown.name,
+                "stands only inside a step(), where it can be estimated only as the time of a "
+                f"switch in a differential equation, as in step(t - {unknown.name}). {_SMOOTH}.",
+            )
+
+
+def _check_times(document: Section, problem: Problem, group: Group) -> None:
+    timeline, step = problem.timeline, problem.timeline.step or 1
+    for _, (earliest, _), event in unknown_times(problem, group):
+        if problem.model.discrete:
+            raise document.error(
+                "events", "a map's events need known times. Compare some in a [study]."
+            )
+        if problem.ladder.scheme == "simpson-hermite":
+            raise document.table("anneal").error(
+                "scheme",
+                'simpson-hermite cannot follow a switch at an unknown time. Use "lobatto".',
+            )
+        if event and -np.inf < earliest < timeline.start - timeline.resolution:
+            raise document.table("events").error(
+                event.name,
+                "may come before [time] start. Start earlier, or narrow its time's bounds.",
+            )
+    for event in group.events if problem.model.discrete else ():
+        steps = (float(event.time) - timeline.start) / step
+        if abs(steps - round(steps)) > 1e-6:
+            raise document.table("events").error(
+                event.name, "must fall on the map's steps. Move it."
+            )

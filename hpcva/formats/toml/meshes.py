@@ -1,0 +1,96 @@
+"""Give each group its mesh, once its samples and its inputs are known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.formats.toml.checks import check_size
+from hpcva.formats.toml.section import Section
+from hpcva.kernels.switches import switch_times
+from hpcva.problem.groups import Group
+from hpcva.problem.measurements import Observations
+from hpcva.problem.mesh import mesh_for
+from hpcva.problem.problem import Problem
+
+
+class Signal(Protocol):
+    """One input of one group."""
+
+    @property
+    def corners(self) -> Floats:
+        """The times at which it jumps or bends."""
+
+    def __call__(self, times: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """On a line from each value to the next, or `held` until the next, to within that much time."""
+
+    times: Floats
+    values: Floats
+    held: float | None = None
+
+    @property
+    def corners(self) -> Floats:
+        return self.times if self.held is None else self.times[1:][np.diff(self.values) != 0]
+
+    def __call__(self, times: Floats) -> Floats:
+        if self.held is None:
+            return np.interp(times, self.times, self.values)
+        return self.values[
+            np.maximum(np.searchsorted(self.times, times + self.held, "right") - 1, 0)
+        ]
+
+
+def meshed(
+    document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
+) -> Problem:
+    """The problem with these observations, and with the inputs (group, input) on its meshes."""
+    model, timeline = problem.model, problem.timeline
+    samples = [
+        np.r_[rows.time, rows.since][np.tile(rows.group == g, 2)] for g in range(len(signals))
+    ]
+    breaks = []
+    for index, (group, own) in enumerate(zip(problem.groups, signals, strict=True)):
+        corners = [signal.corners for signal in own]
+        span, known = (
+            (timeline.start, timeline.stop),
+            [e.time for e in group.events if e.time.is_number],
+        )
+        switches = switch_times(model, group.values, span, partial(_inputs_at, own))
+        held = [
+            times for name, times in zip(model.inputs, corners, strict=True) if name in model.held
+        ]
+        breaks.append(np.concatenate([switches, np.array(known, dtype=float), *held]))
+        samples[index] = np.concatenate(
+            [samples[index], *(corners if timeline.step is None else ())]
+        )
+    if model.discrete:
+        meshes = [timeline.grid] * len(signals)
+    elif all(unknown.each for unknown in problem.varying):
+        meshes = list(map(partial(mesh_for, timeline, problem.ladder.scheme), samples, breaks))
+    else:  # a path that all groups share needs one mesh
+        whole = map(np.concatenate, (samples, breaks))
+        meshes = [mesh_for(timeline, problem.ladder.scheme, *whole)] * len(signals)
+    check_size(document, problem, list(map(len, meshes)))
+    groups = tuple(map(on_mesh, problem.groups, meshes, signals))
+    problem = replace(problem, groups=groups)
+    times = np.where(
+        np.isinf(rows.time), np.inf, problem.times[problem.point_at(rows.group, rows.time)]
+    )
+    since = np.where(rows.since == rows.time, times, rows.since)
+    return replace(problem, observations=replace(rows, time=times, since=since))
+
+
+def on_mesh(group: Group, mesh: Floats, signals: Sequence[Signal]) -> Group:
+    group = replace(group, times=mesh)
+    return replace(group, inputs=_inputs_at(signals, group.half_times))
+
+
+def _inputs_at(signals: Sequence[Signal], times: Floats) -> Floats:
+    return np.reshape([signal(times) for signal in signals], (-1, len(times))).T

@@ -1,0 +1,155 @@
+"""From a document to a problem that lacks only its data and its meshes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import sympy
+
+from hpcva.errors import suggest
+from hpcva.formats.toml.checks import check_problem
+from hpcva.formats.toml.events import read_events
+from hpcva.formats.toml.groups import group_entries
+from hpcva.formats.toml.ladder import read_ladder
+from hpcva.formats.toml.measurements import read_constraints, read_measurements
+from hpcva.formats.toml.model import read_model, with_switches, with_totals
+from hpcva.formats.toml.scope import Scope, read_scopes
+from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.timeline import read_timeline
+from hpcva.formats.toml.variables import read_state, read_unknowns, state_fields
+from hpcva.problem.groups import Group
+from hpcva.problem.model import Model, substituted
+from hpcva.problem.problem import Problem
+from hpcva.problem.timeline import Timeline
+from hpcva.problem.variables import UNBOUNDED, Variable
+
+TABLES = (
+    *("model", "parameters", "time", "states", "unknowns", "measurements", "constraints"),
+    *("events", "steady_state", "groups", "group"),
+    *("data", "twin", "start", "anneal", "units", "forecast", "study", "backtest"),
+)
+
+
+def read_problem(document: Section, format_1: bool = False) -> Problem:
+    """With `format_1`, as that store format's release read it: no switch is located."""
+    check_tables(document)
+    entries, discrete = group_entries(document), document.table("model").flag("discrete")
+    scope, resting = scopes = read_scopes(document, entries)
+    timeline = read_timeline(document.table("time"), discrete)
+    varying, static = read_unknowns(document.table("unknowns"), grouped="" not in entries)
+    measurements = read_measurements(document.table("measurements"), scope, timeline, discrete)
+    static += [effect for measurement in measurements for effect in measurement.effects]
+    inputs = document.table("model").texts("inputs")
+    model = read_model(
+        document, scopes, [u.name for u in varying], [u.name for u in static], inputs
+    )
+    groups = [
+        _group(document, label, entry, model, timeline, scope, values_in(scopes, index))
+        for index, (label, entry) in enumerate(entries.items())
+    ]
+    units = document.table("model").table("units"), document.table("units")
+    drift = document.table("forecast").allow("drift").table("drift").allow(*model.varying)
+    start = document.table("start").allow("at_data", "file", "time", "columns", "store")
+    problem = Problem(
+        model,
+        timeline,
+        tuple(groups),
+        tuple(varying),
+        tuple(static),
+        measurements,
+        read_constraints(document.table("constraints"), scope),
+        read_ladder(document.table("anneal"), (s for group in groups for s in group.states)),
+        start.flag("at_data"),
+        {name: abs(drift.number(name)) for name in drift},
+        {pattern: table.text(pattern) for table in units for pattern in table},
+        pinned=_pinned(entries, static, scope),
+    )
+    if format_1:
+        return problem
+    problem = _located(problem, document.table("anneal").positive("rf0", None))
+    _check_all_used(document, entries, scope.used | (resting.used if resting else set()))
+    check_problem(document, problem)
+    return problem
+
+
+def check_tables(document: Section) -> None:
+    for key in set(document) & {"paths", "beta_max", "seed", "solver", "scheme", "rf0", "alpha"}:
+        raise document.error(key, f"belongs in [anneal]. Write anneal.{key}.")
+    document.allow(*TABLES, "extends")
+
+
+def values_in(scopes: tuple[Scope, Scope | None], group: int) -> dict[str, float]:
+    return {n: v for scope in filter(None, scopes) for n, v in scope.values_in(group).items()}
+
+
+def _group(
+    document: Section,
+    label: str,
+    entry: Section,
+    model: Model,
+    timeline: Timeline,
+    scope: Scope,
+    values: Mapping[str, float],
+) -> Group:
+    def expression(section: Section, key: str) -> sympy.Expr:
+        return substituted(scope.expression(section, key), values)
+
+    rf0 = document.table("anneal").positive("rf0", None)
+    fields = state_fields([document.table("states"), entry.table("states")], list(model.states))
+    states = tuple(read_state(name, fields[name], rf0, expression) for name in model.states)
+    tables = [document.table("events"), entry.table("events")]
+    return Group(label, states, values, read_events(tables, model, timeline, scope, values))
+
+
+def _pinned(
+    entries: Mapping[str, Section], static: list[Variable], scope: Scope
+) -> dict[str, float]:
+    """Where a group knows the value that others estimate for themselves, its own is held there."""
+    pinned = {}
+    for label, entry in entries.items():
+        known = entry.table("parameters")
+        for unknown in static:
+            if unknown.each and unknown.name in known:
+                value = scope.expression(known, unknown.name)
+                if not (value.is_number and unknown.bounds[0] <= value <= unknown.bounds[1]):
+                    raise known.error(
+                        unknown.name, "is each group's unknown. Give a number within its bounds."
+                    )
+                pinned[f"{unknown.name}[{label}]"] = float(value)
+    return pinned
+
+
+def _located(problem: Problem, rf0: float | None) -> Problem:
+    """With its switches listed. Where anything jumps, totals over a period become states.
+
+    A spline through the mesh would round off the jump, and could not follow one that moves.
+    """
+    totals = {f"{m.name} so far": m.of for m in problem.measurements if m.over}
+    model = with_switches(with_totals(problem.model, totals))
+    rough = model.switches or model.held or any(group.events for group in problem.groups)
+    if model.discrete or not rough:
+        return problem
+    states = tuple(Variable(name, UNBOUNDED, (0.0, 0.0), rf0=rf0) for name in totals)
+    return replace(
+        problem,
+        model=model,
+        groups=tuple(replace(group, states=group.states + states) for group in problem.groups),
+        measurements=tuple(
+            replace(m, total=f"{m.name} so far") if m.over else m for m in problem.measurements
+        ),
+    )
+
+
+def _check_all_used(document: Section, entries: Mapping[str, Section], used: set[str]) -> None:
+    """Refuse a parameter or an unknown that nothing else mentions: it is most likely misspelt."""
+    declared = list(document.table("model").table("parameters"))
+    known = {*used, *declared, *document.table("twin").table("truth")}
+    own = (entry.table("parameters") for entry in entries.values())
+    for table in (document.table("parameters"), document.table("unknowns"), *own):
+        for name in table:
+            if name not in known:
+                hint = suggest(
+                    name,
+                    [*declared, *sorted(used)] if table.path[0] == "group" else declared,
+                    "Use it or remove it.",
+                )
+                raise table.error(name, f"no expression uses it. {hint}")

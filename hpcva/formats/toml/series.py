@@ -1,0 +1,114 @@
+"""One column of a table as a series: its repeats settled, and its doubtful values pointed out."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from hpcva.arrays import Floats, Indices
+from hpcva.errors import InputError
+from hpcva.formats.tables import Table
+from hpcva.problem.timeline import Timeline
+
+KEEP = "keep"
+# The weight of each of n values that share a time.
+REPEATS: dict[str, Callable[[int], Floats | float]] = {
+    "first": lambda n: (np.arange(n) == 0) * 1.0,
+    "last": lambda n: (np.arange(n) == n - 1) * 1.0,
+    "sum": lambda n: 1.0,
+    "mean": lambda n: 1 / n,
+}
+_CODES = [sign * float(digit * n) for sign in (-1, 1) for digit in "987" for n in range(2, 10)]
+_SENTINELS = [*_CODES, -1, -9, -99.9, -99.99, -999.9, 999.9, -999.25, -9999.9, -32768, 65535]
+
+
+class Series:
+    """The `rows` of a table that have a value in one column, in order of group and time."""
+
+    def __init__(self, table: Table, column: str, times: Floats, timeline: Timeline) -> None:
+        """`times` is NaN for the rows to leave out."""
+        self._table, self._column, self.times, self._timeline = table, column, times, timeline
+        order = np.lexsort([times, table.groups])
+        order = order[~np.isnan(times[order])]
+        absent = np.isnan(table.columns[column][order])
+        self.rows, self._blank = order[~absent], order[absent]
+        self.cautions = list(self._sentinels())
+
+    def settled(self, rule: str | None, sigmas: Floats) -> tuple[Indices, Floats, Floats]:
+        """For each value once repeats are settled: its first row, itself, and its sigma."""
+        rows, groups, times = self.rows, self._table.groups, self.times
+        values, sigmas = self._table.columns[self._column][rows], sigmas[rows]
+        again = (groups[rows][1:] == groups[rows][:-1]) & (times[rows][1:] == times[rows][:-1])
+        if rule == KEEP or not (again.any() or rule == "sum") or not len(rows):
+            return rows, values, sigmas
+        if rule is None:
+            raise self._repeated(*rows[np.flatnonzero(again)[0] :][:2])
+        starts = np.flatnonzero(np.r_[True, ~again])
+        shares = [REPEATS[rule](count) * np.ones(count) for count in np.diff([*starts, len(rows)])]
+        weights = np.concatenate(shares)
+        values = np.add.reduceat(weights * values, starts)
+        sigmas = np.sqrt(np.add.reduceat((weights * sigmas) ** 2, starts))
+        kept = (
+            self._whole_sums(rows[starts], np.array(list(map(len, shares))))
+            if rule == "sum"
+            else ...
+        )
+        return rows[starts][kept], values[kept], sigmas[kept]
+
+    def without_copies(self) -> "Series":
+        """Less the rows that say again what the row before did, as a long table's inputs do."""
+        table = self._table
+        keys = np.c_[table.groups, self.times, table.columns[self._column]][self.rows]
+        self.rows = self.rows[np.diff(keys, axis=0, prepend=np.nan).any(axis=1)]
+        return self
+
+    def error(self, row: int, message: str, column: str | None = None) -> InputError:
+        return InputError(f"{self._place(row, column)}: {message}")
+
+    def _whole_sums(self, firsts: Indices, counts: Indices) -> np.ndarray:
+        """Which sums lack no value. A blank is not a zero."""
+        groups, times = self._table.groups, self.times
+        blank = {(groups[row], times[row]): row for row in self._blank}
+        lacking = [blank.get((groups[row], times[row])) for row in firsts]
+        whole = np.array([row is None for row in lacking])
+        if not whole.all():
+            self.cautions.append(
+                f"{self._place(lacking[whole.argmin()])}: a value is missing, so the sum at its time is unknown. "
+                f"{(~whole).sum()} of {len(whole)} sums are left out. If a blank means none, write 0."
+            )
+        most = np.zeros(groups.max() + 1, dtype=int)
+        np.maximum.at(most, groups[firsts], counts)
+        if (short := np.flatnonzero(whole & (counts < most[groups[firsts]]))).size:
+            self.cautions.append(
+                f"{self._place(firsts[short[0]])}: the sum at this time is of {counts[short[0]]} rows, and others "
+                f"of {most[groups[firsts[short[0]]]]}. An absent row counts as zero, in {len(short)} sums. "
+                "If it is unknown, add it with a blank."
+            )
+        return whole
+
+    def _sentinels(self) -> Iterator[str]:
+        """Codes for no value, such as -999, which lie far from all the other values."""
+        values = self._table.columns[self._column][self.rows]
+        coded = np.isin(values, _SENTINELS) | (np.abs(values) >= 1e30)
+        if coded.all():
+            return
+        low, high = values[~coded].min(), values[~coded].max()
+        for code in np.unique(values[coded]):
+            far = not low - (high - low) <= code <= high + 3 * (high - low)
+            if far or (code < 0 <= low and (code < -1 or (values == code).sum() > 1)):
+                rows = self.rows[values == code]
+                yield (
+                    f"{self._place(rows[0])}: {code:g} looks like a code for no value, and is fitted as "
+                    f'a number ({len(rows)} in all). If it is one, set [data] missing = ["{code:g}"].'
+                )
+
+    def _repeated(self, first: int, again: int) -> InputError:
+        hint = " If times of day matter, give [time] start one." * self._timeline.whole_days
+        return self.error(
+            again,
+            f"time {self._timeline.label(self.times[first])} is repeated from line "
+            f"{self._table.lines[first]}. Choose rows with [data] where, part them with [groups] by, "
+            f'or set [data] repeats = "keep" for replicates, or "first", "last", "sum" or "mean".{hint}',
+        )
+
+    def _place(self, row: int | None, column: str | None = None) -> str:
+        return f"{self._table.source}: line {self._table.lines[row]}, column {column or self._column!r}"

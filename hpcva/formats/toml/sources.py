@@ -1,0 +1,77 @@
+"""The keys with which any table of the input names a file, and says how to read it."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.formats.tables import PERIODS, Table, TableOptions, Where
+from hpcva.formats.toml.section import Section
+from hpcva.problem.timeline import Timeline
+
+if TYPE_CHECKING:
+    import pandas
+
+Source: TypeAlias = "Path | pandas.DataFrame"
+FILE_KEYS = ("file", "where", "encoding", "separator", "decimal", "missing", "sheet", "member")
+TIME_KEYS = ("time", "period", "date_order")
+
+
+def table_options(section: Section, timeline: Timeline, timed: bool = True) -> TableOptions:
+    time = [item.text("time") for item in section.items("time")] or ["t"] * timed
+    if len(time) > 1 and (timeline.origin is None or len(time) > 3):
+        raise section.error(
+            "time",
+            "several columns give a date: a year and a week or month, or a year, a month and a "
+            "day. List two or three, and make [time] start a date.",
+        )
+    if "period" in section and timeline.origin is None:
+        raise section.error("period", "needs a calendar. Make [time] start and stop dates.")
+    return TableOptions(
+        time=time,
+        dated=timeline.origin is not None,
+        period=section.choice("period", PERIODS, None),
+        wide=section.choice("layout", ("long", "wide"), "long") == "wide",
+        where=read_where(section),
+        encoding=section.text("encoding", None),
+        separator=section.text("separator", None),
+        decimal=section.choice("decimal", (".", ","), None),
+        date_order=section.choice("date_order", ("dmy", "mdy", "ymd"), None),
+        missing=section.texts("missing"),
+        sheet=section.text("sheet", None),
+        member=section.text("member", None),
+    )
+
+
+def read_where(section: Section) -> Where:
+    where = section.table("where")
+    for column, wanted in where.values.items():
+        if wanted == []:
+            raise where.error(column, "lists nothing, so no row is left. List some texts.")
+    return {
+        column: [str(text) for text in (wanted if isinstance(wanted, list) else [wanted])]
+        for column, wanted in where.values.items()
+    }
+
+
+def windowed(options: TableOptions, timeline: Timeline, first: float, last: float) -> TableOptions:
+    """The options, for the rows from one time to another."""
+    if timeline.whole_days:
+        first, last = np.ceil(first), np.floor(last) + 86_399 / 86_400
+
+    def edge(time: float) -> np.datetime64 | float | None:
+        if np.isinf(time):
+            return None
+        return time if timeline.origin is None else timeline.to_dates(np.array([time]))[0]
+
+    return replace(options, first=edge(first), last=edge(last))
+
+
+def times_of(table: Table, timeline: Timeline) -> Floats:
+    """In the model's time. If that is in plain dates, the time of day is dropped."""
+    if timeline.origin is None:
+        return table.times
+    dates = table.times.astype("datetime64[D]" if timeline.whole_days else "datetime64[s]")
+    return np.nan_to_num(timeline.from_dates(dates), nan=np.inf)

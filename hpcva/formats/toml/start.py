@@ -1,0 +1,98 @@
+"""The [start] table: where paths begin, from a file or from an earlier result."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hpcva.errors import InputError, suggest
+from hpcva.formats.tables import TableReader
+from hpcva.formats.toml.document import locate
+from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.series import Series
+from hpcva.formats.toml.sources import table_options, times_of
+from hpcva.problem.problem import Problem
+from hpcva.problem.timeline import ROUNDING
+from hpcva.problem.variables import Values
+
+Earlier = Callable[[Path], tuple[Problem, Values]]  # fetches a store's problem and best estimate
+
+
+def read_guess(document: Section, problem: Problem, earlier: Earlier | None) -> Values | None:
+    section, model, count = document.table("start"), problem.model, len(problem.times)
+    path = np.full((count, len(model.dynamic)), np.nan)
+    static = np.full(len(problem.static_labels), np.nan)
+    if "store" in section and earlier is not None:
+        store = locate(section, "store")
+        _from_result(store, *earlier(store), problem, path, static)
+    if "file" in section:
+        _from_file(section, document.table("groups").text("by", None), problem, path)
+    if np.isnan(path).all() and np.isnan(static).all():
+        return None
+    states, varying = np.hsplit(path, [len(model.states)])
+    return Values(states, varying, static)
+
+
+def _from_result(
+    store: Path, old: Problem, found: Values, problem: Problem, path: np.ndarray, static: np.ndarray
+) -> None:
+    """By name and label, at the times that it covers. A result without groups serves for each."""
+    if (old.timeline.origin is None) != (problem.timeline.origin is None):
+        raise InputError(f"{store}: one of this store and the input has dates. Start from another.")
+    shift = (
+        0.0
+        if old.timeline.origin is None
+        else problem.timeline.from_dates(old.timeline.to_dates(np.array(0.0)))
+    )
+    earlier = {
+        group.label: pair
+        for group, pair in zip(old.groups, zip(old.groups, old.points, strict=True), strict=True)
+    }
+    constants = dict(zip(old.static_labels, found.static, strict=True))
+    paths = dict(zip(old.model.dynamic, np.hstack([found.states, found.varying]).T, strict=True))
+    for index, (label, (unknown, _)) in enumerate(problem.static_labels.items()):
+        mean = paths[unknown.name].mean() if unknown.name in paths else np.nan
+        static[index] = constants.get(label, constants.get(unknown.name, mean))
+    for group, points in zip(problem.groups, problem.points, strict=True):
+        source, rows = earlier.get(group.label, earlier.get("", (None, None)))
+        for column, name in enumerate(problem.model.dynamic):
+            if source and name in paths:
+                times = source.times + shift
+                path[points, column] = np.interp(
+                    group.times, times, paths[name][rows], np.nan, np.nan
+                )
+            else:
+                path[points, column] = constants.get(
+                    group.labelled(name), constants.get(name, np.nan)
+                )
+
+
+def _from_file(section: Section, by: str | None, problem: Problem, path: np.ndarray) -> None:
+    """The values on the mesh of the file's `columns`, by default the states."""
+    timeline, dynamic = problem.timeline, problem.model.dynamic
+    totals = [measurement.total for measurement in problem.measurements]
+    names = section.texts("columns") or [
+        name for name in problem.model.states if name not in totals
+    ]
+    for name in names:
+        if name not in dynamic:
+            hint = suggest(name, dynamic)
+            raise section.error("columns", f"{name!r} is not a state or a varying unknown. {hint}")
+    reader = TableReader(
+        locate(section, "file"), names, [by] if by else [], table_options(section, timeline)
+    )
+    table = reader.table(
+        names, groups=(by, [group.label for group in problem.groups]) if by else None
+    )
+    times, near = times_of(table, timeline), ROUNDING * (timeline.step or 0) + timeline.resolution
+    for name in names:
+        rows, values, _ = Series(table, name, times, timeline).settled(None, 0.0 * table.lines)
+        for index, (group, points) in enumerate(zip(problem.groups, problem.points, strict=True)):
+            own = table.groups[rows] == (index if by else 0)
+            at = times[rows][own]
+            if not len(at) or at[0] > timeline.start + near or at[-1] < timeline.stop - near:
+                raise InputError(
+                    f"{table.source}: column {name!r} must have values from {timeline.label(timeline.start)} "
+                    f"to {timeline.label(timeline.stop)}. Add them, or move [time] start and stop."
+                )
+            path[points, dynamic.index(name)] = np.interp(group.times, at, values[own])

@@ -1,0 +1,199 @@
+"""A twin's true model, in which every unknown and input has its value, and its run."""
+
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import sympy
+
+from hpcva.action.layout import Layout
+from hpcva.arrays import Floats
+from hpcva.formats.toml.events import read_events
+from hpcva.formats.toml.groups import group_entries
+from hpcva.formats.toml.meshes import Signal
+from hpcva.formats.toml.model import read_model, with_switches, with_totals
+from hpcva.formats.toml.problem import values_in
+from hpcva.formats.toml.scope import place_for, read_scopes
+from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.variables import state_fields
+from hpcva.kernels.forward import ForwardRun
+from hpcva.kernels.kernel import kernel_for
+from hpcva.kernels.switches import conditions_in, jumps_at, switch_times
+from hpcva.problem.groups import Group
+from hpcva.problem.model import TIME, names_in, substituted
+from hpcva.problem.problem import Problem
+from hpcva.problem.variables import Values
+
+
+@dataclass(frozen=True)
+class _Formula:
+    """An input that is an expression in time."""
+
+    of: sympy.Expr
+    corners: Floats
+
+    def __call__(self, times: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return kernel_for((self.of,), (), (TIME,)).values(times[None])[:, 0]
+
+
+class Truth:
+    def __init__(self, document: Section, problem: Problem, format_1: bool) -> None:
+        self._document, self._problem, self._format_1 = document, problem, format_1
+        self._twin, self._entries = document.table("twin"), group_entries(document)
+        scopes = read_scopes(document, self._entries, self._twin.table("truth"))
+        self._scope, entries = scopes[0], document.table("measurements")
+        measured = {
+            m: self._scope.expression(entries.table(m.name), "of", m.name)
+            for m in problem.measurements
+        }
+        self._measured = [sympy.Symbol(m.total) if m.total else of for m, of in measured.items()]
+        model = with_totals(
+            read_model(document, scopes), {m.total: of for m, of in measured.items() if m.total}
+        )
+        self._model = model if format_1 else with_switches(model)
+        self._groups = []
+        for index, (group, entry) in enumerate(
+            zip(problem.groups, self._entries.values(), strict=True)
+        ):
+            if "inputs" in entry:
+                raise entry.error(
+                    "inputs", "a twin's inputs are in [twin.truth]. Give them there, by label."
+                )
+            values, tables = (
+                values_in(scopes, index),
+                [document.table("events"), entry.table("events")],
+            )
+            events = read_events(tables, model, problem.timeline, self._scope, values)
+            self._groups.append(replace(group, values=values, events=events))
+        self.cautions: list[str] = []
+        self.signals = [
+            [self._signal(name, g) for name in problem.model.inputs] for g in self._groups
+        ]
+
+    def run(self, layout: Layout) -> tuple[Floats, Floats]:
+        """The true vector, and what the measurements sum at each node (N, measurements)."""
+        problem, nodes = layout.problem, layout.nodes
+        z = layout.vector(replace(layout.values(np.zeros(layout.size)), static=self._static()))
+        times = layout.timing(z).times if nodes.moving else nodes.times
+        varying, d = (
+            [self._scope[name] for name in problem.model.varying],
+            len(problem.model.states),
+        )
+        states, jumps = np.empty((2, nodes.count, d))
+        along = np.empty((nodes.count, len(varying) + len(self._measured)))
+        for index, group in enumerate(self._groups):
+            own = np.arange(nodes.first[index], nodes.last[index] + 1)
+            forward = ForwardRun(self._model, group, problem.timeline, {}, None, 1e-12)
+            try:
+                states[own], jumps[own] = self._states(forward, group, layout, own, times[own])
+            except FloatingPointError as error:
+                raise self._twin.error(
+                    None, f"{error}. Check the twin's initial and truth."
+                ) from None
+            along[own] = forward.evaluate(
+                [*varying, *self._measured], states[own].T, times[own][None]
+            )
+        if not (np.isfinite(along).all() and np.isfinite(states).all()):
+            raise self._twin.error(None, "the true run is not finite. Check initial and truth.")
+        values = Values(states[nodes.shown], along[nodes.shown, : len(varying)], self._static())
+        return layout.exact_vector(values, states, jumps), along[:, len(varying) :]
+
+    def _states(
+        self, forward: ForwardRun, group: Group, layout: Layout, own: np.ndarray, times: Floats
+    ) -> tuple[Floats, Floats]:
+        """At a group's nodes: the states, and the jumps that they make at those times."""
+
+        def clock(t: float) -> Floats:
+            return np.array([[t]], dtype=float)
+
+        nodes, initial = layout.nodes, self._initial(group)[:, None]
+        distinct, rows = np.unique(times, return_inverse=True)
+        rested, begun = forward.begun(initial, clock)
+        before, after = (side[..., 0] for side in forward.run(begun, distinct, clock))
+        before[0] = rested[:, 0]
+        shown = np.isin(own, nodes.shown)
+        passed = np.maximum.accumulate(np.where(shown, rows, -1)) == rows
+        states = np.where(passed[:, None], after[rows], before[rows])
+        if self._model.resting_rates:
+            states[0] = initial[:, 0]
+        if own[-1] in nodes.settled:
+            states[-1] = forward.at_rest(self._model.rates, after[-1][:, None], clock(times[-1]))[
+                :, 0
+            ]
+        return states, (after - before)[rows]
+
+    def _static(self) -> Floats:
+        """In the order of the labels. The mean of pooled unknowns is that of their true values."""
+        problem, truth, found = self._problem, self._twin.table("truth"), dict[str, float]()
+        for unknown in problem.static:
+            if unknown.name not in self._document.table("unknowns"):
+                continue
+            each = [substituted(self._scope[unknown.name], group.values) for group in self._groups]
+            if not all(value.is_number and value.is_real for value in each):
+                raise truth.error(
+                    unknown.name, "must be a constant, or the unknown needs varying = true."
+                )
+            values = np.array(each, dtype=float)
+            if unknown.log and values.min() <= 0:
+                raise truth.error(unknown.name, "must be above zero, as its scale is logarithmic.")
+            estimated = values[
+                [unknown.name not in e.table("parameters") for e in self._entries.values()]
+            ]
+            if not unknown.each and len(set(estimated)) > 1:
+                raise truth.error(
+                    unknown.name, "differs between groups, so the unknown needs each = true."
+                )
+            found |= {
+                g.labelled(unknown.name): v for g, v in zip(self._groups, values, strict=True)
+            }
+            found[unknown.name] = [*estimated, *values][0]
+            found[unknown.mean_name] = (
+                np.exp(np.log(values).mean()) if unknown.log else values.mean()
+            )
+        return np.array([found.get(label, 0.0) for label in problem.static_labels])
+
+    def _initial(self, group: Group) -> Floats:
+        """As the twin gives them; else as [states] does, if that is one value; else zero."""
+        names, labels = list(self._document.table("model").table("equations")), list(self._entries)
+        given = self._twin.table("initial").allow(*names)
+        tables = [self._document.table("states"), self._entries[group.label].table("states")]
+        values: dict[str, sympy.Expr] = {}
+        for name, fields in state_fields(tables, names).items():
+            place, entry = place_for(given, name, group.label, labels), fields.get("initial")
+            if (
+                not (place or self._format_1)
+                and entry
+                and not isinstance(entry.values["initial"], list)
+            ):
+                place = entry, "initial"
+            value = self._scope.expression(*place) if place else sympy.S.Zero
+            values[name] = substituted(value, {**group.values, TIME: self._problem.timeline.start})
+        try:
+            for name in TopologicalSorter(
+                {n: names_in([v]) for n, v in values.items()}
+            ).static_order():
+                values[name] = substituted(values[name], values)
+                if not values[name].is_real:
+                    raise given.error(name, "must be a number, or an expression in the parameters.")
+        except CycleError:
+            raise given.error(
+                None, "these values depend on one another. Break the circle."
+            ) from None
+        return np.array([values.get(name, 0) for name in self._model.states], dtype=float)
+
+    def _signal(self, name: str, group: Group) -> Signal:
+        truth, timeline = self._twin.table("truth"), self._problem.timeline
+        of = substituted(self._scope[name], group.values)
+        if names_in([of]) - {TIME}:
+            raise truth.error(name, "an input must be an expression in t alone.")
+        conditions = conditions_in([of])
+        if name in self._problem.model.held and not of.diff(sympy.Symbol(TIME)).is_zero:
+            raise truth.error(name, "is held, so it changes only in jumps. Write it with step().")
+        if name not in self._problem.model.held and any(jumps_at([of], c) for c in conditions):
+            self.cautions.append(
+                f"The twin's input {name} jumps, and the fit draws a line across each jump. If it is "
+                "level in between, list it in [model] held; otherwise make it a parameter."
+            )
+        switching = replace(self._model, switches=tuple(conditions))
+        return _Formula(of, switch_times(switching, {}, (timeline.start, timeline.stop), None))

@@ -1,0 +1,51 @@
+"""What people write in equations that hpcva cannot solve, and a sound way round each."""
+
+from collections.abc import Sequence
+
+_DELAY = (
+    "Delays are not supported. Pass the quantity through a chain of n more states, with rates "
+    '"n / tau * (x - x1)", "n / tau * (x1 - x2)" and so on, and use the last. That is a delay of '
+    "mean tau and SD tau / sqrt(n): raise n until the estimates stop changing. For a known input, "
+    "shift its column instead; for a late dose, give [events] an unknown time."
+)
+_CONDITION = "For a condition, use step(), as in step(t - 5)."
+_DERIVATIVE = (
+    "Derivatives cannot be written. Use the state's own right-hand side, as a definition; for a "
+    "second derivative, add the first as a state."
+)
+_FUNCTIONS = {
+    "delay lag past": _DELAY,
+    "if ifelse piecewise where heaviside sign": _CONDITION,
+    "d diff der deriv derivative rateof": _DERIVATIVE,
+    "int integral integrate cumsum": "Integrals cannot be written. Add a state whose rate is the "
+    "integrand, or give a measurement the key over.",
+    "floor ceil round mod": "Staircases are not supported. For repeated doses use [events] with "
+    "every and count; for a cycle, step(sin(2 * pi * t / period)); or give a held input.",
+    "rand random randn normal noise wiener": "Random terms are not supported. Add a time-varying "
+    "unknown with a prior of mean 0, which stands for the noise that drove these data.",
+}
+SYMBOLS = {
+    **dict.fromkeys(["<", ">", "if", "?"], _CONDITION),
+    "'": _DERIVATIVE,
+    "=": "Algebraic equations are not supported. Solve for the quantity in [model.definitions], or "
+    "make it a time-varying unknown that [constraints] holds to the equation.",
+    "[": "Indices are not supported, and one group cannot see another: where groups interact, "
+    f"give each its own states in one model. {_DELAY}",
+}
+
+
+def unsupported_function(name: str) -> str | None:
+    for names, way_round in _FUNCTIONS.items():
+        if name.casefold() in names.split():
+            return f"{name!r} is not a function. {way_round}"
+    return None
+
+
+def called_name(name: str, following: Sequence[str]) -> str:
+    """For one of the model's own names, with the tokens that follow its opening bracket."""
+    if following[:2] == ["t", ")"]:
+        return f"{name!r} is not a function. Write {name}, not {name}(t)."
+    product = f"For a product, write {name} * (...)."
+    if following[0] == "t":
+        return f"{name}(t ...) asks for {name} at another time. {_DELAY} {product}"
+    return f"{name!r} is not a function. {product} For an initial value, make that an unknown."

@@ -1,0 +1,117 @@
+"""Run one group of a model forward, through its switches and events, or until it is at rest."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import sympy
+
+from hpcva.arrays import Floats
+from hpcva.kernels.integrate import integrate
+from hpcva.kernels.kernel import kernel_for
+from hpcva.kernels.switches import switch_times
+from hpcva.problem.groups import Group
+from hpcva.problem.model import TIME, Model, substituted
+from hpcva.problem.problem import nearest
+from hpcva.problem.timeline import Timeline
+
+Drivers = Callable[[float], Floats]  # (drivers, members) at a time, as `Model.drivers` names them
+JUST_BEFORE = 1e-9  # of the baseline: when a model rests, ahead of whatever begins at the start
+_REST = 10.0 ** np.arange(-2, 9)  # baselines, after which it is looked at again
+
+
+class ForwardRun:
+    """Switches and events happen when they would with the unknowns at `static`."""
+
+    def __init__(
+        self,
+        model: Model,
+        group: Group,
+        timeline: Timeline,
+        static: Mapping[str, float],
+        inputs: Callable[[Floats], Floats] | None,
+        tolerance: float,
+    ) -> None:
+        self._model, self._timeline, self._tolerance = model, timeline, tolerance
+        self._knowns = (*model.drivers, *group.values)
+        self._values = np.array([*group.values.values()])[:, None]
+        timed = [(float(substituted(event.time, static)), event) for event in group.events]
+        self._events = sorted(timed, key=lambda pair: pair[0])
+        span = timeline.start, timeline.stop
+        switches = switch_times(model, {**group.values, **static}, span, inputs)
+        self._breaks = np.union1d(switches, [time for time, _ in timed])
+
+    def run(self, initial: Floats, times: Floats, drivers: Drivers) -> tuple[Floats, Floats]:
+        """The states (times, states, members) just before each time's events, and after them.
+
+        `initial` comes after the events of the first time.
+        """
+        near = self._timeline.resolution
+        breaks = self._breaks[(self._breaks > times[0] + near) & (self._breaks < times[-1] - near)]
+        closest = times[nearest(times, breaks)]
+        breaks = np.where(np.abs(closest - breaks) <= near, closest, breaks)
+        breaks = breaks[np.diff(breaks, prepend=-np.inf) > near]
+        every = np.union1d(times, breaks)
+        before, after = np.empty((2, len(every), *initial.shape))
+        before[0] = after[0] = initial
+        ends = np.searchsorted(every, [times[0], *breaks, times[-1]]).tolist()
+        for first, last in pairwise(ends):
+            piece = every[first : last + 1]
+            # At a switch itself, step() would give the next piece's value.
+            margin = near if self._model.switches else -np.inf
+            rates = partial(
+                self._rates, self._model.rates, drivers, piece[0] + margin, piece[-1] - margin
+            )
+            path = integrate(rates, after[first], piece, self._tolerance, self._model.discrete)
+            before[first + 1 : last + 1] = after[first + 1 : last + 1] = path[1:]
+            after[last] = self.after_events(path[-1], piece[-1], drivers)
+        kept = np.searchsorted(every, times)
+        return before[kept], after[kept]
+
+    def after_events(self, states: Floats, time: float, drivers: Drivers) -> Floats:
+        """The states (states, members) once the events of this time have acted."""
+        for when, event in self._events:
+            if abs(when - time) <= self._timeline.resolution:
+                changed = [event.changes.get(n, sympy.Symbol(n)) for n in self._model.states]
+                states = self.evaluate(changed, states, drivers(time)).T
+        return states
+
+    def at_rest(self, rates: Sequence[sympy.Expr], states: Floats, drivers: Floats) -> Floats:
+        """Where the states end up if nothing else changes. Raises FloatingPointError if nowhere."""
+        times = self._timeline.length * np.r_[0, _REST]
+        path = integrate(
+            lambda _, x: self.evaluate(rates, x, drivers), states, times, self._tolerance
+        )
+        if (np.abs(path[-1] - path[-2]) > 1e-5 * np.abs(path).max(axis=0) + self._tolerance).any():
+            raise FloatingPointError("the model does not come to rest")
+        return path[-1]
+
+    def begun(self, initial: Floats, drivers: Drivers) -> tuple[Floats, Floats]:
+        """The states at the start, just before its events and after them."""
+        start = self._timeline.start
+        if self._model.resting_rates:
+            earlier = drivers(start).copy()
+            earlier[self._model.drivers.index(TIME)] -= JUST_BEFORE * self._timeline.length
+            initial = self.at_rest(self._model.resting_rates, initial, earlier)
+        return initial, self.after_events(initial, start, drivers)
+
+    def evaluate(
+        self, expressions: Sequence[sympy.Expr], states: Floats, drivers: Floats
+    ) -> Floats:
+        """(members, expressions)."""
+        kernel = kernel_for(tuple(expressions), self._model.states, self._knowns)
+        values = np.broadcast_to(self._values, (len(self._values), states.shape[1]))
+        with np.errstate(all="ignore"):
+            return kernel.values(np.concatenate([states, drivers, values]))
+
+    def _rates(
+        self,
+        rates: Sequence[sympy.Expr],
+        drivers: Drivers,
+        first: float,
+        last: float,
+        t: float,
+        states: Floats,
+    ) -> Floats:
+        return self.evaluate(rates, states, drivers(min(max(t, first), last)))

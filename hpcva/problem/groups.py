@@ -1,0 +1,40 @@
+"""A region, subject or condition: one trajectory of the model, with its own circumstances."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import sympy
+
+from hpcva.arrays import Floats
+from hpcva.problem.variables import Variable
+
+
+@dataclass(frozen=True)
+class Event:
+    """One sudden change of some states."""
+
+    name: str
+    time: sympy.Expr  # a number, or an expression in static unknowns
+    changes: Mapping[str, sympy.Expr]  # each state's new value, from the values just before
+
+
+@dataclass(frozen=True)
+class Group:
+    """`times` is its mesh, which holds the time of every measurement, event and known switch."""
+
+    label: str  # empty in a problem without groups
+    states: tuple[Variable, ...]
+    values: Mapping[str, float] = field(default_factory=dict)  # the knowns that differ by group
+    events: tuple[Event, ...] = ()  # those at one time act in this order
+    times: Floats = field(default_factory=lambda: np.empty(0))
+    inputs: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (half_times, inputs)
+
+    @property
+    def half_times(self) -> Floats:
+        """The times and the midpoints between them."""
+        return np.interp(np.arange(2 * len(self.times) - 1) / 2, range(len(self.times)), self.times)
+
+    def labelled(self, name: str) -> str:
+        """How this group's own quantity is reported."""
+        return f"{name}[{self.label}]" if self.label else name

@@ -1,0 +1,127 @@
+"""All that the estimator is told."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from typing import Self
+
+import numpy as np
+
+from hpcva.arrays import Floats, Indices
+from hpcva.problem.groups import Group
+from hpcva.problem.ladder import Ladder
+from hpcva.problem.measurements import Constraint, Measurement, Observations
+from hpcva.problem.model import Model
+from hpcva.problem.timeline import ROUNDING, Timeline
+from hpcva.problem.variables import Values, Variable
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One model, fitted to a list of groups. A point is one time of one group's mesh."""
+
+    model: Model
+    timeline: Timeline
+    groups: tuple[Group, ...]
+    varying: tuple[Variable, ...]
+    static: tuple[Variable, ...]
+    measurements: tuple[Measurement, ...]
+    constraints: tuple[Constraint, ...]
+    ladder: Ladder
+    start_at_data: bool
+    drift: Mapping[str, float]  # of time-varying unknowns in a forecast, where the input states it
+    units: Mapping[str, str]  # by glob pattern, later ones overriding earlier ones
+    observations: Observations = field(default_factory=Observations)
+    guess: Values | None = None  # where paths start; at random where it has NaN
+    pinned: Mapping[str, float] = field(default_factory=dict)  # static unknowns, by label
+
+    @property
+    def grouped(self) -> bool:
+        return bool(self.groups[0].label)
+
+    @property
+    def times(self) -> Floats:
+        """(points,)."""
+        return np.concatenate([group.times for group in self.groups])
+
+    @property
+    def group_of_point(self) -> Indices:
+        return np.repeat(np.arange(len(self.groups)), [len(group.times) for group in self.groups])
+
+    @property
+    def points(self) -> list[slice]:
+        """Each group's."""
+        ends = np.cumsum([0] + [len(group.times) for group in self.groups]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    def point_at(self, groups: Indices, times: Floats) -> Indices:
+        """The point of each group that is nearest to each time."""
+        found = np.zeros(len(times), dtype=np.intp)
+        for index, points in enumerate(self.points):
+            found[groups == index] = points.start + nearest(
+                self.groups[index].times, times[groups == index]
+            )
+        return found
+
+    @property
+    def static_labels(self) -> dict[str, tuple[Variable, int | None]]:
+        """Every static value that is reported: whose it is, and its group unless it is shared."""
+        labels: dict[str, tuple[Variable, int | None]] = {}
+        for unknown in self.static:
+            if unknown.each:
+                labels |= {
+                    g.labelled(unknown.name): (unknown, i) for i, g in enumerate(self.groups)
+                }
+            else:
+                labels[unknown.name] = unknown, None
+        return labels
+
+    @property
+    def series_labels(self) -> dict[str, tuple[int, int]]:
+        """Each measurement of each group that has values of it: the two indices."""
+        pairs = np.unique([self.observations.series, self.observations.group], axis=1).T.tolist()
+        return {self.groups[g].labelled(self.measurements[s].name): (s, g) for s, g in pairs}
+
+    @property
+    def weekday_effects(self) -> set[str]:
+        return {effect.name for measurement in self.measurements for effect in measurement.effects}
+
+    def unit(self, name: str) -> str:
+        """The unit of a named quantity, or an empty string."""
+        matches = [unit for pattern, unit in self.units.items() if fnmatchcase(name, pattern)]
+        return matches[-1] if matches else ""
+
+    def on_grid(self, series: int, group: int) -> Floats:
+        """A series at the even grid's times: the mean of its replicates, or NaN."""
+        rows, grid = self.observations.of(series), self.timeline.grid
+        at = nearest(grid, rows.time)
+        kept = (rows.group == group) & (np.abs(grid[at] - rows.time) <= ROUNDING * np.ptp(grid[:2]))
+        return means(at[kept], rows.value[kept], len(grid))
+
+    def until(self, time: float) -> Self:
+        """What is known at a time of the mesh. A given start goes too: it may know later data."""
+        groups = []
+        for group in self.groups:
+            last = int(nearest(group.times, np.array(time)))
+            groups.append(
+                replace(group, times=group.times[: last + 1], inputs=group.inputs[: 2 * last + 1])
+            )
+        ends = np.array([group.times[-1] for group in groups])
+        known = self.observations.time <= ends[self.observations.group] + self.timeline.resolution
+        return replace(
+            self,
+            timeline=replace(self.timeline, stop=time),
+            groups=tuple(groups),
+            observations=self.observations[known],
+            guess=None,
+        )
+
+
+def nearest(ascending: Floats, times: Floats) -> Indices:
+    return np.searchsorted((ascending[:-1] + ascending[1:]) / 2, times)
+
+
+def means(places: Indices, values: Floats, size: int) -> Floats:
+    """(size,): at each place, the mean of the values that are sent there, or NaN."""
+    counts = np.bincount(places, minlength=size)
+    return np.bincount(places, values, size) / np.where(counts, counts, np.nan)

@@ -1,0 +1,89 @@
+"""The stretch of time that a problem covers, and how its times are written."""
+
+import datetime
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcva.arrays import Floats
+
+MAX_TIMES = 2_000_000  # in the meshes of all groups together
+ROUNDING = 0.01  # of a step: how far a time that was meant for the grid may lie from it
+CALENDAR = {"month": "datetime64[M]", "year": "datetime64[Y]"}
+_DAY = np.timedelta64(86_400, "s")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """With dates, time is in days since `origin`."""
+
+    start: float
+    stop: float
+    step: float | None = None  # of the even grid, if the user asks for one
+    origin: datetime.date | None = None
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def grid(self) -> Floats:
+        """The times that are whole steps from the start; without a step, the two ends."""
+        if self.step is None:
+            return np.array([self.start, self.stop])
+        return self.start + self.step * np.arange(round(self.length / self.step) + 1)
+
+    @property
+    def resolution(self) -> float:
+        """Times this close are one time, written or computed in two ways."""
+        written = 1e-6 * self.step if self.step else 1e-13 * self.length
+        return max(written, 4 * float(np.spacing(max(abs(self.start), abs(self.stop)))))
+
+    def covers(self, times: Floats) -> NDArray[np.bool_]:
+        return (times >= self.start - self.resolution) & (times <= self.stop + self.resolution)
+
+    def lengths(self, first: Floats, last: Floats) -> Floats:
+        """From one time to another. A whole step is exactly that, however the times round."""
+        lengths, step = last - first, self.step or 0.0
+        return np.where(np.abs(lengths - step) <= self.resolution, step, lengths)
+
+    @property
+    def whole_days(self) -> bool:
+        """Whether times are plain dates, so that a time of day in the data means nothing."""
+        return self.origin is not None and not isinstance(self.origin, datetime.datetime)
+
+    def from_dates(self, dates: NDArray[np.datetime64] | np.datetime64) -> Floats:
+        return np.asarray((dates - np.datetime64(self.origin, "s")) / _DAY)
+
+    def to_dates(self, times: Floats) -> NDArray[np.datetime64]:
+        """The time of a steady state, which is infinite, is no date."""
+        seconds = np.round(np.where(np.isfinite(times), times, np.nan) * 86_400)
+        return np.datetime64(self.origin, "s") + seconds.astype("timedelta64[s]")
+
+    def unit_end(self, times: Floats, unit: str) -> Floats:
+        """The last day of the calendar's month or year that holds each time."""
+        return self.from_dates(self.to_dates(times).astype(CALENDAR[unit]) + 1) - 1
+
+    def unit_before(self, times: Floats, unit: str) -> Floats:
+        """As much earlier as the calendar's month or year that holds each time is long."""
+        begun = self.to_dates(times).astype(CALENDAR[unit])
+        return times - ((begun + 1).astype("datetime64[s]") - begun) / _DAY
+
+    def weekdays(self, times: Floats) -> Floats:
+        """0 for Monday to 6 for Sunday. Without dates, time 0 counts as a Monday."""
+        if self.origin is None:
+            return np.floor(times + 1e-9) % 7
+        return (self.to_dates(times).astype("datetime64[D]").astype(float) + 3) % 7
+
+    def label(self, time: float) -> str:
+        """A time as the user would write it."""
+        if self.origin is None or np.isinf(time):
+            return f"{time:.10g}"
+        return str(self.to_dates(np.array(time))).removesuffix("T00:00:00")
+
+    def cell(self, time: float) -> str | float:
+        """A time for a table: a date as text, or else a number."""
+        if self.origin is not None:
+            return self.label(time)
+        return int(number) if (number := float(self.label(time))).is_integer() else number

@@ -1,0 +1,62 @@
+"""What is estimated: states, and static or time-varying unknowns."""
+
+import math
+from dataclasses import dataclass
+
+import sympy
+
+from hpcva.arrays import Floats
+
+Interval = tuple[float, float]
+UNBOUNDED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Its numbers are in its own units, apart from the three that a `log` scale changes."""
+
+    name: str
+    bounds: Interval
+    initial: Interval  # the bounds at the first time
+    formula: sympy.Expr | None = None  # of a state's initial value, if that depends on unknowns
+    typical: Interval | None = None  # a finite range to stand in for infinite bounds
+    guess: float | None = None
+    rf0: float | None = None
+    prior: tuple[float, float] | None = None  # mean and sigma
+    each: bool = False  # whether each group has its own
+    log: bool = False  # if so, the next three are of its logarithm
+    slope: float | None = None
+    curvature: float | None = None
+    spread: float | None = None  # the SD of the groups' values about their common mean
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.bounds[1] - self.bounds[0])
+
+    @property
+    def span(self) -> Interval:
+        """Where random starts lie."""
+        return self.typical or self.bounds
+
+    @property
+    def width(self) -> float:
+        return self.span[1] - self.span[0]
+
+    @property
+    def weight(self) -> float:
+        """A state's R_f at β = 0. By default it tolerates defects of a third of the width."""
+        return self.rf0 or 10 / max(self.width or 1, 1e-40) ** 2
+
+    @property
+    def mean_name(self) -> str:
+        """Of the unknown about which the groups' values are pooled."""
+        return f"{self.name}.mean"
+
+
+@dataclass(frozen=True)
+class Values:
+    """A value for everything that is estimated, in its own units, at the points of the mesh."""
+
+    states: Floats  # (points, states)
+    varying: Floats  # (points, varying)
+    static: Floats  # in the order of `Problem.static_labels`

@@ -1,0 +1,162 @@
+"""A finite range for each state that lacks a bound: to start in, and to weigh its defects by.
+
+The data show the size of the states that are measured. The model is run from a few random values
+of the unknowns, and the runs that come nearest to those sizes show the size of the others.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.kernels.forward import ForwardRun
+from hpcva.problem.groups import Group
+from hpcva.problem.model import names_in
+from hpcva.problem.problem import Problem
+from hpcva.problem.variables import Variable
+
+_RUNS, _KEPT = 9, 3
+_SIZES = 10.0 ** np.arange(-30, 30, 0.25)  # that a measured state is tried at
+_TIMES = 40
+
+
+def with_scales(problem: Problem) -> Problem:
+    """The problem with a `typical` range for every state that needs one."""
+    groups = []
+    for index, group in enumerate(problem.groups):
+        if not all(state.bounded for state in group.states):
+            ranges = _Trials(problem, index).ranges()
+            states = (_fitted(s, *pair) for s, pair in zip(group.states, ranges, strict=True))
+            group = replace(group, states=tuple(states))
+        groups.append(group)
+    return replace(problem, groups=tuple(groups))
+
+
+def _fitted(state: Variable, size: float, signed: bool) -> Variable:
+    """Powers of two, so that machines which round differently still agree."""
+    if state.bounded:
+        return state
+    (low, high), reach = state.bounds, float(np.exp2(np.ceil(np.log2(1.25 * size))))
+    if np.isinf(high) and np.isinf(low):
+        return replace(state, typical=(-reach if signed else 0.0, reach))
+    if np.isinf(high):
+        return replace(state, typical=(max(low, -reach), max(low, 0) + reach))
+    return replace(state, typical=(min(high, 0) - reach, min(high, reach)))
+
+
+class _Trials:
+    def __init__(self, problem: Problem, index: int) -> None:
+        self._problem, self._index = problem, index
+        self._group: Group = problem.groups[index]
+        random = np.random.default_rng(0)
+        self._unknowns = np.reshape(
+            [_drawn(unknown, random) for unknown in (*problem.varying, *problem.static)],
+            (-1, _RUNS),
+        )
+        typical = np.median(self._unknowns[len(problem.varying) :], axis=1)
+        static = dict(zip(problem.model.static, typical.tolist(), strict=True))
+        self._forward = ForwardRun(
+            problem.model, self._group, problem.timeline, static, self._inputs, 1e-4
+        )
+
+    def ranges(self) -> list[tuple[float, bool]]:
+        """For each state, its size, and whether it goes below zero."""
+        measured, negative = self._measured()
+        initial = self._initial(measured)
+        paths = self._paths(initial)
+        peaks, known = np.abs(paths).max(axis=0), measured > 0
+        with np.errstate(all="ignore"):
+            misses = np.abs(np.log(peaks[known] / measured[known, None]).clip(-99, 99)).sum(axis=0)
+        best = np.argsort(misses, kind="stable")[: _KEPT if known.any() else _RUNS]
+        sizes = np.where(known, measured, np.median(peaks[:, best], axis=1))
+        sizes = np.maximum(sizes, np.median(np.abs(initial[:, best]), axis=1))
+        negative |= np.median(paths.min(axis=0)[:, best], axis=1) < -0.01 * sizes
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1).clip(1e-30, 1e100)
+        return list(zip(sizes.tolist(), negative.tolist(), strict=True))
+
+    def _measured(self) -> tuple[Floats, np.ndarray]:
+        """The size at which a series' states would give its values, or 0; and if that is negative."""
+        problem, states = self._problem, self._problem.model.states
+        sizes, negative = np.zeros(len(states)), np.zeros(len(states), dtype=bool)
+        middle = np.median(self._drivers(problem.timeline.stop), axis=1, keepdims=True)
+        for series, measurement in enumerate(problem.measurements):
+            rows = problem.observations.of(series)
+            if not len(rows := rows[rows.group == self._index]):
+                continue
+            if measurement.total:  # its defects must be small beside one period's total
+                sizes[states.index(measurement.total)] = (
+                    np.abs(rows.value).max() + measurement.sigma
+                )
+            values = rows.value / (rows.time - rows.since if measurement.over else 1)
+            used = np.isin(states, list(names_in([measurement.of])))
+            if used.sum() != 1:  # a sum or a product says little about any one of its states
+                continue
+            tried = np.r_[_SIZES, -_SIZES]
+            drivers = np.tile(middle, len(tried))
+            gives = self._forward.evaluate([measurement.of], used[:, None] * tried, drivers)[:, 0]
+            for value in (values.min(), values.max()):
+                crossed = tried[1:][(gives[:-1] - value) * (gives[1:] - value) <= 0]
+                crossed = crossed[np.abs(crossed) > _SIZES[0]]
+                if len(crossed):
+                    size = crossed[np.abs(crossed).argmin()]
+                    negative |= used & (size < -0.2 * np.abs(sizes[used]))
+                    sizes[used] = np.maximum(sizes[used], abs(size))
+        return sizes, negative
+
+    def _initial(self, measured: Floats) -> Floats:
+        """(states, runs): as the input gives them, or else of the size that the data suggest."""
+        random, initial = np.random.default_rng(1), np.empty((len(measured), _RUNS))
+        for row, state in enumerate(self._group.states):
+            low, high = state.initial
+            if np.isinf(high - low):
+                size = measured[row] or measured.max() or 1.0
+                initial[row] = np.clip(size * random.uniform(0, 1, _RUNS), low, high)
+            else:
+                initial[row] = random.uniform(low, high, _RUNS)
+            if state.guess is not None and low < high:
+                initial[row] = state.guess
+        drivers = self._drivers(self._problem.timeline.start)
+        for row, state in enumerate(self._group.states):
+            if state.formula is not None:
+                initial[row] = self._forward.evaluate([state.formula], initial, drivers)[:, 0]
+        return np.nan_to_num(initial, posinf=0, neginf=0)
+
+    def _paths(self, initial: Floats) -> Floats:
+        """(times, states, runs): of the runs that stay finite, or else the initial values."""
+        mesh = self._group.times
+        every = 1 if self._problem.model.discrete else max(len(mesh) // _TIMES, 1)
+        times = np.union1d(mesh[::every], mesh[-1])
+
+        def run(members: slice) -> Floats:
+            drivers = partial(self._drivers, members=members)
+            start = self._forward.begun(initial[:, members], drivers)[1]
+            return self._forward.run(start, times, drivers)[1]
+
+        with suppress(FloatingPointError):
+            return run(slice(None))
+        paths = np.tile(initial, (len(times), 1, 1))
+        for member in range(_RUNS):
+            with suppress(FloatingPointError):
+                paths[:, :, member : member + 1] = run(slice(member, member + 1))
+        return paths
+
+    def _inputs(self, times: Floats) -> Floats:
+        """(times, inputs), roughly: on a line between the mesh's values."""
+        group = self._group
+        columns = [np.interp(times, group.times, column[::2]) for column in group.inputs.T]
+        return np.reshape(columns, (-1, len(times))).T
+
+    def _drivers(self, t: float, members: slice = slice(None)) -> Floats:
+        knowns = np.r_[t, self._inputs(np.array([t]))[0]] if self._group.inputs.size else [t]
+        unknowns = self._unknowns[:, members]
+        return np.vstack([unknowns, np.repeat(knowns, unknowns.shape[1]).reshape(len(knowns), -1)])
+
+
+def _drawn(unknown: Variable, random: np.random.Generator) -> Floats:
+    """One value from each ninth of its range, unless it has a guess."""
+    if unknown.guess is not None:
+        return np.full(_RUNS, unknown.guess)
+    shares, (low, high) = (random.permutation(_RUNS) + 0.5) / _RUNS, unknown.bounds
+    return low * (high / low) ** shares if unknown.log else low + shares * (high - low)

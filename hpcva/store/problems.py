@@ -1,0 +1,103 @@
+"""A problem's numbers as a store's coordinates and constants, and back.
+
+With groups, the dimension `point` runs through each group's times in turn. Without, it is `time`.
+"""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from hpcva.formats.toml.forecast import read_backtest
+from hpcva.formats.toml.format_1 import on_grid
+from hpcva.formats.toml.inputs import Inputs
+from hpcva.formats.toml.problem import read_problem
+from hpcva.problem.forecast import Backtest
+from hpcva.problem.measurements import Observations
+from hpcva.problem.problem import Problem, means
+from hpcva.store.reader import Store
+from hpcva.store.schema import Constants
+
+_ROW = {column.name: f"observation_{column.name}" for column in fields(Observations)}
+
+
+def time_dimension(problem: Problem) -> str:
+    return "point" if problem.grouped else "time"
+
+
+def problem_arrays(inputs: Inputs) -> tuple[dict[str, np.ndarray], Constants, tuple[str, ...]]:
+    """The coordinates, the constants, and which of either are times to show as dates."""
+    problem, along = inputs.problem, time_dimension(inputs.problem)
+    groups, half_times = problem.groups, np.concatenate([g.half_times for g in problem.groups])
+    coords = {
+        "input": np.array(problem.model.inputs, dtype=str),
+        "measurement": np.array([m.name for m in problem.measurements], dtype=str),
+    }
+    observed, stated, given = gridded(inputs)
+    constants: Constants = {
+        "data": ((along, "measurement"), observed),
+        "data_sigma": ((along, "measurement"), stated),
+        "input_data": ((f"half_{along}", "input"), given),
+    }
+    if problem.grouped:
+        coords |= {"point": np.arange(len(observed)), "half_point": np.arange(len(half_times))}
+        labels = np.array([group.label for group in groups])[problem.group_of_point]
+        constants |= {"time": (("point",), problem.times), "group": (("point",), labels)}
+    else:
+        coords |= {"time": problem.times, "half_time": half_times}
+    if not inputs.format_1:
+        coords |= {"observation": np.arange(len(problem.observations))}
+        constants["mesh"] = (along,), problem.times
+        for column, values in vars(problem.observations).items():
+            constants[_ROW[column]] = ("observation",), values
+    if not all(state.bounded for group in groups for state in group.states):
+        spans = np.array([[state.span for state in group.states] for group in groups])
+        coords |= {"span": np.arange(spans.size)}
+        constants["state_span"] = ("span",), spans.ravel()
+    return coords, constants, ("time",) if problem.grouped else ("time", "half_time")
+
+
+def gridded(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values and stated sigmas (points, measurements), as means of replicates; the inputs."""
+    if inputs.gridded is not None:
+        return inputs.gridded
+    problem = inputs.problem
+    rows = problem.observations[np.isfinite(problem.observations.time)]
+    shape = len(problem.times), len(problem.measurements)
+    places = np.ravel_multi_index((problem.point_at(rows.group, rows.time), rows.series), shape)
+    observed, stated = (
+        means(places, of, shape[0] * shape[1]).reshape(shape) for of in (rows.value, rows.sigma)
+    )
+    return (
+        observed,
+        np.nan_to_num(stated),
+        np.concatenate([group.inputs for group in problem.groups]),
+    )
+
+
+def stored_problem(store: Store) -> Problem:
+    """With the meshes and the scales that it was begun with, however they would be chosen now."""
+    read, problem = store.read, read_problem(store.document, store.format == 1)
+    if store.format == 1:
+        return on_grid(problem, (read("data"), read("data_sigma"), read("input_data")))
+    mesh, groups = read("mesh"), []
+    starts = np.flatnonzero(np.diff(mesh) < 0) + 1
+    inputs = np.split(read("input_data"), 2 * starts - np.arange(1, len(starts) + 1))
+    spans = (
+        read("state_span").reshape(len(inputs), -1, 2).tolist() if "state_span" in store else None
+    )
+    for index, (group, times) in enumerate(
+        zip(problem.groups, np.split(mesh, starts), strict=True)
+    ):
+        states = group.states
+        if spans:
+            pairs = zip(states, spans[index], strict=True)
+            states = tuple(s if s.bounded else replace(s, typical=tuple(span)) for s, span in pairs)
+        groups.append(replace(group, times=times, inputs=inputs[index], states=states))
+    return replace(
+        problem, groups=tuple(groups), observations=Observations(*map(read, _ROW.values()))
+    )
+
+
+def stored_backtest(store: Store) -> tuple[Problem, Backtest]:
+    problem = stored_problem(store)
+    return problem, read_backtest(store.document, problem)
