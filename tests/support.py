@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 import xarray
+from scipy import optimize
 
 import hpcva
 from hpcva.action.layout import Layout
@@ -93,6 +95,36 @@ def climb(read, path=0):
 def run(out, changes=None, frame=None, **options):
     """The result of SIR, in `out`/sir.zarr."""
     return hpcva.run(hpcva.build(keys(SIR, changes), data=frame, name="sir"), out, **options)
+
+
+def fit(out, source, changes=None, frame=None):
+    """The result of any keys, by default from two paths of the banded solver."""
+    changed = keys({"anneal": {"paths": 2, "solver": "banded"}} | source, changes)
+    return hpcva.run(hpcva.build(changed, data=frame), out, overwrite=True)
+
+
+def least_squares(model, data, sigma, start):
+    """SciPy's estimates and SDs, for a model that is a function of its unknowns."""
+    found = optimize.least_squares(
+        lambda p: (model(*p) - data) / sigma, start, "3-point", x_scale="jac", xtol=1e-12
+    )
+    return found.x, np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
+
+
+def assert_matches(result, names, known):
+    """The estimates lie within a fiftieth of an SD of known ones, and the SDs within 2%."""
+    static, (estimates, sds) = result.summary()["static"], known
+    np.testing.assert_allclose([static[name]["sd"] for name in names], sds, rtol=0.02)
+    found = np.array([static[name]["estimate"] for name in names])
+    np.testing.assert_allclose((found - estimates) / sds, 0, atol=0.02)
+
+
+def warnings_of(result):
+    return [remark.text for remark in result._chapter(None).remarks if remark.warning]
+
+
+def noisy(values, sigma, seed=0):
+    return values + np.random.default_rng(seed).normal(0, sigma, np.shape(values))
 
 
 def assert_same(first, second):

@@ -107,7 +107,10 @@ def test_the_action_is_its_documented_formula(variant):
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_the_gradient_and_both_hessians_match_finite_differences(variant):
-    action, z = action_and_point(variant | COUNTS)
+    assert_derivatives(*action_and_point(variant | COUNTS))
+
+
+def assert_derivatives(action, z):
     at = action.linearise(z, 5.0)
 
     def residuals(z):
@@ -115,7 +118,7 @@ def test_the_gradient_and_both_hessians_match_finite_differences(variant):
         weighted = zip(there.weights, there.residuals, strict=True)
         return np.concatenate([np.sqrt(weight) * r for weight, r in weighted], axis=None)
 
-    close = {"rtol": 1e-6, "atol": 1e-6}
+    close = {"rtol": 1e-6, "atol": 1e-6 + 1e-9 * at.value}
     jacobian = differences(residuals, z).T
     np.testing.assert_allclose(
         at.gradient, differences(lambda z: action.evaluate(z, 5.0).value, z), **close

@@ -147,7 +147,8 @@ def test_what_can_be_proved_or_read_again_is_not_recomputed(tmp_path, file):
 def test_lost_data_are_not_replaced_by_other_data(tmp_path):
     frame = hpcva.build(SIR).data
     result = run(tmp_path, SHORT, frame)
-    (result.path / "data/c.0.0").unlink()
+    for name in ("data/c.0.0", "observation_value/c.0"):
+        (result.path / name).unlink()
     before = files(result.path)
     with pytest.raises(hpcva.InputError, match="cannot be shown to give the same data"):
         run(tmp_path, SHORT, frame.assign(ill=frame.ill + 1))
@@ -233,7 +234,7 @@ def test_format_1_does_not_take_other_data_for_those_that_it_lost(pinned):
     before = hpcva.open_result(pinned / "line.zarr").dataset.load()
     for name in ("data/c.0.0", "done/c.0.0"):
         (pinned / "line.zarr" / name).unlink()
-    schema = experiment._plan.campaign.schema
+    schema = experiment._plan.again(format_1=True).campaign.schema
     dims, data = schema.constants["data"]
     other = replace(schema, constants={**schema.constants, "data": (dims, data + 1)})
     with (

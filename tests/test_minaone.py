@@ -95,29 +95,29 @@ def minaone_action(z, beta, cost=oscillator_cost):
     return (cost(x, t, u, b, dx, dt).sum() + model.sum()) / COUNT
 
 
-def assert_same_action(problem, cost=oscillator_cost):
-    z = np.random.default_rng(1).uniform(0, 2, problem.problem.SIZE)
-    action = Action(problem.problem)
-    for beta in problem.problem.ladder.betas:
-        ours = action.evaluate(z, problem.problem.ladder.stiffness(beta)).value
+def assert_same_action(read, cost=oscillator_cost):
+    action = Action(read.problem)
+    z = np.random.default_rng(1).uniform(0, 2, action.layout.size)
+    for beta in read.problem.ladder.betas:
+        ours = action.evaluate(z, read.problem.ladder.stiffness(beta)).value
         assert ours * 2 / COUNT == pytest.approx(minaone_action(z, beta, cost), rel=1e-12)
 
 
 @pytest.mark.parametrize("form", SOURCES)
 def test_every_format_gives_minaones_action_and_start(tmp_path, form):
-    problem = imported(make_folder(tmp_path, form, {"1.5,2,6": "1.5,2,6\n0"}))
-    setup = problem.problem
-    assert_same_action(problem)
-    assert list(setup.ladder.betas) == [0, 2, 4]
-    assert setup.model.states == ("x", "t_")
+    read = imported(make_folder(tmp_path, form, {"1.5,2,6": "1.5,2,6\n0"}))
+    problem = read.problem
+    assert_same_action(read)
+    assert list(problem.ladder.betas) == [0, 2, 4]
+    assert problem.model.states == ("x", "t_")
     bounds = [(-3, 3), (-4, 4), (0, 9), (0, 5), (-1, 2)]
-    assert [v.bounds for v in setup.dynamic + setup.static] == bounds
-    annealer = Annealer(setup, problem.data)
+    assert [v.bounds for v in problem.groups[0].states + problem.varying + problem.static] == bounds
+    annealer = Annealer(problem)
     states, controls, parameters = values(annealer, annealer.start(0))
     assert (controls == 2).all()
     assert np.allclose(states, GUESS[SKIP:]) == (form in (1, 3))
     assert np.allclose(parameters, [1.25, 2]) == (form in (1, 3))  # 7 is moved to its bound
-    assert setup.ladder.paths == (1 if form in (1, 3) else 20)
+    assert problem.ladder.paths == (1 if form in (1, 3) else 20)
 
 
 @pytest.mark.parametrize(
@@ -158,8 +158,8 @@ def test_a_guess_without_the_skipped_rows_is_read_whole(tmp_path):
 
 
 def test_a_number_that_minaone_cuts_short_is_cut_short_with_a_warning(tmp_path, caplog):
-    problem = imported(make_folder(tmp_path, changes={"-4,4,7": "-4,4,10^8"}))
-    assert [state.weight for state in problem.problem.groups[0].states] == [0.5, 10]
+    read = imported(make_folder(tmp_path, changes={"-4,4,7": "-4,4,10^8"}))
+    assert [state.weight for state in read.problem.groups[0].states] == [0.5, 10]
     assert "line 10: '10^8' is read as 10" in caplog.text
 
 
@@ -185,9 +185,9 @@ def test_each_data_set_gets_an_input(tmp_path):
     written = numbered_sets(tmp_path, 2)
     assert set(written) == {"a_PATH2", "a_PATH10"}
     problem = inputs(written["a_PATH10"])
-    assert problem.problem.ladder.paths == 3
-    assert (observed(problem) == OBSERVED[SKIP:-1] / 10).all()
-    assert np.allclose(problem.problem.groups[0].inputs[::2, 1:], DRIVE[SKIP:-1] * 10)
+    assert read.problem.ladder.paths == 3
+    assert (observed(read) == OBSERVED[SKIP:-1] / 10).all()
+    assert np.allclose(read.problem.groups[0].inputs[::2, 1:], DRIVE[SKIP:-1] * 10)
 
 
 def test_each_numbered_guess_gets_an_input_and_its_own_result_file(tmp_path):
@@ -291,7 +291,7 @@ def test_failed_and_unfinished_paths_end_at_their_last_result(store, caplog):
     rows[0].pop()
     rows[1][1:] = [record | {"action": np.nan, "status": 3} for record in rows[1][1:]]
     rows[2][1] |= {"status": 1}
-    schema = schema_of_paths(Inputs("a", paths.store.document, paths.problem, None))
+    schema = schema_of_paths(Inputs("a", paths.store.document, paths.problem, None, []))
     with open_writer(store, schema, overwrite=True) as writer:
         for path, records in enumerate(rows, 1):
             writer.write((path, 0), records)

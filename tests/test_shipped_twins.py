@@ -39,7 +39,7 @@ def test_a_twin_gives_what_its_header_expects(name, tmp_path):
 
 
 def test_the_neuron_is_found_with_other_noise_and_another_start():
-    problem = inputs(INPUTS / "hodgkin_huxley.toml", {"twin.seed": 2, "anneal.seed": 2})
-    annealer, rungs = climb(problem)
+    read = inputs(INPUTS / "hodgkin_huxley.toml", {"twin.seed": 2, "anneal.seed": 2})
+    annealer, rungs = climb(read)
     parameters = values(annealer, rungs[-1].z)[2]
-    assert parameters == pytest.approx(truth(problem).static, rel=0.03)
+    assert parameters == pytest.approx(truth(read).static, rel=0.03)

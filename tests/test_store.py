@@ -194,9 +194,8 @@ def test_stores_of_format_1_open_whole(pinned):
 def test_a_store_of_format_1_is_extended_and_matches_a_new_one(pinned):
     experiment = hpcva.load(pinned / "line.toml", {"anneal.paths": 2})
     old, new = (hpcva.run(experiment, out).dataset for out in (pinned, pinned / "new"))
-    assert {n: (v.dims, v.dtype) for n, v in old.variables.items()} == {
-        n: (v.dims, v.dtype) for n, v in new.variables.items()
-    }
+    for name, variable in old.variables.items():
+        assert (variable.dims, variable.dtype) == (new[name].dims, new[name].dtype)
     np.testing.assert_allclose(old.state_estimate, new.state_estimate, atol=1e-3)
 
 

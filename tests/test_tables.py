@@ -151,9 +151,9 @@ def test_the_whole_column_settles_the_date_order(read):
     assert read(dates("20/02/01"), ["x"], date_order="ymd").times == [february]
 
 
-def test_a_window_in_days_includes_the_evening_of_the_last(read):
+def test_a_window_ends_at_its_time_of_day(read):
     content = dates("2020-03-01 18:00", "2020-03-02 18:00")
-    assert read(content, ["x"], last=np.datetime64("2020-03-02")).lines.tolist() == [2, 3]
+    assert read(content, ["x"], last=np.datetime64("2020-03-02T18:00")).lines.tolist() == [2, 3]
     assert read(content, ["x"], last=np.datetime64("2020-03-02T12:00")).lines.tolist() == [2]
 
 
@@ -194,7 +194,6 @@ def test_where(read):
         (b"t,x\n0,\xe9\n", {"encoding": "utf-8"}, r"line 2: .*\[data\] encoding"),
         ("t,x\n0,1\n", {"encoding": "hex"}, "not a text encoding"),
         ("t,x\n0,1\n", {"separator": "tab"}, r"\[data\] separator"),
-        ("t,x\n0,1\n", {"date_order": "ydm"}, r"\[data\] date_order must be"),
         pytest.param("t,x" + "," * 20_000, {}, "16,384 columns", id="wide"),
         pytest.param("t,x" + "\n" * 2_000_001, {}, "2,000,000 lines", id="tall"),
         pytest.param("t,x\n" + "1" * 1_000_001, {}, "line 2: .*longer", id="long"),

@@ -61,7 +61,7 @@ def test_cells_that_are_not_numbers(tmp_path, value):
 def test_archives_that_are_not_workbooks(tmp_path, monkeypatch):
     path = tmp_path / "data.xlsx"
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("zeros", bytes(2**21))
+        archive.writestr("xl/workbook.xml", bytes(2**21))
     with pytest.raises(InputError, match=r"not a readable \.xlsx"):
         read_table(path, ["x"], DATED)
     monkeypatch.setattr("hpcva.formats.tables.workbook.MAX_BYTES", 2**20)
