@@ -156,6 +156,7 @@ def test_daily_counts_through_a_lockdown(tmp_path, solver, known):
         },
         "unknowns": {"beta": {"bounds": [0, 1]}, "cut": {"bounds": [0, 1]}},
         "measurements": {"y": {"of": "new", "over": 1, "sigma": 8}},
+        "anneal": {"paths": 2, "beta_max": 36},
     }
     changes = {"parameters.when": 14.4} if known else {"unknowns.when.bounds": [5, 25]}
     true = {"beta": 0.5, "cut": 0.7} | ({} if known else {"when": 14.4})
@@ -229,11 +230,11 @@ def test_a_steady_state_before_the_start_and_after_the_end_keeps_its_total(tmp_p
         first, last = (total * on * ligand / (on * ligand + off) for ligand in (0.5, 4))
         return last + (first - last) * np.exp(-(4 * on + off) * times)
 
-    times, true = np.r_[TIMES, np.inf, np.inf], {"on": 0.02, "off": 0.03, "total": 10}
+    times, true = np.r_[TIMES, np.inf], {"on": 0.02, "off": 0.03, "total": 10}
     result = check(tmp_path, BINDING, {"anneal.solver": solver}, model, 0.05, true, times)
     assert "steady" in result.figures()
     twin = inputs(BINDING, {"twin": {"truth": true, "times": TIMES.tolist()}})
-    np.testing.assert_allclose(twin.problem.observations.value, model(**true)[:-2], rtol=1e-8)
+    np.testing.assert_allclose(twin.problem.observations.value, model(**true)[:-1], rtol=1e-8)
 
 
 def test_a_dose_response_needs_no_times(tmp_path):
@@ -245,15 +246,12 @@ def test_a_dose_response_needs_no_times(tmp_path):
     frame = pd.DataFrame({"ligand": doses, "y": noisy(model(0.2, 10), 0.05)})
     changes = {
         "steady_state": False,
-        "time.step": 12,
-        "anneal.scheme": "radau",
         "unknowns.off": False,
         "parameters.off": 0.5,
         "groups": {"by": "ligand", "parameters": ["ligand"]},
         "measurements.y.steady": True,
-        "time.stop": 24,
     }
-    result = fit(tmp_path, BINDING, changes | {"time.step": False}, frame)
+    result = fit(tmp_path, BINDING, changes, frame)
     assert_matches(result, ["on", "total"], least_squares(model, frame.y, 0.05, [0.2, 10]))
 
 

@@ -178,7 +178,7 @@ def test_totals_over_months_of_unequal_length(tmp_path, over, written, step):
     result = fit(tmp_path, source, frame=frame)
     known = least_squares(totals, frame.y, 5, [0.01, 20])
     assert_matches(result, ["r", "first"], known)
-    (r, first), length = known[0], 30 if over == "month" else 30.5
+    (r, first), length = known[0], 30 if over == "month" else 31
     ahead = result.forecast(30).quantiles.query(
         "target == 'y' and horizon == 30 and output_type_id == 0.5"
     )

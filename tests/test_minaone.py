@@ -184,7 +184,7 @@ def numbered_sets(folder, form):
 def test_each_data_set_gets_an_input(tmp_path):
     written = numbered_sets(tmp_path, 2)
     assert set(written) == {"a_PATH2", "a_PATH10"}
-    problem = inputs(written["a_PATH10"])
+    read = inputs(written["a_PATH10"])
     assert read.problem.ladder.paths == 3
     assert (observed(read) == OBSERVED[SKIP:-1] / 10).all()
     assert np.allclose(read.problem.groups[0].inputs[::2, 1:], DRIVE[SKIP:-1] * 10)

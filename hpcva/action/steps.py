@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hpcva.action.layout import FOLLOWS, TIME_OFFSET, Layout
+from hpcva.action.layout import FOLLOWS, PASSED, TIME_OFFSET, Layout
 from hpcva.action.sampler import Sampler
 from hpcva.arrays import Floats, Indices
 from hpcva.problem.functions import Step
@@ -97,6 +97,10 @@ class Steps:
         for name in model.varying:
             earlier = alias(name, "before", nodes.shown[points - 1])
             meanings[name] = earlier + along * (alias(name, "after", nodes.shown[points]) - earlier)
+        for ordinal in layout.ordinals.values():  # a step that begins at an event comes after it
+            meanings[PASSED.format(ordinal)] = alias(
+                PASSED.format(ordinal), "after", self.nodes[:, 1]
+            )
         for name in set(model.inputs) - set(model.held):
             samples = (sympy.Symbol(_SAMPLE.format(name, k)) for k in range(3))
             meanings[name] = parabola(samples, along)

@@ -20,6 +20,7 @@ class Variable:
     initial: Interval  # the bounds at the first time
     formula: sympy.Expr | None = None  # of a state's initial value, if that depends on unknowns
     typical: Interval | None = None  # a finite range to stand in for infinite bounds
+    tolerance: float = 1.0  # the share of its width by which a state's defects are measured
     guess: float | None = None
     rf0: float | None = None
     prior: tuple[float, float] | None = None  # mean and sigma
@@ -44,8 +45,8 @@ class Variable:
 
     @property
     def weight(self) -> float:
-        """A state's R_f at β = 0. By default it tolerates defects of a third of the width."""
-        return self.rf0 or 10 / max(self.width or 1, 1e-40) ** 2
+        """A state's R_f at β = 0. By default it tolerates defects of a third of their measure."""
+        return self.rf0 or 10 / max(self.tolerance * self.width or 1, 1e-40) ** 2
 
     @property
     def mean_name(self) -> str:

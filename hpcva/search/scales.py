@@ -29,9 +29,21 @@ def with_scales(problem: Problem) -> Problem:
         if not all(state.bounded for state in group.states):
             ranges = _Trials(problem, index).ranges()
             states = (_fitted(s, *pair) for s, pair in zip(group.states, ranges, strict=True))
+            tolerance = _tolerance(problem, index)
+            states = (s if s.bounded else replace(s, tolerance=tolerance) for s in states)
             group = replace(group, states=tuple(states))
         groups.append(group)
     return replace(problem, groups=tuple(groups))
+
+
+def _tolerance(problem: Problem, group: int) -> float:
+    """The more precise the data, the firmer the model must be held for its slack not to count."""
+    finest = 1.0
+    for series, measurement in enumerate(problem.measurements):
+        rows = problem.observations.of(series)
+        if (rows := rows[rows.group == group]).value.any():
+            finest = min(finest, np.median(measurement.sigmas(rows)) / np.abs(rows.value).max())
+    return float(np.exp2(np.round(np.log2(np.clip(10 * finest, 1e-3, 1)))))
 
 
 def _fitted(state: Variable, size: float, signed: bool) -> Variable:

@@ -27,7 +27,7 @@ _ORDERED = {
     )
 }
 # These follow from the rest. Another machine may round them differently, and the stored ones stand.
-_DERIVED = {"state_span", "time", "group"}
+_DERIVED = {"state_scale", "time", "group"}
 
 
 def differences(store: Store, schema: Schema) -> list[str]:

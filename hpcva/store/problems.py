@@ -50,9 +50,9 @@ def problem_arrays(inputs: Inputs) -> tuple[dict[str, np.ndarray], Constants, tu
         for column, values in vars(problem.observations).items():
             constants[_ROW[column]] = ("observation",), values
     if not all(state.bounded for group in groups for state in group.states):
-        spans = np.array([[state.span for state in group.states] for group in groups])
-        coords |= {"span": np.arange(spans.size)}
-        constants["state_span"] = ("span",), spans.ravel()
+        scales = np.array([[(*s.span, s.tolerance) for s in group.states] for group in groups])
+        constants["state_scale"] = ("scale",), scales.ravel()
+        coords["scale"] = np.arange(scales.size)
     return coords, constants, ("time",) if problem.grouped else ("time", "half_time")
 
 
@@ -82,16 +82,16 @@ def stored_problem(store: Store) -> Problem:
     mesh, groups = read("mesh"), []
     starts = np.flatnonzero(np.diff(mesh) < 0) + 1
     inputs = np.split(read("input_data"), 2 * starts - np.arange(1, len(starts) + 1))
-    spans = (
-        read("state_span").reshape(len(inputs), -1, 2).tolist() if "state_span" in store else None
-    )
+    scales = read("state_scale").reshape(len(inputs), -1, 3) if "state_scale" in store else None
     for index, (group, times) in enumerate(
         zip(problem.groups, np.split(mesh, starts), strict=True)
     ):
         states = group.states
-        if spans:
-            pairs = zip(states, spans[index], strict=True)
-            states = tuple(s if s.bounded else replace(s, typical=tuple(span)) for s, span in pairs)
+        if scales is not None:
+            states = tuple(
+                state if state.bounded else replace(state, typical=(low, high), tolerance=share)
+                for state, (low, high, share) in zip(states, scales[index].tolist(), strict=True)
+            )
         groups.append(replace(group, times=times, inputs=inputs[index], states=states))
     return replace(
         problem, groups=tuple(groups), observations=Observations(*map(read, _ROW.values()))
