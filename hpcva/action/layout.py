@@ -65,6 +65,7 @@ class Layout:
             dtype=np.intp,
         )
 
+        self._shifted: tuple[bytes, dict[str, Floats]] = b"", {}
         self.logged = np.zeros(self.size, dtype=bool)
         self._logged = [u.name for u in (*problem.varying, *problem.static) if u.log]
         self.logged[self.positions(self._logged, nodes.shown)] = True
@@ -180,7 +181,12 @@ class Layout:
         """(N,) each: the knowns that say where the moving nodes are. Their derivatives are zero."""
         if not self.nodes.moving:
             return {}
-        nodes, timing = self.nodes, self.timing(z)
+        if (static := z[self.path_size :].tobytes()) != self._shifted[0]:  # each term asks in turn
+            self._shifted = static, self._shifting(self.timing(z))
+        return self._shifted[1]
+
+    def _shifting(self, timing: Timing) -> dict[str, Floats]:
+        nodes = self.nodes
         found = {FOLLOWS.format(i): (timing.follows == i) * 1.0 for i in range(len(nodes.delays))}
         holders = np.full((max(self.ordinals.values(), default=-1) + 1, len(nodes.first)), np.inf)
         for index, ordinal in self.ordinals.items():

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcva.analysis.laplace import Z95, Laplace
 from hpcva.arrays import Floats
-from hpcva.search.anneal import Rung
+from hpcva.search.rung import Rung
 from hpcva.store.contents import attributes, is_store
 from hpcva.store.paths import Paths
 from hpcva.store.reader import open_store

@@ -13,7 +13,7 @@ from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.forecast import read_backtest
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.problem.forecast import Horizon
-from hpcva.search.anneal import Search
+from hpcva.search.rung import Search
 from hpcva.search.scales import with_scales
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.problems import problem_arrays

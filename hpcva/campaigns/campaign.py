@@ -12,7 +12,8 @@ from hpcva.analysis.laplace import Laplace
 from hpcva.arrays import Floats, Mask
 from hpcva.launch.tasks import Checkpoint
 from hpcva.problem.problem import Problem
-from hpcva.search.anneal import Annealer, Rung, Search
+from hpcva.search.anneal import Annealer
+from hpcva.search.rung import Rung, Search
 from hpcva.solvers.protocol import Tick
 from hpcva.store.reader import Store
 from hpcva.store.schema import Record, Schema

@@ -9,7 +9,8 @@ import numpy as np
 from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Index, Parcel, Results, Work
 from hpcva.formats.toml.inputs import Inputs
-from hpcva.search.anneal import MEMORY, Rung
+from hpcva.search.anneal import MEMORY
+from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Tick
 from hpcva.store.paths import Paths, record_of, schema_of_paths
 from hpcva.store.reader import Store

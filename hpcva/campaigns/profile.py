@@ -15,7 +15,8 @@ from hpcva.errors import InputError, suggest
 from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.section import Section
 from hpcva.launch.tasks import Checkpoint
-from hpcva.search.anneal import Annealer, Rung, Search
+from hpcva.search.anneal import Annealer
+from hpcva.search.rung import Rung, Search
 from hpcva.solvers.protocol import Tick
 from hpcva.store.paths import Paths
 from hpcva.store.reader import Store

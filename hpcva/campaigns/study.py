@@ -16,7 +16,7 @@ from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.study import read_study
-from hpcva.search.anneal import Rung, Search
+from hpcva.search.rung import Rung, Search
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.problems import gridded
 from hpcva.store.reader import Store

@@ -1,9 +1,10 @@
 """One path: from a random start, up the ladder of β, with one result for each rung."""
 
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,9 @@ from hpcva.action.action import Action
 from hpcva.action.term import Kind
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
+from hpcva.search.hops import Hops
+from hpcva.search.kinks import KinkSolver
+from hpcva.search.rung import Rung, Search, lowest
 from hpcva.search.starts import Starts
 from hpcva.solvers.box import Box, barrier_change
 from hpcva.solvers.choice import make_solver
@@ -19,37 +23,7 @@ from hpcva.solvers.protocol import Status, Tick, final_barrier
 
 MEMORY = 3  # how many earlier rungs the next one depends on
 _SHORT_CLIMB = 8  # rungs
-
-
-@dataclass(frozen=True)
-class Rung:
-    index: int  # on the ladder
-    z: Floats
-    status: Status
-    action: float = np.nan
-    measurement_error: float = np.nan
-    model_error: float = np.nan
-    iterations: int = 0
-    seconds: float = 0.0
-    cause: str = ""  # of a failure
-
-
-@dataclass(frozen=True)
-class Search:
-    """How far a search over several paths has come: all that it needs to go on."""
-
-    path: int = 0  # the one in hand
-    recent: tuple[Rung, ...] = ()  # its last few rungs
-    best: Rung | None = None  # where the lowest of the earlier ones ended
-
-    @property
-    def found(self) -> Rung:
-        assert self.best is not None
-        return self.best
-
-
-def lowest(rungs: Iterable[Rung]) -> Rung:
-    return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.action))
+_HOP_EVERY = 8  # doublings of R_f
 
 
 class Annealer:
@@ -58,7 +32,9 @@ class Annealer:
     def __init__(self, problem: Problem) -> None:
         self.ladder, self.action = problem.ladder, Action(problem)
         self._box, self._starts = Box(self.action.layout), Starts(self.action.layout)
-        self._solver = make_solver(self.ladder, self.action)
+        self._hops = Hops(self.action)
+        kinked = self.action.layout.nodes.moving
+        self._solver = KinkSolver(self.action) if kinked else make_solver(self.ladder, self.action)
         # Once glibc has freed one large block it keeps the heap, and iterations stop paying
         # for fresh pages: a fifth of their time.
         np.empty(30 << 20, dtype=np.uint8)
@@ -100,13 +76,15 @@ class Annealer:
         """The last rung of whichever of the ladder's paths ends lowest."""
         return deque(self.search(tick, Search()), maxlen=1)[0].found
 
-    def settle(self, start: Floats, index: int, tick: Tick) -> Rung:
+    def settle(self, start: Floats, index: int, tick: Tick, stride: int = 1) -> Rung:
         """A rung, reached from `start` by a short climb: loose enough to move, but not to stray."""
 
         def short_climb() -> Rung:
             rung = self._solve(max(index - _SHORT_CLIMB, 0), start, None, tick)
             while rung.index < index:
-                higher = self._solve(rung.index + 1, rung.z, final_barrier(rung.action), tick)
+                higher = self._solve(
+                    min(rung.index + stride, index), rung.z, final_barrier(rung.action), tick
+                )
                 rung = replace(higher, iterations=rung.iterations + higher.iterations)
             return rung
 
@@ -133,6 +111,10 @@ class Annealer:
             for margin in (0.01, 0.1):
                 again = self.settle(self.action.layout.inside(rung.z, margin), index, tick)
                 rung = replace(lowest([rung, again]), iterations=rung.iterations + again.iterations)
+        before, now = (math.log2(self._stiffness(i)) // _HOP_EVERY for i in (index - 1, index))
+        if now > before:
+            solve = partial(self.settle, index=index, tick=tick, stride=_SHORT_CLIMB // 2)
+            rung = self._hops.improved(rung, self._stiffness(index), solve, scan=before < 2 <= now)
         return rung
 
     def _solve(self, index: int, start: Floats, barrier: float | None, tick: Tick) -> Rung:

@@ -7,7 +7,7 @@ import zipfile
 
 import numpy as np
 
-from hpcva.search.anneal import Rung, Search
+from hpcva.search.rung import Rung, Search
 from hpcva.solvers.protocol import Status
 from hpcva.store.contents import Contents
 

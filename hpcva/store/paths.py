@@ -15,7 +15,7 @@ from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Values
-from hpcva.search.anneal import Rung
+from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Status
 from hpcva.store.problems import problem_arrays, stored_problem, time_dimension
 from hpcva.store.reader import Store, open_store

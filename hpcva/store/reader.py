@@ -11,7 +11,7 @@ from hpcva.arrays import Mask
 from hpcva.errors import InputError
 from hpcva.formats.toml.document import from_text
 from hpcva.formats.toml.section import Section
-from hpcva.search.anneal import Search
+from hpcva.search.rung import Search
 from hpcva.store.audit import Audit, audit
 from hpcva.store.checkpoints import read_checkpoint
 from hpcva.store.contents import OWNER, Contents, is_store

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.search.anneal import Rung
+from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Status
 from hpcva.store.times import stored_times
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from hpcva.errors import HpcvaError
-from hpcva.search.anneal import Search
+from hpcva.search.rung import Search
 from hpcva.store.checkpoints import PREFIX, checkpoint_file, encode_checkpoint
 from hpcva.store.claim import Claim
 from hpcva.store.reader import Store

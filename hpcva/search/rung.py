@@ -1,0 +1,40 @@
+"""The result of one step of the ladder, and how far a search has come."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.solvers.protocol import Status
+
+
+@dataclass(frozen=True)
+class Rung:
+    index: int  # on the ladder
+    z: Floats
+    status: Status
+    action: float = np.nan
+    measurement_error: float = np.nan
+    model_error: float = np.nan
+    iterations: int = 0
+    seconds: float = 0.0
+    cause: str = ""  # of a failure
+
+
+@dataclass(frozen=True)
+class Search:
+    """How far a search over several paths has come: all that it needs to go on."""
+
+    path: int = 0  # the one in hand
+    recent: tuple[Rung, ...] = ()  # its last few rungs
+    best: Rung | None = None  # where the lowest of the earlier ones ended
+
+    @property
+    def found(self) -> Rung:
+        assert self.best is not None
+        return self.best
+
+
+def lowest(rungs: Iterable[Rung]) -> Rung:
+    return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.action))
