@@ -18,6 +18,7 @@ def main() -> None:
     parts = {
         "ranks": running.ranks,  # first: a child's peak memory counts this process's too
         "growth": solving.growth,
+        "groups": solving.groups,
         "iteration": solving.iteration,
         "uncertainty": solving.uncertainty,
         "memory": memory.against_check,

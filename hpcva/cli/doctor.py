@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import metadata
@@ -22,10 +22,9 @@ from threadpoolctl import threadpool_info
 
 from hpcva import __version__
 from hpcva.api.experiment import build, run_on
+from hpcva.api.self_test import DECAY, wrong_answer
 from hpcva.cli.limits import add_timeout
 from hpcva.errors import HpcvaError, Stopped
-from hpcva.formats.toml.document import read_document
-from hpcva.formats.toml.inputs import read_inputs
 from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.tasks import Task
 from hpcva.libraries.environment import launched_rank
@@ -33,18 +32,7 @@ from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_hazard, ipopt_missing, loa
 from hpcva.libraries.mpi import linked_mpi, mpi_library
 from hpcva.libraries.petsc import load_petsc
 from hpcva.libraries.watchdog import watchdog
-from hpcva.search.anneal import Annealer
-from hpcva.solvers.protocol import Status, Tick
 
-_RATE, _TOLERANCE = 0.5, 1e-4
-_DECAY = {
-    "model": {"equations": {"x": "-rate * x"}},
-    "time": {"start": 0, "stop": 4, "step": 0.1},
-    "states": {"x": {"bounds": [0, 2]}},
-    "unknowns": {"rate": {"bounds": [0, 2]}},
-    "measurements": {"x": {"sigma": 0.01}},
-    "twin": {"initial": {"x": 1}, "truth": {"rate": _RATE}},
-}
 _REBUILD = "Load the modules that were loaded at set-up, or remove .venv and run tools/setup.sh."
 
 
@@ -90,7 +78,7 @@ def _small_run(dispatcher: Dispatcher) -> list[str]:
     all ranks hangs here, as it would in a job.
     """
     solver = "banded" if ipopt_missing() or (dispatcher.size > 1 and ipopt_hazard()) else "ipopt"
-    experiment = build(_DECAY | {"anneal": {"beta_max": 0, "paths": 1, "solver": solver}})
+    experiment = build(DECAY | {"anneal": {"beta_max": 0, "paths": 1, "solver": solver}})
     logging.disable(logging.INFO)
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -104,7 +92,7 @@ def _small_run(dispatcher: Dispatcher) -> list[str]:
     return []
 
 
-def _examine(ranks: int, tick: Tick) -> Iterator[Findings]:
+def _examine(ranks: int, tick: Callable[[], None]) -> Iterator[Findings]:
     findings = Findings(launched_rank(), socket.gethostname(), _libraries())
     solvers = ["banded"]
     if reason := ipopt_missing():
@@ -116,7 +104,7 @@ def _examine(ranks: int, tick: Tick) -> Iterator[Findings]:
         solvers.append("ipopt")
     for solver in solvers:
         began = time.perf_counter()
-        if fault := _wrong_answer(solver, tick):
+        if fault := wrong_answer(solver, tick):
             findings.faults.append(
                 f"the {solver} solver {fault}. Suspect the BLAS library, or one built for another "
                 f"processor. {_REBUILD}"
@@ -124,18 +112,6 @@ def _examine(ranks: int, tick: Tick) -> Iterator[Findings]:
         else:
             findings.seconds[solver] = time.perf_counter() - began
     yield findings
-
-
-def _wrong_answer(solver: str, tick: Tick) -> str | None:
-    """Estimate the rate of an exponential decay, and say what is wrong with the estimate."""
-    keys = _DECAY | {"anneal": {"beta_max": 25, "paths": 1, "solver": solver}}
-    inputs = read_inputs("doctor", read_document(keys))
-    rung = Annealer(inputs.problem).best(tick)
-    if rung.status is Status.FAILED:
-        return f"failed with {rung.cause}"
-    if not abs(rung.z[-1] - _RATE) < _TOLERANCE:
-        return f"found a rate of {rung.z[-1]:.6g}, not {_RATE}"
-    return None
 
 
 def _libraries() -> dict[str, str]:

@@ -7,14 +7,11 @@ import argparse
 import logging
 from pathlib import Path
 
+from hpcva.api.chapters import export_minaone, open_chapters
 from hpcva.cli.streams import print_file
-from hpcva.errors import InputError
-from hpcva.report.chapter import chapter_of
-from hpcva.report.minaone import OUTPUT_FORMATS, write_minaone
-from hpcva.report.report import as_json, as_plain_text, file_stems, main_tables, write_report
+from hpcva.report.minaone import OUTPUT_FORMATS
+from hpcva.report.report import as_json, as_plain_text, main_tables, write_report
 from hpcva.report.table import FORMATS
-from hpcva.store.paths import Paths
-from hpcva.store.reader import open_store
 
 log = logging.getLogger(__name__)
 
@@ -48,25 +45,12 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> None:
-    stores = [open_store(path) for path in dict.fromkeys(options.stores)]
-    # A pattern such as *.zarr also finds profiles, which are reported with their anneals.
-    stores = [store for store in stores if store.kind != "profile"] or stores
     minaone = options.minaone or options.minaone_format is not None
-    if minaone and all(store.kind != "anneal" for store in stores):
-        raise InputError(
-            f"{stores[0].path}: minAone's files hold an anneal, not a {stores[0].kind}. "
-            "Name an anneal's store, or leave out --minaone."
-        )
-    names = [store.name for store in stores]
-    chapters = [
-        chapter_of(
-            store.name if names.count(store.name) == 1 else str(store.path), store, options.beta
-        )
-        for store in stores
-    ]
-    first = stores[0].path.resolve() if not stores[0].path.stem else stores[0].path
+    chapters = open_chapters(options.stores, options.beta, minaone)
+    first = chapters[0].store.path
+    first = first if first.stem else first.resolve()
     folder = options.out or first.with_name(
-        f"{first.stem}_report" if len(stores) == 1 else "report"
+        f"{first.stem}_report" if len(chapters) == 1 else "report"
     )
     if options.json:
         print(as_json(chapters), end="")
@@ -80,7 +64,5 @@ def main(options: argparse.Namespace) -> None:
     if options.out or not (options.json or options.table):
         log.info("Wrote %s, with its tables and figures beside it.", write_report(chapters, folder))
     if minaone:
-        stems = zip(file_stems(chapters), stores, strict=True)
-        anneals = {stem: Paths(store) for stem, store in stems if store.kind == "anneal"}
-        count = write_minaone(anneals, folder, options.minaone_format or 0)
+        count = export_minaone(chapters, folder, options.minaone_format or 0)
         log.info("Wrote %d of minAone's result files into %s.", count, folder)

@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from benchmarks.problems import INPUTS, TENFOLD, lorenz96
+from benchmarks.problems import INPUTS, TENFOLD, lorenz96, regions
 from benchmarks.solving import SOLVERS
 from hpcva.formats.toml.document import override, parse_key, read_document
 from hpcva.report.table import Cell, Table
@@ -25,6 +25,11 @@ _SIR = {
     "time": {"start": 0, "stop": 200, "step": 1},
     "measurements": {"ill": {"of": "I", "sigma": 10}},
     "twin": {"initial": {"S": 995, "I": 5}, "truth": {"beta": 0.2, "gamma": 0.1}},
+}
+_SWITCHED = {
+    "model.definitions.new": "beta * (1 - step(t - when) / 2) * S * I / N",
+    "unknowns.when": {"bounds": [10, 90], "each": True},
+    "twin.truth.when": 30,
 }
 _BACKTEST = {"backtest": {"from": 50, "until": 50, "horizon": 50}}
 # With True, the twin's data are replaced by a file that has a value for every day.
@@ -49,6 +54,11 @@ _CASES: dict[str, tuple[Path | dict[str, Any], dict[str, Any], bool]] = {
     ),
     "the same sums, exact Hessian": (_SIR, _HOURLY | _WEEKS | _EXACT, True),
     "the same sums, exp_i over 12 days": (INPUTS / "exp_i.toml", _SUMS | {"time.stop": 12}, True),
+    "200 groups": (regions(200, own=True), {}, False),
+    "50 groups with a shared path, as a study": (
+        regions(50, own=False), _STUDY | {"unknowns.beta": {"varying": True, "slope": 0.1}, "time.step": 1}, False,
+    ),
+    "50 groups with unknown switch times": (regions(50, own=True), _SWITCHED, False),
     "a neuron": (INPUTS / "hodgkin_huxley.toml", {}, False),
 }  # fmt: skip
 

@@ -29,6 +29,25 @@ def lorenz96(size: int) -> dict[str, Any]:
     }
 
 
+def regions(count: int, own: bool) -> dict[str, Any]:
+    """Epidemics of different sizes, whose three rates are shared, or are each region's own."""
+    labels = [f"region {i}" for i in range(count)]
+    noise = {"cases": {"sigma": 20}}
+    return {
+        "model": {
+            "equations": {"S": "-new", "E": "new - E / 3", "I": "E / 3 - gamma * I"},
+            "definitions": {"new": "beta * S * I / N"},
+        },
+        "time": {"start": 0, "stop": 100, "step": 0.5},
+        "states": {"*": {"bounds": [0, 2e4], "initial": 10}, "S": {"initial": "N - 20"}},
+        "unknowns": {name: {"bounds": [0, 1], "each": own} for name in ("beta", "gamma", "seen")},
+        "measurements": {"cases": {"of": "seen * I", "sigma": 20}},
+        "groups": {"labels": labels},
+        "group": {label: {"parameters": {"N": 1e4 + 100 * i}} for i, label in enumerate(labels)},
+        "twin": {"every": 1, "truth": {"beta": 0.5, "gamma": 0.15, "seen": 0.6}, "noise": noise},
+    }
+
+
 TENFOLD = {"time.stop": 1000, "twin.truth": {"d_Sym": "t / 1000", "d_Sys": "(t / 1000)**2"}}
 PROBLEMS: dict[str, tuple[Path | dict[str, Any], dict[str, Any]]] = {
     **{f"exp_{n}": (INPUTS / f"exp_{n}.toml", {}) for n in ("i", "ii", "iii", "iv")},
@@ -36,10 +55,15 @@ PROBLEMS: dict[str, tuple[Path | dict[str, Any], dict[str, Any]]] = {
     "lorenz_100": (lorenz96(100), {}),
     "exp_i_tenfold": (INPUTS / "exp_i.toml", TENFOLD),
 }
+_REGIONS: dict[str, tuple[Path | dict[str, Any], dict[str, Any]]] = {
+    f"{kind}_{count}": (regions(count, kind == "own"), {})
+    for kind in ("shared", "own")
+    for count in (1, 50)
+}
 
 
 def problem(name: str, solver: str) -> Inputs:
-    source, changes = PROBLEMS[name]
+    source, changes = (PROBLEMS | _REGIONS)[name]
     document = read_document(source)
     keys = [(parse_key(key), value) for key, value in (changes | {"anneal.solver": solver}).items()]
     return read_inputs(name, override(document, keys, document.origin()))

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
@@ -86,19 +87,25 @@ def _cost(name: str, solver: str) -> tuple[float, float]:
     return seconds / iterations, _megabytes("VmHWM") - before
 
 
-def growth() -> Table:
+def _growth(title: str, sizes: list[str], pairs: dict[str, tuple[str, str]]) -> Table:
     rows: list[list[Cell]] = []
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for solver in SOLVERS:
-            short, long = (
-                pool.submit(_cost, n, solver).result() for n in ("exp_i", "exp_i_tenfold")
-            )
+        for (label, names), solver in product(pairs.items(), SOLVERS):
+            small, large = (pool.submit(_cost, name, solver).result() for name in names)
             for what, k, unit in [("ms an iteration", 0, 1e3), ("MB", 1, 1)]:
-                figures = short[k] * unit, long[k] * unit, long[k] / short[k]
-                rows.append([solver, what, *(round(figure, 1) for figure in figures)])
-    return Table(
-        "Ten times the baseline", ["solver", "cost", "101 days", "1,001 days", "ratio"], rows
-    )
+                figures = small[k] * unit, large[k] * unit, large[k] / small[k]
+                rows.append([label, solver, what, *(round(figure, 1) for figure in figures)])
+    return Table(title, ["problem", "solver", "cost", *sizes, "ratio"], rows)
+
+
+def growth() -> Table:
+    pairs = {"exp_i": ("exp_i", "exp_i_tenfold")}
+    return _growth("Ten times the baseline", ["101 days", "1,001 days"], pairs)
+
+
+def groups() -> Table:
+    pairs = {f"{kind} unknowns": (f"{kind}_1", f"{kind}_50") for kind in ("shared", "own")}
+    return _growth("Fifty groups", ["one group", "fifty"], pairs)
 
 
 def iteration() -> Table:

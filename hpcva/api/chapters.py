@@ -1,0 +1,39 @@
+"""Several stores at once, for one report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcva.errors import InputError
+from hpcva.report.chapter import Chapter, chapter_of
+from hpcva.report.minaone import write_minaone
+from hpcva.report.report import file_stems
+from hpcva.store.paths import Paths
+from hpcva.store.reader import open_store
+
+
+def open_chapters(paths: Sequence[Path], beta: int | None, for_minaone: bool) -> list[Chapter]:
+    stores = [open_store(path) for path in dict.fromkeys(paths)]
+    # A pattern such as *.zarr also finds profiles, which are reported with their anneals.
+    stores = [store for store in stores if store.kind != "profile"] or stores
+    if for_minaone and all(store.kind != "anneal" for store in stores):
+        raise InputError(
+            f"{stores[0].path}: minAone's files hold an anneal, not a {stores[0].kind}. "
+            "Name an anneal's store, or leave out --minaone."
+        )
+    for store in stores:
+        if for_minaone and "group" in store:
+            raise InputError(
+                f"{store.path}: minAone's files cannot hold groups. Leave out --minaone."
+            )
+    names = [store.name for store in stores]
+    return [
+        chapter_of(store.name if names.count(store.name) == 1 else str(store.path), store, beta)
+        for store in stores
+    ]
+
+
+def export_minaone(chapters: Sequence[Chapter], folder: Path, output_format: int) -> int:
+    """Write the anneals as minAone's result files, and return how many those are."""
+    stems = zip(file_stems(chapters), chapters, strict=True)
+    anneals = {stem: Paths(c.store) for stem, c in stems if c.store.kind == "anneal"}
+    return write_minaone(anneals, folder, output_format)
