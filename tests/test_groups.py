@@ -1,4 +1,4 @@
-"""Several groups with one model: against least squares and dense algebra, and through every tool."""
+"""Several groups with one model: against least squares and dense algebra, and in every tool."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Tables that are long, wide, weekly, monthly or packed, and what is said aloud about their values."""
+"""Long, wide, weekly, monthly and packed tables, and what is said aloud about their values."""
 
 import bz2
 import gzip

@@ -232,3 +232,17 @@ def test_stores_of_format_2_open_whole_and_resume(tmp_path):
     assert not hpcva.open_result(tmp_path / "study.zarr").summary()["complete"]
     for name in ("line", "study", "backtest"):
         assert hpcva.run(hpcva.load(tmp_path / f"{name}.toml"), tmp_path).summary()["complete"]
+
+
+def test_format_1_resumes_with_its_own_step_snap_sums_and_thousands(tmp_path):
+    """A new run reads each of these otherwise. `whole` is the release's own unbroken run."""
+    shutil.unpack_archive(ROOT / "tests/stores/format_1_rules.zip", tmp_path)
+    for name in ("rules", "designs", "past"):
+        after = hpcva.run(hpcva.load(tmp_path / f"{name}.toml"), tmp_path)
+        whole = hpcva.open_result(tmp_path / f"whole/{name}.zarr").dataset
+        assert (after.dataset.attrs["format_version"], after.dataset.done.all()) == (1, True)
+        xarray.testing.assert_allclose(after.dataset.action, whole.action, rtol=1e-6)
+    old = hpcva.open_result(tmp_path / "rules.zarr")
+    new = hpcva.run(hpcva.load(tmp_path / "rules.toml"), tmp_path / "new")
+    assert [r.dataset.data.sel(time=10, measurement="x") for r in (old, new)] == [98120, 98.12]
+    assert "begun before switches were located" in old.verdict()[0]

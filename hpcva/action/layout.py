@@ -137,7 +137,7 @@ class Layout:
         return z
 
     def exact_vector(self, values: Values, states: Floats, jumps: Floats) -> Floats:
-        """The vector of a true run: its states at all nodes, and their jumps at the nodes' times."""
+        """The vector of a true run: its states at all nodes, and their jumps at those times."""
         names, nodes, z = self.problem.model.states, self.nodes, self.vector(values)
         every = np.arange(nodes.count)
         z[self.positions(names, every)] = states

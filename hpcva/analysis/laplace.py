@@ -106,7 +106,7 @@ class Laplace:
 
     @cached_property
     def unknowns(self) -> Band:
-        """Every entry of the vector. A logarithm's interval and SD are carried back to its units."""
+        """Every entry of the vector. A logarithm's is carried back to its own units."""
         layout = self.layout
         band = Band.around(self.z.copy(), self.sd.copy(), layout.lower, layout.upper)
         for values in (band.estimate, band.lower, band.upper):

@@ -100,7 +100,7 @@ class SquareRootFactor:
         return scaled * layout.range, np.split(of_rows, ends)[:-1]
 
     def departures(self, group: int, border: Floats, path: Floats) -> tuple[Indices, Floats]:
-        """R⁻¹ times k vectors, on a group's last m nodes and its border: where in z, and by how much.
+        """R⁻¹ times k vectors, on a group's last m nodes and its border: the places and moves.
 
         `border` is (n − path size, k) and `path` (m, w, k). With standard normal entries, the
         results are draws from the Gaussian that has covariance (RᵀR)⁻¹.

@@ -18,7 +18,7 @@ from hpcva.problem.timeline import Timeline
 
 Drivers = Callable[[float], Floats]  # (drivers, members) at a time, as `Model.drivers` names them
 JUST_BEFORE = 1e-9  # of the baseline: when a model rests, ahead of whatever begins at the start
-_REST = 10.0 ** np.arange(-2, 9)  # baselines, after which it is looked at again
+_REST = np.outer([1, 1e3, 1e6], [0, 1, 10, 100])  # baselines: ever longer runs toward rest
 
 
 class ForwardRun:
@@ -79,13 +79,20 @@ class ForwardRun:
 
     def at_rest(self, rates: Sequence[sympy.Expr], states: Floats, drivers: Floats) -> Floats:
         """Where the states end up if nothing else changes. Raises FloatingPointError if nowhere."""
-        times = self._timeline.length * np.r_[0, _REST]
-        path = integrate(
-            lambda _, x: self.evaluate(rates, x, drivers), states, times, self._tolerance
-        )
-        if (np.abs(path[-1] - path[-2]) > 1e-5 * np.abs(path).max(axis=0) + self._tolerance).any():
-            raise FloatingPointError("the model does not come to rest")
-        return path[-1]
+
+        def frozen(_: float, states: Floats) -> Floats:
+            return self.evaluate(rates, states, drivers)
+
+        length = self._timeline.length
+        for times in _REST:
+            # From a state that is nearly at rest, LSODA's own first step is too long to recover from.
+            path = integrate(
+                frozen, states, length * times, self._tolerance, first_step=1e-9 * length
+            )
+            allowed, states = 1e-5 * np.abs(path).max(axis=0) + self._tolerance, path[-1]
+            if (np.abs(states - path[-2]) <= allowed).all():
+                return states
+        raise FloatingPointError("the model does not come to rest")
 
     def begun(self, initial: Floats, drivers: Drivers) -> tuple[Floats, Floats]:
         """The states at the start, just before its events and after them."""

@@ -15,7 +15,12 @@ _MAX_CALLS = 5_000  # of the rates, for each time
 
 
 def integrate(
-    rates: Rates, initial: Floats, times: Floats, tolerance: float, discrete: bool = False
+    rates: Rates,
+    initial: Floats,
+    times: Floats,
+    tolerance: float,
+    discrete: bool = False,
+    first_step: float | None = None,
 ) -> Floats:
     """The states (times, states, members) of an ensemble that starts at (states, members).
 
@@ -40,7 +45,7 @@ def integrate(
                 steps.append(checked(t, steps[-1]))
             path = np.array(steps)
         else:
-            path = _lsoda(checked, initial.T.ravel(), times, tolerance, count - 1)
+            path = _lsoda(checked, initial.T.ravel(), times, tolerance, count - 1, first_step)
     return path.reshape(len(times), members, count).transpose(0, 2, 1)
 
 
@@ -50,11 +55,19 @@ def _lsoda(
     times: Floats,
     tolerance: float,
     band: int,
+    first_step: float | None,
 ) -> Floats:
     """LSODA copes with stiff models. Members do not interact, so its Jacobian is banded."""
     limits = {"rtol": tolerance, "atol": tolerance, "max_step": np.diff(times).max()}
     solver = LSODA(
-        rates, float(times[0]), start, float(times[-1]), lband=band, uband=band, **limits
+        rates,
+        float(times[0]),
+        start,
+        float(times[-1]),
+        lband=band,
+        uband=band,
+        first_step=first_step,
+        **limits,
     )
     path, done = np.empty((len(times), len(start))), 0
     try:

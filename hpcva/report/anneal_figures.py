@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.laplace import Z95
@@ -72,9 +72,8 @@ def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
     for panel in axes.values():
         low, high = panel.dataLim.intervaly
         if 0 < 10 * low < high:
-            panel.set_yscale("log")
+            style.log_axis(panel, "y")
             panel.yaxis.set_major_locator(LogLocator(numticks=8))
-            panel.yaxis.set_minor_formatter(NullFormatter())
         panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         panel.set(xlabel="β", ylabel="action")

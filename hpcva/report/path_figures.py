@@ -40,7 +40,7 @@ def fit_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
 
 
 def path_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
-    """A panel for each quantity of each group; or where those are too many, for all groups at once."""
+    """A panel for each quantity of each group, or where those are too many, for all groups."""
     problem, model, figures = estimate.problem, estimate.problem.model, {}
     shared = [unknown.name for unknown in problem.varying if not unknown.each]
     kinds = {
@@ -202,5 +202,5 @@ def _time_axis(panel: Axes, problem: Problem, name: str) -> None:
     if timeline.origin is not None or timeline.start < 0 or not len(times):
         return
     if _DECADES * times[0] < timeline.stop and np.median(times) < timeline.stop / 20:
-        panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(times[0])))
-        panel.set_xlim(timeline.start, timeline.stop)
+        style.log_axis(panel, "x", linthresh=10 ** np.floor(np.log10(times[0])))
+        panel.set_xlim(timeline.start, 1.3 * timeline.stop)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
@@ -97,7 +97,15 @@ def value_scale(panel: Axes, axis: str, log: bool) -> None:
     """An unknown on a log scale is shown on one, if its values span a decade."""
     low, high = getattr(panel.dataLim, f"interval{axis}")
     if log and 0 < 10 * low < high:
-        panel.set(**{f"{axis}scale": "log"})
+        log_axis(panel, axis)
+
+
+def log_axis(panel: Axes, axis: str, **linear_part: float) -> None:
+    """With plain labels, since mathematical text is switched off."""
+    getattr(panel, f"set_{axis}scale")("symlog" if linear_part else "log", **linear_part)
+    ticks = getattr(panel, f"{axis}axis")
+    ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
+    ticks.set_minor_formatter(NullFormatter())
 
 
 def on_axis(problem: Problem, times: Floats) -> np.ndarray:

@@ -188,9 +188,8 @@ def _determined(summary: Summary) -> Iterator[Remark]:
         if of["identifiable"]
     ]
     if found:
-        yield Remark(
-            f"Identifiable, with standard deviations: {_listed(found, 10 if summary['groups'] else 20)}."
-        )
+        most = 10 if summary["groups"] else 20
+        yield Remark(f"Identifiable, with standard deviations: {_listed(found, most)}.")
     for side in ("lower", "upper"):
         if names := [name for name, of in static if of["on_bound"] == side and of["sd"]]:
             subject = names[0] if len(names) == 1 else f"Each of {_listed(names)}"
@@ -229,15 +228,15 @@ def _doubts(summary: Summary) -> Iterator[Remark]:
         if fit["verdict"] == "sigma too small"
     ]:
         yield Remark(
-            f"Residuals over sigma are too large in the groups {_listed(off)}. Check their data and "
-            "their known values, or give each group its own unknowns.",
+            f"Residuals over sigma are too large in the groups {_listed(off)}. Check their data "
+            "and their known values, or give each group its own unknowns.",
             True,
         )
     if places := summary["false_steady_states"]:
         yield Remark(
-            f"The steady state at the {_listed(places)} is not where the equations come to rest: it "
-            "is unstable, or depends on the way there, so no estimate can be trusted. Exclude it "
-            "with bounds on the states, or let [time] cover the approach instead.",
+            f"The steady state at the {_listed(places)} is not where the equations come to rest: "
+            "it is unstable, or depends on the way there, so no estimate can be trusted. Exclude "
+            "it with bounds on the states, or let [time] cover the approach instead.",
             True,
         )
     if free := [name for name, fit in summary["fit"]["series"].items() if fit["ratio"] is None]:

@@ -89,7 +89,7 @@ class _Trials:
         return list(zip(sizes.tolist(), negative.tolist(), strict=True))
 
     def _measured(self) -> tuple[Floats, np.ndarray]:
-        """The size at which a series' states would give its values, or 0; and if that is negative."""
+        """The size at which each state would give a series' values, or 0; and its sign."""
         problem, states = self._problem, self._problem.model.states
         sizes, negative = np.zeros(len(states)), np.zeros(len(states), dtype=bool)
         middle = np.median(self._drivers(problem.timeline.stop), axis=1, keepdims=True)

@@ -26,6 +26,7 @@ _SIR = {
     "measurements": {"ill": {"of": "I", "sigma": 10}},
     "twin": {"initial": {"S": 995, "I": 5}, "truth": {"beta": 0.2, "gamma": 0.1}},
 }
+_PATH = {"unknowns.beta": {"varying": True, "slope": 0.1}, "time.step": 1}
 _SWITCHED = {
     "model.definitions.new": "beta * (1 - step(t - when) / 2) * S * I / N",
     "unknowns.when": {"bounds": [10, 90], "each": True},
@@ -55,9 +56,7 @@ _CASES: dict[str, tuple[Path | dict[str, Any], dict[str, Any], bool]] = {
     "the same sums, exact Hessian": (_SIR, _HOURLY | _WEEKS | _EXACT, True),
     "the same sums, exp_i over 12 days": (INPUTS / "exp_i.toml", _SUMS | {"time.stop": 12}, True),
     "200 groups": (regions(200, own=True), {}, False),
-    "50 groups with a shared path, as a study": (
-        regions(50, own=False), _STUDY | {"unknowns.beta": {"varying": True, "slope": 0.1}, "time.step": 1}, False,
-    ),
+    "50 groups with a shared path, as a study": (regions(50, own=False), _STUDY | _PATH, False),
     "50 groups with unknown switch times": (regions(50, own=True), _SWITCHED, False),
     "a neuron": (INPUTS / "hodgkin_huxley.toml", {}, False),
 }  # fmt: skip

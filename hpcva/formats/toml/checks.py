@@ -68,9 +68,9 @@ def check_size(document: Section, problem: Problem, counts: list[int]) -> None:
     if sum(counts) > MAX_TIMES or size * (band + len(model.static) + shared) > MAX_HESSIAN:
         raise document.table("time").error(
             "step",
-            f"the problem is too large: {size:,} unknowns at {sum(counts):,} times, where the limits are "
-            f"{MAX_TIMES:,} times and {MAX_HESSIAN:,} entries in the Hessian. Take a longer step, "
-            "a shorter baseline, or fewer states or groups.",
+            f"the problem is too large: {size:,} unknowns at {sum(counts):,} times, where the "
+            f"limits are {MAX_TIMES:,} times and {MAX_HESSIAN:,} entries in the Hessian. Take a "
+            "longer step, a shorter baseline, or fewer states or groups.",
         )
 
 
@@ -95,7 +95,8 @@ def check_steady_states(document: Section, problem: Problem) -> None:
                 raise document.error(
                     "model",
                     "a steady state is not supported where the total that the equations conserve "
-                    "depends on an unknown, as with an unknown volume. Write the states as amounts.",
+                    "depends on an unknown, as with an unknown volume. Write the states as "
+                    "amounts.",
                 )
 
 

@@ -4,17 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcva.arrays import Floats
 from hpcva.errors import InputError
 from hpcva.formats.tables import Table, TableReader, Where
-from hpcva.formats.toml.groups import data_options, group_entries
+from hpcva.formats.toml.groups import group_entries
 from hpcva.formats.toml.meshes import Sampled, meshed
+from hpcva.formats.toml.row_times import period_starts, placed
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.series import KEEP, REPEATS, Series
-from hpcva.formats.toml.sources import FILE_KEYS, TIME_KEYS, Source, read_where, times_of, windowed
+from hpcva.formats.toml.sources import (
+    FILE_KEYS,
+    TIME_KEYS,
+    Source,
+    data_options,
+    read_where,
+    times_of,
+    windowed,
+)
 from hpcva.formats.toml.timeline import read_time
-from hpcva.problem.measurements import SINCE_PREVIOUS, Measurement, Observations
-from hpcva.problem.problem import Problem, nearest
+from hpcva.problem.measurements import SINCE_PREVIOUS, Observations
+from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR, ROUNDING, Timeline
 
 
@@ -65,7 +73,9 @@ class DataFile:
             margin = np.inf
         columns = [measurement.column, *filter(None, [measurement.sigma_column])]
         table = self.table(columns, self._wheres[index], margin)
-        series = Series(table, measurement.column, self._placed(table, measurement), timeline)
+        times, moves = placed(table, measurement, self._problem, self._snap)
+        self.cautions += moves
+        series = Series(table, measurement.column, times, timeline)
         stated = (
             table.columns[columns[-1]] if measurement.sigma_column else np.zeros(len(table.times))
         )
@@ -89,8 +99,9 @@ class DataFile:
         cut = timeline.covers(times) & ~kept & (since >= timeline.start - 1)
         if measurement.over in CALENDAR and cut.any():
             self.cautions.append(
-                f"{table.source}: the {measurement.over} that ends on {timeline.label(times[cut][0])} is left "
-                f"out. To use it, move [time] start back to {timeline.label(since[cut][0])}."
+                f"{table.source}: the {measurement.over} that ends on "
+                f"{timeline.label(times[cut][0])} is left out. To use it, move [time] start back "
+                f"to {timeline.label(since[cut][0])}."
             )
         rows = Observations(np.full(len(at), index), groups, since, times, values, sigmas)[kept]
         for row in at[kept][measurement.sigmas(rows) == 0]:
@@ -150,8 +161,9 @@ class DataFile:
         if self._options.wide and (len(columns) > 1 or (several and not where)):
             raise section.error(
                 "layout",
-                f"in a wide table a series is a row, and none begins with {columns[0]!r} or can be its "
-                "sigma_column. Pick its row with the measurement's where, and give it a sigma.",
+                f"in a wide table a series is a row, and none begins with {columns[0]!r} or can "
+                "be its sigma_column. Pick its row with the measurement's where, and give it a "
+                "sigma.",
             )
         return self.reader.table(
             columns, where, self._groups, windowed(self._options, timeline, first, last)
@@ -159,66 +171,6 @@ class DataFile:
 
     def _needs_column(self, name: str) -> bool:
         return not all(name in entry.table("inputs") for entry in self._entries.values())
-
-    def _placed(self, table: Table, measurement: Measurement) -> Floats:
-        """Each row's time in the model, or NaN. Whatever moves one is said aloud."""
-        timeline, times = self._timeline, times_of(table, self._timeline)
-        if measurement.steady:
-            return np.full(len(times), np.inf)
-        used = np.isfinite(times) & ~np.isnan(table.columns[measurement.column])
-        place = f"{table.source}: column {measurement.column!r}"
-        if (
-            timeline.whole_days
-            and used.any()
-            and np.ptp(timeline.from_dates(table.times[used]) % 1) > 0.1
-        ):
-            self.cautions.append(
-                f"{place}: its times of day differ, and are dropped, which moves a value by up to "
-                f"{24 * (timeline.from_dates(table.times[used]) % 1).max():.3g} hours. To keep them, give [time] start one."
-            )
-        if measurement.over in CALENDAR:
-            times = np.where(used, timeline.unit_end(times, str(measurement.over)), times)
-        if timeline.step is None:
-            return times
-        moves = np.where(used, timeline.grid[nearest(timeline.grid, times)] - times, 0)
-        if self._snap or self._problem.model.discrete:
-            moved = used & (np.abs(moves) <= timeline.step / 2)
-            limit = timeline.step if self._snap else ROUNDING * timeline.step
-            for row in np.flatnonzero(moved & (np.abs(moves) > limit)):
-                raise InputError(
-                    f"{place}, line {table.lines[row]}: time {timeline.label(times[row])} is not one "
-                    "of the map's steps. Correct it, or take a [time] step that divides the times."
-                )
-            if self._snap and (far := np.abs(moves[moved]) > timeline.resolution).any():
-                self.cautions.append(
-                    f"{place}: snap moved {far.sum()} of {moved.sum()} values in time, by up to "
-                    f"{np.abs(moves[moved]).max():.3g}. That biases the fit: remove [data] snap to use their own times."
-                )
-            return np.where(moved, timeline.grid[nearest(timeline.grid, times)], times)
-        for row in np.flatnonzero(
-            used & ~timeline.covers(times) & (np.abs(moves) <= ROUNDING * timeline.step)
-        )[:1]:
-            self.cautions.append(
-                f"{place}, line {table.lines[row]}: time {timeline.label(times[row])} is just outside "
-                "[time], and is left out. To use it, widen [time] by a step."
-            )
-        return times
-
-
-def period_starts(
-    measurement: Measurement, timeline: Timeline, groups: np.ndarray, times: Floats
-) -> Floats:
-    """For rows in order of group and time. A group's first total is since the start."""
-    if measurement.over in CALENDAR:
-        return timeline.unit_before(times, str(measurement.over))
-    if not isinstance(measurement.over, str):
-        return times - measurement.over
-    since = np.full(len(times), timeline.start, dtype=float)
-    for group in np.unique(groups):
-        own = times[groups == group]
-        earlier = np.searchsorted(own, own) - 1
-        since[groups == group] = np.where(earlier >= 0, own[earlier], timeline.start)
-    return np.where(since < times, since, -np.inf)
 
 
 def given_input(section: Section, name: str, timeline: Timeline, held: float | None) -> Sampled:

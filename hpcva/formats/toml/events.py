@@ -81,7 +81,8 @@ def _occurrences(
             raise fields["at"].error(
                 "at",
                 f"depends on {min(other)}, and a time may depend on static unknowns alone. Events "
-                "that a state sets off are not supported: give their times, or make those unknowns.",
+                "that a state sets off are not supported: give their times, or make those "
+                "unknowns.",
             )
         if not time.is_number and (
             other := names_in(changes.values()) & {*model.varying, *model.inputs}

@@ -19,7 +19,7 @@ Scale = Mapping[str, float | tuple[float, Moment]]
 
 
 def read_horizon(problem: Problem, source: str, length: float) -> Horizon:
-    """In steps of [time]; or without one, in steps like the mesh's that meet whole units of time."""
+    """In steps of [time], or else in steps like the mesh's that meet whole units of time."""
     section, model = as_section({"horizon": length}, Origin(source), ("forecast",)), problem.model
     length, step = section.duration("horizon"), problem.timeline.step
     if step is None:

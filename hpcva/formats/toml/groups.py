@@ -1,39 +1,15 @@
-"""The [groups] and [group] tables, and writing into them what the user keeps in files.
+"""The [groups] and [group] tables: the labels, and what each group has for itself."""
 
-The labels, each group's values and its events are written out in the document, so that a store
-needs no other file, and a change to any of them is named when it is resumed.
-"""
-
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
-
-from hpcva.errors import InputError, suggest
-from hpcva.formats.tables import Table, TableOptions, TableReader
-from hpcva.formats.toml.document import locate, override
-from hpcva.formats.toml.section import Key, Section
-from hpcva.formats.toml.sources import (
-    FILE_KEYS,
-    TIME_KEYS,
-    Source,
-    read_where,
-    table_options,
-    times_of,
-)
-from hpcva.formats.toml.timeline import read_timeline
-from hpcva.problem.timeline import Timeline
+from hpcva.errors import suggest
+from hpcva.formats.toml.section import Section
 
 MAX_GROUPS = 2_000
-_VALUES = ("parameters", "initial")
-Change = tuple[Key, Any]
 
 
 def group_entries(document: Section) -> dict[str, Section]:
     """What each group has for itself, by label. Without groups there is one, with no label."""
     section, own = document.table("groups"), document.table("group")
-    labels = _listed(section)
+    labels = listed_labels(section)
     for label in own:
         if label not in labels:
             raise own.error(label, f"is not one of the groups. {suggest(label, labels)}")
@@ -41,41 +17,14 @@ def group_entries(document: Section) -> dict[str, Section]:
     return {n: of.allow("parameters", "states", "events", "inputs") for n, of in entries.items()}
 
 
-def written_out(document: Section, data: "Source | None") -> tuple[Section, list[str]]:
-    """The document with its labels and all that tables say of its groups; and any cautions."""
-    if not any(key in document for key in ("groups", "group", "events")):
-        return document, []
-    files = _Files(document, data)
-    changes = [*files.labels(), *files.values(), *files.events()]
-    written = dict(document.values)
-    if "groups" in document:
-        written["groups"] = _without(document.table("groups"), (*FILE_KEYS, *_VALUES))
-    if "events" in document:
-        events, keys = document.table("events"), (*FILE_KEYS, *TIME_KEYS, "columns")
-        written["events"] = {name: _without(entry, keys) for name, entry in events.tables()}
-    nested: dict[str, Any] = {}
-    for key, value in changes:
-        table = nested
-        for part in key[:-1]:
-            table = table.setdefault(part, {})
-        table[key[-1]] = value
-    whole = [((name,), table) for name, table in nested.items()]
-    cautions = [caution for reader in files.readers for caution in reader.cautions]
-    return override(replace(document, values=written), whole, document.origin()), cautions
-
-
-def _without(section: Section, keys: tuple[str, ...]) -> dict[str, Any]:
-    return {key: value for key, value in section.values.items() if key not in keys}
-
-
-def _listed(section: Section) -> list[str]:
+def listed_labels(section: Section) -> list[str]:
     labels = [item.values["labels"] for item in section.items("labels")]
     if not all(isinstance(label, str | int) for label in labels):
         raise section.error("labels", 'put each label in quotes, as in ["a", "b"].')
-    return _checked(section, list(map(str, labels)))
+    return checked_labels(section, list(map(str, labels)))
 
 
-def _checked(section: Section, labels: list[str]) -> list[str]:
+def checked_labels(section: Section, labels: list[str]) -> list[str]:
     if len(labels) > MAX_GROUPS:
         raise section.error(
             None, f"there are over {MAX_GROUPS:,} groups. Check by, or list labels."
@@ -89,145 +38,7 @@ def _checked(section: Section, labels: list[str]) -> list[str]:
         ):
             raise section.error(
                 None,
-                f"the label {label[:40]!r} is repeated, or is not 1 to 100 printable characters. Change it.",
+                f"the label {label[:40]!r} is repeated, or is not 1 to 100 printable characters. "
+                "Change it.",
             )
     return labels
-
-
-class _Files:
-    def __init__(self, document: Section, data: "Source | None") -> None:
-        self._document, self._data = document, data
-        self._section = document.table("groups").allow("by", "labels", *_VALUES, *FILE_KEYS)
-        self._timeline: Timeline = read_timeline(document.table("time"), discrete=False)
-        self._by, self._labels = self._section.text("by", None), _listed(self._section)
-        self.readers: list[TableReader] = []
-
-    def labels(self) -> Iterator[Change]:
-        """As listed; else those in the data; for a twin, those in the groups' file or in [group]."""
-        section, document, by = self._section, self._document, self._by
-        if not ("groups" in document or "group" in document):
-            return
-        if by is None and (self._data is not None or "file" in section):
-            raise section.error("by", "is missing. Name the column that holds each row's group.")
-        if not self._labels and by and self._data is not None:
-            wheres = [read_where(entry) for _, entry in document.table("measurements").tables()]
-            reader = self._open(
-                section, [], [by, *(c for where in wheres for c in where)], own=False
-            )
-            self._labels = [label for where in wheres or [{}] for label in reader.labels(by, where)]
-        elif not self._labels and by and "file" in section:
-            self._labels = self._open(section, [], [by]).labels(by)
-        self._labels = _checked(
-            section, list(dict.fromkeys(self._labels or document.table("group")))
-        )
-        if not self._labels:
-            raise section.error("labels", 'is missing. List the groups, as in ["a", "b"].')
-        yield ("groups", "labels"), self._labels
-
-    def values(self) -> Iterator[Change]:
-        """From columns that have one value for each group. What [group] gives goes first."""
-        wanted = {(kind, name): c for kind in _VALUES for name, c in self._columns(kind).items()}
-        if "file" in self._section and not wanted:
-            raise self._section.error(
-                "file", "gives nothing. List its columns in parameters or initial."
-            )
-        if not wanted:
-            return
-        columns, own = list(dict.fromkeys(wanted.values())), self._document.table("group")
-        table = self._table(self._section, columns, timed=False)
-        for (kind, name), column in wanted.items():
-            key = ("parameters", name) if kind == "parameters" else ("states", name, "initial")
-            for index, label in enumerate(self._labels):
-                rows = np.flatnonzero((table.groups == index) & ~np.isnan(table.columns[column]))
-                values, entry = table.columns[column][rows], own.table(label)
-                for part in key[:-1]:
-                    entry = entry.table(part)
-                if key[-1] in entry:
-                    continue
-                if len(set(values)) != 1:
-                    lines = ", ".join(
-                        map(str, table.lines[rows[np.unique(values, return_index=True)[1]]][:2])
-                    )
-                    fault = (
-                        f"differs between lines {lines}. Make it an input if it changes"
-                        if lines
-                        else "is missing. Fill it in"
-                    )
-                    raise InputError(
-                        f"{table.source}: column {column!r}: the value of group {label!r} {fault}."
-                    )
-                yield ("group", label, *key), float(values[0])
-
-    def events(self) -> Iterator[Change]:
-        """An event with no times of its own happens at each row that has values in its columns."""
-        for name, entry in self._document.table("events").tables():
-            keys = [key for key in (*FILE_KEYS, *TIME_KEYS, "columns") if key in entry]
-            if keys and "at" in entry:
-                raise entry.error(
-                    keys[0], "is for events in a table, which need no at. Remove one."
-                )
-            if not keys:
-                continue
-            columns = list(entry.texts("columns"))
-            table = self._table(entry, columns, timed=True)
-            absent = np.isnan([*table.columns.values()]).reshape(len(columns), len(table.times))
-            times, kept = times_of(table, self._timeline), ~absent.any(axis=0)
-            for row in np.flatnonzero((~kept & ~absent.all(axis=0)) | (kept & np.isinf(times))):
-                raise InputError(
-                    f"{table.source}: line {table.lines[row]}: an event needs a time, and a value in "
-                    f"each of {', '.join(columns)}. Fill them in."
-                )
-            if not kept.any():
-                raise entry.error(
-                    None, f"no row of {table.source} is an event. Check columns and where."
-                )
-            for index, label in enumerate(self._labels or [""]):
-                rows = kept & (table.groups == index)
-                place = ("group", label, "events", name) if label else ("events", name)
-                yield (*place, "at"), times[rows].tolist()
-                yield (*place, "values"), {c: table.columns[c][rows].tolist() for c in columns}
-
-    def _columns(self, key: str) -> dict[str, str]:
-        """Names and their columns, from a table, or from a list where the two are the same."""
-        if isinstance(self._section.values.get(key), list):
-            return {name: name for name in self._section.texts(key)}
-        table = self._section.table(key, '{ N = "population" }')
-        return {name: table.text(name) for name in table}
-
-    def _table(self, section: Section, columns: list[str], timed: bool) -> Table:
-        if self._labels and self._by is None:
-            raise self._section.error(
-                "by", "is missing. Name the column that holds each row's group."
-            )
-        where, by = read_where(section), [self._by] if self._labels and self._by else []
-        reader = self._open(section, columns, [*by, *where], timed=timed)
-        return reader.table(columns, where, (by[0], self._labels) if by else None)
-
-    def _open(
-        self,
-        section: Section,
-        columns: list[str],
-        keys: list[str],
-        own: bool = True,
-        timed: bool = False,
-    ) -> TableReader:
-        """A section's own file, or else the data's."""
-        if own and "file" in section:
-            source, options = locate(section, "file"), table_options(section, self._timeline, timed)
-        elif self._data is None:
-            raise section.error(
-                "file", "is missing, and a twin has no data to look in. Name a table."
-            )
-        else:
-            source, options = self._data, data_options(self._document, self._timeline)
-            if columns and options.wide:
-                options = replace(options, wide=False, time=())
-        self.readers.append(TableReader(source, columns, keys, options))
-        return self.readers[-1]
-
-
-def data_options(document: Section, timeline: Timeline) -> TableOptions:
-    """Of the data's file. It needs no times if it holds steady states alone."""
-    steady = all(entry.flag("steady") for _, entry in document.table("measurements").tables())
-    timed = not steady or bool(document.table("model").texts("inputs"))
-    return table_options(document.table("data"), timeline, timed)

@@ -8,7 +8,7 @@ from hpcva.formats.toml.checks import check_steady_states, doubts_about
 from hpcva.formats.toml.data import read_data
 from hpcva.formats.toml.document import locate
 from hpcva.formats.toml.format_1 import Gridded, on_grid, read_gridded
-from hpcva.formats.toml.groups import written_out
+from hpcva.formats.toml.group_tables import written_out
 from hpcva.formats.toml.problem import check_tables, read_problem
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.start import Earlier, read_guess
@@ -33,7 +33,7 @@ class Inputs:
     gridded: Gridded | None = None  # if so, a file's data as it stored them
 
     def replicate(self, number: int) -> tuple[Problem, Floats | None]:
-        """The problem with another draw of a twin's noise, and its true vector. Number 0 is ours."""
+        """The problem with a draw of a twin's noise, and its true vector. Ours is number 0."""
         if self.twin is None:
             return self.problem, None
         drawn, truth = self.twin.draw(self.twin.seed + number)

@@ -63,7 +63,7 @@ class Scope:
         return self._parse(section, key, default, local).value
 
     def _meaning(self, name: str, places: Sequence[Place]) -> Parsed:
-        """A number for each group, plus each distinct expression times a 1 for those that use it."""
+        """A number for each group, plus each expression times a 1 for those that use it."""
         distinct = {_text(place): place for place in places}
         parsed = {
             text: self._parse(*place) if place else Parsed(sympy.Symbol(name))
@@ -155,7 +155,8 @@ def read_scopes(
                 .table("parameters")
                 .error(
                     name,
-                    "is missing, though other groups have it. Give it, or a value for all in [parameters].",
+                    "is missing, though other groups have it. Give it, or a value for all in "
+                    "[parameters].",
                 )
             )
     given = {name: places for name, places in given.items() if any(places)}
@@ -179,7 +180,7 @@ def _true(
     own: Sequence[Mapping[str, Place]],
     needed: list[str],
 ) -> Given:
-    """A twin's values, each for all groups or by label. A group's own value for an unknown stands."""
+    """A twin's values, for all groups or by label. A group's own value for an unknown stands."""
     truth.allow(*needed, *given)
     found: Given = {}
     for name in dict.fromkeys([*truth, *needed]):

@@ -72,16 +72,17 @@ class Series:
         whole = np.array([row is None for row in lacking])
         if not whole.all():
             self.cautions.append(
-                f"{self._place(lacking[whole.argmin()])}: a value is missing, so the sum at its time is unknown. "
-                f"{(~whole).sum()} of {len(whole)} sums are left out. If a blank means none, write 0."
+                f"{self._place(lacking[whole.argmin()])}: a value is missing, so the sum at its "
+                f"time is unknown. {(~whole).sum()} of {len(whole)} sums are left out. If a blank "
+                "means none, write 0."
             )
         most = np.zeros(groups.max() + 1, dtype=int)
         np.maximum.at(most, groups[firsts], counts)
         if (short := np.flatnonzero(whole & (counts < most[groups[firsts]]))).size:
             self.cautions.append(
-                f"{self._place(firsts[short[0]])}: the sum at this time is of {counts[short[0]]} rows, and others "
-                f"of {most[groups[firsts[short[0]]]]}. An absent row counts as zero, in {len(short)} sums. "
-                "If it is unknown, add it with a blank."
+                f"{self._place(firsts[short[0]])}: the sum at this time is of {counts[short[0]]} "
+                f"rows, and others of {most[groups[firsts[short[0]]]]}. An absent row counts as "
+                f"zero, in {len(short)} sums. If it is unknown, add it with a blank."
             )
         return whole
 
@@ -97,8 +98,10 @@ class Series:
             if far or (code < 0 <= low and (code < -1 or (values == code).sum() > 1)):
                 rows = self.rows[values == code]
                 yield (
-                    f"{self._place(rows[0])}: {code:g} looks like a code for no value, and is fitted as "
-                    f'a number ({len(rows)} in all). If it is one, set [data] missing = ["{code:g}"].'
+                    f"{self._place(rows[0])}: {code:g} looks like a code for no value, and is "
+                    "fitted as "
+                    f"a number ({len(rows)} in all). If it is one, set [data] missing = "
+                    f'["{code:g}"].'
                 )
 
     def _repeated(self, first: int, again: int) -> InputError:
@@ -106,9 +109,12 @@ class Series:
         return self.error(
             again,
             f"time {self._timeline.label(self.times[first])} is repeated from line "
-            f"{self._table.lines[first]}. Choose rows with [data] where, part them with [groups] by, "
-            f'or set [data] repeats = "keep" for replicates, or "first", "last", "sum" or "mean".{hint}',
+            f"{self._table.lines[first]}. Choose rows with [data] where, part them with [groups] "
+            "by, "
+            'or set [data] repeats = "keep" for replicates, or "first", "last", "sum" or '
+            f'"mean".{hint}',
         )
 
     def _place(self, row: int | None, column: str | None = None) -> str:
-        return f"{self._table.source}: line {self._table.lines[row]}, column {column or self._column!r}"
+        line = self._table.lines[row]
+        return f"{self._table.source}: line {line}, column {column or self._column!r}"

@@ -45,6 +45,13 @@ def table_options(section: Section, timeline: Timeline, timed: bool = True) -> T
     )
 
 
+def data_options(document: Section, timeline: Timeline) -> TableOptions:
+    """Of the data's file. It needs no times if it holds steady states alone."""
+    steady = all(entry.flag("steady") for _, entry in document.table("measurements").tables())
+    timed = not steady or bool(document.table("model").texts("inputs"))
+    return table_options(document.table("data"), timeline, timed)
+
+
 def read_where(section: Section) -> Where:
     where = section.table("where")
     for column, wanted in where.values.items():

@@ -92,7 +92,8 @@ def _from_file(section: Section, by: str | None, problem: Problem, path: np.ndar
             at = times[rows][own]
             if not len(at) or at[0] > timeline.start + near or at[-1] < timeline.stop - near:
                 raise InputError(
-                    f"{table.source}: column {name!r} must have values from {timeline.label(timeline.start)} "
-                    f"to {timeline.label(timeline.stop)}. Add them, or move [time] start and stop."
+                    f"{table.source}: column {name!r} must have values from "
+                    f"{timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. Add "
+                    "them, or move [time] start and stop."
                 )
             path[points, dynamic.index(name)] = np.interp(group.times, at, values[own])

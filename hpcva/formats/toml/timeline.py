@@ -29,7 +29,8 @@ def read_timeline(section: Section, discrete: bool) -> Timeline:
     if abs(steps - round(steps)) > 1e-3:
         raise section.error(
             "stop",
-            f"is not a whole number of steps after start. The nearest that is: {timeline.label(stop)}. "
+            "is not a whole number of steps after start. The nearest that is: "
+            f"{timeline.label(stop)}. "
             'Or write the step as an exact fraction, such as "1/24".',
         )
     return replace(timeline, stop=stop)

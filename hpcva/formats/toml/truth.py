@@ -192,8 +192,8 @@ class Truth:
             raise truth.error(name, "is held, so it changes only in jumps. Write it with step().")
         if name not in self._problem.model.held and any(jumps_at([of], c) for c in conditions):
             self.cautions.append(
-                f"The twin's input {name} jumps, and the fit draws a line across each jump. If it is "
-                "level in between, list it in [model] held; otherwise make it a parameter."
+                f"The twin's input {name} jumps, and the fit draws a line across each jump. If it "
+                "is level in between, list it in [model] held; otherwise make it a parameter."
             )
         switching = replace(self._model, switches=tuple(conditions))
         return _Formula(of, switch_times(switching, {}, (timeline.start, timeline.stop), None))

@@ -10,8 +10,8 @@ from hpcva.action.layout import Layout
 from hpcva.action.readout import report_nodes
 from hpcva.arrays import Floats
 from hpcva.errors import suggest
-from hpcva.formats.toml.data import period_starts
 from hpcva.formats.toml.meshes import meshed
+from hpcva.formats.toml.row_times import period_starts
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.timeline import read_steps, read_time
 from hpcva.formats.toml.truth import Truth
@@ -161,11 +161,11 @@ def _outside_bounds(layout: Layout, truth: Floats) -> Iterator[str]:
     for name, nodes in zip(problem.model.dynamic, along.T, strict=True):
         if nodes.any():
             group = problem.groups[layout.nodes.group[nodes.argmax()]]
-            names.append(
-                f"{group.labelled(name)} at {problem.timeline.label(layout.nodes.times[nodes.argmax()])}"
-            )
+            when = problem.timeline.label(layout.nodes.times[nodes.argmax()])
+            names.append(f"{group.labelled(name)} at {when}")
     if names:
         yield (
-            f"The twin's truth lies outside the bounds or the initial value of {', '.join(names[:8])}"
-            f"{' and more' * (len(names) > 8)}, so no estimate can find it. Widen them, or change the truth."
+            "The twin's truth lies outside the bounds or the initial value of "
+            f"{', '.join(names[:8])}{' and more' * (len(names) > 8)}, so no estimate can find it. "
+            "Widen them, or change the truth."
         )
