@@ -78,13 +78,16 @@ def test_the_action_is_its_documented_formula(variant):
         a[s] for a in (states, f) for s in (np.s_[:-1:2], np.s_[1::2], np.s_[2::2])
     )
 
-    def third(values):
-        return (2 * values[:-1] + values[1:]) / 3
-
-    inner = (4 * states[:-1] + 5 * states[1:] - 2 * H * f[1:]) / 9
-    early = rates(inner, third(u), third(drive), third(TIMES))
+    inner = np.resize(z[:-1].reshape(-1, 3)[1::2, :2], (8, 2))  # only radau has these nodes
+    third = [(2 * values[:-1] + values[1:]) / 3 for values in (u, drive, TIMES)]
+    early = rates(inner, *third)
     defects = {
-        "radau": np.diff(states, axis=0) - H * (3 * early + f[1:]) / 4,
+        "radau": np.vstack(
+            [
+                np.diff(states, axis=0) - H * (3 * early + f[1:]) / 4,
+                inner - states[:-1] - H * (5 * early - f[1:]) / 12,
+            ]
+        ),
         "lobatto": np.diff(states, axis=0) - H * (f[:-1] + 4 * middle + f[1:]) / 6,
         "trapezoid": np.diff(states, axis=0) - H * mean(f),
         "simpson-hermite": np.vstack(

@@ -53,3 +53,19 @@ def test_a_bound_in_a_states_way_is_named(tmp_path):
 def test_a_model_held_too_loosely_to_check_the_data_is_noticed(tmp_path):
     result = run(tmp_path, DECAY, {"states.x": {"bounds": [0, 1e9], "initial": False}})
     assert says(result, "held too loosely")
+
+
+def test_a_level_action_does_not_hide_a_model_that_is_still_loose(tmp_path):
+    """While x is tiny beside its range, slack in the model costs nothing that the action shows."""
+    growth = {
+        "model.equations.x": "k * x * (1 - x / 1e9)",
+        "time": {"stop": 24, "step": 0.25},
+        "states.x": {"bounds": [0, 2e9]},
+        "measurements.x.sigma": 1e7,
+        "twin": {"every": 1, "noise": {"x": {"sigma": 1e7}}},
+    }
+    loose, firm = (
+        run(tmp_path / str(top), DECAY, growth | {"anneal.beta_max": top}) for top in (30, 66)
+    )
+    assert loose.summary()["static"]["k"]["sd"] > 3 * firm.summary()["static"]["k"]["sd"]
+    assert [says(result, "still held too loosely") for result in (loose, firm)] == [True, False]

@@ -292,6 +292,7 @@ def test_a_run_with_hidden_nodes_and_logarithms_resumes_bit_for_bit(tmp_path):
         ({"events.e": {"at": "x", "add": {"x": 1}}}, "that a state sets off are not supported"),
         ({"events.e": {"at": 1, "add": {"k": 1}}}, r"not a state.*step\(t"),
         ({"events.e": {"at": 1}}, "changes nothing"),
+        ({"events.e": {"time": 2, "add": {"x": 1}}}, "write at"),
         ({"events.e": {"add": {"x": 1}}}, "at: is missing"),
         ({"events.e": {"at": 1, "every": 2, "add": {"x": 1}}}, "go together"),
         ({"events.e": {"at": "k - 1", "add": {"x": 1}}}, "may come before"),
@@ -320,3 +321,28 @@ def test_what_cannot_be_solved_is_refused_with_a_way_round(changes, message):
 def test_a_jump_that_a_state_sets_off_is_doubted_aloud(rate, doubted):
     read = inputs(DECAY, {"model.equations.x": rate}, pd.DataFrame({"t": TIMES, "y": 1}))
     assert ["mesh does not hold" in caution for caution in read.cautions] == [True] * doubted
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_a_hidden_state_without_bounds_may_have_any_size(tmp_path, size):
+    changes = {
+        "model.equations.out": f"k * x / {size}",
+        "states": {"x": {"bounds": False, "initial": False}, "out": {"initial": 0}},
+        "measurements.y.of": "out",
+    }
+    frame = pd.DataFrame({"t": TIMES, "y": noisy(10 * -np.expm1(-0.2 * TIMES), 0.1)})
+    estimates, sds = least_squares(
+        lambda k, total: total * -np.expm1(-k * TIMES), frame.y, 0.1, [0.2, 10]
+    )
+    assert_matches(fit(tmp_path, DECAY, changes, frame), ["k"], (estimates[:1], sds[:1]))
+
+
+def test_a_running_total_does_not_let_a_forecast_of_counts_go_negative(tmp_path):
+    changes = {
+        "model.equations.x": "k * step(t - 8) * x",
+        "states.x.bounds": [0, 1e3],
+        "measurements.y": {"over": 1, "sigma": 30},
+        "twin": {"truth": {"k": 0.1}, "noise": {"y": {"sigma": 30}}},
+    }
+    quantiles = fit(tmp_path, DECAY, changes).forecast(60).quantiles
+    assert quantiles.query("target == 'x'").value.min() >= 0

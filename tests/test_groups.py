@@ -238,9 +238,12 @@ def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes):
     np.testing.assert_allclose(root.deviations()[0], np.sqrt(np.diag(covariance)) * free, rtol=1e-7)
     static = covariance[np.ix_(layout.static, layout.static)]
     np.testing.assert_allclose(root.static_root @ root.static_root.T, static, atol=1e-9)
+    np.testing.assert_allclose(
+        root.solve(z)[layout.static], (covariance @ (z * free))[layout.static], rtol=1e-6
+    )
     noise, end = np.eye(layout.size), (layout.nodes.last[0] + 1) * layout.width
     at, moves = root.departures(
-        0, noise[layout.path_size :], noise[:end].reshape(-1, layout.width, layout.size)
+        0, noise[root.border_of(0)], noise[:end].reshape(-1, layout.width, layout.size)
     )
     np.testing.assert_allclose(
         moves @ moves.T, (covariance * np.outer(free, free))[np.ix_(at, at)], atol=1e-9
@@ -338,7 +341,7 @@ def test_a_changed_table_of_groups_is_named_on_resuming(tmp_path):
         ({"groups.by": False}, "by: is missing"),
         ({"groups.by": "di"}, "no column 'di'"),
         ({"group.Q.parameters.dose": 1}, "not one of the groups"),
-        ({"group.B.parameters.dsoe": 1}, "is missing, though other groups have it"),
+        ({"group.B.parameters.dsoe": 1}, "is missing, though group 'B' has it"),
         ({"groups.parameters": {"dose": "y"}}, "group '06' differs between lines"),
         ({"groups.labels": ["B", "Q"]}, "group 'Q' is missing"),
         ({"groups": False, "parameters.dose": 1}, "each: needs groups"),
@@ -350,3 +353,40 @@ def test_a_changed_table_of_groups_is_named_on_resuming(tmp_path):
 def test_bad_groups_are_refused_with_their_remedy(changes, message):
     with pytest.raises(hpcva.InputError, match=message):
         hpcva.build(keys(SUBJECTS, changes), data=FRAME)
+
+
+DOSED = {
+    "groups.parameters": False,
+    "states.x.initial": 0,
+    "events.dose": {"columns": ["mg"], "add": {"x": "mg"}},
+}
+
+
+def test_a_groups_own_word_on_an_event_wins_over_the_table_and_counts_on_resuming(tmp_path):
+    frame = FRAME.assign(mg=np.where(np.diff(GROUP, prepend=-1), 5, np.nan))
+    own = {"group.B.events.dose": False, "group.06.events.dose": {"at": 6, "values": {"mg": [1]}}}
+    groups = inputs(SUBJECTS, DOSED | own, frame).problem.groups
+    assert [[float(event.time) for event in g.events] for g in groups] == [[6], [], [TIMES[10]]]
+    short = {"events.dose": {"at": 1, "add": {"x": 1}}, "anneal": {"paths": 1, "beta_max": 0}}
+    hpcva.run(hpcva.build(keys(SUBJECTS, short), data=FRAME), tmp_path)
+    with pytest.raises(hpcva.InputError, match=r"group\.B\.events\.dose was not set"):
+        hpcva.run(
+            hpcva.build(keys(SUBJECTS, short | {"group.B.events.dose": False}), data=FRAME),
+            tmp_path,
+        )
+
+
+@pytest.mark.parametrize(
+    ("rows", "doubt"),
+    [
+        ("06,0,1\nB2,0,1\nc d,0,1", "group 'B' has no row, and the rows of 'B2'"),
+        ("06,0,1\n06,0,1", "some rows repeat another"),
+        ("06,0,1\nB,0,-99", "-99 looks like a code"),
+    ],
+)
+def test_doubtful_doses_are_said_aloud(tmp_path, rows, doubt):
+    (tmp_path / "doses.csv").write_text(f"id,t,mg\n{rows}\n")
+    (caution,) = inputs(
+        SUBJECTS, DOSED | {"events.dose.file": str(tmp_path / "doses.csv")}, FRAME
+    ).cautions
+    assert doubt in caution

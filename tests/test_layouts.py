@@ -107,8 +107,9 @@ def test_dates_as_column_headings(read):
         ",0,1.5,3\nR,5,6,7\nill,1,2,3\n", {"data.layout": "wide", "measurements.R.sigma": 1}
     )
     assert (series(named), series(named, 1)[0]) == ([(0, 1), (1.5, 2), (3, 3)], (0, 5))
-    with pytest.raises(hpcva.InputError, match="'1/33/20' lies among the times"):
-        read(WIDE.replace("1/23", "1/33"), wide | {"data.where.Country": "Bland"})
+    for heading in ("1/23", "1/24"):
+        with pytest.raises(hpcva.InputError, match="'1/33/20' lies among the times"):
+            read(WIDE.replace(heading, "1/33"), wide | {"data.where.Country": "Bland"})
 
 
 @pytest.mark.parametrize(
@@ -128,6 +129,7 @@ def test_dates_as_column_headings(read):
         ),
         ("t,ill\nFeb 2020,1\nDecember 2020,2\n", {}, ["2020-02-29", "2020-12-31"]),
         ("t,ill\n2020-02,1\n2020-12,2\n", {"period": "month"}, ["2020-02-29", "2020-12-31"]),
+        ("t,ill\n2019,1\n2020,2\n", {"period": "year"}, ["2019-12-31", "2020-12-31"]),
         ("y,m,ill\n2020,Feb,1\n2020,Dec,2\n", {"time": ["y", "m"]}, ["2020-02-29", "2020-12-31"]),
         (
             "y,m,d,ill\n2020,2,3,1\n2020,12,1,2\n",
@@ -247,3 +249,28 @@ def test_check_and_the_verdict_flag_a_truth_outside_its_bounds(tmp_path, caplog,
     assert f"truth lies outside the bounds or the initial value of {name}" in caplog.text
     result = hpcva.run(hpcva.build(keys(SIR, changes | {"anneal.beta_max": 1})), tmp_path)
     assert "truth lies outside" in warnings_of(result)[0]
+
+
+def test_a_total_since_the_previous_row_keeps_its_period_when_rows_are_left_out(read):
+    since = {"measurements.ill.over": "previous"}
+    assert read("t,ill\n2,1\n4,1\n7,1\n", since | {"data.from": 6}).problem.observations.since == [
+        4
+    ]
+    assert "reach back past" in read("t,ill\n2,1\n4,NA\n7,1\n", since).cautions[0]
+
+
+@pytest.mark.parametrize(
+    ("values", "doubt"), [([1, 2, 3], "total of the others"), ([2, 2], "copies")]
+)
+def test_rows_that_should_not_be_added_are_pointed_out(read, values, doubt):
+    text = "t,ill\n" + "".join(f"{t},{t * value}\n" for t in (1, 2, 3) for value in values)
+    assert doubt in read(text, {"data.repeats": "sum"}).cautions[0]
+
+
+def test_dropping_the_time_of_day_beside_a_dose_is_said_aloud(read):
+    text, dose = (
+        "t,ill\n2020-01-02 07:45,1\n",
+        {"events.dose": {"at": "2020-01-02", "add": {"I": 1}}},
+    )
+    assert read(text, DATED).cautions == []
+    assert "times of day are dropped" in read(text, DATED | dose).cautions[0]

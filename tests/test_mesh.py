@@ -12,7 +12,7 @@ from hpcva.action.term import Kind
 from hpcva.problem.ladder import SCHEMES
 from hpcva.problem.mesh import mesh_for
 from hpcva.problem.timeline import Timeline
-from tests.support import assert_matches, fit, inputs, least_squares, noisy, warnings_of
+from tests.support import SIR, assert_matches, fit, inputs, least_squares, noisy, warnings_of
 
 TIMES = st.lists(
     st.floats(-1, 11) | st.floats(0, 1e-3) | st.integers(0, 100).map(lambda k: k / 10), max_size=12
@@ -104,7 +104,7 @@ def test_radau_damps_a_stiff_mode_that_lobatto_keeps(scheme, left):
         "anneal": {"scheme": scheme},
     }
     action = Action(inputs(source, frame=pd.DataFrame({"t": [1], "x": 0})).problem)
-    assert solved(action, np.ones(3)) == pytest.approx(left, abs=1e-3)
+    assert solved(action, np.ones(action.layout.size)) == pytest.approx(left, abs=1e-3)
 
 
 @pytest.mark.parametrize("scheme", ["lobatto", "radau"])
@@ -133,6 +133,38 @@ def test_times_over_five_decades_need_no_step_and_no_bounds(tmp_path, solver, sc
     (fast, _), (sd, _) = known
     interval = fast * np.exp(np.array([-1.96, 1.96]) * sd / fast)
     assert result.summary()["static"]["fast"]["interval"] == pytest.approx(interval, rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_errors_that_add_up_over_many_steps_are_measured_in_sds(tmp_path, scheme):
+    def wave(w):
+        return np.cos(w * times)
+
+    times = np.arange(1, 41) / 2
+    frame = pd.DataFrame({"t": times, "x": noisy(wave(1.5), 0.002)})
+    source = {
+        "model": {"equations": {"x": "v", "v": "-w**2 * x"}},
+        "time": {
+            "start": 0,
+            "stop": 20,
+            "step": {"lobatto": 0.25, "trapezoid": 0.025}.get(scheme, 0.125),
+        },
+        "states": {"x": {"initial": 1}, "v": {"initial": 0}},
+        "unknowns": {"w": {"bounds": [1, 2]}},
+        "measurements": {"x": {"sigma": 0.002}},
+    }
+    result = fit(tmp_path, source, {"anneal": {"scheme": scheme, "paths": 1}}, frame)
+    ((exact,), (sd,)), summary = least_squares(wave, frame.x, 0.002, [1.5]), result.summary()
+    off = abs(summary["static"]["w"]["estimate"] - exact) / sd
+    assert summary["step_bias"] == {"unknown": "w", "sds": pytest.approx(off, rel=0.1, abs=0.02)}
+    assert any("errors add up" in text for text in warnings_of(result)) == (off > 0.5)
+
+
+def test_totals_at_rounded_times_follow_one_another():
+    times = np.arange(1, 31) / 3
+    changes = {"time": {"stop": 10, "step": "1/3"}, "measurements.ill.over": "1/3"}
+    problem = inputs(SIR, changes, pd.DataFrame({"t": times.round(4), "ill": 1})).problem
+    assert (len(problem.times), len(problem.observations)) == (31, 30)
 
 
 def test_smoothness_penalties_are_integrals_on_an_uneven_mesh():

@@ -11,6 +11,7 @@ import xarray
 
 import hpcva
 from hpcva.campaigns.paths import PathsCampaign
+from hpcva.cli.main import dispatch
 from hpcva.search.anneal import Annealer
 from hpcva.store import schema
 from hpcva.store.opening import open_writer
@@ -242,6 +243,10 @@ def test_format_1_resumes_with_its_own_step_snap_sums_and_thousands(tmp_path):
         whole = hpcva.open_result(tmp_path / f"whole/{name}.zarr").dataset
         assert (after.dataset.attrs["format_version"], after.dataset.done.all()) == (1, True)
         xarray.testing.assert_allclose(after.dataset.action, whole.action, rtol=1e-6)
+    with pytest.raises(hpcva.InputError, match="could be 3120"):
+        hpcva.load(tmp_path / "leap.toml")
+    assert dispatch([str(tmp_path / "leap.toml"), "--out", str(tmp_path)]) == 0
+    assert hpcva.open_result(tmp_path / "leap.zarr").dataset.done.values.tolist() == [[True] * 5]
     old = hpcva.open_result(tmp_path / "rules.zarr")
     new = hpcva.run(hpcva.load(tmp_path / "rules.toml"), tmp_path / "new")
     assert [r.dataset.data.sel(time=10, measurement="x") for r in (old, new)] == [98120, 98.12]

@@ -20,22 +20,10 @@ class Rule(NamedTuple):
     b: list[list[float]]
 
 
-class Stage(NamedTuple):
-    """A collocation rule whose one inner stage follows from the step's two ends.
-
-    x_c = Σ a_k x_k + h Σ g_k f_k,   defect = x_1 − x_0 − h (b_0 f_0 + b_c f_c + b_1 f_1) / Σ b
-    """
-
-    c: float  # the share of the step at which it lies
-    a: tuple[float, float]
-    g: tuple[float, float]
-    b: tuple[int, int, int]
-
-
 MAP = Rule([[0, 1]], [[1, 0]])  # with h = 1
-_SCHEMES: dict[str, Rule | Stage] = {
-    "lobatto": Stage(1 / 2, (1 / 2, 1 / 2), (1 / 8, -1 / 8), (1, 4, 1)),
-    "radau": Stage(1 / 3, (4 / 9, 5 / 9), (0, -2 / 9), (0, 3, 1)),
+_RULES = {
+    # Radau IIA: the inner stage, a third of the way, and then the whole step.
+    "radau": Rule([[-1, 1, 0], [-1, 0, 1]], [[0, 5 / 12, -1 / 12], [0, 3 / 4, 1 / 4]]),
     "trapezoid": Rule([[-1, 1]], [[1 / 2, 1 / 2]]),
     # Over two steps: Simpson's rule, and the Hermite interpolant's value at the middle node.
     "simpson-hermite": Rule(
@@ -45,8 +33,8 @@ _SCHEMES: dict[str, Rule | Stage] = {
 
 
 def model_term(layout: Layout) -> Term:
-    rule = MAP if layout.problem.model.discrete else _SCHEMES[layout.problem.ladder.scheme]
-    return Defects(layout, rule) if isinstance(rule, Rule) else StagedDefects(layout, rule)
+    rule = MAP if layout.problem.model.discrete else _RULES.get(layout.problem.ladder.scheme)
+    return Lobatto(layout) if rule is None else Defects(layout, rule)
 
 
 class _OverSteps:
@@ -112,17 +100,16 @@ class Defects(_OverSteps):
         return jacobian.reshape(len(jacobian), -1, jacobian.shape[-1])
 
 
-class StagedDefects(_OverSteps):
-    """A rule with an inner stage. Time-varying unknowns are linear within a step."""
+class Lobatto(_OverSteps):
+    """Hermite-Simpson with the midpoint eliminated; time-varying unknowns are linear in a step.
 
-    def __init__(self, layout: Layout, rule: Stage) -> None:
+    x_m = (x_0 + x_1) / 2 + h (f_0 − f_1) / 8,  defect = x_1 − x_0 − h (f_0 + 4 f_m + f_1) / 6
+    """
+
+    def __init__(self, layout: Layout) -> None:
         super().__init__(layout, 2)
-        self._rule, self._h = rule, self._steps.h[:, None]
-        # (2, variables): how much of each end is in the stage, apart from its rates.
-        self._blend = np.tile([[1 - rule.c], [rule.c]], self._kernel.shape[1])
-        self._blend[:, : self._d] = np.array(rule.a)[:, None]
-        # (3, B, d): what each of the three rates adds to the weighted defect.
-        self._gain = np.array([-self._h / sum(rule.b) * b * self._weight for b in rule.b])
+        self._h = self._steps.h[:, None]
+        self._gain = -self._h / 6 * self._weight  # (B, d): of an end's rates, in the defect
         direct = self._kernel.pattern | np.eye(*self._kernel.shape, dtype=bool)
         self.pattern: Mask = (direct[:, : self._d] @ direct) @ sum(self._spread) != 0
 
@@ -130,21 +117,19 @@ class StagedDefects(_OverSteps):
         return self._evaluate(z)[0]
 
     def linearise(self, z: Floats) -> tuple[Floats, Floats]:
-        defects, arguments, stage, h = self._evaluate(z)
+        defects, arguments, middle, eighth = self._evaluate(z)
         d, w, state = self._d, self._w, np.arange(self._d)
         slopes = self._kernel.jacobian(arguments)
-        direct = self._kernel.jacobian(stage)
-        direct *= self._gain[1, :, :, None]
-        parts = []
-        for nodes, g, gain, blend in zip(
-            self._ends, self._rule.g, self._gain[::2], self._blend, strict=True
-        ):
-            # An end's rates enter the defect by themselves, and through the stage.
-            by_rates = (g * h)[:, :, None] * direct[:, :, :d]
-            by_rates[:, state, state] += gain
-            parts.append(by_rates @ slopes[nodes])
-            parts[-1] += direct * blend
-        before, after = parts
+        direct = self._kernel.jacobian(middle)
+        direct *= 2 * self._gain[:, :, None]
+        # Each end's rates enter the defect by themselves, and through the midpoint.
+        by_first = 2 * eighth[:, :, None] * direct[:, :, :d]
+        by_second = -by_first
+        by_first[:, state, state] += self._gain
+        by_second[:, state, state] += self._gain
+        before, after = by_first @ slopes[self._ends[0]], by_second @ slopes[self._ends[1]]
+        before += direct
+        after += direct
         jacobian = np.concatenate(
             [before[:, :, :w], after[:, :, :w], before[:, :, w:] + after[:, :, w:]], axis=2
         )
@@ -153,34 +138,32 @@ class StagedDefects(_OverSteps):
         return defects, jacobian
 
     def hessian(self, z: Floats, weights: Floats) -> Floats:
-        _, arguments, stage, h = self._evaluate(z)
-        d, on_stage, slopes = self._d, weights * self._gain[1], self._kernel.jacobian(arguments)
-        through = h * (on_stage[:, None] @ self._kernel.jacobian(stage)[:, :, :d])[:, 0]
-        to_stage = np.zeros((len(weights), *self._spread[0].shape))
-        total = np.zeros((len(weights), self.columns.shape[1], self.columns.shape[1]))
-        for nodes, g, gain, blend, spread in zip(
-            self._ends, self._rule.g, self._gain[::2], self._blend, self._spread, strict=True
-        ):
-            to_stage += blend[:, None] * spread
-            to_stage[:, :d] += (g * h)[:, :, None] * (slopes[nodes] @ spread)
-            own = self._kernel.hessian(arguments[:, nodes], weights * gain + g * through)
-            total += spread.T @ own @ spread
-        return total + to_stage.mT @ self._kernel.hessian(stage, on_stage) @ to_stage
+        _, arguments, middle, eighth = self._evaluate(z)
+        d, (start, end), (first, second) = self._d, self._ends, self._spread
+        weights, slopes = weights * self._gain, self._kernel.jacobian(arguments)
+        to_middle = np.tile((first + second) / 2, (len(weights), 1, 1))
+        to_middle[:, :d] += eighth[:, :, None] * (slopes[start] @ first - slopes[end] @ second)
+        through = 4 * eighth * (weights[:, None] @ self._kernel.jacobian(middle)[:, :, :d])[:, 0]
+        return (
+            first.T @ self._kernel.hessian(arguments[:, start], weights + through) @ first
+            + second.T @ self._kernel.hessian(arguments[:, end], weights - through) @ second
+            + to_middle.mT @ self._kernel.hessian(middle, 4 * weights) @ to_middle
+        )
 
     def _evaluate(self, z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The weighted defects; the arguments at the nodes and the stage; the stage's h (B, 1)."""
-        d, h, (c, a, g, b) = self._d, self._h, self._rule
+        """The weighted defects; the arguments at nodes and midpoints; each step's h/8 (B, 1)."""
+        d, h, (start, end) = self._d, self._h, self._ends
         arguments = self._sampler.arguments(z)
-        rates = self._kernel.values(arguments)
-        (x0, x1), (f0, f1) = ([part[k] for k in self._ends] for part in (arguments[:d].T, rates))
-        stage, mixed = self._steps.within(arguments, c), a[0] * x0 + a[1] * x1
-        stage[:d] = (mixed + h * (g[0] * f0 + g[1] * f1)).T
-        between = self._kernel.values(stage)
+        rates, mean = self._kernel.values(arguments), self._steps.halfway(arguments)
+        middle, eighth = mean.copy(), h / 8
+        middle[:d] += (eighth * (rates[start] - rates[end])).T
+        between = self._kernel.values(middle)
         if not np.isfinite(between.sum()):
-            # On a rough path x_c can leave the bounds, and with them a root's or a logarithm's
-            # domain. Such a step makes do with a mean of its ends.
+            # On a rough path x_m can leave the bounds, and with them a root's or a logarithm's
+            # domain. Such a step makes do with the mean of its ends.
             astray = ~np.isfinite(between.sum(axis=1))
-            stage[:d, astray], h = mixed[astray].T, np.where(astray[:, None], 0, h)
-            between = self._kernel.values(stage)
-        expected = self._h / sum(b) * (b[0] * f0 + b[1] * between + b[2] * f1)
-        return (x1 - x0 - expected) * self._weight, arguments, stage, h
+            middle[:, astray], eighth[astray] = mean[:, astray], 0
+            between = self._kernel.values(middle)
+        gained = (arguments[:d, end] - arguments[:d, start]).T
+        expected = h / 6 * (rates[start] + 4 * between + rates[end])
+        return (gained - expected) * self._weight, arguments, middle, eighth

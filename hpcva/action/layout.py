@@ -23,7 +23,10 @@ TIME_OFFSET, FOLLOWS, PASSED, HOLDS = "time offset", "follows {}", "passed {}", 
 
 
 class Layout:
-    """`span` is a finite range for each unknown: its bounds, or what stands in for them."""
+    """`span` is a finite range for each unknown: its bounds, or what stands in for them.
+
+    `weights` (G, d) multiply each state's defects.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.nodes = problem, Nodes(problem)
@@ -66,6 +69,7 @@ class Layout:
         )
 
         self._shifted: tuple[bytes, dict[str, Floats]] = b"", {}
+        self.weights = np.sqrt([[state.weight for state in g.states] for g in problem.groups])
         self.logged = np.zeros(self.size, dtype=bool)
         self._logged = [u.name for u in (*problem.varying, *problem.static) if u.log]
         self.logged[self.positions(self._logged, nodes.shown)] = True

@@ -7,6 +7,8 @@ A group's nodes, in order, with the optional ones in brackets:
 A switch at an unknown time gets a moving node in every step where it may fall. That node sits at
 the switch in the step that holds it, and at one end of every other. So no step straddles the
 switch, and the action is continuous as the switch passes from one step to the next.
+
+With Radau's scheme, every step also has a node for its inner stage.
 """
 
 from dataclasses import dataclass
@@ -19,6 +21,8 @@ from hpcva.kernels.kernel import kernel_for
 from hpcva.kernels.switches import unknown_times
 from hpcva.problem.groups import Event
 from hpcva.problem.problem import Problem, nearest
+
+STAGE = 1 / 3  # of a step
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,10 @@ class Nodes:
         resting[starts] = bool(problem.model.resting_rates)
         settled[stops[problem.observations.group[np.isinf(problem.observations.time)]]] = 1
 
-        counts = resting + inner + jumps + 1 + settled
+        self.staged = problem.ladder.scheme == "radau" and not problem.model.discrete
+        stages = self.staged * (inner + 1)
+        stages[starts] = 0
+        counts = resting + inner + stages + jumps + 1 + settled
         self.count = int(counts.sum())
         self.point = np.repeat(np.arange(len(times)), counts)  # (N,): to which each node belongs
         self.group, self.times = group[self.point], times[self.point]
@@ -68,13 +75,17 @@ class Nodes:
         nodes = np.arange(self.count)
         arriving = (nodes <= self.arrival[self.point]) & ~np.isin(self.point, starts)
         self.step_ends = np.flatnonzero(arriving)  # each step begins at the node before
+        self._stages = self.step_ends[::2] if self.staged else self.step_ends[:0]
+        self.times = self._with_stages(self.times)
 
         self._split = np.flatnonzero(inner)
         self._candidates = np.full((len(self._split), inner.max()), -1)
         for index, moving in enumerate(self.moving):
             rows = np.searchsorted(self._split, moving.steps)
             self._candidates[rows, (self._candidates[rows] >= 0).sum(axis=1)] = index
-        self._inner = self.shown[self._split - 1, None] + 1 + np.arange(inner.max())
+        self._inner = self.shown[self._split - 1, None] + (1 + self.staged) * np.arange(
+            1, inner.max() + 1
+        )
         self._opening = np.isin(self._split - 1, starts)[:, None]
 
     def candidates(self, index: int) -> Indices:
@@ -104,7 +115,12 @@ class Nodes:
         follows[self._inner[inside]] = delays[which[inside]]
         held = inside | (reached & self._opening)
         holders[which[held]] = self._inner[held]
-        return Timing(times, fixed, follows, holders)
+        return Timing(self._with_stages(times), fixed, follows, holders)
+
+    def _with_stages(self, times: Floats) -> Floats:
+        before, after = times[self._stages - 1], times[self._stages + 1]
+        times[self._stages] = before + STAGE * (after - before)
+        return times
 
     def _moving(self, index: int) -> list[Moving]:
         group, base, found = self._problem.groups[index], self._problem.points[index].start, []

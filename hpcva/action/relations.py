@@ -41,10 +41,8 @@ class Relation:
         self._kernel, self.linear = self._sampler.kernel, self._sampler.linear
         self.columns = self._sampler.columns(np.arange(len(at))[:, None])
         self.pattern = self._kernel.pattern
-        weights = np.sqrt([[state.weight for state in group.states] for group in problem.groups])
-        self._weight = weights[layout.nodes.group[at]][
-            :, list(map(problem.model.states.index, form))
-        ]
+        states = list(map(problem.model.states.index, form))
+        self._weight = layout.weights[layout.nodes.group[at]][:, states]
 
     def residuals(self, z: Floats) -> Floats:
         return self._kernel.values(self._sampler.arguments(z)) * self._weight

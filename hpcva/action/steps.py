@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from hpcva.action.layout import FOLLOWS, PASSED, TIME_OFFSET, Layout
+from hpcva.action.nodes import STAGE
 from hpcva.action.sampler import Sampler
 from hpcva.arrays import Floats, Indices
 from hpcva.problem.functions import Step
@@ -19,19 +20,20 @@ _SHARE, _FROM, _LENGTH = "share of the step", "time of the last point", "time be
 class Steps:
     """Blocks of `count` consecutive nodes, whose steps are `h` long.
 
-    `ends[k]` picks each block's node k from among those of the sampler. Where nodes move, a step's
-    length depends on unknowns: it then multiplies the rates, and `h` is 1.
+    `ends[k]` picks each block's node k from among those of the sampler. Where some nodes are no
+    points of the mesh, the rates are by the share of a step, and `h` is 1. A `count` of 2 passes
+    over any stages.
     """
 
     def __init__(self, layout: Layout, count: int) -> None:
         self._layout, problem, nodes = layout, layout.problem, layout.nodes
-        model, begins = problem.model, nodes.step_ends[:: count - 1] - 1
-        self.nodes = begins[:, None] + np.arange(count)
+        model, stride = problem.model, 2 if nodes.staged else count - 1
+        begins = nodes.step_ends[::stride] - 1
+        self.nodes = begins[:, None] + np.arange(0, stride + 1, stride // (count - 1))
         points = nodes.point[begins + 1]
         before, after = problem.times[points - 1], problem.times[points]
         self.h = problem.timeline.lengths(before, after)
-        weights = np.sqrt([[state.weight for state in group.states] for group in problem.groups])
-        self.weights: Floats = weights[nodes.group[begins]]  # (B, d)
+        self.weights = layout.weights[nodes.group[begins]]  # (B, d)
 
         # (3, inputs, B): at the two points around each block's first step, and between them.
         inputs = np.concatenate([group.inputs for group in problem.groups]).T
@@ -51,8 +53,8 @@ class Steps:
         knowns = {name: np.tile(values, count) for name, values in knowns.items()}
         sampled = self.nodes.T.ravel()
         ends = np.arange(len(sampled)).reshape(count, -1)
-        if nodes.moving:
-            self.sampler = self._between_moving_nodes(rates, knowns, before)
+        if nodes.moving or nodes.staged:
+            self.sampler = self._by_share(rates, knowns, before)
             self.h = np.ones_like(self.h)
         elif model.switches or model.held:
             self.sampler = Sampler(rates, layout, sampled, knowns, required=model.dynamic)
@@ -64,31 +66,32 @@ class Steps:
         names = self.sampler.names
         self._input_rows = {names.index(n): i for i, n in enumerate(model.inputs) if n in names}
 
-    def within(self, arguments: Floats, share: float) -> Floats:
-        """The kernel's arguments part of the way through each step, with the states on a line."""
-        between = (1 - share) * arguments[:, self.ends[0]] + share * arguments[:, self.ends[1]]
+    def halfway(self, arguments: Floats) -> Floats:
+        """The kernel's arguments in the middle of each step, with the states on a line."""
+        middle = (arguments[:, self.ends[0]] + arguments[:, self.ends[1]]) / 2
         for row, index in self._input_rows.items():
-            between[row] = parabola(self._inputs[:, index], share)
-        return between
+            middle[row] = self._inputs[1, index]
+        return middle
 
-    def _between_moving_nodes(
+    def _by_share(
         self, rates: list[sympy.Expr], knowns: dict[str, Floats], before: Floats
     ) -> Sampler:
-        """The rates by the share of a step, whose ends are expressions in the static unknowns."""
+        """The rates by the share of a step, whose ends may be expressions in static unknowns."""
         layout, nodes, model = self._layout, self._layout.nodes, self._layout.problem.model
         aliases: dict[str, tuple[str, Indices]] = {}
+        count = self.nodes.shape[1]
 
         def alias(name: str, side: str, at: Indices) -> sympy.Expr:
-            aliases[f"{name} {side}"] = name, np.tile(at, 2)
+            aliases[f"{name} {side}"] = name, np.tile(at, count)
             return sympy.Symbol(f"{name} {side}")
 
         first, last = (
-            alias(TIME_OFFSET, side, at)
+            alias(TIME_OFFSET if nodes.moving else TIME, side, at)
             + sum(
                 alias(FOLLOWS.format(index), side, at) * layout.searched(delay)
                 for index, delay in enumerate(nodes.delays)
             )
-            for side, at in zip(("before", "after"), self.nodes.T, strict=True)
+            for side, at in zip(("before", "after"), self.nodes.T[:: count - 1], strict=True)
         )
         time = first + sympy.Symbol(_SHARE) * (last - first)
         along = (time - sympy.Symbol(_FROM)) / sympy.Symbol(_LENGTH)
@@ -104,8 +107,8 @@ class Steps:
         for name in set(model.inputs) - set(model.held):
             samples = (sympy.Symbol(_SAMPLE.format(name, k)) for k in range(3))
             meanings[name] = parabola(samples, along)
-        knowns |= {_FROM: np.tile(before, 2), _LENGTH: np.tile(self.h, 2)}
-        knowns[_SHARE] = np.repeat([0.0, 1.0], len(before))
+        knowns |= {_FROM: np.tile(before, count), _LENGTH: np.tile(self.h, count)}
+        knowns[_SHARE] = np.repeat([0, 1] if count == 2 else [0, STAGE, 1], len(before))
         rates = [(last - first) * substituted(rate, meanings) for rate in rates]
         return Sampler(rates, layout, self.nodes.T.ravel(), knowns, aliases, model.states)
 

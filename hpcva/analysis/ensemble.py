@@ -181,7 +181,7 @@ class Ensemble:
         """Both ensembles' last few times (past, unknown, member), and how far the draws shrank."""
         layout, model = laplace.layout, self._problem.model
         nodes = layout.nodes.shown[self._problem.points[self._index]][-self._past :]
-        border = self._normal(layout.size - layout.path_size)
+        border = self._normal(len(laplace.factor.border_of(self._index)))
         path = self._normal(layout.nodes.last[self._index] + 1 - nodes[0], layout.width)
         at, departures = laplace.factor.departures(self._index, border, path)
         centre, low, high = (values[at, None] for values in (laplace.z, layout.lower, layout.upper))
@@ -229,7 +229,10 @@ class Ensemble:
     def _combined(self, members: Floats) -> Floats:
         """The two parts together: by ratio for a count, so that it stays positive."""
         base, change = self._parts(members)
-        signed = (self._low[: len(self._problem.model.states)] < 0).any() or (base < 0).any()
+        signed = (
+            any(state.span[0] < 0 for state in self._problem.groups[self._index].states)
+            or (base < 0).any()
+        )
         if self._shrink == 1 or signed:
             return base + change
         level = np.maximum(base, np.maximum(np.median(base, axis=1, keepdims=True), 1e-100) / 100)

@@ -64,7 +64,8 @@ def _partners(laplace: Laplace, noise: Floats, crossings: float, group: int | No
     varying, initial = set[str](), set[str]()
     for index in range(len(nodes.first)) if group is None else [group]:
         still = np.zeros((nodes.last[index] + 1 - nodes.first[index], layout.width, 1))
-        at, moves = laplace.data_factor.departures(index, noise[:, None], still)
+        border = noise[laplace.data_factor.border_of(index) - layout.path_size, None]
+        at, moves = laplace.data_factor.departures(index, border, still)
         moved = np.zeros(layout.size, dtype=bool)
         moved[at] = np.abs(moves[:, 0]) > layout.range[at] * crossings / 10
         along = layout.positions(model.varying, nodes.shown[laplace.problem.points[index]])

@@ -47,9 +47,7 @@ class SquareRootFactor:
                 stack[diagonal - width, diagonal] = prior[node * width : (node + 1) * width]
                 triangle = _triangle(stack)
                 self._rows[node], carried = triangle[:width], triangle[width:, width:]
-            priors = np.diag(
-                prior[self._border_of(group)]
-            )  # the shared ones count once, at the end
+            priors = np.diag(prior[self.border_of(group)])  # the shared ones count once, at the end
             counted = priors if last == nodes.count - 1 else priors[:own]
             triangle = _triangle(np.vstack([carried[:, later:], counted]))
             self._own_rows[group], carried = triangle[:own], np.zeros_like(carried)
@@ -65,7 +63,7 @@ class SquareRootFactor:
         layout = self._layout
         root = np.zeros((len(layout.static), layout.size - layout.path_size))
         for group in range(len(self._own_rows)):
-            at = self._border_of(group)
+            at = self.border_of(group)
             rows = np.flatnonzero(np.isin(layout.static, at))
             inverse = self._inverse(group)[np.searchsorted(at, layout.static[rows])]
             root[np.ix_(rows, at - layout.path_size)] = inverse
@@ -85,7 +83,7 @@ class SquareRootFactor:
             zip(layout.nodes.first, layout.nodes.last, strict=True)
         ):
             border = self._inverse(group)
-            scaled[self._border_of(group)] = np.linalg.norm(border, axis=1)
+            scaled[self.border_of(group)] = np.linalg.norm(border, axis=1)
             later = np.vstack([np.zeros((self._band - width, self._border)), border])
             for node in range(last, first - 1, -1):
                 window = np.zeros((self._rows.shape[2], width + later.shape[1]))
@@ -102,12 +100,12 @@ class SquareRootFactor:
     def departures(self, group: int, border: Floats, path: Floats) -> tuple[Indices, Floats]:
         """R⁻¹ times k vectors, on a group's last m nodes and its border: the places and moves.
 
-        `border` is (n − path size, k) and `path` (m, w, k). With standard normal entries, the
+        `border` is (e + s, k) and `path` (m, w, k). With standard normal entries, the
         results are draws from the Gaussian that has covariance (RᵀR)⁻¹.
         """
         layout, width, count = self._layout, self._layout.width, border.shape[1]
-        at, end = self._border_of(group), layout.nodes.last[group] + 1
-        static = self._inverse(group) @ border[at - layout.path_size]
+        at, end = self.border_of(group), layout.nodes.last[group] + 1
+        static = self._inverse(group) @ border
         moves = np.zeros((len(path) + self._span - 1, width, count))
         for row in reversed(range(len(path))):
             factor = self._rows[end - len(path) + row]
@@ -118,7 +116,29 @@ class SquareRootFactor:
             [moves[: len(path)].reshape(-1, count), static]
         )
 
-    def _border_of(self, group: int) -> Indices:
+    def solve(self, right: Floats) -> Floats:
+        """(RᵀR)⁻¹ right, for the border alone. The rest of the result is zero."""
+        layout, width, own = self._layout, self._layout.width, self._layout.own
+        left = np.append(right * layout.range, np.zeros(self._band))  # grows into R⁻ᵀ right
+        borders = list(map(self.border_of, range(len(self._own_rows))))
+        for group, (first, last) in enumerate(
+            zip(layout.nodes.first, layout.nodes.last, strict=True)
+        ):
+            for node in range(first, last + 1):
+                rows, window = self._rows[node], left[node * width :][: self._band]
+                step = _solve(rows[:, :width], window[:width], transposed=True) @ rows
+                window[width:] -= step[width : self._band]
+                left[borders[group]] -= step[self._band :]
+            rows, at = self._own_rows[group], borders[group]
+            left[at[:own]] = _solve(rows[:, :own], left[at[:own]], transposed=True)
+            left[at[own:]] -= left[at[:own]] @ rows[:, own:]
+        shared, solved = slice(layout.shared_start, layout.size), np.zeros(layout.size)
+        left[shared] = left[shared] @ self._shared
+        for group, at in enumerate(borders):
+            solved[at] = self._inverse(group) @ left[at]
+        return solved * layout.range
+
+    def border_of(self, group: int) -> Indices:
         """Where a group's own static unknowns are in z, and then the shared ones."""
         layout = self._layout
         first = layout.path_size + group * layout.own
@@ -177,5 +197,5 @@ def _triangle(matrix: Floats) -> Floats:
     return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]]) if matrix.size else matrix[:0]
 
 
-def _solve(triangle: Floats, right: Floats) -> Floats:
-    return lapack.dtrtrs(triangle, right)[0] if right.size else right
+def _solve(triangle: Floats, right: Floats, transposed: bool = False) -> Floats:
+    return lapack.dtrtrs(triangle, right, trans=transposed)[0] if right.size else right

@@ -1,12 +1,15 @@
-"""Signs that the set-up, not the data, shaped a path: a step too long, or a bound in the way."""
+"""Signs that the set-up, not the data, shaped a path: long steps, a loose model, a bound."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from hpcva.action.nodes import STAGE
 from hpcva.action.steps import Steps, parabola
+from hpcva.action.term import Kind
 from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.square_root_factor import SquareRootFactor
 from hpcva.arrays import Floats
 from hpcva.kernels.conservation import conserved
 from hpcva.kernels.forward import ForwardRun
@@ -15,35 +18,83 @@ from hpcva.kernels.kernel import Kernel
 from hpcva.problem.model import TIME
 
 _WORKSPACE = 10_000_000  # numbers that the integrator may hold at once
+_FIRMER = 1e3  # times the weight of a defect: twenty more doublings of R_f
 _TOUCHING = 1e-6  # of a range
 _NUDGE = 1e-3  # of a range: enough to leave a steady state that is unstable
 _ELSEWHERE = 1e-2  # of a state's peak
 
 
-def step_errors(laplace: Laplace) -> dict[str, float]:
-    """For each state, the most by which a step departs from the true solution, over its peak.
+class StepCheck:
+    """Each step of a path, beside an accurate integration from where it begins."""
 
-    Departures that the last R_f tolerates anyway do not count. Infinite if the equations cannot
-    be integrated from the path.
-    """
-    model, steps = laplace.problem.model, Steps(laplace.layout, 2)
-    arguments, d = steps.sampler.arguments(laplace.z), len(model.states)
-    samples = np.stack([steps.within(arguments, share) for share in (0, 0.5, 1)])
-    h = np.ones_like(steps.h) if model.discrete else steps.h
-    errors, batch = np.empty((len(h), d)), max(_WORKSPACE // (3 * d**2), 1)
-    for first in range(0, len(h), batch):
-        rows = slice(first, first + batch)
-        rates = partial(_rates, steps.sampler.kernel, samples[:, d:, rows], h[rows, None])
+    def __init__(self, laplace: Laplace) -> None:
+        self._laplace, self._steps = laplace, Steps(laplace.layout, 2)
+        steps, model = self._steps, laplace.problem.model
+        arguments, d = steps.sampler.arguments(laplace.z), len(model.states)
+        first, last = (arguments[:, end] for end in steps.ends)
+        samples = np.stack([first, steps.halfway(arguments), last])[:, d:]
+        h = np.ones_like(steps.h) if model.discrete else steps.h
+        shares = np.array([0, STAGE, 1] if laplace.layout.nodes.staged else [0.0, 1.0])
+        self._flow = np.empty((len(shares), d, len(h)))  # infinite if it cannot be integrated
+        batch = max(_WORKSPACE // (3 * d**2), 1)
         try:
-            ends = integrate(
-                rates, samples[0, :d, rows], np.array([0.0, 1.0]), 1e-8, model.discrete
-            )
+            for rows in (slice(row, row + batch) for row in range(0, len(h), batch)):
+                rates = partial(_rates, steps.sampler.kernel, samples[:, :, rows], h[rows, None])
+                self._flow[:, :, rows] = integrate(
+                    rates, first[:d, rows], shares, 1e-10, model.discrete
+                )
         except FloatingPointError:
-            return dict.fromkeys(model.states, np.inf)
-        errors[rows] = np.abs(ends[-1] - samples[2, :d, rows]).T
-    errors = np.maximum(errors - 3 / (steps.weights * np.sqrt(laplace.stiffness)) - 1e-7, 0)
-    errors /= _peaks(laplace)[laplace.layout.nodes.group[steps.nodes[:, 0]]]
-    return dict(zip(model.states, errors.max(axis=0).tolist(), strict=True))
+            self._flow[:] = np.inf
+        self._misses = (self._flow[-1] - last[:d]).T
+
+    def errors(self) -> dict[str, float]:
+        """For each state, the most by which a step departs from the true solution, over its peak.
+
+        Departures that the last R_f tolerates anyway do not count.
+        """
+        laplace, steps = self._laplace, self._steps
+        tolerated = 3 / (steps.weights * np.sqrt(laplace.stiffness)) + 1e-7
+        errors = np.maximum(np.abs(self._misses) - tolerated, 0)
+        errors /= _peaks(laplace)[laplace.layout.nodes.group[steps.nodes[:, 0]]]
+        return dict(zip(laplace.problem.model.states, errors.max(axis=0).tolist(), strict=True))
+
+    def biases(self) -> Floats:
+        """How many SDs each static unknown would move if the steps were exact, to first order.
+
+        Errors too small to see in one step add up over many. The true solution leaves a defect in
+        each step; were the defects held to that and not to zero, the estimates would shift so.
+        """
+        laplace, layout = self._laplace, self._laplace.layout
+        if not np.isfinite(self._misses).all():
+            return np.zeros(len(layout.static))
+        index, d = len(laplace.problem.measurements), self._misses.shape[1]
+        slopes, w = laplace.at.jacobians[index], len(self._steps.sampler.dynamic)
+        moves = [self._misses]  # of each block's later nodes, onto the true solution from its first
+        if layout.nodes.staged:
+            stages = layout.positions(laplace.problem.model.states, self._steps.nodes[:, 0] + 1)
+            moves = [self._flow[1].T - laplace.z[stages], self._misses]
+        elif len(slopes) < len(self._misses):
+            moves = [self._misses[::2], self._misses[::2] + self._misses[1::2]]
+        defects = laplace.at.residuals[index].copy()
+        for node, move in enumerate(moves, 1):
+            defects += np.vecdot(slopes[:, :, node * w : node * w + d], move[:, None])
+        offsets = [defects if i == index else 0 * r for i, r in enumerate(laplace.at.residuals)]
+        shifts = laplace.factor.solve(laplace.at.pull_back(offsets))[layout.static]
+        return np.abs(shifts) / np.maximum(laplace.sd[layout.static], 1e-300)
+
+
+def slack_ratios(laplace: Laplace) -> Floats:
+    """By what factor each static unknown's SD exceeds what a far higher R_f would give.
+
+    A level action does not show that: where a state is small beside its range, the model can still
+    be loose, at no cost that the action would notice.
+    """
+    terms = zip(laplace.action.terms, laplace.jacobian(), strict=True)
+    firmer = [
+        (at, rows * (_FIRMER if term.kind is Kind.MODEL else 1)) for term, (at, rows) in terms
+    ]
+    sd = SquareRootFactor(laplace.layout, firmer, laplace.bounds_prior).static_sd
+    return laplace.sd[laplace.layout.static] / np.maximum(sd, 1e-300)
 
 
 def states_on_bounds(laplace: Laplace) -> list[str]:

@@ -85,10 +85,10 @@ def _shortfall(design: dict[str, Any], precision: Mapping[str, float]) -> float:
     """The largest error or SD, in units of the precision asked; infinite if one is undetermined."""
     worst = 0.0
     for name, wanted in precision.items():
-        unknown = design["static"].get(name)
-        if unknown is None or not unknown["identifiable"]:
+        each = [of for n, of in design["static"].items() if name in (n, n.partition("[")[0])]
+        if not (each and all(of["identifiable"] for of in each)):
             return np.inf
-        worst = max(worst, unknown["sd"] / wanted, (unknown["error"] or 0) / wanted)
+        worst = max(worst, *(max(of["sd"], of["error"] or 0) / wanted for of in each))
     return worst
 
 

@@ -11,7 +11,7 @@ from hpcva.analysis.identifiability import held_by, tradeoffs
 from hpcva.analysis.plateau import minima
 from hpcva.analysis.profile import read_profiles
 from hpcva.analysis.scores import coverage, relative_error
-from hpcva.analysis.step_check import false_steady_states, states_on_bounds, step_errors
+from hpcva.analysis.step_check import StepCheck, false_steady_states, slack_ratios, states_on_bounds
 from hpcva.arrays import Floats, Mask
 from hpcva.problem.timeline import Timeline
 from hpcva.solvers.protocol import Status
@@ -63,7 +63,13 @@ def _ladder(estimate: Estimate) -> Summary:
         searched = np.log(values, where=laplace.layout.logged[at], out=values.copy())
         return searched[:, known] / unit[known]
 
-    steps = step_errors(laplace)
+    check = StepCheck(laplace)
+    steps = check.errors()
+
+    def worst(key: str, values: Floats) -> Summary | None:
+        labels = list(estimate.problem.static_labels)
+        return {"unknown": labels[values.argmax()], key: float(values.max())} if labels else None
+
     return {
         "beta": estimate.beta,
         "best_path": int(np.nanargmin(action)),
@@ -85,6 +91,14 @@ def _ladder(estimate: Estimate) -> Summary:
         ],
         "merged_at_once": len(minima(paths.scalars["action"][:, 0], places(first))) == 1,
         "step_error": {"state": max(steps, key=steps.__getitem__), "error": max(steps.values())},
+        "step_bias": worst("sds", check.biases() * known),
+        "model_slack": worst("ratio", slack_ratios(laplace)),
+        "unbounded": [
+            state.name
+            for state in estimate.problem.groups[0].states
+            if not state.bounded
+            and state.name not in [m.total for m in estimate.problem.measurements]
+        ],
         "states_on_bounds": states_on_bounds(laplace),
         "false_steady_states": false_steady_states(laplace),
     }

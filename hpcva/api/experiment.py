@@ -13,9 +13,10 @@ from hpcva.campaigns.planning import Plan, note_fallbacks, plan
 from hpcva.errors import InputError
 from hpcva.files import nameable
 from hpcva.formats.toml.document import override, parse_key, read_document
-from hpcva.formats.toml.section import Origin
+from hpcva.formats.toml.section import Origin, Section
 from hpcva.launch.dispatcher import Dispatcher, run_job
 from hpcva.libraries.environment import launched_rank
+from hpcva.store.contents import attributes, is_store
 
 if TYPE_CHECKING:
     import pandas
@@ -61,9 +62,23 @@ def load(
 
     `overrides` maps dotted keys to values, as --set does. `data` stands in for the data file.
     """
+    return Experiment(plan(Path(path).stem, _document(path, overrides), data))
+
+
+def load_to_resume(path: Path, overrides: Mapping[str, Any], out: Path) -> Experiment:
+    """As `load`, but an input that is now refused still serves for its store of format 1."""
+    try:
+        return load(path, overrides)
+    except InputError:
+        store = out / nameable(f"{path.stem}.zarr")
+        if not is_store(store) or attributes(store)["format_version"] > 1:
+            raise
+    return Experiment(plan(path.stem, _document(path, overrides), format_1=True))
+
+
+def _document(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None) -> Section:
     changes = [(parse_key(key), value) for key, value in (overrides or {}).items()]
-    document = override(read_document(Path(path)), changes, Origin(f"{path} (overridden)"))
-    return Experiment(plan(Path(path).stem, document, data))
+    return override(read_document(Path(path)), changes, Origin(f"{path} (overridden)"))
 
 
 def build(

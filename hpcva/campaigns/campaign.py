@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Protocol, Self
 
@@ -56,7 +56,7 @@ class Parcel:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        return cls(pickle.dumps(problem))
+        return cls(pickle.dumps(replace(problem)))
 
     @property
     def problem(self) -> Problem:

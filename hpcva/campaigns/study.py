@@ -39,7 +39,7 @@ class StudyCampaign:
             dict.fromkeys(n for m in models for n in (*m.dynamic, *m.definitions))
         )
         for key in study.precision:
-            if key not in self._static:
+            if not any(key in (label, label.partition("[")[0]) for label in self._static):
                 raise section.table("precision").error(
                     key, f"is not a static unknown. {suggest(key, self._static)}"
                 )

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hpcva.api.experiment import Experiment, load
+from hpcva.api.experiment import Experiment, load, load_to_resume
 from hpcva.formats.toml.document import parse_setting
 
 
@@ -18,8 +18,11 @@ def add_inputs(parser: argparse.ArgumentParser, count: str | int = "+") -> None:
     )
 
 
-def load_inputs(options: argparse.Namespace) -> list[Experiment]:
+def load_inputs(options: argparse.Namespace, resuming: Path | None = None) -> list[Experiment]:
+    """`resuming` is the folder of the stores that they will go on with."""
     overrides = dict(map(parse_setting, options.set))
+    if resuming is not None:
+        return [load_to_resume(path, overrides, resuming) for path in options.inputs]
     return [load(path, overrides) for path in options.inputs]
 
 

@@ -29,6 +29,6 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(options: argparse.Namespace, dispatcher: Dispatcher) -> None:
     with dispatcher.stop_request.interrupting():  # a large study takes a while to read
-        experiments = load_inputs(options)
+        experiments = load_inputs(options, None if options.overwrite else options.out)
     for store in run_on(dispatcher, experiments, options.out, options.overwrite):
         print_path(store)

@@ -37,10 +37,11 @@ class ForwardRun:
         self._knowns = (*model.drivers, *group.values)
         self._values = np.array([*group.values.values()])[:, None]
         timed = [(float(substituted(event.time, static)), event) for event in group.events]
-        self._events = sorted(timed, key=lambda pair: pair[0])
+        timed.sort(key=lambda pair: pair[0])
+        self._event_times, self._events = np.array([t for t, _ in timed]), [e for _, e in timed]
         span = timeline.start, timeline.stop
         switches = switch_times(model, {**group.values, **static}, span, inputs)
-        self._breaks = np.union1d(switches, [time for time, _ in timed])
+        self._breaks = np.union1d(switches, self._event_times)
 
     def run(self, initial: Floats, times: Floats, drivers: Drivers) -> tuple[Floats, Floats]:
         """The states (times, states, members) just before each time's events, and after them.
@@ -71,10 +72,11 @@ class ForwardRun:
 
     def after_events(self, states: Floats, time: float, drivers: Drivers) -> Floats:
         """The states (states, members) once the events of this time have acted."""
-        for when, event in self._events:
-            if abs(when - time) <= self._timeline.resolution:
-                changed = [event.changes.get(n, sympy.Symbol(n)) for n in self._model.states]
-                states = self.evaluate(changed, states, drivers(time)).T
+        near = self._timeline.resolution
+        first, end = np.searchsorted(self._event_times, [time - near, time + near])
+        for event in self._events[first:end]:
+            changed = [event.changes.get(name, sympy.Symbol(name)) for name in self._model.states]
+            states = self.evaluate(changed, states, drivers(time)).T
         return states
 
     def at_rest(self, rates: Sequence[sympy.Expr], states: Floats, drivers: Floats) -> Floats:
@@ -85,7 +87,7 @@ class ForwardRun:
 
         length = self._timeline.length
         for times in _REST:
-            # From a state that is nearly at rest, LSODA's own first step is too long to recover from.
+            # Near rest, LSODA's own first step is too long for it to recover from.
             path = integrate(
                 frozen, states, length * times, self._tolerance, first_step=1e-9 * length
             )

@@ -73,6 +73,11 @@ def _integral(mesh: Floats, since: Floats, ends: Indices) -> Stencil:
 
 @lru_cache(maxsize=64)
 def _spline_weights(*times: float) -> Floats:
-    """`times` are the knots, and then the two ends of the integral."""
+    """`times` are the knots, and then the two ends of the integral.
+
+    Of two knots that nearly meet, one is left out: their difference would get a huge weight.
+    """
     *knots, first, last = times
-    return CubicSpline(knots, np.eye(len(knots))).integrate(first, last)
+    gaps = np.pad(np.diff(knots), 1)
+    kept = np.r_[True, gaps[1:-1] > 0.1 * np.maximum(gaps[:-2], gaps[2:])]
+    return CubicSpline(np.array(knots)[kept], np.eye(len(knots))[kept]).integrate(first, last)

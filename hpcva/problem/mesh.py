@@ -4,11 +4,12 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.problem.problem import nearest
-from hpcva.problem.timeline import ROUNDING, Timeline
+from hpcva.problem.timeline import Timeline
 
 # How many steps the baseline gets at least, where none is asked for. A lower order needs more.
 _STEPS = {"lobatto": 100, "simpson-hermite": 100, "radau": 200, "trapezoid": 400}
 _GRADE = 20  # over that number: the longest step, as a share of the time since the last jolt
+_MANY = 500  # samples
 
 
 def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -> Floats:
@@ -50,14 +51,15 @@ def _around(grid: Floats, held: Floats, breaks: Floats, timeline: Timeline) -> F
     apart = np.abs(grid[nearest(grid, held)] - held)
     rounded = (apart <= timeline.resolution) & ~np.isin(held, breaks)
     held = np.where(rounded, grid[nearest(grid, held)], held)
-    near = np.abs(held[nearest(held, grid)] - grid) <= ROUNDING * (timeline.step or 0)
+    near = np.abs(held[nearest(held, grid)] - grid) <= timeline.rounding
     return np.union1d(grid[~near], held)
 
 
 def _chosen(held: Floats, jolts: Floats, steps: int) -> Floats:
-    """Cut each gap in two at least. After a jolt, steps begin short and grow geometrically.
+    """Cut each gap in four at least, or in two if there are many.
 
-    The first samples after the start or a break show how fast the user expects things to change.
+    After a jolt, steps begin short and grow geometrically. The first samples after it show how
+    fast the user expects things to change.
     """
     longest, grade = (held[-1] - held[0]) / steps, _GRADE / steps
     last = jolts[np.searchsorted(jolts, held[:-1], side="right") - 1]
@@ -71,7 +73,7 @@ def _chosen(held: Floats, jolts: Floats, steps: int) -> Floats:
         return early / shortest + np.log(graded / shortest) / grade + late / longest
 
     begin, end = clock(held[:-1] - last), clock(held[1:] - last)
-    counts = np.maximum(np.ceil(end - begin - 1e-6), 2).astype(int)
+    counts = np.maximum(np.ceil(end - begin - 1e-6), 4 if len(held) <= _MANY else 2).astype(int)
     gap = np.repeat(np.arange(len(counts)), counts)
     share = (np.arange(len(gap)) - (np.cumsum(counts) - counts)[gap]) / counts[gap]
     ticks, shortest = (begin[gap] + share * (end - begin)[gap]) * grade, shortest[gap]

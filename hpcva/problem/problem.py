@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
 from hpcva.problem.model import Model
-from hpcva.problem.timeline import ROUNDING, Timeline
+from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values, Variable
 
 
@@ -48,7 +49,7 @@ class Problem:
     def group_of_point(self) -> Indices:
         return np.repeat(np.arange(len(self.groups)), [len(group.times) for group in self.groups])
 
-    @property
+    @cached_property
     def points(self) -> list[slice]:
         """Each group's."""
         ends = np.cumsum([0] + [len(group.times) for group in self.groups]).tolist()
@@ -95,7 +96,7 @@ class Problem:
         """A series at the even grid's times: the mean of its replicates, or NaN."""
         rows, grid = self.observations.of(series), self.timeline.grid
         at = nearest(grid, rows.time)
-        kept = (rows.group == group) & (np.abs(grid[at] - rows.time) <= ROUNDING * np.ptp(grid[:2]))
+        kept = (rows.group == group) & (np.abs(grid[at] - rows.time) <= self.timeline.rounding)
         return means(at[kept], rows.value[kept], len(grid))
 
     def until(self, time: float) -> Self:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hpcva.arrays import Floats
 
 MAX_TIMES = 2_000_000  # in the meshes of all groups together
-ROUNDING = 0.01  # of a step: how far a time that was meant for the grid may lie from it
+_ROUNDING = 0.01  # of a step
 CALENDAR = {"month": "datetime64[M]", "year": "datetime64[Y]"}
 _DAY = np.timedelta64(86_400, "s")
 
@@ -39,6 +39,11 @@ class Timeline:
         """Times this close are one time, written or computed in two ways."""
         written = 1e-6 * self.step if self.step else 1e-13 * self.length
         return max(written, 4 * float(np.spacing(max(abs(self.start), abs(self.stop)))))
+
+    @property
+    def rounding(self) -> float:
+        """How far a time that was meant for the grid may lie from it."""
+        return max(_ROUNDING * (self.step or 0), self.resolution)
 
     def covers(self, times: Floats) -> NDArray[np.bool_]:
         return (times >= self.start - self.resolution) & (times <= self.stop + self.resolution)

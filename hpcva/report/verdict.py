@@ -11,6 +11,8 @@ from hpcva.report.table import percent
 from hpcva.solvers.protocol import Status
 
 _COARSE = 1e-3  # a step's error, over a state's peak
+_BIASED = 0.5  # SDs, by which the steps' errors move an estimate
+_SLACK = 1.25  # an SD, over what it would be at a far higher R_f
 _FEW = 6  # remarks of one kind, beyond which those on groups are summed up
 _AS_GOOD = 2.0  # a difference in the action that a 95% test would not reject
 
@@ -217,6 +219,29 @@ def _doubts(summary: Summary) -> Iterator[Remark]:
             f"The step is too long for these estimates: in one step {step['state']} departs {size} "
             "from the equations' true solution. Give [time] a shorter step, or tighten the bounds "
             "to rule out such fast rates.",
+            True,
+        )
+    elif (bias := summary["step_bias"]) and bias["sds"] > _BIASED:
+        yield Remark(
+            "The steps are too long for data this precise: their errors add up to move "
+            f"{bias['unknown']} by about {bias['sds']:.2g} SDs. Give [time] a step of half the "
+            "longest that hpcva check shows, or less.",
+            True,
+        )
+    slack = summary["model_slack"]
+    if summary["plateau"]["reached"] and slack and slack["ratio"] > _SLACK:
+        yield Remark(
+            "The action is level, but the model is still held too loosely: with a higher R_f, "
+            f"the SD of {slack['unknown']} would be {slack['ratio']:.2g} times smaller, and "
+            "estimates may move. Raise anneal.beta_max by 20.",
+            True,
+        )
+    poor = not summary["plateau"]["reached"] or summary["fit"]["verdict"] == "sigma too small"
+    if poor and summary["unbounded"]:
+        yield Remark(
+            f"The size of {_listed(summary['unbounded'])} was guessed, for want of bounds, and "
+            "that may be the cause. Give bounds near the real size, from 0 where a state cannot "
+            "be negative.",
             True,
         )
     narrow = "the model misses something, or sigma is too small. Intervals are too narrow"

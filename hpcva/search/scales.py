@@ -76,7 +76,7 @@ class _Trials:
     def ranges(self) -> list[tuple[float, bool]]:
         """For each state, its size, and whether it goes below zero."""
         measured, negative = self._measured()
-        initial = self._initial(measured)
+        initial = self._initial(self._spread(measured))
         paths = self._paths(initial)
         peaks, known = np.abs(paths).max(axis=0), measured > 0
         with np.errstate(all="ignore"):
@@ -116,6 +116,28 @@ class _Trials:
                     negative |= used & (size < -0.2 * np.abs(sizes[used]))
                     sizes[used] = np.maximum(sizes[used], abs(size))
         return sizes, negative
+
+    def _spread(self, measured: Floats) -> Floats:
+        """Those sizes, and for other states the size at which each would move one of those."""
+        problem, sizes = self._problem, measured.copy()
+        middle = np.median(self._drivers(problem.timeline.stop), axis=1, keepdims=True)
+        unknown = [
+            i
+            for i, s in enumerate(self._group.states)
+            if np.isinf(np.ptp(s.initial)) and s.formula is None
+        ]
+        for row in unknown * 3:  # again, for those at the far end of a chain
+            if not sizes[row] and (known := sizes > 0).any():
+                states = np.tile(sizes[:, None], len(_SIZES) + 1)
+                states[row, 1:] = _SIZES
+                rates = self._forward.evaluate(
+                    problem.model.rates, states, np.tile(middle, states.shape[1])
+                )
+                enough = np.maximum(sizes / problem.timeline.length, np.abs(rates[0]) / 3)
+                with np.errstate(invalid="ignore"):
+                    moves = (np.abs(rates[1:] - rates[0]) > enough)[:, known].any(axis=1)
+                sizes[row] = 3 * _SIZES[moves.argmax()] * (moves.any() and not moves[0])
+        return sizes
 
     def _initial(self, measured: Floats) -> Floats:
         """(states, runs): as the input gives them, or else of the size that the data suggest."""

@@ -49,6 +49,8 @@ def _changed_keys(
     for name in {**old, **new}:
         key = f"{at}.{name}" if at else name
         before, after = (None if side.get(name) is False else side.get(name) for side in (old, new))
+        if (at.startswith("group.") and at.endswith(".events")) or name == "each":  # false counts
+            before, after = old.get(name), new.get(name)
         if key in free:
             continue
         if all(value is None or isinstance(value, dict) for value in (before, after)):

@@ -1,4 +1,4 @@
-"""Weeks and months, each of which stands for its last day."""
+"""Weeks, months and years, each of which stands for its last day."""
 
 import calendar
 import datetime
@@ -6,9 +6,10 @@ import re
 
 import epiweeks
 
+from hpcva.formats.tables.cells import canonical
 from hpcva.formats.tables.dates import date_fields
 
-PERIODS = ("iso-week", "epi-week", "month")
+PERIODS = ("iso-week", "epi-week", "month", "year")
 _WEEK = re.compile(r"(\d{4})[ _/-]*(?:w|wk|week|ew|kw)[ _-]*(\d\d?)", re.ASCII | re.IGNORECASE)
 _MONTH = re.compile(r"(\d{4})[ _-]*m(\d\d?)", re.ASCII | re.IGNORECASE)
 _COMPACT = re.compile(r"(\d{4})(\d\d)", re.ASCII)
@@ -35,6 +36,12 @@ def year_and_number(cell: str) -> tuple[int, int] | None:
 
 def last_day(cell: str, period: str) -> datetime.date | None:
     """An ISO week ends on Sunday, and an epidemiological (MMWR) week on Saturday."""
+    if period == "year":
+        return (
+            datetime.date(int(year), 12, 31)
+            if re.fullmatch("[1-9][0-9]{3}", year := canonical(cell))
+            else None
+        )
     numbers, shown = year_and_number(cell), kind_shown(cell)
     if numbers is None or (shown and (shown == "month") != (period == "month")):
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -92,8 +93,11 @@ class TableReader:
         """`groups` is a column and the labels to keep. `window` stands in for the reader's own."""
         rows = matching(self._columns, where or {}, self._rows)
         places = np.zeros(len(rows), dtype=np.int64)
+        strays: list[str] = []
         if groups:
-            places[:] = places_among(groups[1], self._columns[groups[0]].take(rows).cells)
+            labels = self._columns[groups[0]].take(rows).cells
+            places[:] = places_among(groups[1], labels)
+            strays = list(dict.fromkeys(compress(labels, places < 0)))
             rows, places = np.array(rows)[places >= 0].tolist(), places[places >= 0]
         time, cells = self._time, self._columns
         if self._headings:
@@ -114,7 +118,7 @@ class TableReader:
         order = np.argsort(times, kind="stable")
         numbers = {name: parse_numbers(cells[name], rows, self._style)[order] for name in columns}
         return Table(
-            self.source, times[order], numbers, np.array(lines)[rows][order], places[order]
+            self.source, times[order], numbers, np.array(lines)[rows][order], places[order], strays
         )
 
     def _melted(self, rows: list[int], name: str) -> tuple[Column, Column]:
@@ -132,8 +136,11 @@ def _with_headings(sheet: Sheet, keys: Sequence[str]) -> tuple[Sheet, list[str]]
     places = [i for i, cell in enumerate(header) if cell not in keys and is_time(cell)]
     if not places:
         raise sheet.origin.error('no heading is a time. Remove [data] layout = "wide".', line)
-    for cell in header[places[0] : places[-1]]:
-        if not is_time(cell):
+    for place, cell in enumerate(header):
+        among = places[0] < place < places[-1] or (
+            place and cell[:1].isdigit() and cell not in keys
+        )
+        if among and not is_time(cell):
             raise sheet.origin.error(
                 f"the heading {quote(cell)} lies among the times, and is none. Correct it.", line
             )

@@ -55,6 +55,7 @@ class Table:
         columns: For each name asked for, (rows,) float64 with NaN for missing.
         lines: (rows,) the line, sheet row or frame row of each row, counted from 1.
         groups: (rows,) the place of each row's label among those asked for, or 0.
+        strays: The labels that were not asked for, whose rows are left out.
     """
 
     source: str
@@ -62,3 +63,4 @@ class Table:
     columns: dict[str, np.ndarray]
     lines: np.ndarray
     groups: np.ndarray
+    strays: list[str]

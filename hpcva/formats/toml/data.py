@@ -23,7 +23,7 @@ from hpcva.formats.toml.sources import (
 from hpcva.formats.toml.timeline import read_time
 from hpcva.problem.measurements import SINCE_PREVIOUS, Observations
 from hpcva.problem.problem import Problem
-from hpcva.problem.timeline import CALENDAR, ROUNDING, Timeline
+from hpcva.problem.timeline import CALENDAR, Timeline
 
 
 def read_data(document: Section, problem: Problem, source: Source) -> tuple[Problem, list[str]]:
@@ -52,8 +52,10 @@ class DataFile:
         if self._snap and self._timeline.step is None:
             raise section.error("snap", "moves times onto a grid, and there is none. Remove it.")
         self._options = replace(data_options(document, self._timeline), format_1=format_1)
-        if any(m.over == "month" for m in problem.measurements) and self._options.period is None:
-            self._options = replace(self._options, period="month")
+        units = [unit for unit in CALENDAR if any(m.over == unit for m in problem.measurements)]
+        self._options = replace(
+            self._options, period=self._options.period or next(iter(units), None)
+        )
         entries = document.table("measurements")
         self._wheres = [read_where(entries.table(m.name)) for m in problem.measurements]
         by = document.table("groups").text("by", None)
@@ -69,10 +71,9 @@ class DataFile:
         margin = (
             366 if measurement.over in CALENDAR else (timeline.step or 0) / 2 + timeline.resolution
         )
-        if measurement.over == SINCE_PREVIOUS or measurement.steady:
-            margin = np.inf
+        whole = measurement.over == SINCE_PREVIOUS or measurement.steady
         columns = [measurement.column, *filter(None, [measurement.sigma_column])]
-        table = self.table(columns, self._wheres[index], margin)
+        table = self.table(columns, self._wheres[index], None if whole else margin)
         times, moves = placed(table, measurement, self._problem, self._snap)
         self.cautions += moves
         series = Series(table, measurement.column, times, timeline)
@@ -81,14 +82,20 @@ class DataFile:
         )
         for row in series.rows[~(stated[series.rows] > 0)] if measurement.sigma_column else ():
             raise series.error(row, "a sigma must be positive. Fill it in.", columns[-1])
+        if measurement.over and np.isinf(times[series.rows]).any():
+            row = series.rows[times[series.rows].argmax()]
+            raise series.error(row, "a total has no steady state. Remove the row, or over.")
+        begun = np.full(len(times), np.nan)  # before any row goes, which may end another's period
+        begun[series.rows] = period_starts(
+            measurement, timeline, table.groups[series.rows], times[series.rows]
+        )
         at, values, sigmas = series.settled(self.repeats, stated)
-        groups, times = table.groups[at], series.times[at]
-        since = period_starts(measurement, timeline, groups, times)
+        groups, times, since = table.groups[at], times[at], begun[at]
         kept = np.isinf(times) | (timeline.covers(times) & timeline.covers(since))
-        if measurement.over and np.isinf(times).any():
-            raise series.error(
-                at[times.argmax()], "a total has no steady state. Remove the row, or over."
-            )
+        if measurement.over == SINCE_PREVIOUS:
+            first, last = self._window(np.inf)
+            kept &= (first <= times) & (times <= last)
+            self.cautions += series.blanks_within(groups, since, times)
         if not kept.any():
             raise InputError(
                 f"{table.source}: column {measurement.column!r} has no value from "
@@ -128,7 +135,7 @@ class DataFile:
             own = table.groups[at] == index
             signal, near = (
                 Sampled(times[at][own], values[own], held),
-                ROUNDING * (timeline.step or 0) + timeline.resolution,
+                timeline.rounding,
             )
             late = not own.any() or signal.times[0] > timeline.start + near
             if late or (held is None and signal.times[-1] < timeline.stop - near):
@@ -144,17 +151,10 @@ class DataFile:
             found.append(signal)
         return found
 
-    def table(self, columns: list[str], where: Where, margin: float) -> Table:
-        """The rows within the user's window, and within `margin` of the model's time."""
+    def table(self, columns: list[str], where: Where, margin: float | None) -> Table:
+        """The rows within the user's window, and within `margin` of the model's time; or all."""
         timeline, section = self._timeline, self._section
-        near = ROUNDING * (timeline.step or 0) + timeline.resolution
-        first, last = timeline.start - margin, timeline.stop + margin
-        if "from" in section:
-            first = max(first, read_time(timeline, section, "from") - near)
-        if "until" in section:
-            last = min(last, read_time(timeline, section, "until") + near)
-        if first > last:
-            raise section.error(None, "from and until leave none of [time]. Widen the window.")
+        first, last = (-np.inf, np.inf) if margin is None else self._window(margin)
         if self._options.wide and not where:
             where = self.reader.names_a_row(columns[0])
         several = len(self._problem.measurements) + len(self._problem.model.inputs) > 1
@@ -168,6 +168,17 @@ class DataFile:
         return self.reader.table(
             columns, where, self._groups, windowed(self._options, timeline, first, last)
         )
+
+    def _window(self, margin: float) -> tuple[float, float]:
+        timeline, section = self._timeline, self._section
+        first, last = timeline.start - margin, timeline.stop + margin
+        if "from" in section:
+            first = max(first, read_time(timeline, section, "from") - timeline.rounding)
+        if "until" in section:
+            last = min(last, read_time(timeline, section, "until") + timeline.rounding)
+        if first > last:
+            raise section.error(None, "from and until leave none of [time]. Widen the window.")
+        return first, last
 
     def _needs_column(self, name: str) -> bool:
         return not all(name in entry.table("inputs") for entry in self._entries.values())

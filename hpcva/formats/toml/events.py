@@ -34,7 +34,9 @@ def read_events(
         for name, entry in table.tables(_EXAMPLE):
             entry.allow("at", "every", "count", "values", "add", "set")
             entries[name] = entries.get(name, {"": entry}) | dict.fromkeys(entry, entry)
-        entries = {name: entries[name] for name in entries if table.values.get(name) is not False}
+        for name in table.values.keys() - set(table):  # switched off
+            if entries.pop(name, None) is None and table is not tables[0]:
+                raise table.error(name, f"there is no such event to drop. {suggest(name, entries)}")
     events: list[Event] = []
     for name, fields in entries.items():
         for event in _occurrences(name, fields, model, timeline, scope, values):

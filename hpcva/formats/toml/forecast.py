@@ -11,6 +11,7 @@ from hpcva.formats.toml.document import as_section
 from hpcva.formats.toml.section import Origin, Section
 from hpcva.formats.toml.timeline import read_steps, read_time
 from hpcva.problem.forecast import Backtest, Horizon, Scaling
+from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 
 _MAX_VALUES = 200_000  # in one future of all groups
@@ -43,6 +44,7 @@ def read_scenario(problem: Problem, source: str, scale: Scale) -> list[Scaling]:
         group.labelled(name): (name, index)
         for index, group in enumerate(problem.groups)
         for name in names
+        if not name.endswith(".mean")
     }
     scalable |= {name: (name, None) for name in names}
     scalings = []
@@ -59,6 +61,10 @@ def read_scenario(problem: Problem, source: str, scale: Scale) -> list[Scaling]:
                 "from", f"is in the past. Give {timeline.label(timeline.stop)} or later."
             )
         name, group = scalable[label]
+        if name in names_in(event.time for each in problem.groups for event in each.events):
+            raise entry.error(
+                None, "is the time of an event, which a scenario cannot move. Scale another."
+            )
         scalings.append(Scaling(name, entry.number("factor"), time, group))
     return scalings
 

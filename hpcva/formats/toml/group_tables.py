@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError
 from hpcva.formats.tables import Table, TableReader
 from hpcva.formats.toml.document import locate, override
 from hpcva.formats.toml.groups import checked_labels, listed_labels
 from hpcva.formats.toml.section import Key, Section
+from hpcva.formats.toml.series import sentinels
 from hpcva.formats.toml.sources import (
     FILE_KEYS,
     TIME_KEYS,
@@ -50,7 +52,7 @@ def written_out(document: Section, data: "Source | None") -> tuple[Section, list
             table = table.setdefault(part, {})
         table[key[-1]] = value
     whole = [((name,), table) for name, table in nested.items()]
-    cautions = [caution for reader in files.readers for caution in reader.cautions]
+    cautions = [c for reader in files.readers for c in reader.cautions] + files.cautions
     return override(replace(document, values=written), whole, document.origin()), cautions
 
 
@@ -65,6 +67,7 @@ class _Files:
         self._timeline: Timeline = read_timeline(document.table("time"), discrete=False)
         self._by, self._labels = self._section.text("by", None), listed_labels(self._section)
         self.readers: list[TableReader] = []
+        self.cautions: list[str] = []
 
     def labels(self) -> Iterator[Change]:
         """As listed, or else as in the data; for a twin, as in the groups' file or in [group]."""
@@ -132,6 +135,14 @@ class _Files:
                 )
             if not keys:
                 continue
+            if not {"file", "columns", "where"} & set(keys):
+                raise entry.error(
+                    keys[0], "is for events in a table. To give the times here, write at."
+                )
+            for key in set(keys) - {"columns", "where", "time"} if "file" not in entry else ():
+                raise entry.error(
+                    key, "is for the event's own file. Name one, or give it in [data]."
+                )
             columns = list(entry.texts("columns"))
             table = self._table(entry, columns, timed=True)
             absent = np.isnan([*table.columns.values()]).reshape(len(columns), len(table.times))
@@ -145,11 +156,36 @@ class _Files:
                 raise entry.error(
                     None, f"no row of {table.source} is an event. Check columns and where."
                 )
+            self._doubt_events(name, table, times, np.flatnonzero(kept))
             for index, label in enumerate(self._labels or [""]):
+                own = self._document.table("group").table(label).table("events")
+                if own.values.get(name) is False or "at" in own.table(name):
+                    continue
                 rows = kept & (table.groups == index)
                 place = ("group", label, "events", name) if label else ("events", name)
                 yield (*place, "at"), times[rows].tolist()
                 yield (*place, "values"), {c: table.columns[c][rows].tolist() for c in columns}
+
+    def _doubt_events(self, name: str, table: Table, times: Floats, rows: Indices) -> None:
+        place, keys = (
+            f"{table.source}: the events {name!r}",
+            np.c_[table.groups, times, *table.columns.values()],
+        )
+        if len(np.unique(keys[rows], axis=0)) < len(rows):
+            self.cautions.append(
+                f"{place}: some rows repeat another, and each of them acts. If it should act "
+                "once, leave it on one row."
+            )
+        if self._timeline.whole_days and (self._timeline.from_dates(table.times[rows]) % 1).any():
+            self.cautions.append(
+                f"{place}: their times of day are dropped. To keep them, give [time] start one."
+            )
+        idle = [label for index, label in enumerate(self._labels) if index not in table.groups]
+        if idle and table.strays:
+            self.cautions.append(
+                f"{place}: group {idle[0]!r} has no row, and the rows of {table.strays[0]!r} "
+                "belong to no group. If that is one label in two spellings, correct it."
+            )
 
     def _columns(self, key: str) -> dict[str, str]:
         """Names and their columns, from a table, or from a list where the two are the same."""
@@ -165,7 +201,10 @@ class _Files:
             )
         where, by = read_where(section), [self._by] if self._labels and self._by else []
         reader = self._open(section, columns, [*by, *where], timed=timed)
-        return reader.table(columns, where, (by[0], self._labels) if by else None)
+        table = reader.table(columns, where, (by[0], self._labels) if by else None)
+        for column, values in table.columns.items():
+            self.cautions += sentinels(table, column, np.flatnonzero(~np.isnan(values)))
+        return table
 
     def _open(
         self,
@@ -184,6 +223,8 @@ class _Files:
             )
         else:
             source, options = self._data, data_options(self._document, self._timeline)
+            if "time" in section:
+                options = replace(options, time=table_options(section, self._timeline).time)
             if columns and options.wide:
                 options = replace(options, wide=False, time=())
         self.readers.append(TableReader(source, columns, keys, options))

@@ -16,8 +16,9 @@ from hpcva.formats.toml.scope import Scope, read_scopes
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.timeline import read_timeline
 from hpcva.formats.toml.variables import read_state, read_unknowns, state_fields
+from hpcva.kernels.switches import jumps_at
 from hpcva.problem.groups import Group
-from hpcva.problem.model import Model, substituted
+from hpcva.problem.model import Model, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Variable
@@ -42,8 +43,9 @@ def read_problem(document: Section, format_1: bool = False) -> Problem:
     model = read_model(
         document, scopes, [u.name for u in varying], [u.name for u in static], inputs
     )
+    closed = {u.name: u.bounds[0] for u in static if not u.width}  # as good as known, in a time
     groups = [
-        _group(document, label, entry, model, timeline, scope, values_in(scopes, index))
+        _group(document, label, entry, model, timeline, scope, values_in(scopes, index), closed)
         for index, (label, entry) in enumerate(entries.items())
     ]
     units = document.table("model").table("units"), document.table("units")
@@ -89,6 +91,7 @@ def _group(
     timeline: Timeline,
     scope: Scope,
     values: Mapping[str, float],
+    closed: Mapping[str, float],
 ) -> Group:
     def expression(section: Section, key: str) -> sympy.Expr:
         return substituted(scope.expression(section, key), values)
@@ -97,7 +100,10 @@ def _group(
     fields = state_fields([document.table("states"), entry.table("states")], list(model.states))
     states = tuple(read_state(name, fields[name], rf0, expression) for name in model.states)
     tables = [document.table("events"), entry.table("events")]
-    return Group(label, states, values, read_events(tables, model, timeline, scope, values))
+    events = read_events(tables, model, timeline, scope, values)
+    return Group(
+        label, states, values, tuple(replace(e, time=substituted(e.time, closed)) for e in events)
+    )
 
 
 def _pinned(
@@ -125,6 +131,13 @@ def _located(problem: Problem, rf0: float | None) -> Problem:
     """
     totals = {f"{m.name} so far": m.of for m in problem.measurements if m.over}
     model = with_switches(with_totals(problem.model, totals))
+    if problem.ladder.scheme == "simpson-hermite":  # it has no moving nodes, and a bend needs none
+        known = [
+            c
+            for c in model.switches
+            if not names_in([c]) & {*model.static} or jumps_at(model.rates, c)
+        ]
+        model = replace(model, switches=tuple(known))
     rough = model.switches or model.held or any(group.events for group in problem.groups)
     if model.discrete or not rough:
         return problem

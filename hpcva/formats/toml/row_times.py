@@ -8,7 +8,7 @@ from hpcva.formats.tables import Table
 from hpcva.formats.toml.sources import times_of
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.problem import Problem, nearest
-from hpcva.problem.timeline import CALENDAR, ROUNDING, Timeline
+from hpcva.problem.timeline import CALENDAR, Timeline
 
 _HOURS_APART = 2.4  # times of day that differ by less are one time of reporting
 
@@ -24,9 +24,12 @@ def placed(
     place = f"{table.source}: column {measurement.column!r}"
     if timeline.whole_days and used.any():
         hours = 24 * (timeline.from_dates(table.times[used]) % 1)
-        if np.ptp(hours) > _HOURS_APART:
+        sudden = (
+            problem.model.switches or problem.model.held or any(g.events for g in problem.groups)
+        )
+        if np.ptp(hours) > _HOURS_APART or (sudden and hours.any()):
             cautions.append(
-                f"{place}: its times of day differ, and are dropped, which moves a value by up "
+                f"{place}: its times of day are dropped, which moves a value by up "
                 f"to {hours.max():.3g} hours. To keep them, give [time] start one."
             )
     if measurement.over in CALENDAR:
@@ -36,7 +39,7 @@ def placed(
 
     on_grid = timeline.grid[nearest(timeline.grid, times)]
     distances = np.where(used, np.abs(on_grid - times), np.inf)
-    inside, near = distances <= timeline.step / 2, distances <= ROUNDING * timeline.step
+    inside, near = distances <= timeline.step / 2, distances <= timeline.rounding
     if snap and (moved := (inside & (distances > timeline.resolution)).sum()):
         cautions.append(
             f"{place}: snap moved {moved} of {inside.sum()} values in time, by up to "
@@ -62,13 +65,20 @@ def period_starts(
     measurement: Measurement, timeline: Timeline, groups: Indices, times: Floats
 ) -> Floats:
     """For rows in order of group and time. A group's first total is since the start."""
-    if measurement.over in CALENDAR:
-        return timeline.unit_before(times, str(measurement.over))
-    if not isinstance(measurement.over, str):
-        return times - measurement.over
-    since = np.empty(len(times))
+    over, since = measurement.over, np.empty(len(times))
+    if not over:
+        return times
+    if over in CALENDAR:
+        return timeline.unit_before(times, str(over))
     for group in np.unique(groups):
         own = times[groups == group]
-        earlier = np.searchsorted(own, own) - 1
-        since[groups == group] = np.where(earlier >= 0, own[earlier], timeline.start)
-    return np.where(since < times, since, -np.inf)
+        marks = np.union1d(own, [timeline.start])
+        if isinstance(over, str):
+            since[groups == group] = np.r_[-np.inf, marks][np.searchsorted(marks, own)]
+        else:  # where times are rounded, a period still begins where another ends
+            mark = marks[nearest(marks, own - over)]
+            near = np.abs(mark - (own - over)) <= (
+                timeline.rounding if timeline.step else 1e-3 * over
+            )
+            since[groups == group] = np.where(near & (mark < own), mark, own - over)
+    return since

@@ -91,14 +91,16 @@ class Scope:
             return Parsed(number(section.number(key)))
         own = {name: Parsed(sympy.Symbol(f" {name}")) for name in local}
         try:
-            return parse(text, lambda name: own.get(name) or self._lookup(name))
+            return parse(text, lambda name: own.get(name) or self._lookup(name, own))
         except ExpressionError as error:
             raise section.error(key, str(error)) from None
 
-    def _lookup(self, name: str) -> Parsed:
+    def _lookup(self, name: str, local: Iterable[str]) -> Parsed:
         if name not in self._meanings:
             known = [
-                other for other in (*self._meanings, *self._given) if other not in ("pi", TIME)
+                other
+                for other in (*local, *self._meanings, *self._given)
+                if other not in ("pi", TIME)
             ]
             hint = suggest(name, dict.fromkeys(known), "Add it to [parameters] or [unknowns].")
             raise ExpressionError(f"{name!r} is not a state or a definition. {hint}")
@@ -150,12 +152,13 @@ def read_scopes(
     for name, places in given.items():
         if name not in estimated and None in places:
             label = list(groups)[places.index(None)]
+            other = next(other for other, place in zip(groups, places, strict=True) if place)
             raise (
                 groups[label]
                 .table("parameters")
                 .error(
                     name,
-                    "is missing, though other groups have it. Give it, or a value for all in "
+                    f"is missing, though group {other!r} has it. Give it, or a value for all in "
                     "[parameters].",
                 )
             )

@@ -21,6 +21,23 @@ _CODES = [sign * float(digit * n) for sign in (-1, 1) for digit in "987" for n i
 _SENTINELS = [*_CODES, -1, -9, -99.9, -99.99, -999.9, 999.9, -999.25, -9999.9, -32768, 65535]
 
 
+def sentinels(table: Table, column: str, rows: Indices) -> Iterator[str]:
+    """Codes for no value, such as -999, which lie far from the other values in some rows."""
+    values = table.columns[column][rows]
+    coded = np.isin(values, _SENTINELS) | (np.abs(values) >= 1e30)
+    low, high = (0, np.inf) if coded.all() else (values[~coded].min(), values[~coded].max())
+    for code in np.unique(values[coded]):
+        found = rows[values == code]
+        far = not low - (high - low) <= code <= high + 3 * (high - low)
+        if far or (code < 0 <= low and (code < -1 or 1 < len(found) < len(rows))):
+            yield (
+                f"{table.source}: line {table.lines[found[0]]}, column {column!r}: {code:g} looks "
+                "like a code for no value, "
+                f"and is used as a number ({len(found)} in all). If it is one, set [data] missing "
+                f'= ["{code:g}"].'
+            )
+
+
 class Series:
     """The `rows` of a table that have a value in one column, in order of group and time."""
 
@@ -31,7 +48,7 @@ class Series:
         order = order[~np.isnan(times[order])]
         absent = np.isnan(table.columns[column][order])
         self.rows, self._blank = order[~absent], order[absent]
-        self.cautions = list(self._sentinels())
+        self.cautions = list(sentinels(table, column, self.rows))
 
     def settled(self, rule: str | None, sigmas: Floats) -> tuple[Indices, Floats, Floats]:
         """For each value once repeats are settled: its first row, itself, and its sigma."""
@@ -45,6 +62,8 @@ class Series:
         starts = np.flatnonzero(np.r_[True, ~again])
         shares = [REPEATS[rule](count) * np.ones(count) for count in np.diff([*starts, len(rows)])]
         weights = np.concatenate(shares)
+        if rule == "sum":
+            self._doubt_sums(values, starts)
         values = np.add.reduceat(weights * values, starts)
         sigmas = np.sqrt(np.add.reduceat((weights * sigmas) ** 2, starts))
         kept = (
@@ -61,8 +80,41 @@ class Series:
         self.rows = self.rows[np.diff(keys, axis=0, prepend=np.nan).any(axis=1)]
         return self
 
+    def blanks_within(self, groups: Indices, since: Floats, until: Floats) -> list[str]:
+        """A caution, if a row with no value lies within one of these periods."""
+        for row in self._blank:
+            if (
+                (groups == self._table.groups[row])
+                & (since < self.times[row])
+                & (self.times[row] < until)
+            ).any():
+                return [
+                    f"{self._place(row)}: there is no value, so the next total is taken to reach "
+                    "back past this time. If it does not, remove both rows' values, or give over "
+                    "a duration."
+                ]
+        return []
+
     def error(self, row: int, message: str, column: str | None = None) -> InputError:
         return InputError(f"{self._place(row, column)}: {message}")
+
+    def _doubt_sums(self, values: Floats, starts: Indices) -> None:
+        """Rows that should not be added: a total beside its parts, or copies of one value."""
+        counts, sums = np.diff([*starts, len(values)]), np.add.reduceat(values, starts)
+        most, least = np.maximum.reduceat(values, starts), np.minimum.reduceat(values, starts)
+        for told, found, doubt in [
+            (
+                (counts > 2) & (most > 0),
+                np.isclose(sums, 2 * most),
+                "one row is the total of the others",
+            ),
+            ((counts > 1) & (most > 0), most == least, "the rows are copies of one value"),
+        ]:
+            if told.sum() > 1 and found[told].mean() > 0.9:
+                self.cautions.append(
+                    f"{self._place(self.rows[starts[told][0]])}: at each time {doubt}, and all "
+                    "are added up. If they should not be, leave some out with where."
+                )
 
     def _whole_sums(self, firsts: Indices, counts: Indices) -> np.ndarray:
         """Which sums lack no value. A blank is not a zero."""
@@ -85,24 +137,6 @@ class Series:
                 f"zero, in {len(short)} sums. If it is unknown, add it with a blank."
             )
         return whole
-
-    def _sentinels(self) -> Iterator[str]:
-        """Codes for no value, such as -999, which lie far from all the other values."""
-        values = self._table.columns[self._column][self.rows]
-        coded = np.isin(values, _SENTINELS) | (np.abs(values) >= 1e30)
-        if coded.all():
-            return
-        low, high = values[~coded].min(), values[~coded].max()
-        for code in np.unique(values[coded]):
-            far = not low - (high - low) <= code <= high + 3 * (high - low)
-            if far or (code < 0 <= low and (code < -1 or (values == code).sum() > 1)):
-                rows = self.rows[values == code]
-                yield (
-                    f"{self._place(rows[0])}: {code:g} looks like a code for no value, and is "
-                    "fitted as "
-                    f"a number ({len(rows)} in all). If it is one, set [data] missing = "
-                    f'["{code:g}"].'
-                )
 
     def _repeated(self, first: int, again: int) -> InputError:
         hint = " If times of day matter, give [time] start one." * self._timeline.whole_days

@@ -12,7 +12,6 @@ from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.series import Series
 from hpcva.formats.toml.sources import table_options, times_of
 from hpcva.problem.problem import Problem
-from hpcva.problem.timeline import ROUNDING
 from hpcva.problem.variables import Values
 
 Earlier = Callable[[Path], tuple[Problem, Values]]  # fetches a store's problem and best estimate
@@ -39,25 +38,18 @@ def _from_result(
     """By name and label, at the times that it covers. A result without groups serves for each."""
     if (old.timeline.origin is None) != (problem.timeline.origin is None):
         raise InputError(f"{store}: one of this store and the input has dates. Start from another.")
-    shift = (
-        0.0
-        if old.timeline.origin is None
-        else problem.timeline.from_dates(old.timeline.to_dates(np.array(0.0)))
-    )
-    earlier = {
-        group.label: pair
-        for group, pair in zip(old.groups, zip(old.groups, old.points, strict=True), strict=True)
-    }
+    earlier = {g.label: (g.times, points) for g, points in zip(old.groups, old.points, strict=True)}
     constants = dict(zip(old.static_labels, found.static, strict=True))
     paths = dict(zip(old.model.dynamic, np.hstack([found.states, found.varying]).T, strict=True))
     for index, (label, (unknown, _)) in enumerate(problem.static_labels.items()):
         mean = paths[unknown.name].mean() if unknown.name in paths else np.nan
         static[index] = constants.get(label, constants.get(unknown.name, mean))
     for group, points in zip(problem.groups, problem.points, strict=True):
-        source, rows = earlier.get(group.label, earlier.get("", (None, None)))
+        times, rows = earlier.get(group.label, earlier.get("", (np.empty(0), slice(0))))
+        if old.timeline.origin is not None:
+            times = problem.timeline.from_dates(old.timeline.to_dates(times))
         for column, name in enumerate(problem.model.dynamic):
-            if source and name in paths:
-                times = source.times + shift
+            if len(times) and name in paths:
                 path[points, column] = np.interp(
                     group.times, times, paths[name][rows], np.nan, np.nan
                 )
@@ -84,7 +76,7 @@ def _from_file(section: Section, by: str | None, problem: Problem, path: np.ndar
     table = reader.table(
         names, groups=(by, [group.label for group in problem.groups]) if by else None
     )
-    times, near = times_of(table, timeline), ROUNDING * (timeline.step or 0) + timeline.resolution
+    times, near = times_of(table, timeline), timeline.rounding
     for name in names:
         rows, values, _ = Series(table, name, times, timeline).settled(None, 0.0 * table.lines)
         for index, (group, points) in enumerate(zip(problem.groups, problem.points, strict=True)):
