@@ -233,6 +233,8 @@ def test_stores_of_format_2_open_whole_and_resume(tmp_path):
     assert not hpcva.open_result(tmp_path / "study.zarr").summary()["complete"]
     for name in ("line", "study", "backtest"):
         assert hpcva.run(hpcva.load(tmp_path / f"{name}.toml"), tmp_path).summary()["complete"]
+    dosed = hpcva.run(hpcva.load(tmp_path / "dosed.toml"), tmp_path).summary()["static"]
+    assert [of["estimate"] for of in dosed.values()] == pytest.approx([0.25, 2, 5], rel=1e-4)
 
 
 def test_format_1_resumes_with_its_own_step_snap_sums_and_thousands(tmp_path):

@@ -18,7 +18,7 @@ from hpcva.kernels.kernel import Kernel
 from hpcva.problem.model import TIME
 
 _WORKSPACE = 10_000_000  # numbers that the integrator may hold at once
-_FIRMER = 1e3  # times the weight of a defect: twenty more doublings of R_f
+_FIRMER = 1e5  # times the weight of a defect: 33 more doublings of R_f
 _TOUCHING = 1e-6  # of a range
 _NUDGE = 1e-3  # of a range: enough to leave a steady state that is unstable
 _ELSEWHERE = 1e-2  # of a state's peak
@@ -29,23 +29,28 @@ class StepCheck:
 
     def __init__(self, laplace: Laplace) -> None:
         self._laplace, self._steps = laplace, Steps(laplace.layout, 2)
-        steps, model = self._steps, laplace.problem.model
-        arguments, d = steps.sampler.arguments(laplace.z), len(model.states)
-        first, last = (arguments[:, end] for end in steps.ends)
-        samples = np.stack([first, steps.halfway(arguments), last])[:, d:]
-        h = np.ones_like(steps.h) if model.discrete else steps.h
-        shares = np.array([0, STAGE, 1] if laplace.layout.nodes.staged else [0.0, 1.0])
-        self._flow = np.empty((len(shares), d, len(h)))  # infinite if it cannot be integrated
-        batch = max(_WORKSPACE // (3 * d**2), 1)
-        try:
-            for rows in (slice(row, row + batch) for row in range(0, len(h), batch)):
-                rates = partial(_rates, steps.sampler.kernel, samples[:, :, rows], h[rows, None])
-                self._flow[:, :, rows] = integrate(
-                    rates, first[:d, rows], shares, 1e-10, model.discrete
-                )
-        except FloatingPointError:
-            self._flow[:] = np.inf
-        self._misses = (self._flow[-1] - last[:d]).T
+        arguments, d = self._steps.sampler.arguments(laplace.z), len(laplace.problem.model.states)
+        first, last = (arguments[:, end] for end in self._steps.ends)
+        self._drivers = np.stack([first, self._steps.halfway(arguments), last])[:, d:]
+        self._ends, self._flow = last[:d].T, self._integrated(first[:d].T)
+        self._misses = self._flow[-1] - self._ends
+
+    def _integrated(self, starts: Floats) -> Floats:
+        """(shares, B, d): at each step's start, any stage, and end. Infinite if that fails."""
+        steps, discrete = self._steps, self._laplace.problem.model.discrete
+        h = np.ones_like(steps.h) if discrete else steps.h
+        shares = np.array([0, STAGE, 1] if self._laplace.layout.nodes.staged else [0.0, 1.0])
+        flow, batch = (
+            np.empty((len(shares), *starts.shape)),
+            max(_WORKSPACE // (3 * starts.shape[1] ** 2), 1),
+        )
+        for rows in (slice(row, row + batch) for row in range(0, len(h), batch)):
+            rates = partial(_rates, steps.sampler.kernel, self._drivers[:, :, rows], h[rows, None])
+            try:
+                flow[:, rows] = integrate(rates, starts[rows].T, shares, 1e-10, discrete).mT
+            except FloatingPointError:
+                return np.full_like(flow, np.inf)
+        return flow
 
     def errors(self) -> dict[str, float]:
         """For each state, the most by which a step departs from the true solution, over its peak.
@@ -72,9 +77,10 @@ class StepCheck:
         moves = [self._misses]  # of each block's later nodes, onto the true solution from its first
         if layout.nodes.staged:
             stages = layout.positions(laplace.problem.model.states, self._steps.nodes[:, 0] + 1)
-            moves = [self._flow[1].T - laplace.z[stages], self._misses]
+            moves = [self._flow[1] - laplace.z[stages], self._misses]
         elif len(slopes) < len(self._misses):
-            moves = [self._misses[::2], self._misses[::2] + self._misses[1::2]]
+            onward = self._integrated(np.roll(self._flow[-1], 1, axis=0))[-1] - self._ends
+            moves = [self._misses[::2], np.nan_to_num(onward[1::2], posinf=0)]
         defects = laplace.at.residuals[index].copy()
         for node, move in enumerate(moves, 1):
             defects += np.vecdot(slopes[:, :, node * w : node * w + d], move[:, None])

@@ -232,7 +232,7 @@ def _doubts(summary: Summary) -> Iterator[Remark]:
     if summary["plateau"]["reached"] and slack and slack["ratio"] > _SLACK:
         yield Remark(
             "The action is level, but the model is still held too loosely: with a higher R_f, "
-            f"the SD of {slack['unknown']} would be {slack['ratio']:.2g} times smaller, and "
+            f"the SD of {slack['unknown']} would be {slack['ratio']:.3g} times smaller, and "
             "estimates may move. Raise anneal.beta_max by 20.",
             True,
         )

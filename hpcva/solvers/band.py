@@ -30,7 +30,7 @@ class Factor:
         """H⁻¹ right."""
         reach, split = len(self.band) - 1, self.band.shape[1]
         head = blas.dtbsv(reach, self.band, right[:split], lower=1)
-        own, tail = np.split(right[split:], [len(self.coupling)])
+        own, tail = right[split : split + len(self.coupling)], right[split + len(self.coupling) :]
         if len(own):
             own = own - np.add.reduceat(self.own_border * head[:, None], self.edges[:-1]).ravel()
             own = (self.own @ own.reshape(len(self.own), -1, 1)).ravel()

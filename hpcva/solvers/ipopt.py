@@ -61,14 +61,34 @@ _STATUS = {
 }
 
 
+class _ScaledHessian:
+    """The Hessian in unknowns that are multiplied by `scaling`."""
+
+    def __init__(self, action: Action, scaling: Floats) -> None:
+        layout, self._exact = action.layout, action.exact
+        self._matrix = matrix = SparseHessian(*action.sparsity, layout.size)
+        self.structure = matrix.rows, matrix.columns
+        self._factors = 1 / (scaling[matrix.rows] * scaling[matrix.columns])
+        self._unbounded = matrix.diagonal[np.isinf(layout.upper - layout.lower)]
+
+    def entries(self, at: Linearisation, damping: float) -> Floats:
+        entries = self._matrix.assemble(at.hessian(self._exact))
+        if not np.isfinite(entries).all():  # MUMPS can crash on these
+            raise FloatingPointError("the Hessian is not finite")
+        entries = entries * self._factors
+        entries[self._matrix.diagonal] += damping
+        entries[self._unbounded] += final_barrier(at.value)  # as a bound holds a flat direction
+        return entries
+
+
 class IpoptSolver:
     def __init__(self, action: Action, max_iterations: int) -> None:
         _start_up()
         self._action, self._box = action, Box(action.layout)
-        self._hessian = SparseHessian(*action.sparsity, action.layout.size)
         self._options = {**_OPTIONS, "max_iter": max_iterations, **own_rank_options()}
         width = self._box.embed(action.layout.range[self._box.free], 1.0)
         self._scaling: Floats = np.exp2(-np.round(np.log2(width)))  # powers of two lose no digits
+        self._hessian = _ScaledHessian(action, self._scaling)
 
     def minimise(
         self, stiffness: float, start: Floats, barrier: float | None, tick: Tick
@@ -163,15 +183,13 @@ class _Rung:
     def __init__(
         self,
         action: Action,
-        hessian: SparseHessian,
+        hessian: _ScaledHessian,
         stiffness: float,
         rule: StoppingRule,
         tick: Tick,
     ) -> None:
         self._action, self._hessian, self._stiffness = action, hessian, stiffness
         self.rule, self._tick = rule, tick
-        self._entry_scaling = 1 / (rule.scaling[hessian.rows] * rule.scaling[hessian.columns])
-        self._unbounded = hessian.diagonal[np.isinf(action.layout.upper - action.layout.lower)]
         self._latest: Linearisation | None = None
         self.error: BaseException | None = None
         self.iterations = 0
@@ -185,20 +203,11 @@ class _Rung:
         return self._at(scaled).gradient / self.rule.scaling
 
     def hessianstructure(self) -> tuple[Indices, Indices]:
-        return self._hessian.rows, self._hessian.columns
+        return self._hessian.structure
 
     @_recorded
     def hessian(self, scaled: Floats, _multipliers: Floats, factor: float) -> Floats:
-        at = self._at(scaled)
-        entries = self._hessian.assemble(at.hessian(self._action.exact))
-        if not np.isfinite(entries).all():  # MUMPS can crash on these
-            raise FloatingPointError("the Hessian is not finite")
-        entries = entries * self._entry_scaling
-        entries[self._hessian.diagonal] += self.rule.damping
-        entries[self._unbounded] += final_barrier(
-            at.value
-        )  # as a bound would hold a flat direction
-        return factor * entries
+        return factor * self._hessian.entries(self._at(scaled), self.rule.damping)
 
     @_recorded
     def intermediate(self, _mode: int, iteration: int, _value: float, *progress: float) -> bool:
