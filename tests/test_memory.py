@@ -62,7 +62,7 @@ def test_a_lack_of_memory_that_format_1_stored_as_a_failure_is_tried_again(pinne
 
 # Each child of one process gets a little more memory than the last, until one has enough.
 SQUEEZE = """
-import os, resource, signal
+import contextlib, os, resource, signal
 from hpcva.search.anneal import Annealer
 from tests.support import INPUTS, inputs
 
@@ -73,6 +73,11 @@ annealer = Annealer(read.problem)
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 for extra in range(0, 100 << 20, 1 << 20):
     if not os.fork():
+        resource.setrlimit(resource.RLIMIT_AS, (size, size + extra))
+        ballast = []
+        with contextlib.suppress(MemoryError):  # use up what the heap holds in reserve
+            while True:
+                ballast.append(bytes(1 << 16))
         resource.setrlimit(resource.RLIMIT_AS, (size + extra, size + extra))
         signal.alarm(20)
         try:
