@@ -87,11 +87,9 @@ def test_what_is_not_arithmetic_or_is_too_large_is_refused(text, message):
 def test_the_deepest_expression_allowed_can_be_differentiated():
     text, expected, slope = "x", 0.5, 1.0
     for _ in range(15):
-        text, slope, expected = (
-            f"sin(1 + {text})",
-            math.cos(1 + expected) * slope,
-            math.sin(1 + expected),
-        )
+        text = f"sin(1 + {text})"
+        slope = math.cos(1 + expected) * slope
+        expected = math.sin(1 + expected)
     kernel = Kernel([parse(text, lookup).value], ["x"], [])
     assert kernel.jacobian(np.array([[0.5]]))[0, 0, 0] == pytest.approx(slope)
 

@@ -222,11 +222,9 @@ def test_every_derivative_matches_finite_differences(scheme, changes):
 @pytest.mark.parametrize("changes", [{}, MOVING], ids=len)
 def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes):
     action, z = everything("lobatto", changes)
-    layout, free, laplace = (
-        action.layout,
-        action.layout.free,
-        Laplace(action.layout.problem, z, 5.0),
-    )
+    layout = action.layout
+    free = action.layout.free
+    laplace = Laplace(action.layout.problem, z, 5.0)
     prior = np.where(free, layout.range, 1) ** -2.0
     entries = laplace.at.hessian(exact=False)
     covariance = np.linalg.inv(dense(action, entries) * np.outer(free, free) + np.diag(prior))

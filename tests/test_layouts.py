@@ -268,9 +268,7 @@ def test_rows_that_should_not_be_added_are_pointed_out(read, values, doubt):
 
 
 def test_dropping_the_time_of_day_beside_a_dose_is_said_aloud(read):
-    text, dose = (
-        "t,ill\n2020-01-02 07:45,1\n",
-        {"events.dose": {"at": "2020-01-02", "add": {"I": 1}}},
-    )
+    text = "t,ill\n2020-01-02 07:45,1\n"
+    dose = {"events.dose": {"at": "2020-01-02", "add": {"I": 1}}}
     assert read(text, DATED).cautions == []
     assert "times of day are dropped" in read(text, DATED | dose).cautions[0]

@@ -11,8 +11,8 @@ import pytest
 import hpcva
 from hpcva.cli.main import dispatch
 from hpcva.report import style
+from hpcva.report.remarks import with_error
 from hpcva.report.table import Table, as_csv, as_latex, as_markdown
-from hpcva.report.verdict import with_error
 from tests.support import INPUTS, SIR, keys, write_input
 
 ODD = r"=cmd|<script>$\frac{_%&}$"
@@ -120,10 +120,8 @@ def test_init_simulate_and_a_run_on_the_simulated_file_agree(hpcva_says, tmp_pat
         == hpcva_says("simulate", "starter.toml", "--out", "cases.csv")[0]
         == 0
     )
-    twin, measured = (
-        hpcva.load("starter.toml"),
-        hpcva.load("starter.toml", {"data.file": "cases.csv"}),
-    )
+    twin = hpcva.load("starter.toml")
+    measured = hpcva.load("starter.toml", {"data.file": "cases.csv"})
     assert measured.data.equals(twin.data)
     assert len(twin.data) == 31
     (tmp_path / "starter.toml").write_text("# my edits")

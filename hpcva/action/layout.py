@@ -148,10 +148,8 @@ class Layout:
         for index, ordinal in self.ordinals.items():
             holder, moving = self.timing(z).holders[index], nodes.moving[index]
             for state in moving.event.changes if moving.event and holder < nodes.count else ():
-                size, later = (
-                    jumps[holder, names.index(state)],
-                    every[holder + 1 : nodes.last[moving.group] + 1],
-                )
+                size = jumps[holder, names.index(state)]
+                later = every[holder + 1 : nodes.last[moving.group] + 1]
                 z[self.positions([self.jumps[ordinal, state]], holder)] = size
                 z[self.positions([state], later)] -= size
         return z
@@ -237,8 +235,7 @@ def _own_and_shared(unknowns: Sequence[Variable]) -> tuple[list[str], list[str]]
 def _spanned(variable: Variable, bounds: Interval) -> tuple[float, ...]:
     """Some bounds, and then a finite range within them."""
     low, high = bounds
-    if np.isinf(low):
-        low = min(variable.span[0], high - variable.width)
-    if np.isinf(high):
-        high = max(variable.span[1], low + variable.width)
+    if np.isinf(high - low):
+        low = max(low, min(variable.span[0], high - variable.width))
+        high = min(high, max(variable.span[1], low + variable.width))
     return *bounds, low, high

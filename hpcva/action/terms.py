@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import sympy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcva.action.defects import model_term
 from hpcva.action.layout import Layout
 from hpcva.action.readout import Probe, Readout
 from hpcva.action.relations import relations
 from hpcva.action.term import Kind, Term
+from hpcva.arrays import Floats
 from hpcva.problem.variables import Variable
 
 
@@ -45,26 +47,25 @@ def terms_of(layout: Layout) -> Iterator[Term]:
 
 
 def _roughness(layout: Layout, unknown: Variable, order: int, mean: float, sigma: float) -> Readout:
-    """½ ∫ ((a derivative of the unknown − mean) / sigma)² dt, by divided differences."""
-    problem, windows, weights, lengths = layout.problem, [], [], []
-    for group, points in list(zip(problem.groups, problem.points, strict=True))[
-        : None if unknown.each else 1
-    ]:
-        h = problem.timeline.lengths(group.times[:-1], group.times[1:])
-        before, after = np.r_[h[0], h], np.r_[h, h[-1]]
-        around = (before + after) / 2
-        windows.append(
-            np.lib.stride_tricks.sliding_window_view(layout.nodes.shown[points], order + 1)
-        )
-        lengths.append([around, h, around[1:-1]][order])
-        if order == 2:
-            weights.append(
-                (np.c_[1 / before, -1 / before - 1 / after, 1 / after] / around[:, None])[1:-1]
-            )
-        else:
-            weights.append(np.c_[-1 / h, 1 / h] if order else np.ones((len(around), 1)))
+    """½ ∫ ((a derivative of the unknown − mean) / sigma)² dt."""
+    problem, parts = layout.problem, []
+    for points in problem.points if unknown.each else problem.points[:1]:
+        times, nodes = problem.times[points], layout.nodes.shown[points]
+        steps = problem.timeline.lengths(times[:-1], times[1:])
+        parts.append((sliding_window_view(nodes, order + 1), *_differences(steps, order)))
+    windows, weights, lengths = map(np.concatenate, zip(*parts, strict=True))
     own = sympy.Symbol(unknown.name)
-    probe = Probe(
-        own if order else layout.searched(own), layout, (np.vstack(windows), np.vstack(weights))
-    )
-    return Readout(Kind.PENALTY, probe, mean, sigma / np.sqrt(np.concatenate(lengths)))
+    probe = Probe(own if order else layout.searched(own), layout, (windows, weights))
+    return Readout(Kind.PENALTY, probe, mean, sigma / np.sqrt(lengths))
+
+
+def _differences(h: Floats, order: int) -> tuple[Floats, Floats]:
+    """On these steps: the weights of each divided difference, and the time it covers."""
+    before, after = np.r_[h[0], h], np.r_[h, h[-1]]
+    around = (before + after) / 2
+    if order == 0:
+        return np.ones((len(around), 1)), around
+    if order == 1:
+        return np.c_[-1 / h, 1 / h], h
+    second = np.c_[1 / before, -1 / before - 1 / after, 1 / after] / around[:, None]
+    return second[1:-1], around[1:-1]

@@ -72,17 +72,13 @@ class Ensemble:
         draws: int,
         random: np.random.Generator,
     ) -> None:
-        self._problem, self._index, self._draws, self._random = (
-            laplace.problem,
-            index,
-            draws,
-            random,
-        )
-        problem, model, group = (
-            laplace.problem,
-            laplace.problem.model,
-            laplace.problem.groups[index],
-        )
+        self._problem = laplace.problem
+        self._index = index
+        self._draws = draws
+        self._random = random
+        problem = laplace.problem
+        model = laplace.problem.model
+        group = laplace.problem.groups[index]
         self._periods = {m.name: self._period(i) for i, m in enumerate(problem.measurements)}
         earliest = group.times[-1] + horizon.step - max(self._periods.values())
         needed = np.searchsorted(group.times, earliest + problem.timeline.resolution, "right") - 1

@@ -85,10 +85,8 @@ def forecast(laplace: Laplace, horizon: Horizon, scalings: Sequence[Scaling] = (
     modelled, reported, sources = {}, {}, {}
     for index, group in enumerate(problem.groups):
         own = [scaling for scaling in scalings if scaling.group in (None, index)]
-        ensemble, checks = (
-            Ensemble(laplace, index, horizon, own, DRAWS, random),
-            fits(laplace, index),
-        )
+        ensemble = Ensemble(laplace, index, horizon, own, DRAWS, random)
+        checks = fits(laplace, index)
         for name in (*model.dynamic, *model.definitions):
             modelled[group.labelled(name)] = ensemble.quantity(model.quantity(name))
             sources[group.labelled(name)] = name, index

@@ -40,10 +40,8 @@ class StepCheck:
         steps, discrete = self._steps, self._laplace.problem.model.discrete
         h = np.ones_like(steps.h) if discrete else steps.h
         shares = np.array([0, STAGE, 1] if self._laplace.layout.nodes.staged else [0.0, 1.0])
-        flow, batch = (
-            np.empty((len(shares), *starts.shape)),
-            max(_WORKSPACE // (3 * starts.shape[1] ** 2), 1),
-        )
+        flow = np.empty((len(shares), *starts.shape))
+        batch = max(_WORKSPACE // (3 * starts.shape[1] ** 2), 1)
         for rows in (slice(row, row + batch) for row in range(0, len(h), batch)):
             rates = partial(_rates, steps.sampler.kernel, self._drivers[:, :, rows], h[rows, None])
             try:

@@ -37,10 +37,8 @@ class Forecast:
     ) -> None:
         paths = Paths(store)
         problem, source = paths.problem, str(store.path)
-        ahead, scalings = (
-            read_horizon(problem, source, horizon),
-            read_scenario(problem, source, scale),
-        )
+        ahead = read_horizon(problem, source, horizon)
+        scalings = read_scenario(problem, source, scale)
         scenario = [
             f"{label} × {s.factor:g} from {problem.timeline.label(s.time)}"
             for label, s in zip(scale, scalings, strict=True)

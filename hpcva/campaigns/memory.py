@@ -68,10 +68,8 @@ def largest(plan: Plan) -> Inputs:
 
 def _count(inputs: Inputs) -> _Counts:
     action = Action(inputs.problem)
-    layout, static = (
-        action.layout,
-        action.layout.own + action.layout.size - action.layout.shared_start,
-    )
+    layout = action.layout
+    static = action.layout.own + action.layout.size - action.layout.shared_start
     residuals = jacobian = blocks = entries = distinct = 0
     span = 1
     for term, kept in zip(action.terms, action.kept, strict=True):

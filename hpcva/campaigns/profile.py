@@ -42,10 +42,8 @@ class ProfileCampaign:
                 )
             self._wanted += found
         ladder = replace(paths.problem.ladder, solver=document.table("anneal").text("solver"))
-        self._optimum, self._parcel = (
-            estimate.rung,
-            Parcel.of(replace(paths.problem, ladder=ladder)),
-        )
+        self._optimum = estimate.rung
+        self._parcel = Parcel.of(replace(paths.problem, ladder=ladder))
         self._values = np.array([profile_values(estimate.laplace, n) for n in self._names])
         self.schema = Schema(
             kind="profile",

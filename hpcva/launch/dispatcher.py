@@ -34,10 +34,8 @@ def run_job(
 
     Every rank returns the job's value or raises its error.
     """
-    stop_request, status = (
-        StopRequest(walltime),
-        StatusFile(None if launched_rank() else status_file),
-    )
+    stop_request = StopRequest(walltime)
+    status = StatusFile(None if launched_rank() else status_file)
     with stop_request.listening(), job_deadline(stop_request.deadline), threadpool_limits(1):
         comm = _join_world()
         if comm is None:

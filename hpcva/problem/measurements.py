@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.functions import Step
+from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Variable
 
 WEEKDAY = "day of the week"  # a known of measurements
@@ -95,6 +96,10 @@ class Observations:
 
     def of(self, series: int) -> Self:
         return self[self.series == series]
+
+    def within(self, timeline: Timeline) -> Mask:
+        """Which rows are of a steady state, or lie within the time with their periods."""
+        return np.isinf(self.time) | (timeline.covers(self.time) & timeline.covers(self.since))
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:

@@ -40,7 +40,7 @@ class Problem:
     def grouped(self) -> bool:
         return bool(self.groups[0].label)
 
-    @property
+    @cached_property
     def times(self) -> Floats:
         """(points,)."""
         return np.concatenate([group.times for group in self.groups])

@@ -38,11 +38,9 @@ def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
         f"{name}: the anneal", ["action of every path", "parts of the best path's action"]
     )
     every, parts = axes.values()
-    betas, scalars, best = (
-        np.array(estimate.paths.betas),
-        estimate.paths.scalars,
-        summary["best_path"],
-    )
+    betas = np.array(estimate.paths.betas)
+    scalars = estimate.paths.scalars
+    best = summary["best_path"]
     every.plot(
         betas, scalars["action"].T, color=style.GREY, linewidth=0.8, label=["_"] * summary["paths"]
     )
@@ -106,16 +104,12 @@ def _by_group(
         (max(3.0 * len(names) + 1.5, 7), 0.17 * len(labels) + 1.8), layout="constrained"
     )
     figure.suptitle(title, fontsize=11)
-    panels, rows = (
-        figure.subplots(1, len(names), sharey=True, squeeze=False)[0],
-        np.arange(len(labels)),
-    )
+    panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
+    rows = np.arange(len(labels))
     for name, panel in zip(names, panels, strict=True):
         each = [summary["static"][f"{name}[{label}]"] for label in labels]
-        values, loose = (
-            np.array([of["estimate"] for of in each]),
-            [of["held_by"] in ("penalties", "bounds") for of in each],
-        )
+        values = np.array([of["estimate"] for of in each])
+        loose = [of["held_by"] in ("penalties", "bounds") for of in each]
         panel.hlines(
             rows,
             *np.transpose([of["interval"] for of in each]),

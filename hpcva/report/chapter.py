@@ -13,6 +13,7 @@ from hpcva.errors import InputError
 from hpcva.report import style, tables, verdict
 from hpcva.report.anneal_figures import anneal_figures
 from hpcva.report.forecasts import backtest_figures
+from hpcva.report.remarks import Remark
 from hpcva.report.study_figures import study_figures
 from hpcva.report.table import Table
 from hpcva.store.paths import Paths
@@ -24,7 +25,7 @@ class Chapter:
     name: str
     store: Store
     summary: Summary
-    remarks: list[verdict.Remark]
+    remarks: list[Remark]
     tables: list[Table]
     draw: Callable[[], dict[str, Figure]]
     estimate: Estimate | None = None

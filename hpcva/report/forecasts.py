@@ -71,10 +71,8 @@ def fan_chart(
             times, fit = rows.time[shown], fit[shown]
             _points(panel, problem, times, rows.value[shown])
         else:
-            times, fit = (
-                problem.groups[group].times,
-                estimate.laplace.bands[name].estimate[problem.points[group]],
-            )
+            times = problem.groups[group].times
+            fit = estimate.laplace.bands[name].estimate[problem.points[group]]
             times, fit = times[times >= since], fit[times >= since]
         panel.plot(style.on_axis(problem, times), fit, color="black", lw=1, label="fit")
         _fan(panel, problem, timeline.stop + futures.horizon.ahead, futures.quantiles(label))

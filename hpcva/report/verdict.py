@@ -1,25 +1,15 @@
 """The verdict on a summary in plain sentences, with what a user must not miss first."""
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.forecast import Futures
 from hpcva.analysis.summary import Summary
-from hpcva.report.table import percent
+from hpcva.report.doubts import doubts, misfits
+from hpcva.report.remarks import Remark, listed, of_interest, with_error
 from hpcva.solvers.protocol import Status
 
-_COARSE = 1e-3  # a step's error, over a state's peak
-_BIASED = 0.5  # SDs, by which the steps' errors move an estimate
-_SLACK = 1.25  # an SD, over what it would be at a far higher R_f
 _FEW = 6  # remarks of one kind, beyond which those on groups are summed up
-_AS_GOOD = 2.0  # a difference in the action that a 95% test would not reject
-
-
-class Remark(NamedTuple):
-    text: str
-    warning: bool = False
 
 
 def of_anneal(summary: Summary) -> Iterator[Remark]:
@@ -37,11 +27,11 @@ def of_anneal(summary: Summary) -> Iterator[Remark]:
     if summary["action"] is None:
         yield Remark("No path has a result.", True)
         return
-    yield from _doubts(summary)
+    yield from doubts(summary)
     yield from _determined(summary)
     yield from _ladder(summary)
     wide = "sigma overstates the noise, as it does for noiseless data. Intervals err wide"
-    yield from _fit(summary, "sigma too large", wide)
+    yield from misfits(summary, "sigma too large", wide)
     yield from _varying(summary)
 
 
@@ -49,7 +39,7 @@ def _varying(summary: Summary) -> Iterator[Remark]:
     varying = summary["varying"]
     if len(summary["groups"]) > 1 and len(varying) > _FEW:
         if blind := [name for name, of in varying.items() if of["informed"] == 0]:
-            yield Remark(f"The data say little about {_listed(blind)} at any time.", True)
+            yield Remark(f"The data say little about {listed(blind)} at any time.", True)
         shares = sorted(of["informed"] for of in varying.values())
         yield Remark(
             f"The data inform the time-varying unknowns at {shares[0]:.0%} to {shares[-1]:.0%} of "
@@ -63,7 +53,7 @@ def _varying(summary: Summary) -> Iterator[Remark]:
         if of["informed"] == 0:
             yield Remark(f"The data say little about {name} at any time.", True)
         elif stretches:
-            yield Remark(f"The data say little about {name} at times {_listed(stretches, 4)}.")
+            yield Remark(f"The data say little about {name} at times {listed(stretches, 4)}.")
         else:
             yield Remark(f"The data inform {name} at all times.")
 
@@ -90,11 +80,11 @@ def of_study(summary: Summary) -> Iterator[Remark]:
     ]
     if astray:
         yield Remark(
-            f"Most intervals miss the truth with {_listed(astray, 4)}. Paths may end in a wrong "
+            f"Most intervals miss the truth with {listed(astray, 4)}. Paths may end in a wrong "
             "minimum (raise anneal.paths), or the step may be too long.",
             True,
         )
-    aim = _listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
+    aim = listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
     for setting, sets in summary["smallest"].items():
         where = f" with {setting}" if setting else ""
         if sets:
@@ -136,28 +126,12 @@ def of_forecast(estimate: Estimate, futures: Futures) -> Iterator[str]:
     if estimate.rung.status is not Status.CONVERGED:
         yield f"the estimate's rung {estimate.rung.status.advice}."
     if undefined := sorted({*futures.modelled, *futures.reported} - set(futures.targets)):
-        yield f"left out, as not finite in some futures: {_listed(undefined)}."
-
-
-def with_error(value: float, sd: float) -> str:
-    """A value to the digits that its SD justifies."""
-    if not sd > 0:
-        return f"{value:g}"
-    places = 1 - math.floor(math.log10(sd))
-    if abs(places) > 8:
-        digits = math.floor(math.log10(max(abs(value), sd))) + places
-        return f"{value:.{min(digits, 15)}e} ± {sd:.1e}"
-    return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, sd))
-
-
-def _of_interest(summary: Summary) -> list[tuple[str, Summary]]:
-    """The static unknowns, less the weekday effects, which are left to the tables."""
-    return [(name, of) for name, of in summary["static"].items() if not of["weekday_effect"]]
+        yield f"left out, as not finite in some futures: {listed(undefined)}."
 
 
 def _undetermined(summary: Summary) -> Iterator[Remark]:
     for holder in ("bounds", "penalties"):
-        if names := [name for name, of in _of_interest(summary) if of["held_by"] == holder]:
+        if names := [name for name, of in of_interest(summary) if of["held_by"] == holder]:
             finite = all(summary["static"][name]["sd_from_data"] for name in names)
             tight = (
                 " The data give only a loose value (sd_from_data): are the bounds too tight?"
@@ -165,7 +139,7 @@ def _undetermined(summary: Summary) -> Iterator[Remark]:
             )
             them = "it" if len(names) == 1 else "them"
             yield Remark(
-                f"Not identifiable: {_listed(names)}. Only the {holder} hold {them} in place, not "
+                f"Not identifiable: {listed(names)}. Only the {holder} hold {them} in place, not "
                 f"the data, whatever the plateau and however well the paths agree.{tight}",
                 True,
             )
@@ -173,17 +147,17 @@ def _undetermined(summary: Summary) -> Iterator[Remark]:
         (lead, _), *others = tradeoff["static"].items()
         moves = [f"{ratio:.3g} times that change in {name}" for name, ratio in others]
         if tradeoff["along_with"]:
-            moves.append(f"changes in {_listed(tradeoff['along_with'], 4)}")
+            moves.append(f"changes in {listed(tradeoff['along_with'], 4)}")
         if moves:
             yield Remark(
                 f"These cannot be told apart: a change in {lead} fits the data as well, "
-                f"together with {_listed(moves)}.",
+                f"together with {listed(moves)}.",
                 True,
             )
 
 
 def _determined(summary: Summary) -> Iterator[Remark]:
-    static = _of_interest(summary)
+    static = of_interest(summary)
     found = [
         f"{name} = {with_error(of['estimate'], of['sd'])}"
         for name, of in sorted(static, key=lambda pair: pair[0].endswith("]"))  # shared ones first
@@ -191,102 +165,13 @@ def _determined(summary: Summary) -> Iterator[Remark]:
     ]
     if found:
         most = 10 if summary["groups"] else 20
-        yield Remark(f"Identifiable, with standard deviations: {_listed(found, most)}.")
+        yield Remark(f"Identifiable, with standard deviations: {listed(found, most)}.")
     for side in ("lower", "upper"):
         if names := [name for name, of in static if of["on_bound"] == side and of["sd"]]:
-            subject = names[0] if len(names) == 1 else f"Each of {_listed(names)}"
+            subject = names[0] if len(names) == 1 else f"Each of {listed(names)}"
             yield Remark(
                 f"{subject} sits on its {side} bound, so its interval is one-sided. "
                 "Widen the bound unless it is a physical limit.",
-                True,
-            )
-
-
-def _doubts(summary: Summary) -> Iterator[Remark]:
-    """Whatever undermines all the estimates at once."""
-    if not summary["converged"]:
-        yield Remark("The reported rung did not converge, so no estimate is final.", True)
-    if not summary["plateau"]["reached"]:
-        yield Remark(
-            f"No plateau: the action, {summary['action']:.6g} at β = {summary['beta']}, has not "
-            "levelled off. Raise anneal.beta_max; if it keeps rising, the model cannot fit the "
-            "data to within their sigmas.",
-            True,
-        )
-    elif (step := summary["step_error"])["error"] > _COARSE:
-        size = f"by {percent(step['error'])} of its peak" if step["error"] < 1 else "wildly"
-        yield Remark(
-            f"The step is too long for these estimates: in one step {step['state']} departs {size} "
-            "from the equations' true solution. Give [time] a shorter step, or tighten the bounds "
-            "to rule out such fast rates.",
-            True,
-        )
-    elif (bias := summary["step_bias"]) and bias["sds"] > _BIASED:
-        yield Remark(
-            "The steps are too long for data this precise: their errors add up to move "
-            f"{bias['unknown']} by about {bias['sds']:.2g} SDs. Give [time] a step of half the "
-            "longest that hpcva check shows, or less.",
-            True,
-        )
-    slack = summary["model_slack"]
-    if summary["plateau"]["reached"] and slack and slack["ratio"] > _SLACK:
-        yield Remark(
-            "The action is level, but the model is still held too loosely: with a higher R_f, "
-            f"the SD of {slack['unknown']} would be {slack['ratio']:.3g} times smaller, and "
-            "estimates may move. Raise anneal.beta_max by 20.",
-            True,
-        )
-    poor = not summary["plateau"]["reached"] or summary["fit"]["verdict"] == "sigma too small"
-    if poor and summary["unbounded"]:
-        yield Remark(
-            f"The size of {_listed(summary['unbounded'])} was guessed, for want of bounds, and "
-            "that may be the cause. Give bounds near the real size, from 0 where a state cannot "
-            "be negative.",
-            True,
-        )
-    narrow = "the model misses something, or sigma is too small. Intervals are too narrow"
-    yield from _fit(summary, "sigma too small", narrow)
-    groups = summary["fit"]["groups"].items()
-    if off := [
-        f"{label} ({fit['ratio']:.2g})"
-        for label, fit in groups
-        if fit["verdict"] == "sigma too small"
-    ]:
-        yield Remark(
-            f"Residuals over sigma are too large in the groups {_listed(off)}. Check their data "
-            "and their known values, or give each group its own unknowns.",
-            True,
-        )
-    if places := summary["false_steady_states"]:
-        yield Remark(
-            f"The steady state at the {_listed(places)} is not where the equations come to rest: "
-            "it is unstable, or depends on the way there, so no estimate can be trusted. Exclude "
-            "it with bounds on the states, or let [time] cover the approach instead.",
-            True,
-        )
-    if free := [name for name, fit in summary["fit"]["series"].items() if fit["ratio"] is None]:
-        yield Remark(
-            f"The fit can pass through every point of {_listed(free)}, so nothing checks it. If "
-            "there are points to spare, the model is held too loosely: bring each state's bounds "
-            "near its real size, or raise its rf0.",
-            True,
-        )
-    if states := summary["states_on_bounds"]:
-        yield Remark(
-            f"A bound is in the way of {_listed(states)}. Widen it unless it is a physical limit.",
-            True,
-        )
-    lowest, *others = summary["minima"]
-    for rival in others[:1]:
-        apart = [
-            f"{name} = {rival['static'][name]:.4g}"
-            for name, of in _of_interest(summary)
-            if of["identifiable"] and abs(rival["static"][name] - of["estimate"]) > 2 * of["sd"]
-        ]
-        if apart and rival["action"] < lowest["action"] + _AS_GOOD:
-            yield Remark(
-                f"Another minimum fits as well, with {_listed(apart)}. The intervals describe one "
-                "of them alone: choose by what else you know, and exclude the other with bounds.",
                 True,
             )
 
@@ -315,22 +200,9 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
             yield Remark(f"{count} of {total} rungs did not converge: they {status.advice}.", True)
 
 
-def _fit(summary: Summary, verdict: str, upshot: str) -> Iterator[Remark]:
-    series = summary["fit"]["series"].items()
-    if off := [f"{name} ({fit['ratio']:.2g})" for name, fit in series if fit["verdict"] == verdict]:
-        ratios = f"Residuals over sigma should be near 1, but are not for {_listed(off)}"
-        yield Remark(f"{ratios}: {upshot}.", True)
-
-
 def _reservations(summary: Summary) -> Iterator[Remark]:
     yield from (Remark(caution, True) for caution in summary["cautions"])
     if not summary["complete"]:
         yield Remark("This store is partial: some tasks are not done.", True)
     if summary["failures"]:
         yield Remark(f"Some tasks failed. The first cause: {summary['failures'][0]}.", True)
-
-
-def _listed(items: Sequence[str], most: int = 8) -> str:
-    if len(items) > most:
-        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

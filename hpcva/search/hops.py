@@ -57,11 +57,10 @@ class Hops:
                 best = trial
             return gained
 
+        shares = _SCAN if scan and self._layout.jumps else ()  # a cliff may hide which way is down
         for switches in self._switches.values():
             at = list(switches)
-            for share in (
-                _SCAN if scan and self._layout.jumps else ()
-            ):  # a cliff may hide which way is down
+            for share in shares:
                 start = best.z.copy()
                 start[at] = self._layout.lower[at] + share * self._layout.range[at]
                 gains(start, len(at) > 1)
@@ -78,11 +77,9 @@ class Hops:
 
     def _hopped(self, z: Floats, switches: dict[int, SwitchTime], gaps: int) -> Floats:
         """z, with each switch mirrored into the next gap, or in the middle of a further one."""
-        rows, timeline, z = (
-            self._layout.problem.observations,
-            self._layout.problem.timeline,
-            z.copy(),
-        )
+        rows = self._layout.problem.observations
+        timeline = self._layout.problem.timeline
+        z = z.copy()
         for at, switch in switches.items():
             own = rows.time[(rows.group == switch.group) & np.isfinite(rows.time)]
             samples, time = np.union1d(own, [timeline.start, timeline.stop]), switch(z)
@@ -102,12 +99,13 @@ class Hops:
         )
 
     def _by_group(self, z: Floats, stiffness: float) -> Floats:
-        at, count = self._action.evaluate(z, stiffness), len(self._layout.problem.groups) + 1
-        return sum(
-            summed(
-                self._owner[term.columns].min(axis=1, initial=count - 1),
-                weight * (r**2).sum(axis=1) / 2,
-                count,
-            )
-            for term, weight, r in zip(self._action.terms, at.weights, at.residuals, strict=True)
-        ) + np.zeros(count)
+        at, totals = (
+            self._action.evaluate(z, stiffness),
+            np.zeros(len(self._layout.nodes.first) + 1),
+        )
+        for term, weight, residuals in zip(
+            self._action.terms, at.weights, at.residuals, strict=True
+        ):
+            groups = self._owner[term.columns].min(axis=1, initial=len(totals) - 1)
+            totals += summed(groups, weight * (residuals**2).sum(axis=1) / 2, len(totals))
+        return totals

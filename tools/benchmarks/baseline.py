@@ -62,10 +62,8 @@ class Baseline:
         bounds = {"lbx": self._layout.lower / self._scale, "ubx": self._layout.upper / self._scale}
         began, iterations, reached = time.perf_counter(), 0, {"x": start / self._scale, "lam_x": 0}
         for beta in self._problem.ladder.betas:
-            solver, stiffness = (
-                self._warm if beta else self._cold,
-                self._problem.ladder.stiffness(beta),
-            )
+            solver = self._warm if beta else self._cold
+            stiffness = self._problem.ladder.stiffness(beta)
             reached = solver(x0=reached["x"], lam_x0=reached["lam_x"], p=stiffness, **bounds)
             iterations += solver.stats()["iter_count"]
         seconds = time.perf_counter() - began

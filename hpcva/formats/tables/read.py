@@ -110,11 +110,9 @@ class TableReader:
         else:
             times = parse_times(time, rows, self._options, self._style)
             inside = _in_window(times, window or self._options, time)
-            rows, times, places = (
-                np.array(rows, dtype=int)[inside].tolist(),
-                times[inside],
-                places[inside],
-            )
+            rows = np.array(rows, dtype=int)[inside].tolist()
+            times = times[inside]
+            places = places[inside]
         order = np.argsort(times, kind="stable")
         numbers = {name: parse_numbers(cells[name], rows, self._style)[order] for name in columns}
         return Table(

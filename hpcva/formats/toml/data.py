@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcva.arrays import Floats, Mask
 from hpcva.errors import InputError
 from hpcva.formats.tables import Table, TableReader, Where
 from hpcva.formats.toml.groups import group_entries
@@ -21,7 +22,7 @@ from hpcva.formats.toml.sources import (
     windowed,
 )
 from hpcva.formats.toml.timeline import read_time
-from hpcva.problem.measurements import SINCE_PREVIOUS, Observations
+from hpcva.problem.measurements import SINCE_PREVIOUS, Measurement, Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR, Timeline
 
@@ -68,85 +69,39 @@ class DataFile:
 
     def observations(self, index: int) -> Observations:
         measurement, timeline = self._problem.measurements[index], self._timeline
-        margin = (
-            366 if measurement.over in CALENDAR else (timeline.step or 0) / 2 + timeline.resolution
-        )
-        whole = measurement.over == SINCE_PREVIOUS or measurement.steady
-        columns = [measurement.column, *filter(None, [measurement.sigma_column])]
-        table = self.table(columns, self._wheres[index], None if whole else margin)
-        times, moves = placed(table, measurement, self._problem, self._snap)
-        self.cautions += moves
-        series = Series(table, measurement.column, times, timeline)
-        stated = (
-            table.columns[columns[-1]] if measurement.sigma_column else np.zeros(len(table.times))
-        )
-        for row in series.rows[~(stated[series.rows] > 0)] if measurement.sigma_column else ():
-            raise series.error(row, "a sigma must be positive. Fill it in.", columns[-1])
-        if measurement.over and np.isinf(times[series.rows]).any():
-            row = series.rows[times[series.rows].argmax()]
-            raise series.error(row, "a total has no steady state. Remove the row, or over.")
-        begun = np.full(len(times), np.nan)  # before any row goes, which may end another's period
-        begun[series.rows] = period_starts(
-            measurement, timeline, table.groups[series.rows], times[series.rows]
+        table, series, stated = self._series(index)
+        # Before any row is left out, since its time may begin another's period.
+        since, given = np.full(len(table.times), np.nan), series.rows
+        since[given] = period_starts(
+            measurement, timeline, table.groups[given], series.times[given]
         )
         at, values, sigmas = series.settled(self.repeats, stated)
-        groups, times, since = table.groups[at], times[at], begun[at]
-        kept = np.isinf(times) | (timeline.covers(times) & timeline.covers(since))
-        if measurement.over == SINCE_PREVIOUS:
-            first, last = self._window(np.inf)
-            kept &= (first <= times) & (times <= last)
-            self.cautions += series.blanks_within(groups, since, times)
-        if not kept.any():
-            raise InputError(
-                f"{table.source}: column {measurement.column!r} has no value from "
-                f"{timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. "
-                "Change [time] start and stop, or remove the measurement."
-            )
+        when = table.groups[at], since[at], series.times[at]
+        rows = Observations(np.full(len(at), index), *when, values, sigmas)
         self.cautions += series.cautions
-        cut = timeline.covers(times) & ~kept & (since >= timeline.start - 1)
-        if measurement.over in CALENDAR and cut.any():
-            self.cautions.append(
-                f"{table.source}: the {measurement.over} that ends on "
-                f"{timeline.label(times[cut][0])} is left out. To use it, move [time] start back "
-                f"to {timeline.label(since[cut][0])}."
-            )
-        rows = Observations(np.full(len(at), index), groups, since, times, values, sigmas)[kept]
-        for row in at[kept][measurement.sigmas(rows) == 0]:
+        if measurement.over == SINCE_PREVIOUS:
+            self.cautions += series.blanks_within(*when)
+        kept = self._within_time(measurement, rows)
+        for row in at[kept][measurement.sigmas(rows[kept]) == 0]:
             raise series.error(row, "a relative sigma is zero here. Add an absolute sigma.")
-        return rows
+        return rows[kept]
 
     def signals(self, name: str) -> list[Sampled]:
         """An input in each group: as its own entry gives it, or else from the column."""
-        timeline, found = self._timeline, []
+        timeline = self._timeline
         held = timeline.resolution if name in self._problem.model.held else None
-        if self._needs_column(name):
-            table = self.table([name], {}, np.inf)
-            times = times_of(table, timeline)
-            series = Series(table, name, np.where(np.isinf(times), np.nan, times), timeline)
-            rule = None if self.repeats == KEEP else self.repeats
-            at, values, _ = (series if rule else series.without_copies()).settled(
-                rule, 0 * table.lines
-            )
-            self.cautions += series.cautions
-        for index, (label, entry) in enumerate(self._entries.items()):
-            if name in entry.table("inputs").allow(*self._problem.model.inputs):
-                found.append(given_input(entry.table("inputs"), name, timeline, held))
-                continue
-            own = table.groups[at] == index
-            signal, near = (
-                Sampled(times[at][own], values[own], held),
-                timeline.rounding,
-            )
-            late = not own.any() or signal.times[0] > timeline.start + near
-            if late or (held is None and signal.times[-1] < timeline.stop - near):
-                whose, until = (
-                    f" for group {label!r}" * bool(label),
-                    f" to {timeline.label(timeline.stop)}",
-                )
+        column = self._input_column(name, held) if self._needs_column(name) else {}
+        found = []
+        for label, entry in self._entries.items():
+            given = entry.table("inputs").allow(*self._problem.model.inputs)
+            signal = given_input(given, name, timeline, held) if name in given else column[label]
+            if name not in given and not signal.covers(timeline):
+                whose = f" for group {label!r}" if label else ""
+                until = f" to {timeline.label(timeline.stop)}" if held is None else ""
                 raise InputError(
-                    f"{table.source}: column {name!r} must have values{whose} from "
-                    f"{timeline.label(timeline.start)}{until * (held is None)}. "
-                    "Add them, or move [time] start and stop."
+                    f"{self.reader.source}: column {name!r} must have values{whose} from "
+                    f"{timeline.label(timeline.start)}{until}. Add them, or move [time] start and "
+                    "stop."
                 )
             found.append(signal)
         return found
@@ -168,6 +123,58 @@ class DataFile:
         return self.reader.table(
             columns, where, self._groups, windowed(self._options, timeline, first, last)
         )
+
+    def _series(self, index: int) -> tuple[Table, Series, Floats]:
+        """A measurement's rows, its values in them, and their stated sigmas."""
+        measurement, timeline = self._problem.measurements[index], self._timeline
+        margin: float | None = (timeline.step or 0) / 2 + timeline.resolution
+        if isinstance(measurement.over, str) or measurement.steady:
+            margin = 366 if measurement.over in CALENDAR else None
+        columns = [measurement.column, *filter(None, [measurement.sigma_column])]
+        table = self.table(columns, self._wheres[index], margin)
+        times, cautions = placed(table, measurement, self._problem, self._snap)
+        self.cautions += cautions
+        series = Series(table, measurement.column, times, timeline)
+        for row in series.rows[np.isinf(times[series.rows])] if measurement.over else ():
+            raise series.error(row, "a total has no steady state. Remove the row, or over.")
+        if not measurement.sigma_column:
+            return table, series, np.zeros(len(times))
+        stated = table.columns[measurement.sigma_column]
+        for row in series.rows[~(stated[series.rows] > 0)]:
+            raise series.error(row, "a sigma must be positive. Fill it in.", columns[-1])
+        return table, series, stated
+
+    def _within_time(self, measurement: Measurement, rows: Observations) -> Mask:
+        timeline, kept = self._timeline, rows.within(self._timeline)
+        if measurement.over == SINCE_PREVIOUS:
+            first, last = self._window(np.inf)
+            kept &= (first <= rows.time) & (rows.time <= last)
+        if not kept.any():
+            raise InputError(
+                f"{self.reader.source}: column {measurement.column!r} has no value from "
+                f"{timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. "
+                "Change [time] start and stop, or remove the measurement."
+            )
+        cut = rows[timeline.covers(rows.time) & ~kept & (rows.since >= timeline.start - 1)]
+        if measurement.over in CALENDAR and len(cut):
+            self.cautions.append(
+                f"{self.reader.source}: the {measurement.over} that ends on "
+                f"{timeline.label(cut.time[0])} is left out. To use it, move [time] start back to "
+                f"{timeline.label(cut.since[0])}."
+            )
+        return kept
+
+    def _input_column(self, name: str, held: float | None) -> dict[str, Sampled]:
+        table = self.table([name], {}, np.inf)
+        times = times_of(table, self._timeline)
+        series = Series(table, name, np.where(np.isinf(times), np.nan, times), self._timeline)
+        rule = None if self.repeats == KEEP else self.repeats
+        if rule is None:
+            series.drop_copies()
+        at, values, _ = series.settled(rule, np.zeros(len(times)))
+        self.cautions += series.cautions
+        owns = {label: table.groups[at] == index for index, label in enumerate(self._entries)}
+        return {label: Sampled(times[at][own], values[own], held) for label, own in owns.items()}
 
     def _window(self, margin: float) -> tuple[float, float]:
         timeline, section = self._timeline, self._section

@@ -167,10 +167,8 @@ class _Files:
                 yield (*place, "values"), {c: table.columns[c][rows].tolist() for c in columns}
 
     def _doubt_events(self, name: str, table: Table, times: Floats, rows: Indices) -> None:
-        place, keys = (
-            f"{table.source}: the events {name!r}",
-            np.c_[table.groups, times, *table.columns.values()],
-        )
+        place = f"{table.source}: the events {name!r}"
+        keys = np.c_[table.groups, times, *table.columns.values()]
         if len(np.unique(keys[rows], axis=0)) < len(rows):
             self.cautions.append(
                 f"{place}: some rows repeat another, and each of them acts. If it should act "

@@ -15,6 +15,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Observations
 from hpcva.problem.mesh import mesh_for
 from hpcva.problem.problem import Problem
+from hpcva.problem.timeline import Timeline
 
 
 class Signal(Protocol):
@@ -39,6 +40,12 @@ class Sampled:
     def corners(self) -> Floats:
         return self.times if self.held is None else self.times[1:][np.diff(self.values) != 0]
 
+    def covers(self, timeline: Timeline) -> bool:
+        """A held value needs no later one."""
+        if not len(self.times) or self.times[0] > timeline.start + timeline.rounding:
+            return False
+        return self.held is not None or self.times[-1] >= timeline.stop - timeline.rounding
+
     def __call__(self, times: Floats) -> Floats:
         if self.held is None:
             return np.interp(times, self.times, self.values)
@@ -58,10 +65,8 @@ def meshed(
     breaks = []
     for index, (group, own) in enumerate(zip(problem.groups, signals, strict=True)):
         corners = [signal.corners for signal in own]
-        span, known = (
-            (timeline.start, timeline.stop),
-            [e.time for e in group.events if e.time.is_number],
-        )
+        span = (timeline.start, timeline.stop)
+        known = [e.time for e in group.events if e.time.is_number]
         switches = switch_times(model, group.values, span, partial(_inputs_at, own))
         held = [
             times for name, times in zip(model.inputs, corners, strict=True) if name in model.held

@@ -73,12 +73,11 @@ class Series:
         )
         return rows[starts][kept], values[kept], sigmas[kept]
 
-    def without_copies(self) -> "Series":
-        """Less the rows that say again what the row before did, as a long table's inputs do."""
+    def drop_copies(self) -> None:
+        """Leave out the rows that repeat the row before, as a long table's inputs do."""
         table = self._table
         keys = np.c_[table.groups, self.times, table.columns[self._column]][self.rows]
         self.rows = self.rows[np.diff(keys, axis=0, prepend=np.nan).any(axis=1)]
-        return self
 
     def blanks_within(self, groups: Indices, since: Floats, until: Floats) -> list[str]:
         """A caution, if a row with no value lies within one of these periods."""

@@ -53,17 +53,14 @@ class Truth:
         )
         self._model = model if format_1 else with_switches(model)
         self._groups = []
-        for index, (group, entry) in enumerate(
-            zip(problem.groups, self._entries.values(), strict=True)
-        ):
+        for index, group in enumerate(problem.groups):
+            entry = self._entries[group.label]
             if "inputs" in entry:
                 raise entry.error(
                     "inputs", "a twin's inputs are in [twin.truth]. Give them there, by label."
                 )
-            values, tables = (
-                values_in(scopes, index),
-                [document.table("events"), entry.table("events")],
-            )
+            values = values_in(scopes, index)
+            tables = [document.table("events"), entry.table("events")]
             events = read_events(tables, model, problem.timeline, self._scope, values)
             self._groups.append(replace(group, values=values, events=events))
         self.cautions: list[str] = []
@@ -76,10 +73,8 @@ class Truth:
         problem, nodes = layout.problem, layout.nodes
         z = layout.vector(replace(layout.values(np.zeros(layout.size)), static=self._static()))
         times = layout.timing(z).times if nodes.moving else nodes.times
-        varying, d = (
-            [self._scope[name] for name in problem.model.varying],
-            len(problem.model.states),
-        )
+        varying = [self._scope[name] for name in problem.model.varying]
+        d = len(problem.model.states)
         states, jumps = np.empty((2, nodes.count, d))
         along = np.empty((nodes.count, len(varying) + len(self._measured)))
         for index, group in enumerate(self._groups):
@@ -118,9 +113,8 @@ class Truth:
         if self._model.resting_rates:
             states[0] = initial[:, 0]
         if own[-1] in nodes.settled:
-            states[-1] = forward.at_rest(self._model.rates, after[-1][:, None], clock(times[-1]))[
-                :, 0
-            ]
+            settled = forward.at_rest(self._model.rates, after[-1][:, None], clock(times[-1]))
+            states[-1] = settled[:, 0]
         return states, (after - before)[rows]
 
     def _static(self) -> Floats:
@@ -161,18 +155,14 @@ class Truth:
         values: dict[str, sympy.Expr] = {}
         for name, fields in state_fields(tables, names).items():
             place, entry = place_for(given, name, group.label, labels), fields.get("initial")
-            if (
-                not (place or self._format_1)
-                and entry
-                and not isinstance(entry.values["initial"], list)
-            ):
+            single = entry is not None and not isinstance(entry.values["initial"], list)
+            if entry and single and not (place or self._format_1):
                 place = entry, "initial"
             value = self._scope.expression(*place) if place else sympy.S.Zero
             values[name] = substituted(value, {**group.values, TIME: self._problem.timeline.start})
+        needs = {name: names_in([value]) for name, value in values.items()}
         try:
-            for name in TopologicalSorter(
-                {n: names_in([v]) for n, v in values.items()}
-            ).static_order():
+            for name in TopologicalSorter(needs).static_order():
                 values[name] = substituted(values[name], values)
                 if not values[name].is_real:
                     raise given.error(name, "must be a number, or an expression in the parameters.")

@@ -84,19 +84,14 @@ class Twin:
         """The rows of each series in each group, with no values yet."""
         for series, measurement in enumerate(problem.measurements):
             times = self._times(problem, measurement)
-            since = period_starts(measurement, problem.timeline, 0 * np.arange(len(times)), times)
-            kept = np.isinf(times) | (
-                problem.timeline.covers(times) & problem.timeline.covers(since)
-            )
-            if not kept.any():
+            ones = np.ones(len(times), dtype=np.int64)
+            since = period_starts(measurement, problem.timeline, ones, times)
+            rows = Observations(series * ones, ones, since, times, *np.zeros((2, len(times))))
+            if not len(rows := rows[rows.within(problem.timeline)]):
                 raise self._section.error(
                     None, f"{measurement.name} has no sample within [time]. Widen it."
                 )
-            ones = np.ones(kept.sum(), dtype=np.int64)
-            for group in range(len(problem.groups)):
-                yield Observations(
-                    series * ones, group * ones, since[kept], times[kept], 0.0 * ones, 0.0 * ones
-                )
+            yield from (replace(rows, group=g * rows.group) for g in range(len(problem.groups)))
 
     def _times(self, problem: Problem, measurement: Measurement) -> Floats:
         section, timeline, over = self._section, problem.timeline, measurement.over

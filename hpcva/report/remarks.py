@@ -1,0 +1,34 @@
+"""One sentence of a verdict, and the pieces that sentences share."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hpcva.analysis.summary import Summary
+
+
+class Remark(NamedTuple):
+    text: str
+    warning: bool = False
+
+
+def with_error(value: float, sd: float) -> str:
+    """A value to the digits that its SD justifies."""
+    if not sd > 0:
+        return f"{value:g}"
+    places = 1 - math.floor(math.log10(sd))
+    if abs(places) > 8:
+        digits = math.floor(math.log10(max(abs(value), sd))) + places
+        return f"{value:.{min(digits, 15)}e} ± {sd:.1e}"
+    return " ± ".join(f"{round(number, places):.{max(places, 0)}f}" for number in (value, sd))
+
+
+def listed(items: Sequence[str], most: int = 8) -> str:
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def of_interest(summary: Summary) -> list[tuple[str, Summary]]:
+    """The static unknowns, less the weekday effects, which are left to the tables."""
+    return [(name, of) for name, of in summary["static"].items() if not of["weekday_effect"]]
