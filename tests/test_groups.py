@@ -122,7 +122,16 @@ def test_a_group_may_know_or_rename_what_the_others_estimate(tmp_path):
     result = fit(tmp_path, SUBJECTS, {"group": own, "unknowns.other.bounds": [0, 1]}, FRAME)
     known = least_squares(model, FRAME.y, 0.2, [0.2, 0.2, 8, 14])
     assert_matches(result, ["k", "other", "V[06]", "V[c d]"], known)
-    assert result.summary()["static"]["V[B]"]["held_by"] == "fixed"
+    assert "V[B]" not in result.summary()["static"]
+    assert "groups" in result.figures()
+
+
+def test_a_group_that_knows_its_value_is_not_pooled_with_the_others(tmp_path):
+    changes = {"unknowns.V": {"spread": 0.3, "log": True}, "group.B.parameters.V": 80}
+    static = fit(tmp_path, SUBJECTS, TWIN | changes).summary()["static"]
+    first, second, mean = (static[name] for name in ("V[06]", "V[c d]", "V.mean"))
+    for key in ("estimate", "truth"):
+        assert mean[key] == pytest.approx(np.sqrt(first[key] * second[key]), rel=1e-4)
 
 
 def test_each_group_has_its_own_input_from_the_table_or_the_input(tmp_path):
@@ -219,8 +228,9 @@ def test_every_derivative_matches_finite_differences(scheme, changes):
     assert_derivatives(*everything(scheme, changes))
 
 
-@pytest.mark.parametrize("changes", [{}, MOVING], ids=len)
-def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes):
+@pytest.mark.parametrize(("changes", "wide"), [({}, 16), (MOVING, 999)], ids=["wide", "moving"])
+def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes, wide, monkeypatch):
+    monkeypatch.setattr("hpcva.analysis.square_root_factor._WIDE", wide)
     action, z = everything("lobatto", changes)
     layout = action.layout
     free = action.layout.free
@@ -344,7 +354,7 @@ def test_a_changed_table_of_groups_is_named_on_resuming(tmp_path):
         ({"groups.labels": ["B", "Q"]}, "group 'Q' is missing"),
         ({"groups": False, "parameters.dose": 1}, "each: needs groups"),
         ({"unknowns.V.shared": True}, "cannot be shared"),
-        ({"group.B.parameters.V": 99}, "within its bounds"),
+        ({"group.B.parameters.k": 0, "unknowns.k.varying": True}, "cannot be replaced"),
     ],
     ids=lambda case: case if isinstance(case, str) else "",
 )

@@ -272,3 +272,6 @@ def test_dropping_the_time_of_day_beside_a_dose_is_said_aloud(read):
     dose = {"events.dose": {"at": "2020-01-02", "add": {"I": 1}}}
     assert read(text, DATED).cautions == []
     assert "times of day are dropped" in read(text, DATED | dose).cautions[0]
+    held = DATED | {"model": {"inputs": ["u"], "held": ["u"]}}
+    text = "t,ill,u\n2019-12-01,1,0\n2019-12-05 12:00,,3\n"
+    assert "'u': its times of day are dropped" in read(text, held).cautions[0]

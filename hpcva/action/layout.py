@@ -72,7 +72,8 @@ class Layout:
         self.weights = np.sqrt([[state.weight for state in g.states] for g in problem.groups])
         self.logged = np.zeros(self.size, dtype=bool)
         self._logged = [u.name for u in (*problem.varying, *problem.static) if u.log]
-        self.logged[self.positions(self._logged, nodes.shown)] = True
+        self.logged[self.positions([u.name for u in problem.varying if u.log], nodes.shown)] = True
+        self.logged[self.static] = [unknown.log for unknown, _ in problem.static_labels.values()]
         limits = self._limits()
         limits[self.logged] = np.log(limits[self.logged])
         self.lower, self.upper, *self.span = limits.T.copy()

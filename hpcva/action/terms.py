@@ -30,7 +30,7 @@ def terms_of(layout: Layout) -> Iterator[Term]:
             Kind.CONSTRAINT, Probe.at(constraint.excess, layout, at), 0.0, constraint.sigma
         )
     for unknown in problem.static:
-        own, at = sympy.Symbol(unknown.name), nodes.first if unknown.each else nodes.first[:1]
+        own, at = sympy.Symbol(unknown.name), nodes.first[problem.owners(unknown)]
         if unknown.spread:
             stencil = at[:, None], np.ones((len(at), 1))
             apart = Probe(own - sympy.Symbol(unknown.mean_name), layout, stencil)

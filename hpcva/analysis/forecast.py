@@ -82,12 +82,14 @@ class Futures:
 def forecast(laplace: Laplace, horizon: Horizon, scalings: Sequence[Scaling] = ()) -> Futures:
     problem, model = laplace.problem, laplace.problem.model
     random = np.random.default_rng(problem.ladder.seed)
+    totals = {measurement.total for measurement in problem.measurements}
+    names = [name for name in (*model.dynamic, *model.definitions) if name not in totals]
     modelled, reported, sources = {}, {}, {}
     for index, group in enumerate(problem.groups):
         own = [scaling for scaling in scalings if scaling.group in (None, index)]
         ensemble = Ensemble(laplace, index, horizon, own, DRAWS, random)
         checks = fits(laplace, index)
-        for name in (*model.dynamic, *model.definitions):
+        for name in names:
             modelled[group.labelled(name)] = ensemble.quantity(model.quantity(name))
             sources[group.labelled(name)] = name, index
         for series, measurement in enumerate(problem.measurements):

@@ -19,6 +19,7 @@ from hpcva.arrays import Floats, Indices, summed
 
 Rows = tuple[Indices, Floats]  # columns (B, c), and the rows (B, r, c) of a Jacobian on them
 FAINT = 1e-5  # a prior this weak changes no estimate's SD, and keeps a flat direction finite
+_WIDE = 160  # a window from which it pays to update a triangle, not to factorise it afresh
 
 
 class SquareRootFactor:
@@ -36,16 +37,12 @@ class SquareRootFactor:
         rows, starts, _ = self._pack(jacobian)
         self._rows = np.empty((nodes.count, width, window))
         self._own_rows = np.empty((len(nodes.first), own, self._border))
-        carried, diagonal = np.zeros((window - width, window - width)), np.arange(width)
+        carried = np.zeros((window - width, window - width))
         for group, (first, last) in enumerate(zip(nodes.first, nodes.last, strict=True)):
             for node in range(first, last + 1):
                 new = rows[starts[node] : starts[node + 1]]
-                stack = np.zeros((len(new) + window, window), order="F")
-                stack[: len(new)] = new
-                older = stack[len(new) : -width]
-                older[:, :later], older[:, self._band :] = carried[:, :later], carried[:, later:]
-                stack[diagonal - width, diagonal] = prior[node * width : (node + 1) * width]
-                triangle = _triangle(stack)
+                priors = np.eye(width, window) * prior[node * width : (node + 1) * width, None]
+                triangle = self._absorbed(carried, new, priors)
                 self._rows[node], carried = triangle[:width], triangle[width:, width:]
             priors = np.diag(prior[self.border_of(group)])  # the shared ones count once, at the end
             counted = priors if last == nodes.count - 1 else priors[:own]
@@ -53,6 +50,16 @@ class SquareRootFactor:
             self._own_rows[group], carried = triangle[:own], np.zeros_like(carried)
             carried[later + own :, later + own :] = triangle[own:, own:]
         self._shared = _solve(triangle[own:, own:], np.eye(self._border - own))
+
+    def _absorbed(self, carried: Floats, new: Floats, priors: Floats) -> Floats:
+        """The triangle of some new rows and the carried one, which lacks the window's last node."""
+        later, window = self._band - len(priors), priors.shape[1]
+        older = np.zeros((len(carried), window))
+        older[:, :later], older[:, self._band :] = carried[:, :later], carried[:, later:]
+        if window < _WIDE:
+            return _triangle(np.vstack([new, older, priors]))
+        square = np.vstack([older[:later], np.zeros_like(priors), older[later:]])
+        return lapack.dtpqrt(0, 16, square, np.vstack([new, priors]))[0]
 
     @property
     def static_root(self) -> Floats:
@@ -93,7 +100,9 @@ class SquareRootFactor:
                 scaled[node * width : (node + 1) * width] = np.linalg.norm(window[:width], axis=1)
                 here = slice(starts[node], starts[node + 1])
                 of_rows[order[here]] = np.linalg.norm(rows[here] @ window, axis=1)
-                later = _triangle(window[kept].T).T
+                later = window[kept]
+                if later.shape[1] > 1.5 * len(later):  # it has grown enough to be worth a QR
+                    later = _triangle(later.T).T
         ends = np.cumsum([rows.shape[0] * rows.shape[1] for _, rows in probes], dtype=int)
         return scaled * layout.range, np.split(of_rows, ends)[:-1]
 

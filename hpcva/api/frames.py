@@ -32,8 +32,10 @@ def as_frame(inputs: Inputs) -> "pandas.DataFrame":
         for m, own in series.items()
     }
     given = np.concatenate([group.inputs[::2] for group in problem.groups])
-    for name, values in zip(problem.model.inputs, given.T, strict=True):
-        columns[name] = column(problem.group_of_point, problem.times, values)
+    # Plain dates could not tell apart the times of a mesh that was chosen for the user.
+    kept = problem.times % 1 == 0 if timeline.whole_days and not timeline.step else slice(None)
+    for name, values in zip(problem.model.inputs, given[kept].T, strict=True):
+        columns[name] = column(problem.group_of_point[kept], problem.times[kept], values)
     frame = pandas.concat(columns, axis=1).sort_index()
     groups, times = (frame.index.get_level_values(level).to_numpy() for level in ("group", "time"))
     keys = (

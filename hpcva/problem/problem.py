@@ -64,15 +64,19 @@ class Problem:
             )
         return found
 
+    def owners(self, unknown: Variable) -> list[int]:
+        """The groups that have an unknown of their own; for a shared one, the first."""
+        every = range(len(self.groups))
+        return [index for index in every if index not in unknown.absent] if unknown.each else [0]
+
     @property
     def static_labels(self) -> dict[str, tuple[Variable, int | None]]:
         """Every static value that is reported: whose it is, and its group unless it is shared."""
         labels: dict[str, tuple[Variable, int | None]] = {}
         for unknown in self.static:
             if unknown.each:
-                labels |= {
-                    g.labelled(unknown.name): (unknown, i) for i, g in enumerate(self.groups)
-                }
+                for index in self.owners(unknown):
+                    labels[self.groups[index].labelled(unknown.name)] = unknown, index
             else:
                 labels[unknown.name] = unknown, None
         return labels

@@ -105,9 +105,11 @@ def _by_group(
     )
     figure.suptitle(title, fontsize=11)
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
-    rows = np.arange(len(labels))
     for name, panel in zip(names, panels, strict=True):
-        each = [summary["static"][f"{name}[{label}]"] for label in labels]
+        every = [summary["static"].get(f"{name}[{label}]") for label in labels]
+        each, rows = list(filter(None, every)), np.flatnonzero(list(map(bool, every)))
+        if not each:
+            continue
         values = np.array([of["estimate"] for of in each])
         loose = [of["held_by"] in ("penalties", "bounds") for of in each]
         panel.hlines(
@@ -136,7 +138,7 @@ def _by_group(
         panel.set(title=name, xlabel=estimate.problem.unit(name))
         style.value_scale(panel, "x", each[0]["log"])
     panels[0].set_yticks(
-        rows, [label if len(label) <= 30 else f"{label[:27]}..." for label in labels]
+        range(len(labels)), [label if len(label) <= 30 else f"{label[:27]}..." for label in labels]
     )
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
     return style.add_legend(figure)

@@ -53,7 +53,7 @@ def _of_the_anneal(summary: Summary) -> Iterator[Remark]:
         )
 
 
-def _of_themisfits(summary: Summary) -> Iterator[Remark]:
+def _of_the_fit(summary: Summary) -> Iterator[Remark]:
     poor = not summary["plateau"]["reached"] or summary["fit"]["verdict"] == "sigma too small"
     if poor and summary["unbounded"]:
         yield Remark(

@@ -9,7 +9,7 @@ from hpcva.errors import InputError
 from hpcva.formats.tables import Table, TableReader, Where
 from hpcva.formats.toml.groups import group_entries
 from hpcva.formats.toml.meshes import Sampled, meshed
-from hpcva.formats.toml.row_times import period_starts, placed
+from hpcva.formats.toml.row_times import hours_dropped, period_starts, placed
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.series import KEEP, REPEATS, Series
 from hpcva.formats.toml.sources import (
@@ -113,12 +113,15 @@ class DataFile:
         if self._options.wide and not where:
             where = self.reader.names_a_row(columns[0])
         several = len(self._problem.measurements) + len(self._problem.model.inputs) > 1
-        if self._options.wide and (len(columns) > 1 or (several and not where)):
+        if self._options.wide and len(columns) > 1:
+            raise section.error(
+                "layout", "a wide table has no sigma_column. Give a sigma, or use a long table."
+            )
+        if self._options.wide and several and not where:
             raise section.error(
                 "layout",
-                f"in a wide table a series is a row, and none begins with {columns[0]!r} or can "
-                "be its sigma_column. Pick its row with the measurement's where, and give it a "
-                "sigma.",
+                f"no row begins with {columns[0]!r}. Pick the series' row with its measurement's "
+                "where.",
             )
         return self.reader.table(
             columns, where, self._groups, windowed(self._options, timeline, first, last)
@@ -172,7 +175,7 @@ class DataFile:
         if rule is None:
             series.drop_copies()
         at, values, _ = series.settled(rule, np.zeros(len(times)))
-        self.cautions += series.cautions
+        self.cautions += series.cautions + hours_dropped(table, name, self._problem)
         owns = {label: table.groups[at] == index for index, label in enumerate(self._entries)}
         return {label: Sampled(times[at][own], values[own], held) for label, own in owns.items()}
 

@@ -13,6 +13,7 @@ import numpy as np
 from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError
 from hpcva.formats.tables import Table, TableReader
+from hpcva.formats.tables.cells import canonical
 from hpcva.formats.toml.document import locate, override
 from hpcva.formats.toml.groups import checked_labels, listed_labels
 from hpcva.formats.toml.section import Key, Section
@@ -89,6 +90,13 @@ class _Files:
         )
         if not self._labels:
             raise section.error("labels", 'is missing. List the groups, as in ["a", "b"].')
+        spellings: dict[str, str] = {}
+        for label in self._labels:
+            if (first := spellings.setdefault(canonical(label), label)) != label:
+                self.cautions.append(
+                    f"{first!r} and {label!r} are fitted as two groups. If they are one, spell "
+                    "them alike."
+                )
         yield ("groups", "labels"), self._labels
 
     def values(self) -> Iterator[Change]:

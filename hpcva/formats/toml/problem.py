@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 
 import sympy
 
@@ -37,6 +38,14 @@ def read_problem(document: Section, format_1: bool = False) -> Problem:
     scope, resting = scopes = read_scopes(document, entries)
     timeline = read_timeline(document.table("time"), discrete)
     varying, static = read_unknowns(document.table("unknowns"), grouped="" not in entries)
+    static = [_with_absences(unknown, entries) for unknown in static]
+    for entry, unknown in product(entries.values(), varying):
+        if unknown.name in entry.table("parameters"):
+            raise entry.table("parameters").error(
+                unknown.name,
+                f"varies in time, and cannot be replaced. Write a + b * {unknown.name} in the "
+                "equations, and give each group its a and b.",
+            )
     measurements = read_measurements(document.table("measurements"), scope, timeline, discrete)
     static += [effect for measurement in measurements for effect in measurement.effects]
     inputs = document.table("model").texts("inputs")
@@ -63,7 +72,6 @@ def read_problem(document: Section, format_1: bool = False) -> Problem:
         start.flag("at_data"),
         {name: abs(drift.number(name)) for name in drift},
         {pattern: table.text(pattern) for table in units for pattern in table},
-        pinned=_pinned(entries, static, scope),
     )
     if format_1:
         return problem
@@ -106,22 +114,13 @@ def _group(
     )
 
 
-def _pinned(
-    entries: Mapping[str, Section], static: list[Variable], scope: Scope
-) -> dict[str, float]:
-    """Where a group knows the value that others estimate for themselves, its own is held there."""
-    pinned = {}
-    for label, entry in entries.items():
-        known = entry.table("parameters")
-        for unknown in static:
-            if unknown.each and unknown.name in known:
-                value = scope.expression(known, unknown.name)
-                if not (value.is_number and unknown.bounds[0] <= value <= unknown.bounds[1]):
-                    raise known.error(
-                        unknown.name, "is each group's unknown. Give a number within its bounds."
-                    )
-                pinned[f"{unknown.name}[{label}]"] = float(value)
-    return pinned
+def _with_absences(unknown: Variable, entries: Mapping[str, Section]) -> Variable:
+    """A group that gives a value for an unknown has none to estimate, or to pool."""
+    known = [entry.table("parameters") for entry in entries.values()]
+    absent = [index for index, table in enumerate(known) if unknown.name in table]
+    if len(absent) == len(known):
+        raise known[0].error(unknown.name, "is given for every group. Remove it from [unknowns].")
+    return replace(unknown, absent=frozenset(absent))
 
 
 def _located(problem: Problem, rf0: float | None) -> Problem:

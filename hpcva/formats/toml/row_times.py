@@ -17,21 +17,12 @@ def placed(
     table: Table, measurement: Measurement, problem: Problem, snap: bool
 ) -> tuple[Floats, list[str]]:
     """Each row's time in the model, and the cautions about those times."""
-    timeline, times, cautions = problem.timeline, times_of(table, problem.timeline), []
+    timeline, times = problem.timeline, times_of(table, problem.timeline)
     if measurement.steady:
         return np.full(len(times), np.inf), []
     used = np.isfinite(times) & ~np.isnan(table.columns[measurement.column])
     place = f"{table.source}: column {measurement.column!r}"
-    if timeline.whole_days and used.any():
-        hours = 24 * (timeline.from_dates(table.times[used]) % 1)
-        sudden = (
-            problem.model.switches or problem.model.held or any(g.events for g in problem.groups)
-        )
-        if np.ptp(hours) > _HOURS_APART or (sudden and hours.any()):
-            cautions.append(
-                f"{place}: its times of day are dropped, which moves a value by up "
-                f"to {hours.max():.3g} hours. To keep them, give [time] start one."
-            )
+    cautions = hours_dropped(table, measurement.column, problem)
     if measurement.over in CALENDAR:
         times = np.where(used, timeline.unit_end(times, str(measurement.over)), times)
     if timeline.step is None:
@@ -59,6 +50,21 @@ def placed(
             "outside [time], and is left out. To use it, widen [time] by a step."
         )
     return times, cautions
+
+
+def hours_dropped(table: Table, column: str, problem: Problem) -> list[str]:
+    """A caution, if plain dates in [time] move a column's values against anything else."""
+    if not problem.timeline.whole_days:
+        return []
+    used = np.isfinite(table.times) & ~np.isnan(table.columns[column])
+    hours = 24 * (problem.timeline.from_dates(table.times[used]) % 1)
+    sudden = problem.model.switches or problem.model.held or any(g.events for g in problem.groups)
+    if not (hours.any() and (sudden or np.ptp(hours) > _HOURS_APART)):
+        return []
+    return [
+        f"{table.source}: column {column!r}: its times of day are dropped, which moves a value by "
+        f"up to {hours.max():.3g} hours. To keep them, give [time] start one."
+    ]
 
 
 def period_starts(

@@ -1,6 +1,7 @@
 """One column of a table as a series: its repeats settled, and its doubtful values pointed out."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -48,7 +49,10 @@ class Series:
         order = order[~np.isnan(times[order])]
         absent = np.isnan(table.columns[column][order])
         self.rows, self._blank = order[~absent], order[absent]
-        self.cautions = list(sentinels(table, column, self.rows))
+        # A code may hide among the values of a larger group, but not among its own group's.
+        parts = np.split(self.rows, np.flatnonzero(np.diff(table.groups[self.rows])) + 1)
+        by_group = (doubt for rows in parts for doubt in sentinels(table, column, rows))
+        self.cautions = list(sentinels(table, column, self.rows)) or list(islice(by_group, 1))
 
     def settled(self, rule: str | None, sigmas: Floats) -> tuple[Indices, Floats, Floats]:
         """For each value once repeats are settled: its first row, itself, and its sigma."""

@@ -41,6 +41,11 @@ class Truth:
     def __init__(self, document: Section, problem: Problem, format_1: bool) -> None:
         self._document, self._problem, self._format_1 = document, problem, format_1
         self._twin, self._entries = document.table("twin"), group_entries(document)
+        for entry in self._entries.values():
+            if "inputs" in entry:
+                raise entry.error(
+                    "inputs", "a twin's inputs are in [twin.truth]. Give them there, by label."
+                )
         scopes = read_scopes(document, self._entries, self._twin.table("truth"))
         self._scope, entries = scopes[0], document.table("measurements")
         measured = {
@@ -55,10 +60,6 @@ class Truth:
         self._groups = []
         for index, group in enumerate(problem.groups):
             entry = self._entries[group.label]
-            if "inputs" in entry:
-                raise entry.error(
-                    "inputs", "a twin's inputs are in [twin.truth]. Give them there, by label."
-                )
             values = values_in(scopes, index)
             tables = [document.table("events"), entry.table("events")]
             events = read_events(tables, model, problem.timeline, self._scope, values)
@@ -128,23 +129,17 @@ class Truth:
                 raise truth.error(
                     unknown.name, "must be a constant, or the unknown needs varying = true."
                 )
-            values = np.array(each, dtype=float)
+            own = {g: float(value) for g, value in enumerate(each) if g not in unknown.absent}
+            values = np.array(list(own.values()))
             if unknown.log and values.min() <= 0:
                 raise truth.error(unknown.name, "must be above zero, as its scale is logarithmic.")
-            estimated = values[
-                [unknown.name not in e.table("parameters") for e in self._entries.values()]
-            ]
-            if not unknown.each and len(set(estimated)) > 1:
+            if not unknown.each and np.ptp(values):
                 raise truth.error(
                     unknown.name, "differs between groups, so the unknown needs each = true."
                 )
-            found |= {
-                g.labelled(unknown.name): v for g, v in zip(self._groups, values, strict=True)
-            }
-            found[unknown.name] = [*estimated, *values][0]
-            found[unknown.mean_name] = (
-                np.exp(np.log(values).mean()) if unknown.log else values.mean()
-            )
+            found |= {self._groups[g].labelled(unknown.name): value for g, value in own.items()}
+            mean = np.exp(np.log(values).mean()) if unknown.log else values.mean()
+            found |= {unknown.name: values[0], unknown.mean_name: mean}
         return np.array([found.get(label, 0.0) for label in problem.static_labels])
 
     def _initial(self, group: Group) -> Floats:
