@@ -35,6 +35,7 @@ class _Counts:
     band: int  # the Hessian as a band with a border
     fill: int  # of a sparse factor, apart from long sums
     window: int  # the unknowns that one step of the uncertainty's sweep holds
+    solvers: int  # that are alive at once
 
 
 def memory_needed(plan: Plan) -> float:
@@ -48,6 +49,7 @@ def memory_needed(plan: Plan) -> float:
     else:
         kept = 3 * counts.entries
         passing = 2 * counts.entries + 2 * counts.band + 60 * counts.unknowns
+    kept *= counts.solvers
     passing = max(passing + blocks + 4 * counts.jacobian, 4 * counts.entries)
     if schema.kind != "anneal":
         passing = max(passing, _analysis(inputs, schema, counts))
@@ -83,7 +85,18 @@ def _count(inputs: Inputs) -> _Counts:
     window = span * layout.width + static
     fill = layout.size * (2 * layout.width + static)
     band = layout.size * (window + 2 * static)
-    return _Counts(layout.size, residuals, jacobian, blocks, entries, distinct, band, fill, window)
+    return _Counts(
+        layout.size,
+        residuals,
+        jacobian,
+        blocks,
+        entries,
+        distinct,
+        band,
+        fill,
+        window,
+        3 if layout.nodes.moving else 1,
+    )
 
 
 def _analysis(inputs: Inputs, schema: Schema, counts: _Counts) -> int:

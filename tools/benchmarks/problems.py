@@ -43,7 +43,9 @@ def regions(count: int, own: bool) -> dict[str, Any]:
         "unknowns": {name: {"bounds": [0, 1], "each": own} for name in ("beta", "gamma", "seen")},
         "measurements": {"cases": {"of": "seen * I", "sigma": 20}},
         "groups": {"labels": labels},
-        "group": {label: {"parameters": {"N": 1e4 + 100 * i}} for i, label in enumerate(labels)},
+        "group": {
+            label: {"parameters": {"N": 1e4 + 5e3 * i / count}} for i, label in enumerate(labels)
+        },
         "twin": {"every": 1, "truth": {"beta": 0.5, "gamma": 0.15, "seen": 0.6}, "noise": noise},
     }
 
