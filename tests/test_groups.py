@@ -398,3 +398,9 @@ def test_doubtful_doses_are_said_aloud(tmp_path, rows, doubt):
         SUBJECTS, DOSED | {"events.dose.file": str(tmp_path / "doses.csv")}, FRAME
     ).cautions
     assert doubt in caution
+
+
+@pytest.mark.parametrize("spelling", ["b", "B.", "Ｂ"])
+def test_one_label_in_two_spellings_is_pointed_out(spelling):
+    frame = FRAME.assign(id=FRAME.id.mask(FRAME.index == 7, spelling))
+    assert "are fitted as two groups" in inputs(SUBJECTS, frame=frame).cautions[0]

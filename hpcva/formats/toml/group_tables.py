@@ -4,6 +4,7 @@ The labels, each group's values and its events are written out in the document, 
 needs no other file, and a change to any of them is named when it is resumed.
 """
 
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -92,7 +93,8 @@ class _Files:
             raise section.error("labels", 'is missing. List the groups, as in ["a", "b"].')
         spellings: dict[str, str] = {}
         for label in self._labels:
-            if (first := spellings.setdefault(canonical(label), label)) != label:
+            plain = canonical(unicodedata.normalize("NFKC", label).rstrip(".,;"))
+            if (first := spellings.setdefault(plain, label)) != label:
                 self.cautions.append(
                     f"{first!r} and {label!r} are fitted as two groups. If they are one, spell "
                     "them alike."
