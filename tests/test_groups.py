@@ -404,3 +404,14 @@ def test_doubtful_doses_are_said_aloud(tmp_path, rows, doubt):
 def test_one_label_in_two_spellings_is_pointed_out(spelling):
     frame = FRAME.assign(id=FRAME.id.mask(FRAME.index == 7, spelling))
     assert "are fitted as two groups" in inputs(SUBJECTS, frame=frame).cautions[0]
+
+
+def test_dated_groups_are_picked_by_label_and_date(tmp_path):
+    frame = FRAME.assign(t=pd.Timestamp("2020-03-01") + pd.to_timedelta(np.round(24 * TIMES), "h"))
+    dated = {
+        "time": {"start": "2020-03-01T00:00", "stop": "2020-03-11T00:00"},
+        "anneal.beta_max": 0,
+    }
+    result = fit(tmp_path, SUBJECTS, dated, frame)
+    assert result.dataset.data.sel(group="B").sel(time=frame.t[7]) == frame.y[7]
+    assert result.bands().estimate.sel(group="B").time[-1] == np.datetime64("2020-03-11")

@@ -18,15 +18,14 @@ def as_dataset(store: Store) -> xarray.Dataset:
     """The store as it stood when it was opened, even if a job has extended it since."""
     grid = dict(zip(store.contents.index, map(slice, store.done.shape), strict=True))
     dataset = xarray.open_zarr(store.path, chunks=None).isel(grid)
+    if "point" in dataset.dims:
+        labels = ["group", "time"]
+        dataset = dataset.drop_vars("point").set_coords(labels).set_xindex(labels)
     for name in filter(store.__contains__, map(str, list(dataset.data_vars))):
         found = dataset[name].variable
         checked = _Checked(found.shape, found.dtype, partial(_read, store, name))
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(checked))
         dataset[name] = xarray.Variable(found.dims, lazy, found.attrs, found.encoding)
-    if "point" in dataset.dims:
-        return (
-            dataset.drop_vars("point").set_coords(["group", "time"]).set_xindex(["group", "time"])
-        )
     if store.format == 1:  # format 1's fractions of a day come out nanoseconds off
         dated = [name for name, values in dataset.coords.items() if values.dtype.kind == "M"]
         return dataset.assign_coords({n: dataset[n].dt.round("10us").values for n in dated})
