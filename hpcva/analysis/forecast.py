@@ -82,8 +82,7 @@ class Futures:
 def forecast(laplace: Laplace, horizon: Horizon, scalings: Sequence[Scaling] = ()) -> Futures:
     problem, model = laplace.problem, laplace.problem.model
     random = np.random.default_rng(problem.ladder.seed)
-    totals = {measurement.total for measurement in problem.measurements}
-    names = [name for name in (*model.dynamic, *model.definitions) if name not in totals]
+    names = [name for name in (*model.dynamic, *model.definitions) if name not in problem.totals]
     modelled, reported, sources = {}, {}, {}
     for index, group in enumerate(problem.groups):
         own = [scaling for scaling in scalings if scaling.group in (None, index)]

@@ -96,8 +96,7 @@ def _ladder(estimate: Estimate) -> Summary:
         "unbounded": [
             state.name
             for state in estimate.problem.groups[0].states
-            if not state.bounded
-            and state.name not in [m.total for m in estimate.problem.measurements]
+            if not state.bounded and state.name not in estimate.problem.totals
         ],
         "states_on_bounds": states_on_bounds(laplace),
         "false_steady_states": false_steady_states(laplace),

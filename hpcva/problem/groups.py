@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, with_midpoints
 from hpcva.problem.variables import Variable
 
 
@@ -33,7 +33,7 @@ class Group:
     @property
     def half_times(self) -> Floats:
         """The times and the midpoints between them."""
-        return np.interp(np.arange(2 * len(self.times) - 1) / 2, range(len(self.times)), self.times)
+        return with_midpoints(self.times)
 
     def labelled(self, name: str) -> str:
         """How this group's own quantity is reported."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, with_midpoints
 from hpcva.problem.problem import nearest
 from hpcva.problem.timeline import Timeline
 
@@ -29,7 +29,7 @@ def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -
         if on_grid and not (nearest(grid, breaks) % 2).any():
             return mesh
         mesh = _around(grid[::2], held, breaks, timeline)
-    return np.interp(np.arange(2 * len(mesh) - 1) / 2, np.arange(len(mesh)), mesh)
+    return with_midpoints(mesh)
 
 
 def _merged(timeline: Timeline, *sets: Floats) -> Floats:

@@ -88,6 +88,11 @@ class Problem:
         return {self.groups[g].labelled(self.measurements[s].name): (s, g) for s, g in pairs}
 
     @property
+    def totals(self) -> set[str]:
+        """The states that were added to accumulate a measurement over its periods."""
+        return {measurement.total for measurement in self.measurements if measurement.total}
+
+    @property
     def weekday_effects(self) -> set[str]:
         return {effect.name for measurement in self.measurements for effect in measurement.effects}
 

@@ -16,15 +16,13 @@ _FREE_BY_KIND = {
     "study": {"study.replicates", "study.precision", "forecast"},
 }
 _ORDERED = {
-    *(
-        "model.equations",
-        "states",
-        "unknowns",
-        "measurements",
-        "constraints",
-        "events",
-        "twin.noise",
-    )
+    "model.equations",
+    "states",
+    "unknowns",
+    "measurements",
+    "constraints",
+    "events",
+    "twin.noise",
 }
 # These follow from the rest. Another machine may round them differently, and the stored ones stand.
 _DERIVED = {"state_scale", "time", "group"}

@@ -8,6 +8,7 @@ import numpy as np
 from hpcva.errors import InputError, suggest
 from hpcva.formats.tables import TableReader
 from hpcva.formats.toml.document import locate
+from hpcva.formats.toml.meshes import Sampled
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.series import Series
 from hpcva.formats.toml.sources import table_options, times_of
@@ -62,9 +63,8 @@ def _from_result(
 def _from_file(section: Section, by: str | None, problem: Problem, path: np.ndarray) -> None:
     """The values on the mesh of the file's `columns`, by default the states."""
     timeline, dynamic = problem.timeline, problem.model.dynamic
-    totals = [measurement.total for measurement in problem.measurements]
     names = section.texts("columns") or [
-        name for name in problem.model.states if name not in totals
+        name for name in problem.model.states if name not in problem.totals
     ]
     for name in names:
         if name not in dynamic:
@@ -76,16 +76,16 @@ def _from_file(section: Section, by: str | None, problem: Problem, path: np.ndar
     table = reader.table(
         names, groups=(by, [group.label for group in problem.groups]) if by else None
     )
-    times, near = times_of(table, timeline), timeline.rounding
+    times = times_of(table, timeline)
     for name in names:
         rows, values, _ = Series(table, name, times, timeline).settled(None, 0.0 * table.lines)
         for index, (group, points) in enumerate(zip(problem.groups, problem.points, strict=True)):
             own = table.groups[rows] == (index if by else 0)
-            at = times[rows][own]
-            if not len(at) or at[0] > timeline.start + near or at[-1] < timeline.stop - near:
+            sampled = Sampled(times[rows][own], values[own])
+            if not sampled.covers(timeline):
                 raise InputError(
                     f"{table.source}: column {name!r} must have values from "
                     f"{timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. Add "
                     "them, or move [time] start and stop."
                 )
-            path[points, dynamic.index(name)] = np.interp(group.times, at, values[own])
+            path[points, dynamic.index(name)] = sampled(group.times)
