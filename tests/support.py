@@ -119,6 +119,11 @@ def assert_matches(result, names, known):
     np.testing.assert_allclose((found - estimates) / sds, 0, atol=0.02)
 
 
+def sd_tolerance(case):
+    """SciPy's SDs of these cases come from the observed information, and ours from the expected."""
+    return 0.05 if case in ("below-limit", "poisson-counts") else 0.01
+
+
 def warnings_of(result):
     return [warning["text"] for warning in result.summary()["warnings"]]
 

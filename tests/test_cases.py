@@ -5,11 +5,12 @@ import json
 import pytest
 
 import hpcva
-from tests.support import ROOT, codes_of
+from tests.support import ROOT, codes_of, sd_tolerance
 
 CASES = ROOT / "tests/cases"
 # These need a search, and the others one path. For counts, SciPy's weights are not quite ours.
 PATHS = {"sparse-counts": 4, "late-data": 4, "robertson": 2, "log-growth": 5}
+PATHS |= {"poisson-counts": 4}
 COUNTS = {"sparse-counts", "late-data"}
 
 
@@ -22,12 +23,16 @@ def fitted(folder, case, solver, paths):
 @pytest.mark.parametrize("case", sorted({path.name for path in CASES.iterdir()} - {"flip-flop"}))
 def test_a_case_gives_its_expected_answer_and_no_warning(tmp_path, case, solver):
     result, expected = fitted(tmp_path, case, solver, PATHS.get(case, 1))
-    within, share = (expected["within"], 0.1) if case in COUNTS else (0.01, 0.01)
+    within, share = (expected["within"], 0.1) if case in COUNTS else (0.01, sd_tolerance(case))
     found = result.summary()["static"]
     for name, known in expected["static"].items():
         assert found[name]["estimate"] == pytest.approx(known["estimate"], abs=within * known["sd"])
         assert found[name]["sd"] == pytest.approx(known["sd"], rel=share)
-    assert set(codes_of(result)) <= ({"few-paths"} if case in COUNTS else set())
+    assert set(codes_of(result)) <= (
+        {"few-paths"} if case in {*COUNTS, "poisson-counts"} else set()
+    )
+    for series, sigma in expected.get("sigma", {}).items():
+        assert result.summary()["noise"][series]["sigma"] == pytest.approx(sigma, rel=1e-3)
 
 
 def test_both_answers_of_a_flip_flop_are_reported(tmp_path, solver):

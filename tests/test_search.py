@@ -175,7 +175,7 @@ def test_a_direct_fit_has_the_slopes_of_its_runs(case):
 
     steps = {at: 1e-5 * abs(z[at]) for at in direct._free}
     differences = [(residuals(at, h) - residuals(at, -h)) / (2 * h) for at, h in steps.items()]
-    for found, known in zip(direct._jacobian(simulate(z)).T, differences, strict=True):
+    for found, known in zip(direct.jacobian(simulate(z)).T, differences, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-4 * np.abs(known).max())
 
 

@@ -1,6 +1,9 @@
 """The action of an experiment, with its gradient and the entries of its Hessian."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,19 +21,65 @@ from hpcva.problem.problem import Problem
 class Action:
     """½ Σ residual², in which the model's residuals count `stiffness` times."""
 
-    def __init__(self, problem: Problem, kinds: Container[Kind] = tuple(Kind)) -> None:
-        self.layout = Layout(problem)
+    def __init__(
+        self, problem: Problem, kinds: Container[Kind] = tuple(Kind), more: Iterable[Term] = ()
+    ) -> None:
+        self.problem, self.layout = problem, Layout(problem)
         self.terms: list[Term] = [term for term in terms_of(self.layout) if term.kind in kinds]
+        self.terms += more
         self.exact = problem.ladder.exact_hessian
         self._stiffened = np.array([term.kind is Kind.MODEL for term in self.terms])
         self._refreshes = [term.refresh for term in self.terms if term.refresh]
         self._batches: dict[int, Batch] = {}
+        self._weights = np.ones(len(self.terms))
+        self._frozen: Floats | None = None
+        self._shifts: Floats | None = None
 
     def evaluate(self, z: Floats, stiffness: float) -> "Evaluation":
-        return Evaluation(self, z, np.where(self._stiffened, stiffness, 1.0))
+        return Evaluation(self, z, np.where(self._stiffened, stiffness, self._weights))
 
     def linearise(self, z: Floats, stiffness: float) -> "Linearisation":
-        return Linearisation(self, z, np.where(self._stiffened, stiffness, 1.0))
+        return Linearisation(self, z, np.where(self._stiffened, stiffness, self._weights))
+
+    def rescale(self, values: Sequence[float] | Floats) -> None:
+        """Give the estimated scales other values, as `problem` then has them."""
+        built = self.layout.problem
+        self.problem = built.at_scales(values)
+        both = zip(built.scales, built.scale_values, values, strict=True)
+        weights = {scale.label: (before / now) ** 2 for scale, before, now in both}
+        self._weights = np.array([weights.get(term.scale, 1.0) for term in self.terms])
+        for term, measurement in zip(self.terms, self.problem.measurements, strict=False):
+            if term.density:
+                term.density.noise.measurement = measurement
+        self.freeze(self._frozen)
+
+    def with_pinned(self, pinned: Mapping[str, float]) -> "Action":
+        """The same terms, as they now are, with other static unknowns held."""
+        held = copy(self)
+        held.layout = Layout(replace(self.layout.problem, pinned=pinned))
+        for cached in ("gram", "listed"):
+            vars(held).pop(cached, None)
+        return held
+
+    def shift(self, targets: Sequence[Floats] | None) -> None:
+        """Hold each term's residuals to these (B, r), and not to zero."""
+        self._shifts = None if targets is None else self.batch(0).laid_out(targets)
+
+    def freeze(self, z: Floats | None) -> None:
+        """Make each density a parabola about z; with None, itself again."""
+        self._frozen = z
+        for term in self.terms:
+            if term.density:
+                term.density.freeze(z)
+
+    @contextmanager
+    def frozen(self, z: Floats | None) -> Iterator[None]:
+        before = self._frozen
+        self.freeze(z)
+        try:
+            yield
+        finally:
+            self.freeze(before)
 
     def batch(self, order: int) -> Batch:
         if order not in self._batches:
@@ -41,7 +90,8 @@ class Action:
     def outputs(self, z: Floats, order: int) -> Outputs:
         for refresh in self._refreshes:
             refresh(z, order)
-        return self.batch(order)(z)
+        outputs = self.batch(order)(z)
+        return outputs if self._shifts is None else self.batch(order).less(outputs, self._shifts)
 
     @cached_property
     def gram(self) -> Gram:
@@ -83,6 +133,15 @@ class Evaluation:
         batch = self._action.batch(self._order)
         return [batch.values(index, self._outputs.values) for index in range(len(self.weights))]
 
+    @property
+    def joint(self) -> float:
+        """The value, with each density's term at its true size. It may be negative."""
+        parts = zip(self._action.terms, self._parts, strict=True)
+        return sum(
+            float(of.noise.nll(of.reading(self.z)).sum()) if (of := term.density) else part / 2
+            for term, part in parts
+        )
+
     def part(self, kind: Kind) -> float:
         """What the terms of one kind add to the action."""
         parts = zip(self._action.terms, self._parts, strict=True)
@@ -104,7 +163,7 @@ class Linearisation(Evaluation):
         """The weighted Jacobian, with the rows of the penalties scaled by `penalties`."""
         terms = zip(self._action.terms, self.weights, self.jacobians, strict=True)
         return [
-            (term.columns, rows * (penalties if term.kind is Kind.PENALTY else np.sqrt(weight)))
+            (term.columns, rows * np.sqrt(weight) * (penalties if term.kind is Kind.PENALTY else 1))
             for term, weight, rows in terms
             if penalties or term.kind is not Kind.PENALTY
         ]

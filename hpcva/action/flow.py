@@ -62,7 +62,7 @@ class _Reached:
             slopes = {variable: sampler.changing() for variable in variables}
             self._values.append(sampler.changing())
             self._slopes += slopes.values()
-            self.nodes.append(sampler.graph.given(self._values[-1], slopes))
+            self.nodes.append(sampler.graph.given(self._values[-1], slopes.items()))
 
     def update(self, blocks: Blocks, z: Floats, order: int) -> None:
         reached = self._flow.run(self._for_values, z)

@@ -6,7 +6,9 @@ Measurements, totals over a period, constraints, priors and smoothness penalties
 import numpy as np
 import sympy
 
+from hpcva.action.density import Density
 from hpcva.action.layout import Layout
+from hpcva.action.noise import Noise
 from hpcva.action.sampler import Sampler
 from hpcva.action.term import Kind, Term
 from hpcva.arrays import Floats, Indices
@@ -27,6 +29,19 @@ def report_nodes(measurement: Measurement, layout: Layout, rows: Observations) -
     at, weights = stacked(stencils)
     at = (nodes.arrival if measurement.before_events else nodes.shown)[at]
     return np.where(np.isinf(rows.time)[:, None], nodes.last[rows.group, None], at), weights
+
+
+def formula_at(
+    measurement: Measurement, layout: Layout, rows: Observations, z: Floats
+) -> Floats | None:
+    """The values of the formula for its scale, if it has one."""
+    if measurement.formula is None:
+        return None
+    return Probe.at(measurement.formula, layout, _ends(measurement, layout, rows)).values(z)
+
+
+def _ends(measurement: Measurement, layout: Layout, rows: Observations) -> Indices:
+    return report_nodes(measurement, layout, rows)[0][:, -1]
 
 
 class Probe:
@@ -52,7 +67,7 @@ class Probe:
                 sampler.known(weights) * sampler.trace([expression], nodes, meanings)[0]
             )
         self._blocks, self._refresh = sampler.blocks([self._reading])
-        self._size, self.columns = layout.size, self._blocks.columns
+        self._layout, self.columns = layout, self._blocks.columns
 
     @classmethod
     def at(cls, expression: sympy.Expr, layout: Layout, nodes: Indices) -> "Probe":
@@ -95,7 +110,16 @@ class Probe:
             error *= (2 / (1 + (1 + (error / robust) ** 2) ** 0.5)) ** 0.5
         return sampler.term(kind, [error])
 
+    def density(self, kind: Kind, noise: Noise) -> Term:
+        """The term of a noise whose rows are this probe's."""
+        layout, parts = self._layout, [self._reading]
+        if (formula := noise.measurement.formula) is not None:
+            at = _ends(noise.measurement, layout, noise.rows)
+            parts += self._sampler.trace([layout.searched(formula)], at)
+        density = Density(noise, self._sampler, parts, layout.size)
+        return Term(kind, density.blocks, density.refresh, density)
+
     def _batch(self, z: Floats, order: int) -> Batch:
         if self._refresh:
             self._refresh(z, order)
-        return Batch([self._blocks], self._size, order)
+        return Batch([self._blocks], self._layout.size, order)

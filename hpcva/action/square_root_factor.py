@@ -79,6 +79,12 @@ class SquareRootFactor:
         return layout.range[layout.static, None] * root
 
     @property
+    def log_determinant(self) -> float:
+        """Of R."""
+        pivots = [np.diagonal(rows, 0, 1, 2).ravel() for rows in (self._rows, self._own_rows)]
+        return float(np.log(np.abs(np.concatenate([*pivots, 1 / np.diag(self._shared)]))).sum())
+
+    @property
     def static_sd(self) -> Floats:
         return np.linalg.norm(self.static_root, axis=1)
 

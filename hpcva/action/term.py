@@ -3,9 +3,13 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import Blocks
+
+if TYPE_CHECKING:
+    from hpcva.action.density import Density
 
 Rows = tuple[Indices, Floats]  # columns (B, c), and the rows (B, r, c) of a Jacobian on them
 Refresh = Callable[[Floats, int], None]  # given z, and the order of the slopes that are wanted
@@ -28,6 +32,8 @@ class Term:
     kind: Kind
     blocks: Blocks
     refresh: Refresh | None = None
+    density: "Density | None" = None  # if its residuals stand for one
+    scale: str = ""  # the label of a slope, a curvature or a spread that divides its residuals
 
     @property
     def columns(self) -> Indices:

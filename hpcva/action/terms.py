@@ -1,6 +1,7 @@
 """From a problem to the terms of its action."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -8,10 +9,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcva.action.defects import model_term
 from hpcva.action.layout import Layout
+from hpcva.action.noise import Noise
 from hpcva.action.readout import Probe
 from hpcva.action.relations import relations
 from hpcva.action.term import Kind, Term
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
+from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.variables import Variable
 
 
@@ -20,8 +23,12 @@ def terms_of(layout: Layout) -> Iterator[Term]:
     problem, nodes = layout.problem, layout.nodes
     for index, measurement in enumerate(problem.measurements):
         rows = problem.observations.of(index)
-        probe, sigmas = Probe.reporting(measurement, layout, rows), measurement.sigmas(rows)
-        yield probe.term(Kind.MEASUREMENT, rows.value, sigmas, measurement.robust)
+        probe = Probe.reporting(measurement, layout, rows)
+        if measurement.plain:
+            sigmas = measurement.sigmas(rows)
+            yield probe.term(Kind.MEASUREMENT, rows.value, sigmas, measurement.robust)
+        else:
+            yield probe.density(Kind.MEASUREMENT, Noise(measurement, rows))
     yield model_term(layout)
     yield from relations(layout)
     for constraint in problem.constraints:
@@ -32,16 +39,36 @@ def terms_of(layout: Layout) -> Iterator[Term]:
         if unknown.spread:
             stencil = at[:, None], np.ones((len(at), 1))
             apart = Probe(own - sympy.Symbol(unknown.mean_name), layout, stencil)
-            yield apart.term(Kind.CONSTRAINT, 0.0, unknown.spread)
+            pooled = apart.term(Kind.CONSTRAINT, 0.0, unknown.spread)
+            yield replace(pooled, scale=f"{unknown.name}.spread")
         if unknown.prior:
-            yield Probe.at(own, layout, at).term(Kind.PENALTY, *unknown.prior)
+            yield _prior(layout, unknown, at, *unknown.prior)
     for unknown in problem.varying:
         if unknown.prior:
             yield _roughness(layout, unknown, 0, *unknown.prior)
-        if unknown.slope:
-            yield _roughness(layout, unknown, 1, 0.0, unknown.slope)
-        if unknown.curvature:
-            yield _roughness(layout, unknown, 2, 0.0, unknown.curvature)
+        for order, key in enumerate(("slope", "curvature"), 1):
+            if sigma := getattr(unknown, key):
+                term = _roughness(layout, unknown, order, 0.0, sigma)
+                yield replace(term, scale=f"{unknown.name}.{key}")
+
+
+def _prior(layout: Layout, unknown: Variable, at: Indices, centre: float, scale: float) -> Term:
+    """Of a static unknown, on the scale of its search."""
+    own = sympy.Symbol(unknown.name)
+    if unknown.prior_family == "lognormal":  # on a linear scale, its mode lies below its median
+        probe = Probe(_logarithm(unknown), layout, (at[:, None], np.ones((len(at), 1))))
+        return probe.term(Kind.PENALTY, np.log(centre) - scale**2 * (not unknown.log), scale)
+    probe = Probe.at(own, layout, at)
+    if unknown.prior_family == "normal":
+        return probe.term(Kind.PENALTY, centre, scale)
+    belief = Measurement(unknown.name, "", own, scale, family="laplace")
+    rows = Observations.blank(len(at), value=centre)
+    return probe.density(Kind.PENALTY, Noise(belief, rows))
+
+
+def _logarithm(unknown: Variable) -> sympy.Expr:
+    """In terms of what the vector holds."""
+    return sympy.Symbol(unknown.name) if unknown.log else sympy.log(sympy.Symbol(unknown.name))
 
 
 def _roughness(layout: Layout, unknown: Variable, order: int, mean: float, sigma: float) -> Term:
@@ -53,8 +80,11 @@ def _roughness(layout: Layout, unknown: Variable, order: int, mean: float, sigma
         parts.append((sliding_window_view(nodes, order + 1), *_differences(steps, order)))
     windows, weights, lengths = map(np.concatenate, zip(*parts, strict=True))
     own = sympy.Symbol(unknown.name)
-    probe = Probe(own if order else layout.searched(own), layout, (windows, weights))
-    return probe.term(Kind.PENALTY, mean, sigma / np.sqrt(lengths))
+    if not order and unknown.prior_family == "lognormal":
+        own, mean = _logarithm(unknown), np.log(mean)
+    elif not order:
+        own = layout.searched(own)
+    return Probe(own, layout, (windows, weights)).term(Kind.PENALTY, mean, sigma / np.sqrt(lengths))
 
 
 def _differences(h: Floats, order: int) -> tuple[Floats, Floats]:

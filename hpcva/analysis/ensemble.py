@@ -5,6 +5,7 @@ noise. The first starts at the estimate; the second at draws from the Laplace po
 toward the estimate until they fit within the bounds. Full-size draws would leave the curved ridge
 along which poorly known quantities make up for one another, and predict what the data rule out.
 The difference between the two, enlarged again, is the share of the estimate's uncertainty.
+Draws that `hpcva sample` took obey the model and the bounds, and are used as they are.
 """
 
 from collections.abc import Sequence
@@ -56,6 +57,7 @@ def reversion(unknown: Variable) -> tuple[float, float]:
     if not (unknown.slope and unknown.prior):
         return 0.0, 0.0
     mean, sigma = unknown.prior
+    sigma *= mean if unknown.prior_family == "lognormal" else 1
     if unknown.log:
         return (np.log(mean), unknown.slope * mean / sigma) if mean > 0 else (0.0, 0.0)
     return mean, unknown.slope / sigma
@@ -72,7 +74,9 @@ class Ensemble:
         scalings: Sequence[Scaling],
         draws: int,
         random: np.random.Generator,
+        sampled: Floats | None = None,
     ) -> None:
+        """`sampled` (draws, n) stands in for the Laplace posterior."""
         self._problem = laplace.problem
         self._index = index
         self._draws = draws
@@ -94,7 +98,7 @@ class Ensemble:
         self._values = values = np.empty((len(self._times), len(self._names), 2 * draws))
         values[:, known] = self._times[:, None]
         values[:past, known + 1 :] = group.inputs[::2][-past:, :, None]
-        values[:past, :known], self._shrink = self._starts(laplace)
+        values[:past, :known], self._shrink = self._starts(laplace, sampled)
         values[past:, d:known] = values[past - 1, d:known]
         values[past:, known + 1 :] = values[past - 1, known + 1 :]
         rates = drift_rates(laplace, index, horizon.ahead[-1])
@@ -138,9 +142,14 @@ class Ensemble:
         return self._combined(members)
 
     def report(self, measurement: Measurement) -> Floats:
-        """(steps, draws): what a measurement would report, without its noise."""
+        """(steps, draws): what a measurement would report, without its noise.
+
+        Of a running total, that is its rise in each step.
+        """
         rows, timeline = np.arange(self._past, len(self._times)), self._problem.timeline
         since = self._times[rows] - self._periods[measurement.name]
+        if measurement.cumulative:
+            since = self._times[rows - 1]
         if measurement.over in CALENDAR:
             since = timeline.unit_before(self._times[rows], str(measurement.over))
         discrete = self._problem.model.discrete
@@ -174,15 +183,19 @@ class Ensemble:
             path.append(np.exp(now, where=logged, out=now.copy()))
         return np.array(path)
 
-    def _starts(self, laplace: Laplace) -> tuple[Floats, float]:
+    def _starts(self, laplace: Laplace, sampled: Floats | None) -> tuple[Floats, float]:
         """Both ensembles' last few times (past, unknown, member), and how far the draws shrank."""
         layout, model = laplace.layout, self._problem.model
         nodes = layout.nodes.shown[self._problem.points[self._index]][-self._past :]
+        names = (*model.dynamic, *model.static)
+        if sampled is not None:
+            each = np.stack([layout.natural(z, names, nodes) for z in sampled], axis=-1)
+            return np.tile(each, 2), 1.0
         border = self._normal(len(laplace.factor.border_of(self._index)))
         path = self._normal(layout.nodes.last[self._index] + 1 - nodes[0], layout.width)
         at, departures = laplace.factor.departures(self._index, border, path)
         centre, low, high = (values[at, None] for values in (laplace.z, layout.lower, layout.upper))
-        names, spread = (*model.dynamic, *model.static), departures.std(axis=1, keepdims=True)
+        spread = departures.std(axis=1, keepdims=True)
         counted = np.isin(at, layout.positions(names, nodes))[:, None] & (spread > 0)
         slack = np.minimum(centre - low, high - centre)[counted]
         shrink = float(np.clip(np.min(slack / (5 * spread[counted]), initial=1), 1e-3, 1))

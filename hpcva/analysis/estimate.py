@@ -6,11 +6,14 @@ import numpy as np
 
 from hpcva.action.readout import Probe
 from hpcva.analysis.identifiability import informed_times
-from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.laplace import Band, Laplace
 from hpcva.analysis.obstacles import pulls
 from hpcva.analysis.plateau import plateau_start
+from hpcva.analysis.posterior import Posterior
 from hpcva.arrays import Floats, Mask
+from hpcva.errors import InputError
 from hpcva.problem.measurements import Observations
+from hpcva.store.draws import draws_beside
 from hpcva.store.paths import Paths
 
 
@@ -36,6 +39,16 @@ class Estimate:
         return None if start is None else betas[start]
 
     @cached_property
+    def posterior(self) -> Posterior | None:
+        """If any draws were taken about this estimate."""
+        store = draws_beside(self.paths, self.rung)
+        return None if store is None else Posterior(store, self.laplace)
+
+    @cached_property
+    def bands(self) -> dict[str, Band]:
+        return self.laplace.bands if self.posterior is None else self.posterior.bands()
+
+    @cached_property
     def pulls(self) -> Floats:
         return pulls(self.laplace)
 
@@ -59,8 +72,26 @@ class Estimate:
             )
         }
 
+    def sigmas(self, series: int) -> Floats:
+        """The SD of each of its rows; for Student's t, the scale."""
+        measurement = self.laplace.problem.measurements[series]
+        if (density := self.laplace.action.terms[series].density) is None:
+            return measurement.sigmas(self.problem.observations.of(series))
+        reading = density.reading(self.rung.z)
+        if measurement.family == "student":
+            return density.noise.scale(reading)
+        return density.noise.information(reading) ** -0.5
+
     def report(self, series: int, rows: Observations) -> Floats:
         """What the estimate gives for a series at the times of any rows."""
         measurement = self.problem.measurements[series]
         with np.errstate(all="ignore"):
             return Probe.reporting(measurement, self.laplace.layout, rows).values(self.rung.z)
+
+
+def require_refined(estimate: Estimate) -> None:
+    """For what is built on the likelihood itself, and not on its stand-in."""
+    if not (estimate.problem.plain or estimate.rung.refined):
+        raise InputError(
+            f"{estimate.paths.store.path}: no path has ended yet. Run its input again to resume."
+        )

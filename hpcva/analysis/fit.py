@@ -40,7 +40,7 @@ def fits(laplace: Laplace, group: int | None = None) -> dict[str, Fit]:
     """The check for each measured series, in one group or in all together."""
     problem, found = laplace.problem, {}
     for index, measurement in enumerate(problem.measurements):
-        errors, leverage = laplace.at.residuals[index], laplace.leverages[index]
+        errors, leverage = laplace.residuals[index], laplace.leverages[index]
         if group is not None:
             own = problem.observations.of(index).group == group
             errors, leverage = errors[own], leverage[own]

@@ -9,7 +9,9 @@ import numpy as np
 
 from hpcva.analysis.ensemble import Ensemble
 from hpcva.analysis.fit import fits
+from hpcva.analysis.future_reports import FutureReports
 from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.posterior import Posterior
 from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError, suggest
 from hpcva.problem.forecast import Horizon, Scaling
@@ -79,14 +81,26 @@ class Futures:
         }
 
 
-def forecast(laplace: Laplace, horizon: Horizon, scalings: Sequence[Scaling] = ()) -> Futures:
+def forecast(
+    laplace: Laplace,
+    horizon: Horizon,
+    scalings: Sequence[Scaling] = (),
+    posterior: Posterior | None = None,
+) -> Futures:
     problem, model = laplace.problem, laplace.problem.model
     random = np.random.default_rng(problem.ladder.seed)
     names = [name for name in (*model.dynamic, *model.definitions) if name not in problem.totals]
+    if posterior is None:
+        sampled, scales = None, _drawn_scales(laplace, random)
+    else:
+        chosen = posterior.spread_over(DRAWS)
+        sampled = posterior.vectors(chosen)
+        scales = {label: values[chosen] for label, values in posterior.scales.items()}
+    reports = FutureReports(laplace, horizon.step, scales, random)
     modelled, reported, sources = {}, {}, {}
     for index, group in enumerate(problem.groups):
         own = [scaling for scaling in scalings if scaling.group in (None, index)]
-        ensemble = Ensemble(laplace, index, horizon, own, DRAWS, random)
+        ensemble = Ensemble(laplace, index, horizon, own, DRAWS, random, sampled)
         checks = fits(laplace, index)
         for name in names:
             modelled[group.labelled(name)] = ensemble.quantity(model.quantity(name))
@@ -94,13 +108,15 @@ def forecast(laplace: Laplace, horizon: Horizon, scalings: Sequence[Scaling] = (
         for series, measurement in enumerate(problem.measurements):
             if measurement.steady:
                 continue
-            rows = problem.observations.of(series)
-            rows, level = rows[rows.group == index], ensemble.report(measurement)
-            # Where the residuals were larger than stated, future reports will scatter as they did.
-            sigma = measurement.noise(level, rows.sigma[-1] if len(rows) else 0.0)
-            sigma = sigma * max(checks[measurement.name].ratio or 1, 1)
-            draws = level + sigma * random.standard_normal(level.shape)
-            counts = (rows.value >= 0).all() and (level >= 0).all()
-            reported[group.labelled(measurement.name)] = np.maximum(draws, 0) if counts else draws
+            misfit = checks[measurement.name].ratio or 1
+            reported[group.labelled(measurement.name)] = reports.of(ensemble, series, index, misfit)
             sources[group.labelled(measurement.name)] = measurement.name, index
     return Futures(problem.timeline, horizon, modelled, reported, sources)
+
+
+def _drawn_scales(laplace: Laplace, random: np.random.Generator) -> dict[str, Floats]:
+    if (doubt := laplace.scale_doubt) is None:
+        return {}
+    factors = np.exp(doubt.root @ random.standard_normal((len(doubt.root), DRAWS)))
+    each = zip(laplace.problem.scales, laplace.problem.scale_values, factors, strict=True)
+    return {scale.label: value * factor for scale, value, factor in each}

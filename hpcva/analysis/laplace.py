@@ -2,23 +2,31 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcva.action.action import Action
 from hpcva.action.layout import Layout
+from hpcva.action.marginal import RIGID
 from hpcva.action.readout import Probe
 from hpcva.action.square_root_factor import FAINT, SquareRootFactor
+from hpcva.action.term import Rows
+from hpcva.analysis.scale_doubt import ScaleDoubt
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
 
-_RIGID = 2.0**110  # times the natural R_f, in place of infinity
 Z95 = 1.959963984540054
 # The data determine an unknown if they narrow its 95% interval to half its range; or, where the
 # bounds are tight, to within that range and to half its value.
 DETERMINED = 1 / (4 * Z95)
 _DECADE = np.log(10) / Z95  # on a log scale, also to within a factor of ten each way
+
+
+class Spread(NamedTuple):
+    sd: Floats
+    reach: Floats  # of a 95% interval, in SDs
 
 
 @dataclass(frozen=True)
@@ -31,10 +39,12 @@ class Band:
     upper: Floats
 
     @classmethod
-    def around(cls, estimate: Floats, sd: Floats, low: Floats, high: Floats) -> "Band":
+    def around(cls, estimate: Floats, spread: "Spread", low: Floats, high: Floats) -> "Band":
         """The 95% interval, cut off at the bounds."""
-        limits = np.maximum(estimate - Z95 * sd, low), np.minimum(estimate + Z95 * sd, high)
-        return cls(estimate, sd, *limits)
+        sd, half = spread.sd.copy(), spread.sd * spread.reach
+        return cls(
+            estimate, sd, np.maximum(estimate - half, low), np.minimum(estimate + half, high)
+        )
 
     def __getitem__(self, rows: slice | Indices) -> "Band":
         return Band(*(values[rows] for values in vars(self).values()))
@@ -45,15 +55,17 @@ class Laplace:
 
     @classmethod
     def at_rung(cls, problem: Problem, rung: Rung) -> "Laplace":
+        problem = problem.at_scales(rung.scales) if rung.refined else problem.stand_in()
         return cls(problem.integrated() if rung.integrated else problem, rung.z, rung.stiffness)
 
     def __init__(self, problem: Problem, z: Floats, stiffness: float) -> None:
         self.exact, problem = bool(np.isinf(stiffness)), _covering(problem, z)
-        stiffness = _RIGID * problem.natural_stiffness if self.exact else stiffness
+        stiffness = RIGID * problem.natural_stiffness if self.exact else stiffness
         self.problem, self.z, self.stiffness = problem, z, stiffness
         self.action = Action(problem)
         self.layout = self.action.layout
         with np.errstate(all="ignore"):
+            self.action.freeze(z)
             self.at = self.action.linearise(z, stiffness)
 
     @cached_property
@@ -103,13 +115,13 @@ class Laplace:
     @property
     def sd(self) -> Floats:
         """(n,), on the scale of the search."""
-        return self._spread[0]
+        return self.spreads[0].sd
 
     @cached_property
     def unknowns(self) -> Band:
         """Every entry of the vector. A logarithm's is carried back to its own units."""
         layout = self.layout
-        band = Band.around(self.z.copy(), self.sd.copy(), layout.lower, layout.upper)
+        band = Band.around(self.z.copy(), self.spreads[0], layout.lower, layout.upper)
         for values in (band.estimate, band.lower, band.upper):
             np.exp(values, where=layout.logged, out=values)
         band.sd[layout.logged] *= band.estimate[layout.logged]
@@ -130,14 +142,54 @@ class Laplace:
         at = layout.positions(names, layout.nodes.shown).T
         bands = {name: self.unknowns[positions] for name, positions in zip(names, at, strict=True)}
         with np.errstate(all="ignore"):
-            for (name, probe), sd in zip(self._derived.items(), self._spread[1], strict=False):
-                bands[name] = Band.around(probe.values(self.z), sd, *self._limits(probe))
+            for (name, probe), spread in zip(self._derived.items(), self.spreads[1:], strict=True):
+                bands[name] = Band.around(probe.values(self.z), spread, *self._limits(probe))
         return bands
+
+    @cached_property
+    def residuals(self) -> list[Floats]:
+        """For each measurement, as deviates that are standard normal if its noise is as stated."""
+        measured = zip(
+            self.problem.measurements, self.action.terms, self.at.residuals, strict=False
+        )
+        with np.errstate(all="ignore"):
+            return [
+                -of.noise.residuals(of.reading(self.z)) if (of := term.density) else errors[:, 0]
+                for _, term, errors in measured
+            ]
 
     @property
     def leverages(self) -> list[Floats]:
         """For each measurement, how far each of its values pulls the fit toward itself: 0 to 1."""
-        return [sd**2 for sd in self._spread[1][len(self._derived) :]]
+        each = zip(self._deviations[1][len(self._derived) :], self.at.residuals, strict=False)
+        return [sd.reshape(residuals.shape)[:, 0] ** 2 for sd, residuals in each]
+
+    @cached_property
+    def spreads(self) -> list[Spread]:
+        """Of the vector, and then of each derived quantity, with the doubt about the scales."""
+        sds = [self._deviations[0], *self._deviations[1][: len(self._derived)]]
+        if (doubt := self.scale_doubt) is None:
+            return [Spread(sd, np.full(len(sd), Z95)) for sd in sds]
+        moves = doubt.root.T @ doubt.moves
+        each = [moves, *((moves[:, at] * rows[:, 0]).sum(axis=2) for at, rows in self._probes)]
+        given, ends = np.concatenate(sds), np.cumsum([len(sd) for sd in sds])[:-1]
+        whole = np.hypot(given, np.linalg.norm(np.hstack(each), axis=0))
+        reach = doubt.reach((given / np.maximum(whole, 1e-300)) ** 2)
+        return list(map(Spread, np.split(whole, ends), np.split(reach, ends)))
+
+    @cached_property
+    def scale_doubt(self) -> ScaleDoubt | None:
+        def spread() -> Floats:
+            rows = self.action.linearise(self.z, self.stiffness).rows()
+            own, more = SquareRootFactor(self.layout, rows, self.bounds_prior).deviations(
+                self._probes
+            )
+            return np.concatenate([own, *more])
+
+        if not self.problem.scale_values:
+            return None
+        with np.errstate(all="ignore"):
+            return ScaleDoubt(self.action, self.z, self.stiffness, spread)
 
     @property
     def correlation(self) -> Floats:
@@ -152,10 +204,16 @@ class Laplace:
         return {name: Probe.at(model.quantity(name), layout, layout.nodes.shown) for name in names}
 
     @cached_property
-    def _spread(self) -> tuple[Floats, list[Floats]]:
+    def _probes(self) -> list[Rows]:
         with np.errstate(all="ignore"):
-            rows = [(p.columns, p.gradient(self.z)[:, None]) for p in self._derived.values()]
-            return self.factor.deviations(rows + self.at.rows()[: len(self.problem.measurements)])
+            return [(p.columns, p.gradient(self.z)[:, None]) for p in self._derived.values()]
+
+    @cached_property
+    def _deviations(self) -> tuple[Floats, list[Floats]]:
+        """With the scales taken as known."""
+        measured = self.at.rows()[: len(self.problem.measurements)]
+        with np.errstate(all="ignore"):
+            return self.factor.deviations(self._probes + measured)
 
     def _limits(self, probe: Probe) -> tuple[Floats, Floats]:
         """The values that the bounds allow a definition: exact if it is linear, else unlimited."""

@@ -61,7 +61,9 @@ class Minima:
         action = self._paths.contenders(index := self._estimate.rung.index)
         static = self._paths.store.read("static_estimate", slice(None), index)
         places, search = self._places(static), self._searches()
-        groups = grouped(action, places)
+        # A score has no natural zero, so its differences count as they would in a sound fit.
+        refined = self._estimate.rung.refined
+        groups = grouped(action - np.nanmin(action) + 100 if refined else action, places)
         labels = np.array(list(self._estimate.problem.static_labels), dtype=object)[self._known]
         minima = []
         for number, group in enumerate(groups):
@@ -76,6 +78,11 @@ class Minima:
                 )
             )
         return minima
+
+    def apart(self, minimum: Minimum, lower: Minimum) -> bool:
+        """Whether the lower one's parabola passes well above the other."""
+        first, second = self._places(np.array([minimum.static, lower.static]))
+        return bool(((first - second) ** 2 / 2 > minimum.action - lower.action + _APART).any())
 
     def merged_at(self, index: int) -> list[list[int]]:
         """The paths that are on the ladder at a rung, by minimum."""

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcva.action.marginal import evidence_gradient
 from hpcva.action.readout import Probe, report_nodes
 from hpcva.action.square_root_factor import SquareRootFactor
 from hpcva.action.step_check import peaks
 from hpcva.action.term import Kind
 from hpcva.analysis.laplace import Laplace
-from hpcva.arrays import Floats, summed
+from hpcva.arrays import Floats
 from hpcva.kernels.conservation import conserved
 from hpcva.kernels.forward import ForwardRun
 from hpcva.problem.model import TIME, substituted
@@ -35,7 +36,7 @@ def slack_ratios(laplace: Laplace) -> Floats:
         (at, rows * (_FIRMER if term.kind is Kind.MODEL else 1)) for term, (at, rows) in terms
     ]
     sd = SquareRootFactor(laplace.layout, firmer, laplace.bounds_prior).static_sd
-    return laplace.sd[laplace.layout.static] / np.maximum(sd, 1e-300)
+    return laplace.factor.static_sd / np.maximum(sd, 1e-300)
 
 
 def sides(laplace: Laplace) -> np.ndarray:
@@ -47,12 +48,7 @@ def sides(laplace: Laplace) -> np.ndarray:
 
 def pulls(laplace: Laplace) -> Floats:
     """(n,): how many SDs each unknown would move if no bound held, to first order."""
-    gradient = np.zeros(laplace.layout.size)
-    parts = zip(laplace.action.terms, laplace.at.residuals, laplace.at.jacobians, strict=True)
-    for term, residuals, slopes in parts:
-        if term.kind is not Kind.MODEL:  # the model's share moves nothing, and is mostly rounding
-            forces = (residuals[:, None] @ slopes).ravel()
-            gradient += summed(term.columns.ravel(), forces, len(gradient))
+    gradient = evidence_gradient(laplace.action, laplace.at)
     return -laplace.factor.solve(gradient) / np.maximum(laplace.sd, 1e-300)
 
 

@@ -1,23 +1,17 @@
 """Profile likelihoods: the lowest action with one static unknown held at each of several values."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcva.analysis.laplace import Z95, Laplace
+from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.laplace import Laplace
 from hpcva.arrays import Floats
-from hpcva.search.rung import Rung
 from hpcva.store.contents import attributes, is_store
-from hpcva.store.paths import Paths
-from hpcva.store.reader import open_store
+from hpcva.store.reader import beside, open_store
 
 _REACH = 12  # SDs
 _EACH_SIDE = 8  # values
-
-
-def profile_path(store: Path) -> Path:
-    return store.with_name(f"{store.name.removesuffix('.zarr')}.profile.zarr")
 
 
 def profile_values(laplace: Laplace, label: str) -> Floats:
@@ -36,14 +30,19 @@ def profile_values(laplace: Laplace, label: str) -> Floats:
     return np.select(on_bounds, list(bounds), np.exp(values))
 
 
-def read_profiles(paths: Paths, rung: Rung) -> dict[str, dict[str, Any]]:
-    """The finished profiles that lie beside a store, if they were taken around this rung."""
-    path = profile_path(paths.store.path)
-    if not is_store(path) or attributes(path)["action"] != rung.action:
+def read_profiles(estimate: Estimate) -> dict[str, dict[str, Any]]:
+    """The finished profiles that lie beside a store, if they were taken around this estimate."""
+    paths, rung, laplace = estimate.paths, estimate.rung, estimate.laplace
+    path = beside(paths.store.path, "profile")
+    if not is_store(path) or attributes(path)["action"] != rung.merit:
         return {}
     store = open_store(path)
     found, labels = {}, paths.problem.static_labels
     estimates = dict(zip(labels, paths.layout.values(rung.z).static, strict=True))
+    # The scales are held in a profile, so their doubt raises the level at which it is cut.
+    spread, at = laplace.spreads[0], laplace.layout.static
+    widening = spread.sd[at] / np.maximum(laplace.factor.static_sd, 1e-300)
+    reaches = dict(zip(labels, spread.reach[at] * (widening if rung.scales else 1), strict=True))
     rows = zip(
         store.labels("static"), store.read("value"), store.read("action"), store.done, strict=True
     )
@@ -51,26 +50,27 @@ def read_profiles(paths: Paths, rung: Rung) -> dict[str, dict[str, Any]]:
         if done.all():
             middle, bounds = len(values) // 2, labels[name][0].bounds
             values = np.insert(values, middle, estimates[name])
-            rise = np.insert(action - rung.action, middle, 0.0)
+            rise = np.insert(action - rung.merit, middle, 0.0)
             solved = np.isfinite(rise)
             found[name] = {
                 "values": values[solved].tolist(),
                 "rise": rise[solved].tolist(),
+                "level": float(reaches[name] ** 2 / 2),
                 "interval": [
-                    _edge(values[solved], rise[solved], bounds[0]),
-                    _edge(values[solved][::-1], rise[solved][::-1], bounds[1]),
+                    _edge(values[solved], rise[solved], bounds[0], reaches[name]),
+                    _edge(values[solved][::-1], rise[solved][::-1], bounds[1], reaches[name]),
                 ],
             }
     return found
 
 
-def _edge(values: Floats, rise: Floats, bound: float) -> float | None:
-    """Coming from outside, where the action first falls to within 1.92 of its lowest.
+def _edge(values: Floats, rise: Floats, bound: float, reach: float) -> float | None:
+    """Coming from outside, where the action first falls to within `reach`² / 2 of its lowest.
 
     Interpolating the root of the rise is exact for a parabola. None if the values end too soon.
     """
     root = np.sqrt(2 * (rise - rise.min()))
-    inside = int(np.argmax(root <= Z95))
+    inside = int(np.argmax(root <= reach))
     if inside == 0:
         return bound if values[0] == bound else None
-    return float(np.interp(Z95, root[[inside, inside - 1]], values[[inside, inside - 1]]))
+    return float(np.interp(reach, root[[inside, inside - 1]], values[[inside, inside - 1]]))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from hpcva.arrays import Floats
 from hpcva.store.reader import Store
@@ -58,7 +59,37 @@ def summarize_study(store: Store) -> dict[str, Any]:
             entry["design"] for entry in sorted(designs, key=lambda d: _rank(d, precision))
         ],
         "smallest": _smallest(designs) if precision else {},
+        "rivals": _rivals(store) if "log_marginal" in store else [],
     }
+
+
+def _rivals(store: Store) -> list[list[dict[str, Any]]]:
+    """For each set of designs that fit the same data: their scores, the most probable first.
+
+    Each score is a mean over the replicates that all of them have.
+    """
+    marks, labels, sets = store.read("data_mark"), store.labels("design"), list[list[int]]()
+    for row in np.flatnonzero(np.isfinite(marks).any(axis=1)).tolist():
+        for rows in sets:
+            apart = np.abs(marks[row] / marks[rows[0]] - 1)
+            if np.isfinite(apart).any() and np.nanmax(apart) < 1e-7:
+                rows.append(row)
+                break
+        else:
+            sets.append([row])
+    scores, found = {key: store.read(key) for key in ("log_marginal", "aic", "nll")}, []
+    for rows in sets:
+        shared = np.isfinite(scores["log_marginal"][rows]).all(axis=0)
+        if len(rows) > 1 and shared.any():
+            of = {key: values[rows][:, shared] for key, values in scores.items()}
+            of["probability"] = softmax(of["log_marginal"], axis=0)
+            entries: list[dict[str, Any]] = [
+                {"design": labels[row]}
+                | {key: float(values[i].mean()) for key, values in of.items()}
+                for i, row in enumerate(rows)
+            ]
+            found.append(sorted(entries, key=lambda entry: -entry["log_marginal"]))
+    return found
 
 
 def _static(of: dict[str, Floats]) -> dict[str, Any]:

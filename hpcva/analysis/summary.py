@@ -7,9 +7,11 @@ import numpy as np
 
 from hpcva.action.step_check import StepCheck
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.evidence import nll_at
 from hpcva.analysis.fit import Fit, fits, overall
 from hpcva.analysis.identifiability import held_by, offsets, tradeoffs
 from hpcva.analysis.minima import Minima, Minimum
+from hpcva.analysis.noise import noise_of, scales_of
 from hpcva.analysis.obstacles import (
     false_steady_states,
     sides,
@@ -17,6 +19,8 @@ from hpcva.analysis.obstacles import (
     states_on_bounds,
     total_errors,
 )
+from hpcva.analysis.patterns import pattern
+from hpcva.analysis.posterior import described
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.arrays import Floats, Mask
 from hpcva.problem.ladder import OPEN_LIMIT
@@ -40,6 +44,8 @@ def summarize(paths: Paths, estimate: Estimate | None) -> Summary:
         "beta": None,
         "best_path": None,
         "action": None,
+        "nll": None,
+        "noise": {},
         "plateau": {"reached": False, "beta": None},
         "static": {},
         "solver": paths.store.attrs["solver"],
@@ -61,7 +67,13 @@ def summarize(paths: Paths, estimate: Estimate | None) -> Summary:
     search = Minima(estimate, overall(fits(estimate.laplace)).ratio or 1)
     minima = search.found()
     summary |= _ladder(estimate) | _search(estimate, search, minima)
-    return summary | _obstacles(estimate) | _unknowns(estimate, minima)
+    summary |= _obstacles(estimate) | _unknowns(estimate, minima)
+    if (posterior := estimate.posterior) is not None:
+        summary["draws"] = posterior.diagnostics()
+        for part, found in ("static", posterior.static), ("scales", posterior.scales):
+            for label, values in found.items():
+                summary[part][label]["posterior"] = described(values)
+    return summary
 
 
 def _ladder(estimate: Estimate) -> Summary:
@@ -69,7 +81,9 @@ def _ladder(estimate: Estimate) -> Summary:
     return {
         "beta": estimate.beta,
         "best_path": int(np.nanargmin(estimate.paths.contenders(rung.index))),
-        "action": rung.action,
+        "action": rung.merit,
+        "ladder_action": rung.action,
+        "stand_in": not (estimate.problem.plain or rung.refined),
         "measurement_error": rung.measurement_error,
         "model_error": rung.model_error,
         "converged": rung.status is Status.CONVERGED,
@@ -156,8 +170,10 @@ def _unknowns(estimate: Estimate, minima: list[Minimum]) -> Summary:
                 "uninformed": _stretches(problem.timeline, group.times, ~informed),
             } | _against_truth(estimate, unknown.name, points)
     series = {
-        name: _fit(each[name]) | {"error": relative_error(fit, rows.value)}
-        for name, (rows, fit) in estimate.fitted.items()
+        name: _fit(each[name])
+        | {"error": relative_error(fit, rows.value)}
+        | asdict(pattern(laplace, index, fit, each[name].ratio))
+        for index, (name, (rows, fit)) in enumerate(estimate.fitted.items())
     }
     by_group = {
         group.label: _fit(overall(fits(laplace, index)))
@@ -166,6 +182,9 @@ def _unknowns(estimate: Estimate, minima: list[Minimum]) -> Summary:
     }
     return {
         "static": _static(estimate, minima),
+        "nll": nll_at(laplace),
+        "noise": noise_of(laplace),
+        "scales": scales_of(laplace),
         "correlation": _correlation(estimate),
         "tradeoffs": [asdict(tradeoff) for tradeoff in tradeoffs(laplace)],
         "varying": varying,
@@ -231,7 +250,7 @@ def _correlation(estimate: Estimate) -> Summary:
 def _against_truth(estimate: Estimate, name: str, points: slice) -> Summary:
     if name not in estimate.truths:
         return {}
-    band, truth = estimate.laplace.bands[name][points], estimate.truths[name][points]
+    band, truth = estimate.bands[name][points], estimate.truths[name][points]
     error = relative_error(band.estimate, truth)
     return {"error": error, "coverage": None if error is None else coverage(band, truth)}
 

@@ -8,13 +8,13 @@ from hpcva.report.chapter import Chapter, chapter_of
 from hpcva.report.minaone import write_minaone
 from hpcva.report.report import file_stems
 from hpcva.store.paths import Paths
-from hpcva.store.reader import open_store
+from hpcva.store.reader import BESIDE, open_store
 
 
 def open_chapters(paths: Sequence[Path], beta: int | None, for_minaone: bool) -> list[Chapter]:
     stores = [open_store(path) for path in dict.fromkeys(paths)]
-    # A pattern such as *.zarr also finds profiles, which are reported with their anneals.
-    stores = [store for store in stores if store.kind != "profile"] or stores
+    # A pattern such as *.zarr also finds profiles and draws, which are reported with their anneals.
+    stores = [store for store in stores if store.kind not in BESIDE] or stores
     if for_minaone and all(store.kind != "anneal" for store in stores):
         raise InputError(
             f"{stores[0].path}: minAone's files hold an anneal, not a {stores[0].kind}. "

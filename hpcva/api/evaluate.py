@@ -18,10 +18,10 @@ def evaluate(
     name: str, document: Section, data: "pandas.DataFrame | None" = None
 ) -> tuple[Likelihood, dict[str, Likelihood]]:
     """Of all the data, and of each series."""
-    inputs, reports = own_reports(name, document, data)
+    inputs, z, reports = own_reports(name, document, data)
     for caution in inputs.cautions:
         log.warning("%s: %s", name, caution)
-    each = likelihoods(inputs.problem, reports)
+    each = likelihoods(inputs.problem, z, reports)
     for series, likelihood in each.items():
         if not math.isfinite(likelihood.nll):
             raise document.table("measurements").error(

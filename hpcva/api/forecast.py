@@ -46,7 +46,7 @@ class Forecast:
         ]
         self._title = ", ".join([f"{store.name}: forecast", *scenario])
         self._estimate = Estimate(paths)
-        self._futures = forecast(self._estimate.laplace, ahead, scalings)
+        self._futures = forecast(self._estimate.laplace, ahead, scalings, self._estimate.posterior)
         self.warnings = repeated_warnings(self._estimate)
         """Those of the fit, each with its `code` and its `text`."""
         made = {*self._futures.modelled, *self._futures.reported}

@@ -5,9 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.problem.measurements import Observations
 
 if TYPE_CHECKING:
     import pandas
+
+
+def _cells(rows: Observations) -> np.ndarray:
+    if not rows.side.any():
+        return rows.value
+    pairs = zip(rows.side.tolist(), rows.value.tolist(), strict=True)
+    cells = [f"{'<' if side < 0 else '>'}{value!r}" if side else value for side, value in pairs]
+    return np.array(cells, dtype=object)
 
 
 def as_frame(inputs: Inputs) -> "pandas.DataFrame":
@@ -23,8 +32,8 @@ def as_frame(inputs: Inputs) -> "pandas.DataFrame":
 
     series = {}
     for index, measurement in enumerate(problem.measurements):
-        rows = problem.observations.of(index)
-        series[measurement] = column(rows.group, rows.time, rows.value)
+        rows = problem.reports.of(index)
+        series[measurement] = column(rows.group, rows.time, _cells(rows))
     columns = {
         m.column
         if all(own.equals(series[o]) for o in series if o.column == m.column)

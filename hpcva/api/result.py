@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcva.analysis.estimate import Estimate
-from hpcva.analysis.profile import profile_path
 from hpcva.campaigns.execution import execute
-from hpcva.campaigns.planning import plan_profiles
+from hpcva.campaigns.planning import plan_draws, plan_profiles
+from hpcva.errors import InputError
 from hpcva.formats.toml.forecast import Scale
 from hpcva.launch.dispatcher import Dispatcher, run_job
 from hpcva.store.paths import Paths
-from hpcva.store.reader import open_store
+from hpcva.store.reader import beside, open_store
 
 if TYPE_CHECKING:
     import xarray
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
     from hpcva.api.forecast import Forecast
     from hpcva.report.chapter import Chapter
+
+DRAWS, _MOST_DRAWS = 1000, 1_000_000
 
 
 class Result:
@@ -57,7 +60,7 @@ class Result:
         from hpcva.store.dataset import as_dataset
 
         store = open_store(self.path)
-        bands = Estimate(Paths(store), beta).laplace.bands
+        bands = Estimate(Paths(store), beta).bands
         times = as_dataset(store)["time"]
         variables = {
             part: (("quantity", *times.dims), [getattr(band, part) for band in bands.values()])
@@ -100,6 +103,25 @@ class Result:
             name: of["profile"] for name, of in self.summary()["static"].items() if "profile" in of
         }
 
+    def sample(
+        self, draws: int = DRAWS, *, overwrite: bool = False, walltime: float | None = None
+    ) -> "xarray.Dataset":
+        """Draw from the posterior, resuming what is there, and return `draws()`.
+
+        Later summaries, bands and forecasts use them. Under mpirun, call it on every rank.
+        """
+        run_job(lambda dispatcher: sample_on(dispatcher, self.path, draws, overwrite), walltime)
+        return self.draws()
+
+    def draws(self, *, paths: bool = False) -> "xarray.Dataset":
+        """The static unknowns and estimated scales by `chain` and `draw`, as ArviZ takes them.
+
+        All draws have one weight. With `paths`, it has the quantities of `bands` too.
+        """
+        from hpcva.api.draws import as_draws
+
+        return as_draws(Estimate(Paths(open_store(self.path))), paths)
+
     def __repr__(self) -> str:
         return f"<hpcva.Result {str(self.path)!r}>"
 
@@ -124,4 +146,14 @@ def profile_on(
     opened = open_store(store)
     campaign = plan_profiles(opened, unknowns)
     repeated_warnings(Estimate(Paths(opened)))
-    execute(dispatcher, {profile_path(store): campaign}, overwrite)
+    execute(dispatcher, {beside(store, "profile"): campaign}, overwrite)
+
+
+def sample_on(dispatcher: Dispatcher, store: Path, draws: int, overwrite: bool) -> None:
+    """What rank 0 does for `Result.sample` and for the command."""
+    if not isinstance(draws, Integral) or not 2 <= draws <= _MOST_DRAWS:
+        raise InputError(
+            f"draws: give a whole number from 2 to {_MOST_DRAWS:,}, not {draws!r:.40}."
+        )
+    campaign = plan_draws(Estimate(Paths(open_store(store))), int(draws))
+    execute(dispatcher, {beside(store, "sample"): campaign}, overwrite)

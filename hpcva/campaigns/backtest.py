@@ -21,8 +21,8 @@ from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.forecast import read_backtest
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.problem.forecast import Horizon
+from hpcva.search.ranges import with_ranges
 from hpcva.search.rung import Search
-from hpcva.search.scales import with_scales
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.problems import problem_arrays
 from hpcva.store.reader import Store
@@ -56,7 +56,7 @@ class BacktestCampaign:
         )
 
     def work(self, store: Store, first: Index) -> Work:
-        known = with_scales(self._problem.until(float(self.schema.coords["origin"][first[0]])))
+        known = with_ranges(self._problem.until(float(self.schema.coords["origin"][first[0]])))
         so_far = store.checkpoint(first)
         return partial(_forecast, Parcel.of(known), so_far, self._plan.horizon, self._plan.targets)
 

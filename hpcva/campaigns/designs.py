@@ -20,7 +20,7 @@ from hpcva.launch.cargo import Cargo
 from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.tasks import Batch, Task
 from hpcva.solvers.protocol import Tick
-from hpcva.store.problems import gridded
+from hpcva.store.problems import gridded, stored_rows
 
 Reader = Callable[[Section], Inputs]
 _MANY = 8  # designs
@@ -109,6 +109,6 @@ def _checksum(inputs: Inputs) -> int:
         np.full(layout.size, np.nan) if problem.guess is None else layout.vector(problem.guess)
     ]
     if inputs.twin is None:
-        rows = () if inputs.format_1 else vars(problem.observations).values()
+        rows = () if inputs.format_1 else stored_rows(problem).values()
         arrays = [*gridded(inputs), *arrays, *rows]
     return zlib.crc32(b"".join(values.tobytes() for values in arrays))

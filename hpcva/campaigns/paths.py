@@ -39,8 +39,9 @@ def _climb(
 ) -> Results:
     """Rungs may be `stored` among those to do, if a damaged store has lost others."""
     annealer = parcel.annealer
+    layout, scales = annealer.action.layout, len(parcel.problem.scales)
     recent = [rung for i, rung in stored.items() if i < indices.start]
     for index in indices:
         rung = stored.get(index) or next(annealer.climb(path, tick, recent))
         recent = [*recent, rung][-MEMORY:]
-        yield None if index in stored else record_of(rung, annealer.action.layout)
+        yield None if index in stored else record_of(rung, layout, scales)

@@ -30,6 +30,8 @@ from hpcva.store.reader import Store
 if TYPE_CHECKING:
     import pandas
 
+    from hpcva.analysis.estimate import Estimate
+
 log = logging.getLogger(__name__)
 
 
@@ -95,15 +97,26 @@ def plan(
 
 
 def plan_profiles(store: Store, unknowns: Sequence[str]) -> Campaign:
-    """With the store's own solver, or with the banded one where that is not installed."""
     from hpcva.campaigns.profile import ProfileCampaign
 
+    return ProfileCampaign(Paths(store), _solvable(store), unknowns)
+
+
+def plan_draws(estimate: "Estimate", draws: int) -> Campaign:
+    from hpcva.campaigns.sample import SampleCampaign
+
+    solver = _solvable(estimate.paths.store).table("anneal").text("solver")
+    return SampleCampaign(estimate, solver, draws)
+
+
+def _solvable(store: Store) -> Section:
+    """Its input, with its own solver, or with the banded one where that is not installed."""
     document = store.document
     if store.attrs.get("solver") == "ipopt" and ipopt_missing():
         document = override(document, [(("anneal", "solver"), "banded")], document.origin())
     elif store.attrs.get("solver") == "ipopt":
         _refuse_hanging_ipopt()
-    return ProfileCampaign(Paths(store), document, unknowns)
+    return document
 
 
 def with_solver(document: Section) -> Section:

@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.estimate import Estimate, require_refined
 from hpcva.analysis.profile import profile_values
 from hpcva.arrays import Mask
 from hpcva.campaigns.campaign import Index, Parcel, Results, Work, each_missing, searched
@@ -43,7 +43,13 @@ class ProfileCampaign:
             self._wanted += found
         ladder = replace(paths.problem.ladder, solver=document.table("anneal").text("solver"))
         self._optimum = estimate.rung
-        self._parcel = Parcel.of(replace(paths.problem, ladder=ladder))
+        problem, laplace, self._shift = paths.problem, estimate.laplace, 0.0
+        if not problem.plain:
+            require_refined(estimate)
+            problem = problem.at_scales(estimate.rung.scales, known=True)
+            at = laplace.action.evaluate(laplace.z, 0 if laplace.exact else laplace.stiffness)
+            self._shift = estimate.rung.score - at.joint
+        self._parcel = Parcel.of(replace(problem, ladder=ladder))
         self._values = np.array([profile_values(estimate.laplace, n) for n in self._names])
         self.schema = Schema(
             kind="profile",
@@ -53,7 +59,7 @@ class ProfileCampaign:
             coords={"static": np.array(self._names), "point": np.arange(self._values.shape[1])},
             fields=OUTCOME,
             constants={"value": (("static", "point"), self._values)},
-            attrs={"beta": estimate.beta, "action": estimate.rung.action},
+            attrs={"beta": estimate.beta, "action": estimate.rung.merit},
         )
 
     def pending(self, done: Mask) -> dict[Index, int]:
@@ -61,13 +67,17 @@ class ProfileCampaign:
 
     def work(self, store: Store, first: Index) -> Work:
         name, value = self._names[first[0]], float(self._values[first])
-        return partial(_held, self._parcel, store.checkpoint(first), self._optimum, name, value)
+        so_far = store.checkpoint(first)
+        return partial(_held, self._parcel, so_far, self._optimum, self._shift, name, value)
 
 
 def _held(
-    parcel: Parcel, so_far: Search, optimum: Rung, name: str, value: float, tick: Tick
+    parcel: Parcel, so_far: Search, optimum: Rung, shift: float, name: str, value: float, tick: Tick
 ) -> Results:
-    """The lower of a short climb from the optimum, and a whole one that can reach another basin."""
+    """The lower of a short climb from the optimum, and a whole one that can reach another basin.
+
+    The scales stay as they were estimated. `shift` is what they add to the optimum's score.
+    """
     problem, step = parcel.problem, parcel.problem.ladder.betas.step
     ladder = replace(problem.ladder, betas=range(0, optimum.index * step + 1, step))
     annealer = Annealer(replace(problem, pinned={**problem.pinned, name: value}, ladder=ladder))
@@ -76,4 +86,4 @@ def _held(
         so_far = Search(best=annealer.again(optimum, tick))
         yield Checkpoint(so_far)
     rung = yield from searched(annealer, tick, so_far, [start])
-    yield outcome(rung)
+    yield outcome(rung) | {"action": rung.merit + shift}

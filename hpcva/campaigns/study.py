@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from hpcva.analysis.evidence import Evidence, evidence
 from hpcva.analysis.laplace import Laplace
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.analysis.study import OF_QUANTITY, OF_STATIC
@@ -15,6 +16,7 @@ from hpcva.formats.toml.document import to_text
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.study import read_study
 from hpcva.search.anneal import Annealer
+from hpcva.search.refine import Refiner
 from hpcva.search.rung import Rung, Search
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.reader import Store
@@ -59,7 +61,8 @@ class StudyCampaign:
             },
             fields=OUTCOME
             | dict.fromkeys(OF_STATIC, Field(("static",)))
-            | dict.fromkeys(OF_QUANTITY, Field(("quantity",))),
+            | dict.fromkeys(OF_QUANTITY, Field(("quantity",)))
+            | dict.fromkeys(Evidence._fields, Field(optional=True)),
             constants={key: (("design",), np.array(values)) for key, values in described.items()},
             attrs={
                 "solver": self.designs[0].solver,
@@ -70,7 +73,9 @@ class StudyCampaign:
     def work(self, store: Store, first: Index) -> Work:
         design, so_far = self.designs[first[0]].pickled, store.checkpoint(first)
         labels = self._static, self._quantities
-        return partial(_trial, design, first[1], so_far, self._quick, *labels)
+        return partial(
+            _trial, design, first[1], so_far, self._quick, len(self.designs) > 1, *labels
+        )
 
 
 def _trial(
@@ -78,6 +83,7 @@ def _trial(
     replicate: int,
     so_far: Search,
     quick: bool,
+    rivals: bool,
     static: Sequence[str],
     quantities: Sequence[str],
     tick: Tick,
@@ -88,12 +94,15 @@ def _trial(
         ladder = problem.ladder
         stiffness = np.inf if ladder.open_ended else ladder.stiffness(ladder.betas[-1])
         rung = Rung(len(ladder.betas) - 1, truth, Status.NOT_RUN, stiffness=stiffness)
+        rung = rung if problem.plain else Refiner(problem).about(rung)
     else:
         rung = yield from searched(Annealer(problem), tick, so_far)
     scores = {name: np.full(len(static), np.nan) for name in OF_STATIC}
     scores |= {name: np.full(len(quantities), np.nan) for name in OF_QUANTITY}
+    judged = dict.fromkeys(Evidence._fields, np.nan)
     if rung.status is not Status.FAILED:
         laplace = Laplace.at_rung(problem, rung)
+        judged = evidence(laplace)._asdict() if rivals and not quick else judged
         at = laplace.layout.static
         whole = laplace.unknowns[at]
         found = {"identifiable": laplace.determined[at] * 1.0}
@@ -110,4 +119,4 @@ def _trial(
                 if errors := [error for error in errors if error is not None]:
                     scores["error"][column] = max(errors)  # in the worst group
                     scores["coverage"][column] = coverage(band, values)
-    yield {**outcome(rung), **scores}
+    yield {**outcome(rung), **scores, **judged}

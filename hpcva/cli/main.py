@@ -22,6 +22,7 @@ COMMANDS = {
     "summarize": "verdict, tables, figures and one HTML page",
     "forecast": "run forward from an estimate",
     "profile": "profile likelihoods of static unknowns",
+    "sample": "draw from the posterior",
     "check": "validate inputs and say what they need",
     "evaluate": "the data's likelihood at the model's own values",
     "doctor": "report the libraries in use and solve on every rank",
@@ -29,7 +30,7 @@ COMMANDS = {
     "simulate": "write a twin's data as CSV",
     "import-minaone": "turn a minAone folder into an input",
 }
-_PARALLEL = ("run", "profile", "doctor")
+_PARALLEL = ("run", "profile", "sample", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):

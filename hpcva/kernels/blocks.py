@@ -5,7 +5,7 @@ Whatever has a value for each block is kept in tiles of eight blocks: (B, m) as 
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -146,6 +146,18 @@ class Batch:
         """One member's (B, r)."""
         member = self.members[index]
         return untiled(values[self._values[index] :], member.count, len(member.outputs))
+
+    def laid_out(self, values: Sequence[Floats]) -> Floats:
+        """Each member's (B, r), as its values are. The rest of a last tile is zero."""
+        whole = [np.pad(of, ((0, -len(of) % LANES), (0, 0))) for of in values]
+        return np.concatenate([tiled(of.T).ravel() for of in whole])
+
+    def less(self, outputs: Outputs, shifts: Floats) -> Outputs:
+        """With some shifts, which are laid out as the values are, taken from those."""
+        gains = shifts * (shifts - 2 * np.where(shifts, outputs.values, 0))
+        each = [gains[first:end].sum() for first, end in pairwise(self._values)]
+        outputs.values[:] -= shifts
+        return outputs._replace(squares=outputs.squares + each)
 
     def slopes(self, index: int, slopes: Floats) -> Floats:
         """One member's (B, slopes), in its program's order."""

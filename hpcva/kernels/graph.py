@@ -5,7 +5,7 @@ which it is evaluated; and constants. Since a constant's value is no part of the
 models that differ in their numbers alone share their machine code.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Union
 
@@ -125,9 +125,9 @@ class Graph:
             self._constants[number] = self.input("constant")
         return self._constants[number]
 
-    def given(self, value: Node, slopes: Mapping[Node, Node]) -> Node:
+    def given(self, value: Node, slopes: Iterable[tuple[Node, Node]]) -> Node:
         """A function that is computed elsewhere: its value, and its slope by each of some nodes."""
-        return value.apply("given", *(node for pair in slopes.items() for node in pair))
+        return value.apply("given", *(node for pair in slopes for node in pair))
 
     def trace(
         self, expressions: Iterable[sympy.Expr], meaning: Callable[[str], Operand]

@@ -15,6 +15,10 @@ def report_stencil(
     measurement: Measurement, mesh: Floats, since: Floats, ends: Indices, discrete: bool
 ) -> Stencil:
     """For reports made at the rows `ends`, of periods that began at the times `since`."""
+    if measurement.cumulative and not measurement.over:  # a first report is no rise, but a level
+        rows, weights = _rise(mesh, since, ends)
+        weights[rows[:, 0] == ends, :-1] = 0
+        return rows, weights
     if not measurement.over:
         return ends[:, None], np.ones((len(ends), 1))
     if measurement.total:

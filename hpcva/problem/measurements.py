@@ -1,7 +1,7 @@
 """What is measured, and the values that were seen."""
 
 from dataclasses import dataclass, field, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -13,27 +13,42 @@ from hpcva.problem.variables import Variable
 
 WEEKDAY = "day of the week"  # a known of measurements
 SINCE_PREVIOUS = "previous"
+COUNTS = ("poisson", "negative-binomial")
+POSITIVE = ("lognormal", *COUNTS)
+FAMILIES = ("normal", *POSITIVE, "student")
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """One measured series, without its data."""
+    """One measured series, without its data.
+
+    A `plain` one is fitted as normal, with the `sigmas` that its data give. Any other is fitted by
+    its `family`, with a scale that follows the model's value.
+    """
 
     name: str
     column: str
     of: sympy.Expr
-    sigma: float
-    sigma_relative: float
-    sigma_count: float
-    sigma_column: str | None
+    sigma: float = 0.0
+    sigma_relative: float = 0.0
+    sigma_count: float = 0.0
+    sigma_column: str | None = None
     # A value is the integral of `of` over this duration, this unit of the calendar, or the time
     # since the previous value. With 0, it is `of` itself.
-    over: float | str
-    robust: float | None
-    effects: tuple[Variable, ...]  # of the days of the week
+    over: float | str = 0.0
+    robust: float | None = None
+    effects: tuple[Variable, ...] = ()  # of the days of the week
     steady: bool = False  # whether all its values are of the steady state
     before_events: bool = False  # whether a value at an event's time was taken just before it
     total: str | None = None  # a state that accumulates `of`, where that is not smooth
+    plain: bool = True
+    family: str = "normal"
+    dispersion: float = 0.0  # a count's variance is its mean, plus this times the mean's square
+    df: float = 4.0  # of Student's t
+    formula: sympy.Expr | None = None  # of the sigma or the dispersion, which is then a guess
+    estimated: tuple[str, ...] = ()  # the fields whose values are estimated
+    cumulative: bool = False  # whether its reports are running totals
+    censored: bool = False  # whether some may be limits
 
     @property
     def reported(self) -> sympy.Expr:
@@ -45,25 +60,34 @@ class Measurement:
         ]
         return (sympy.Symbol(self.total) if self.total else self.of) * sympy.Add(1, *shifts)
 
-    def noise(self, level: Floats, stated: Floats | float = 0.0) -> Floats:
-        """The standard deviation of a report of about `level`."""
-        level = np.abs(level)
+    @property
+    def scale_key(self) -> str:
+        """The field that a `formula` stands for."""
+        return "dispersion" if self.family in COUNTS else "sigma"
+
+    def scale(self, level: Floats, rows: "Observations", formula: Floats | None = None) -> Floats:
+        """The family's parameter for reports of about `level`, given the `formula`'s values."""
+        level, own = np.abs(level), getattr(self, self.scale_key) if formula is None else formula
+        if self.family in COUNTS:
+            return np.abs(own) / rows.periods
+        if self.family == "lognormal":
+            return np.sqrt((own**2 + rows.sigma**2) / rows.periods)
         return np.sqrt(
-            self.sigma**2
-            + (self.sigma_relative * level) ** 2
+            own**2 * rows.periods
+            + (self.sigma_relative * level) ** 2 / rows.periods
             + self.sigma_count * np.maximum(level, 1)
-            + stated**2
+            + rows.sigma**2 * rows.periods
         )
 
     def sigmas(self, rows: "Observations") -> Floats:
-        """The standard deviations of this series' values.
-
-        The level is the median of seven neighbours in the group. Were it the value itself, reports
-        that are low by chance would get the most weight and drag the fit down.
-        """
-        runs = np.split(rows.value, np.flatnonzero(np.diff(rows.group)) + 1)
-        levels = [_running_median(run) for run in runs]
-        return self.noise(np.concatenate(levels), rows.sigma)
+        """The standard deviations of this series' values, as far as the data alone show them."""
+        level = rows.levels
+        scale = self.scale(level, rows)
+        if self.family in COUNTS:
+            scale = np.sqrt(np.maximum(level, 1) + scale * level**2)
+        elif self.family == "lognormal":
+            scale = scale * np.maximum(rows.value, level)
+        return np.where(rows.side, np.hypot(scale, rows.value), scale)
 
 
 def _running_median(values: Floats) -> Floats:
@@ -92,15 +116,46 @@ class Observations:
     time: Floats = field(default_factory=lambda: np.empty(0))  # infinite for a steady state
     value: Floats = field(default_factory=lambda: np.empty(0))
     sigma: Floats = field(default_factory=lambda: np.empty(0))  # as a column states it, or zero
+    # -1 if the truth lies below the value, 1 if above it, and else 0.
+    side: Floats = field(default_factory=lambda: np.empty(0))
+    # For the rise of a running total: how many of its usual periods that took. Else 1.
+    periods: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        for name, usual in (("side", 0.0), ("periods", 1.0)):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self), usual))
+
+    @classmethod
+    def blank(cls, count: int, **columns: Any) -> Self:
+        """So many rows, with zeros for whatever is not given."""
+        zeros = dict.fromkeys(("series", "group"), 0) | dict.fromkeys(
+            ("since", "time", "value", "sigma"), 0.0
+        )
+        return cls(**{name: np.full(count, of) for name, of in (zeros | columns).items()})
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Mask | Indices) -> Self:
+    def __getitem__(self, rows: Mask | Indices | slice) -> Self:
         return type(self)(*(column[rows] for column in vars(self).values()))
 
     def of(self, series: int) -> Self:
         return self[self.series == series]
+
+    def by_group(self) -> list[Self]:
+        """Of one series."""
+        return [self[self.group == group] for group in np.unique(self.group)]
+
+    @property
+    def levels(self) -> Floats:
+        """Of one series: the median of each value's seven neighbours in its group.
+
+        Were a sigma taken from the value itself, reports that are low by chance would get the most
+        weight and drag the fit down.
+        """
+        runs = np.split(self.value / self.periods, np.flatnonzero(np.diff(self.group)) + 1)
+        return np.concatenate([_running_median(run) for run in runs]) * self.periods
 
     def within(self, timeline: Timeline) -> Mask:
         """Which rows are of a steady state, or lie within the time with their periods."""

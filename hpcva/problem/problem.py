@@ -1,10 +1,10 @@
 """All that the estimator is told."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -14,6 +14,8 @@ from hpcva.problem.groups import Group
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
 from hpcva.problem.model import Model
+from hpcva.problem.running_totals import rises
+from hpcva.problem.scales import Scale, belief_scales, noise_scale
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values, Variable
 
@@ -33,13 +35,93 @@ class Problem:
     start_at_data: bool
     drift: Mapping[str, float]  # of time-varying unknowns in a forecast, where the input states it
     units: Mapping[str, str]  # by glob pattern, later ones overriding earlier ones
-    observations: Observations = field(default_factory=Observations)
+    observations: Observations = field(default_factory=Observations)  # as they are fitted
+    running: Observations | None = None  # as they were reported, if some are running totals
     guess: Values | None = None  # where paths start; at random where it has NaN
     pinned: Mapping[str, float] = field(default_factory=dict)  # static unknowns, by label
 
     @property
     def grouped(self) -> bool:
         return bool(self.groups[0].label)
+
+    @property
+    def reports(self) -> Observations:
+        return self.observations if self.running is None else self.running
+
+    def given(self, reports: Observations) -> Self:
+        """With these data, and with its estimated scales at the start that they suggest."""
+        each = [reports.of(series) for series in range(len(self.measurements))]
+        measurements = list(self.measurements)
+        for series, measurement in enumerate(self.measurements):
+            if measurement.cumulative:
+                each[series] = rises(measurement, each[series], self.groups)
+            if measurement.formula is not None:
+                guess = noise_scale(measurement, measurement.scale_key, each[series])
+                measurements[series] = _changed(measurement, {guess.key: guess.start})
+        problem = replace(
+            self,
+            measurements=tuple(measurements),
+            observations=Observations.joined(each),
+            running=reports if any(m.cumulative for m in measurements) else None,
+        )
+        return problem.at_scales([scale.start for scale in problem.scales])
+
+    @cached_property
+    def scales(self) -> list[Scale]:
+        """Those that are estimated."""
+        of_noise = [
+            noise_scale(measurement, key, self.observations.of(series))
+            for series, measurement in enumerate(self.measurements)
+            for key in measurement.estimated
+        ]
+        unknowns, length = (*self.static, *self.varying), self.timeline.length
+        return of_noise + [scale for u in unknowns for scale in belief_scales(u, length)]
+
+    @property
+    def scale_values(self) -> list[float]:
+        owners: list[Measurement | Variable] = [*self.measurements, *self.static, *self.varying]
+        return [getattr(owner, key) for owner in owners for key in owner.estimated]
+
+    def at_scales(self, values: Sequence[float] | Floats, known: bool = False) -> Self:
+        """With a value for each of `scales`. If they are `known`, it has none left to estimate."""
+        at = dict(zip((scale.label for scale in self.scales), map(float, values), strict=True))
+
+        def changed(owners: tuple[Any, ...]) -> tuple[Any, ...]:
+            more = {"estimated": ()} if known else {}
+            return tuple(
+                _changed(of, {key: at[f"{of.name}.{key}"] for key in of.estimated} | more)
+                if of.estimated
+                else of
+                for of in owners
+            )
+
+        parts = ("measurements", "static", "varying")
+        return _changed(self, {part: changed(getattr(self, part)) for part in parts})
+
+    @property
+    def plain(self) -> bool:
+        """Whether its action is a sum of squares with weights that are known."""
+        unknowns = (*self.static, *self.varying)
+        return all(measurement.plain for measurement in self.measurements) and not any(
+            unknown.estimated or unknown.prior_family == "laplace" for unknown in unknowns
+        )
+
+    def stand_in(self) -> Self:
+        """The plain problem that is most like it, on which paths look for its minima."""
+        if self.plain:
+            return self
+        problem = self.at_scales([scale.start for scale in self.scales], known=True)
+        return replace(
+            problem,
+            measurements=tuple(
+                replace(m, plain=True, robust=2.0 if m.family == "student" else m.robust)
+                for m in problem.measurements
+            ),
+            static=tuple(
+                replace(u, prior_family="normal") if u.prior_family == "laplace" else u
+                for u in problem.static
+            ),
+        )
 
     @cached_property
     def times(self) -> Floats:
@@ -85,7 +167,7 @@ class Problem:
     @property
     def series_labels(self) -> dict[str, tuple[int, int]]:
         """Each measurement of each group that has values of it: the two indices."""
-        pairs = np.unique([self.observations.series, self.observations.group], axis=1).T.tolist()
+        pairs = np.unique([self.reports.series, self.reports.group], axis=1).T.tolist()
         return {self.groups[g].labelled(self.measurements[s].name): (s, g) for s, g in pairs}
 
     @property
@@ -140,9 +222,10 @@ class Problem:
 
     def on_grid(self, series: int, group: int) -> Floats:
         """A series at the even grid's times: the mean of its replicates, or NaN."""
-        rows, grid = self.observations.of(series), self.timeline.grid
+        rows, grid = self.reports.of(series), self.timeline.grid
         at = nearest(grid, rows.time)
         kept = (rows.group == group) & (np.abs(grid[at] - rows.time) <= self.timeline.rounding)
+        kept &= rows.side == 0
         return means(at[kept], rows.value[kept], len(grid))
 
     def until(self, time: float) -> Self:
@@ -154,14 +237,14 @@ class Problem:
                 replace(group, times=group.times[: last + 1], inputs=group.inputs[: 2 * last + 1])
             )
         ends = np.array([group.times[-1] for group in groups])
-        known = self.observations.time <= ends[self.observations.group] + self.timeline.resolution
-        return replace(
-            self,
-            timeline=replace(self.timeline, stop=time),
-            groups=tuple(groups),
-            observations=self.observations[known],
-            guess=None,
-        )
+        known = self.reports.time <= ends[self.reports.group] + self.timeline.resolution
+        timeline = replace(self.timeline, stop=time)
+        shorter = replace(self, timeline=timeline, groups=tuple(groups), guess=None)
+        return shorter.given(self.reports[known])
+
+
+def _changed(frozen: Any, changes: Mapping[str, Any]) -> Any:
+    return replace(frozen, **changes)
 
 
 def nearest(ascending: Floats, times: Floats) -> Indices:

@@ -23,13 +23,15 @@ class Variable:
     tolerance: float = 1.0  # the share of its width by which a state's defects are measured
     guess: float | None = None
     rf0: float | None = None
-    prior: tuple[float, float] | None = None  # mean and sigma
+    prior: tuple[float, float] | None = None  # centre and scale
+    prior_family: str = "normal"
     each: bool = False  # whether each group has its own
     absent: frozenset[int] = frozenset()  # the groups that put another value in its place
     log: bool = False  # if so, the next three are of its logarithm
     slope: float | None = None
     curvature: float | None = None
     spread: float | None = None  # the SD of the groups' values about their common mean
+    estimated: tuple[str, ...] = ()  # those of the three whose values are estimated
 
     @property
     def bounded(self) -> bool:

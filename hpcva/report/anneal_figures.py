@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from hpcva.analysis.estimate import Estimate
-from hpcva.analysis.laplace import Z95
 from hpcva.analysis.summary import Summary
 from hpcva.report import style
+from hpcva.report.pairs import pairs_figures
 from hpcva.report.path_figures import fit_figures, path_figures
 from hpcva.report.remarks import unsettled
 from hpcva.solvers.protocol import Status
@@ -31,6 +31,8 @@ def anneal_figures(name: str, estimate: Estimate, summary: Summary) -> dict[str,
             )
     for key, names in style.pages("profiles", profiled):
         figures[key] = _profiles(f"{name}: profile likelihoods", summary, names)
+    if estimate.posterior is not None:
+        figures |= pairs_figures(name, estimate.posterior, summary)
     return figures | {"action": _action(name, estimate, summary)}
 
 
@@ -60,7 +62,10 @@ def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
             lw=0,
             label="plateau",
         )
-    there = estimate.paths.contenders(estimate.rung.index) <= 1.001 * summary["action"]
+    there = (
+        estimate.paths.contenders(estimate.rung.index)
+        <= summary["action"] + abs(summary["action"]) / 1000
+    )
     longest = np.where(there, scalars["stiffness"][:, 0].clip(max=1e300), np.inf).argmin()
     parts.plot(
         betas,
@@ -78,7 +83,7 @@ def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
         panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         panel.set(xlabel="β", ylabel="action", xlim=_climbed(estimate))
-    if (ceiling := _ABOVE * max(summary["action"], 1)) < every.get_ylim()[1]:
+    if (ceiling := _ABOVE * max(summary["ladder_action"], 1)) < every.get_ylim()[1]:
         every.set_ylim(top=ceiling)
     return style.add_legend(figure)
 
@@ -182,6 +187,8 @@ def _profiles(title: str, summary: Summary, names: Sequence[str]) -> Figure:
                 label="Laplace",
             )
             panel.set_xlim(shown[0], shown[-1])
-        panel.axhline(Z95**2 / 2, linestyle=":", color="black", linewidth=1, label="95% level")
+        panel.axhline(
+            of["profile"]["level"], linestyle=":", color="black", linewidth=1, label="95% level"
+        )
         panel.set(xlabel=name, ylabel="rise in the action", ylim=(min(rise.min(), 0) - 0.3, 10))
     return style.add_legend(figure)

@@ -18,7 +18,7 @@ from hpcva.report.remarks import Remark, coded
 from hpcva.report.study_figures import study_figures
 from hpcva.report.table import Table
 from hpcva.store.paths import Paths
-from hpcva.store.reader import Store
+from hpcva.store.reader import BESIDE, Store
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,14 @@ def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
         return Chapter(
             name, store, summary, list(remarks), shown, lambda: backtest_figures(name, store)
         )
-    if store.kind == "profile":
-        raise InputError(f"{store.path}: profiles are reported with their anneal. Name its store.")
+    if store.kind in BESIDE:
+        raise InputError(
+            f"{store.path}: {BESIDE[store.kind]} are reported with their anneal. Name its store."
+        )
     paths = Paths(store)
     estimate = Estimate(paths, beta) if paths.best(beta) else None
     summary = summarize(paths, estimate)
-    for label, profile in read_profiles(paths, estimate.rung).items() if estimate else ():
+    for label, profile in read_profiles(estimate).items() if estimate else ():
         summary["static"][label]["profile"] = profile
     return Chapter(
         name,

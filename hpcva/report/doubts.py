@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from hpcva.action.step_check import COARSE
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import Summary, summarize
+from hpcva.report.noise_doubts import of_draws, of_patterns
 from hpcva.report.remarks import FEW, Remark, coded, listed, of_interest, them
 from hpcva.report.table import percent
 from hpcva.solvers.protocol import Status
@@ -26,10 +27,12 @@ def doubts(summary: Summary) -> list[Remark]:
         *_of_the_mesh(summary),
         *_of_bounds(summary),
         *_of_the_fit(summary),
+        *of_patterns(summary),
         *_of_the_search(summary),
         *_of_other_minima(summary),
         *_undetermined(summary),
         *_unchecked(summary),
+        *of_draws(summary),
     ]
 
 
@@ -55,6 +58,12 @@ def _of_the_store(summary: Summary) -> Iterator[Remark]:
             f"This store is partial: {done} of {total} rungs are done. Run its input again to "
             "resume.",
             "partial",
+        )
+    if summary.get("stand_in"):
+        yield Remark(
+            "No path has ended by this rung, so the noise is still taken as normal, with scales "
+            "guessed from the data. Report the last rung of a finished run.",
+            "stand-in",
         )
     if summary["failures"] and 2 * summary["failed_paths"] >= summary["paths"]:
         yield Remark(failures(summary), "failed-paths")
@@ -89,8 +98,8 @@ def _of_the_anneal(summary: Summary) -> Iterator[Remark]:
     slack = summary["model_slack"]
     if not summary["plateau"]["reached"]:
         yield Remark(
-            f"No plateau: the action, {summary['action']:.6g} at β = {summary['beta']}, has not "
-            f"levelled off, so the path does not yet obey the equations. {further}.",
+            f"No plateau: the action, {summary['ladder_action']:.6g} at β = {summary['beta']}, "
+            f"has not levelled off, so the path does not yet obey the equations. {further}.",
             "no-plateau",
         )
     elif slack and slack["ratio"] > _SLACK:
@@ -139,7 +148,13 @@ def _of_the_fit(summary: Summary) -> Iterator[Remark]:
     else:
         cause = "the model misses something, or sigma is too small"
     if ratios := misfits(summary, "sigma too small"):
-        yield Remark(f"{ratios}: {cause}. Intervals are too narrow.", "poor-fit")
+        poor = [
+            n for n, of in summary["fit"]["series"].items() if of["verdict"] == "sigma too small"
+        ]
+        families = {summary["noise"][name]["family"] for name in poor}
+        counts = ' Counts that vary more than Poisson\'s need noise = "negative-binomial".'
+        remedy = counts * ("poisson" in families)
+        yield Remark(f"{ratios}: {cause}. Intervals are too narrow.{remedy}", "poor-fit")
     groups = summary["fit"]["groups"].items()
     poor_fits = {label: fit for label, fit in groups if fit["verdict"] == "sigma too small"}
     if off := [f"{label} ({fit['ratio']:.2g})" for label, fit in poor_fits.items()]:
@@ -167,7 +182,8 @@ def _of_other_minima(summary: Summary) -> Iterator[Remark]:
         apart = [f"{name} = {rival['static'][name]:.4g}" for name in rival["differs_in"]]
         yield Remark(
             f"Another minimum fits as well, with {listed(apart)}; its action is higher by "
-            f"{rival['action'] - lowest['action']:.2f}. The intervals describe the first alone: "
+            f"{rival['action'] - lowest['action']:.2f}. The intervals describe the first alone"
+            f"{', though the draws cover both' * ('draws' in summary)}: "
             "choose by what else you know, and exclude the other with bounds.",
             "other-minimum",
         )

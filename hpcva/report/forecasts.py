@@ -67,6 +67,9 @@ def fan_chart(
         name, group = futures.sources[label]
         if label in futures.reported:
             rows, fit = estimate.fitted[name]
+            if problem.measurements[series := list(estimate.fitted).index(name)].cumulative:
+                rows = problem.reports.of(series)  # from which the forecast goes on
+                fit = np.full(len(rows), np.nan)
             shown = (rows.group == group) & (rows.time >= since) & np.isfinite(rows.time)
             times, fit = rows.time[shown], fit[shown]
             _points(panel, problem, times, rows.value[shown])

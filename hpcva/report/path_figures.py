@@ -1,6 +1,7 @@
 """The figures of an estimate along time: its fit to the data, and its states and other paths."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -72,10 +73,10 @@ def path_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
 def _curve(estimate: Estimate, series: int) -> tuple[Observations, Floats]:
     """The fit at every point at which a series could report."""
     problem, measurement = estimate.problem, estimate.problem.measurements[series]
-    if isinstance(measurement.over, str):
+    if isinstance(measurement.over, str) or measurement.cumulative:
         return estimate.fitted[measurement.name]
     times, groups = problem.times, problem.group_of_point
-    every = Observations(0 * groups, groups, times - measurement.over, times, 0 * times, 0 * times)
+    every = Observations.blank(len(times), group=groups, since=times - measurement.over, time=times)
     every = every[problem.timeline.covers(every.since)]
     return every, estimate.report(series, every)
 
@@ -83,30 +84,33 @@ def _curve(estimate: Estimate, series: int) -> tuple[Observations, Floats]:
 def _fit(
     panel: Axes, estimate: Estimate, series: int, group: int, curve: tuple[Observations, Floats]
 ) -> None:
+    """Of a running total it shows the rises, each for one usual period."""
     problem, measurement = estimate.problem, estimate.problem.measurements[series]
     rows = estimate.fitted[measurement.name][0]
     own = (rows.group == group) & np.isfinite(rows.time)
-    rows, sigma = rows[own], measurement.sigmas(rows)[own]
+    rows, sigma = rows[own], estimate.sigmas(series)[own] / rows.periods[own]
+    rows = replace(rows, value=rows.value / rows.periods)
     if len(rows) < _FEW:
-        times = style.on_axis(problem, rows.time)
+        times, sigma = style.on_axis(problem, rows.time), sigma * (rows.side == 0)
         panel.vlines(
             times, rows.value - sigma, rows.value + sigma, style.ORANGE, lw=1, label="± sigma"
         )
-    _data(panel, problem, rows.time, rows.value)
+    _data(panel, problem, rows)
     own = curve[0].group == group
-    panel.plot(
-        style.on_axis(problem, curve[0].time[own]), curve[1][own], color=style.BLUE, label="fit"
-    )
+    times, fit = curve[0].time[own], (curve[1] / curve[0].periods)[own]
+    panel.plot(style.on_axis(problem, times), fit, color=style.BLUE, label="fit")
+    if measurement.cumulative:
+        panel.set_title(f"{panel.get_title()}: its rises")
     _time_axis(panel, problem, measurement.name)
 
 
 def _steady(title: str, estimate: Estimate, names: Sequence[str]) -> Figure:
     problem, (figure, axes) = estimate.problem, style.panels(title, names)
-    for measurement in problem.measurements:
+    for series, measurement in enumerate(problem.measurements):
         if (panel := axes.get(measurement.name)) is not None:
             rows, fit = estimate.fitted[measurement.name]
             own = np.isinf(rows.time)
-            sigma, groups = measurement.sigmas(rows)[own], rows.group[own]
+            sigma, groups = estimate.sigmas(series)[own], rows.group[own]
             panel.errorbar(
                 groups, rows.value[own], sigma, fmt=".", color=style.ORANGE, label="data ± sigma"
             )
@@ -152,15 +156,19 @@ def _all_groups(panel: Axes, estimate: Estimate, name: str) -> None:
 
 def _one_group(panel: Axes, estimate: Estimate, name: str, group: int) -> None:
     problem, points = estimate.problem, estimate.problem.points[group]
-    mesh, band = problem.groups[group].times, estimate.laplace.bands[name][points]
+    mesh, band = problem.groups[group].times, estimate.bands[name][points]
     times = style.on_axis(problem, mesh)
-    for measurement in problem.measurements:
+    for series, measurement in enumerate(problem.measurements):
         offset = names_in([measurement.of - problem.model.quantity(name)])
-        if not measurement.over and offset <= set(problem.model.static):
+        if measurement.cumulative:
+            if not measurement.over and measurement.of == problem.model.quantity(name):
+                totals = problem.reports.of(series)
+                _data(panel, problem, totals[totals.group == group])
+        elif not measurement.over and offset <= set(problem.model.static):
             rows, fit = estimate.fitted[measurement.name]
             own = (rows.group == group) & np.isfinite(rows.time)
             shift = fit[own] - np.interp(rows.time[own], mesh, band.estimate) if offset else 0
-            _data(panel, problem, rows.time[own], rows.value[own] - shift)
+            _data(panel, problem, replace(rows[own], value=rows.value[own] - shift))
     panel.plot(times, band.estimate, color=style.BLUE, label="estimate")
     if name in estimate.truths:
         panel.plot(
@@ -181,17 +189,14 @@ def _one_group(panel: Axes, estimate: Estimate, name: str, group: int) -> None:
         )  # fmt: skip
 
 
-def _data(panel: Axes, problem: Problem, times: Floats, values: Floats) -> None:
-    size = 6 if len(times) < _FEW else 3.5 if len(times) < 1000 else 1
-    if len(times):
-        panel.plot(
-            style.on_axis(problem, times),
-            values,
-            ".",
-            color=style.ORANGE,
-            markersize=size,
-            label="data",
-        )
+def _data(panel: Axes, problem: Problem, rows: Observations) -> None:
+    size = 6 if len(rows) < _FEW else 3.5 if len(rows) < 1000 else 1
+    for side, marker, label in (0, ".", "data"), (-1, "v", "below this"), (1, "^", "above this"):
+        if len(own := rows[rows.side == side]):
+            times, filled = style.on_axis(problem, own.time), "none" if side else "full"
+            panel.plot(
+                times, own.value, marker, color=style.ORANGE, ms=size, fillstyle=filled, label=label
+            )
 
 
 def _time_axis(panel: Axes, problem: Problem, name: str) -> None:

@@ -38,7 +38,7 @@ def bands(estimate: Estimate) -> Table:
         keys = {"group": [problem.groups[index].label for index in problem.group_of_point], **keys}
     rows = [
         [name, *row]
-        for name, band in estimate.laplace.bands.items()
+        for name, band in estimate.bands.items()
         for row in zip(
             *keys.values(), *(values.tolist() for values in vars(band).values()), strict=True
         )
@@ -58,10 +58,23 @@ def profiles(summary: Summary) -> Table:
     )
 
 
+def posterior(summary: Summary) -> Table:
+    every = summary["static"] | summary.get("scales", {})
+    return Table(
+        "Posterior draws (95% intervals)",
+        ["unknown", "mean", "sd", "median", "lower", "upper"],
+        [
+            [name, own["mean"], own["sd"], own["median"], *own["interval"]]
+            for name, of in every.items()
+            if (own := of.get("posterior"))
+        ],
+    )
+
+
 def of_anneal(summary: Summary) -> list[Table]:
     if summary["action"] is None:
         return []
-    builders = (_minima, _fit, _correlations, profiles, _errors)
+    builders = (posterior, _scales, _minima, _fit, _correlations, profiles, _errors)
     return [build(summary) for build in builders]
 
 
@@ -87,8 +100,21 @@ def of_study(summary: Summary) -> list[Table]:
     found = [
         Table("Static unknowns", ["design", "unknown", "identifiable", *scores], static),
         Table("States, time-varying unknowns and definitions", header, paths),
+        *map(_rivals, summary["rivals"]),
     ]
     return [table for table in found if table.rows] or found[:1]
+
+
+def _rivals(designs: list[Summary]) -> Table:
+    keys = ("log_marginal", "aic", "nll")
+    return Table(
+        "Rival models of the same data",
+        ["design", "probability", "log marginal likelihood", "AIC", "negative log-likelihood"],
+        [
+            [of["design"], percent(of["probability"]), *(round(of[key], 2) for key in keys)]
+            for of in designs
+        ],
+    )
 
 
 def _worst(bands: Summary) -> list[Cell]:
@@ -139,6 +165,14 @@ def of_backtest(summary: Summary) -> list[Table]:
     ]
 
 
+def _scales(summary: Summary) -> Table:
+    return Table(
+        "Estimated scales (95% intervals)",
+        ["scale", "estimate", "lower", "upper"],
+        [[label, of["estimate"], *of["interval"]] for label, of in summary["scales"].items()],
+    )
+
+
 def _minima(summary: Summary) -> Table:
     shown = list(summary["static"])[:6]
     return Table(
@@ -156,11 +190,12 @@ def _minima(summary: Summary) -> Table:
 def _fit(summary: Summary) -> Table:
     def row(name: str, fit: Summary) -> list[Cell]:
         sizes = (_rounded(fit[key]) for key in ("chi_square", "expected", "ratio"))
-        return [name, fit["points"], *sizes, percent(fit["error"]), fit["verdict"]]
+        serial = None if fit["correlation"] is None else round(fit["correlation"], 2)
+        return [name, fit["points"], *sizes, percent(fit["error"]), serial, fit["verdict"]]
 
     header = ["series", "points", "chi-square", "expected", "residuals / sigma", "RMS / peak"]
     rows = [row(name, fit) for name, fit in summary["fit"]["series"].items()]
-    return Table("Fit to the data", [*header, "verdict"], rows)
+    return Table("Fit to the data", [*header, "correlation in time", "verdict"], rows)
 
 
 def _correlations(summary: Summary) -> Table:

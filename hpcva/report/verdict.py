@@ -12,7 +12,11 @@ def of_anneal(summary: Summary) -> list[Remark]:
     warnings = doubts(summary)
     if summary["action"] is None:
         return warnings
-    notes = (note for part in (_search, _ladder, _expected, _varying) for note in part(summary))
+    notes = (
+        note
+        for part in (_draws, _noise, _search, _ladder, _expected, _varying)
+        for note in part(summary)
+    )
     return [_answer(summary, len(warnings)), *warnings, *notes]
 
 
@@ -37,6 +41,35 @@ def _answer(summary: Summary, warnings: int) -> Remark:
         else "This result can be used as it stands.",
     ]
     return Remark(" ".join(filter(None, sentences)))
+
+
+def _draws(summary: Summary) -> Iterator[Remark]:
+    if draws := summary.get("draws"):
+        found = [
+            "{} = {:.4g} ({:.4g} to {:.4g})".format(name, own["median"], *own["interval"])
+            for name, of in of_interest(summary)
+            if (own := of["posterior"])["sd"]
+        ]
+        of = "" if draws["complete"] else f" of the {draws['asked']} asked for"
+        medians = f" Medians and 95% intervals: {listed(found)}." * bool(found)
+        yield Remark(
+            f"Bands and forecasts use {draws['count']} posterior draws{of}, which amount to "
+            f"{draws['effective']:.0f} independent ones.{medians}"
+        )
+
+
+def _noise(summary: Summary) -> Iterator[Remark]:
+    scales = summary["scales"]
+    if found := [f"{label} = {of['estimate']:.3g}" for label, of in scales.items()]:
+        yield Remark(f"Estimated scales, whose doubt the intervals include: {listed(found)}.")
+    if least := [label for label, of in scales.items() if of["at_limit"] == "lower"]:
+        yield Remark(f"As small as is allowed, since the data show none: {listed(least)}.")
+    if most := [label for label, of in scales.items() if of["at_limit"] == "upper"]:
+        yield Remark(f"As large as is allowed, since the data set no limit: {listed(most)}.")
+    if falls := [
+        f"{n} ({of['corrections']})" for n, of in summary["noise"].items() if of["corrections"]
+    ]:
+        yield Remark(f"Falls in a running total were taken as corrections: {listed(falls)}.")
 
 
 def _search(summary: Summary) -> Iterator[Remark]:
@@ -67,7 +100,9 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
         exact = " The estimate is of the integrated model, whatever the mesh."
         yield Remark(
             f"The action reaches a plateau from β = {summary['plateau']['beta']}, and is "
-            f"{summary['action']:.6g} at β = {summary['beta']}.{exact * summary['integrated']}"
+            f"{summary['ladder_action']:.6g} at β = {summary['beta']}."
+            + exact
+            * summary["integrated"]
         )
     for status in (Status.ITERATION_LIMIT, Status.STALLED):
         if count := summary["rungs"][status.name.lower()]:
@@ -78,9 +113,11 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
 def _expected(summary: Summary) -> Iterator[Remark]:
     """What is worth knowing, and does no harm."""
     if ratios := misfits(summary, "sigma too large"):
+        series = summary["fit"]["series"].values()
+        independent = not any(of["correlated"] or of["running_total"] for of in series)
         yield Remark(
-            f"{ratios}: sigma overstates the noise, as it does for noiseless data. "
-            "Intervals err wide."
+            f"{ratios}: sigma overstates the noise, as it does for noiseless data."
+            + " Intervals err wide." * independent
         )
     static = of_interest(summary)
     if names := [name for name, of in static if of["on_bound"] and not pressed(of)]:
@@ -142,6 +179,14 @@ def of_study(summary: Summary) -> Iterator[Remark]:
             f"Most intervals miss the truth with {listed(astray, 4)}. Paths may end in a wrong "
             "minimum (raise anneal.paths), or the step may be too long.",
             "poor-coverage",
+        )
+    for rivals in summary["rivals"][:FEW]:
+        (best, second, *_), least = rivals, min(rivals, key=lambda of: of["aic"])
+        by_aic = "AIC agrees" if least is best else f"AIC prefers {least['design']}"
+        yield Remark(
+            f"Of the designs that fit the same data, {best['design']} has the highest marginal "
+            f"likelihood, with probability {best['probability']:.0%}; the next is "
+            f"{second['design']}. {by_aic}."
         )
     aim = listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
     for setting, sets in summary["smallest"].items():

@@ -1,6 +1,5 @@
 """One path: from a random start, up the ladder of β, with one result for each rung."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +13,7 @@ from hpcva.problem.problem import Problem
 from hpcva.search.climber import MEMORY, Climber
 from hpcva.search.direct import DirectFit
 from hpcva.search.finish import Finish
+from hpcva.search.refine import Refiner
 from hpcva.search.rung import Rung, Search, lowest
 from hpcva.search.runs import on_nodes_of
 from hpcva.search.starts import Start, Starts
@@ -21,9 +21,11 @@ from hpcva.solvers.protocol import Status, Tick
 
 
 class Annealer:
-    """Anneals any number of paths of one problem."""
+    """Anneals any number of paths of one problem. If that is not plain, they climb its stand-in."""
 
     def __init__(self, problem: Problem) -> None:
+        self._refiners = [] if problem.plain else [Refiner(problem), Refiner(problem.integrated())]
+        problem = problem.stand_in()
         self._problem, self.ladder, self._climber = problem, problem.ladder, Climber(problem)
         self.action, self._direct = self._climber.action, DirectFit(problem)
         self._starts = Starts(self.action.layout, self._direct)
@@ -78,14 +80,14 @@ class Annealer:
             if np.isfinite(like.stiffness):
                 climber = self._climber_of(like)
                 start = climber.action.layout.inside(like.z, 1e-9)
-                found = climber.settle(start, self._index(like.stiffness), tick)
+                found = climber.settle(start, climber.index_of(like.stiffness), tick)
                 return replace(found, finished=like.finished)
             found = self._direct.finish(self._direct.runs.layout.inside(like.z, 0), tick)
             if found.status is Status.STALLED:
                 raise FloatingPointError("no run stays within the bounds")
             return found
 
-        return self._attempt(like.index, solve)
+        return self._attempt(like.index, lambda: self._refined(solve(), tick))
 
     def _better(self, best: Rung | None, rung: Rung) -> Rung:
         """On an open ladder, a path whose model never came to hold is the last resort."""
@@ -107,17 +109,22 @@ class Annealer:
             return replace(recent[-1], iterations=0)
         rung = self._next(recent, tick) if recent else self._first(start, tick)
         if isinstance(start, int) and np.isinf(rung.stiffness):
-            return self._starts.mirrored(start, rung, tick)
-        return rung
+            rung = self._starts.mirrored(start, rung, tick)
+        last = (recent[-1].index + 1 if recent else 0) == len(self.ladder.betas) - 1
+        return self._refined(rung, tick) if rung.finished or last else rung
+
+    def _refined(self, rung: Rung, tick: Tick) -> Rung:
+        return self._refiners[rung.integrated](rung, tick) if self._refiners else rung
 
     def _first(self, start: int | Floats, tick: Tick) -> Rung:
         z, height, fitted = self._starts.of(start, tick) if isinstance(start, int) else Start(start)
-        entry = max(self._index(2.0**height * self._problem.natural_stiffness), 0) if height else 0
+        firm = 2.0**height * self._problem.natural_stiffness
+        entry = max(self._climber.index_of(firm), 0) if height else 0
         return fitted or self._climber.shown(self._climber.solve(entry, z, None, tick), 0)
 
     def _next(self, recent: Sequence[Rung], tick: Tick) -> Rung:
         last, climber = recent[-1], self._climber_of(recent[-1])
-        waiting = self._index(last.stiffness) > last.index
+        waiting = climber.index_of(last.stiffness) > last.index
         if waiting or self._finish.given_up(recent):
             return climber.shown(replace(last, iterations=0), last.index + 1)
 
@@ -127,10 +134,6 @@ class Annealer:
             return replace(found, iterations=rung.iterations + found.iterations)
 
         return self._finish.reviewed(climber.warm(recent, tick), recent, integrate, tick)
-
-    def _index(self, stiffness: float) -> int:
-        """Of the nearest rung, though the ladder may end below it."""
-        return round(math.log(stiffness, self.ladder.alpha) / self.ladder.betas.step)
 
     def _climber_of(self, rung: Rung) -> Climber:
         return self._integrating if rung.integrated else self._climber

@@ -1,14 +1,14 @@
 """Solve the rungs of one action: from a start, from the rungs before, or by a short climb."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from hpcva.action.action import Action
-from hpcva.action.term import Kind
+from hpcva.action.term import Kind, Term
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
 from hpcva.search.hops import Hops
@@ -26,8 +26,8 @@ _HOP_EVERY = 8  # doublings of R_f
 class Climber:
     """A rung's index may lie beyond the end of the ladder."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._ladder, self.action = problem.ladder, Action(problem)
+    def __init__(self, problem: Problem, more: Iterable[Term] = ()) -> None:
+        self._ladder, self.action = problem.ladder, Action(problem, more=more)
         self._box, self._hops = Box(self.action.layout), Hops(self.action)
         kinked = self.action.layout.nodes.moving
         self._solver = KinkSolver(self.action) if kinked else make_solver(self._ladder, self.action)
@@ -103,6 +103,10 @@ class Climber:
         ahead, freer = box.moved(last.z, ratio * (third - second), reach=0.7)
         moving = self.action.evaluate(ahead, self._stiffness(index)).value - barrier * freer
         return ahead if moving < last.action + (rise - 1) * last.model_error else last.z
+
+    def index_of(self, stiffness: float) -> int:
+        """Of the nearest rung, though the ladder may end below it."""
+        return round(math.log(stiffness, self._ladder.alpha) / self._ladder.betas.step)
 
     def _stiffness(self, index: int) -> float:
         return self._ladder.stiffness(index * self._ladder.betas.step)

@@ -4,7 +4,7 @@ The path is then one run of the integrator, and obeys the equations however smal
 Its slopes by those unknowns follow from the integrated steps' own, since every defect stays zero.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcva.action.action import Action, Evaluation, Linearisation
 from hpcva.action.layout import Layout
-from hpcva.action.term import Kind
+from hpcva.action.term import Kind, Term
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.libraries.blas import dense_algebra
 from hpcva.problem.problem import Problem
@@ -62,8 +62,8 @@ class _Search(NamedTuple):
 class DirectFit:
     """Nothing is built until it is needed."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.runs = Runs(problem)
+    def __init__(self, problem: Problem, more: Sequence[Term] = ()) -> None:
+        self.runs = Runs(problem, more)
 
     @cached_property
     def quick(self) -> bool:
@@ -158,7 +158,7 @@ class DirectFit:
 
         def jacobian(searched: Floats) -> Floats:
             made[0] = made[-1]
-            slopes = self._jacobian(made[0].z)[:, moving] * values(searched)[1]
+            slopes = self.jacobian(made[0].z)[:, moving] * values(searched)[1]
             return view.slopes(made[0])[:, None] * slopes if view else slopes
 
         if not len(start):
@@ -173,7 +173,7 @@ class DirectFit:
                 raise FloatingPointError(f"the direct fit broke down: {error}") from None
         return made[0], found.status > 0, found.njev
 
-    def _jacobian(self, z: Floats) -> Floats:
+    def jacobian(self, z: Floats) -> Floats:
         """Of the residuals of the evidence, by the free unknowns."""
         from scipy.sparse.linalg import splu
 

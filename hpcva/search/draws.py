@@ -64,9 +64,10 @@ def _at_data(problem: Problem) -> Values:
     dynamic = problem.model.dynamic
     path = np.full((len(problem.times), len(dynamic)), np.nan)
     for series, group in problem.series_labels.values():
-        of, rows = problem.measurements[series].of, problem.observations.of(series)
+        of, rows = problem.measurements[series].of, problem.reports.of(series)
         rows = rows[(rows.group == group) & (rows.since == rows.time) & np.isfinite(rows.time)]
-        if isinstance(of, sympy.Symbol) and of.name in dynamic and len(rows):
+        direct = isinstance(of, sympy.Symbol) and not problem.measurements[series].over
+        if direct and of.name in dynamic and len(rows):
             times, places = np.unique(rows.time, return_inverse=True)
             path[problem.points[group], dynamic.index(of.name)] = np.interp(
                 problem.groups[group].times, times, means(places, rows.value, len(times))

@@ -78,5 +78,5 @@ class KinkSolver:
             **self._problem.pinned,
             **{label: value for label, at, value in values if at in held},
         }
-        solver = make_solver(self._ladder, Action(replace(self._problem, pinned=pinned)))
+        solver = make_solver(self._ladder, self._action.with_pinned(pinned))
         return solver.minimise(stiffness, z, barrier, tick)

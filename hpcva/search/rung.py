@@ -29,6 +29,18 @@ class Rung:
     stiffness: float = np.nan
     integrated: bool = False  # whether its steps are the integrator's, whatever the scheme
     finished: bool = False
+    # Where the problem is not plain, the ladder is its stand-in's, and a path's end is refined.
+    scales: tuple[float, ...] = ()
+    score: float = np.nan  # in place of the action, which has other weights on each path
+
+    @property
+    def refined(self) -> bool:
+        return not np.isnan(self.score)
+
+    @property
+    def merit(self) -> float:
+        """What its minimum is compared by."""
+        return self.score if self.refined else self.action
 
 
 @dataclass(frozen=True)
@@ -46,4 +58,4 @@ class Search:
 
 
 def lowest(rungs: Iterable[Rung]) -> Rung:
-    return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.action))
+    return min(rungs, key=lambda rung: (rung.status is Status.FAILED, rung.merit))

@@ -1,5 +1,6 @@
 """Runs of the integrator from a vector's unknowns, and how their fit to the data is judged."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from hpcva.action.layout import Layout
 from hpcva.action.nodes import STAGE
 from hpcva.action.simulation import Simulation
 from hpcva.action.step_check import peaks
-from hpcva.action.term import Kind
+from hpcva.action.term import Kind, Term
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
 
@@ -27,8 +28,8 @@ def on_nodes_of(layout: Layout, run: Floats) -> Floats:
 class Runs:
     """Nothing is built until it is needed."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem.integrated()
+    def __init__(self, problem: Problem, more: Sequence[Term] = ()) -> None:
+        self._problem, self._more = problem.integrated(), more
 
     @cached_property
     def layout(self) -> Layout:
@@ -36,7 +37,7 @@ class Runs:
 
     @cached_property
     def evidence(self) -> Action:
-        return Action(self._problem, set(Kind) - {Kind.MODEL})
+        return Action(self._problem, set(Kind) - {Kind.MODEL}, self._more)
 
     @cached_property
     def _simulations(self) -> list[Simulation]:
@@ -98,4 +99,5 @@ class View:
 
 
 def flat(at: Evaluation) -> Floats:
-    return np.concatenate([residuals.ravel() for residuals in at.residuals])
+    terms = zip(at.weights, at.residuals, strict=True)
+    return np.concatenate([np.sqrt(weight) * residuals.ravel() for weight, residuals in terms])

@@ -47,10 +47,14 @@ def read_checkpoint(contents: Contents, index: tuple[int, ...]) -> Search:
         log.warning("%s: %s is damaged, so its task begins again.", contents.path, name)
         return Search()
     rungs = [
-        Rung(**{**rung, "z": vector, "status": Status(rung["status"])})
+        Rung(**{**rung, "z": vector, "status": Status(rung["status"])} | _scales(rung))
         for rung, vector in zip(facts["rungs"], z, strict=True)
     ]
     return Search(facts["path"], tuple(rungs[: facts["recent"]]), *rungs[facts["recent"] :])
+
+
+def _scales(rung: dict) -> dict:
+    return {"scales": tuple(rung.get("scales", ()))}
 
 
 def _label(contents: Contents, index: tuple[int, ...]) -> list[int]:

@@ -13,6 +13,7 @@ from hpcva.store.schema import Schema
 _FREE = {"data", "units", "model.units", "start.file", "start.time", "start.store"}
 _FREE_BY_KIND = {
     "anneal": {"anneal.paths", "anneal.beta_max", "forecast"},
+    "sample": {"anneal.paths", "anneal.beta_max", "anneal.solver", "forecast"},
     "study": {"study.replicates", "study.precision", "forecast"},
 }
 _ORDERED = {
@@ -27,19 +28,22 @@ _ORDERED = {
 # These follow from the rest. Another machine may round them differently, and the stored ones stand.
 _DERIVED = {"state_scale", "time", "group"}
 # So do a twin's truth and data, though chaos can make another integrator's differ by any amount.
-_SIMULATED = {"data", "observation_value"}
+_SIMULATED = {"data", "observation_value", "observation_side"}
 
 
 def differences(store: Store, schema: Schema) -> list[str]:
     if store.kind != schema.kind:
         return [f"it holds results of another kind ({store.kind}, not {schema.kind})"]
-    return changed_input(store.attrs["input"], schema.input, schema.kind, store.format) or list(
-        _changed_constants(store, schema)
+    changes = changed_input(
+        store.attrs["input"], schema.input, schema.kind, store.format, refined="score" in store
     )
+    return changes or list(_changed_constants(store, schema))
 
 
-def changed_input(old: str, new: str, kind: str, began: int) -> list[str]:
+def changed_input(old: str, new: str, kind: str, began: int, refined: bool = False) -> list[str]:
+    """A path that is `refined` on its last rung cannot go on from there."""
     free = _FREE | _FREE_BY_KIND.get(kind, set())
+    free -= {"anneal.beta_max"} if refined else set()
     return list(_changed_keys(_spelt_out(old, began), _spelt_out(new, began), "", free))
 
 
@@ -71,7 +75,7 @@ def _changed_keys(
 def _changed_constants(store: Store, schema: Schema) -> Iterator[str]:
     for name in sorted(set(store) - {*schema.coords, *schema.results, *schema.constants}):
         yield f"it has {name}, which this input lacks"
-    for name in sorted(set(schema.fields) - set(store)):
+    for name in sorted({n for n, of in schema.fields.items() if not of.optional} - set(store)):
         yield f"it lacks {name}"
     for name, (dims, new) in schema.constants.items():
         if name in store.audit.fixed_lost or name in _DERIVED:

@@ -58,6 +58,10 @@ def schema_of_paths(inputs: Inputs) -> Schema:
     if problem.guess is not None:
         guesses = _shown(problem, problem.guess).items()
         constants |= {f"{part}_guess": (dims[part], values) for part, values in guesses}
+    refined = {} if problem.plain else {"score": Field()}
+    if problem.scales:
+        coords["estimated"] = np.array([scale.label for scale in problem.scales])
+        refined["scale_estimate"] = Field(("estimated",))
     return Schema(
         kind="anneal",
         name=inputs.name,
@@ -66,6 +70,7 @@ def schema_of_paths(inputs: Inputs) -> Schema:
         coords=coords,
         fields=_SCALARS
         | ({} if inputs.format_1 else _SINCE_FORMAT_2)
+        | refined
         | {f"{part}_estimate": Field(of) for part, of in dims.items()},
         constants=constants,
         attrs={"solver": problem.ladder.solver, "cautions": inputs.cautions},
@@ -74,8 +79,10 @@ def schema_of_paths(inputs: Inputs) -> Schema:
     )
 
 
-def record_of(rung: Rung, layout: Layout) -> Record:
+def record_of(rung: Rung, layout: Layout, scales: int = 0) -> Record:
+    """For a problem with so many estimated `scales`."""
     scalars: dict[str, Any] = {name: getattr(rung, name) for name in _SCALARS | _SINCE_FORMAT_2}
+    scalars |= {"score": rung.score, "scale_estimate": rung.scales or [np.nan] * scales}
     return scalars | {f"{part}_estimate": of for part, of in _parts(layout, rung.z).items()}
 
 
@@ -129,7 +136,8 @@ class Paths:
     def scalars(self) -> dict[str, np.ndarray]:
         """Each (path, beta), and blank where a rung is not done."""
         if "stiffness" in self.store:
-            return {name: self.store.read(name) for name in _SCALARS | _SINCE_FORMAT_2}
+            names = [*_SCALARS, *_SINCE_FORMAT_2, *["score"] * ("score" in self.store)]
+            return {name: self.store.read(name) for name in names}
         never = np.zeros_like(self.store.done)
         stiffness = never + np.array(list(map(self.problem.ladder.stiffness, self.betas)))
         plain = {"stiffness": stiffness, "integrated": never, "finished": never}
@@ -138,6 +146,8 @@ class Paths:
     def rung(self, path: int, index: int) -> Rung:
         scalars = {name: values.item(path, index) for name, values in self.scalars.items()}
         scalars["status"] = Status(scalars["status"])
+        if "scale_estimate" in self.store and not np.isnan(scalars["score"]):
+            scalars["scales"] = tuple(self.store.read("scale_estimate", path, index).tolist())
         return Rung(index, self._vector("estimate", path, index), **scalars)
 
     def rungs(self, path: int, indices: range) -> dict[int, Rung]:
@@ -161,10 +171,13 @@ class Paths:
 
         Those are the paths that still wait for the ladder, unless they are lowest even so; and at
         the limit of an open ladder, those whose model never came to hold, unless none did.
+        Once any path is refined, scores stand for the actions.
         """
         action, stiffness, finished = (
             self.scalars[name][:, index] for name in ("action", "stiffness", "finished")
         )
+        if "score" in self.scalars and not np.isnan(score := self.scalars["score"][:, index]).all():
+            action = score
         ladder = self.problem.ladder
         if ladder.open_ended and self.betas[index] >= ladder.betas[-1] and finished.any():
             return np.where(finished, action, np.nan)

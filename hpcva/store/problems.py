@@ -3,7 +3,7 @@
 With groups, the dimension `point` runs through each group's times in turn. Without, it is `time`.
 """
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +17,12 @@ from hpcva.problem.problem import Problem, means
 from hpcva.store.reader import Store
 from hpcva.store.schema import Constants
 
-_ROW = {column.name: f"observation_{column.name}" for column in fields(Observations)}
+
+def stored_rows(problem: Problem) -> dict[str, np.ndarray]:
+    """The columns of its reports, by their names in a store."""
+    columns = ["series", "group", "since", "time", "value", "sigma"]
+    columns += ["side"] * any(measurement.censored for measurement in problem.measurements)
+    return {f"observation_{column}": getattr(problem.reports, column) for column in columns}
 
 
 def time_dimension(problem: Problem) -> str:
@@ -45,10 +50,9 @@ def problem_arrays(inputs: Inputs) -> tuple[dict[str, np.ndarray], Constants, tu
     else:
         coords |= {"time": problem.times, "half_time": half_times}
     if not inputs.format_1:
-        coords |= {"observation": np.arange(len(problem.observations))}
+        coords |= {"observation": np.arange(len(problem.reports))}
         constants["mesh"] = (along,), problem.times
-        for column, values in vars(problem.observations).items():
-            constants[_ROW[column]] = ("observation",), values
+        constants |= {name: (("observation",), of) for name, of in stored_rows(problem).items()}
     if any(state.typical for group in groups for state in group.states):
         scales = np.array([[(*s.span, s.tolerance) for s in group.states] for group in groups])
         constants["state_scale"] = ("scale",), scales.ravel()
@@ -61,7 +65,7 @@ def gridded(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if inputs.gridded is not None:
         return inputs.gridded
     problem = inputs.problem
-    rows = problem.observations[np.isfinite(problem.observations.time)]
+    rows = problem.reports[np.isfinite(problem.reports.time)]
     shape = len(problem.times), len(problem.measurements)
     places = np.ravel_multi_index((problem.point_at(rows.group, rows.time), rows.series), shape)
     observed, stated = (
@@ -93,9 +97,8 @@ def stored_problem(store: Store) -> Problem:
                 for state, (low, high, share) in zip(states, scales[index].tolist(), strict=True)
             )
         groups.append(replace(group, times=times, inputs=inputs[index], states=states))
-    return replace(
-        problem, groups=tuple(groups), observations=Observations(*map(read, _ROW.values()))
-    )
+    reports = Observations(*map(read, stored_rows(problem)))
+    return replace(problem, groups=tuple(groups)).given(reports)
 
 
 def stored_backtest(store: Store) -> tuple[Problem, Backtest]:

@@ -20,6 +20,12 @@ from hpcva.store.folder import Folder
 from hpcva.store.format_1 import audit_format_1
 from hpcva.store.metadata import checksum_of
 
+BESIDE = {"profile": "profiles", "sample": "draws"}  # the kinds that lie beside an anneal's store
+
+
+def beside(store: Path, kind: str) -> Path:
+    return store.with_name(f"{store.name.removesuffix('.zarr')}.{kind}.zarr")
+
 
 def open_store(path: Path) -> "Store":
     if not is_store(path):
@@ -86,7 +92,7 @@ class Store:
         return self.read(name).tolist()
 
     def complaint(self, damage: str) -> str:
-        again = "hpcva profile on its anneal" if self.kind == "profile" else "its input"
+        again = f"hpcva {self.kind} on its anneal" if self.kind in BESIDE else "its input"
         return (
             f"{self.path}: {damage}. Run {again} again, without --overwrite, to recompute just "
             "what was lost. If this is a copy, take it again once its job has ended."

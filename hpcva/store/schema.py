@@ -28,6 +28,7 @@ class Field:
     dtype: str = "<f8"  # or "str"
     fill: float | str = math.nan
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    optional: bool = False  # whether a store that was begun without it may go on so
 
 
 STATUS = Field(
@@ -42,7 +43,7 @@ OUTCOME = {"action": Field(), "status": STATUS, "cause": Field(dtype="str", fill
 
 
 def outcome(rung: Rung) -> dict[str, Any]:
-    return {name: getattr(rung, name) for name in OUTCOME}
+    return {name: getattr(rung, name) for name in OUTCOME} | {"action": rung.merit}
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, pairwise
 
 import numpy as np
@@ -17,6 +17,9 @@ _MISSING = frozenset(
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " '’\u00a0\u2009\u202f"  # these group thousands whatever the decimal mark
 _MINUS = "-−–"
+_LIMIT = re.compile(r"(<=|>=|[<>≤≥])\s*(.+)", re.DOTALL)
+_UNDETECTED = ("lod", "loq", "lloq", "blq", "bql", "bloq", "bld", "bdl", "dl")
+_SIDES = {"<": -1, ">": 1, "<=": -2, "≤": -2, ">=": 2, "≥": 2}
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -53,6 +56,18 @@ def is_number(cell: str) -> bool:
     return bool(_marks(cell))
 
 
+def without_limits(column: Column, style: NumberStyle) -> tuple[Column, np.ndarray]:
+    """With cells such as <1 as plain numbers; and for each cell, the side as `Table` has it."""
+    found = [None if canonical(cell) in style.missing else _limit(cell) for cell in column.cells]
+    cells = [limit[2] if limit else cell for limit, cell in zip(found, column.cells, strict=True)]
+    return replace(column, cells=cells), np.array([_SIDES[of[1]] if of else 0 for of in found])
+
+
+def _limit(cell: str) -> re.Match[str] | None:
+    found = _LIMIT.fullmatch(cell)
+    return found if found and is_number(found[2]) else None
+
+
 def parse_numbers(column: Column, rows: Iterable[int], style: NumberStyle) -> np.ndarray:
     """The numbers in some rows of a column, NaN where missing. Other rows serve as evidence."""
     chosen = column.take(rows)
@@ -79,6 +94,16 @@ def _parse(cell: str, mark: str, column: Column) -> float:
         )
     elif cell.lstrip("+-").casefold() in ("inf", "infinity"):
         value = math.inf
+    elif _limit(cell):
+        raise column.error(
+            cell, "is a limit, not a number. If this is a measurement, give it censored = true."
+        )
+    elif cell.casefold().lstrip("< ") in _UNDETECTED:
+        raise column.error(
+            cell,
+            "does not say what the limit is. Write it, as in <0.5, and give the measurement "
+            "censored = true. To leave such cells out would bias the fit.",
+        )
     else:
         raise _not_a_number(cell, "is not a number", column)
     if math.isinf(value):

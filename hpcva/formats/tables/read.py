@@ -12,7 +12,7 @@ from hpcva.formats.tables.body import read_body
 from hpcva.formats.tables.cells import Column, Row, Sheet, canonical, quote
 from hpcva.formats.tables.header import TIMES
 from hpcva.formats.tables.labels import label_of, matching, places_among, texts_of
-from hpcva.formats.tables.numeric import NumberStyle, parse_numbers
+from hpcva.formats.tables.numeric import NumberStyle, parse_numbers, without_limits
 from hpcva.formats.tables.source import open_sheet
 from hpcva.formats.tables.table import Table, TableOptions, Where
 from hpcva.formats.tables.times import is_time, joined, parse_times
@@ -89,8 +89,12 @@ class TableReader:
         where: Where | None = None,
         groups: tuple[str, Sequence[str]] | None = None,
         window: TableOptions | None = None,
+        censored: bool = False,
     ) -> Table:
-        """`groups` is a column and the labels to keep. `window` stands in for the reader's own."""
+        """`groups` is a column and the labels to keep. `window` stands in for the reader's own.
+
+        If `censored`, the first of the columns may hold limits.
+        """
         rows = matching(self._columns, where or {}, self._rows)
         places = np.zeros(len(rows), dtype=np.int64)
         strays: list[str] = []
@@ -114,9 +118,20 @@ class TableReader:
             times = times[inside]
             places = places[inside]
         order = np.argsort(times, kind="stable")
+        sides = np.zeros(len(lines), dtype=int)
+        if censored:
+            plain, sides = without_limits(cells[columns[0]], self._style)
+            cells = cells | {columns[0]: plain}
         numbers = {name: parse_numbers(cells[name], rows, self._style)[order] for name in columns}
+        at = np.array(rows, dtype=int)[order]
         return Table(
-            self.source, times[order], numbers, np.array(lines)[rows][order], places[order], strays
+            self.source,
+            times[order],
+            numbers,
+            np.array(lines)[at],
+            places[order],
+            strays,
+            sides[at],
         )
 
     def _melted(self, rows: list[int], name: str) -> tuple[Column, Column]:

@@ -56,6 +56,8 @@ class Table:
         lines: (rows,) the line, sheet row or frame row of each row, counted from 1.
         groups: (rows,) the place of each row's label among those asked for, or 0.
         strays: The labels that were not asked for, whose rows are left out.
+        sides: (rows,) for the first column: -1 where a cell is a limit such as <1, 1 for >1, twice
+            that for ≤ and ≥, and else 0.
     """
 
     source: str
@@ -64,3 +66,4 @@ class Table:
     lines: np.ndarray
     groups: np.ndarray
     strays: list[str]
+    sides: np.ndarray

@@ -21,6 +21,7 @@ from hpcva.formats.toml.sources import (
     times_of,
     windowed,
 )
+from hpcva.formats.toml.suitability import check_rises, check_values, restatements, with_sides
 from hpcva.formats.toml.timeline import read_time
 from hpcva.problem.measurements import SINCE_PREVIOUS, Measurement, Observations
 from hpcva.problem.problem import Problem
@@ -39,7 +40,10 @@ def read_data(document: Section, problem: Problem, source: Source) -> tuple[Prob
             f"{file.reader.source}: these groups have no data: {', '.join(idle)[:200]}."
         )
     problem = meshed(document, problem, rows, by_group)
-    return problem, [*cautions, *unresolved(problem, by_group)]
+    with np.errstate(all="ignore"):  # for rises that the check then refuses
+        problem = problem.given(problem.observations)
+    check_rises(document.table("measurements"), problem)
+    return problem, [*cautions, *restatements(problem), *unresolved(problem, by_group)]
 
 
 class DataFile:
@@ -73,18 +77,21 @@ class DataFile:
         table, series, stated = self._series(index)
         # Before any row is left out, since its time may begin another's period.
         since, given = np.full(len(table.times), np.nan), series.rows
-        since[given] = period_starts(
-            measurement, timeline, table.groups[given], series.times[given]
-        )
+        since[given] = series.times[given]
+        if not measurement.cumulative:
+            since[given] = period_starts(measurement, timeline, table.groups[given], since[given])
         at, values, sigmas = series.settled(self.repeats, stated)
         when = table.groups[at], since[at], series.times[at]
         rows = Observations(np.full(len(at), index), *when, values, sigmas)
+        if measurement.censored:
+            rows = with_sides(measurement, rows, series.sides(self.repeats, at))
         self.cautions += series.cautions
         if measurement.over == SINCE_PREVIOUS:
             self.cautions += series.blanks_within(*when)
         kept = self._within_time(measurement, rows)
-        for row in at[kept][measurement.sigmas(rows[kept]) == 0]:
-            raise series.error(row, "a relative sigma is zero here. Add an absolute sigma.")
+        self.cautions += check_values(measurement, rows[kept], series, at[kept])
+        if measurement.cumulative:  # its first report within the time may not be its first
+            rows.since[1:][~kept[:-1] & (np.diff(rows.group) == 0)] = -np.inf
         return rows[kept]
 
     def signals(self, name: str) -> list[Sampled]:
@@ -107,7 +114,9 @@ class DataFile:
             found.append(signal)
         return found
 
-    def table(self, columns: list[str], where: Where, margin: float | None) -> Table:
+    def table(
+        self, columns: list[str], where: Where, margin: float | None, censored: bool = False
+    ) -> Table:
         """The rows within the user's window, and within `margin` of the model's time; or all."""
         timeline, section = self._timeline, self._section
         first, last = (-np.inf, np.inf) if margin is None else self._window(margin)
@@ -124,23 +133,23 @@ class DataFile:
                 f"no row begins with {columns[0]!r}. Pick the series' row with its measurement's "
                 "where.",
             )
-        return self.reader.table(
-            columns, where, self._groups, windowed(self._options, timeline, first, last)
-        )
+        window = windowed(self._options, timeline, first, last)
+        return self.reader.table(columns, where, self._groups, window, censored)
 
     def _series(self, index: int) -> tuple[Table, Series, Floats]:
         """A measurement's rows, its values in them, and their stated sigmas."""
         measurement, timeline = self._problem.measurements[index], self._timeline
         margin: float | None = (timeline.step or 0) / 2 + timeline.resolution
-        if isinstance(measurement.over, str) or measurement.steady:
+        if isinstance(measurement.over, str) or measurement.steady or measurement.cumulative:
             margin = 366 if measurement.over in CALENDAR else None
         columns = [measurement.column, *filter(None, [measurement.sigma_column])]
-        table = self.table(columns, self._wheres[index], margin)
+        table = self.table(columns, self._wheres[index], margin, measurement.censored)
         times, cautions = placed(table, measurement, self._problem, self._snap)
         self.cautions += cautions
         series = Series(table, measurement.column, times, timeline)
-        for row in series.rows[np.isinf(times[series.rows])] if measurement.over else ():
-            raise series.error(row, "a total has no steady state. Remove the row, or over.")
+        for row in series.rows[np.isinf(times[series.rows])]:
+            if measurement.over or measurement.cumulative:
+                raise series.error(row, "a total has no steady state. Remove the row, or over.")
         if not measurement.sigma_column:
             return table, series, np.zeros(len(times))
         stated = table.columns[measurement.sigma_column]
@@ -150,7 +159,7 @@ class DataFile:
 
     def _within_time(self, measurement: Measurement, rows: Observations) -> Mask:
         timeline, kept = self._timeline, rows.within(self._timeline)
-        if measurement.over == SINCE_PREVIOUS:
+        if measurement.over == SINCE_PREVIOUS or measurement.cumulative:
             first, last = self._window(np.inf)
             kept &= (first <= rows.time) & (rows.time <= last)
         if not kept.any():

@@ -102,9 +102,10 @@ def read_backtest(document: Section, problem: Problem) -> Backtest:
                 "at", f"it would move to each forecast date. Set {name} = false."
             )
     targets, cumulative = (_labels(section, key, problem) for key in ("targets", "cumulative"))
-    return Backtest(
-        origins, Horizon(step, horizon), targets or tuple(problem.series_labels), cumulative
-    )
+    labels = problem.series_labels
+    declared = [label for label, (s, _) in labels.items() if problem.measurements[s].cumulative]
+    totals = tuple(dict.fromkeys([*cumulative, *declared]))
+    return Backtest(origins, Horizon(step, horizon), targets or tuple(labels), totals)
 
 
 def _labels(section: Section, key: str, problem: Problem) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from hpcva.formats.toml.sources import Source
 from hpcva.formats.toml.start import Earlier, read_guess
 from hpcva.formats.toml.twin import Twin
 from hpcva.problem.problem import Problem
-from hpcva.search.scales import with_scales
+from hpcva.search.ranges import with_ranges
 
 if TYPE_CHECKING:
     import pandas
@@ -38,8 +38,8 @@ class Inputs:
         if self.twin is None:
             return self.problem, None
         drawn, truth = self.twin.draw(self.twin.seed + number)
-        problem = replace(self.problem, observations=drawn.observations)
-        return with_scales(problem) if number else problem, truth
+        problem = self.problem.given(drawn.reports)
+        return with_ranges(problem) if number else problem, truth
 
     @property
     def truth(self) -> Floats | None:
@@ -66,7 +66,7 @@ def read_inputs(
         problem, more = on_grid(problem, gridded), []
     else:
         problem, more = read_data(document, problem, source)
-    problem = with_scales(replace(problem, guess=read_guess(document, problem, earlier)))
+    problem = with_ranges(replace(problem, guess=read_guess(document, problem, earlier)))
     check_steady_states(document, problem)
     cautions = list(dict.fromkeys([*cautions, *more, *doubts_about(problem)]))
     return Inputs(name, document, problem, twin, cautions, format_1, gridded)

@@ -1,6 +1,7 @@
 """The [measurements] and [constraints] tables: expressions that are held to given values."""
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.noise import NOISE_KEYS, with_noise
 from hpcva.formats.toml.scope import Scope
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.timeline import read_steps
@@ -9,7 +10,6 @@ from hpcva.problem.timeline import CALENDAR, Timeline
 from hpcva.problem.variables import Variable
 
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat")  # Sunday's effect is minus the sum of theirs
-_SIGMAS = ("sigma", "sigma_relative", "sigma_count", "sigma_column")
 MAX_PERIOD = 1_000  # steps
 
 
@@ -64,31 +64,23 @@ def _over(entry: Section, timeline: Timeline, discrete: bool) -> float | str:
 
 
 def _measurement(name: str, entry: Section, scope: Scope, over: float | str) -> Measurement:
-    entry.allow(
-        "of", "column", "where", *_SIGMAS, "over", "robust", "weekday", "steady", "before_events"
-    )
+    entry.allow("of", "column", "where", *NOISE_KEYS, "over", "weekday", "steady", "before_events")
     if not name.strip() or not name.isprintable() or len(name) > 200:
         raise entry.error(None, "a series' name is 1 to 200 printable characters. Rename it.")
     of = scope.expression(entry, "of", name)
-    if not any(key in entry for key in _SIGMAS):
-        raise entry.error("sigma", "is missing. Give the standard deviation of the series' noise.")
     for key in ("steady", "before_events"):
         if over and entry.flag(key):
             raise entry.error(key, "is for a value at one time, not a total. Remove it, or over.")
     days = _DAYS if entry.flag("weekday") else ()
-    return Measurement(
+    measurement = Measurement(
         name,
         entry.text("column", name),
         of,
-        sigma=entry.positive("sigma", 0.0),
-        sigma_relative=entry.positive("sigma_relative", 0.0),
-        sigma_count=entry.positive("sigma_count", 0.0),
-        sigma_column=entry.text("sigma_column", None),
         over=over,
-        robust=entry.positive("robust", None),
         effects=tuple(
             Variable(f"{name}.{day}", (-1.0, 2.0), (-1.0, 2.0), guess=0.0) for day in days
         ),
         steady=entry.flag("steady"),
         before_events=entry.flag("before_events"),
     )
+    return with_noise(measurement, entry, scope)

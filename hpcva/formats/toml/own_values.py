@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 def own_reports(
     name: str, document: Section, frame: "pandas.DataFrame | None" = None
-) -> tuple[Inputs, Floats]:
-    """The input as it was read for this, and a value for each of its observations."""
+) -> tuple[Inputs, Floats, Floats]:
+    """The input as it was read for this, its run as a vector, and each observation's value."""
     if frame is None and "data" not in document:
         inputs = read_inputs(name, _changed(document, {("start",): False}))
         assert inputs.twin is not None
-        return inputs, inputs.twin.expected
+        return inputs, *inputs.twin.expected()
     document, _, cautions = with_groups(document, frame)
     inputs = read_inputs(name, _all_known(document), frame)
     inputs = replace(inputs, cautions=list(dict.fromkeys(cautions + inputs.cautions)))
@@ -33,7 +33,7 @@ def own_reports(
                 "has no one initial value to integrate from. Give one, as in "
                 f"--set states.{state.name}.initial=1.",
             )
-    return inputs, Truth(inputs.document, inputs.problem, False).run(Layout(inputs.problem))[1]
+    return inputs, *Truth(inputs.document, inputs.problem, False).run(Layout(inputs.problem))
 
 
 def _all_known(document: Section) -> Section:

@@ -50,6 +50,9 @@ class Scope:
     def __getitem__(self, name: str) -> sympy.Expr:
         return self._meanings[name].value
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._meanings
+
     def values_in(self, group: int) -> dict[str, float]:
         return {name: values[group] for name, values in self.values.items()}
 

@@ -77,6 +77,21 @@ class Series:
         )
         return rows[starts][kept], values[kept], sigmas[kept]
 
+    def sides(self, rule: str | None, firsts: Indices) -> Indices:
+        """Of the values that were `settled`, and begin at these rows."""
+        sides, table = self._table.sides, self._table
+        starts = np.flatnonzero(np.isin(self.rows, firsts))
+        if rule == "last":
+            return sides[self.rows[np.r_[starts[1:], len(self.rows)][: len(starts)] - 1]]
+        if rule in ("sum", "mean"):
+            keys = np.c_[table.groups, self.times][self.rows]
+            _, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+            for row in self.rows[(counts[which] > 1) & (sides[self.rows] != 0)]:
+                raise self.error(
+                    row, f'a limit has no {rule} with other values. Set [data] repeats = "keep".'
+                )
+        return sides[firsts]
+
     def drop_copies(self) -> None:
         """Leave out the rows that repeat the row before, as a long table's inputs do."""
         table = self._table

@@ -52,7 +52,7 @@ def read_study(document: Section) -> Study:
             )
     if math.prod(map(len, axes)) * 2 ** len(optional) > MAX_DESIGNS:
         raise study.error(None, f"this makes over {MAX_DESIGNS:,} designs. Vary less at once.")
-    smallest = 1 if len(optional) == len(measurements) else 0
+    smallest = 1 if optional and len(optional) == len(measurements) else 0
     sizes = range(smallest, len(optional) + 1)
     subsets = [kept for size in sizes for kept in itertools.combinations(optional, size)]
 

@@ -7,14 +7,16 @@ import numpy as np
 import sympy
 
 from hpcva.action.layout import Layout
+from hpcva.action.readout import formula_at
 from hpcva.arrays import Floats
-from hpcva.errors import suggest
 from hpcva.formats.toml.meshes import meshed, unresolved
 from hpcva.formats.toml.row_times import period_starts
 from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.suitability import check_rises
 from hpcva.formats.toml.timeline import read_steps, read_time
 from hpcva.formats.toml.truth import Truth
-from hpcva.problem.measurements import Measurement, Observations
+from hpcva.formats.toml.twin_noise import as_rises, read_recipes
+from hpcva.problem.measurements import POSITIVE, Measurement, Observations
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR, MAX_TIMES
@@ -30,51 +32,49 @@ class Twin:
         self._section = document.table("twin")
         self._section.allow("seed", "initial", "truth", "noise", "every", "times")
         self.seed = self._section.integer("seed", 0, 0, 2**62)
-        self._check_noise(document.table("measurements"), problem)
-        truth = Truth(document, problem, format_1)
+        self._entries = document.table("measurements")
+        self._recipes = read_recipes(self._section.table("noise"), self._entries, problem)
+        self._truth = truth = Truth(document, problem, format_1)
         rows = Observations.joined(list(self._samples(problem)))
-        problem = meshed(document, problem, rows, truth.signals)
-        self._layout = Layout(problem)
-        self._vector, values = truth.run(self._layout)
+        self._problem = problem = meshed(document, problem, rows, truth.signals)
+        self._layout = layout = Layout(problem)
+        self._vector, values = truth.run(layout)
         rows = replace(problem.observations, value=values)
-        self._problem = replace(problem, observations=rows)
+        self._series = [
+            (as_rises(of, rows.of(index)), formula_at(of, layout, rows.of(index), self._vector))
+            for index, of in enumerate(problem.measurements)
+        ]
         self.cautions = [
             *truth.cautions,
             *unresolved(problem, truth.signals),
             *_outside_bounds(self._layout, self.draw(self.seed)[1]),
         ]
 
-    @property
-    def expected(self) -> Floats:
-        """Each observation without its noise, but with any shift that an unknown takes up."""
-        rows, shifts = self._problem.observations, self.draw(self.seed)[1] - self._vector
+    def expected(self) -> tuple[Floats, Floats]:
+        """The true vector and each observation without its noise, but with any shift in both."""
+        problem, truth = self.draw(self.seed)
+        shifts, first = truth - self._vector, self._layout.nodes.first[0]
         each = [
-            shifts[self._layout.positions(self._offsets(index), self._layout.nodes.first[0])].sum()
-            for index in range(len(self._problem.measurements))
+            shifts[self._layout.positions(self._offsets(index), first)].sum()
+            for index in range(len(problem.measurements))
         ]
-        return rows.value + np.take(each, rows.series)
+        return truth, self._truth.run(Layout(problem))[1] + np.take(
+            each, problem.observations.series
+        )
 
     def draw(self, seed: int) -> tuple[Problem, Floats]:
-        """One noisy data set, and the true vector. Each series has its own random numbers."""
-        problem, truth = self._problem, self._vector.copy()
-        observed = problem.observations.value.copy()
-        column = {m.name: index for index, m in enumerate(problem.measurements)}
-        for stream, (name, recipe) in enumerate(self._section.table("noise").tables()):
-            if name not in column:
-                continue
-            rows = problem.observations.series == column[name]
-            values = observed[rows]
-            variance = (
-                recipe.number("sigma", 0.0) ** 2
-                + (recipe.number("sigma_of_mean", 0.0) * values.mean()) ** 2
-                + (recipe.number("sigma_relative", 0.0) * values) ** 2
-            )
-            values += np.random.default_rng([seed, stream]).normal(0, np.sqrt(variance))
-            shift = abs(values.min()) if recipe.flag("shift_by_minimum") else 0.0
-            observed[rows] = values + shift
-            offsets = self._layout.positions(self._offsets(column[name]), self._layout.nodes.first)
+        """One noisy data set, and the true vector."""
+        truth, parts = self._vector.copy(), []
+        for index, (recipe, series) in enumerate(zip(self._recipes, self._series, strict=True)):
+            rows, shift = recipe.draw(*series, seed)
+            offsets = self._layout.positions(self._offsets(index), self._layout.nodes.first)
             truth[np.unique(offsets)] += shift
-        return replace(problem, observations=replace(problem.observations, value=observed)), truth
+            parts.append(rows)
+            _check_drawn(self._section, self._problem.measurements[index], rows)
+        with np.errstate(all="ignore"):  # for rises that the check then refuses
+            problem = self._problem.given(Observations.joined(parts))
+        check_rises(self._entries, problem)
+        return problem, truth
 
     def _offsets(self, index: int) -> list[str]:
         """The static unknown, if any, that only adds to this series: its truth takes the shift."""
@@ -137,21 +137,16 @@ class Twin:
         count = int((timeline.length - period + timeline.resolution) / every) + 1
         return timeline.start + period + every * np.arange(count)
 
-    def _check_noise(self, entries: Section, problem: Problem) -> None:
-        measured = [measurement.name for measurement in problem.measurements]
-        model, noise = problem.model, self._section.table("noise")
-        for name, recipe in noise.tables():
-            recipe.allow("sigma", "sigma_of_mean", "sigma_relative", "shift_by_minimum")
-            for key in ("sigma", "sigma_of_mean", "sigma_relative"):
-                if recipe.number(key, 0.0) < 0:
-                    raise recipe.error(key, "must be zero or positive.")
-            if name not in (*entries.values, *model.states, *model.definitions):
-                raise noise.error(name, f"is not a measurement. {suggest(name, measured)}")
-        for measurement in problem.measurements:
-            if not (measurement.sigma or measurement.sigma_count) or measurement.sigma_column:
-                raise entries.error(
-                    measurement.name, "in a twin, give sigma or sigma_count, and no sigma_column."
-                )
+
+def _check_drawn(section: Section, measurement: Measurement, rows: Observations) -> None:
+    least = rows.value.min()
+    impossible = least < 0 or (least == 0 and measurement.family == "lognormal")
+    if impossible and measurement.family in POSITIVE and not measurement.cumulative:
+        raise section.error(
+            None,
+            f"{measurement.name} has a value of {least:g}, which {measurement.family} noise "
+            "rules out. Sample it at other times, or choose another noise.",
+        )
 
 
 def _outside_bounds(layout: Layout, truth: Floats) -> Iterator[str]:

@@ -3,14 +3,21 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from typing import Any
 
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.noise import estimated_in, read_scale
 from hpcva.formats.toml.section import Section
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
 
 _EXAMPLE = "{ bounds = [0, 1] }"
+_PRIORS = {
+    "normal": ("mean", "sigma"),
+    "lognormal": ("median", "sigma"),
+    "laplace": ("mean", "scale"),
+}
 Fields = dict[str, Section]  # for each key that is given, the entry that gives it
 
 
@@ -62,11 +69,30 @@ def read_unknowns(section: Section, grouped: bool) -> tuple[list[Variable], list
         if entry.flag("log") and unknown.bounds[0] <= 0:
             raise entry.error("bounds", "must be above zero on a log scale. Raise the lower one.")
         unknown = replace(unknown, log=entry.flag("log"), each=_each(entry, grouped))
-        if spread := entry.positive("spread", None):
+        unknown = _with_prior(unknown, entry) if "prior" in entry else unknown
+        if "spread" in entry:
             static.append(replace(unknown, name=unknown.mean_name, each=False))
-            unknown = replace(unknown, spread=spread, prior=None)
+            unknown = replace(unknown, prior=None, prior_family="normal")
+        keys = ("slope", "curvature", "spread")
+        scales: dict[str, Any] = {key: read_scale(entry, key) for key in keys if key in entry}
+        unknown = replace(unknown, estimated=estimated_in(entry, keys), **scales)
         (varying if entry.flag("varying") else static).append(unknown)
     return varying, static
+
+
+def _with_prior(unknown: Variable, entry: Section) -> Variable:
+    prior = entry.table("prior")
+    family = prior.choice("family", list(_PRIORS), "normal")
+    centre, scale = _PRIORS[family]
+    prior.allow("family", centre, scale)
+    if family == "lognormal" and unknown.bounds[0] < 0:
+        raise entry.error(
+            "bounds", "cannot be negative with a lognormal prior. Raise the lower one."
+        )
+    if family == "laplace" and entry.flag("varying"):
+        raise prior.error("family", 'a path has no Laplace prior. Use "normal" or "lognormal".')
+    middle = prior.positive(centre) if family == "lognormal" else prior.number(centre)
+    return replace(unknown, prior=(middle, prior.positive(scale)), prior_family=family)
 
 
 def _each(entry: Section, grouped: bool) -> bool:
@@ -97,18 +123,11 @@ def _variable(name: str, bounds: Interval, fields: Fields) -> Variable:
             return _within(variable, entry, key, entry.interval(key, infinite=True))
         return _within(variable, entry, key, (entry.number(key), entry.number(key)))
 
-    def positive(key: str) -> float | None:
-        return fields[key].positive(key) if key in fields else None
-
-    prior = fields["prior"].table("prior").allow("mean", "sigma") if "prior" in fields else None
     return replace(
         variable,
         initial=limited("initial") if "initial" in fields else bounds,
         guess=limited("guess")[0] if "guess" in fields else None,
-        rf0=positive("rf0"),
-        prior=None if prior is None else (prior.number("mean"), prior.positive("sigma")),
-        slope=positive("slope"),
-        curvature=positive("curvature"),
+        rf0=fields["rf0"].positive("rf0") if "rf0" in fields else None,
     )
 
 

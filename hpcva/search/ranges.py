@@ -24,7 +24,7 @@ _SIZES = 10.0 ** np.arange(-30, 30, 0.25)  # that a measured state is tried at
 _TIMES, _MOST_STEPS = 40, 1_000
 
 
-def with_scales(problem: Problem) -> Problem:
+def with_ranges(problem: Problem) -> Problem:
     """The problem with its states' `typical` ranges. The paper's way of starting may need none."""
     groups, uniform = list(problem.groups), problem.ladder.starts == "uniform"
     for index, group in enumerate(groups):
@@ -93,7 +93,7 @@ class _Trials:
         known, unknowns = negative.copy(), {u.name for u in (*problem.varying, *problem.static)}
         middle = np.median(self._drivers(self._group.times[-1:])[0], axis=1, keepdims=True)
         for series, measurement in enumerate(problem.measurements):
-            rows = problem.observations.of(series)
+            rows = (problem.observations if measurement.over else problem.reports).of(series)
             if not len(rows := rows[rows.group == self._index]):
                 continue
             if measurement.total:  # its defects must be small beside one period's total

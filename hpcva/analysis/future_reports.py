@@ -1,0 +1,67 @@
+"""What a series will report in each future, with its noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcva.action.families import family_of
+from hpcva.action.readout import Probe
+from hpcva.analysis.ensemble import Ensemble
+from hpcva.analysis.laplace import Laplace
+from hpcva.arrays import Floats
+from hpcva.problem.measurements import COUNTS, Measurement, Observations
+from hpcva.problem.running_totals import usual_period
+
+
+class FutureReports:
+    """`scales` has a value of each estimated scale for each future, by its label."""
+
+    def __init__(
+        self, laplace: Laplace, step: float, scales: dict[str, Floats], random: np.random.Generator
+    ) -> None:
+        self._laplace, self._step, self._scales, self._random = laplace, step, scales, random
+
+    def of(self, ensemble: Ensemble, series: int, group: int, misfit: float) -> Floats:
+        """(steps, draws). Where residuals were `misfit` times the sigmas, reports stay so noisy."""
+        problem = self._laplace.problem
+        measurement, every = problem.measurements[series], problem.reports.of(series)
+        rows, level = every[every.group == group], ensemble.report(measurement)
+        formula = None if measurement.formula is None else ensemble.quantity(measurement.formula)
+        stated = rows.sigma[-1] if len(rows) else 0.0
+        if not measurement.cumulative:
+            draws = self._noisy(measurement, level, formula, stated, 1.0, misfit)
+            counts = (rows.value >= 0).all() and (level >= 0).all()
+            return np.maximum(draws, 0) if counts else draws
+        usual = usual_period(every)
+        rises = self._noisy(measurement, level, formula, stated, self._step / usual, misfit)
+        last, timeline = rows.value[-1] if len(rows) else 0.0, problem.timeline
+        since = rows.time[-1] if len(rows) else timeline.start
+        if since < timeline.stop - timeline.resolution:  # it has risen since its last report
+            begun = since if len(rows) or measurement.over else timeline.stop
+            row = Observations.blank(1, group=group, since=begun, time=timeline.stop)
+            unseen = Probe.reporting(measurement, self._laplace.layout, row).values(self._laplace.z)
+            first, periods = (
+                None if formula is None else formula[0],
+                (timeline.stop - since) / usual,
+            )
+            each = np.full(level.shape[1], unseen[0])
+            rises[0] += self._noisy(measurement, each, first, stated, periods, misfit)
+        return np.maximum.accumulate(np.maximum(last + rises.cumsum(axis=0), last))
+
+    def _noisy(
+        self,
+        measurement: Measurement,
+        level: Floats,
+        formula: Floats | None,
+        stated: float,
+        periods: float,
+        misfit: float,
+    ) -> Floats:
+        drawn: dict[str, Any] = {
+            key: self._scales[f"{measurement.name}.{key}"] for key in measurement.estimated
+        }
+        row = Observations.blank(1, sigma=stated, periods=periods)
+        scale = replace(measurement, **drawn).scale(level, row, formula)
+        scale = scale * (1 if measurement.family in COUNTS else max(misfit, 1))
+        return family_of(measurement).draw(level, np.broadcast_to(scale, level.shape), self._random)

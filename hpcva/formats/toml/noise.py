@@ -1,0 +1,107 @@
+"""The keys of a measurement that describe its noise."""
+
+from dataclasses import replace
+from typing import Any
+
+from hpcva.formats.toml.scope import Scope
+from hpcva.formats.toml.section import Section
+from hpcva.problem.measurements import FAMILIES, SINCE_PREVIOUS, Measurement
+
+ESTIMATE = "estimate"
+_SIGMAS = ("sigma", "sigma_relative", "sigma_count")
+_OWN_KEYS = {
+    "normal": (*_SIGMAS, "sigma_column", "robust"),
+    "lognormal": ("sigma", "sigma_column"),
+    "student": (*_SIGMAS, "sigma_column", "df"),
+    "poisson": (),
+    "negative-binomial": ("dispersion",),
+}
+_SCALE_KEYS = tuple(dict.fromkeys(key for keys in _OWN_KEYS.values() for key in keys))
+NOISE_KEYS = ("noise", *_SCALE_KEYS, "cumulative", "censored")
+
+
+def read_scale(entry: Section, key: str) -> float:
+    """A positive number. Where it is to be estimated, 1 stands for it until there are data."""
+    if not isinstance(text := entry.values[key], str):
+        return entry.positive(key)
+    if text != ESTIMATE:
+        raise entry.error(key, f'must be a number or "{ESTIMATE}", not {text!r:.60}.')
+    return 1.0
+
+
+def estimated_in(entry: Section, keys: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(key for key in keys if entry.values.get(key) == ESTIMATE)
+
+
+def check_family(entry: Section, family: str, keys: tuple[str, ...] = _SCALE_KEYS) -> None:
+    """That it has none of these keys, unless they are its family's."""
+    for key in keys:
+        if key in entry and key not in _OWN_KEYS[family]:
+            takers = " or ".join(f'"{name}"' for name, own in _OWN_KEYS.items() if key in own)
+            raise entry.error(
+                key, f"is not for {family} noise. Remove it, or set noise = {takers}."
+            )
+
+
+def with_noise(measurement: Measurement, entry: Section, scope: Scope) -> Measurement:
+    family = entry.choice("noise", FAMILIES, "normal")
+    check_family(entry, family)
+    if "sigma" in _OWN_KEYS[family] and not any(key in entry for key in (*_SIGMAS, "sigma_column")):
+        raise entry.error(
+            "sigma",
+            f'is missing. Give the standard deviation of the series\' noise, or "{ESTIMATE}".',
+        )
+    if family == "negative-binomial" and "dispersion" not in entry:
+        entry = replace(entry, values={**entry.values, "dispersion": ESTIMATE})
+    measurement = replace(
+        measurement,
+        family=family,
+        df=entry.positive("df", measurement.df),
+        sigma_column=entry.text("sigma_column", None),
+        robust=entry.positive("robust", None),
+        estimated=estimated_in(entry, (*_SIGMAS, "dispersion")),
+        cumulative=entry.flag("cumulative"),
+        censored=entry.flag("censored"),
+    )
+    measurement = replace(measurement, **_scales(entry, scope, measurement.scale_key))
+    fixed = not measurement.estimated and measurement.formula is None
+    measurement = replace(
+        measurement, plain=family == "normal" and fixed and not measurement.censored
+    )
+    _check_together(measurement, entry)
+    return measurement
+
+
+def _scales(entry: Section, scope: Scope, main: str) -> dict[str, Any]:
+    """The `main` one may be an expression."""
+    found: dict[str, Any] = {}
+    for key in filter(entry.__contains__, (*_SIGMAS, "dispersion")):
+        text = entry.values[key]
+        if key != main or not isinstance(text, str) or text == ESTIMATE:
+            found[key] = read_scale(entry, key)
+        elif text.casefold().startswith("estim") and text not in scope:
+            raise entry.error(key, f"{text!r:.60} is not offered. Did you mean '{ESTIMATE}'?")
+        elif not (formula := scope.expression(entry, key)).is_number:
+            found |= {key: 1.0, "formula": formula}
+        else:
+            number = float(formula) if formula.is_real else 0
+            found[key] = replace(entry, values={key: number}).positive(key)
+    return found
+
+
+def _check_together(measurement: Measurement, entry: Section) -> None:
+    if measurement.robust and not measurement.plain:
+        raise entry.error(
+            "robust", 'needs sigmas that are given, and no limits. Use noise = "student" instead.'
+        )
+    if not measurement.cumulative:
+        return
+    for key in ("censored", "steady"):
+        if entry.flag(key):
+            raise entry.error(key, "cannot be a running total's. Remove it, or cumulative.")
+    if measurement.over not in (0, SINCE_PREVIOUS):
+        raise entry.error(
+            "over",
+            "a running total has no period. Let `of` be the total itself and remove over, or let "
+            f'it be a rate and set over = "{SINCE_PREVIOUS}".',
+        )

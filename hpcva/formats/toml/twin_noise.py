@@ -1,0 +1,110 @@
+"""The [twin.noise] table: how each series' true values become reports."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcva.action.families import family_of
+from hpcva.arrays import Floats
+from hpcva.errors import suggest
+from hpcva.formats.toml.noise import check_family
+from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.suitability import with_sides
+from hpcva.problem.measurements import COUNTS, FAMILIES, Measurement, Observations
+from hpcva.problem.problem import Problem
+from hpcva.problem.running_totals import usual_period
+
+_SCALES = ("sigma", "sigma_relative", "dispersion")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`noise` is the series' measurement with the true noise, which has its own random `stream`."""
+
+    noise: Measurement
+    stream: int
+    of_mean: float
+    shifted: bool
+    limits: tuple[float, float]
+
+    def draw(
+        self, truth: Observations, formula: Floats | None, seed: int
+    ) -> tuple[Observations, float]:
+        """The reports, and what was added to all. A running total's truth is given as its rises."""
+        noise, values = self.noise, truth.value
+        own = None if noise.formula is None else formula
+        if self.of_mean:
+            own = np.hypot(noise.sigma, np.full(len(values), self.of_mean * values.mean()))
+        random = np.random.default_rng([seed, self.stream])
+        values = family_of(noise).draw(values, noise.scale(values, truth, own), random)
+        if noise.cumulative:
+            runs = np.split(values, np.flatnonzero(np.diff(truth.group)) + 1)
+            values = np.concatenate([np.cumsum(run) for run in runs])
+            truth = replace(truth, since=truth.time, periods=np.ones(len(truth)))
+        shift = abs(values.min()) if self.shifted else 0.0
+        values, (low, high) = values + shift, self.limits
+        rows = replace(truth, value=values.clip(low, high))
+        return with_sides(noise, rows, (values > high).astype(int) - (values < low)), shift
+
+
+def as_rises(measurement: Measurement, truth: Observations) -> Observations:
+    """What a series' noise is added to."""
+    if not measurement.cumulative:
+        return truth
+    later, usual = np.r_[False, np.diff(truth.group) == 0], usual_period(truth)
+    values = truth.value - (0 if measurement.over else later * np.roll(truth.value, 1))
+    periods = np.where(later, np.diff(truth.time, prepend=0) / usual, 1)
+    return replace(truth, value=values, periods=periods)
+
+
+def read_recipes(section: Section, entries: Section, problem: Problem) -> list[Recipe]:
+    """One for each measurement."""
+    model, names = problem.model, [measurement.name for measurement in problem.measurements]
+    for name, entry in section.tables():
+        entry.allow("noise", *_SCALES, "sigma_of_mean", "df", "below", "above", "shift_by_minimum")
+        for key in (*_SCALES, "sigma_of_mean"):
+            if entry.number(key, 0.0) < 0:
+                raise entry.error(key, "must be zero or positive.")
+        if name not in (*entries.values, *model.states, *model.definitions):
+            raise section.error(name, f"is not a measurement. {suggest(name, names)}")
+    for of in problem.measurements:
+        if of.sigma_column or not (of.sigma or of.sigma_count or not of.plain):
+            raise entries.error(
+                of.name, "in a twin, give sigma or sigma_count, and no sigma_column."
+            )
+    streams = list(dict.fromkeys([*section, *names]))
+    return [_recipe(section.table(m.name), m, streams.index(m.name)) for m in problem.measurements]
+
+
+def _recipe(entry: Section, measurement: Measurement, stream: int) -> Recipe:
+    limits = entry.number("below", -np.inf), entry.number("above", np.inf)
+    for key in ("below", "above"):
+        if key in entry and not (measurement.censored and limits[0] < limits[1]):
+            raise entry.error(key, "needs censored = true in its measurement, and below < above.")
+    of_mean, shifted = entry.number("sigma_of_mean", 0.0), entry.flag("shift_by_minimum")
+    return Recipe(_true_noise(entry, measurement), stream, of_mean, shifted, limits)
+
+
+def _true_noise(entry: Section, measurement: Measurement) -> Measurement:
+    """What the entry leaves open is the measurement's, but normal noise is only what it states."""
+    family = entry.choice("noise", FAMILIES, measurement.family)
+    check_family(entry, family, (*_SCALES, "df"))
+    if "sigma_of_mean" in entry and family not in ("normal", "student"):
+        raise entry.error("sigma_of_mean", f"is not for {family} noise. Remove it.")
+    noise = replace(measurement, family=family, df=entry.positive("df", measurement.df))
+    stated = any(key in entry for key in (*_SCALES, "sigma_of_mean"))
+    if not stated and family != "poisson" and (family != "normal" or noise.formula is not None):
+        if family != measurement.family or measurement.estimated:
+            raise entry.error(noise.scale_key, "is missing. Give its true value.")
+        return noise
+    sigma, relative, dispersion = (entry.number(key, 0.0) for key in _SCALES)
+    if family in COUNTS and not dispersion:
+        noise = replace(noise, family="poisson")
+    return replace(
+        noise,
+        sigma=sigma,
+        sigma_relative=relative,
+        sigma_count=0.0,
+        dispersion=dispersion,
+        formula=None,
+    )

@@ -1,0 +1,76 @@
+"""The warnings on a series' noise, and on posterior draws."""
+
+from collections.abc import Iterator
+
+from hpcva.analysis.summary import Summary
+from hpcva.report.remarks import Remark, listed, them
+
+_ENOUGH = 100  # effective draws
+_BIASED = 0.25  # SDs
+
+
+def of_patterns(summary: Summary) -> Iterator[Remark]:
+    """A pattern that a poor fit has been blamed for already is no news, but a running total is."""
+    series = summary["fit"]["series"]
+    if totals := [name for name, of in series.items() if of["running_total"]]:
+        yield Remark(
+            f"{listed(totals)} look{'s' * (len(totals) == 1)} like a running total, which carries "
+            "each error forward: the values only rise, and each residual follows the last. "
+            f"Intervals are then far too narrow. If so, give {them(totals)} cumulative = true.",
+            "running-total",
+        )
+    new = {
+        n: of for n, of in series.items() if n not in totals and of["verdict"] != "sigma too small"
+    }
+    if runs := [
+        f"{name} ({of['correlation']:.2f})" for name, of in new.items() if of["correlated"]
+    ]:
+        yield Remark(
+            f"Each residual is correlated with the next in {listed(runs)}, so intervals are too "
+            "narrow. The model misses something, the search missed the lowest minimum, or the "
+            "series was smoothed. Look at the fit, and give the values as they were measured.",
+            "correlated-residuals",
+        )
+    for name, of in new.items():
+        if (ratio := of["unevenness"]) and not of["correlated"]:
+            counts = summary["noise"][name]["family"] == "negative-binomial"
+            remedy = (
+                "Let the model follow the small counts better, or leave them out"
+                if counts
+                else "Estimate both sigma and sigma_relative, or choose another noise"
+            )
+            yield Remark(
+                f"The residuals of {name} are {ratio:.2g} times as large at its high values as at "
+                f"its low ones, which its noise does not allow for. {remedy}.",
+                "uneven-noise",
+            )
+
+
+def of_draws(summary: Summary) -> Iterator[Remark]:
+    if not (draws := summary.get("draws")):
+        return
+    if draws["effective"] < _ENOUGH:
+        yield Remark(
+            f"The draws amount to only {draws['effective']:.0f} independent ones, too few for 95% "
+            "intervals. Run hpcva sample with more --draws, which keeps those that are done.",
+            "few-draws",
+        )
+    reasons = []
+    if (bias := draws["bias"]) and abs(bias["sds"]) - 2 * bias["error"] > _BIASED:
+        side = "low" if bias["sds"] > 0 else "high"
+        reasons.append(
+            f"the model is so far from linear that {bias['unknown']} may be about "
+            f"{abs(bias['sds']):.2g} SDs too {side}"
+        )
+    if piled := draws["piled_on_bounds"]:
+        reasons.append(f"they pile up on a bound of {listed(piled)}")
+    if draws["unconverged"] > 0.1 * draws["count"]:
+        reasons.append(f"{draws['unconverged']} of them did not converge")
+    if draws["weighted"] and draws["effective"] < 0.1 * draws["count"]:
+        reasons.append("a few have most of the weight, so a tail may be missed")
+    if reasons:
+        yield Remark(
+            f"The draws are off: {listed(reasons)}. Check the intervals with hpcva profile; "
+            "priors, or log = true, may make the posterior easier to draw from.",
+            "draws-off",
+        )

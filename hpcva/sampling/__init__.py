@@ -1,0 +1,1 @@
+"""Draws from the posterior, each of which depends on the seed and its own number alone."""

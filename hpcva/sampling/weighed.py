@@ -1,0 +1,148 @@
+"""Exact draws where few unknowns decide a run: candidates, weighed by the posterior itself.
+
+A pilot fits the mixture that proposes them. It begins with a component at each minimum, and adds
+one wherever the posterior most exceeds it, as incremental mixture importance sampling does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from hpcva.arrays import Floats
+from hpcva.problem.problem import Problem
+from hpcva.sampling.draw import Draw
+from hpcva.sampling.mixture import Component, Mixture
+from hpcva.search.direct import DirectFit, free_of
+from hpcva.search.rung import Rung
+from hpcva.search.runs import flat
+from hpcva.solvers.protocol import Tick
+
+_MOST_UNKNOWNS = 40
+_BATCH = 80  # candidates from each component of the pilot
+_STAGES = 6, 40  # the fewest and the most
+_EVEN = 0.006  # the largest share of the pilot's weight that one candidate may have at its end
+_WIDER = 4.0  # than a minimum's own: a component that looks for tails
+_POOR = 0.04  # an efficiency at which the method is given up
+_CANDIDATES = 4, 24  # for one draw
+
+
+@dataclass(frozen=True)
+class Proposal:
+    mixture: Mixture
+    tries: int  # for each draw; only those within the bounds cost a run
+
+
+class Target:
+    """The posterior of the unknowns that decide a run, and then of the scales' logarithms."""
+
+    def __init__(self, problem: Problem, start: Floats) -> None:
+        self.direct, self._start, self._scales = DirectFit(problem), start, problem.scales
+        self._action = self.direct.runs.evidence
+        layout, self._free = self._action.layout, free_of(self._action.layout)
+        logs = np.log([[s.low for s in self._scales], [s.high for s in self._scales]])
+        self._bounds = np.c_[[layout.lower[self._free], layout.upper[self._free]], logs]
+        self._ranges = np.r_[layout.range[self._free], logs[1] - logs[0]]
+        counts = {term.scale: term.blocks.count for term in self._action.terms}
+        self._pooled = np.array([counts.get(scale.label, 0) for scale in self._scales])
+
+    @property
+    def feasible(self) -> bool:
+        return self.direct.quick and 0 < len(self._ranges) <= _MOST_UNKNOWNS
+
+    def point(self, rung: Rung) -> Floats:
+        return np.r_[rung.z[self._free], np.log(rung.scales)].clip(*self._bounds)
+
+    def allows(self, points: Floats) -> np.ndarray:
+        return ((self._bounds[0] <= points) & (points <= self._bounds[1])).all(axis=-1)
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        """The logarithm of its density, and its run."""
+        z, logs = self._start.copy(), point[len(self._free) :]
+        z[self._free] = point[: len(self._free)]
+        if not self.allows(point):
+            return -np.inf, z
+        if self._scales:
+            self._action.rescale(np.exp(logs))
+        run = self.direct.runs.made(z)
+        if run is None or not self.direct.runs.within_bounds(run.z):
+            return -np.inf, z
+        priors = sum(scale.prior(log) for scale, log in zip(self._scales, logs, strict=True))
+        return -run.joint - priors - float(self._pooled @ logs), run.z
+
+    def around(self, point: Floats, scale_sds: Floats) -> Component:
+        """With the curvature there. Against a bound, the slope narrows it further."""
+        z, free = self(point)[1], len(self._free)
+        with self._action.frozen(z):
+            slopes = self.direct.jacobian(z)
+            pull = np.r_[flat(self._action.evaluate(z, 1.0)) @ slopes, 0 * scale_sds]
+        ahead = np.where(pull > 0, point - self._bounds[0], self._bounds[1] - point)
+        firm = np.hypot(np.sqrt(12) / self._ranges, pull * (ahead < 1e-4 * self._ranges))
+        firm[free:] = 1 / scale_sds
+        rows = np.vstack([np.pad(slopes, ((0, 0), (0, len(scale_sds)))), np.diag(firm)])
+        return Component(point, np.asarray(np.linalg.qr(rows, "r")))
+
+
+def pilot(
+    target: Target, minima: Sequence[Rung], scale_sds: Floats, random: np.random.Generator
+) -> Proposal | None:
+    """None if no mixture is found that comes near the posterior."""
+    seeds = [target.around(target.point(rung), scale_sds) for rung in minima]
+    new = [*seeds, *seeds, *(Component(seed.centre, seed.root / _WIDER) for seed in seeds)]
+    components: list[Component] = []
+    points, logs = np.empty((0, len(seeds[0].centre))), np.empty(0)
+    for stage in range(_STAGES[1]):
+        drawn = np.vstack([component.draw(_BATCH, random) for component in new])
+        components += new
+        points, logs = np.vstack([points, drawn]), np.r_[logs, [target(x)[0] for x in drawn]]
+        if not np.isfinite(logs).any():
+            return None
+        each = np.array([component.log_density(points) for component in components])
+        tried = logsumexp(each, axis=0) - math.log(len(components))
+        weights = softmax(logs - tried)
+        if stage >= _STAGES[0] and weights.max() < _EVEN:
+            break
+        new = [target.around(points[weights.argmax()], scale_sds)]
+        if stage % 4 == 1:
+            nearest = np.argmin([seed.distances(points) for seed in seeds], axis=0)
+            own = [weights * (nearest == index) for index in range(len(seeds))]
+            new += [s.fitted(points, w) for s, w in zip(seeds, own, strict=True) if w.sum() > 0.01]
+
+    mixture = Mixture(tuple(components), _shares(each, weights))
+    proposed = mixture.log_density(points)
+    inside = float(np.mean(target.allows(mixture.draw(2000, random))))
+    evidence = logsumexp(logs - tried) - math.log(len(points))
+    efficiency = 1 / (weights @ np.exp(logs - evidence - proposed)) / max(inside, 1e-3)
+    if efficiency < _POOR or weights.max() > 10 * _EVEN:
+        return None
+    runs = np.clip(5 * (1 / efficiency - 1), *_CANDIDATES)
+    return Proposal(mixture, math.ceil(runs / max(inside, 1e-3)))
+
+
+def _shares(each: Floats, weights: Floats) -> Floats:
+    """Of the components, as the weighted points would have them. None is left without."""
+    shares = np.full(len(each), 1 / len(each))
+    for _ in range(30):
+        shares = softmax(each + np.log(shares + 1e-300)[:, None], axis=0) @ weights
+    return 0.8 * shares / shares.sum() + 0.2 / len(shares)
+
+
+class Weighed:
+    def __init__(self, problem: Problem, start: Floats, proposal: Proposal) -> None:
+        self._target, self._proposal = Target(problem, start), proposal
+        self._scales = len(problem.scales)
+
+    def draw(self, random: np.random.Generator, tick: Tick) -> Draw:
+        """One of some candidates, chosen by weight. It carries the mean of their weights."""
+        mixture = self._proposal.mixture
+        points = mixture.draw(self._proposal.tries, random)
+        runs = []
+        for point in points:
+            tick()
+            runs.append(self._target(point))
+        logs = np.array([log for log, _ in runs]) - mixture.log_density(points)
+        chosen = int(np.argmax(logs + random.gumbel(size=len(logs))))
+        scales = np.exp(points[chosen, points.shape[1] - self._scales :])
+        return Draw(runs[chosen][1], scales, float(logsumexp(logs)) - math.log(len(logs)))

@@ -1,0 +1,65 @@
+"""The store of posterior draws, which lies beside its anneal's."""
+
+import logging
+
+import numpy as np
+
+from hpcva.search.rung import Rung
+from hpcva.store.contents import attributes, is_store
+from hpcva.store.paths import Paths
+from hpcva.store.reader import Store, beside, open_store
+from hpcva.store.schema import STATUS, Field, Schema
+
+log = logging.getLogger(__name__)
+
+METHODS = ("weighed", "perturbed")
+
+
+def schema_of_draws(paths: Paths, rung: Rung, draws: int, method: str, minima: int) -> Schema:
+    problem, origin = paths.problem, _origin(paths, rung)
+    return Schema(
+        kind="sample",
+        name=paths.store.name,
+        input=paths.store.attrs["input"],
+        index=("draw",),
+        coords={
+            "draw": np.arange(draws),
+            "entry": np.arange(paths.layout.size),
+            "static": np.array(list(problem.static_labels), dtype=str),
+            "estimated": np.array([scale.label for scale in problem.scales], dtype=str),
+            "fact": np.array([*origin, "method"]),
+        },
+        fields={
+            "vector": Field(("entry",)),
+            "static_draw": Field(("static",)),
+            "scale_draw": Field(("estimated",)),
+            "log_weight": Field(),
+            "minimum": Field(dtype="<i4", fill=-1),
+            "seconds": Field(),
+            "status": STATUS,
+            "cause": Field(dtype="str", fill=""),
+        },
+        constants={"anneal": (("fact",), np.array([*origin.values(), METHODS.index(method)]))},
+        attrs=origin | {"method": method, "minima": minima},
+    )
+
+
+def draws_beside(paths: Paths, rung: Rung) -> Store | None:
+    """If there are some, and they were taken about this rung when the anneal was as it is now."""
+    if not is_store(path := beside(paths.store.path, "sample")):
+        return None
+    then = attributes(path)
+    if any(then[key] != now for key, now in _origin(paths, rung).items()):
+        if rung.index == paths.best_rung().index:
+            log.warning(
+                "%s: the anneal has changed since these draws, so they are not used. Run hpcva "
+                "sample with --overwrite.",
+                path,
+            )
+        return None
+    store = open_store(path)
+    return store if np.isfinite(store.read("log_weight")).sum() > 1 else None
+
+
+def _origin(paths: Paths, rung: Rung) -> dict[str, float]:
+    return {"action": rung.merit, "rungs": int(paths.store.done.sum())}
