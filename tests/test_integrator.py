@@ -14,7 +14,7 @@ from hpcva.errors import InputError
 from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.graph import Graph
 from hpcva.kernels.integrate import EMBEDDED, TABLEAU, Integrator, Outcome
-from tests.support import sd_tolerance, (
+from tests.support import (
     ROOT,
     SIR,
     assert_matches,
@@ -22,6 +22,7 @@ from tests.support import sd_tolerance, (
     inputs,
     least_squares,
     noisy,
+    sd_tolerance,
     truth,
     warnings_of,
 )

@@ -69,11 +69,11 @@ class Marginal:
             ]
         )
 
-    def improved(self) -> tuple[Floats, Floats]:
-        """The logarithms of better scales, and roughly how well the data fix each."""
+    def improved(self) -> Floats:
+        """The logarithms of better scales."""
         from scipy.optimize import minimize_scalar
 
-        logs, sds = self.logs.copy(), np.empty(len(self.logs))
+        logs = self.logs.copy()
         owners = [scale.owner for scale in self._scales]
         for index in [*range(len(logs))] * (1 if len(set(owners)) == len(owners) else 4):
             scale, unit = self._scales[index], np.eye(len(logs))[index]
@@ -83,10 +83,8 @@ class Marginal:
 
             near = self.logs[index] + np.array([-_REACH, _REACH])
             limits = near.clip(math.log(scale.low), math.log(scale.high))
-            best = minimize_scalar(cost, bounds=limits, options={"xatol": 1e-5}).x
-            bent = (cost(best - 0.1) - 2 * cost(best) + cost(best + 0.1)) / 0.01
-            logs[index], sds[index] = best, max(bent, 1) ** -0.5
-        return logs, sds
+            logs[index] = minimize_scalar(cost, bounds=limits, options={"xatol": 1e-5}).x
+        return logs
 
     @cached_property
     def _costs(self) -> list[Cost]:

@@ -51,6 +51,7 @@ class Posterior:
 
     @cached_property
     def static(self) -> dict[str, Floats]:
+        """(draws, picks) each, as are the scales. The first pick belongs to the draw's path."""
         return self._columns("static", "static_draw")
 
     @cached_property
@@ -92,13 +93,14 @@ class Posterior:
             "weighted": bool(self._weighted),
             "effective": float(self._effective if self._weighted else len(self)),
             "unconverged": int((status != Status.CONVERGED).sum()),
+            "seconds": float(store.read("seconds")[store.done].mean()),
             "bias": None if self._weighted else self._bias(),
             "piled_on_bounds": [] if self._exact else self._piled(),
         }
 
     def _bias(self) -> dict[str, Any] | None:
         """The static unknown whose mean the weights would move most, to first order, in its SDs."""
-        values, logs = self._store.read("static_draw")[self._sound], self._logs.copy()
+        values, logs = self._store.read("static_draw")[self._sound, 0], self._logs.copy()
         for minimum in np.unique(self._minima):
             own = self._minima == minimum
             logs[own] -= logs[own].mean()
@@ -125,4 +127,4 @@ class Posterior:
 
     def _columns(self, labels: str, field: str) -> dict[str, Floats]:
         values = self._store.read(field)[self._chosen]
-        return dict(zip(self._store.labels(labels), values.T, strict=True))
+        return dict(zip(self._store.labels(labels), np.moveaxis(values, 2, 0), strict=True))

@@ -14,7 +14,9 @@ def as_draws(estimate: Estimate, paths: bool) -> xarray.Dataset:
     if posterior is None:
         raise InputError(f"{store.path}: it has no draws. Take some with hpcva sample.")
     every, dims = np.arange(len(posterior)), ("chain", "draw")
-    found = {label: (dims, of[None]) for label, of in (posterior.static | posterior.scales).items()}
+    found = {
+        label: (dims, of[None, :, 0]) for label, of in (posterior.static | posterior.scales).items()
+    }
     dataset = xarray.Dataset(
         {_free(name): of for name, of in found.items()}, {"chain": [0], "draw": every}
     )

@@ -53,7 +53,7 @@ class SampleCampaign:
         self.schema = schema_of_draws(estimate.paths, estimate.rung, draws, method, len(minima))
 
     def work(self, store: Store, first: Index) -> Work:
-        return partial(_draw, self._cargo, first[0])
+        return partial(_draw, self._cargo, first[0], len(self.schema.coords["pick"]))
 
 
 def _rung(estimate: Estimate, minimum: Minimum) -> Rung:
@@ -111,7 +111,7 @@ def _unpacked(cargo: Cargo) -> tuple[Problem, Layout, Sampler]:
     return problem, Layout(problem), make()
 
 
-def _draw(cargo: Cargo, number: int, tick: Tick) -> Results:
+def _draw(cargo: Cargo, number: int, picks: int, tick: Tick) -> Results:
     """A numerical failure is a result, and has no weight."""
     (problem, layout, sampler), began, cause = _unpacked(cargo), time.perf_counter(), ""
     random = np.random.default_rng([problem.ladder.seed, _STREAM, number + 1])
@@ -119,11 +119,14 @@ def _draw(cargo: Cargo, number: int, tick: Tick) -> Results:
         with dense_algebra(), np.errstate(all="ignore"):
             draw = sampler.draw(random, tick)
     except (ArithmeticError, np.linalg.LinAlgError) as error:
-        blank = np.full(layout.size, np.nan), np.full(len(problem.scales), np.nan)
-        draw, cause = Draw(*blank, np.nan, status=Status.FAILED), f"{type(error).__name__}: {error}"
+        z, scales = (np.full((picks, size), np.nan) for size in (layout.size, len(problem.scales)))
+        draw, cause = (
+            Draw(z, scales, np.nan, status=Status.FAILED),
+            f"{type(error).__name__}: {error}",
+        )
     yield {
-        "vector": draw.z,
-        "static_draw": layout.values(draw.z).static,
+        "vector": draw.z[0],
+        "static_draw": [layout.values(z).static for z in draw.z],
         "scale_draw": draw.scales,
         "log_weight": draw.log_weight,
         "minimum": draw.minimum,

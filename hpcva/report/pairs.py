@@ -22,7 +22,9 @@ def pairs_figures(name: str, posterior: Posterior, summary: Summary) -> dict[str
     if not shown:
         return {}
     part = f", {len(shown)} of {len(labels)} unknowns" * (len(labels) > _MOST)
-    return {"pairs": _pairs(f"{name}: posterior draws{part}", {n: every[n] for n in shown}, facts)}
+    return {
+        "pairs": _pairs(f"{name}: posterior draws{part}", {n: every[n][:, 0] for n in shown}, facts)
+    }
 
 
 def _pairs(title: str, draws: Mapping[str, Floats], facts: Summary) -> Figure:

@@ -76,7 +76,7 @@ class _Near:
             found = self._climber.settle(
                 start, self._climber.index_of(rung.stiffness), tick, stride=4
             )
-        return Draw(found.z, values, self._log_weight(found.z), status=found.status)
+        return Draw(found.z[None], values[None], self._log_weight(found.z), status=found.status)
 
     def _targets(self, scales: Floats, random: np.random.Generator) -> list[Floats]:
         """Noise that would carry an unknown past a bound is drawn again, so that none pile up."""

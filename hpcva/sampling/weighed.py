@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
-from hpcva.sampling.draw import Draw
+from hpcva.sampling.draw import PICKS, Draw
 from hpcva.sampling.mixture import Component, Mixture
 from hpcva.search.direct import DirectFit, free_of
 from hpcva.search.rung import Rung
@@ -21,12 +21,12 @@ from hpcva.search.runs import flat
 from hpcva.solvers.protocol import Tick
 
 _MOST_UNKNOWNS = 40
-_BATCH = 80  # candidates from each component of the pilot
+_BATCH = 60  # candidates from each component of the pilot
 _STAGES = 6, 40  # the fewest and the most
-_EVEN = 0.006  # the largest share of the pilot's weight that one candidate may have at its end
+_EVEN = 0.005  # the largest share of the pilot's weight that one candidate may have at its end
 _WIDER = 4.0  # than a minimum's own: a component that looks for tails
 _POOR = 0.04  # an efficiency at which the method is given up
-_CANDIDATES = 4, 24  # for one draw
+_CANDIDATES = 8, 32  # for one draw
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class Target:
         logs = np.log([[s.low for s in self._scales], [s.high for s in self._scales]])
         self._bounds = np.c_[[layout.lower[self._free], layout.upper[self._free]], logs]
         self._ranges = np.r_[layout.range[self._free], logs[1] - logs[0]]
+        positive = (layout.lower >= 0) & ~layout.logged
+        self._positive = np.pad(positive[self._free], (0, len(self._scales)))
         counts = {term.scale: term.blocks.count for term in self._action.terms}
         self._pooled = np.array([counts.get(scale.label, 0) for scale in self._scales])
 
@@ -72,8 +74,11 @@ class Target:
         priors = sum(scale.prior(log) for scale, log in zip(self._scales, logs, strict=True))
         return -run.joint - priors - float(self._pooled @ logs), run.z
 
-    def around(self, point: Floats, scale_sds: Floats) -> Component:
-        """With the curvature there. Against a bound, the slope narrows it further."""
+    def around(self, point: Floats, scale_sds: Floats) -> list[Component]:
+        """With the curvature there; and again in logarithms, if any unknowns must be positive.
+
+        Against a bound, the slope narrows them further.
+        """
         z, free = self(point)[1], len(self._free)
         with self._action.frozen(z):
             slopes = self.direct.jacobian(z)
@@ -82,17 +87,20 @@ class Target:
         firm = np.hypot(np.sqrt(12) / self._ranges, pull * (ahead < 1e-4 * self._ranges))
         firm[free:] = 1 / scale_sds
         rows = np.vstack([np.pad(slopes, ((0, 0), (0, len(scale_sds)))), np.diag(firm)])
-        return Component(point, np.asarray(np.linalg.qr(rows, "r")))
+        root = np.asarray(np.linalg.qr(rows, "r"))
+        plain = Component(point, root, np.zeros(len(point), dtype=bool))
+        clear = self._positive & (point > 0.3 * np.linalg.norm(np.linalg.inv(root), axis=1))
+        return [plain, plain.in_logarithms(clear)] if clear.any() else [plain]
 
 
 def pilot(
     target: Target, minima: Sequence[Rung], scale_sds: Floats, random: np.random.Generator
 ) -> Proposal | None:
     """None if no mixture is found that comes near the posterior."""
-    seeds = [target.around(target.point(rung), scale_sds) for rung in minima]
-    new = [*seeds, *seeds, *(Component(seed.centre, seed.root / _WIDER) for seed in seeds)]
+    modes = [target.around(target.point(rung), scale_sds) for rung in minima]
+    new = [seed.widened(factor) for seeds in modes for seed in seeds for factor in (1, _WIDER)]
     components: list[Component] = []
-    points, logs = np.empty((0, len(seeds[0].centre))), np.empty(0)
+    points, logs = np.empty((0, len(new[0].centre))), np.empty(0)
     for stage in range(_STAGES[1]):
         drawn = np.vstack([component.draw(_BATCH, random) for component in new])
         components += new
@@ -104,11 +112,12 @@ def pilot(
         weights = softmax(logs - tried)
         if stage >= _STAGES[0] and weights.max() < _EVEN:
             break
-        new = [target.around(points[weights.argmax()], scale_sds)]
+        new = target.around(points[weights.argmax()], scale_sds)
         if stage % 4 == 1:
-            nearest = np.argmin([seed.distances(points) for seed in seeds], axis=0)
-            own = [weights * (nearest == index) for index in range(len(seeds))]
-            new += [s.fitted(points, w) for s, w in zip(seeds, own, strict=True) if w.sum() > 0.01]
+            nearest = np.argmin([seeds[0].distances(points) for seeds in modes], axis=0)
+            for index, seeds in enumerate(modes):
+                if (own := weights * (nearest == index)).sum() > 0.01:
+                    new += [seed.fitted(points, own) for seed in seeds]
 
     mixture = Mixture(tuple(components), _shares(each, weights))
     proposed = mixture.log_density(points)
@@ -117,7 +126,7 @@ def pilot(
     efficiency = 1 / (weights @ np.exp(logs - evidence - proposed)) / max(inside, 1e-3)
     if efficiency < _POOR or weights.max() > 10 * _EVEN:
         return None
-    runs = np.clip(5 * (1 / efficiency - 1), *_CANDIDATES)
+    runs = np.clip(8 * (1 / efficiency - 1), *_CANDIDATES)
     return Proposal(mixture, math.ceil(runs / max(inside, 1e-3)))
 
 
@@ -135,7 +144,7 @@ class Weighed:
         self._scales = len(problem.scales)
 
     def draw(self, random: np.random.Generator, tick: Tick) -> Draw:
-        """One of some candidates, chosen by weight. It carries the mean of their weights."""
+        """Candidates are picked by weight, and the draw carries the mean of their weights."""
         mixture = self._proposal.mixture
         points = mixture.draw(self._proposal.tries, random)
         runs = []
@@ -143,6 +152,13 @@ class Weighed:
             tick()
             runs.append(self._target(point))
         logs = np.array([log for log, _ in runs]) - mixture.log_density(points)
-        chosen = int(np.argmax(logs + random.gumbel(size=len(logs))))
-        scales = np.exp(points[chosen, points.shape[1] - self._scales :])
-        return Draw(runs[chosen][1], scales, float(logsumexp(logs)) - math.log(len(logs)))
+        marks = (random.permutation(PICKS) + random.random()) / PICKS
+        picks = np.searchsorted(np.cumsum(softmax(logs.clip(-1e300))), marks).clip(
+            max=len(logs) - 1
+        )
+        scales = np.exp(points[picks, points.shape[1] - self._scales :])
+        return Draw(
+            np.array([runs[pick][1] for pick in picks]),
+            scales,
+            float(logsumexp(logs)) - math.log(len(logs)),
+        )

@@ -19,10 +19,11 @@ from hpcva.search.direct import DirectFit
 from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Status, Tick, final_barrier
 
-_ROUNDS = 40
-_SETTLED = 0.01  # SDs of a scale
+_FEWEST_ROUNDS, _ROUND = 10, 4  # of the scales; and the iterations that one counts as
+_SETTLED = 1e-3  # what a scale's next step would gain in the marginal likelihood's logarithm
 _HOLDS = 0.05  # a model error below which R_f is high enough
 _LONGEST = 8  # times its own length, to which a scale's step may be stretched
+_FURTHEST = 4.0  # that a scale's logarithm moves in one
 
 
 class Refiner:
@@ -52,28 +53,21 @@ class Refiner:
 
         rung = replace(rung, scales=tuple(scale.start for scale in self._problem.scales), score=0.0)
         for _ in range(5 * bool(rung.scales)):
-            rung = replace(rung, scales=tuple(np.exp(Marginal(*self._at(rung)).improved()[0])))
+            rung = replace(rung, scales=tuple(np.exp(Marginal(*self._at(rung)).improved())))
         return rung
 
     def _with_scales(self, rung: Rung, tick: Tick) -> Rung:
-        """A step is stretched to where the last two suggest that the steps will end."""
         from hpcva.action.marginal import Marginal
 
-        last: tuple[Floats, Floats] | None = None
-        for _ in range(_ROUNDS):
-            logs, (better, sds) = np.log(rung.scales), Marginal(*self._at(rung)).improved()
-            step, stretch = better - logs, np.ones(len(logs))
-            if (np.abs(step) < _SETTLED * sds).all():
+        pace = _Pace(len(rung.scales))
+        for _ in range(max(self._problem.ladder.max_iterations // _ROUND, _FEWEST_ROUNDS)):
+            marginal = Marginal(*self._at(rung))
+            logs, step = marginal.logs, marginal.improved() - marginal.logs
+            ahead = (logs + pace.paced(logs, step)).clip(*self._limits)
+            if (np.abs(marginal.gradient() * (ahead - logs)) < _SETTLED).all():
                 return rung
-            if last is not None:
-                rate = (last[1] - step) / (logs - last[0])
-                stretch = np.where(rate > 0, 1 / rate, 2).clip(0.5, _LONGEST)
-                stretch = np.minimum(stretch, np.maximum(1 / np.abs(step), 1))
-            last, ahead = (logs, step), (logs + stretch * step).clip(*self._limits)
-            before, rung = (
-                rung,
-                self._solved(replace(rung, scales=tuple(np.exp(ahead).tolist())), tick),
-            )
+            before = rung
+            rung = self._solved(replace(rung, scales=tuple(np.exp(ahead).tolist())), tick)
             if Status.CONVERGED not in (before.status, rung.status):
                 return rung
         return replace(rung, status=Status.ITERATION_LIMIT)
@@ -135,3 +129,23 @@ class Refiner:
     @cached_property
     def _climber(self) -> Climber:
         return Climber(self._problem)
+
+
+class _Pace:
+    """Steps that creep are stretched to where they would end. Those that turn back are cut."""
+
+    def __init__(self, count: int) -> None:
+        self._most = np.full(count, _FURTHEST)
+        self._last: tuple[Floats, Floats] | None = None
+
+    def paced(self, logs: Floats, step: Floats) -> Floats:
+        last, self._last = self._last, (logs, step)
+        if last is None:
+            return step
+        moved, turned = logs - last[0], step * last[1] < 0
+        rate = (last[1] - step) / moved
+        stretched = step * np.where(rate > 0, 1 / rate, 2).clip(0.2, _LONGEST)
+        shorter = np.maximum(np.abs(moved), self._most / 4) / 2
+        self._most = np.where(turned, shorter, np.minimum(1.3 * self._most, _FURTHEST))
+        most = np.minimum(self._most, np.maximum(np.abs(step), 1))
+        return stretched.clip(-most, most)

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from hpcva.sampling.draw import PICKS
 from hpcva.search.rung import Rung
 from hpcva.store.contents import attributes, is_store
 from hpcva.store.paths import Paths
@@ -12,7 +13,7 @@ from hpcva.store.schema import STATUS, Field, Schema
 
 log = logging.getLogger(__name__)
 
-METHODS = ("weighed", "perturbed")
+METHODS = {"weighed": PICKS, "perturbed": 1}  # and the picks in a draw of each
 
 
 def schema_of_draws(paths: Paths, rung: Rung, draws: int, method: str, minima: int) -> Schema:
@@ -24,22 +25,23 @@ def schema_of_draws(paths: Paths, rung: Rung, draws: int, method: str, minima: i
         index=("draw",),
         coords={
             "draw": np.arange(draws),
+            "pick": np.arange(METHODS[method]),
             "entry": np.arange(paths.layout.size),
             "static": np.array(list(problem.static_labels), dtype=str),
             "estimated": np.array([scale.label for scale in problem.scales], dtype=str),
-            "fact": np.array([*origin, "method"]),
+            "fact": np.array([*origin, "picks"]),
         },
         fields={
             "vector": Field(("entry",)),
-            "static_draw": Field(("static",)),
-            "scale_draw": Field(("estimated",)),
+            "static_draw": Field(("pick", "static")),
+            "scale_draw": Field(("pick", "estimated")),
             "log_weight": Field(),
             "minimum": Field(dtype="<i4", fill=-1),
             "seconds": Field(),
             "status": STATUS,
             "cause": Field(dtype="str", fill=""),
         },
-        constants={"anneal": (("fact",), np.array([*origin.values(), METHODS.index(method)]))},
+        constants={"anneal": (("fact",), np.array([*origin.values(), METHODS[method]]))},
         attrs=origin | {"method": method, "minima": minima},
     )
 
