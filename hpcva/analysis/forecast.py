@@ -95,7 +95,7 @@ def forecast(
     else:
         chosen = posterior.spread_over(DRAWS)
         sampled = posterior.vectors(chosen)
-        scales = {label: values[chosen, 0] for label, values in posterior.scales.items()}
+        scales = {label: values[chosen] for label, values in posterior.values.items()}
     reports = FutureReports(laplace, horizon.step, scales, random)
     modelled, reported, sources = {}, {}, {}
     for index, group in enumerate(problem.groups):

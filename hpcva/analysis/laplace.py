@@ -27,6 +27,7 @@ _DECADE = np.log(10) / Z95  # on a log scale, also to within a factor of ten eac
 class Spread(NamedTuple):
     sd: Floats
     reach: Floats  # of a 95% interval, in SDs
+    lean: Floats  # how far it would move if what the data leave open lay midway between its bounds
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,11 @@ class Band:
     def around(cls, estimate: Floats, spread: "Spread", low: Floats, high: Floats) -> "Band":
         """The 95% interval, cut off at the bounds."""
         sd, half = spread.sd.copy(), spread.sd * spread.reach
-        return cls(
-            estimate, sd, np.maximum(estimate - half, low), np.minimum(estimate + half, high)
+        lower, upper = (
+            estimate - half + spread.lean.clip(max=0),
+            estimate + half + spread.lean.clip(0),
         )
+        return cls(estimate, sd, np.maximum(lower, low), np.minimum(upper, high))
 
     def __getitem__(self, rows: slice | Indices) -> "Band":
         return Band(*(values[rows] for values in vars(self).values()))
@@ -168,14 +171,29 @@ class Laplace:
     def spreads(self) -> list[Spread]:
         """Of the vector, and then of each derived quantity, with the doubt about the scales."""
         sds = [self._deviations[0], *self._deviations[1][: len(self._derived)]]
+        leans = self._followed(self._lean)
+        leans[0][self.layout.static] = 0
         if (doubt := self.scale_doubt) is None:
-            return [Spread(sd, np.full(len(sd), Z95)) for sd in sds]
-        moves = doubt.root.T @ doubt.moves
-        each = [moves, *((moves[:, at] * rows[:, 0]).sum(axis=2) for at, rows in self._probes)]
+            return list(map(Spread, sds, (np.full(len(sd), Z95) for sd in sds), leans))
+        each = self._followed(doubt.root.T @ doubt.moves)
         given, ends = np.concatenate(sds), np.cumsum([len(sd) for sd in sds])[:-1]
         whole = np.hypot(given, np.linalg.norm(np.hstack(each), axis=0))
         reach = doubt.reach((given / np.maximum(whole, 1e-300)) ** 2)
-        return list(map(Spread, np.split(whole, ends), np.split(reach, ends)))
+        return list(map(Spread, np.split(whole, ends), np.split(reach, ends), leans))
+
+    def _followed(self, moves: Floats) -> list[Floats]:
+        """Moves (..., n) of the vector, and then those of each derived quantity."""
+        with np.errstate(all="ignore"):
+            return [moves, *((moves[..., at] * of[:, 0]).sum(axis=-1) for at, of in self._probes)]
+
+    @property
+    def _lean(self) -> Floats:
+        """Open unknowns often end at a bound, several at once, and their errors then add up."""
+        layout, at = self.layout, np.flatnonzero(self.bounds_prior)
+        pull = np.zeros(layout.size)
+        middle = (layout.lower[at] + layout.upper[at]) / 2
+        pull[at] = (self.bounds_prior[at] / layout.range[at]) ** 2 * (middle - self.z[at])
+        return self.factor.solve(pull) if len(at) else pull
 
     @cached_property
     def scale_doubt(self) -> ScaleDoubt | None:

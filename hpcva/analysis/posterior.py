@@ -11,52 +11,47 @@ from hpcva.arrays import Floats, Indices
 from hpcva.solvers.protocol import Status
 from hpcva.store.reader import Store
 
-_USABLE = 0.3  # of the draws: an effective number below which first-order weights are not used
 _MOST_VALUES = 20_000_000  # in the paths from which bands are taken
 _ON_BOUND = 1e-3  # SDs
-
-
-def described(values: Floats) -> dict[str, Any]:
-    low, *quantiles, high = np.quantile(values, [0.025, 0.05, 0.5, 0.95, 0.975]).tolist()
-    return {
-        "mean": float(values.mean()),
-        "sd": float(values.std(ddof=1)),
-        "interval": [low, high],
-        "median": quantiles[1],
-        "quantiles": dict(zip(("0.05", "0.5", "0.95"), quantiles, strict=True)),
-    }
+_BITS = 60  # of a point's place on the curve
 
 
 class Posterior:
-    """A heavy draw is taken more than once, and a light one may be left out."""
+    """The sample has as many draws as there were tasks. Where those made several picks each, it is
+    spread evenly over them all, by weight, and so has less chance error than independent draws."""
 
     def __init__(self, store: Store, laplace: Laplace) -> None:
         self._store, self._laplace = store, laplace
-        logs, minima = store.read("log_weight"), store.read("minimum")
-        self._sound = sound = np.flatnonzero(~np.isnan(logs))
-        self._logs, weights = logs[sound], np.empty(len(sound))
-        self._minima = minima[sound]
-        for minimum in np.unique(self._minima):  # each keeps the share that it was drawn with
-            own = self._minima == minimum
-            weights[own] = own.mean() * softmax(self._logs[own])
-        self._effective = 1 / (weights @ weights)
-        self._exact = store.attrs["method"] == "weighed"
-        self._weighted = self._exact or self._effective > _USABLE * len(sound)
-        marks = (np.arange(len(sound)) + 0.5) / len(sound)
-        chosen = np.searchsorted(np.cumsum(weights), marks).clip(max=len(sound) - 1)
-        self._chosen: Indices = sound[chosen] if self._weighted else sound
+        self._tasks = np.flatnonzero(store.done & (store.read("status") != Status.FAILED))
+        self._logs = store.read("log_weight")[self._tasks]
+        self._weighed = store.attrs["method"] == "weighed"
+        self._weights = softmax(self._logs if self._weighed else np.zeros(len(self._logs)))
+        self._labels = [*store.labels("static"), *store.labels("estimated")]
+        parts = [store.read(name)[self._tasks] for name in ("static_draw", "scale_draw")]
+        self._picks = np.concatenate(parts, axis=2)  # (tasks, picks, labels)
+        order = _along_a_curve(np.concatenate(self._picks))
+        chosen = order[_evenly(self._weights[order // self._picks.shape[1]], len(self))]
+        self._chosen = np.divmod(np.sort(chosen), self._picks.shape[1])
 
     def __len__(self) -> int:
-        return len(self._chosen)
+        return len(self._tasks)
 
     @cached_property
-    def static(self) -> dict[str, Floats]:
-        """(draws, picks) each, as are the scales. The first pick belongs to the draw's path."""
-        return self._columns("static", "static_draw")
+    def values(self) -> dict[str, Floats]:
+        """Of each static unknown and each estimated scale."""
+        return dict(zip(self._labels, self._picks[self._chosen].T, strict=True))
 
-    @cached_property
-    def scales(self) -> dict[str, Floats]:
-        return self._columns("estimated", "scale_draw")
+    def described(self, label: str) -> dict[str, Any]:
+        """From all the picks."""
+        values = self._picks[_evenly(self._weights, len(self)), :, self._labels.index(label)]
+        low, *quantiles, high = np.quantile(values, [0.025, 0.05, 0.5, 0.95, 0.975]).tolist()
+        return {
+            "mean": float(values.mean()),
+            "sd": float(values.std(ddof=1)),
+            "interval": [low, high],
+            "median": quantiles[1],
+            "quantiles": dict(zip(("0.05", "0.5", "0.95"), quantiles, strict=True)),
+        }
 
     def spread_over(self, count: int) -> Indices:
         """So many places in the sample, evenly."""
@@ -64,7 +59,8 @@ class Posterior:
 
     def vectors(self, places: Indices) -> Floats:
         """(places, n)."""
-        return np.array([self._store.read("vector", int(row)) for row in self._chosen[places]])
+        each = zip(self._tasks[self._chosen[0][places]], self._chosen[1][places], strict=True)
+        return np.array([self._store.read("vector", int(task))[pick].copy() for task, pick in each])
 
     def paths(self, places: Indices) -> dict[str, Floats]:
         """(places, points) of every state, time-varying unknown and definition."""
@@ -72,7 +68,7 @@ class Posterior:
         return {name: np.array([path[name] for path in each]) for name in each[0]}
 
     def bands(self) -> dict[str, Band]:
-        """About the estimate, which stays the most probable path."""
+        """Their estimate stays the most probable path."""
         best = self._laplace.quantities(self._laplace.z)
         count = _MOST_VALUES // sum(map(len, best.values()))
         paths = self.paths(self.spread_over(min(len(self), max(count, 200))))
@@ -90,41 +86,49 @@ class Posterior:
             "asked": len(store.done),
             "complete": bool(store.done.all()),
             "minima": store.attrs["minima"],
-            "weighted": bool(self._weighted),
-            "effective": float(self._effective if self._weighted else len(self)),
+            "effective": float(1 / (self._weights @ self._weights)),
             "unconverged": int((status != Status.CONVERGED).sum()),
             "seconds": float(store.read("seconds")[store.done].mean()),
-            "bias": None if self._weighted else self._bias(),
-            "piled_on_bounds": [] if self._exact else self._piled(),
+            "bias": None if self._weighed else self._bias(),
+            "piled_on_bounds": [] if self._weighed else self._piled(),
         }
 
     def _bias(self) -> dict[str, Any] | None:
         """The static unknown whose mean the weights would move most, to first order, in its SDs."""
-        values, logs = self._store.read("static_draw")[self._sound, 0], self._logs.copy()
-        for minimum in np.unique(self._minima):
-            own = self._minima == minimum
+        known, static = np.isfinite(self._logs), len(self._laplace.problem.static_labels)
+        values, logs = self._picks[known, 0, :static], self._logs[known]
+        minima = self._store.read("minimum")[self._tasks][known]
+        if len(logs) < 5 or not static:
+            return None
+        for own in (minima == minimum for minimum in np.unique(minima)):
             logs[own] -= logs[own].mean()
             values[own] -= values[own].mean(axis=0)
-        if not values.size:
-            return None
         products = values / np.maximum(values.std(axis=0), 1e-300) * logs[:, None]
-        shifts, errors = products.mean(axis=0), products.std(axis=0) / np.sqrt(len(logs))
-        worst = int(np.argmax(np.abs(shifts) - 2 * errors))
-        return {
-            "unknown": list(self.static)[worst],
-            "sds": float(shifts[worst]),
-            "error": float(errors[worst]),
-        }
+        shifts, errors = products.mean(axis=0), products.std(axis=0) / np.sqrt(len(logs) - 3)
+        at = int(np.argmax(np.abs(shifts) - 2 * errors))
+        return {"unknown": self._labels[at], "sds": float(shifts[at]), "error": float(errors[at])}
 
     def _piled(self) -> list[str]:
         found = []
         for label, (unknown, _) in self._laplace.problem.static_labels.items():
-            values = self.static[label]
+            values = self.values[label]
             slack = np.minimum(values - unknown.bounds[0], unknown.bounds[1] - values)
             if unknown.width and np.mean(slack <= _ON_BOUND * values.std()) > 0.05:
                 found.append(label)
         return found
 
-    def _columns(self, labels: str, field: str) -> dict[str, Floats]:
-        values = self._store.read(field)[self._chosen]
-        return dict(zip(self._store.labels(labels), np.moveaxis(values, 2, 0), strict=True))
+
+def _evenly(weights: Floats, count: int) -> Indices:
+    """Systematic resampling."""
+    marks = (np.arange(count) + 0.5) / count * weights.sum()
+    return np.searchsorted(np.cumsum(weights), marks).clip(max=len(weights) - 1)
+
+
+def _along_a_curve(points: Floats) -> Indices:
+    """An order in which neighbours lie near each other: the Z-order of the points' ranks."""
+    ranks = points[:, :_BITS].argsort(axis=0, kind="stable").argsort(axis=0) / len(points)
+    places = np.zeros(len(points), dtype=np.int64)
+    for bit in range(_BITS * bool(ranks.size)):
+        depth, column = divmod(bit, ranks.shape[1])
+        places = 2 * places + (ranks[:, column] * 2.0 ** (depth + 1) % 2 >= 1)
+    return np.argsort(places, kind="stable")

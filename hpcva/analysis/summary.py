@@ -20,7 +20,6 @@ from hpcva.analysis.obstacles import (
     total_errors,
 )
 from hpcva.analysis.patterns import pattern
-from hpcva.analysis.posterior import described
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.arrays import Floats, Mask
 from hpcva.problem.ladder import OPEN_LIMIT
@@ -70,9 +69,8 @@ def summarize(paths: Paths, estimate: Estimate | None) -> Summary:
     summary |= _obstacles(estimate) | _unknowns(estimate, minima)
     if (posterior := estimate.posterior) is not None:
         summary["draws"] = posterior.diagnostics()
-        for part, found in ("static", posterior.static), ("scales", posterior.scales):
-            for label, values in found.items():
-                summary[part][label]["posterior"] = described(values)
+        for label, of in (summary["static"] | summary["scales"]).items():
+            of["posterior"] = posterior.described(label)
     return summary
 
 

@@ -14,12 +14,8 @@ def as_draws(estimate: Estimate, paths: bool) -> xarray.Dataset:
     if posterior is None:
         raise InputError(f"{store.path}: it has no draws. Take some with hpcva sample.")
     every, dims = np.arange(len(posterior)), ("chain", "draw")
-    found = {
-        label: (dims, of[None, :, 0]) for label, of in (posterior.static | posterior.scales).items()
-    }
-    dataset = xarray.Dataset(
-        {_free(name): of for name, of in found.items()}, {"chain": [0], "draw": every}
-    )
+    found = {_free(label): (dims, of[None]) for label, of in posterior.values.items()}
+    dataset = xarray.Dataset(found, {"chain": [0], "draw": every})
     if not paths:
         return dataset
     times = as_dataset(store)["time"]

@@ -30,6 +30,7 @@ from hpcva.store.reader import Store
 _MATTERS = 12.0  # a rise in the action beyond which a minimum has no share of the posterior
 _MOST_MINIMA = 12
 _SAME_FIT = 0.5  # in the action: a run of the integrator bears the path out
+_PICKS, _PICKED_BYTES = 8, 100_000  # the most that a task keeps
 _STREAM = 2**40  # sets the draws' random numbers apart from the paths'
 
 
@@ -45,12 +46,18 @@ class SampleCampaign:
         make: Callable[[], Sampler]
         with dense_algebra(), np.errstate(all="ignore"):
             if proposal := _proposal(estimate, minima):
-                method, make = "weighed", partial(Weighed, problem, estimate.rung.z, proposal)
+                picks = int(np.clip(_PICKED_BYTES // estimate.rung.z.nbytes, 1, _PICKS))
+                method, make = (
+                    "weighed",
+                    partial(Weighed, problem, estimate.rung.z, proposal, picks),
+                )
             else:
-                minima = _distinct(estimate, minima)
+                minima, picks = _distinct(estimate, minima), 1
                 method, make = "perturbed", partial(Perturbed, problem, _basins(estimate, minima))
         self._cargo = Cargo(pickle.dumps((problem, make)))
-        self.schema = schema_of_draws(estimate.paths, estimate.rung, draws, method, len(minima))
+        self.schema = schema_of_draws(
+            estimate.paths, estimate.rung, draws, picks, method, len(minima)
+        )
 
     def work(self, store: Store, first: Index) -> Work:
         return partial(_draw, self._cargo, first[0], len(self.schema.coords["pick"]))
@@ -117,7 +124,7 @@ def _draw(cargo: Cargo, number: int, picks: int, tick: Tick) -> Results:
     random = np.random.default_rng([problem.ladder.seed, _STREAM, number + 1])
     try:
         with dense_algebra(), np.errstate(all="ignore"):
-            draw = sampler.draw(random, tick)
+            draw = sampler.draw(number, random, tick)
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         z, scales = (np.full((picks, size), np.nan) for size in (layout.size, len(problem.scales)))
         draw, cause = (
@@ -125,7 +132,7 @@ def _draw(cargo: Cargo, number: int, picks: int, tick: Tick) -> Results:
             f"{type(error).__name__}: {error}",
         )
     yield {
-        "vector": draw.z[0],
+        "vector": draw.z,
         "static_draw": [layout.values(z).static for z in draw.z],
         "scale_draw": draw.scales,
         "log_weight": draw.log_weight,

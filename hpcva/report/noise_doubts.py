@@ -66,7 +66,7 @@ def of_draws(summary: Summary) -> Iterator[Remark]:
         reasons.append(f"they pile up on a bound of {listed(piled)}")
     if draws["unconverged"] > 0.1 * draws["count"]:
         reasons.append(f"{draws['unconverged']} of them did not converge")
-    if draws["weighted"] and draws["effective"] < 0.1 * draws["count"]:
+    if draws["effective"] < 0.1 * draws["count"]:
         reasons.append("a few have most of the weight, so a tail may be missed")
     if reasons:
         yield Remark(

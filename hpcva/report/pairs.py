@@ -16,15 +16,13 @@ _DOTS = 2_000
 
 
 def pairs_figures(name: str, posterior: Posterior, summary: Summary) -> dict[str, Figure]:
-    facts, every = summary["static"] | summary["scales"], posterior.static | posterior.scales
+    facts, every = summary["static"] | summary["scales"], posterior.values
     labels = [n for n in every if np.ptp(every[n]) and not facts[n].get("weekday_effect")]
     shown = sorted(labels, key=lambda label: label.endswith("]"))[:_MOST]
     if not shown:
         return {}
     part = f", {len(shown)} of {len(labels)} unknowns" * (len(labels) > _MOST)
-    return {
-        "pairs": _pairs(f"{name}: posterior draws{part}", {n: every[n][:, 0] for n in shown}, facts)
-    }
+    return {"pairs": _pairs(f"{name}: posterior draws{part}", {n: every[n] for n in shown}, facts)}
 
 
 def _pairs(title: str, draws: Mapping[str, Floats], facts: Summary) -> Figure:

@@ -1,11 +1,11 @@
 """Draws for a problem of any size: add noise to the target of every residual, and minimise again.
 
-They are exact where the model is linear. Each has a weight, which would correct it to first order
-where the model is not: the marginal likelihood of the model as it is linearised about that draw.
+They are exact where the model is linear. Where it is not, a weight says how far off they are: the
+marginal likelihood of the model as it is linearised about a draw.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Tick
 
 _NEAR = 4.0  # SDs from a bound, within which a draw may pass it
+_WEIGHED = 4  # one draw in so many gets its weight
 _TRIES = 30  # to find noise that keeps within the bounds
 
 
@@ -42,9 +43,11 @@ class Perturbed:
         self._shares = [basin.share for basin in basins]
         self._near = [_Near(problem, basin) for basin in basins]
 
-    def draw(self, random: np.random.Generator, tick: Tick) -> Draw:
+    def draw(self, number: int, random: np.random.Generator, tick: Tick) -> Draw:
         minimum = int(random.choice(len(self._near), p=self._shares))
-        return self._near[minimum].draw(random, tick)._replace(minimum=minimum)
+        found = self._near[minimum].solved(random, tick)
+        weight = np.nan if number % _WEIGHED else self._near[minimum].log_weight(found.z)
+        return Draw(found.z[None], np.array([found.scales]), weight, minimum, found.status)
 
 
 class _Near:
@@ -55,7 +58,7 @@ class _Near:
         self._basin, self._rung, self._exact = basin, basin.rung, np.isinf(basin.rung.stiffness)
         self._stiffness = RIGID * problem.natural_stiffness if self._exact else self._rung.stiffness
 
-    def draw(self, random: np.random.Generator, tick: Tick) -> Draw:
+    def solved(self, random: np.random.Generator, tick: Tick) -> Rung:
         rung, scales, root = self._rung, self._problem.scales, self._basin.scale_root
         values = np.array(rung.scales) * np.exp(root @ random.standard_normal(len(root)))
         values = values.clip([s.low for s in scales], [s.high for s in scales])
@@ -76,7 +79,7 @@ class _Near:
             found = self._climber.settle(
                 start, self._climber.index_of(rung.stiffness), tick, stride=4
             )
-        return Draw(found.z[None], values[None], self._log_weight(found.z), status=found.status)
+        return replace(found, scales=tuple(values))
 
     def _targets(self, scales: Floats, random: np.random.Generator) -> list[Floats]:
         """Noise that would carry an unknown past a bound is drawn again, so that none pile up."""
@@ -110,7 +113,7 @@ class _Near:
                 force += summed(term.columns.ravel(), pulls, len(force))
         return force
 
-    def _log_weight(self, z: Floats) -> float:
+    def log_weight(self, z: Floats) -> float:
         """At the estimate's scales."""
         self._whole.rescale(self._rung.scales)
         at = self._whole.linearise(z, self._stiffness)

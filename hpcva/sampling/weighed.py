@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
-from hpcva.sampling.draw import PICKS, Draw
+from hpcva.sampling.draw import Draw
 from hpcva.sampling.mixture import Component, Mixture
 from hpcva.search.direct import DirectFit, free_of
 from hpcva.search.rung import Rung
@@ -139,11 +139,11 @@ def _shares(each: Floats, weights: Floats) -> Floats:
 
 
 class Weighed:
-    def __init__(self, problem: Problem, start: Floats, proposal: Proposal) -> None:
+    def __init__(self, problem: Problem, start: Floats, proposal: Proposal, picks: int) -> None:
         self._target, self._proposal = Target(problem, start), proposal
-        self._scales = len(problem.scales)
+        self._scales, self._picks = len(problem.scales), picks
 
-    def draw(self, random: np.random.Generator, tick: Tick) -> Draw:
+    def draw(self, number: int, random: np.random.Generator, tick: Tick) -> Draw:
         """Candidates are picked by weight, and the draw carries the mean of their weights."""
         mixture = self._proposal.mixture
         points = mixture.draw(self._proposal.tries, random)
@@ -152,7 +152,7 @@ class Weighed:
             tick()
             runs.append(self._target(point))
         logs = np.array([log for log, _ in runs]) - mixture.log_density(points)
-        marks = (random.permutation(PICKS) + random.random()) / PICKS
+        marks = (np.arange(self._picks) + random.random()) / self._picks
         picks = np.searchsorted(np.cumsum(softmax(logs.clip(-1e300))), marks).clip(
             max=len(logs) - 1
         )

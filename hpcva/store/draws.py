@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from hpcva.sampling.draw import PICKS
 from hpcva.search.rung import Rung
+from hpcva.solvers.protocol import Status
 from hpcva.store.contents import attributes, is_store
 from hpcva.store.paths import Paths
 from hpcva.store.reader import Store, beside, open_store
@@ -13,10 +13,10 @@ from hpcva.store.schema import STATUS, Field, Schema
 
 log = logging.getLogger(__name__)
 
-METHODS = {"weighed": PICKS, "perturbed": 1}  # and the picks in a draw of each
 
-
-def schema_of_draws(paths: Paths, rung: Rung, draws: int, method: str, minima: int) -> Schema:
+def schema_of_draws(
+    paths: Paths, rung: Rung, draws: int, picks: int, method: str, minima: int
+) -> Schema:
     problem, origin = paths.problem, _origin(paths, rung)
     return Schema(
         kind="sample",
@@ -25,14 +25,14 @@ def schema_of_draws(paths: Paths, rung: Rung, draws: int, method: str, minima: i
         index=("draw",),
         coords={
             "draw": np.arange(draws),
-            "pick": np.arange(METHODS[method]),
+            "pick": np.arange(picks),
             "entry": np.arange(paths.layout.size),
             "static": np.array(list(problem.static_labels), dtype=str),
             "estimated": np.array([scale.label for scale in problem.scales], dtype=str),
-            "fact": np.array([*origin, "picks"]),
+            "fact": np.array([*origin, "weighed"]),
         },
         fields={
-            "vector": Field(("entry",)),
+            "vector": Field(("pick", "entry")),
             "static_draw": Field(("pick", "static")),
             "scale_draw": Field(("pick", "estimated")),
             "log_weight": Field(),
@@ -41,7 +41,7 @@ def schema_of_draws(paths: Paths, rung: Rung, draws: int, method: str, minima: i
             "status": STATUS,
             "cause": Field(dtype="str", fill=""),
         },
-        constants={"anneal": (("fact",), np.array([*origin.values(), METHODS[method]]))},
+        constants={"anneal": (("fact",), np.array([*origin.values(), method == "weighed"]))},
         attrs=origin | {"method": method, "minima": minima},
     )
 
@@ -60,7 +60,7 @@ def draws_beside(paths: Paths, rung: Rung) -> Store | None:
             )
         return None
     store = open_store(path)
-    return store if np.isfinite(store.read("log_weight")).sum() > 1 else None
+    return store if (store.done & (store.read("status") != Status.FAILED)).sum() > 1 else None
 
 
 def _origin(paths: Paths, rung: Rung) -> dict[str, float]:
