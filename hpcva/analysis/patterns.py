@@ -35,16 +35,32 @@ def pattern(laplace: Laplace, series: int, fitted: Floats, ratio: float | None) 
     widening = np.sqrt((1 + (correlation or 0)) / max(1 - (correlation or 0), 1 / len(rows)))
     correlated = bool(certainty > _RARE and min(ratio, 1) * widening > _NARROW)
 
-    rises, steps = np.diff(rows.value)[follows], np.diff(misses)
+    rises = np.diff(rows.value)[follows]
     rising = len(rises) > 6 and np.mean(rises < 0) < 0.05 and np.mean(rises > 0) > 0.3
-    wandering = (
-        certainty > _RARE - 0.6
-        and _size(steps[follows]) > 0.003 * _size(rises)
-        and (_serial(steps, follows[1:] & follows[:-1])[0] or 0) < 0.5
-    )
-    total = rising and not measurement.cumulative and (correlated or wandering)
+    suspect = rising and not measurement.cumulative and not rows.side.any()
+    total = suspect and (correlated or _wanders(misses, fitted, follows))
     uneven = _unevenness(errors, np.abs(fitted)) if measurement.estimated else None
     return Pattern(correlation, correlated, bool(total), uneven)
+
+
+def _wanders(misses: Floats, fitted: Floats, follows: Mask) -> bool:
+    """Whether the misses are likelier as a random walk than as independent errors.
+
+    Either may have any scale, with a variance that is level or grows with what is counted. Steps
+    that are smooth, or tiny beside the rises, are those of noiseless data.
+    """
+    steps, rises = np.diff(misses), np.abs(np.diff(fitted))[follows]
+    smooth = (_serial(steps, follows[1:] & follows[:-1])[0] or 0) > 0.5
+    if smooth or _size(steps := steps[follows]) < 0.003 * _size(rises):
+        return False
+
+    def cost(values: Floats, sizes: Floats) -> float:
+        sizes = sizes + 0.01 * sizes.mean() + 1e-300
+        each = (sizes**power for power in (0, 0.5, 1))
+        return min(len(sds) * np.log(_size(values / sds)) + np.log(sds).sum() for sds in each)
+
+    margin = max(4 - len(steps) / 6, 0)  # since few independent errors may wander by chance
+    return cost(steps, rises) + margin < cost(misses[1:][follows], np.abs(fitted[1:][follows]))
 
 
 def _serial(values: Floats, follows: Mask) -> tuple[float | None, float]:

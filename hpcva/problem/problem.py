@@ -70,7 +70,7 @@ class Problem:
     def scales(self) -> list[Scale]:
         """Those that are estimated."""
         of_noise = [
-            noise_scale(measurement, key, self.observations.of(series))
+            noise_scale(measurement, key, self.observations.of(series), bool(self.varying))
             for series, measurement in enumerate(self.measurements)
             for key in measurement.estimated
         ]

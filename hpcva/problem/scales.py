@@ -21,6 +21,7 @@ class Scale(NamedTuple):
     start: float
     low: float
     high: float
+    leans: bool = True  # whether its prior leans away from zero
 
     @property
     def label(self) -> str:
@@ -33,11 +34,16 @@ class Scale(NamedTuple):
     def prior(self, log: float) -> float:
         """Minus the logarithm of the density of its logarithm, apart from a constant."""
         apart = log - math.log(self.start)
-        return (apart / VAGUE) ** 2 / 2 - _LEAN * apart * (not self.key.startswith("sigma"))
+        return (apart / VAGUE) ** 2 / 2 - _LEAN * apart * self.leans
 
 
-def noise_scale(measurement: Measurement, key: str, rows: Observations) -> Scale:
-    """It starts at what the scatter of neighbouring values suggests."""
+def noise_scale(
+    measurement: Measurement, key: str, rows: Observations, rivalled: bool = False
+) -> Scale:
+    """It starts at what the scatter of neighbouring values suggests.
+
+    It is `rivalled` if a time-varying unknown could take the noise up.
+    """
     rows = rows[rows.side == 0] if (rows.side == 0).any() else rows
     values, levels = rows.value / rows.periods, np.abs(rows.levels) / rows.periods
     peak = float(np.abs(values).max(initial=0)) or 1.0
@@ -52,7 +58,8 @@ def noise_scale(measurement: Measurement, key: str, rows: Observations) -> Scale
     power = 2 if key in ("sigma_count", "dispersion") else 1
     start = float(np.clip(scatter, 1e-3, 0.3 if key == "sigma" else 1))
     least = 1e-3 if key == "dispersion" else _FINEST
-    return Scale(measurement.name, key, *(size * share**power for share in (start, least, 100)))
+    start, low, high = (size * share**power for share in (start, least, 100))
+    return Scale(measurement.name, key, start, low, high, rivalled or key == "dispersion")
 
 
 def belief_scales(unknown: Variable, duration: float) -> Iterator[Scale]:

@@ -58,9 +58,10 @@ def of_draws(summary: Summary) -> Iterator[Remark]:
     reasons = []
     if (bias := draws["bias"]) and abs(bias["sds"]) - 2 * bias["error"] > _BIASED:
         side = "low" if bias["sds"] > 0 else "high"
+        size = f"about {abs(bias['sds']):.1f}" if abs(bias["sds"]) < 2 else "two or more"
         reasons.append(
-            f"the model is so far from linear that {bias['unknown']} may be about "
-            f"{abs(bias['sds']):.2g} SDs too {side}"
+            "they scatter about the most probable path, and beside the whole posterior their "
+            f"{bias['unknown']} may be {size} SDs too {side}"
         )
     if piled := draws["piled_on_bounds"]:
         reasons.append(f"they pile up on a bound of {listed(piled)}")
@@ -70,7 +71,7 @@ def of_draws(summary: Summary) -> Iterator[Remark]:
         reasons.append("a few have most of the weight, so a tail may be missed")
     if reasons:
         yield Remark(
-            f"The draws are off: {listed(reasons)}. Check the intervals with hpcva profile; "
-            "priors, or log = true, may make the posterior easier to draw from.",
+            f"The draws are off: {listed(reasons)}. Compare hpcva profile's intervals. Priors, "
+            "estimated smoothness or log = true may bring the model nearer to linear.",
             "draws-off",
         )

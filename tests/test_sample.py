@@ -1,0 +1,144 @@
+"""Posterior draws, against quadrature and closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from draws_study import SHAPES
+from scipy import stats
+
+import hpcva
+from hpcva.campaigns import sample
+from tests.support import MPIRUN, codes_of, command, fit, noisy, run
+from tests.test_scales import LINE, ON_LINE, TIMES
+
+WALK = {
+    "time.stop": 29,
+    "states.x.initial": 0,
+    "unknowns.rate": {"varying": True, "slope": 0.2},
+    "measurements.x": {"of": "rate", "sigma": 0.3},
+}
+DAYS = np.arange(30.0)
+ON_WALK = pd.DataFrame({"t": DAYS, "x": noisy(3 + np.sin(DAYS / 4), 0.3)})
+
+
+@pytest.fixture
+def perturbed(monkeypatch):
+    monkeypatch.setattr(sample, "_proposal", lambda *_: None)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_draws_have_the_quantiles_of_the_posterior(tmp_path, name):
+    result = hpcva.run(SHAPES[name].experiment(0), tmp_path)
+    draws = result.sample(600)
+    assert SHAPES[name].misses(0, result)[1] < 0.15
+    for unknown, (low, high) in SHAPES[name].bounds.items():
+        assert low <= draws[unknown].min() < draws[unknown].max() <= high
+    assert not {"few-draws", "draws-off"} & set(codes_of(result))
+
+
+def test_a_paths_draws_are_exact_where_the_model_is_linear(tmp_path):
+    result = fit(tmp_path, LINE, WALK, ON_WALK)
+    before = result.bands().sel(quantity="rate")
+    result.sample(300)
+    steps = np.diff(np.eye(30), axis=0) / 0.2
+    covariance = np.linalg.inv(np.eye(30) / 0.09 + steps.T @ steps)
+    paths, sds = result.draws(paths=True)["rate"].values[0], np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(
+        (paths.mean(axis=0) - covariance @ ON_WALK.x / 0.09) / sds, 0, atol=0.2
+    )
+    np.testing.assert_allclose(paths.std(axis=0), sds, rtol=0.15)
+    after = result.bands().sel(quantity="rate")
+    np.testing.assert_array_equal(after.estimate, before.estimate)
+    np.testing.assert_allclose(after.upper, np.quantile(paths, 0.975, axis=0))
+    assert (result.summary()["draws"]["method"], codes_of(result)) == ("perturbed", [])
+
+
+def test_the_diagnostic_says_how_far_off_perturbed_draws_are(tmp_path):
+    """A gain on a random walk. Given the gain the model is linear, so its posterior is known."""
+    frame = ON_WALK.assign(y=noisy(ON_WALK.x.to_numpy(), 0.5, seed=1))
+    changes = {
+        "unknowns.gain": {"bounds": [0.2, 3]},
+        "measurements.x.of": "gain * rate",
+        "measurements.y": {"of": "rate", "sigma": 0.7},
+    }
+    result = fit(tmp_path, LINE, WALK | {"unknowns.rate.slope": 0.5} | changes, frame)
+    draws, steps = result.sample(400)["gain"].values, np.diff(np.eye(30), axis=0) / 0.5
+    logs, gains = [], np.linspace(0.2, 3, 500)
+    for gain in gains:
+        information = np.eye(30) * (gain**2 / 0.09 + 1 / 0.49) + steps.T @ steps
+        pull = gain * frame.x / 0.09 + frame.y / 0.49
+        logs.append(
+            (pull @ np.linalg.solve(information, pull) - np.linalg.slogdet(information)[1]) / 2
+        )
+    mean = np.average(gains, weights=np.exp(logs - np.max(logs)))
+    off = (mean - draws.mean()) / draws.std()
+    assert abs(off) > 0.5
+    assert result.summary()["draws"]["bias"]["sds"] == pytest.approx(off, rel=0.35)
+    assert "draws-off" in codes_of(result)
+
+
+def test_perturbed_draws_are_cut_off_at_a_bound_and_fill_an_open_range(tmp_path, perturbed):
+    known = stats.linregress(TIMES, ON_LINE.x)
+    changes = {
+        "unknowns.rate.bounds": [known.slope, 5],
+        "unknowns.idle": {"bounds": [2, 6]},
+        "model.equations.y": "idle",
+        "states.y.initial": 0,
+        "measurements.x.sigma": 0.3,
+    }
+    draws = fit(tmp_path, LINE, changes, ON_LINE).sample(150)
+    half = stats.halfnorm(known.slope, 0.3 / np.sqrt(8 * TIMES.var()))
+    assert stats.kstest(draws["rate"][0], half.cdf).pvalue > 0.01
+    assert stats.kstest(draws["idle"][0], stats.uniform(2, 4).cdf).pvalue > 0.01
+
+
+def test_perturbed_draws_give_each_minimum_its_share(tmp_path, perturbed):
+    shape = SHAPES["two modes"]
+    result = hpcva.run(shape.experiment(0), tmp_path)
+    draws = result.sample(150)
+    # The rate has the slopes 2 a − 0.3 a² at the two, and the shares go as one over those.
+    slopes = [
+        abs(2 * (a := of["static"]["a"]) - 0.3 * a**2) for of in result.summary()["minima"][:2]
+    ]
+    assert (draws["a"] > 0).mean() == pytest.approx(max(slopes) / sum(slopes), abs=0.1)
+    assert draws["x.sigma"].std() > 0.03
+
+
+def test_a_forecast_starts_from_the_draws(tmp_path):
+    result = fit(tmp_path, LINE, {"model.definitions.twice": "2 * x"}, ON_LINE)
+    result.sample(500)
+    draws = result.draws(paths=True)
+    ahead = 2 * (draws["x"][0, :, -1] + 10 * draws["rate"][0])
+    table = result.forecast(10).quantiles.query("target == 'twice' and horizon == 10")
+    np.testing.assert_allclose(table.value, np.quantile(ahead, table.output_type_id), rtol=0.01)
+    assert "pairs" in result.figures()
+
+
+@pytest.mark.skipif(not MPIRUN, reason="needs MPI")
+@pytest.mark.parametrize(
+    ("changes", "frame"), [({}, ON_LINE), (WALK, ON_WALK)], ids=["few", "many"]
+)
+def test_draws_are_the_same_on_any_ranks_and_when_resumed(tmp_path, changes, frame):
+    first, second = (fit(tmp_path / name, LINE, changes, frame) for name in "ab")
+    first.sample(24)
+    second.sample(7)
+    done = command("sample", second.path, "--draws", 24, ranks=3)
+    assert done.returncode == 0, done.stderr
+    assert "resuming from 7 of 24" in done.stderr
+    assert "[few-draws]" in done.stderr
+    xarray.testing.assert_identical(first.draws(paths=True), second.draws(paths=True))
+
+
+def test_draws_of_an_anneal_that_has_changed_are_not_used(tmp_path, caplog):
+    run(tmp_path).sample(5)
+    result = run(tmp_path, {"anneal.paths": 3})
+    assert "draws" not in result.summary()
+    assert "--overwrite" in caplog.text
+    with pytest.raises(hpcva.InputError, match="has no draws"):
+        result.draws()
+    with pytest.raises(hpcva.InputError, match="--overwrite"):
+        result.sample(5)
+    with pytest.raises(hpcva.InputError, match="from 2 to"):
+        result.sample(0)
+    assert result.sample(5, overwrite=True).sizes == {"chain": 1, "draw": 5}
