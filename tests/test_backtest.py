@@ -9,9 +9,9 @@ import pytest
 
 import hpcva
 from hpcva.analysis.backtest import accumulating, baseline, last_value, trend
-from hpcva.analysis.forecast import LEVELS
 from hpcva.analysis.scores import interval_score
 from hpcva.campaigns import backtest
+from hpcva.problem.forecast import LEVELS
 from tests.support import command, write_input
 
 TIMES = np.arange(31.0)
@@ -80,11 +80,11 @@ def test_a_forecast_sees_no_later_data(result, tmp_path):
 def test_a_stopped_backtest_resumes(result, tmp_path, monkeypatch):
     made, forecast = [], backtest.forecast
 
-    def stop_in_the_second(laplace, steps):
+    def stop_in_the_second(laplace, *more):
         made.append(laplace.problem.times[-1])
         if len(made) == 2:
             signal.raise_signal(signal.SIGUSR1)
-        return forecast(laplace, steps)
+        return forecast(laplace, *more)
 
     monkeypatch.setattr(backtest, "forecast", stop_in_the_second)
     with pytest.raises(hpcva.Stopped):
@@ -139,3 +139,10 @@ def test_a_baseline_is_spread_by_its_past_errors_in_both_signs():
 def test_a_bad_plan_is_explained(change, message):
     with pytest.raises(hpcva.InputError, match=message):
         experiment(**change)
+
+
+def test_a_backtest_of_format_1_resumes_with_the_futures_that_it_began_with(pinned):
+    before = hpcva.open_result(pinned / "backtest.zarr").dataset.quantiles.load()
+    (pinned / "backtest.zarr/quantiles/c.0.0.0.0").unlink()
+    after = hpcva.run(hpcva.load(pinned / "backtest.toml"), pinned).dataset.quantiles
+    assert abs(after - before).mean() < 0.03 * (before[..., -1] - before[..., 0]).mean()  # by chance

@@ -19,12 +19,15 @@ KINDS = {
 
 
 def in_short_jobs(monkeypatch, job, solves=5):
-    """Repeat a job that is stopped after a few solves. Returns its value, and all the solves."""
+    """Repeat a job that is stopped after a few solves. Returns its value, and all the solves.
+
+    A forecast's draws are no rungs of the ladder, and one job must be long enough for them all.
+    """
     solve, made = Climber.solve, []
 
-    def counted(*arguments):
-        rung = solve(*arguments)
-        made.append(rung)
+    def counted(climber, *arguments):
+        rung = solve(climber, *arguments)
+        made.extend([rung] * (climber.action._shifts is None))
         return rung
 
     with monkeypatch.context() as patch:

@@ -58,10 +58,12 @@ def test_links_and_named_files_exist(page):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(INPUTS.rglob("*.toml")), ids=lambda path: str(path.relative_to(INPUTS))
+    "path",
+    sorted({*INPUTS.rglob("*.toml")} - {*INPUTS.glob("parts/*")}),
+    ids=lambda path: str(path.relative_to(INPUTS)),
 )
 def test_every_shipped_input_is_valid(path, request):
-    if path.stem.startswith(("italy", "nyc")):
+    if path.stem.startswith(("italy", "nyc", "flu")):
         request.getfixturevalue("public_data")
     fewer = {"study.subsets": ["R", "icu"]} if path.stem.startswith("measurements") else {}
     assert hpcva.load(path, fewer).name == path.stem

@@ -195,3 +195,14 @@ def test_a_twin_cut_at_day_70_foresees_two_weeks_of_deaths(tmp_path):
     result = hpcva.run(hpcva.load(INPUTS / "exp_i.toml", cut), tmp_path)
     median, _ = spread(result.forecast(14), "D", 14)
     assert median - dead[70] == pytest.approx(dead[84] - dead[70], rel=0.1)
+
+
+def test_futures_keep_to_the_ridge_that_the_data_leave(tmp_path):
+    """Only the product of the two is known, and it alone decides the future."""
+    unknowns = {"a": {"bounds": [0.05, 1]}, "b": {"bounds": [0.05, 1]}}
+    changes = {"states": {"x": {"bounds": [0, 1000], "initial": 100}}, "unknowns": unknowns}
+    result = fitted(tmp_path, "a * b * x", 100 * np.exp(RATE * TIMES), SIGMA, **changes)
+    known = SIGMA / np.linalg.norm(100 * TIMES * np.exp(RATE * TIMES))
+    median, sd = spread(result.forecast(10), "x", 10)
+    assert median == pytest.approx(exact_growth(10)[0], abs=0.2 * sd)
+    assert sd == pytest.approx(median * 30 * known, rel=0.25)

@@ -244,3 +244,20 @@ def test_noise_that_cannot_be_is_refused(entry, cells, message):
 
 def test_rates_are_no_counts(tmp_path):
     assert "input" in codes_of(fitted(tmp_path, {"noise": "poisson"}, decay(0.1, 60)))
+
+
+@pytest.mark.parametrize(
+    ("entry", "code"),
+    [
+        ({"of": "x * step(t - 1.5)", "noise": "poisson"}, "impossible-data"),
+        ({"sigma": "t - 10.5"}, "negative-scale"),
+    ],
+)
+def test_noise_that_the_fit_makes_impossible_is_pointed_out(tmp_path, entry, code):
+    assert code in codes_of(fitted(tmp_path, entry, decay(0.1, 60).round()))
+
+
+def test_a_small_signal_on_a_large_baseline_has_its_own_sigma(tmp_path):
+    values = stats.norm(5e6 + decay(0.1, 60), 0.5).rvs(random_state=0)
+    summary = fitted(tmp_path, {"of": "x + 5e6", "sigma": "estimate"}, values).summary()
+    assert summary["noise"]["x"]["sigma"] == pytest.approx(0.5, rel=0.25)

@@ -16,7 +16,7 @@ def estimate(name, folder):
     """The result, and its last rung's states and unknowns as a table by date."""
     result = hpcva.run(hpcva.load(INPUTS / f"{name}.toml", QUICK), folder)
     top = result.dataset.isel(path=0, beta=-1)
-    assert top.model_error < 0.1  # at R_f = 1e4: no defect reaches 0.005 people a day
+    assert top.model_error < 0.1
     table = pandas.concat(
         [top.state_estimate.to_pandas(), top.varying_estimate.to_pandas()], axis=1
     )
@@ -63,3 +63,20 @@ def test_new_york_is_fitted_to_its_weekly_means(public_data, tmp_path):
 def test_the_backtests_load(public_data, name, dates):
     keys = tomllib.loads(hpcva.load(INPUTS / "backtests" / f"{name}.toml").input)["backtest"]
     assert (keys["until"] - keys["from"]).days == keys["every"] * (dates - 1)
+
+
+def test_a_small_region_is_forecast_from_a_later_start(public_data, tmp_path):
+    changes = {
+        "data.file": "$HPCVA_DATA/italy_regions_2020.csv",
+        "data.where": {"denominazione_regione": "Valle d'Aosta"},
+        "parameters.N": 125_000,
+        "time": {"start": "2020-10-05", "stop": "2020-11-16"},
+    }
+    data = published(public_data / "italy_regions_2020.csv", "data")
+    data = data[data.denominazione_regione == "Valle d'Aosta"]
+    result = hpcva.run(hpcva.load(INPUTS / "italy.toml", QUICK | changes), tmp_path)
+    table = result.forecast(14).quantiles.set_index(["target", "horizon", "output_type_id"]).value
+    assert table["deaths"].min() >= data.deceduti["2020-11-16"]
+    assert (table["deaths"].unstack().diff().iloc[1:] >= 0).all(axis=None)
+    for target, column in [("ward", "ricoverati_con_sintomi"), ("deaths", "deceduti")]:
+        assert table[target, 14, 0.025] < data[column]["2020-11-30"] < table[target, 14, 0.975]

@@ -47,11 +47,11 @@ def test_gaps_and_a_mistyped_total_leave_longer_periods(tmp_path, entry):
 @pytest.mark.parametrize(
     ("values", "periods"),
     [
-        ([10, 20, 19, 30], [(1, 1, 10), (1, 3, 9), (3, 4, 11)]),
+        ([8, 20, 19, 30], [(1, 1, 8), (1, 3, 11), (3, 4, 11)]),
         ([10, 20, 21, 2, 30], [(1, 1, 10), (1, 2, 10), (2, 3, 1), (3, 5, 9)]),
         (
             [50, 60, 70, 80, 20, 22, 24],
-            [(1, 1, 50), (1, 2, 10), (2, 3, 10), (3, 4, 10), (5, 6, 2), (6, 7, 2)],
+            [(1, 2, 10), (2, 3, 10), (3, 4, 10), (5, 6, 2), (6, 7, 2)],
         ),
     ],
     ids=["revised", "dip", "restated"],
@@ -143,3 +143,18 @@ def test_an_estimated_sigma_does_not_hide_a_pattern(tmp_path, departures, code):
     times = np.arange(0.5, 30.5, 0.5)
     values = decay(0.1, 60, times) + departures(noisy(0 * times, 1), times)
     assert codes_of(fitted(tmp_path, {"sigma": "estimate"}, values, times=times)) == [code]
+
+
+@pytest.mark.parametrize("earlier", [300, 30_000])
+def test_a_first_report_that_holds_earlier_counts_is_only_a_baseline(earlier):
+    frame = pd.DataFrame({"t": TIMES, "C": totals() + earlier})
+    np.testing.assert_array_equal(
+        inputs(SPENT, frame=frame).problem.observations.value, np.diff(totals())
+    )
+
+
+@pytest.mark.parametrize("entry", [{}, {"noise": "normal", "sigma": 3}])
+def test_counts_that_are_no_running_total_are_pointed_out(entry):
+    frame = pd.DataFrame({"t": TIMES, "C": stats.poisson(9).rvs(30, random_state=0)})
+    (caution,) = inputs(SPENT, {"measurements.C": entry}, frame).cautions
+    assert "remove cumulative" in caution

@@ -142,3 +142,63 @@ def test_draws_of_an_anneal_that_has_changed_are_not_used(tmp_path, caplog):
     with pytest.raises(hpcva.InputError, match="from 2 to"):
         result.sample(0)
     assert result.sample(5, overwrite=True).sizes == {"chain": 1, "draw": 5}
+
+
+def test_draws_cover_minima_that_differ_in_an_initial_value_alone(tmp_path):
+    changes = {
+        "model.equations.x": "-rate * x",
+        "unknowns.rate.bounds": [0, 1],
+        "states.x.bounds": [-10, 10],
+    }
+    changes |= {"measurements.x": {"of": "x**2", "sigma": 1}, "anneal.paths": 10}
+    result = fit(
+        tmp_path, LINE, changes, pd.DataFrame({"t": TIMES, "x": 25 * np.exp(-0.6 * TIMES)})
+    )
+    result.sample(100)
+    assert (result.draws(paths=True)["x"][0, :, 0] < 0).mean() == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.parametrize("method", ["weighed", "perturbed"])
+def test_draws_of_a_spread_reach_down_to_where_groups_hardly_differ(tmp_path, request, method):
+    if method == "perturbed":
+        request.getfixturevalue("perturbed")
+    values = noisy(np.full(6, 2.0), 0.5)
+    frame = pd.DataFrame({"who": range(6), "t": 1, "x": values})
+    changes = {
+        "groups.by": "who",
+        "states.x.initial": 0,
+        "measurements.x.sigma": 0.5,
+        "time.stop": 2,
+    }
+    result = fit(tmp_path, LINE, changes | {"unknowns.rate.spread": "estimate"}, frame)
+    logs = np.log(25) + np.linspace(np.log(1e-6), np.log(4), 4000)
+    variances = np.exp(2 * logs) + 0.25
+    density = -2.5 * np.log(variances) - 3 * values.var() / variances + logs / 2
+    mass = np.exp(density - (logs - np.log(25)) ** 2 / 200).cumsum()
+    draws = result.sample(120)["rate.spread"].values[0]
+    assert (
+        stats.kstest(np.log(draws), lambda at: np.interp(at, logs, mass / mass[-1])).pvalue > 0.01
+    )
+    assert result.summary()["draws"]["method"] == method
+
+
+@pytest.mark.parametrize("stop", [8, 100])
+def test_a_state_that_vanishes_biases_neither_perturbed_draws_nor_their_diagnostic(
+    tmp_path, perturbed, stop
+):
+    changes = {"model.equations.x": "-rate * x", "unknowns.rate.bounds": [0, 2], "time.stop": stop}
+    changes |= {"states.x": {"bounds": [0, 11], "initial": 10}, "measurements.x.sigma": 0.3}
+    frame = pd.DataFrame({"t": TIMES, "x": 10 * np.exp(-0.5 * TIMES)})
+    result = fit(tmp_path, LINE, changes | {"anneal.finish": "none"}, frame)
+    rate = result.sample(100)["rate"]
+    assert rate.mean() == pytest.approx(0.5, abs=0.3 * rate.std().item())
+    assert abs(result.summary()["draws"]["bias"]["sds"]) < 0.1
+
+
+def test_perturbed_draws_leave_an_initial_values_bound(tmp_path, perturbed):
+    changes = {"states.x.initial": [2.2, 10], "measurements.x.sigma": 0.3, "anneal.finish": "none"}
+    result = fit(tmp_path, LINE, changes, ON_LINE)
+    result.sample(120)
+    centre, sd = stats.linregress(TIMES, ON_LINE.x).intercept, 0.3 * np.sqrt(1 / 8 + 3.5**2 / 42)
+    known = stats.truncnorm((2.2 - centre) / sd, np.inf, centre, sd)
+    assert stats.kstest(result.draws(paths=True)["x"][0, :, 0], known.cdf).pvalue > 0.01

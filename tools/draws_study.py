@@ -47,7 +47,7 @@ class Shape:
 
     def quadrature(self, seed: int) -> dict[str, tuple[np.ndarray, float]]:
         """Each unknown's quantiles and SD. Sigma, flat in its logarithm, is integrated exactly."""
-        edges = [np.linspace(*bounds, _GRID + k) for k, bounds in enumerate(self.bounds.values())]
+        edges = [np.linspace(low, high, _GRID) for low, high in self.bounds.values()]
         first, second = middles = [(of[:-1] + of[1:]) / 2 for of in edges]
         samples = zip(self.times, self.data(seed), strict=True)
         squares = sum((self.solution(first[:, None], second, t) - x) ** 2 for t, x in samples)

@@ -42,7 +42,9 @@ class Density:
         if z is not None:
             noise, reading = self.noise, self.reading(z)
             values, scale = reading.values, noise.scale(reading)
-            self._frozen.append((values, noise.slopes(values, scale)))
+            (linked, slope), (pull, curvature) = noise.link(values), noise.slopes(values, scale)
+            slope = np.maximum(slope, 1e-100)
+            self._frozen.append((linked, Slopes(pull / slope, curvature / slope**2)))
             if noise.moving:
                 self._frozen.append((np.log(scale), noise.scale_slopes(values, scale)))
 
@@ -61,10 +63,10 @@ class Density:
             self.blocks.change(self._knowns, np.array([*knowns, np.sqrt(2 * np.maximum(rest, 0))]))
 
     def _parabola(self, values: Floats, scale: Floats) -> tuple[list[Slopes], Floats]:
-        now = (values, np.log(scale)) if self.noise.moving else (values,)
+        now = [self.noise.link(values), (np.log(scale), np.ones(len(scale)))]
         each = [
-            Slopes(pull + curvature * (here - origin), curvature)
-            for here, (origin, (pull, curvature)) in zip(now, self._frozen, strict=True)
+            Slopes(slope * (pull + curvature * (here - origin)), curvature * slope**2)
+            for (here, slope), (origin, (pull, curvature)) in zip(now, self._frozen, strict=False)
         ]
         return each, np.zeros_like(values)
 

@@ -8,7 +8,7 @@ from hpcva.action.families import family_of
 from hpcva.arrays import Floats, Mask
 from hpcva.problem.measurements import Measurement, Observations
 
-_LEAST_SCALE = 1e-9  # of the series' peak, or of 1 where the scale has no unit
+_LEAST_SCALE = 1e-13  # of the series' peak, or of 1 where the scale has no unit
 _LEAST_VALUE = 1e-7  # of a report, or of one count
 _STEP = 1e-4  # of a difference quotient
 
@@ -50,10 +50,10 @@ class Noise:
         scale = self.scale(reading)
         return self.peak(scale) + self.loss(reading.values, scale)
 
-    def ruled_out(self, values: Floats) -> Mask:
-        """The rows whose reports cannot be had, though `nll` is finite so that a fit can move."""
+    def ruled_out(self, values: Floats, near: bool = False) -> Mask:
+        """The rows whose reports cannot be had, or are `near` that. `nll` is finite even so."""
         seen = (self.rows.value > 0) & (self.rows.side == 0) | (self.rows.side > 0)
-        return seen & (values <= 0) & self.family.positive
+        return seen & (values <= self._least_value * near) & self.family.positive
 
     def peak(self, scale: Floats) -> Floats:
         return np.where(self.rows.side, 0, self.family.peak(self.rows.value, scale))
@@ -92,6 +92,16 @@ class Noise:
             pull = np.where(self.rows.side, (above - below) / (2 * step), pull)
             curvature = np.where(self.rows.side, bent, curvature)
         return Slopes(pull, curvature)
+
+    def link(self, values: Floats) -> tuple[Floats, Floats]:
+        """The values on the scale on which the loss is nearest to a parabola, and its slopes."""
+        if self.family.discrete:
+            root = np.sqrt(np.maximum(values, 0) + 1 / len(values))
+            return 2 * root + np.minimum(values, 0) / root, 1 / root
+        if self.family.positive:
+            allowed, slope = self._allowed(values)
+            return np.log(allowed), slope / allowed
+        return values, np.ones(len(values))
 
     def scale_slopes(self, values: Floats, scale: Floats) -> Slopes:
         """Of `nll` by the logarithm of the scale."""

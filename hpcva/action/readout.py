@@ -28,7 +28,9 @@ def report_nodes(measurement: Measurement, layout: Layout, rows: Observations) -
         stencils.append((at + points.start, weights))
     at, weights = stacked(stencils)
     at = (nodes.arrival if measurement.before_events else nodes.shown)[at]
-    return np.where(np.isinf(rows.time)[:, None], nodes.last[rows.group, None], at), weights
+    return np.where(
+        np.isinf(rows.time)[:, None], nodes.last[rows.group, None], at
+    ), weights * rows.share[:, None]
 
 
 def formula_at(

@@ -1,17 +1,21 @@
-"""Scores of past forecasts, beside those of two forecasts that need no model."""
+"""Scores of past forecasts, beside those of other forecasters and of two that need no model."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hpcva.analysis.forecast import LEVELS, at_level
+from hpcva.analysis.forecast import at_level
 from hpcva.analysis.scores import interval_score
 from hpcva.arrays import Floats
+from hpcva.problem.forecast import BASELINES, LEVELS
+from hpcva.solvers.protocol import Status
 from hpcva.store.problems import stored_backtest
 from hpcva.store.reader import Store
 
 Predictor = Callable[[Floats, int], float]  # from a series without gaps, and steps ahead
+_PAST = 1000  # errors, by which a baseline is spread
+_KEYS = ("wis", "coverage_50", "coverage_90")
 
 
 def last_value(history: Floats, steps: int) -> float:
@@ -21,7 +25,9 @@ def last_value(history: Floats, steps: int) -> float:
 def trend(history: Floats, steps: int) -> float:
     """A straight line through the logarithm of as many past steps as there are ahead."""
     recent = np.log1p(np.maximum(history[-max(steps, 2) :], 0))
-    slope, level = np.polyfit(np.arange(1 - len(recent), 1), recent, 1)
+    apart = np.arange(len(recent)) - (len(recent) - 1) / 2
+    slope = apart @ recent / (apart @ apart)
+    level = recent.mean() + slope * apart[-1]
     return float(np.expm1(min(level + slope * steps, 100)))
 
 
@@ -49,7 +55,7 @@ def baseline(predictor: Predictor, series: Floats, steps: int, relative: bool) -
     to, back = (np.log1p, np.expm1) if relative and counts else (np.positive, np.positive)
     errors = [
         to(history[end + steps]) - to(predictor(history[: end + 1], steps))
-        for end in range(1, len(history) - steps)
+        for end in range(max(len(history) - steps - _PAST, 1), len(history) - steps)
     ] or [to(history[-1]) - to(history[0])]
     quantiles = back(
         to(predictor(history, steps)) + np.quantile(np.r_[errors, np.negative(errors)], LEVELS)
@@ -57,39 +63,123 @@ def baseline(predictor: Predictor, series: Floats, steps: int, relative: bool) -
     return np.maximum(quantiles, 0) if counts else quantiles
 
 
-def summarize_backtest(store: Store) -> dict[str, Any]:
-    """Scores at the full horizon, over the dates on which all three forecasts can be scored."""
-    problem, plan = stored_backtest(store)
-    modelled, steps, timeline = store.read("quantiles"), plan.horizon.steps, problem.timeline
-    targets = {}
-    for index, target in enumerate(plan.targets):
-        series = problem.on_grid(*problem.series_labels[target])
-        total = target in plan.cumulative
-        quantiles = {"model": modelled[:, index, -1]}
-        for name, predictor in {"last_value": last_value, "trend": trend}.items():
-            predict, relative = accumulating(predictor) if total else predictor, name == "trend"
-            quantiles[name] = np.array(
+class Scores:
+    """Every forecaster's quantiles (origins, targets, steps, levels), and what then happened.
+
+    A forecast is scored only where all forecasters have one, so that they share their cases.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.problem, self.plan = problem, plan = stored_backtest(store)
+        final = np.array([problem.on_grid(*problem.series_labels[t]) for t in plan.targets])
+        ends = np.add.outer(plan.origins, np.arange(1, plan.horizon.steps + 1))
+        self.observed = final[:, ends].swapaxes(0, 1)
+        known = store.read("known") if "known" in store else [final] * len(plan.origins)
+        self.quantiles = {"model": store.read("quantiles")}
+        for name, predictor in zip(BASELINES, (last_value, trend), strict=True):
+            self.quantiles[name] = np.array(
                 [
-                    baseline(predict, series[: o + 1], steps, relative and not total)
-                    for o in plan.origins
+                    [
+                        self._baseline(predictor, target, of[: origin + 1])
+                        for target, of in zip(plan.targets, each, strict=True)
+                    ]
+                    for origin, each in zip(plan.origins, known, strict=True)
                 ]
             )
-        observed = series[np.array(plan.origins) + steps]
-        scored = ~np.isnan(observed + np.sum(list(quantiles.values()), axis=(0, 2)))
-        targets[target] = {
-            "dates": int(scored.sum()),
-            **{name: _scores(q[scored], observed[scored]) for name, q in quantiles.items()},
+        if "outside" in store:
+            self.quantiles |= dict(
+                zip(store.labels("forecaster"), store.read("outside"), strict=True)
+            )
+        self.scored = ~np.isnan(self.observed + np.sum(list(self.quantiles.values()), axis=(0, -1)))
+
+    def of(self, target: int | slice, step: int | slice) -> dict[str, Any]:
+        """Each forecaster's scores over the dates, for one or several targets and steps."""
+        chosen = np.zeros_like(self.scored)
+        chosen[:, target, step] = self.scored[:, target, step]
+        found = {n: _scores(q[chosen], self.observed[chosen]) for n, q in self.quantiles.items()}
+        return {"dates": int(chosen.any(axis=(1, 2)).sum()), "count": int(chosen.sum())} | found
+
+    def relative(self, step: int | slice) -> dict[str, Any]:
+        """Over all targets, with the geometric mean of their scores over the baseline's."""
+        each, found = (
+            [self.of(t, step) for t in range(len(self.plan.targets))],
+            self.of(slice(None), step),
+        )
+        for name in self.quantiles:
+            found[name]["relative_wis"] = relative_score(each, name, self.plan.baseline)
+        return found
+
+    def calibration(self) -> dict[str, list[float] | None]:
+        """The share of outcomes below each quantile. One that equals it counts half."""
+        observed = self.observed[self.scored][:, None]
+        return {
+            name: ((1 + np.sign(q[self.scored] - observed)) / 2).mean(axis=0).tolist()
+            if len(observed)
+            else None
+            for name, q in self.quantiles.items()
         }
+
+    def _baseline(self, predictor: Predictor, target: str, series: Floats) -> list[Floats]:
+        total = target in self.plan.cumulative
+        predict, relative = accumulating(predictor) if total else predictor, predictor is trend
+        steps = range(1, self.plan.horizon.steps + 1)
+        return [baseline(predict, series, step, relative and not total) for step in steps]
+
+
+def relative_score(targets: list[dict[str, Any]], name: str, base: str) -> float | None:
+    ratios = [of[name]["wis"] / of[base]["wis"] for of in targets if of[base]["wis"]]
+    return float(np.exp(np.mean(np.log(np.maximum(ratios, 1e-300))))) if ratios else None
+
+
+def summarize_backtest(store: Store) -> dict[str, Any]:
+    scores, every = Scores(store), slice(None)
+    plan, timeline, status = scores.plan, scores.problem.timeline, store.read("status")[store.done]
+    ahead = plan.horizon.ahead.tolist()
     return {
         "kind": "backtest",
         "complete": bool(store.done.all()),
-        "horizon": steps * plan.horizon.step,
+        "horizon": ahead[-1],
         "dates": [timeline.label(time) for time in timeline.grid[plan.origins]],
-        "unconverged": int((store.read("status")[store.done] > 0).sum()),
+        "without_vintage": int((status == Status.NOT_RUN).sum()),
+        "unconverged": int((status > 0).sum()),
         "failures": store.causes,
         "cautions": store.attrs.get("cautions", []),
-        "targets": targets,
+        "forecasters": list(scores.quantiles),
+        "baseline": plan.baseline,
+        "targets": {target: scores.of(index, -1) for index, target in enumerate(plan.targets)},
+        "all_horizons": {
+            target: scores.of(index, every) for index, target in enumerate(plan.targets)
+        },
+        "by_horizon": [
+            {"horizon": time} | scores.relative(step) for step, time in enumerate(ahead)
+        ],
+        "overall": scores.relative(every),
+        "calibration": scores.calibration(),
     }
+
+
+def together(summaries: list[dict[str, Any]]) -> dict[str, Any] | None:
+    """The overall scores of several backtests as one, if they share their targets and baseline."""
+    keys = [(list(of["targets"]), of["forecasters"], of["baseline"]) for of in summaries]
+    if len(keys) < 2 or any(key != keys[0] for key in keys):
+        return None
+    targets, names, base = keys[0]
+
+    def pooled(parts: list[dict[str, Any]]) -> dict[str, Any]:
+        parts, count = [of for of in parts if of["count"]], sum(of["count"] for of in parts)
+        return {"count": count} | {
+            name: {
+                key: sum(of[name][key] * of["count"] / count for of in parts) if count else None
+                for key in _KEYS
+            }
+            for name in names
+        }
+
+    each = [pooled([of["all_horizons"][target] for of in summaries]) for target in targets]
+    found = pooled(each)
+    for name in names:
+        found[name]["relative_wis"] = relative_score(each, name, base)
+    return found
 
 
 def _scores(quantiles: Floats, observed: Floats) -> dict[str, float | None]:
@@ -98,6 +188,6 @@ def _scores(quantiles: Floats, observed: Floats) -> dict[str, float | None]:
         return float(np.mean((low <= observed) & (observed <= high)))
 
     if not len(observed):
-        return dict.fromkeys(["wis", "coverage_50", "coverage_90"])
+        return dict.fromkeys(_KEYS)
     wis = float(interval_score(LEVELS, quantiles, observed).mean())
     return {"wis": wis, "coverage_50": covered(0.25), "coverage_90": covered(0.05)}

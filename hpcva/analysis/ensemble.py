@@ -1,12 +1,4 @@
-"""Possible futures of an estimated path.
-
-Two ensembles run forward with the same drift of the time-varying unknowns and the same model
-noise. The first starts at the estimate; the second at draws from the Laplace posterior, shrunk
-toward the estimate until they fit within the bounds. Full-size draws would leave the curved ridge
-along which poorly known quantities make up for one another, and predict what the data rule out.
-The difference between the two, enlarged again, is the share of the estimate's uncertainty.
-Draws that `hpcva sample` took obey the model and the bounds, and are used as they are.
-"""
+"""Possible futures of one group: each begins at a posterior draw, and drifts on from there."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,6 +10,7 @@ import sympy
 from scipy.special import exprel
 
 from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.outsets import Outsets, opposite_normals
 from hpcva.arrays import Floats, Indices
 from hpcva.errors import HpcvaError
 from hpcva.kernels.forward import ForwardRun
@@ -64,7 +57,7 @@ def reversion(unknown: Variable) -> tuple[float, float]:
 
 
 class Ensemble:
-    """`draws` futures of one group. Inputs keep their last values, and events go on as listed."""
+    """Inputs keep their last values, and events go on as listed."""
 
     def __init__(
         self,
@@ -72,15 +65,10 @@ class Ensemble:
         index: int,
         horizon: Horizon,
         scalings: Sequence[Scaling],
-        draws: int,
+        outsets: Outsets,
         random: np.random.Generator,
-        sampled: Floats | None = None,
     ) -> None:
-        """`sampled` (draws, n) stands in for the Laplace posterior."""
-        self._problem = laplace.problem
-        self._index = index
-        self._draws = draws
-        self._random = random
+        self._problem, self._index, self._random = laplace.problem, index, random
         problem = laplace.problem
         model = laplace.problem.model
         group = laplace.problem.groups[index]
@@ -95,10 +83,12 @@ class Ensemble:
         d, w, known = len(model.states), len(model.dynamic), len(variables)
 
         # (time, name, member): everything that an expression can depend on.
-        self._values = values = np.empty((len(self._times), len(self._names), 2 * draws))
+        nodes = laplace.layout.nodes.shown[problem.points[index]][-past:]
+        begun = outsets.at(index, nodes)
+        self._values = values = np.empty((len(self._times), len(self._names), begun.shape[2]))
         values[:, known] = self._times[:, None]
         values[:past, known + 1 :] = group.inputs[::2][-past:, :, None]
-        values[:past, :known], self._shrink = self._starts(laplace, sampled)
+        values[:past, :known] = begun
         values[past:, d:known] = values[past - 1, d:known]
         values[past:, known + 1 :] = values[past - 1, known + 1 :]
         rates = drift_rates(laplace, index, horizon.ahead[-1])
@@ -111,11 +101,12 @@ class Ensemble:
             values[past:][later, self._names.index(scaling.name)] *= scaling.factor
         noise = 1 / np.sqrt([[state.weight * laplace.stiffness] for state in group.states])
         noise *= self._high[:d] > self._low[:d]  # a state that its bounds fix has none
+        static = laplace.layout.natural(laplace.z, model.static, nodes[-1:])[0]
         forward = ForwardRun(
             model,
             group,
             replace(problem.timeline, start=self._times[past - 1], stop=self._times[-1]),
-            dict(zip(model.static, values[past - 1, w:known, 0].tolist(), strict=True)),
+            dict(zip(model.static, static.tolist(), strict=True)),
             lambda times: np.tile(group.inputs[-1], (len(times), 1)),
             1e-8,
         )
@@ -128,21 +119,16 @@ class Ensemble:
                 raise HpcvaError(
                     f"the forecast broke down: {error}. Shorten the horizon."
                 ) from None
-            reached += np.tile(noise * self._normal(d), 2)
+            reached += noise * self._normal(d)
             values[row, :d] = np.maximum(reached, 0, where=self._low[:d] >= 0, out=reached)
 
     def quantity(self, expression: sympy.Expr) -> Floats:
-        """(steps, draws)."""
+        """(steps, members)."""
         rows = np.arange(self._past, len(self._times))
-        members = self._evaluate(expression, rows, rows)
-        for unknown in self._problem.varying:
-            if expression == sympy.Symbol(unknown.name) and not unknown.log:
-                drawn = np.add(*self._parts(members))  # not a count: its spread is symmetric
-                return np.maximum(drawn, 0) if unknown.bounds[0] >= 0 else drawn
-        return self._combined(members)
+        return self._evaluate(expression, rows, rows)
 
     def report(self, measurement: Measurement) -> Floats:
-        """(steps, draws): what a measurement would report, without its noise.
+        """(steps, members): what a measurement would report, without its noise.
 
         Of a running total, that is its rise in each step.
         """
@@ -155,7 +141,7 @@ class Ensemble:
         discrete = self._problem.model.discrete
         nodes, weights = report_stencil(measurement, self._times, since, rows, discrete)
         at_nodes = [self._evaluate(measurement.reported, column, rows) for column in nodes.T]
-        return self._combined(np.einsum("rk,krm->rm", weights, at_nodes))
+        return np.einsum("rk,krm->rm", weights, at_nodes)
 
     def _period(self, series: int) -> float:
         """The longest over which a series may report next."""
@@ -167,9 +153,8 @@ class Ensemble:
         return over
 
     def _normal(self, *shape: int) -> Floats:
-        """(*shape, draws), in opposite pairs, which steadies the median."""
-        half = self._random.standard_normal((*shape, self._draws // 2))
-        return np.concatenate([half, -half], axis=-1)
+        """(*shape, members)."""
+        return opposite_normals(self._random, *shape)
 
     def _walk(self, now: Floats, rates: Floats, horizon: Horizon) -> Floats:
         """(steps, varying, member): the time-varying unknowns, from `now` on."""
@@ -179,31 +164,9 @@ class Ensemble:
         logged = np.array([unknown.log for unknown in varying], dtype=bool)[:, None]
         now = np.log(now, where=logged, out=now.copy())
         for normal in self._normal(horizon.steps, len(rates)):
-            now = mean + (now - mean) * np.exp(-pull * step) + np.tile(kick * normal, 2)
+            now = mean + (now - mean) * np.exp(-pull * step) + kick * normal
             path.append(np.exp(now, where=logged, out=now.copy()))
         return np.array(path)
-
-    def _starts(self, laplace: Laplace, sampled: Floats | None) -> tuple[Floats, float]:
-        """Both ensembles' last few times (past, unknown, member), and how far the draws shrank."""
-        layout, model = laplace.layout, self._problem.model
-        nodes = layout.nodes.shown[self._problem.points[self._index]][-self._past :]
-        names = (*model.dynamic, *model.static)
-        if sampled is not None:
-            each = np.stack([layout.natural(z, names, nodes) for z in sampled], axis=-1)
-            return np.tile(each, 2), 1.0
-        border = self._normal(len(laplace.factor.border_of(self._index)))
-        path = self._normal(layout.nodes.last[self._index] + 1 - nodes[0], layout.width)
-        at, departures = laplace.factor.departures(self._index, border, path)
-        centre, low, high = (values[at, None] for values in (laplace.z, layout.lower, layout.upper))
-        spread = departures.std(axis=1, keepdims=True)
-        counted = np.isin(at, layout.positions(names, nodes))[:, None] & (spread > 0)
-        slack = np.minimum(centre - low, high - centre)[counted]
-        shrink = float(np.clip(np.min(slack / (5 * spread[counted]), initial=1), 1e-3, 1))
-        drawn = np.clip(centre + shrink * departures, low, high)
-        members = np.hstack([np.broadcast_to(centre, drawn.shape), drawn])
-        return layout.natural(
-            laplace.z, names, nodes, lambda i: members[np.searchsorted(at, i)]
-        ), shrink
 
     def _stepped(
         self,
@@ -250,21 +213,3 @@ class Ensemble:
         )
         kernel = kernel_for((expression,), (), (*used, WEEKDAY, *own))
         return kernel.values(arguments).reshape(len(rows), -1)
-
-    def _parts(self, members: Floats) -> tuple[Floats, Floats]:
-        """The first ensemble, and the second's departures from it at their full size."""
-        base, drawn = np.split(members, 2, axis=1)
-        return base, (drawn - base) / self._shrink
-
-    def _combined(self, members: Floats) -> Floats:
-        """The two parts together: by ratio for a count, so that it stays positive."""
-        base, change = self._parts(members)
-        signed = (
-            any(state.span[0] < 0 for state in self._problem.groups[self._index].states)
-            or (base < 0).any()
-        )
-        if self._shrink == 1 or signed:
-            return base + change
-        level = np.maximum(base, np.maximum(np.median(base, axis=1, keepdims=True), 1e-100) / 100)
-        spread = np.maximum((change / level).std(axis=1, keepdims=True), 1e-12)
-        return base * np.exp(change / level * np.sqrt(np.log1p(spread**2)) / spread)

@@ -8,10 +8,14 @@ from hpcva.action.marginal import Marginal
 from hpcva.action.noise import Reading
 from hpcva.action.readout import Probe, formula_at
 from hpcva.action.term import Kind
+from hpcva.analysis.fit import fits
 from hpcva.analysis.laplace import Laplace
 from hpcva.analysis.likelihood import likelihood
+from hpcva.analysis.obstacles import slack_ratios
 from hpcva.problem.problem import Problem
 from hpcva.problem.scales import VAGUE
+
+_LOOSE, _SLACK = 0.5, 1.25  # a model error, and a ratio of SDs, at which the model does not hold
 
 
 class Evidence(NamedTuple):
@@ -19,6 +23,8 @@ class Evidence(NamedTuple):
     aic: float  # with the degrees of freedom that the fit spends, and one for each estimated scale
     log_marginal: float
     data_mark: float
+    poor_fit: float  # 1 or 0, as is the next
+    loose: float
 
 
 def nll_at(laplace: Laplace) -> float:
@@ -42,9 +48,16 @@ def evidence(laplace: Laplace) -> Evidence:
     cost = nll + at.value - at.part(Kind.MEASUREMENT) + marginal.narrowing
     if (doubt := laplace.scale_doubt) is not None:
         apart = marginal.logs - np.log([scale.start for scale in problem.scales])
-        cost += np.sum((apart / VAGUE) ** 2 / 2 + np.log(VAGUE / doubt.sd))
+        cost += np.sum((apart / VAGUE) ** 2 / 2 + np.log(VAGUE / np.maximum(doubt.sd, 0.01)))
+    poor = any(fit.verdict == "sigma too small" for fit in fits(laplace).values())
+    loose = at.part(Kind.MODEL) > _LOOSE or slack_ratios(laplace).max(initial=0) > _SLACK
     return Evidence(
-        nll, float(2 * (nll + spent + len(marginal.logs))), -float(cost), _mark(problem)
+        nll,
+        float(2 * (nll + spent + len(marginal.logs))),
+        -float(cost),
+        _mark(problem),
+        poor,
+        bool(loose),
     )
 
 

@@ -48,7 +48,9 @@ def fits(laplace: Laplace, group: int | None = None) -> dict[str, Fit]:
             len(errors),
             float((errors**2).sum()),
             float((1 - leverage).sum()),
-            float(np.maximum(errors**2 - 9, 0).sum()) if measurement.robust else 0.0,
+            float(np.maximum(errors**2 - 9, 0).sum())
+            if measurement.robust or measurement.family == "student"
+            else 0.0,
         )
     return found
 

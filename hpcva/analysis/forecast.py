@@ -11,14 +11,11 @@ from hpcva.analysis.ensemble import Ensemble
 from hpcva.analysis.fit import fits
 from hpcva.analysis.future_reports import FutureReports
 from hpcva.analysis.laplace import Laplace
-from hpcva.analysis.posterior import Posterior
+from hpcva.analysis.outsets import Outsets
 from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError, suggest
-from hpcva.problem.forecast import Horizon, Scaling
+from hpcva.problem.forecast import LEVELS, Horizon, Scaling
 from hpcva.problem.timeline import Timeline
-
-LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # the forecast hubs' 23
-DRAWS = 1000
 
 
 def at_level(quantiles: Floats, level: float) -> Floats:
@@ -83,24 +80,19 @@ class Futures:
 
 def forecast(
     laplace: Laplace,
+    outsets: Outsets,
+    random: np.random.Generator,
     horizon: Horizon,
     scalings: Sequence[Scaling] = (),
-    posterior: Posterior | None = None,
+    kind: type[Ensemble] = Ensemble,
 ) -> Futures:
     problem, model = laplace.problem, laplace.problem.model
-    random = np.random.default_rng(problem.ladder.seed)
     names = [name for name in (*model.dynamic, *model.definitions) if name not in problem.totals]
-    if posterior is None:
-        sampled, scales = None, _drawn_scales(laplace, random)
-    else:
-        chosen = posterior.spread_over(DRAWS)
-        sampled = posterior.vectors(chosen)
-        scales = {label: values[chosen] for label, values in posterior.values.items()}
-    reports = FutureReports(laplace, horizon.step, scales, random)
+    reports = FutureReports(laplace, horizon.step, outsets.scales, random)
     modelled, reported, sources = {}, {}, {}
     for index, group in enumerate(problem.groups):
         own = [scaling for scaling in scalings if scaling.group in (None, index)]
-        ensemble = Ensemble(laplace, index, horizon, own, DRAWS, random, sampled)
+        ensemble = kind(laplace, index, horizon, own, outsets, random)
         checks = fits(laplace, index)
         for name in names:
             modelled[group.labelled(name)] = ensemble.quantity(model.quantity(name))
@@ -112,11 +104,3 @@ def forecast(
             reported[group.labelled(measurement.name)] = reports.of(ensemble, series, index, misfit)
             sources[group.labelled(measurement.name)] = measurement.name, index
     return Futures(problem.timeline, horizon, modelled, reported, sources)
-
-
-def _drawn_scales(laplace: Laplace, random: np.random.Generator) -> dict[str, Floats]:
-    if (doubt := laplace.scale_doubt) is None:
-        return {}
-    factors = np.exp(doubt.root @ random.standard_normal((len(doubt.root), DRAWS)))
-    each = zip(laplace.problem.scales, laplace.problem.scale_values, factors, strict=True)
-    return {scale.label: value * factor for scale, value, factor in each}

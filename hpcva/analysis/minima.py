@@ -79,11 +79,6 @@ class Minima:
             )
         return minima
 
-    def apart(self, minimum: Minimum, lower: Minimum) -> bool:
-        """Whether the lower one's parabola passes well above the other."""
-        first, second = self._places(np.array([minimum.static, lower.static]))
-        return bool(((first - second) ** 2 / 2 > minimum.action - lower.action + _APART).any())
-
     def merged_at(self, index: int) -> list[list[int]]:
         """The paths that are on the ladder at a rung, by minimum."""
         scalars = self._paths.scalars

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.action.readout import formula_at
 from hpcva.analysis.laplace import Z95, Laplace
+from hpcva.problem.measurements import Observations
+from hpcva.problem.problem import Problem
 from hpcva.problem.running_totals import corrections
 
 _KEYS = ("sigma", "sigma_relative", "sigma_count", "dispersion")
@@ -17,17 +18,31 @@ def noise_of(laplace: Laplace) -> dict[str, Any]:
     for series, measurement in enumerate(problem.measurements):
         rows = problem.observations.of(series)
         own: dict[str, Any] = {key: getattr(measurement, key) or None for key in _KEYS}
-        if (values := formula_at(measurement, laplace.layout, rows, laplace.z)) is not None:
-            own[measurement.scale_key] = float(np.median(np.abs(values)))
+        negative = impossible = np.zeros(len(rows), dtype=bool)
+        if (density := laplace.action.terms[series].density) is not None:
+            values, formula = density.reading(laplace.z)
+            impossible = density.noise.ruled_out(values, near=True)
+            if formula is not None:
+                own[measurement.scale_key], negative = (
+                    float(np.median(np.abs(formula))),
+                    formula < 0,
+                )
         totals = problem.reports.of(series).by_group() if measurement.cumulative else []
         found[measurement.name] = {
             "family": measurement.family,
             **own,
             "estimated": list(measurement.estimated),
+            "impossible_at": _places(problem, rows[impossible]),
+            "negative_at": _places(problem, rows[negative]),
             "limits": int(np.count_nonzero(rows.side)),
             "corrections": sum(int(corrections(measurement, of.value).sum()) for of in totals),
         }
     return found
+
+
+def _places(problem: Problem, rows: Observations) -> list[str]:
+    each = zip(rows.time, rows.group, strict=True)
+    return [problem.groups[group].labelled(problem.timeline.label(time)) for time, group in each]
 
 
 def scales_of(laplace: Laplace) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def pattern(laplace: Laplace, series: int, fitted: Floats, ratio: float | None) 
     errors, misses = laplace.residuals[series], fitted - rows.value
     follows = (np.diff(rows.group) == 0) & np.isfinite(rows.time[1:])
     correlation, certainty = _serial(errors, follows)
-    if not ratio or _size(misses) < _NOISELESS * np.abs(rows.value).max():
+    if not ratio or not rows.value.any() or _size(misses) < _NOISELESS * np.ptp(rows.value):
         return Pattern(correlation, False, False, None)
     widening = np.sqrt((1 + (correlation or 0)) / max(1 - (correlation or 0), 1 / len(rows)))
     correlated = bool(certainty > _RARE and min(ratio, 1) * widening > _NARROW)
@@ -70,7 +70,7 @@ def _serial(values: Floats, follows: Mask) -> tuple[float | None, float]:
     """
     first, second = values[:-1][follows], values[1:][follows]
     products = first * second
-    if len(products) < 3 or not products.any():
+    if len(products) < 3 or not np.linalg.norm(products):
         return None, 0.0
     correlation = float(2 * products.sum() / (first**2 + second**2).sum())
     robust = products.sum() / np.linalg.norm(products)

@@ -1,6 +1,7 @@
 """Stored draws as a sample of equal weights, and how far they can be trusted."""
 
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -105,17 +106,26 @@ class Posterior:
             values[own] -= values[own].mean(axis=0)
         products = values / np.maximum(values.std(axis=0), 1e-300) * logs[:, None]
         shifts, errors = products.mean(axis=0), products.std(axis=0) / np.sqrt(len(logs) - 3)
-        at = int(np.argmax(np.abs(shifts) - 2 * errors))
+        at = int(np.argmax(np.abs(shifts) - errors))
         return {"unknown": self._labels[at], "sds": float(shifts[at]), "error": float(errors[at])}
 
     def _piled(self) -> list[str]:
-        found = []
-        for label, (unknown, _) in self._laplace.problem.static_labels.items():
-            values = self.values[label]
-            slack = np.minimum(values - unknown.bounds[0], unknown.bounds[1] - values)
-            if unknown.width and np.mean(slack <= _ON_BOUND * values.std()) > 0.05:
-                found.append(label)
-        return found
+        """Of the static unknowns and the initial values."""
+        laplace, layout = self._laplace, self._laplace.layout
+        places = dict(zip(laplace.problem.static_labels, layout.static, strict=True))
+        first = layout.positions(laplace.problem.model.states, layout.nodes.first)
+        for group, own in zip(laplace.problem.groups, first, strict=True):
+            places |= {
+                f"the initial {group.labelled(s.name)}": at
+                for s, at in zip(group.states, own, strict=True)
+            }
+        at, values = (
+            np.array([*places.values()]),
+            self.vectors(self.spread_over(min(len(self), 200))),
+        )
+        slack = np.minimum(values - layout.lower, layout.upper - values)[:, at]
+        piled = (slack <= _ON_BOUND * laplace.sd[at]).mean(axis=0) > 0.15
+        return list(compress(places, piled & laplace.determined[at]))
 
 
 def _evenly(weights: Floats, count: int) -> Indices:

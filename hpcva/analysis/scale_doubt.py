@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from hpcva.action.action import Action
 from hpcva.action.marginal import Marginal, evidence_gradient
 from hpcva.arrays import Floats
 
 _STEP = 0.02  # of a scale's logarithm
+_PROBES = np.array([-20, -10, -5, -3, -2, -1, 0, 1, 2, 3, 4.5, 7, 12])  # SDs of a logarithm
 _WIDEST = 1.0  # the SD of a logarithm, beyond which a first-order account overstates its effects
 
 
@@ -23,9 +24,10 @@ class ScaleDoubt:
         self, action: Action, z: Floats, stiffness: float, spread: Callable[[], Floats]
     ) -> None:
         values, count = np.array(action.problem.scale_values), len(action.problem.scale_values)
+        self._action, self._z, self._stiffness, self._values = action, z, stiffness, values
         sd, here = spread(), Marginal(action, z, stiffness)
         gradient, pull = here.gradient(), evidence_gradient(action, here.at)
-        self.moves, self._growth = np.empty((count, len(z))), np.empty((count, len(sd)))
+        self.moves, self.growth = np.empty((count, len(z))), np.empty((count, len(sd)))
         hessian = np.empty((count, count))
         for index, step in enumerate(_STEP * np.eye(count)):
             action.rescale((values * np.exp(step)).tolist())
@@ -33,20 +35,57 @@ class ScaleDoubt:
             there = Marginal(action, action.layout.inside(z + move, 0), stiffness)
             self.moves[index], hessian[index] = move / _STEP, (there.gradient() - gradient) / _STEP
             with np.errstate(all="ignore"):
-                self._growth[index] = (
+                self.growth[index] = (
                     np.nan_to_num(np.log(spread() / sd), posinf=0, neginf=0) / _STEP
                 )
         action.rescale(values.tolist())
+        scales = action.layout.problem.scales
+        held = np.array([at < 1.05 * scale.low for scale, at in zip(scales, values, strict=True)])
+        hessian = np.where(held | held[:, None], np.diag(held * 1e12), hessian)
         curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
         self.sd = np.linalg.norm(axes / np.sqrt(np.maximum(curvatures, 0.01)), axis=1)
         self.root = axes / np.sqrt(np.maximum(curvatures, _WIDEST**-2))  # of their covariance
+
+    def quantiles(self, deviates: Floats) -> Floats:
+        """(scales, deviates): each logarithm less its estimate, at these normal deviates.
+
+        The marginal likelihood of the linearised model is followed along each, with the others
+        moving as they do on average.
+        """
+        action, logs, found = self._action, np.log(self._values), []
+        limits = (
+            np.log([(scale.low, scale.high) for scale in action.layout.problem.scales]).T - logs
+        )
+        pull, covariance = self._cost(logs, None)[1], self.root @ self.root.T
+        for index, row in enumerate(covariance):
+            steps = np.unique((_PROBES * np.sqrt(row[index])).clip(-7, 5).clip(*limits[:, index]))
+            moves = (np.outer(steps.clip(-2, 2), row / row[index])).clip(*limits)
+            moves[:, index] = steps
+            costs = np.nan_to_num([self._cost(logs + move, pull)[0] for move in moves], nan=1e300)
+            fine = np.linspace(steps[0], steps[-1], 400)
+            signed = np.sign(steps - steps[costs.argmin()]) * np.sqrt(costs - costs.min())
+            mass = np.exp(-(np.interp(fine, steps, signed) ** 2)).cumsum()
+            found.append(np.interp(ndtr(deviates) * mass[-1], mass, fine))
+        action.rescale(self._values)
+        return np.array(found)
+
+    def _cost(self, logs: Floats, balanced: Floats | None) -> tuple[float, Floats]:
+        """At other scales; and the evidence's gradient. The model holds a `balanced` part of it."""
+        action = self._action
+        action.rescale(np.exp(logs))
+        marginal = Marginal(action, self._z, self._stiffness)
+        pull = evidence_gradient(action, marginal.at)
+        excess = 0 * pull if balanced is None else pull - balanced
+        priors = sum(
+            scale.prior(log) for scale, log in zip(action.layout.problem.scales, logs, strict=True)
+        )
+        gain = float(excess @ marginal.response(excess)) / 2
+        return action.evaluate(self._z, 0).joint + gain + marginal.occam + priors, pull
 
     def reach(self, share: Floats) -> Floats:
         """How many SDs a 95% interval reaches, where this `share` of each variance is the spread's.
 
         It is Student's quantile, with Satterthwaite's degrees of freedom.
         """
-        variance = np.square(self.root.T @ self._growth * share).sum(
-            axis=0
-        )  # of the SD's logarithm
+        variance = np.square(self.root.T @ self.growth * share).sum(axis=0)  # of the SD's logarithm
         return stdtrit(np.clip(0.5 / np.maximum(variance, 1e-12), 1, 1e9), 0.975)

@@ -77,12 +77,15 @@ def _rivals(store: Store) -> list[list[dict[str, Any]]]:
                 break
         else:
             sets.append([row])
-    scores, found = {key: store.read(key) for key in ("log_marginal", "aic", "nll")}, []
+    scores, found = (
+        {key: store.read(key) for key in ("log_marginal", "aic", "nll", "poor_fit", "loose")},
+        [],
+    )
     for rows in sets:
-        shared = np.isfinite(scores["log_marginal"][rows]).all(axis=0)
+        shared = ~np.isnan(scores["log_marginal"][rows]).any(axis=0)
         if len(rows) > 1 and shared.any():
             of = {key: values[rows][:, shared] for key, values in scores.items()}
-            of["probability"] = softmax(of["log_marginal"], axis=0)
+            of["probability"] = softmax(of["log_marginal"].clip(-1e300), axis=0)
             entries: list[dict[str, Any]] = [
                 {"design": labels[row]}
                 | {key: float(values[i].mean()) for key, values in of.items()}

@@ -12,6 +12,7 @@ from hpcva.campaigns.planning import plan_draws, plan_profiles
 from hpcva.errors import InputError
 from hpcva.formats.toml.forecast import Scale
 from hpcva.launch.dispatcher import Dispatcher, run_job
+from hpcva.store.draws import outdated
 from hpcva.store.paths import Paths
 from hpcva.store.reader import beside, open_store
 
@@ -79,12 +80,12 @@ class Result:
 
     def forecast(
         self,
-        horizon: float,
+        horizon: float | None = None,
         *,
         scale: Scale | None = None,
         capacity: Mapping[str, float] | None = None,
     ) -> "Forecast":
-        """Run forward from the estimate.
+        """Run forward from the posterior, by default as far as the input's hub asks.
 
         `scale` is a scenario: for an unknown or an input, a factor, or a factor and its first
         time. `capacity` gives the levels whose passing is of interest.
@@ -155,5 +156,11 @@ def sample_on(dispatcher: Dispatcher, store: Path, draws: int, overwrite: bool) 
         raise InputError(
             f"draws: give a whole number from 2 to {_MOST_DRAWS:,}, not {draws!r:.40}."
         )
-    campaign = plan_draws(Estimate(Paths(open_store(store))), int(draws))
+    estimate = Estimate(Paths(open_store(store)))
+    if not overwrite and outdated(estimate.paths, estimate.rung):
+        raise InputError(
+            f"{beside(store, 'sample')}: the anneal has changed since these draws were taken. "
+            "Use --overwrite to replace them."
+        )
+    campaign = plan_draws(estimate, int(draws))
     execute(dispatcher, {beside(store, "sample"): campaign}, overwrite)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcva.action.action import Action
-from hpcva.analysis.forecast import DRAWS
+from hpcva.analysis.outsets import FUTURES
 from hpcva.campaigns.planning import Plan
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.search.direct import fits_quickly, free_of
@@ -116,7 +116,7 @@ def _analysis(inputs: Inputs, schema: Schema, counts: _Counts) -> int:
         names = len(model.states) + len(model.drivers) + len(model.definitions)
         futures = 3 * (steps + period + 3) * names + 2 * steps * period
         futures += steps * names * (len(problem.groups) - 1) // 2
-        needed += 2 * DRAWS * (futures + len(model.states) * (3 * len(model.states) + 30))
+        needed += FUTURES * (futures + len(model.states) * (3 * len(model.states) + 30))
     return needed
 
 

@@ -92,7 +92,9 @@ def plan(
     if "backtest" in document:
         from hpcva.campaigns.backtest import BacktestCampaign
 
-        return Plan(BacktestCampaign(inputs), [inputs], fell_back, again)
+        return Plan(
+            BacktestCampaign(inputs, with_solver(document), read), [inputs], fell_back, again
+        )
     return Plan(PathsCampaign(inputs), [inputs], fell_back, again)
 
 

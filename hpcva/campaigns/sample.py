@@ -7,28 +7,22 @@ from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
-from scipy.special import softmax
 
 from hpcva.action.layout import Layout
-from hpcva.action.marginal import Marginal
+from hpcva.analysis.basins import basins_of, that_matter, with_true_scales
 from hpcva.analysis.estimate import Estimate, require_refined
-from hpcva.analysis.fit import fits, overall
-from hpcva.analysis.laplace import Laplace
-from hpcva.analysis.minima import Minima, Minimum
 from hpcva.campaigns.campaign import Index, Results, Work, each_missing
 from hpcva.launch.cargo import Cargo
 from hpcva.libraries.blas import dense_algebra
 from hpcva.problem.problem import Problem
 from hpcva.sampling.draw import Draw, Sampler
-from hpcva.sampling.perturbed import Basin, Perturbed
+from hpcva.sampling.perturbed import Perturbed
 from hpcva.sampling.weighed import Proposal, Target, Weighed, pilot
 from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.draws import schema_of_draws
 from hpcva.store.reader import Store
 
-_MATTERS = 12.0  # a rise in the action beyond which a minimum has no share of the posterior
-_MOST_MINIMA = 12
 _SAME_FIT = 0.5  # in the action: a run of the integrator bears the path out
 _PICKS, _PICKED_BYTES = 8, 100_000  # the most that a task keeps
 _STREAM = 2**40  # sets the draws' random numbers apart from the paths'
@@ -41,8 +35,7 @@ class SampleCampaign:
         require_refined(estimate)
         problem = estimate.problem
         problem = replace(problem, ladder=replace(problem.ladder, solver=solver), guess=None)
-        found = Minima(estimate, overall(fits(estimate.laplace)).ratio or 1).found()
-        minima = [of for of in found if of.action < found[0].action + _MATTERS][:_MOST_MINIMA]
+        minima = that_matter(estimate)
         make: Callable[[], Sampler]
         with dense_algebra(), np.errstate(all="ignore"):
             if proposal := _proposal(estimate, minima):
@@ -52,8 +45,9 @@ class SampleCampaign:
                     partial(Weighed, problem, estimate.rung.z, proposal, picks),
                 )
             else:
-                minima, picks = _distinct(estimate, minima), 1
-                method, make = "perturbed", partial(Perturbed, problem, _basins(estimate, minima))
+                basins, picks = [with_true_scales(problem, of) for of in basins_of(estimate)], 1
+                minima = [basin.rung for basin in basins]
+                method, make = "perturbed", partial(Perturbed, problem, basins)
         self._cargo = Cargo(pickle.dumps((problem, make)))
         self.schema = schema_of_draws(
             estimate.paths, estimate.rung, draws, picks, method, len(minima)
@@ -63,11 +57,7 @@ class SampleCampaign:
         return partial(_draw, self._cargo, first[0], len(self.schema.coords["pick"]))
 
 
-def _rung(estimate: Estimate, minimum: Minimum) -> Rung:
-    return estimate.paths.rung(minimum.paths[0], estimate.rung.index)
-
-
-def _proposal(estimate: Estimate, minima: list[Minimum]) -> Proposal | None:
+def _proposal(estimate: Estimate, minima: list[Rung]) -> Proposal | None:
     """For exact draws, if a run from few unknowns is the whole path."""
     laplace, target = estimate.laplace, Target(estimate.problem, estimate.rung.z)
     if not target.feasible:
@@ -78,38 +68,14 @@ def _proposal(estimate: Estimate, minima: list[Minimum]) -> Proposal | None:
         path = laplace.action.evaluate(laplace.z, 0 if laplace.exact else laplace.stiffness)
     if (run := runs.made(laplace.z)) is None or run.value > path.value + _SAME_FIT:
         return None
-    doubt, rungs = laplace.scale_doubt, [_rung(estimate, minimum) for minimum in minima]
+    doubt = laplace.scale_doubt
     sds = np.empty(0) if doubt is None else np.linalg.norm(doubt.root, axis=1)
-    rungs = [rung for rung in rungs if np.isfinite(target(target.point(rung))[0])]
+    rungs = [rung for rung in minima if np.isfinite(target(target.point(rung))[0])]
     random = np.random.default_rng([estimate.problem.ladder.seed, _STREAM])
     try:
         return pilot(target, rungs, sds, random) if rungs else None
     except (FloatingPointError, np.linalg.LinAlgError):
         return None
-
-
-def _distinct(estimate: Estimate, minima: list[Minimum]) -> list[Minimum]:
-    """Without those that lie in the valley of a lower one."""
-    search, kept = Minima(estimate, 1), list[Minimum]()
-    for minimum in minima:
-        if all(search.apart(minimum, lower) for lower in kept):
-            kept.append(minimum)
-    return kept
-
-
-def _basins(estimate: Estimate, minima: list[Minimum]) -> list[Basin]:
-    """Each has the share that Laplace's method gives it."""
-    basins, costs = list[Basin](), []
-    for rung in (_rung(estimate, minimum) for minimum in minima):
-        laplace = Laplace.at_rung(estimate.problem, rung) if basins else estimate.laplace
-        root = np.empty((0, 0)) if laplace.scale_doubt is None else laplace.scale_doubt.root
-        basins.append(Basin(rung, 1, np.flatnonzero(laplace.bounds_prior), root))
-        if rung.scales:  # its score has the rest of the volume
-            laplace.action.rescale([scale.start for scale in estimate.problem.scales])
-        costs.append(rung.merit + Marginal(laplace.action, rung.z, rung.stiffness).narrowing)
-        laplace.action.rescale(rung.scales)
-    shares = softmax(np.negative(costs)).tolist()
-    return [replace(basin, share=share) for basin, share in zip(basins, shares, strict=True)]
 
 
 @lru_cache(maxsize=1)

@@ -1,22 +1,35 @@
-"""Run forward from a store's estimate. Writes hubverse quantiles, and a fan chart beside them."""
+"""Run forward from a store's posterior. Writes hubverse quantiles, and a fan chart beside them.
+
+Given an input in place of a store, it fits that first, with or without mpirun.
+"""
 
 import argparse
 import logging
 from pathlib import Path
 
-from hpcva.api.result import open_result
+from hpcva.api.experiment import load_on, run_on
+from hpcva.cli.limits import add_limits
+from hpcva.cli.options import add_overwrite, add_settings, overrides_of
+from hpcva.cli.streams import print_path
 from hpcva.errors import InputError
 from hpcva.files import write_file
-from hpcva.report.report import as_png
+from hpcva.launch.dispatcher import Dispatcher
 
 log = logging.getLogger(__name__)
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", type=Path, metavar="STORE")
-    parser.add_argument("--horizon", type=float, default=14, help="in the model's time units (14)")
+    parser.add_argument("store", type=Path, metavar="STORE", help="or INPUT.toml")
+    parser.add_argument(
+        "--horizon", type=float, help="in the model's time units (14, or the hub's)"
+    )
     parser.add_argument(
         "--out", type=Path, metavar="FILE.csv", help="by default, <store>_forecast.csv"
+    )
+    parser.add_argument(
+        "--hub",
+        action="store_true",
+        help="write the submission that [forecast.hub] describes; --out may then be a folder",
     )
     parser.add_argument(
         "--scale",
@@ -32,22 +45,41 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LEVEL",
         help="print the chance and the likely date of passing it, as in icu=5000",
     )
+    parser.add_argument(
+        "--results",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="for an input's store (results)",
+    )
+    add_settings(parser)
+    add_overwrite(parser)
+    add_limits(parser)
 
 
-def main(options: argparse.Namespace) -> None:
-    result = open_result(options.store)
-    forecast = result.forecast(
-        options.horizon,
+def main(options: argparse.Namespace, dispatcher: Dispatcher | None = None) -> None:
+    from hpcva.api.forecast import refuse_to_replace
+    from hpcva.api.result import open_result
+    from hpcva.report.report import as_png
+
+    store = options.store
+    if dispatcher is not None and store.suffix == ".toml":
+        resuming = None if options.overwrite else options.results
+        experiments = load_on(dispatcher, [store], overrides_of(options), resuming)
+        (store,) = run_on(dispatcher, experiments, options.results, options.overwrite)
+    elif options.set:
+        raise InputError(f"--set changes an input, and {store} is a store. Name its input instead.")
+    forecast = open_result(store).forecast(
+        14 if options.horizon is None and not options.hub else options.horizon,
         scale=dict(map(_scaling, options.scale)),
         capacity=dict(_named_number("--capacity", text) for text in options.capacity),
     )
-    store = options.store.resolve()
-    out = options.out or store.with_name(f"{store.stem}_forecast.csv")
-    if out.suffix == ".png" or (out.is_file() and not _is_forecast(out)):
-        raise InputError(
-            f"{out}: this is no forecast's table to replace. Give --out a new .csv name."
-        )
-    forecast.to_csv(out)
+    store = store.resolve()
+    if options.hub:
+        print_path(out := forecast.to_hub(options.out or store.parent))
+    else:
+        refuse_to_replace(out := options.out or store.with_name(f"{store.stem}_forecast.csv"))
+        forecast.to_csv(out)
     if out.is_file() and out.parent != Path("/dev"):
         write_file(out.with_suffix(".png"), as_png(forecast.figure()))
         log.info("Wrote %s and %s.", out, out.with_suffix(".png"))
@@ -60,11 +92,6 @@ def main(options: argparse.Namespace) -> None:
                 passing["date"], *passing["interval"]
             )
         print(f"{chance}.")
-
-
-def _is_forecast(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(21) in (b"", b"reference_date,target")
 
 
 def _named_number(flag: str, text: str) -> tuple[str, float]:

@@ -20,7 +20,7 @@ from hpcva.libraries.watchdog import PYTHON_LIBRARIES, job_deadline, starting
 COMMANDS = {
     "run": "anneal, study or backtest each input (the word may be left out)",
     "summarize": "verdict, tables, figures and one HTML page",
-    "forecast": "run forward from an estimate",
+    "forecast": "run forward from a fit, or make a hub's submission",
     "profile": "profile likelihoods of static unknowns",
     "sample": "draw from the posterior",
     "check": "validate inputs and say what they need",
@@ -42,7 +42,8 @@ def dispatch(argv: Sequence[str]) -> int:
     """Rank 0 alone reads arguments and input, so any number of ranks gives one message."""
     command, *rest = argv if argv and argv[0] in COMMANDS else ("run", *argv)
     try:
-        if command in _PARALLEL:
+        fits_first = command == "forecast" and any(word.endswith(".toml") for word in rest)
+        if command in _PARALLEL or fits_first:
             _in_parallel(command, rest)
         elif launched_rank() == 0:
             with launcher_forgotten():  # the other ranks have gone

@@ -10,6 +10,10 @@ from hpcva.formats.toml.document import parse_setting
 
 def add_inputs(parser: argparse.ArgumentParser, count: str | int = "+") -> None:
     parser.add_argument("inputs", nargs=count, type=Path, metavar="INPUT.toml")
+    add_settings(parser)
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         action="append",

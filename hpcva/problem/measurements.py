@@ -1,6 +1,6 @@
 """What is measured, and the values that were seen."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -49,6 +49,9 @@ class Measurement:
     estimated: tuple[str, ...] = ()  # the fields whose values are estimated
     cumulative: bool = False  # whether its reports are running totals
     censored: bool = False  # whether some may be limits
+    completeness: tuple[
+        float, ...
+    ] = ()  # the share that its last report holds, the one before, ...
 
     @property
     def reported(self) -> sympy.Expr:
@@ -78,6 +81,12 @@ class Measurement:
             + self.sigma_count * np.maximum(level, 1)
             + rows.sigma**2 * rows.periods
         )
+
+    def incomplete(self, rows: "Observations", now: float, period: float) -> "Observations":
+        """With each row's share, by the number of periods that it lies before `now`."""
+        ages = np.nan_to_num(np.round((now - rows.time) / period), neginf=np.inf)
+        shares = np.array([*self.completeness, 1.0])
+        return replace(rows, share=shares[ages.clip(0, len(shares) - 1).astype(int)])
 
     def sigmas(self, rows: "Observations") -> Floats:
         """The standard deviations of this series' values, as far as the data alone show them."""
@@ -120,9 +129,10 @@ class Observations:
     side: Floats = field(default_factory=lambda: np.empty(0))
     # For the rise of a running total: how many of its usual periods that took. Else 1.
     periods: Floats = field(default_factory=lambda: np.empty(0))
+    share: Floats = field(default_factory=lambda: np.empty(0))  # of the truth that is reported yet
 
     def __post_init__(self) -> None:
-        for name, usual in (("side", 0.0), ("periods", 1.0)):
+        for name, usual in (("side", 0.0), ("periods", 1.0), ("share", 1.0)):
             if not len(getattr(self, name)):
                 object.__setattr__(self, name, np.full(len(self), usual))
 

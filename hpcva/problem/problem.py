@@ -14,7 +14,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
 from hpcva.problem.model import Model
-from hpcva.problem.running_totals import rises
+from hpcva.problem.running_totals import rises, usual_period
 from hpcva.problem.scales import Scale, belief_scales, noise_scale
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values, Variable
@@ -55,6 +55,9 @@ class Problem:
         for series, measurement in enumerate(self.measurements):
             if measurement.cumulative:
                 each[series] = rises(measurement, each[series], self.groups)
+            if measurement.completeness:
+                period = usual_period(reports.of(series))
+                each[series] = measurement.incomplete(each[series], self.timeline.stop, period)
             if measurement.formula is not None:
                 guess = noise_scale(measurement, measurement.scale_key, each[series])
                 measurements[series] = _changed(measurement, {guess.key: guess.start})

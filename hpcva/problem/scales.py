@@ -10,7 +10,7 @@ from hpcva.arrays import Floats
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.variables import Variable
 
-_FINEST = 1e-6  # of a series' peak: where the sigma of noiseless data comes to rest
+_FINEST = 1e-6  # of a series' range: where the sigma of noiseless data comes to rest
 VAGUE = 10.0  # the SD of a scale's logarithm, before the data
 _LEAN = 0.5  # the power of a scale in its prior, where the data alone often put it at zero
 
@@ -50,14 +50,15 @@ def noise_scale(
     if measurement.family == "lognormal":
         size, scatter = 1.0, _scatter(np.log(values), rows)
     elif key == "sigma":
-        size, scatter = peak, _scatter(values, rows) / peak
+        size = float(np.clip(np.ptp(values) if len(values) else 0, 1e-3 * peak, peak))
+        scatter = _scatter(values, rows) / size
     elif key == "sigma_count":
         size, scatter = peak, _scatter(values, rows, np.sqrt(np.maximum(levels, 1) * peak))
     else:
         size, scatter = 1.0, _scatter(values, rows, np.maximum(levels, 1e-3 * peak))
     power = 2 if key in ("sigma_count", "dispersion") else 1
     start = float(np.clip(scatter, 1e-3, 0.3 if key == "sigma" else 1))
-    least = 1e-3 if key == "dispersion" else _FINEST
+    least = min(1e-3, 0.1 / math.sqrt(peak)) if key == "dispersion" else _FINEST
     start, low, high = (size * share**power for share in (start, least, 100))
     return Scale(measurement.name, key, start, low, high, rivalled or key == "dispersion")
 

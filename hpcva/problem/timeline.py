@@ -87,6 +87,13 @@ class Timeline:
             return f"{time:.10g}"
         return str(self.to_dates(np.array(time))).removesuffix("T00:00:00")
 
+    def moment(self, time: float) -> float | datetime.date:
+        """A time as an input holds it."""
+        if self.origin is None:
+            return time
+        moment = datetime.datetime.fromisoformat(str(self.to_dates(np.array(time))))
+        return moment.date() if self.whole_days else moment
+
     def cell(self, time: float) -> str | float:
         """A time for a table: a date as text, or else a number."""
         if self.origin is not None:

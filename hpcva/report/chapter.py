@@ -50,7 +50,12 @@ def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
         summary = summarize_backtest(store)
         remarks, shown = verdict.of_backtest(summary), tables.of_backtest(summary)
         return Chapter(
-            name, store, summary, list(remarks), shown, lambda: backtest_figures(name, store)
+            name,
+            store,
+            summary,
+            list(remarks),
+            shown,
+            lambda: backtest_figures(name, store, summary),
         )
     if store.kind in BESIDE:
         raise InputError(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hpcva.action.step_check import COARSE
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import Summary, summarize
-from hpcva.report.noise_doubts import of_draws, of_patterns
+from hpcva.report.noise_doubts import of_draws, of_patterns, of_the_impossible
 from hpcva.report.remarks import FEW, Remark, coded, listed, of_interest, them
 from hpcva.report.table import percent
 from hpcva.solvers.protocol import Status
@@ -23,6 +23,7 @@ def doubts(summary: Summary) -> list[Remark]:
     return [
         *_of_the_store(summary),
         *(Remark(caution, "input") for caution in summary["cautions"]),
+        *of_the_impossible(summary),
         *_of_the_anneal(summary),
         *_of_the_mesh(summary),
         *_of_bounds(summary),

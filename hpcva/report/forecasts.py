@@ -1,51 +1,25 @@
-"""Forecasts as a hubverse table and as fan charts, and a backtest's forecasts against the data."""
+"""Forecasts as fan charts, and a backtest's forecasts against the data."""
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcva.analysis.estimate import Estimate
-from hpcva.analysis.forecast import LEVELS, Futures, at_level
+from hpcva.analysis.forecast import Futures, at_level
+from hpcva.analysis.summary import Summary
 from hpcva.arrays import Floats
+from hpcva.problem.forecast import LEVELS
 from hpcva.problem.problem import Problem
 from hpcva.report import style
-from hpcva.report.table import Cell, Table
 from hpcva.store.problems import stored_backtest
 from hpcva.store.reader import Store
 
 _MOST_PANELS = 60  # of a forecast of groups
-
-
-def hubverse(problem: Problem, futures: Futures) -> Table:
-    timeline = problem.timeline
-    steps = [
-        (int(step), float(f"{futures.horizon.ahead[step]:.10g}")) for step in futures.published
-    ]
-    rows: list[list[Cell]] = []
-    for label in futures.targets:
-        quantiles, (target, group) = futures.quantiles(label).tolist(), futures.sources[label]
-        what: list[Cell] = [timeline.cell(timeline.stop), target]
-        what += [problem.groups[group].label] * problem.grouped
-        for step, ahead in steps:
-            when: list[Cell] = [
-                int(ahead) if ahead.is_integer() else ahead,
-                timeline.cell(timeline.stop + ahead),
-            ]
-            rows += [
-                [*what, *when, "quantile", level, value]
-                for level, value in zip(LEVELS.tolist(), quantiles[step], strict=True)
-            ]
-    header = [
-        "reference_date",
-        "target",
-        *["group"] * problem.grouped,
-        "horizon",
-        "target_end_date",
-    ]
-    return Table("Forecast", [*header, "output_type", "output_type_id", "value"], rows)
 
 
 def fan_chart(
@@ -62,7 +36,7 @@ def fan_chart(
         label for label in dict.fromkeys(labels or futures.targets) if label in futures.targets
     ]
     figure, axes = style.panels(title, labels[: _MOST_PANELS if problem.grouped else style.PANELS])
-    since = timeline.stop - 2 * futures.horizon.ahead[-1]
+    since = timeline.stop - max(2 * futures.horizon.ahead[-1], 12 * futures.horizon.step)
     for label, panel in axes.items():
         name, group = futures.sources[label]
         if label in futures.reported:
@@ -77,7 +51,8 @@ def fan_chart(
             times = problem.groups[group].times
             fit = estimate.laplace.bands[name].estimate[problem.points[group]]
             times, fit = times[times >= since], fit[times >= since]
-        panel.plot(style.on_axis(problem, times), fit, color="black", lw=1, label="fit")
+        if np.isfinite(fit).any():
+            panel.plot(style.on_axis(problem, times), fit, color="black", lw=1, label="fit")
         _fan(panel, problem, timeline.stop + futures.horizon.ahead, futures.quantiles(label))
         if label in capacities:
             panel.axhline(
@@ -87,7 +62,7 @@ def fan_chart(
     return style.add_legend(figure)
 
 
-def backtest_figures(name: str, store: Store) -> dict[str, Figure]:
+def backtest_figures(name: str, store: Store, summary: Summary) -> dict[str, Figure]:
     """A running total would hide its errors, so its panel shows its rise over one horizon."""
     (problem, plan), quantiles = stored_backtest(store), store.read("quantiles")
     times, steps = problem.timeline.grid, plan.horizon.steps
@@ -114,7 +89,38 @@ def backtest_figures(name: str, store: Store) -> dict[str, Figure]:
                 panel.set_ylim(low, min(high, 2 * np.nanmax(values) - low))
             style.time_axis(panel, problem, problem.unit(problem.measurements[index].name))
         figures[key] = style.add_legend(figure)
-    return figures
+    return figures | (
+        {"skill": _skill(name, problem, summary)} if summary["overall"]["count"] else {}
+    )
+
+
+def _skill(name: str, problem: Problem, summary: Summary) -> Figure:
+    base = summary["baseline"].replace("_", " ")
+    titles = [f"score over that of {base}", "90% coverage", "calibration"]
+    figure, axes = style.panels(f"{name}: skill by horizon, and calibration", titles)
+    (skill, covered, calibration), steps = axes.values(), summary["by_horizon"]
+    colours = cycle([style.BLUE, style.GREY, style.SKY, style.ORANGE, style.GREEN, style.VERMILION])
+    ahead, highest = [of["horizon"] for of in steps], 1.0
+    for forecaster, colour in zip(summary["forecasters"], colours, strict=False):
+        look: dict[str, Any] = {
+            "color": colour,
+            "lw": 2 if forecaster == "model" else 1,
+            "marker": ".",
+        }
+        ratios = np.array([of[forecaster]["relative_wis"] for of in steps], dtype=float)
+        skill.plot(ahead, ratios, label=" " + forecaster.replace("_", " "), **look)
+        covered.plot(ahead, [of[forecaster]["coverage_90"] for of in steps], **look)
+        calibration.plot(LEVELS, summary["calibration"][forecaster], **look)
+        highest = max(
+            highest, min(np.nanmax(ratios, initial=0), np.inf if forecaster == "model" else 2)
+        )
+    covered.axhline(0.9, color="black", linestyle=":", lw=1, label="ideal")
+    calibration.plot([0, 1], [0, 1], ":", color="black", lw=1)
+    across = f"ahead ({problem.unit('t')})" if problem.unit("t") else "ahead"
+    skill.set(xlabel=across, ylim=(0, 1.1 * highest))
+    covered.set(xlabel=across, ylim=(0, 1.03))
+    calibration.set(xlabel="quantile's level", ylabel="share of outcomes below it")
+    return style.add_legend(figure)
 
 
 def _fan(panel: Axes, problem: Problem, times: Floats, quantiles: Floats) -> None:

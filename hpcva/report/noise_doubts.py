@@ -9,6 +9,23 @@ _ENOUGH = 100  # effective draws
 _BIASED = 0.25  # SDs
 
 
+def of_the_impossible(summary: Summary) -> Iterator[Remark]:
+    for name, of in summary["noise"].items():
+        if times := of["impossible_at"]:
+            yield Remark(
+                f"The model gives next to nothing for {name} at {listed(times, 4)}, where "
+                f"{of['family']} noise rules out what was reported. That can throw the whole fit "
+                "off. Add a small background to what is measured, or leave those values out.",
+                "impossible-data",
+            )
+        if times := of["negative_at"]:
+            yield Remark(
+                f"The expression for the noise of {name} is negative at {listed(times, 4)}, where "
+                "its size is used. Bound its unknowns, so that it stays positive.",
+                "negative-scale",
+            )
+
+
 def of_patterns(summary: Summary) -> Iterator[Remark]:
     """A pattern that a poor fit has been blamed for already is no news, but a running total is."""
     series = summary["fit"]["series"]
@@ -33,11 +50,11 @@ def of_patterns(summary: Summary) -> Iterator[Remark]:
         )
     for name, of in new.items():
         if (ratio := of["unevenness"]) and not of["correlated"]:
-            counts = summary["noise"][name]["family"] == "negative-binomial"
+            additive = summary["noise"][name]["family"] in ("normal", "student")
             remedy = (
-                "Let the model follow the small counts better, or leave them out"
-                if counts
-                else "Estimate both sigma and sigma_relative, or choose another noise"
+                "Estimate both sigma and sigma_relative, or choose another noise"
+                if additive
+                else "See where the fit misses, and mend the model or choose another noise"
             )
             yield Remark(
                 f"The residuals of {name} are {ratio:.2g} times as large at its high values as at "
@@ -56,7 +73,7 @@ def of_draws(summary: Summary) -> Iterator[Remark]:
             "few-draws",
         )
     reasons = []
-    if (bias := draws["bias"]) and abs(bias["sds"]) - 2 * bias["error"] > _BIASED:
+    if (bias := draws["bias"]) and abs(bias["sds"]) - bias["error"] > _BIASED:
         side = "low" if bias["sds"] > 0 else "high"
         size = f"about {abs(bias['sds']):.1f}" if abs(bias["sds"]) < 2 else "two or more"
         reasons.append(

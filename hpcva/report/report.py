@@ -15,9 +15,11 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from hpcva.analysis.backtest import together
 from hpcva.files import nameable, write_file
 from hpcva.report import style, tables
 from hpcva.report.chapter import Chapter
+from hpcva.report.quantiles import past_quantiles
 from hpcva.report.table import FORMATS, Table, as_csv, as_text
 
 
@@ -32,7 +34,16 @@ def main_tables(chapters: Sequence[Chapter]) -> list[Table]:
     """One table for all the anneals, and one for each study or backtest."""
     anneals = {c.name: c.summary for c in chapters if c.store.kind == "anneal"}
     others = [chapter.tables[0] for chapter in chapters if chapter.name not in anneals]
+    others += _together(chapters)
     return [tables.estimates(anneals), *others] if anneals else others
+
+
+def _together(chapters: Sequence[Chapter]) -> list[Table]:
+    backtests = [chapter.summary for chapter in chapters if chapter.store.kind == "backtest"]
+    if (pooled := together(backtests)) is None:
+        return []
+    title = "All backtests, targets and horizons together (the ratio is a geometric mean)"
+    return [tables.scores(title, "ahead", {"all": pooled}, backtests[0]["baseline"])]
 
 
 def as_plain_text(chapters: Sequence[Chapter]) -> str:
@@ -53,7 +64,7 @@ def as_plain_text(chapters: Sequence[Chapter]) -> str:
         ]
     if sum(chapter.store.kind == "anneal" for chapter in chapters) > 1:
         parts.append(as_text(main_tables(chapters)[0]))
-    return "\n".join(parts)
+    return "\n".join([*parts, *map(as_text, _together(chapters))])
 
 
 def write_report(chapters: Sequence[Chapter], folder: Path) -> Path:
@@ -66,6 +77,8 @@ def write_report(chapters: Sequence[Chapter], folder: Path) -> Path:
     for chapter, stem in zip(chapters, file_stems(chapters), strict=True):
         if chapter.estimate is not None:
             write_file(folder / f"{stem}_bands.csv", as_csv(tables.bands(chapter.estimate)))
+        if chapter.store.kind == "backtest":
+            write_file(folder / f"{stem}_quantiles.csv", as_csv(past_quantiles(chapter.store)))
         pictures.append({})
         for key, figure in chapter.figures().items():
             write_file(folder / f"{stem}_{key}.png", png := as_png(figure))

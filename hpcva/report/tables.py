@@ -131,38 +131,39 @@ def _worst(bands: Summary) -> list[Cell]:
 
 
 def of_backtest(summary: Summary) -> list[Table]:
-    def row(target: str, forecaster: str, scores: Summary) -> list[Cell]:
-        own, base = scores[forecaster], scores["last_value"]["wis"]
-        relative = _rounded(own["wis"] / base) if base else None
-        covered = percent(own["coverage_50"]), percent(own["coverage_90"])
-        return [
-            target,
-            forecaster.replace("_", " "),
-            scores["dates"],
-            _rounded(own["wis"]),
-            relative,
-            *covered,
-        ]
-
+    base, last = summary["baseline"], summary["horizon"]
+    horizons = {f"{of['horizon']:g}": of for of in summary["by_horizon"]} | {
+        "all": summary["overall"]
+    }
     return [
-        Table(
-            f"Forecasts {summary['horizon']:g} ahead",
-            [
-                "target",
-                "forecast",
-                "dates",
-                "WIS",
-                "WIS / last value's",
-                "50% coverage",
-                "90% coverage",
-            ],
-            [
-                row(target, forecaster, scores)
-                for target, scores in summary["targets"].items()
-                for forecaster in ("model", "last_value", "trend")
-            ],
-        )
+        scores(f"Forecasts {last:g} ahead", "target", summary["targets"], base),
+        scores("Forecasts at all horizons", "target", summary["all_horizons"], base),
+        scores("All targets together (the ratio is a geometric mean)", "ahead", horizons, base),
     ]
+
+
+def scores(title: str, by: str, parts: Mapping[str, Summary], base: str) -> Table:
+    def row(label: str, forecaster: str, of: Summary) -> list[Cell]:
+        own, unit = of[forecaster], of[base]["wis"]
+        relative = own.get("relative_wis", own["wis"] / unit if unit else None)
+        covered = percent(own["coverage_50"]), percent(own["coverage_90"])
+        name = forecaster.replace("_", " ")
+        return [label, name, of["count"], _rounded(own["wis"]), _rounded(relative), *covered]
+
+    ratio = f"WIS / {base.replace('_', ' ')}'s"
+    counted = (
+        "dates" if all(of["count"] == of.get("dates") for of in parts.values()) else "forecasts"
+    )
+    return Table(
+        title,
+        [by, "forecast", counted, "WIS", ratio, "50% coverage", "90% coverage"],
+        [
+            row(label, name, of)
+            for label, of in parts.items()
+            for name in of
+            if isinstance(of[name], dict)
+        ],
+    )
 
 
 def _scales(summary: Summary) -> Table:
@@ -177,7 +178,13 @@ def _minima(summary: Summary) -> Table:
     shown = list(summary["static"])[:6]
     return Table(
         f"Minima at β = {summary['beta']}",
-        ["action", "paths", "independent", "best path", *shown],
+        [
+            "action" if summary["action"] == summary["ladder_action"] else "score",
+            "paths",
+            "independent",
+            "best path",
+            *shown,
+        ],
         [
             [of[key] for key in ("action", "paths", "independent", "best_path")]
             + [of["static"][name] for name in shown]

@@ -188,6 +188,23 @@ def of_study(summary: Summary) -> Iterator[Remark]:
             f"likelihood, with probability {best['probability']:.0%}; the next is "
             f"{second['design']}. {by_aic}."
         )
+        if poor := [
+            of["design"] for of in (best, second) if of["poor_fit"] > 0.5 and best["poor_fit"] > 0.5
+        ]:
+            yield Remark(
+                f"The residuals of {listed(poor)} exceed the stated noise, so that ranking is far "
+                "too sure. Estimate the noise, or choose another family.",
+                "poor-fit",
+            )
+        if loose := [of["design"] for of in rivals if of["loose"] > 0.5]:
+            yield Remark(
+                f"The paths of {listed(loose)} do not yet obey the equations, and so score too "
+                "well. Remove anneal.beta_max.",
+                "loose-model",
+            )
+    same_series = len({tuple(design["measured"]) for design in designs}) == 1
+    if len(designs) > 1 and same_series and not summary["rivals"] and not summary["quick"]:
+        yield Remark("No two designs fit the very same values, so none are ranked as rivals.")
     aim = listed([f"{name} to {value:g}" for name, value in summary["precision"].items()])
     for setting, sets in summary["smallest"].items():
         where = f" with {setting}" if setting else ""
@@ -207,18 +224,35 @@ def of_backtest(summary: Summary) -> Iterator[Remark]:
             f"{summary['unconverged']} estimates did not converge on their last rung.",
             "not-converged",
         )
+    if count := summary["without_vintage"]:
+        yield Remark(f"{count} of those dates have no vintage of the data, and are passed over.")
+    base, overall = summary["baseline"], summary["overall"]
+    unit = "the last-value baseline's" if base == "last_value" else f"{base}'s"
+    if overall["model"]["relative_wis"] is not None:
+        ratios = [
+            f"{name} {overall[name]['relative_wis']:.2f}"
+            for name in summary["forecasters"]
+            if name != base
+        ]
+        yield Remark(
+            f"Over all targets and horizons, the weighted interval scores are these shares of "
+            f"{unit}: {listed(ratios)}. The model's 50% and 90% intervals held "
+            f"{overall['model']['coverage_50']:.0%} and {overall['model']['coverage_90']:.0%}."
+        )
     for target, scores in summary["targets"].items():
         if not scores["dates"]:
             yield Remark(
                 f"{target}: no forecast has a report at its horizon to be scored on.", "unscored"
             )
-        if base := scores["last_value"]["wis"]:
-            ratio, covered = scores["model"]["wis"] / base, scores["model"]["coverage_90"]
-            yield Remark(
-                f"{target}: the weighted interval score is {ratio:.2f} of the last-value "
-                f"baseline's, and the 90% intervals held {covered:.0%} of the outcomes.",
-                "poor-forecast" * (ratio > 1 or covered < 0.8),
-            )
+        if wis := scores[base]["wis"]:
+            ratio, covered = scores["model"]["wis"] / wis, scores["model"]["coverage_90"]
+            if (poor := ratio > 1 or covered < 0.8) or len(summary["targets"]) <= FEW:
+                yield Remark(
+                    f"{target}, {summary['horizon']:g} ahead: the weighted interval score is "
+                    f"{ratio:.2f} of {unit}, and the 90% intervals held {covered:.0%} of the "
+                    "outcomes.",
+                    "poor-forecast" * poor,
+                )
 
 
 def _reservations(summary: Summary) -> Iterator[Remark]:

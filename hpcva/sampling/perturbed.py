@@ -20,14 +20,16 @@ from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.graph import Graph
 from hpcva.problem.problem import Problem
 from hpcva.sampling.draw import Draw
+from hpcva.sampling.truncation import Truncation
 from hpcva.search.climber import Climber
-from hpcva.search.direct import DirectFit
+from hpcva.search.direct import DirectFit, free_of
 from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Tick
 
-_NEAR = 4.0  # SDs from a bound, within which a draw may pass it
+DEVIATES = np.linspace(-4, 4, 81)
 _WEIGHED = 4  # one draw in so many gets its weight
-_TRIES = 30  # to find noise that keeps within the bounds
+_LOOSER = 256  # times: the R_f at which a draw is solved first
+_FIXED = 1e6  # a prior that holds an unknown still
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,16 @@ class Basin:
     rung: Rung
     share: float  # of the posterior
     open: Indices  # the places of the unknowns that their bounds hold, more than the data do
-    scale_root: Floats  # of the covariance of the scales' logarithms
+    near: Indices  # and of those that the data place near a bound
+    loose: bool  # whether the model's steps have noise that counts
+    scale_root: Floats  # of the correlation of the scales' logarithms
+    scale_quantiles: Floats  # (scales, `DEVIATES`): of those logarithms, less their estimates
 
 
 class Perturbed:
     def __init__(self, problem: Problem, basins: Sequence[Basin]) -> None:
         self._shares = [basin.share for basin in basins]
-        self._near = [_Near(problem, basin) for basin in basins]
+        self._near = [Near(problem, basin) for basin in basins]
 
     def draw(self, number: int, random: np.random.Generator, tick: Tick) -> Draw:
         minimum = int(random.choice(len(self._near), p=self._shares))
@@ -50,7 +55,7 @@ class Perturbed:
         return Draw(found.z[None], np.array([found.scales]), weight, minimum, found.status)
 
 
-class _Near:
+class Near:
     """The draws about one minimum. Nothing is built until it is needed."""
 
     def __init__(self, problem: Problem, basin: Basin) -> None:
@@ -58,11 +63,27 @@ class _Near:
         self._basin, self._rung, self._exact = basin, basin.rung, np.isinf(basin.rung.stiffness)
         self._stiffness = RIGID * problem.natural_stiffness if self._exact else self._rung.stiffness
 
-    def solved(self, random: np.random.Generator, tick: Tick) -> Rung:
-        rung, scales, root = self._rung, self._problem.scales, self._basin.scale_root
-        values = np.array(rung.scales) * np.exp(root @ random.standard_normal(len(root)))
+    def solved(self, random: np.random.Generator, tick: Tick, sign: int = 1) -> Rung:
+        """With a `sign` of -1, the same random numbers give the opposite noise."""
+        scales, root = self._problem.scales, self._basin.scale_root
+        each = zip(
+            root @ random.standard_normal(len(root)), self._basin.scale_quantiles, strict=True
+        )
+        values = np.array(self._rung.scales) * np.exp(
+            [np.interp(at, DEVIATES, of) for at, of in each]
+        )
         values = values.clip([s.low for s in scales], [s.high for s in scales])
-        targets = self._targets(values, random)
+        return self._minimum(values, self._targets(values, random, sign), tick)
+
+    def surprise(self, random: np.random.Generator, tick: Tick) -> Floats:
+        """(n,): a draw at the estimate's scales, less what it would be in a linear model."""
+        values, z = np.array(self._rung.scales), self._rung.z
+        targets = self._targets(values, random, 1)
+        force = self._force(self._whole.linearise(z, self._stiffness), targets)
+        return self._minimum(values, targets, tick).z - z - self._factor.solve(force)
+
+    def _minimum(self, values: Floats, targets: list[Floats], tick: Tick) -> Rung:
+        rung = self._rung
         action = self._direct.runs.evidence if self._exact else self._climber.action
         kept = [
             t
@@ -75,36 +96,34 @@ class _Near:
         if self._exact:
             found = self._direct.finish(rung.z, tick)
         else:
-            start = action.layout.inside(rung.z, 1e-12)
-            found = self._climber.settle(
-                start, self._climber.index_of(rung.stiffness), tick, stride=4
-            )
+            start = action.layout.inside(self._start, 1e-12)
+            index, rungs = map(self._climber.index_of, (rung.stiffness, _LOOSER))
+            found = self._climber.settle(start, index, tick, max(rungs, 1), rungs)
         return replace(found, scales=tuple(values))
 
-    def _targets(self, scales: Floats, random: np.random.Generator) -> list[Floats]:
-        """Noise that would carry an unknown past a bound is drawn again, so that none pile up."""
+    def _targets(self, scales: Floats, random: np.random.Generator, sign: int) -> list[Floats]:
+        """A model that holds gets no noise, which would press a vanishing state against zero."""
         self._whole.rescale(scales)
-        at, best = self._whole.linearise(self._rung.z, self._stiffness), None
-        layout, (factor, near) = self._whole.layout, self._at_minimum
-        for _ in range(_TRIES):
-            each = zip(at.residuals, at.weights, strict=True)
-            targets = [random.standard_normal(of.shape) / np.sqrt(weight) for of, weight in each]
-            if len(self._basin.open):
-                targets[-1] = np.sqrt(3) * random.uniform(-1, 1, targets[-1].shape)
-            if not len(near):
-                return targets
-            reached = (self._rung.z + factor.solve(self._force(at, targets)))[near]
-            beyond = np.maximum(layout.lower[near] - reached, reached - layout.upper[near])
-            if best is None or (beyond > 0).sum() < best[0]:
-                best = (beyond > 0).sum(), targets
-            if not best[0]:
-                break
-        assert best is not None
-        return best[1]
+        at, targets = self._whole.linearise(self._rung.z, self._stiffness), []
+        for term, of, weight in zip(self._whole.terms, at.residuals, at.weights, strict=True):
+            size = (self._basin.loose or term.kind is not Kind.MODEL) / np.sqrt(weight)
+            targets.append(sign * size * random.standard_normal(of.shape))
+        if len(self._basin.open):
+            targets[-1] = sign * np.sqrt(3) * random.uniform(-1, 1, targets[-1].shape)
+        if not len(self._basin.near):
+            return targets
+        factor = SquareRootFactor(self._whole.layout, at.rows()) if len(scales) else self._factor
+        move = self._truncation.move(factor.solve(self._force(at, targets)), random)
+        return [
+            target
+            + (term.kind is not Kind.MODEL or self._basin.loose)
+            * np.vecdot(slopes, move[term.columns][:, None])
+            for term, target, slopes in zip(self._whole.terms, targets, at.jacobians, strict=True)
+        ]
 
     def _force(self, at: Linearisation, targets: list[Floats]) -> Floats:
         """(n,): what pulls the path toward those targets."""
-        force = -(evidence_gradient(self._whole, at) if self._exact else at.gradient)
+        force = np.zeros(len(at.z))
         for term, weight, target, slopes in zip(
             self._whole.terms, at.weights, targets, at.jacobians, strict=True
         ):
@@ -120,19 +139,44 @@ class _Near:
         factor = SquareRootFactor(self._whole.layout, at.rows())
         pull = evidence_gradient(self._whole, at) if self._exact else at.gradient
         joint = (self._whole.evaluate(z, 0) if self._exact else at).joint
-        return float(pull @ factor.solve(pull)) / 2 - joint - factor.log_determinant
+        # The steps' own determinant belongs to the states' prior, and so is no part of the volume.
+        steps = [
+            of
+            for of, term in zip(at.rows(), self._whole.terms, strict=True)
+            if term.kind is Kind.MODEL
+        ]
+        held = np.zeros(len(z))
+        held[free_of(self._whole.layout)] = _FIXED
+        volume = SquareRootFactor(self._whole.layout, steps, held).log_determinant
+        return float(pull @ factor.solve(pull)) / 2 - joint - factor.log_determinant + volume
 
     @cached_property
-    def _at_minimum(self) -> tuple[SquareRootFactor, Indices]:
-        """The factor, and the static unknowns that the data place near a bound."""
-        layout, z = self._whole.layout, self._rung.z
-        with_scales = self._whole.problem.scale_values
+    def _start(self) -> Floats:
+        """The minimum, less near its bounds: from on one, a solver's first steps are too short."""
+        z, layout, basin = self._rung.z.copy(), self._whole.layout, self._basin
+        gaps = np.zeros(len(z))
+        gaps[basin.open] = 1e-3 * layout.range[basin.open]
+        gaps[basin.near] = 0.3 * self._truncation.sds if len(basin.near) else 0
+        gaps = np.minimum(gaps, layout.range / 4)
+        return z.clip(layout.lower + gaps, layout.upper - gaps)
+
+    @cached_property
+    def _at_minimum(self) -> Linearisation:
+        now = self._whole.problem.scale_values
         self._whole.rescale(self._rung.scales)
-        factor = SquareRootFactor(layout, self._whole.linearise(z, self._stiffness).rows())
-        self._whole.rescale(with_scales)
-        slack = np.minimum(z - layout.lower, layout.upper - z)[layout.static]
-        near = layout.static[(slack < _NEAR * factor.static_sd) & layout.free[layout.static]]
-        return factor, np.setdiff1d(near, self._basin.open)
+        at = self._whole.linearise(self._rung.z, self._stiffness)
+        self._whole.rescale(now)
+        return at
+
+    @cached_property
+    def _factor(self) -> SquareRootFactor:
+        return SquareRootFactor(self._whole.layout, self._at_minimum.rows())
+
+    @cached_property
+    def _truncation(self) -> Truncation:
+        at = self._at_minimum
+        pull = at.gradient if self._basin.loose else evidence_gradient(self._whole, at)
+        return Truncation(self._whole.layout, self._factor, at.z, pull, self._basin.near)
 
     @cached_property
     def _anchors(self) -> list[Term]:

@@ -7,12 +7,15 @@ one wherever the posterior most exceeds it, as incremental mixture importance sa
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
+from hpcva.sampling.charts import Chart, Logarithms, Standardised
 from hpcva.sampling.draw import Draw
 from hpcva.sampling.mixture import Component, Mixture
 from hpcva.search.direct import DirectFit, free_of
@@ -24,6 +27,8 @@ _MOST_UNKNOWNS = 40
 _BATCH = 60  # candidates from each component of the pilot
 _STAGES = 6, 40  # the fewest and the most
 _EVEN = 0.005  # the largest share of the pilot's weight that one candidate may have at its end
+_HOPELESS = 0.15  # one over the effective size of a pilot that is given up early
+_SHRUNK = (0.6, 0.35, 0.15, 0.04, 0.005)  # times a spread
 _WIDER = 4.0  # than a minimum's own: a component that looks for tails
 _POOR = 0.04  # an efficiency at which the method is given up
 _CANDIDATES = 8, 32  # for one draw
@@ -75,7 +80,7 @@ class Target:
         return -run.joint - priors - float(self._pooled @ logs), run.z
 
     def around(self, point: Floats, scale_sds: Floats) -> list[Component]:
-        """With the curvature there; and again in logarithms, if any unknowns must be positive.
+        """With the curvature there; and again in another chart, if one suits.
 
         Against a bound, the slope narrows them further.
         """
@@ -87,10 +92,42 @@ class Target:
         firm = np.hypot(np.sqrt(12) / self._ranges, pull * (ahead < 1e-4 * self._ranges))
         firm[free:] = 1 / scale_sds
         rows = np.vstack([np.pad(slopes, ((0, 0), (0, len(scale_sds)))), np.diag(firm)])
-        root = np.asarray(np.linalg.qr(rows, "r"))
-        plain = Component(point, root, np.zeros(len(point), dtype=bool))
-        clear = self._positive & (point > 0.3 * np.linalg.norm(np.linalg.inv(root), axis=1))
-        return [plain, plain.in_logarithms(clear)] if clear.any() else [plain]
+        plain = Component.about(point, rows, Chart())
+        clear = self._positive & (point > 0.3 * np.linalg.norm(np.linalg.inv(plain.root), axis=1))
+        others: Sequence[Chart] = [Logarithms(clear)] * bool(clear.any())
+        return [
+            plain,
+            *(Component.about(point, rows, chart) for chart in self._standardised or others),
+        ]
+
+    def necks(self, point: Floats, scale_sds: Floats) -> list[Component]:
+        """Where the pooled unknowns crowd about their means, as no minimum shows."""
+        found = []
+        for chart, factor in product(self._standardised, _SHRUNK):
+            own, sds = chart.into(point[None]), scale_sds.copy()
+            own[0, chart.members] *= factor
+            own[0, chart.spreads] += np.log(factor)
+            sds[chart.spreads - len(self._free)] = 0.4 - np.log(factor) / 4
+            if np.isfinite(self(there := chart.out_of(own)[0])[0]):
+                found.append(self.around(there, sds)[1])
+        return found
+
+    @cached_property
+    def _standardised(self) -> list[Standardised]:
+        """One for all the unknowns whose spread is estimated, if there are any."""
+        layout, labels = self._action.layout, [scale.label for scale in self._scales]
+        places = dict(zip(layout.problem.static_labels, layout.static.tolist(), strict=True))
+        free = self._free.tolist()
+        found = [
+            (
+                free.index(places[label]),
+                free.index(places[of.mean_name]),
+                len(free) + labels.index(f"{of.name}.spread"),
+            )
+            for label, (of, _) in layout.problem.static_labels.items()
+            if "spread" in of.estimated and places[label] in free
+        ]
+        return [Standardised(*np.transpose(found))] if found else []
 
 
 def pilot(
@@ -99,6 +136,7 @@ def pilot(
     """None if no mixture is found that comes near the posterior."""
     modes = [target.around(target.point(rung), scale_sds) for rung in minima]
     new = [seed.widened(factor) for seeds in modes for seed in seeds for factor in (1, _WIDER)]
+    new += target.necks(target.point(minima[0]), scale_sds)
     components: list[Component] = []
     points, logs = np.empty((0, len(new[0].centre))), np.empty(0)
     for stage in range(_STAGES[1]):
@@ -112,6 +150,8 @@ def pilot(
         weights = softmax(logs - tried)
         if stage >= _STAGES[0] and weights.max() < _EVEN:
             break
+        if stage > 2 * _STAGES[0] and weights @ weights > _HOPELESS:
+            return None
         new = target.around(points[weights.argmax()], scale_sds)
         if stage % 4 == 1:
             nearest = np.argmin([seeds[0].distances(points) for seeds in modes], axis=0)

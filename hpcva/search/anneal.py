@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -114,7 +115,18 @@ class Annealer:
         return self._refined(rung, tick) if rung.finished or last else rung
 
     def _refined(self, rung: Rung, tick: Tick) -> Rung:
-        return self._refiners[rung.integrated](rung, tick) if self._refiners else rung
+        """Other noise may weigh small values far more, and loosen a model that held.
+
+        So where a run of the integrator can stand for the path, it is that which is refined.
+        """
+        if not self._refiners:
+            return rung
+        if np.isfinite(rung.stiffness) and self._finish.could_be_a_run(rung, tick):
+            with suppress(FloatingPointError, np.linalg.LinAlgError):
+                found = self._refiners[True](replace(rung, stiffness=np.inf, integrated=True), tick)
+                if found.status is Status.CONVERGED:
+                    return found
+        return self._refiners[rung.integrated](rung, tick)
 
     def _first(self, start: int | Floats, tick: Tick) -> Rung:
         z, height, fitted = self._starts.of(start, tick) if isinstance(start, int) else Start(start)

@@ -53,9 +53,11 @@ class Climber:
             rung, index=index, action=at.value, measurement_error=measured, model_error=model
         )
 
-    def settle(self, start: Floats, index: int, tick: Tick, stride: int = 1) -> Rung:
+    def settle(
+        self, start: Floats, index: int, tick: Tick, stride: int = 1, rungs: int = _SHORT_CLIMB
+    ) -> Rung:
         """A rung, reached from `start` by a short climb: loose enough to move, but not to stray."""
-        rung = self.solve(max(index - _SHORT_CLIMB, 0), start, None, tick)
+        rung = self.solve(max(index - rungs, 0), start, None, tick)
         while rung.index < index:
             higher = self.solve(
                 min(rung.index + stride, index), rung.z, final_barrier(rung.action), tick

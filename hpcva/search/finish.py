@@ -7,6 +7,7 @@ can leave the equations at no cost that shows. So the integrator has the last wo
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -100,6 +101,14 @@ class Finish:
         if found.status not in usable or found.action > allowed:
             return None
         return replace(found, iterations=rung.iterations + found.iterations)
+
+    def could_be_a_run(self, rung: Rung, tick: Tick) -> bool:
+        held = rung.model_error < 0.05 * max(rung.action, 1)
+        if not (self._problem.ladder.finish and held and self._direct.quick):
+            return False
+        with suppress(FloatingPointError, np.linalg.LinAlgError):  # chaos leaves the run far off
+            return self._direct.finish(rung.z, tick).action < 1.5 * rung.action + 10
+        return False
 
     def given_up(self, recent: Sequence[Rung]) -> bool:
         """Whether an open ladder should spend no more on a path that it cannot solve."""

@@ -36,7 +36,7 @@ class Refiner:
     def __call__(self, rung: Rung, tick: Tick) -> Rung:
         """The rung keeps the action that it had on the ladder, and gains a score."""
         starts = [scale.start for scale in self._problem.scales]
-        found = self._solved(replace(rung, scales=tuple(starts)), tick)
+        found = self._solved(replace(rung, z=self._off_bounds(rung), scales=tuple(starts)), tick)
         with dense_algebra():
             found = self._with_scales(found, tick) if starts else found
             score = self._score(found)
@@ -92,6 +92,13 @@ class Refiner:
                 found = self._climber.solve(max(firmer, found.index + 1), found.z, barrier, tick)
         return replace(found, scales=rung.scales, iterations=iterations + found.iterations)
 
+    def _off_bounds(self, rung: Rung) -> Floats:
+        """A bound that held a static unknown in the stand-in need not hold it now."""
+        layout, z = self._action_of(rung).layout, rung.z.copy()
+        held = layout.static[(layout.inside(z, 1e-6) != z)[layout.static]]
+        z[held] = layout.inside(z, 1e-4)[held]
+        return z
+
     def _loose(self, rung: Rung) -> bool:
         may_rise = self._problem.ladder.open_ended and rung.stiffness < 2.0**OPEN_LIMIT
         return may_rise and rung.status is Status.CONVERGED and rung.model_error > _HOLDS
@@ -111,9 +118,12 @@ class Refiner:
             score += Marginal(*self._at(rung)).occam - Marginal(*self._at(first)).occam
         return score
 
+    def _action_of(self, rung: Rung) -> Action:
+        """The one that its solver minimises."""
+        return self._direct.runs.evidence if np.isinf(rung.stiffness) else self._climber.action
+
     def _rescaled(self, rung: Rung) -> Action:
-        """The action that its solver minimises."""
-        action = self._direct.runs.evidence if np.isinf(rung.stiffness) else self._climber.action
+        action = self._action_of(rung)
         action.rescale(rung.scales)
         return action
 

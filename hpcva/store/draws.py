@@ -1,6 +1,7 @@
 """The store of posterior draws, which lies beside its anneal's."""
 
 import logging
+import zlib
 
 import numpy as np
 
@@ -50,8 +51,7 @@ def draws_beside(paths: Paths, rung: Rung) -> Store | None:
     """If there are some, and they were taken about this rung when the anneal was as it is now."""
     if not is_store(path := beside(paths.store.path, "sample")):
         return None
-    then = attributes(path)
-    if any(then[key] != now for key, now in _origin(paths, rung).items()):
+    if outdated(paths, rung):
         if rung.index == paths.best_rung().index:
             log.warning(
                 "%s: the anneal has changed since these draws, so they are not used. Run hpcva "
@@ -63,5 +63,17 @@ def draws_beside(paths: Paths, rung: Rung) -> Store | None:
     return store if (store.done & (store.read("status") != Status.FAILED)).sum() > 1 else None
 
 
+def outdated(paths: Paths, rung: Rung) -> bool:
+    """Whether there are draws, but of an anneal that has changed since."""
+    if not is_store(path := beside(paths.store.path, "sample")):
+        return False
+    then = attributes(path)
+    return any(then.get(key) != now for key, now in _origin(paths, rung).items())
+
+
 def _origin(paths: Paths, rung: Rung) -> dict[str, float]:
-    return {"action": rung.merit, "rungs": int(paths.store.done.sum())}
+    names = " ".join(
+        [*paths.problem.static_labels, *(scale.label for scale in paths.problem.scales)]
+    )
+    checksum = zlib.crc32(rung.z.tobytes() + names.encode())
+    return {"action": rung.merit, "rungs": int(paths.store.done.sum()), "checksum": checksum}

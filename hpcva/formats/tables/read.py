@@ -41,7 +41,7 @@ class TableReader:
         keys: Sequence[str],
         options: TableOptions,
     ) -> None:
-        self._options, keys = options, [*options.where, *keys]
+        self._options, keys = options, [*options.where, *keys, *filter(None, [options.as_of])]
         times = [TIMES] if options.wide else list(texts_of(options.time))
         names = list(dict.fromkeys([*times, *(() if options.wide else columns), *keys]))
         texts = [text for wanted in options.where.values() for text in texts_of(wanted)]
@@ -103,17 +103,24 @@ class TableReader:
             places[:] = places_among(groups[1], labels)
             strays = list(dict.fromkeys(compress(labels, places < 0)))
             rows, places = np.array(rows)[places >= 0].tolist(), places[places >= 0]
-        time, cells = self._time, self._columns
+        time, cells, published = self._time, self._columns, None
+        if self._options.as_of:
+            dates = replace(self._options, period=None)
+            published = parse_times(cells[self._options.as_of], rows, dates, self._style)
         if self._headings:
             time, values = self._melted(rows, columns[0])
             cells, places = {columns[0]: values}, np.repeat(places, len(self._headings))
             rows = list(range(len(places)))
+            published = None if published is None else np.repeat(published, len(self._headings))
         lines = (time or cells[self._first]).lines
         if time is None:
             times = np.full(len(rows), np.datetime64("NaT", "s") if self._options.dated else np.inf)
         else:
             times = parse_times(time, rows, self._options, self._style)
             inside = _in_window(times, window or self._options, time)
+            if published is not None:
+                inside &= _current(places, times, published, window or self._options)
+                published = published[inside]
             rows = np.array(rows, dtype=int)[inside].tolist()
             times = times[inside]
             places = places[inside]
@@ -132,6 +139,7 @@ class TableReader:
             places[order],
             strays,
             sides[at],
+            None if published is None else published[order],
         )
 
     def _melted(self, rows: list[int], name: str) -> tuple[Column, Column]:
@@ -159,6 +167,19 @@ def _with_headings(sheet: Sheet, keys: Sequence[str]) -> tuple[Sheet, list[str]]
             )
     named = Row(line, [header[0] or "first column", *header[1:]])
     return replace(sheet, header=named), [header[place] for place in places]
+
+
+def _current(
+    groups: np.ndarray, times: np.ndarray, published: np.ndarray, window: TableOptions
+) -> np.ndarray:
+    """Which rows were the last word on their group and time, on the date that is asked for."""
+    known = np.ones(len(times), bool) if window.known_on is None else published <= window.known_on
+    if window.every_vintage or not known.any():
+        return known
+    _, subject = np.unique(np.c_[groups, times.astype(float)], axis=0, return_inverse=True)
+    dates, latest = published.astype(float), np.full(len(times), -np.inf)
+    np.maximum.at(latest, subject[known], dates[known])
+    return known & (dates == latest[subject])
 
 
 def _in_window(times: np.ndarray, window: TableOptions, column: Column) -> np.ndarray:

@@ -25,6 +25,9 @@ class TableOptions:
         date_order: "dmy", "mdy" or "ymd".
         missing: Cell texts that mean missing, beside the usual ones.
         member: The file to take from a .zip archive.
+        as_of: The column that says when each row was published. Of the rows for one group and
+            time, only the last published count, unless `every_vintage`.
+        known_on: Rows that were published later are dropped.
         format_1: Whether to guess at marks of thousands as that store format's release did.
     """
 
@@ -42,6 +45,9 @@ class TableOptions:
     missing: tuple[str, ...] = ()
     sheet: str | None = None
     member: str | None = None
+    as_of: str | None = None
+    known_on: np.datetime64 | float | None = None
+    every_vintage: bool = False
     format_1: bool = False
 
 
@@ -58,6 +64,7 @@ class Table:
         strays: The labels that were not asked for, whose rows are left out.
         sides: (rows,) for the first column: -1 where a cell is a limit such as <1, 1 for >1, twice
             that for ≤ and ≥, and else 0.
+        published: (rows,) as `times`, if the table has vintages.
     """
 
     source: str
@@ -67,3 +74,4 @@ class Table:
     groups: np.ndarray
     strays: list[str]
     sides: np.ndarray
+    published: np.ndarray | None = None

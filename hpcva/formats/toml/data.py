@@ -17,6 +17,7 @@ from hpcva.formats.toml.sources import (
     TIME_KEYS,
     Source,
     data_options,
+    in_model_time,
     read_where,
     times_of,
     windowed,
@@ -51,7 +52,17 @@ class DataFile:
         self, document: Section, problem: Problem, source: Source, format_1: bool = False
     ) -> None:
         self._section = section = document.table("data")
-        section.allow(*FILE_KEYS, *TIME_KEYS, "layout", "from", "until", "repeats", "snap")
+        section.allow(
+            *FILE_KEYS,
+            *TIME_KEYS,
+            "layout",
+            "from",
+            "until",
+            "repeats",
+            "snap",
+            "as_of",
+            "known_on",
+        )
         self._problem, self._timeline = problem, problem.timeline
         self._entries, self._snap = group_entries(document), section.flag("snap")
         self.repeats = section.choice("repeats", [*REPEATS, KEEP], None)
@@ -103,7 +114,10 @@ class DataFile:
         for label, entry in self._entries.items():
             given = entry.table("inputs").allow(*self._problem.model.inputs)
             signal = given_input(given, name, timeline, held) if name in given else column[label]
-            if name not in given and not signal.covers(timeline):
+            needed = (
+                replace(timeline, stop=timeline.start) if "known_on" in self._section else timeline
+            )
+            if name not in given and not signal.covers(needed):
                 whose = f" for group {label!r}" if label else ""
                 until = f" to {timeline.label(timeline.stop)}" if held is None else ""
                 raise InputError(
@@ -135,6 +149,23 @@ class DataFile:
             )
         window = windowed(self._options, timeline, first, last)
         return self.reader.table(columns, where, self._groups, window, censored)
+
+    def vintages(self, index: int) -> tuple[Table, Floats, Floats]:
+        """Every version of a measurement's rows, at any time: their times, and when each came."""
+        measurement = self._problem.measurements[index]
+        where = self._wheres[index]
+        if self._options.wide and not where:
+            where = self.reader.names_a_row(measurement.column)
+        every = replace(self._options, every_vintage=True)
+        table = self.reader.table(
+            [measurement.column], where, self._groups, every, measurement.censored
+        )
+        assert table.published is not None
+        return (
+            table,
+            times_of(table, self._timeline),
+            in_model_time(table.published, self._timeline),
+        )
 
     def _series(self, index: int) -> tuple[Table, Series, Floats]:
         """A measurement's rows, its values in them, and their stated sigmas."""
@@ -194,8 +225,8 @@ class DataFile:
         first, last = timeline.start - margin, timeline.stop + margin
         if "from" in section:
             first = max(first, read_time(timeline, section, "from") - timeline.rounding)
-        if "until" in section:
-            last = min(last, read_time(timeline, section, "until") + timeline.rounding)
+        for key in filter(section.__contains__, ("until", "known_on")):
+            last = min(last, read_time(timeline, section, key) + timeline.rounding)
         if first > last:
             raise section.error(None, "from and until leave none of [time]. Widen the window.")
         return first, last

@@ -10,7 +10,7 @@ from hpcva.errors import InputError, suggest
 from hpcva.formats.toml.document import as_section
 from hpcva.formats.toml.section import Origin, Section
 from hpcva.formats.toml.timeline import read_steps, read_time
-from hpcva.problem.forecast import Backtest, Horizon, Scaling
+from hpcva.problem.forecast import BASELINES, Backtest, Horizon, Scaling
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 
@@ -71,7 +71,10 @@ def read_scenario(problem: Problem, source: str, scale: Scale) -> list[Scaling]:
 
 def read_backtest(document: Section, problem: Problem) -> Backtest:
     section, timeline = document.table("backtest"), problem.timeline
-    section.allow("from", "until", "every", "horizon", "targets", "cumulative")
+    section.allow(
+        *("from", "until", "every", "horizon", "targets", "cumulative"),
+        *("window", "delay", "compare", "baseline"),
+    )
     if (step := timeline.step) is None:
         raise section.error(
             None, "forecasts are made and scored on an even grid. Give [time] a step."
@@ -105,7 +108,18 @@ def read_backtest(document: Section, problem: Problem) -> Backtest:
     labels = problem.series_labels
     declared = [label for label, (s, _) in labels.items() if problem.measurements[s].cumulative]
     totals = tuple(dict.fromkeys([*cumulative, *declared]))
-    return Backtest(origins, Horizon(step, horizon), targets or tuple(labels), totals)
+    outside = list(section.table("compare"))
+    for name in set(outside) & {"model", "dates", "count", "horizon", *BASELINES}:
+        raise section.table("compare").error(name, "is a name of hpcva's own. Choose another.")
+    for key in ("window", "delay"):
+        if key in section and "twin" in document:
+            raise section.error(key, "is for measured data. Remove it.")
+    return Backtest(
+        *(origins, Horizon(step, horizon), targets or tuple(labels), totals),
+        window=step * read_steps(step, section, "window") if "window" in section else None,
+        delay=section.positive("delay") if section.number("delay", 0) else 0.0,
+        baseline=section.choice("baseline", [*BASELINES, *outside], BASELINES[0]),
+    )
 
 
 def _labels(section: Section, key: str, problem: Problem) -> tuple[str, ...]:

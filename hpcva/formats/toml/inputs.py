@@ -9,11 +9,14 @@ from hpcva.formats.toml.data import read_data
 from hpcva.formats.toml.document import locate
 from hpcva.formats.toml.format_1 import Gridded, on_grid, read_gridded
 from hpcva.formats.toml.group_tables import written_out
+from hpcva.formats.toml.hub import read_hub, with_rules_located
 from hpcva.formats.toml.problem import check_tables, read_problem
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.sources import Source
 from hpcva.formats.toml.start import Earlier, read_guess
+from hpcva.formats.toml.timeline import aligned
 from hpcva.formats.toml.twin import Twin
+from hpcva.formats.toml.vintages import publication_times, with_completeness
 from hpcva.problem.problem import Problem
 from hpcva.search.ranges import with_ranges
 
@@ -32,6 +35,7 @@ class Inputs:
     cautions: list[str]  # what was assumed in reading it, and what may be wrong with it
     format_1: bool = False  # whether it was read by that store format's rules
     gridded: Gridded | None = None  # if so, a file's data as it stored them
+    vintages: Floats | None = None  # for a backtest, the times at which its data were published
 
     def replicate(self, number: int) -> tuple[Problem, Floats | None]:
         """The problem with a draw of a twin's noise, and its true vector. Ours is number 0."""
@@ -68,14 +72,18 @@ def read_inputs(
         problem, more = read_data(document, problem, source)
     problem = with_ranges(replace(problem, guess=read_guess(document, problem, earlier)))
     check_steady_states(document, problem)
+    read_hub(document, problem)
     cautions = list(dict.fromkeys([*cautions, *more, *doubts_about(problem)]))
-    return Inputs(name, document, problem, twin, cautions, format_1, gridded)
+    vintages = None
+    if source is not None and "backtest" in document and "as_of" in document.table("data"):
+        vintages = publication_times(document, problem, source)
+    return Inputs(name, document, problem, twin, cautions, format_1, gridded, vintages)
 
 
 def with_groups(
     document: Section, frame: "pandas.DataFrame | None"
 ) -> tuple[Section, "Source | None", list[str]]:
-    """The document with its groups written out; where its data are; and any cautions."""
+    """The document with what files say written out; where its data are; and any cautions."""
     check_tables(document)
     if frame is not None:
         if not hasattr(frame, "iloc") or frame.ndim != 2:
@@ -86,5 +94,7 @@ def with_groups(
         document = replace(document, values={"data": {}} | kept)
     measured = frame is None and "data" in document
     source = locate(document.table("data"), "file") if measured else frame
-    document, cautions = written_out(document, source)
+    document, cautions = written_out(with_rules_located(aligned(document)), source)
+    if source is not None:
+        document = with_completeness(document, source)
     return document, source, cautions

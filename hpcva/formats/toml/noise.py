@@ -17,7 +17,7 @@ _OWN_KEYS = {
     "negative-binomial": ("dispersion",),
 }
 _SCALE_KEYS = tuple(dict.fromkeys(key for keys in _OWN_KEYS.values() for key in keys))
-NOISE_KEYS = ("noise", *_SCALE_KEYS, "cumulative", "censored")
+NOISE_KEYS = ("noise", *_SCALE_KEYS, "cumulative", "censored", "completeness")
 
 
 def read_scale(entry: Section, key: str) -> float:
@@ -62,6 +62,7 @@ def with_noise(measurement: Measurement, entry: Section, scope: Scope) -> Measur
         estimated=estimated_in(entry, (*_SIGMAS, "dispersion")),
         cumulative=entry.flag("cumulative"),
         censored=entry.flag("censored"),
+        completeness=_completeness(entry),
     )
     measurement = replace(measurement, **_scales(entry, scope, measurement.scale_key))
     fixed = not measurement.estimated and measurement.formula is None
@@ -87,6 +88,17 @@ def _scales(entry: Section, scope: Scope, main: str) -> dict[str, Any]:
             number = float(formula) if formula.is_real else 0
             found[key] = replace(entry, values={key: number}).positive(key)
     return found
+
+
+def _completeness(entry: Section) -> tuple[float, ...]:
+    if entry.values.get("completeness") == ESTIMATE:  # where it can be, it is written out by now
+        raise entry.error(
+            "completeness", "is estimated from vintages. Set [data] as_of, or give it: [0.9, 0.98]."
+        )
+    shares = tuple(item.positive("completeness") for item in entry.items("completeness"))
+    if max(shares, default=1) > 2:
+        raise entry.error("completeness", "is a share, such as 0.9, and not a percentage.")
+    return shares
 
 
 def _check_together(measurement: Measurement, entry: Section) -> None:

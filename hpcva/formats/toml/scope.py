@@ -9,6 +9,7 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.toml.expressions import NAME, ExpressionError, Parsed, names_used, number, parse
 from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.timeline import year_of
 from hpcva.problem.model import TIME
 
 MAX_STATES = 2_000
@@ -24,8 +25,12 @@ class Scope:
     is written in symbols of its own, whose values in each group are in `values`.
     """
 
-    def __init__(self, free: Iterable[str], given: Given, mark: str = "") -> None:
+    def __init__(
+        self, free: Iterable[str], given: Given, year: sympy.Expr | None, mark: str = ""
+    ) -> None:
         self._meanings = {"pi": Parsed(number(math.pi))}
+        if year is not None and "year" not in given:
+            self._meanings["year"] = Parsed(year, 3, 2)
         self._meanings |= {name: Parsed(sympy.Symbol(name)) for name in (TIME, *free)}
         self._given, self._mark = given, mark
         self.used: set[str] = set()
@@ -169,11 +174,14 @@ def read_scopes(
     given = {name: places for name, places in given.items() if any(places)}
     given |= {name: [(definitions, name)] for name in definitions}
     free = [*equations, *(name for name in inputs if name not in simulated), *estimated]
+    year = year_of(document.table("time"))
     if "steady_state" not in document:
-        return Scope(free, given), None
+        return Scope(free, given, year), None
     resting = document.table("steady_state").allow("parameters").table("parameters")
     resting.allow(*declared, *inputs)
-    return Scope(free, given), Scope(free, given | {n: [(resting, n)] for n in resting}, "at rest ")
+    return Scope(free, given, year), Scope(
+        free, given | {n: [(resting, n)] for n in resting}, year, "at rest "
+    )
 
 
 def _places(*tables: Section) -> dict[str, tuple[Section, str]]:

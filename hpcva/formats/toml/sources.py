@@ -9,6 +9,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.formats.tables import PERIODS, Table, TableOptions, Where
 from hpcva.formats.toml.section import Section
+from hpcva.formats.toml.timeline import read_time
 from hpcva.problem.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -49,7 +50,12 @@ def data_options(document: Section, timeline: Timeline) -> TableOptions:
     """Of the data's file. It needs no times if it holds steady states alone."""
     steady = all(entry.flag("steady") for _, entry in document.table("measurements").tables())
     timed = not steady or bool(document.table("model").texts("inputs"))
-    return table_options(document.table("data"), timeline, timed)
+    section = document.table("data")
+    options = replace(table_options(section, timeline, timed), as_of=section.text("as_of", None))
+    if "known_on" not in section:
+        return options
+    known_on = read_time(timeline, section, "known_on")
+    return replace(options, known_on=windowed(options, timeline, known_on, known_on).last)
 
 
 def read_where(section: Section) -> Where:
@@ -77,8 +83,12 @@ def windowed(options: TableOptions, timeline: Timeline, first: float, last: floa
 
 
 def times_of(table: Table, timeline: Timeline) -> Floats:
-    """In the model's time. If that is in plain dates, the time of day is dropped."""
+    return in_model_time(table.times, timeline)
+
+
+def in_model_time(times: np.ndarray, timeline: Timeline) -> Floats:
+    """If that is in plain dates, the time of day is dropped."""
     if timeline.origin is None:
-        return table.times
-    dates = table.times.astype("datetime64[D]" if timeline.whole_days else "datetime64[s]")
+        return times
+    dates = times.astype("datetime64[D]" if timeline.whole_days else "datetime64[s]")
     return np.nan_to_num(timeline.from_dates(dates), nan=np.inf)

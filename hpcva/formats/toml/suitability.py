@@ -8,7 +8,7 @@ import numpy as np
 from hpcva.arrays import Indices
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.series import Series
-from hpcva.problem.measurements import COUNTS, Measurement, Observations
+from hpcva.problem.measurements import COUNTS, POSITIVE, Measurement, Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.running_totals import corrections, standing
 
@@ -76,11 +76,20 @@ def check_rises(entries: Section, problem: Problem) -> None:
 
 
 def restatements(problem: Problem) -> Iterator[str]:
-    """A caution for each running total with a fall that no few reports can be blamed for."""
+    """A caution for each running total that often falls, or once by much and for good."""
     for label, (series, group) in problem.series_labels.items():
         measurement, rows = problem.measurements[series], problem.reports.of(series)
         if measurement.cumulative:
             rows = rows[rows.group == group]
+            steps = np.diff(rows.value)
+            falls = steps[steps < 0]
+            large = measurement.family in POSITIVE or -falls.sum() > 0.3 * np.abs(steps).sum()
+            if large and len(falls) > max(2, 0.15 * len(steps)):
+                yield (
+                    f"The running total {label} falls in {len(falls)} of its {len(steps)} steps. "
+                    "If its values are each period's own, remove cumulative and give it over."
+                )
+                continue
             rows = rows[standing(measurement, rows.value)]
             for row in np.flatnonzero(corrections(measurement, rows.value))[:1]:
                 yield (

@@ -1,15 +1,22 @@
 """The [time] table, and the keys of other tables that give times."""
 
+import datetime
+import math
 from dataclasses import replace
 
 import numpy as np
+import sympy
 
+from hpcva.formats.toml.document import override
 from hpcva.formats.toml.section import Section
+from hpcva.problem.model import TIME, exact
 from hpcva.problem.timeline import MAX_TIMES, Timeline
+
+_YEAR, _NEW_YEAR = 365.2425, 0.5  # days; and when the mean year begins, in those of 2000
 
 
 def read_timeline(section: Section, discrete: bool) -> Timeline:
-    section.allow("start", "stop", "step")
+    section.allow("start", "stop", "step", "align")
     start = section.moment("start")
     step = section.duration("step") if "step" in section else 1.0 if discrete else None
     timeline = (
@@ -34,6 +41,27 @@ def read_timeline(section: Section, discrete: bool) -> Timeline:
             'Or write the step as an exact fraction, such as "1/24".',
         )
     return replace(timeline, stop=stop)
+
+
+def aligned(document: Section) -> Section:
+    """With `align`, the start moves later, to a whole number of steps before the stop."""
+    section = document.table("time")
+    if not section.flag("align"):
+        return document
+    start, step = section.moment("start"), section.duration("step")
+    timeline = Timeline(0, 0, step, None if isinstance(start, float) else start)
+    length = read_time(timeline, section, "stop") - (start if isinstance(start, float) else 0)
+    spare = max(length - step * math.floor(length / step + 1e-6), 0)
+    moved = start + spare if isinstance(start, float) else start + datetime.timedelta(days=spare)
+    return override(document, [(("time", "start"), moved)], document.origin())
+
+
+def year_of(section: Section) -> sympy.Expr | None:
+    """The time in years, such as 2024.5 in early July, if [time] has dates."""
+    if isinstance(start := section.moment("start"), float):
+        return None
+    days = Timeline(0, 0, origin=datetime.date(2000, 1, 1)).from_dates(np.datetime64(start, "s"))
+    return exact(2000 + (float(days) - _NEW_YEAR) / _YEAR) + sympy.Symbol(TIME) * exact(1 / _YEAR)
 
 
 def read_time(timeline: Timeline, section: Section, key: str) -> float:

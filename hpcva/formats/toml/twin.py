@@ -41,7 +41,10 @@ class Twin:
         self._vector, values = truth.run(layout)
         rows = replace(problem.observations, value=values)
         self._series = [
-            (as_rises(of, rows.of(index)), formula_at(of, layout, rows.of(index), self._vector))
+            (
+                as_rises(of, rows.of(index), problem.timeline.stop),
+                formula_at(of, layout, rows.of(index), self._vector),
+            )
             for index, of in enumerate(problem.measurements)
         ]
         self.cautions = [

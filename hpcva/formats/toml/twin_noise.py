@@ -47,14 +47,15 @@ class Recipe:
         return with_sides(noise, rows, (values > high).astype(int) - (values < low)), shift
 
 
-def as_rises(measurement: Measurement, truth: Observations) -> Observations:
+def as_rises(measurement: Measurement, truth: Observations, now: float) -> Observations:
     """What a series' noise is added to."""
-    if not measurement.cumulative:
-        return truth
     later, usual = np.r_[False, np.diff(truth.group) == 0], usual_period(truth)
+    shares = measurement.incomplete(truth, now, usual).share
+    if not measurement.cumulative:
+        return replace(truth, value=truth.value * shares)
     values = truth.value - (0 if measurement.over else later * np.roll(truth.value, 1))
     periods = np.where(later, np.diff(truth.time, prepend=0) / usual, 1)
-    return replace(truth, value=values, periods=periods)
+    return replace(truth, value=values * shares, periods=periods)
 
 
 def read_recipes(section: Section, entries: Section, problem: Problem) -> list[Recipe]:

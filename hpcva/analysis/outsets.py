@@ -1,0 +1,153 @@
+"""Where futures begin: draws from the posterior of the path's last few times and of the unknowns.
+
+A draw must obey the model. One from the Laplace posterior does so only if the model is nearly
+linear across it. Elsewhere it leaves the curved ridge along which poorly known quantities make up
+for one another, and predicts what the data rule out.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+
+from hpcva.analysis.laplace import Laplace
+from hpcva.analysis.posterior import Posterior
+from hpcva.arrays import Floats, Indices
+from hpcva.errors import HpcvaError
+from hpcva.libraries.blas import dense_algebra
+from hpcva.problem.problem import Problem
+from hpcva.sampling.perturbed import Basin, Near
+from hpcva.search.rung import Rung
+from hpcva.solvers.protocol import Tick
+
+FUTURES = 1000
+_PAIRS = 50  # of opposite draws that are taken for one forecast; each begins several futures
+_TRIED = 3  # draws, to see whether the model is linear
+_LINEAR = 0.1  # SDs, by which one of those may miss its linear prediction
+_CLEAR = 3.0  # SDs from the bounds
+
+
+class Outsets(Protocol):
+    scales: dict[str, Floats]  # (futures,) of each estimated one, by its label
+
+    def at(self, group: int, nodes: Indices) -> Floats:
+        """(nodes, names, futures): the states and then the unknowns, in their own units."""
+
+
+def opposite_normals(random: np.random.Generator, *shape: int) -> Floats:
+    """(*shape, futures), in opposite pairs, which steadies the median."""
+    half = random.standard_normal((*shape, FUTURES // 2))
+    return np.concatenate([half, -half], axis=-1)
+
+
+class Drawn:
+    """From whole vectors (draws, n) and their scales (draws, scales), spread over the futures."""
+
+    def __init__(self, laplace: Laplace, vectors: Floats, scales: Floats) -> None:
+        self._layout, self._vectors = laplace.layout, vectors
+        self._chosen = np.arange(FUTURES) * len(vectors) // FUTURES
+        labels = [scale.label for scale in laplace.problem.scales]
+        self.scales = dict(zip(labels, scales[self._chosen].T, strict=True))
+
+    @classmethod
+    def stored(cls, laplace: Laplace, posterior: Posterior) -> "Drawn":
+        places = posterior.spread_over(min(len(posterior), FUTURES))
+        scales = [posterior.values[scale.label][places] for scale in laplace.problem.scales]
+        return cls(laplace, posterior.vectors(places), np.reshape(scales, (-1, len(places))).T)
+
+    def at(self, group: int, nodes: Indices) -> Floats:
+        layout, vectors, names = self._layout, self._vectors, _names(self._layout.problem)
+        if layout.jumps:  # each draw has passed its own
+            each = np.stack([layout.natural(z, names, nodes) for z in vectors], axis=-1)
+        else:
+            each = layout.natural(vectors[0], names, nodes, lambda places: vectors.T[places])
+        return each[..., self._chosen]
+
+
+class Gaussian:
+    """From the Laplace posterior, which widens and moves with the scales that are drawn."""
+
+    def __init__(self, laplace: Laplace, random: np.random.Generator) -> None:
+        self._laplace, self._random, doubt = laplace, random, laplace.scale_doubt
+        problem = laplace.problem
+        logs = np.empty((0, FUTURES))
+        if doubt is not None:  # alike in both of a pair
+            logs = doubt.root @ np.tile(random.standard_normal((len(doubt.root), FUTURES // 2)), 2)
+        each = zip(problem.scales, problem.scale_values, np.exp(logs), strict=True)
+        self._logs, self.scales = logs, {scale.label: at * factor for scale, at, factor in each}
+
+    def at(self, group: int, nodes: Indices) -> Floats:
+        laplace, layout = self._laplace, self._laplace.layout
+        at, departures = self.departures(group, nodes)
+        if (doubt := laplace.scale_doubt) is not None:
+            departures *= np.exp(
+                np.median(doubt.growth[:, at[layout.free[at]]], axis=1) @ self._logs
+            )
+            departures += doubt.moves[:, at].T @ self._logs
+        drawn = np.clip(
+            laplace.z[at, None] + departures, layout.lower[at, None], layout.upper[at, None]
+        )
+        return self.natural(nodes, at, drawn)
+
+    def departures(self, group: int, nodes: Indices) -> tuple[Indices, Floats]:
+        layout, factor = self._laplace.layout, self._laplace.factor
+        border = opposite_normals(self._random, len(factor.border_of(group)))
+        path = opposite_normals(self._random, layout.nodes.last[group] + 1 - nodes[0], layout.width)
+        return factor.departures(group, border, path)
+
+    def natural(self, nodes: Indices, at: Indices, members: Floats) -> Floats:
+        laplace, names = self._laplace, _names(self._laplace.problem)
+        return laplace.layout.natural(
+            laplace.z, names, nodes, lambda i: members[np.searchsorted(at, i)]
+        )
+
+
+def fresh(
+    laplace: Laplace,
+    problem: Problem,
+    basins: Sequence[Basin],
+    random: np.random.Generator,
+    tick: Tick,
+) -> Outsets:
+    """Perturbed draws about the minima of a problem, unless Laplace's will do as well."""
+    near, found = [Near(problem, basin) for basin in basins], list[tuple[Rung, Rung]]()
+    seeds = [[problem.ladder.seed, number] for number in range(_PAIRS)]
+    shares = np.cumsum([basin.share for basin in basins])
+    with dense_algebra(), np.errstate(all="ignore"):
+        if len(near) == 1 and _linear(laplace, near[0], tick):
+            return Gaussian(laplace, random)
+        for number, seed in enumerate(seeds):
+            own = near[min(int(np.searchsorted(shares, (number + 0.5) / _PAIRS)), len(near) - 1)]
+            with suppress(ArithmeticError, np.linalg.LinAlgError):
+                first, second = (
+                    own.solved(np.random.default_rng(seed), tick, sign) for sign in (1, -1)
+                )
+                found.append((first, second))
+    if len(found) < _PAIRS / 2:
+        raise HpcvaError(
+            "most posterior draws failed. Tighten the bounds to where the equations are finite."
+        )
+    rungs = [rung for half in zip(*found, strict=True) for rung in half]
+    return Drawn(
+        laplace, np.array([rung.z for rung in rungs]), np.array([rung.scales for rung in rungs])
+    )
+
+
+def _linear(laplace: Laplace, near: Near, tick: Tick) -> bool:
+    layout = laplace.layout
+    at = np.unique(layout.positions(_names(laplace.problem), layout.nodes.last))
+    at = at[layout.free[at]]
+    slack = np.minimum(laplace.z - layout.lower, layout.upper - laplace.z)[at]
+    if (slack < _CLEAR * laplace.sd[at]).any():
+        return False
+    allowed = _LINEAR * laplace.sd[at] + 1e-9 * layout.range[at]
+    randoms = (np.random.default_rng(number) for number in range(_TRIED))
+    try:
+        return all((np.abs(near.surprise(random, tick))[at] <= allowed).all() for random in randoms)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return False
+
+
+def _names(problem: Problem) -> tuple[str, ...]:
+    return (*problem.model.dynamic, *problem.model.static)

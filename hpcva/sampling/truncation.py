@@ -1,0 +1,60 @@
+"""Keep perturbed draws from piling up on a bound: the posterior is cut off there, not folded."""
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from hpcva.action.layout import Layout
+from hpcva.action.square_root_factor import SquareRootFactor
+from hpcva.arrays import Floats, Indices
+
+_SWEEPS = 10
+_ON_BOUND = 0.01  # SDs
+
+
+class Truncation:
+    """The Gaussian of the unknowns at some places `near` their bounds, about the minimum z.
+
+    `pull` is the gradient there, which only bounds balance.
+    """
+
+    def __init__(
+        self, layout: Layout, factor: SquareRootFactor, z: Floats, pull: Floats, near: Indices
+    ) -> None:
+        self._near = near
+        columns = np.array([factor.solve(np.eye(1, len(z), at)[0]) for at in near]).T
+        self.sds = np.sqrt(np.diag(columns[near]))
+        self._columns = columns / self.sds  # from here on, all is in SDs from z
+        correlation = self._columns[near] / self.sds[:, None]
+        self._precision = np.linalg.inv(correlation + 1e-9 * np.eye(len(near)))
+        self._limits = (np.array([layout.lower, layout.upper]) - z)[:, near] / self.sds
+        freed = -factor.solve(pull)[near] / self.sds
+        held = np.where(freed < 0, -self._limits[0], self._limits[1]) < _ON_BOUND
+        forces = np.linalg.lstsq(correlation[np.ix_(held, held)], freed[held])[0]
+        self._centre = correlation[:, held] @ forces
+
+    def move(self, response: Floats, random: np.random.Generator) -> Floats:
+        """(n,): what to add to a draw that some noise alone would move by `response`.
+
+        One that keeps within the bounds stays. For any other, Gibbs sampling finds a new place.
+        """
+        reached = self._centre + response[self._near] / self.sds
+        place = reached.clip(*self._limits)
+        for index in [*range(len(place))] * (_SWEEPS if (place != reached).any() else 0):
+            row = self._precision[index]
+            middle, sd = (
+                place[index] - row @ (place - self._centre) / row[index],
+                row[index] ** -0.5,
+            )
+            low, high = (self._limits[:, index] - middle) / sd
+            place[index] = middle + sd * _between(low, high, random.random())
+        return self._columns @ (self._precision @ (place - reached))
+
+
+def _between(low: float, high: float, share: float) -> float:
+    """A quantile of the standard normal between two limits, however far out they lie."""
+    if low + high > 0:
+        return -_between(-high, -low, share)
+    below, above = log_ndtr(low), log_ndtr(high)
+    return float(
+        np.clip(ndtri_exp(np.logaddexp(below + np.log1p(-share), above + np.log(share))), low, high)
+    )
