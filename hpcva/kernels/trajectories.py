@@ -15,6 +15,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.model import Model, names_in
 
 Drivers = Callable[[Floats], Floats]  # (times, drivers, members), as `Model.drivers` names them
+_QUICK = 512  # intervals
 _WORKSPACE = 200_000  # numbers in each array of one call of the integrator
 _CAUSES = {
     Outcome.NOT_FINITE: "the model's equations are not finite",
@@ -56,6 +57,7 @@ class Trajectories:
                 self._picks += [(sample, index) for sample in range(3)]
         traced = graph.trace(rates, lambda name: meanings.get(name) or group.values[name])
         self._rates = [length * rate for rate in traced]
+        self._quick = 0  # intervals that a first call may take, as the last run was over so soon
 
     def run(self, initial: Floats, times: Floats, drivers: Drivers) -> Floats:
         """The states (times, states, members) of an ensemble that starts at (states, members).
@@ -64,13 +66,15 @@ class Trajectories:
         """
         path = np.empty((len(times), *initial.shape))
         path[0], each = initial, (len(initial) + len(self._picks)) * (initial.shape[1] + LANES)
-        first, stride = 0, 8
+        first, stride = 0, max(self._quick // initial.shape[1], 8)
+        called = monotonic()
         while first < len(times) - 1:
             some, began = times[first:][: min(stride, _WORKSPACE // each) + 2], monotonic()
             path[first + 1 : first + len(some)] = self._chained(path[first], some, drivers)
             first += len(some) - 1
             if monotonic() - began < 0.1:  # signals wait for a call, whose length changes no result
                 stride *= 4
+        self._quick = min(stride, _QUICK) * (monotonic() - called < 0.01)
         return path
 
     def _chained(self, initial: Floats, times: Floats, drivers: Drivers) -> Floats:
