@@ -146,11 +146,68 @@ def test_earlier_vintages_show_how_complete_the_last_reports_are(cumulative):
     frame = vintages()
     frame = frame.assign(y=frame.groupby(["as_of", "place"]).y.cumsum()) if cumulative else frame
     changes = {
+        "time.stop": "2024-05-18",
         "data.as_of": "as_of",
         "measurements.y": {"completeness": "estimate", "cumulative": cumulative},
     }
     (found,) = inputs(GROWTH, changes, frame).problem.measurements
     assert found.completeness == pytest.approx([0.8, 0.95, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("stop", "late"), [("2024-05-18", 7), ("2024-05-11", 0), ("2024-04-06", 0)]
+)
+def test_each_report_gets_the_share_of_its_own_age_wherever_the_fit_stops(stop, late):
+    frame = vintages()
+    frame = frame.assign(as_of=frame.as_of + pd.Timedelta(days=late))
+    changes = {
+        "time.stop": stop,
+        "data": {"as_of": "as_of", "known_on": "2024-05-18"},
+        "measurements.y.completeness": "estimate",
+    }
+    rows = inputs(GROWTH, changes, frame).problem.observations
+    rows = rows[rows.group == 0]
+    np.testing.assert_allclose(rows.value / rows.share, FINAL.y[: len(rows)], rtol=1e-3)
+
+
+def test_a_running_total_gains_what_its_last_reports_lack(tmp_path):
+    source = {
+        "model": {"equations": {"x": "k"}},
+        "time": {"start": 0, "stop": 20, "step": 1},
+        "states": {"x": {"bounds": [0, 1e5], "initial": 0}},
+        "unknowns": {"k": {"bounds": [0, 500]}},
+        "data": {"time": "t"},
+        "measurements": {
+            "y": {"of": "x", "noise": "poisson", "cumulative": True, "completeness": [0.5, 0.8]}
+        },
+    }
+    frame = pd.DataFrame({"t": range(21), "y": np.cumsum([0, *[100] * 18, 80, 50])})
+    table = fit(tmp_path, source, frame=frame).forecast(1).quantiles
+    assert table.query("target == 'y' and output_type_id == 0.5").value.item() == pytest.approx(
+        2100, abs=3
+    )
+
+
+def test_counts_that_were_all_zero_need_not_stay_so(tmp_path):
+    source = {
+        "model": {"equations": {"x": "0"}},
+        "time": {"start": 0, "stop": 20, "step": 1},
+        "states": {"x": {"bounds": [0, 50]}},
+        "data": {"time": "t"},
+        "measurements": {"y": {"of": "x", "noise": "poisson"}},
+    }
+    table = fit(tmp_path, source, frame=pd.DataFrame({"t": range(21), "y": 0})).forecast(1)
+    found = table.quantiles.set_index(["target", "output_type_id"]).value
+    assert found["x", 0.9] == pytest.approx(np.log(10) / 21, rel=0.4)  # it is exponential
+    assert found["y", 0.99] == 1
+
+
+def test_a_submission_names_stale_locations_and_is_never_a_scenario(tmp_path, caplog):
+    result = fit(tmp_path, GROWTH, frame=FINAL.query("place == 'US' or date < '2024-03-01'"))
+    result.forecast().to_hub(tmp_path)
+    assert "before [time] stop for y[06] (2024-02-24)." in caplog.text
+    with pytest.raises(hpcva.InputError, match="scenario"):
+        result.forecast(scale={"k": 2}).to_hub(tmp_path)
 
 
 def test_a_twins_last_reports_are_as_incomplete_as_the_fit_takes_them_to_be(tmp_path):
@@ -234,6 +291,14 @@ def test_exported_quantiles_score_as_an_outside_forecasters(past, tmp_path):
     assert summary["overall"]["model"]["relative_wis"] == pytest.approx(np.sqrt(np.prod(ratios)))
     assert summary["calibration"]["other"] == [1] * 23
     assert "skill" in result.figures()
+
+    for wrong, message in [
+        (pd.concat([other, other]), "one quantile twice, on lines 2 and"),
+        (other.assign(value=-other.value), "below that of a lower level, on line 3"),
+    ]:
+        wrong.to_csv(tmp_path / "other.csv", index=False)
+        with pytest.raises(hpcva.InputError, match=message):
+            fit(tmp_path, GROWTH, changes, vintages(()))
 
 
 def test_the_year_is_known_wherever_time_starts(tmp_path):

@@ -37,16 +37,27 @@ class FutureReports:
         rises = self._noisy(measurement, level, formula, stated, self._step / usual, misfit)
         last, timeline = rows.value[-1] if len(rows) else 0.0, problem.timeline
         since = rows.time[-1] if len(rows) else timeline.start
+        fitted = problem.observations.of(series)
+        lacking = fitted[(fitted.group == group) & (fitted.share != 1)]
+        lacking = replace(lacking, share=1 - lacking.share)
         if since < timeline.stop - timeline.resolution:  # it has risen since its last report
             begun = since if len(rows) or measurement.over else timeline.stop
-            row = Observations.blank(1, group=group, since=begun, time=timeline.stop)
-            unseen = Probe.reporting(measurement, self._laplace.layout, row).values(self._laplace.z)
-            first, periods = (
+            span = {
+                "since": begun,
+                "time": timeline.stop,
+                "periods": (timeline.stop - since) / usual,
+            }
+            lacking = Observations.joined([lacking, Observations.blank(1, group=group, **span)])
+        if len(lacking):
+            probe = Probe.reporting(measurement, self._laplace.layout, lacking)
+            unseen, periods = probe.values(self._laplace.z).sum(), lacking.periods @ lacking.share
+            each, first = (
+                np.full(level.shape[1], abs(unseen)),
                 None if formula is None else formula[0],
-                (timeline.stop - since) / usual,
             )
-            each = np.full(level.shape[1], unseen[0])
-            rises[0] += self._noisy(measurement, each, first, stated, periods, misfit)
+            rises[0] += np.sign(unseen) * self._noisy(
+                measurement, each, first, stated, max(abs(periods), 1e-6), misfit
+            )
         return np.maximum.accumulate(np.maximum(last + rises.cumsum(axis=0), last))
 
     def _noisy(

@@ -21,6 +21,7 @@ from hpcva.formats.toml.document import locate
 from hpcva.formats.toml.forecast import Scale, read_horizon, read_scenario
 from hpcva.formats.toml.hub import hub_table, read_hub
 from hpcva.problem.forecast import LEVELS, Horizon, Hub, Scaling
+from hpcva.problem.problem import Problem
 from hpcva.report import style
 from hpcva.report.doubts import repeated_warnings
 from hpcva.report.forecasts import fan_chart
@@ -55,7 +56,7 @@ class Forecast:
             for label, s in zip(scale, scalings, strict=True)
         ]
         self._title = ", ".join([f"{store.name}: forecast", *scenario])
-        self._estimate = Estimate(paths)
+        self._estimate, self._scenario = Estimate(paths), bool(scalings)
         self._futures = _futures(self._estimate, ahead, scalings)
         self.warnings = repeated_warnings(self._estimate)
         """Those of the fit, each with its `code` and its `text`."""
@@ -89,6 +90,11 @@ class Forecast:
         """
         store, problem = self._estimate.paths.store, self._estimate.problem
         hub, rules = hub_of(store), hub_table(store.document)
+        if self._scenario:
+            raise InputError(
+                f"{store.path}: a hub's layout cannot show that this is a scenario. "
+                "Drop the scaling, or write the plain file."
+            )
         table = hubverse(problem, self._futures, hub)
         if len(table.rows) < len(hub.targets) * len(hub.locations) * len(hub.horizons) * len(
             LEVELS
@@ -102,12 +108,8 @@ class Forecast:
             check_submission(rows, locate(rules, "tasks"))
         else:
             log.warning("%s: [forecast.hub] names no tasks, so no rules were checked.", store.path)
-        if (last := problem.reports.time.max()) < problem.timeline.stop:
-            log.warning(
-                "%s: the data end on %s, before [time] stop.",
-                store.path,
-                problem.timeline.label(last),
-            )
+        if stale := _stale(problem, hub):
+            log.warning("%s: the data end before [time] stop for %s.", store.path, ", ".join(stale))
         name, path = hub.file_name(str(table.rows[0][0])), Path(path)
         path = path if path.suffix == ".csv" and not path.is_dir() else path / name
         if path.name != name:
@@ -121,6 +123,17 @@ class Forecast:
         levels = {target: passing["capacity"] for target, passing in self.capacities.items()}
         with style.styled():
             return fan_chart(self._title, self._estimate, self._futures, levels)
+
+
+def _stale(problem: Problem, hub: Hub) -> list[str]:
+    """The hub's series whose last reports are old, each with that report's date."""
+    reports, timeline, found = problem.reports, problem.timeline, []
+    for label, (series, group) in problem.series_labels.items():
+        times = reports.time[(reports.series == series) & (reports.group == group)]
+        last = times.max(initial=-np.inf)
+        if problem.measurements[series].name in hub.targets and last < timeline.stop:
+            found.append(f"{label} ({timeline.label(last) if len(times) else 'none at all'})")
+    return found
 
 
 def hub_of(store: Store) -> Hub:

@@ -117,11 +117,10 @@ class DirectFit:
         units = np.abs(start) + 1e-4 * self.runs.layout.range[self._free]
 
         def values(shares: Floats) -> tuple[Floats, Floats]:
-            return (units * shares).clip(*self._bounds), units
+            return (start + units * (shares - 1)).clip(*self._bounds), units
 
-        search = _Search(
-            np.ones(len(start), dtype=bool), values, start / units, self._bounds / units
-        )
+        ones = np.ones(len(start))  # SciPy's first step is no longer than its start
+        search = _Search(ones > 0, values, ones, 1 + (self._bounds - start) / units)
         at, settled, iterations = self._minimum(z, search, None, tick, options)
         settled |= at.value < tolerance(0.0)
         status = Status.CONVERGED if settled else Status.ITERATION_LIMIT

@@ -28,6 +28,7 @@ def read_outside(entry: Section, problem: Problem, plan: Backtest, hub: Hub | No
     )
     origins, labels = timeline.grid[plan.origins], problem.series_labels
     found = np.full((len(origins), len(plan.targets), plan.horizon.steps, len(LEVELS)), np.nan)
+    lines = np.zeros(found.shape, dtype=np.int64)
     for series, measurement in enumerate(problem.measurements):
         name = hub.targets.get(measurement.name) if hub else measurement.name
         if name not in made.labels("target"):
@@ -51,7 +52,20 @@ def read_outside(entry: Section, problem: Problem, plan: Backtest, hub: Hub | No
             places.append(nearest(grid, values))
             kept &= np.abs(grid[places[-1]] - values) <= near
         origin, step, level = (of[kept] for of in places)
-        found[origin, columns[table.groups][kept], step, level] = table.columns["value"][kept]
+        at, line = (origin, columns[table.groups][kept], step, level), table.lines[kept]
+        found[at], lines[at] = table.columns["value"][kept], line
+        if (twice := lines[at] != line).any():
+            raise entry.error(
+                "file",
+                f"has one quantile twice, on lines {line[twice][0]} and {lines[at][twice][0]}. "
+                "If it holds several models, pick one with where.",
+            )
+    if (falls := np.diff(found) < -1e-6 * np.abs(found[..., 1:])).any():
+        raise entry.error(
+            "file",
+            f"has a quantile below that of a lower level, on line {lines[..., 1:][falls][0]}. "
+            "Correct or remove that forecast.",
+        )
     if not np.isfinite(found).all(axis=-1).any():
         raise entry.error(
             "file",

@@ -12,9 +12,7 @@ from hpcva.formats.toml.sources import Source
 from hpcva.problem.problem import Problem
 
 _AGES = 3  # periods, after which a report is taken as complete
-_RECENT = (
-    8  # of the reports that are that old and have a vintage at some age, the last so many count
-)
+_RECENT = 8  # the last so many of the reports that are that old show the shares
 _SURE = 200  # a count beyond which a report's share is no better known
 
 
@@ -44,15 +42,17 @@ def with_completeness(document: Section, source: Source) -> Section:
             values = table.columns[measurement.column]
             kept = np.isfinite(values + times)
             rows = table.groups[kept], times[kept], published[kept], values[kept]
-            found.append((key, _shares(*rows, measurement.cumulative)))
+            found.append((key, _shares(*rows, measurement.cumulative, problem.timeline.stop)))
     return override(document, found, document.origin())
 
 
 def _shares(
-    groups: Indices, times: Floats, published: Floats, values: Floats, cumulative: bool
+    groups: Indices, times: Floats, published: Floats, values: Floats, cumulative: bool, stop: float
 ) -> list[float]:
-    """At each age, of what the reports have since become. A report's age is that of its vintage's
-    latest time less its own. Without any evidence the share is 1."""
+    """Of the report at `stop`, the one before, and so on: those of earlier reports at the same age.
+
+    A report's age is its vintage's latest time less its own. Without any evidence the share is 1.
+    """
     import pandas
 
     period = np.median(np.diff(np.unique(times))) if np.ptp(times) else 1.0
@@ -64,7 +64,7 @@ def _shares(
     columns = table.columns.get_level_values("time").to_numpy()
     newest = frame.groupby("published").time.max().cummax().to_numpy()
     ages, final = np.round((newest[:, None] - columns) / period), table.to_numpy()[-1]
-    for age in range(_AGES):
+    for age in range(round((newest[-1] - stop) / period), _AGES):
         vintage, report = np.nonzero((ages == age) & (ages[-1] >= _AGES) & (table.to_numpy() >= 0))
         recent = np.isin(columns[report], np.unique(columns[report])[-_RECENT:]) & (
             final[report] > 0
@@ -72,4 +72,4 @@ def _shares(
         first, whole = table.to_numpy()[vintage, report][recent], final[report][recent]
         share = np.average(first / whole, weights=np.minimum(whole, _SURE)) if len(whole) else 1
         shares.append(round(float(np.clip(share, 0.05, 2)), 4))
-    return shares
+    return shares or [1.0]
