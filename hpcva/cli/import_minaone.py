@@ -1,6 +1,7 @@
 """Turn minAone's equations.txt, specs.txt and data files into an input and its CSV files.
 
-Several data sets, or several initial guesses, give one input each.
+minAzero's layout is read too. Several data sets, or several initial guesses, give one input
+each.
 """
 
 import argparse

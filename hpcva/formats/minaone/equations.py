@@ -8,16 +8,17 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.minaone.cost import Cost, split_cost
+from hpcva.formats.minaone.counts import read_counts
+from hpcva.formats.minaone.layout import Layout, find_layout
 from hpcva.formats.minaone.lines import Line, Lines
 from hpcva.formats.toml.expressions import NAME, ExpressionError, Parsed, names_used, number, parse
 from hpcva.problem.model import TIME
-
-_COUNTS = "the six counts nY,nP,nU,nI,nF,nM"
 
 
 @dataclass(frozen=True)
 class Equations:
     title: str
+    layout: Layout
     states: tuple[str, ...]
     controls: tuple[str, ...]
     parameters: tuple[str, ...]
@@ -34,27 +35,26 @@ class Equations:
         return {name for text in texts for name in names_used(text)}
 
 
-def read_equations(file: Path) -> Equations:
+def read_equations(file: Path, specs: Path) -> Equations:
+    """The order of the names depends on the layout, which shows only in `specs`."""
     lines = Lines(file)
     title = lines.take("the problem's name").text
-    counted, counts = lines.take_whole(_COUNTS, 6)
-    states, parameters, controls, stimuli, functions, data = counts
-    if min(counts) < 0 or not states or not data:
-        raise counted.error("nY and nM must be 1 or more, and no count negative. Correct them.")
-    needed = states + 1 + sum(counts)
-    if len(lines) < needed:
-        raise counted.error(
-            f"these counts call for {needed} more lines, but {len(lines)} follow. "
-            "Correct nY,nP,nU,nI,nF,nM, or add what is missing."
-        )
-    rates = [lines.take("a right-hand side") for _ in range(states)]
+    counts = read_counts(lines)
+    layout = find_layout(specs, counts)
+    rates = [lines.take("a right-hand side") for _ in range(counts.states)]
     cost = lines.take("the measurement cost")
-    groups = [
-        [lines.take("a name") for _ in range(count)]
-        for count in (states, controls, parameters, data, stimuli)
-    ]
+
+    def names(count: int) -> list[Line]:
+        return [lines.take("a name") for _ in range(count)]
+
+    states = names(counts.states)
+    if layout.paired_controls:
+        parameters, controls = names(counts.parameters), names(counts.controls)
+    else:
+        controls, parameters = names(counts.controls), names(counts.parameters)
+    groups = [states, controls, parameters, names(counts.data), names(counts.stimuli)]
     ours = _our_names([line for group in groups for line in group], lines.remarks)
-    _refuse_functions([lines.take("a function") for _ in range(functions)])
+    _refuse_functions([lines.take("a function") for _ in range(counts.functions)])
     if lines:
         lines.remarks.append(
             lines.take("").remark("the counts end before this line, so the rest is not read.")
@@ -65,6 +65,7 @@ def read_equations(file: Path) -> Equations:
     named = [tuple(ours[line.text] for line in group) for group in groups]
     return Equations(
         title,
+        layout,
         named[0],
         controls=named[1],
         parameters=named[2],

@@ -10,6 +10,7 @@ from hpcva.errors import InputError
 from hpcva.formats.minaone.equations import read_equations
 from hpcva.formats.minaone.series import Number, Series
 from hpcva.formats.minaone.specs import read_specs
+from hpcva.formats.minaone.weights import weigh
 from hpcva.formats.minaone.writing import Job, csv_text, input_text
 from hpcva.formats.toml.document import MAX_BYTES, as_section
 from hpcva.formats.toml.inputs import read_inputs
@@ -27,40 +28,35 @@ class Translation:
 
 def translate_folder(folder: Path, out: Path) -> Translation:
     """One input for each data set and each initial guess, named after `out`. Nothing is written."""
-    equations = read_equations(folder / "equations.txt")
+    equations = read_equations(folder / "equations.txt", folder / "specs.txt")
     specs = read_specs(folder / "specs.txt", equations)
     series = Series(folder, equations, specs)
-    data_sets, starts = series.data_sets(), series.starts()
+    data_sets = {number: weigh(equations, data) for number, data in series.data_sets().items()}
+    starts = series.starts()
     remarks = [*equations.remarks, *_first_few(specs.remarks), *_first_few(series.remarks)]
+    remarks += _first_few([remark for data in data_sets.values() for remark in data.remarks])
 
     def named(ending: str, data_set: Number = None, start: Number = None) -> Path:
         """Numbered as minAone numbers its result files."""
         labels = [f"_{k}{n}" for k, n in (("PATH", data_set), ("IC", start)) if n is not None]
         return out.with_name("".join([out.stem, *labels, ending]))
 
-    tables = {
-        named(".csv", data_set): csv_text(specs, equations.data + equations.stimuli, values)
-        for data_set, values in data_sets.items()
-    }
-    tables |= {
-        named("_start.csv", start=number): csv_text(specs, equations.states, start.states)
-        for number, start in starts.items()
-    }
-    guesses = {
-        number: dict(zip(equations.parameters, start.parameters.tolist(), strict=True))
-        for number, start in starts.items()
-    }
+    tables = {named(".csv", n): csv_text(specs, data.columns) for n, data in data_sets.items()}
+    for number, start in starts.items():
+        columns = dict(zip(equations.states, start.states.T, strict=True))
+        tables[named("_start.csv", start=number)] = csv_text(specs, columns)
     jobs = [
         Job(
             named(out.suffix, data_set, number),
             named(".csv", data_set),
+            weighted,
             named("_start.csv", start=number) if starts else None,
-            guesses.get(number, {}),
+            starts[number].parameters if starts else {},
         )
-        for data_set in data_sets
+        for data_set, weighted in data_sets.items()
         for number in list(starts) or [None]
     ]
-    inputs = {job.input: input_text(equations, specs, job, remarks) for job in jobs}
+    inputs = {job.input: input_text(specs, job, remarks) for job in jobs}
     _read_back(folder, inputs, tables)
     return Translation(inputs, tables, remarks)
 

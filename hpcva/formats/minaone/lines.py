@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from hpcva.errors import InputError
@@ -29,6 +30,18 @@ class Line:
         """The line as a file's name, in which a # starts a comment only after a space."""
         return re.split(r"\s#", self.raw, maxsplit=1)[0].strip()
 
+    @property
+    def whole(self) -> int | None:
+        """The line as one whole number, if it is one."""
+        match = None if "," in self.text else _WHOLE_NUMBER.fullmatch(self.text)
+        return int(match[1]) if match else None
+
+    @property
+    def numbers(self) -> list[float]:
+        """The numbers that the line starts with, between commas."""
+        matches = (_LEADING_NUMBER.match(field.strip()) for field in self.text.split(","))
+        return [float(match[0]) for match in takewhile(bool, matches) if match]
+
     def remark(self, message: str) -> str:
         return f"{self.file}: line {self.number}: {message}"
 
@@ -53,12 +66,16 @@ class Lines:
     def __len__(self) -> int:
         return len(self._rest)
 
-    def take(self, wanted: str) -> Line:
+    def peek(self, wanted: str) -> Line:
         if not self._rest:
             raise InputError(
                 f"{self._file}: the file ends before {wanted}. Add what is missing, or correct "
                 "the counts in equations.txt."
             )
+        return self._rest[-1]
+
+    def take(self, wanted: str) -> Line:
+        self.peek(wanted)
         return self._rest.pop()
 
     def take_whole(self, wanted: str, count: int = 1) -> tuple[Line, list[int]]:

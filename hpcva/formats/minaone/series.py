@@ -5,6 +5,7 @@ minAone reads each as one stream of numbers, wherever its lines break, and so do
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,9 +20,22 @@ Number = int | None  # of a data set or a start, where files are numbered
 
 
 @dataclass(frozen=True)
+class Column:
+    values: Floats  # at each time
+    file: Path
+    lines: list[int]  # on which the values stand
+
+    def place(self, row: int) -> str:
+        return f"{self.file}: line {self.lines[row]}"
+
+
+DataSet = Mapping[str, Column]  # the data, then the stimuli
+
+
+@dataclass(frozen=True)
 class Start:
     states: Floats  # (time, state)
-    parameters: Floats
+    parameters: Mapping[str, float]
 
 
 class Series:
@@ -32,8 +46,7 @@ class Series:
         self._sources = specs.sources
         self.remarks: list[str] = []
 
-    def data_sets(self) -> dict[Number, Floats]:
-        """Each (time, series): the data, then the stimuli."""
+    def data_sets(self) -> dict[Number, DataSet]:
         return {number: self._data_set(number) for number in self._numbers(self._sources.data[0])}
 
     def starts(self) -> dict[Number, Start]:
@@ -43,16 +56,20 @@ class Series:
         numbers = self._numbers(line, below=self._sources.starts)
         return {number: self._start(line, number) for number in numbers}
 
-    def _data_set(self, number: Number) -> Floats:
+    def _data_set(self, number: Number) -> DataSet:
         sources, equations = self._sources, self._equations
         if sources.extension is None:
-            return np.hstack([self._rows(line, None, 1) for line in sources.data + sources.stimuli])
-        observed = self._rows(sources.data[0], number, len(equations.states), len(equations.data))
-        stimuli = [self._rows(line, number, len(equations.stimuli)) for line in sources.stimuli]
-        return np.hstack([observed, *stimuli])
+            files = [self._columns(line, None, 1) for line in sources.data + sources.stimuli]
+        else:
+            files = [
+                self._columns(sources.data[0], number, len(equations.states), len(equations.data)),
+                *(self._columns(line, number, len(equations.stimuli)) for line in sources.stimuli),
+            ]
+        columns = [column for file in files for column in file]
+        return dict(zip(equations.data + equations.stimuli, columns, strict=True))
 
-    def _rows(self, line: Line, number: Number, width: int, kept: int | None = None) -> Floats:
-        """(time, kept): the first columns of a file that has `width` of them."""
+    def _columns(self, line: Line, number: Number, width: int, kept: int = 0) -> list[Column]:
+        """The first `kept` columns, or all, of a file that has `width` of them."""
         file, specs = self._file(line, number), self._specs
         lines = read_lines(file, line)
         widths = {len(row.text.split()) for row in lines}
@@ -69,29 +86,32 @@ class Series:
                 f"{file} holds {len(words):,} numbers, but {specs.skip:,} skipped and "
                 f"{specs.count:,} used rows of {width} need {last:,}. Lower T or the rows to skip."
             )
-        columns = [_values(words[first + k : last : width]) for k in range(kept or width)]
-        return np.column_stack(columns)
+        columns = [words[first + k : last : width] for k in range(kept or width)]
+        return [Column(_values(c), file, [row.number for row, _ in c]) for c in columns]
 
     def _start(self, line: Line, number: Number) -> Start:
         file, specs, width = self._file(line, number), self._specs, len(self._equations.states)
         words = _words(read_lines(file, line))
         path_size = specs.count * width
-        size = path_size + len(self._equations.parameters)
+        minazero = self._equations.layout.minazero  # whose parameters' guesses are in specs.txt
+        names = () if minazero else self._equations.parameters
+        size = path_size + len(names)
         # minAone skips rows here as it does in the data. A file with none to spare is all guess.
         first = 0 if len(words) == size else specs.skip * width
         if len(words) < first + size:
             raise line.error(
                 f"{file} holds {len(words):,} numbers, but a guess is {specs.count:,} rows of "
-                f"{width} states and then the parameters, {size:,} in all"
+                f"{width} states{'' if minazero else ' and then the parameters'}, {size:,} in all"
                 f"{f', after the {first:,} of the skipped rows' if first else ''}. Complete it."
             )
-        if len(words) > first + size:
+        if len(words) > first + size and not minazero:
             self.remarks.append(
                 f"{file}: it is longer than the path. As in minAone, the parameters' guesses are "
                 "the numbers right after the path's last row, not those at the end. Check them."
             )
         values = _values(words[first : first + size])
-        return Start(values[:path_size].reshape(-1, width), values[path_size:])
+        guesses = dict(zip(names, values[path_size:].tolist(), strict=True))
+        return Start(values[:path_size].reshape(-1, width), guesses)
 
     def _file(self, line: Line, number: Number) -> Path:
         if self._sources.extension is None:

@@ -27,7 +27,7 @@ class Specs:
     sources: Sources
     bounds: Mapping[str, tuple[float, float]]
     rf0: Mapping[str, float]  # of the states
-    initial: Mapping[str, float]  # of the controls
+    guesses: Mapping[str, float]  # of the controls; in minAzero, of states and parameters too
     alpha: float
     betas: range
     output_format: int
@@ -41,24 +41,37 @@ def read_specs(file: Path, equations: Equations) -> Specs:
     line, (double_step,) = lines.take_numbers("twice the data's time step", 1)
     if double_step <= 0:
         raise line.error("the time step must be positive. Give twice the data's step.")
-    sources = _sources(lines, equations)
+    layout = equations.layout
+    sources = (_minazero_sources if layout.minazero else _sources)(lines, equations)
 
     bounds: dict[str, tuple[float, float]] = {}
-    third: dict[str, float] = {}
-    for names, fields in (
-        (equations.states, "low,high,Rf0"),
-        (equations.controls, "low,high,initial"),
-        (equations.parameters, "low,high"),
-    ):
-        for name in names:
-            line, values = lines.take_numbers(f"{fields} of {name}", fields.count(",") + 1)
-            if values[0] > values[1]:
-                raise line.error(f"the bounds of {name} are reversed. Put the lower one first.")
-            if name in equations.states and values[2] <= 0:
+    rf0: dict[str, float] = {}
+    guesses: dict[str, float] = {}
+    for name in equations.states + equations.controls + equations.parameters:
+        fields = _fields(lines, equations, name)
+        line, values = lines.take_numbers(f"{fields} of {name}", fields.count(",") + 1)
+        if values[0] > values[1]:
+            raise line.error(f"the bounds of {name} are reversed. Put the lower one first.")
+        bounds[name] = values[0], values[1]
+        if name in equations.states:
+            if values[-1] <= 0:
                 raise line.error(f"Rf0 of {name} must be positive. Try 0.01.")
-            bounds[name], third[name] = (values[0], values[1]), values[-1]
+            if name == equations.states[0] and not layout.minazero and len(line.numbers) > 3:
+                lines.remarks.append(
+                    line.remark(
+                        "as in minAone, a state's Rf0 is its third number. If these lines are "
+                        "minAzero's low,high,guess,Rf0, delete the guesses."
+                    )
+                )
+            rf0[name] = values.pop()
+        if len(values) > 2:
+            guesses[name] = values[2]
+        if name in equations.controls and layout.paired_controls:
+            lines.take_numbers(f"low,high of the derivative of {name}", 2)
 
-    alpha, betas = _ladder(lines)
+    if layout.minazero:
+        lines.remarks.insert(0, f"{file}: {_as_read(lines, equations)}")
+    alpha, betas = _ladder(lines) if layout.ladder else (2.0, range(1))
     output_format = lines.take_whole("the output format")[1][0] if lines else 0
     if lines:
         raise lines.take("").unexpected("the end of the file")
@@ -68,13 +81,35 @@ def read_specs(file: Path, equations: Equations) -> Specs:
         double_step / 2,
         sources,
         bounds,
-        {name: third[name] for name in equations.states},
-        {name: third[name] for name in equations.controls},
+        rf0,
+        guesses,
         alpha,
         betas,
         output_format,
         tuple(lines.remarks),
     )
+
+
+def _fields(lines: Lines, equations: Equations, name: str) -> str:
+    minazero = equations.layout.minazero
+    if name in equations.states:
+        return "low,high,guess,Rf0" if minazero else "low,high,Rf0"
+    if name in equations.controls:
+        return "low,high,initial"
+    guessed = minazero and len(lines.peek(f"low,high,guess of {name}").numbers) > 2
+    return "low,high,guess" if guessed else "low,high"
+
+
+def _as_read(lines: Lines, equations: Equations) -> str:
+    """What was made of minAzero's layout. `lines` has come to the ladder, if there is one."""
+    said = ["it has no format line, so it is read in minAzero's layout."]
+    if equations.controls:
+        said.append(f"The controls are {', '.join(equations.controls)[:200]}.")
+    if equations.layout.ladder:
+        said.append(f"Line {lines.peek('the ladder').number} is alpha,beta_step,beta_end.")
+    else:
+        said.append("It has no ladder, so R_f stays as given. To anneal, raise beta_max.")
+    return " ".join(said)
 
 
 def _at_least(lines: Lines, wanted: str, least: int) -> int:
@@ -106,6 +141,13 @@ def _sources(lines: Lines, equations: Equations) -> Sources:
         extension,
         starts,
     )
+
+
+def _minazero_sources(lines: Lines, equations: Equations) -> Sources:
+    data = tuple(lines.take(f"the file of {name}") for name in equations.data)
+    stimuli = tuple(lines.take(f"the file of {name}") for name in equations.stimuli)
+    _, (guessed,) = lines.take_whole("0, or 1 for an initial guess")
+    return Sources(lines.take("the initial guess's file") if guessed else None, data, stimuli)
 
 
 def _ladder(lines: Lines) -> tuple[float, range]:

@@ -8,11 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 from hpcva.arrays import Floats
 from hpcva.formats.minaone.equations import Equations
 from hpcva.formats.minaone.specs import Specs
+from hpcva.formats.minaone.weights import Weighted
 from hpcva.problem.model import TIME
 
 PATHS = 20  # where specs.txt does not say how many starts to make
@@ -24,22 +26,24 @@ class Job:
 
     input: Path
     data: Path
+    weighted: Weighted
     start: Path | None
     guesses: Mapping[str, float]  # of the parameters
 
 
-def csv_text(specs: Specs, names: Sequence[str], values: Floats) -> str:
+def csv_text(specs: Specs, columns: Mapping[str, Floats]) -> str:
     rows = (
-        ",".join([f"{index * specs.step:.15g}", *map(repr, row)])
-        for index, row in enumerate(values.tolist())
+        ",".join([f"{index * specs.step:.15g}", *("" if math.isnan(v) else repr(v) for v in row)])
+        for index, row in enumerate(np.column_stack(list(columns.values())).tolist())
     )
-    return "\n".join([",".join([TIME, *names]), *rows, ""])
+    return "\n".join([",".join([TIME, *columns]), *rows, ""])
 
 
-def input_text(equations: Equations, specs: Specs, job: Job, remarks: Sequence[str]) -> str:
+def input_text(specs: Specs, job: Job, remarks: Sequence[str]) -> str:
+    equations = job.weighted.equations
     blocks = [
         _header(equations, specs, job, remarks),
-        *_model(equations, specs),
+        *_model(equations, specs, job),
         _table(
             "time",
             {"start": 0, "stop": float(f"{(specs.count - 1) * specs.step:.15g}")}
@@ -47,15 +51,13 @@ def input_text(equations: Equations, specs: Specs, job: Job, remarks: Sequence[s
             f"minAone's 2T + 1 = {specs.count} points"
             + (f", after {specs.skip} skipped rows" if specs.skip else ""),
         ),
-        _table(
-            "states",
-            {name: {"bounds": specs.bounds[name], "rf0": rf0} for name, rf0 in specs.rf0.items()},
-        ),
+        _states(specs, job),
         _unknowns(equations, specs, job),
         _table("data", {"file": job.data.name, "time": TIME}),
-        _measurements(equations),
+        _measurements(job.weighted),
+        _constraints(job.weighted),
         _table("start", {"file": job.start.name} if job.start else {}, "the states' initial guess"),
-        _anneal(specs, job),
+        _anneal(equations, specs, job),
     ]
     return "\n\n".join(filter(None, blocks)) + "\n"
 
@@ -65,20 +67,22 @@ def _header(equations: Equations, specs: Specs, job: Job, remarks: Sequence[str]
     form = (
         f" --minaone-format={specs.output_format}" if specs.output_format in (-2, -1, 1, 2) else ""
     )
+    program = "minAzero" if equations.layout.minazero else "minAone"
     lines = [
-        f"{equations.title[:200]}, imported from minAone.",
+        f"{equations.title[:200]}, imported from {program}.",
         f"  hpcva {shlex.quote(job.input.name)}",
         f"  hpcva summarize {store} --minaone{form}",
-        f"minAone's action is the one reported here times 2/{specs.count}.",
+        f"{program}'s action is the one reported here times 2/{specs.count}.",
     ]
     for remark in remarks:
         lines += textwrap.wrap(f"Note: {remark}", 98, subsequent_indent="  ")
     return "\n".join("# " + "".join(c if c.isprintable() else " " for c in line) for line in lines)
 
 
-def _model(equations: Equations, specs: Specs) -> Iterator[str]:
+def _model(equations: Equations, specs: Specs, job: Job) -> Iterator[str]:
     used = equations.used
     inputs = [name for name in equations.data + equations.stimuli if name in used]
+    inputs += job.weighted.controls.values()
     yield _table("model", {"inputs": inputs} if inputs else {}, "inputs are columns of the data")
     yield _table("model.equations", dict(zip(equations.states, equations.rates, strict=True)))
     idle = [name for name in equations.controls + equations.parameters if name not in used]
@@ -89,9 +93,19 @@ def _model(equations: Equations, specs: Specs) -> Iterator[str]:
     )
 
 
+def _states(specs: Specs, job: Job) -> str:
+    entries: dict[str, dict[str, object]] = {}
+    for name, rf0 in specs.rf0.items():
+        low, high = specs.bounds[name]
+        entries[name] = {"bounds": (low, high), "rf0": rf0}
+        if name in specs.guesses and not job.start:
+            entries[name]["guess"] = min(max(specs.guesses[name], low), high)
+    return _table("states", entries)
+
+
 def _unknowns(equations: Equations, specs: Specs, job: Job) -> str:
     entries: dict[str, dict[str, object]] = {}
-    guesses = {**specs.initial, **job.guesses}
+    guesses = {**specs.guesses, **job.guesses}
     for name in equations.controls + equations.parameters:
         low, high = specs.bounds[name]
         entries[name] = {"bounds": (low, high)}
@@ -99,35 +113,51 @@ def _unknowns(equations: Equations, specs: Specs, job: Job) -> str:
             entries[name]["varying"] = True
         if name in guesses:
             entries[name]["guess"] = min(max(guesses[name], low), high)
-        if weight := equations.cost.controls.get(name):
+        if isinstance(weight := equations.cost.controls.get(name), float):
             entries[name]["prior"] = {"mean": 0, "sigma": math.sqrt(specs.step / weight)}
     comment = "a control's cost c*u**2 is a prior with sigma = sqrt(step / c)"
-    return _table("unknowns", entries, comment if equations.cost.controls else "")
+    return _table(
+        "unknowns", entries, comment if any("prior" in e for e in entries.values()) else ""
+    )
 
 
-def _measurements(equations: Equations) -> str:
+def _measurements(weighted: Weighted) -> str:
     entries: dict[str, dict[str, object]] = {}
     seen: Counter[str] = Counter()
-    for square in equations.cost.measured:
+    for square in weighted.equations.cost.measured:
         seen[square.column] += 1
-        entry: dict[str, object] = {"of": square.of, "sigma": square.weight**-0.5}
-        if seen[square.column] == 1:
-            entries[square.column] = entry
+        name = square.column + (f" ({seen[square.column]})" if seen[square.column] > 1 else "")
+        entry = entries.setdefault(name, {"of": square.of})
+        if isinstance(square.weight, float):
+            column, entry["sigma"] = square.column, square.weight**-0.5
         else:
-            entries[f"{square.column} ({seen[square.column]})"] = entry | {"column": square.column}
-    return _table("measurements", entries, "a cost c*(data - of)**2 has sigma = 1 / sqrt(c)")
+            column, entry["sigma_column"] = weighted.measured[square]
+        if column != name:
+            entry["column"] = column
+    gaps = ", and a gap where c is 0" if weighted.measured else ""
+    return _table("measurements", entries, f"a cost c*(data - of)**2 has sigma = 1 / sqrt(c){gaps}")
 
 
-def _anneal(specs: Specs, job: Job) -> str:
+def _constraints(weighted: Weighted) -> str:
+    entries = {
+        f"{name}_cost": {"of": f"{root} * {name}", "equals": 0, "sigma": 1}
+        for name, root in weighted.controls.items()
+    }
+    return _table("constraints", entries, "a control's cost c*u**2 where c varies in time")
+
+
+def _anneal(equations: Equations, specs: Specs, job: Job) -> str:
+    guessed = {*specs.guesses, *job.guesses, *(equations.states if job.start else ())}
+    alike = guessed == specs.bounds.keys()
     entries = {
         "scheme": "simpson-hermite",
         "alpha": specs.alpha,
         "beta_step": specs.betas.step,
         "beta_max": specs.betas[-1],
-        "paths": 1 if job.start else specs.sources.starts or PATHS,
+        "paths": 1 if alike else specs.sources.starts or PATHS,
     }
-    alike = "; every path would start at the guess, so one is enough" if job.start else ""
-    return _table("anneal", entries, f"beta_max is the last rung{alike}")
+    why = "; every path would start at the guess, so one is enough" if alike else ""
+    return _table("anneal", entries, f"beta_max is the last rung{why}")
 
 
 def _table(name: str, entries: Mapping[str, object], comment: str = "") -> str:
