@@ -11,6 +11,7 @@ from hpcva.errors import HpcvaError, InputError, Stopped
 if TYPE_CHECKING:
     from hpcva.api.experiment import Experiment, build, load, run
     from hpcva.api.forecast import Forecast
+    from hpcva.api.petab import import_petab
     from hpcva.api.result import Result, open_result
 
 __version__ = "0.1.0"
@@ -22,11 +23,12 @@ __all__ = [
     "Result",
     "Stopped",
     "build",
+    "import_petab",
     "load",
     "open_result",
     "run",
 ]
-_HOMES = {"Forecast": "forecast", "Result": "result", "open_result": "result"}
+_HOMES = {"Forecast": "forecast", "Result": "result", "open_result": "result", "import_petab": "petab"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Write a result file whole, or not at all."""
+"""Read a file of a limited size; write one whole, or not at all."""
 
 import os
 from collections.abc import Mapping
@@ -14,6 +14,26 @@ def nameable(text: str) -> str:
     except UnicodeEncodeError:
         return os.fsdecode(text.encode(errors="replace"))
     return text
+
+
+def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
+    """The `remedy` is for a file that is too large."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is not a file. Check the path.")
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+    if len(raw) > limit:
+        raise InputError(f"{path}: it may hold {limit:,} bytes. {remedy}")
+    return raw
+
+
+def input_to_write(out: Path) -> Path:
+    if out.suffix != ".toml" or not out.name.isprintable() or len(out.name.encode()) > 200:
+        raise InputError(f"--out {out}: name the input to write, such as problem.toml.")
+    return out
 
 
 def write_file(path: Path, content: str | bytes, flag: str = "--out") -> None:

@@ -128,7 +128,7 @@ environment
 ipopt
 petsc
 say "installing hpcva and its Python dependencies (about a minute)"
-pip_install --editable '.[ipopt,test]'
+pip_install --editable '.[ipopt,petab,test]'
 "$venv/bin/python" -m compileall -q hpcva # or every rank may have to, at every launch
 mpi
 "$venv/bin/python" -m hpcva doctor >&2

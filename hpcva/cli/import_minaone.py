@@ -9,9 +9,8 @@ import logging
 import shlex
 from pathlib import Path
 
-from hpcva.cli.options import add_overwrite
-from hpcva.errors import InputError
-from hpcva.files import write_new_files
+from hpcva.cli.options import add_input_to_write
+from hpcva.files import input_to_write, write_new_files
 from hpcva.formats.minaone import translate_folder
 
 log = logging.getLogger(__name__)
@@ -21,20 +20,11 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "folder", type=Path, metavar="FOLDER", help="it holds equations.txt and specs.txt"
     )
-    parser.add_argument(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE.toml",
-        help="the input to write; its data go beside it",
-    )
-    add_overwrite(parser)
+    add_input_to_write(parser)
 
 
 def main(options: argparse.Namespace) -> None:
-    out = options.out
-    if out.suffix != ".toml" or not out.name.isprintable() or len(out.name.encode()) > 200:
-        raise InputError(f"--out {out}: name the input to write, such as problem.toml.")
+    out = input_to_write(options.out)
     made = translate_folder(options.folder, out)
     write_new_files({**made.tables, **made.inputs}, options.overwrite)
     for remark in made.remarks:

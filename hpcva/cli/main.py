@@ -28,6 +28,7 @@ COMMANDS = {
     "doctor": "report the libraries in use and solve on every rank",
     "init": "write a commented starter input",
     "simulate": "write a twin's data as CSV",
+    "import-petab": "turn a PEtab problem into an input",
     "import-minaone": "turn a minAone folder into an input",
 }
 _PARALLEL = ("run", "profile", "sample", "doctor")

@@ -33,3 +33,14 @@ def load_inputs(options: argparse.Namespace) -> list[Experiment]:
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace what is there")
+
+
+def add_input_to_write(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE.toml",
+        help="the input to write; its data go beside it",
+    )
+    add_overwrite(parser)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hpcva.api.chapters import export_minaone, open_chapters
 from hpcva.cli.streams import print_file
+from hpcva.errors import InputError
 from hpcva.report.minaone import OUTPUT_FORMATS
 from hpcva.report.report import as_json, as_plain_text, main_tables, write_report
 from hpcva.report.table import FORMATS
@@ -30,6 +31,12 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     instead.add_argument("--table", choices=list(FORMATS), help="print the main table alone")
     parser.add_argument("--beta", type=int, help="report this rung, not the highest")
     parser.add_argument(
+        "--petab",
+        type=Path,
+        metavar="PROBLEM.yaml",
+        help="also write the fit of that imported problem as PEtab tables, into the report's folder",
+    )
+    parser.add_argument(
         "--minaone",
         action="store_true",
         help="also write minAone's result files into the report's folder, even with --json or "
@@ -47,6 +54,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 def main(options: argparse.Namespace) -> None:
     minaone = options.minaone or options.minaone_format is not None
     chapters = open_chapters(options.stores, options.beta, minaone)
+    if options.petab and [chapter.store.kind for chapter in chapters] != ["anneal"]:
+        raise InputError(f"--petab {options.petab}: name the store of its anneal alone.")
     first = chapters[0].store.path
     first = first if first.stem else first.resolve()
     folder = options.out or first.with_name(
@@ -63,6 +72,10 @@ def main(options: argparse.Namespace) -> None:
             log.warning("%s: the store is partial.", chapter.store.path)
     if options.out or not (options.json or options.table):
         log.info("Wrote %s, with its tables and figures beside it.", write_report(chapters, folder))
+    if options.petab:
+        from hpcva.api.petab import export_petab
+
+        log.info("Wrote %s and %s.", *export_petab(first, options.petab, folder, options.beta))
     if minaone:
         count = export_minaone(chapters, folder, options.minaone_format or 0)
         log.info("Wrote %d of minAone's result files into %s.", count, folder)

@@ -25,6 +25,7 @@ class Variable:
     rf0: float | None = None
     prior: tuple[float, float] | None = None  # centre and scale
     prior_family: str = "normal"
+    prior_unit: float = 1.0  # of the logarithm in which a lognormal one was stated
     each: bool = False  # whether each group has its own
     absent: frozenset[int] = frozenset()  # the groups that put another value in its place
     log: bool = False  # if so, the next three are of its logarithm

@@ -2,19 +2,18 @@
 
 import math
 import shlex
-import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import tomli_w
 
 from hpcva.arrays import Floats
 from hpcva.formats.minaone.equations import Equations
 from hpcva.formats.minaone.specs import Specs
 from hpcva.formats.minaone.weights import Weighted
+from hpcva.formats.toml.writing import comment, table
 from hpcva.problem.model import TIME
 
 PATHS = 20  # where specs.txt does not say how many starts to make
@@ -44,7 +43,7 @@ def input_text(specs: Specs, job: Job, remarks: Sequence[str]) -> str:
     blocks = [
         _header(equations, specs, job, remarks),
         *_model(equations, specs, job),
-        _table(
+        table(
             "time",
             {"start": 0, "stop": float(f"{(specs.count - 1) * specs.step:.15g}")}
             | {"step": specs.step},
@@ -53,10 +52,10 @@ def input_text(specs: Specs, job: Job, remarks: Sequence[str]) -> str:
         ),
         _states(specs, job),
         _unknowns(equations, specs, job),
-        _table("data", {"file": job.data.name, "time": TIME}),
+        table("data", {"file": job.data.name, "time": TIME}),
         _measurements(job.weighted),
         _constraints(job.weighted),
-        _table("start", {"file": job.start.name} if job.start else {}, "the states' initial guess"),
+        table("start", {"file": job.start.name} if job.start else {}, "the states' initial guess"),
         _anneal(equations, specs, job),
     ]
     return "\n\n".join(filter(None, blocks)) + "\n"
@@ -74,19 +73,17 @@ def _header(equations: Equations, specs: Specs, job: Job, remarks: Sequence[str]
         f"  hpcva summarize {store} --minaone{form}",
         f"{program}'s action is the one reported here times 2/{specs.count}.",
     ]
-    for remark in remarks:
-        lines += textwrap.wrap(f"Note: {remark}", 98, subsequent_indent="  ")
-    return "\n".join("# " + "".join(c if c.isprintable() else " " for c in line) for line in lines)
+    return comment([*lines, *(f"Note: {remark}" for remark in remarks)])
 
 
 def _model(equations: Equations, specs: Specs, job: Job) -> Iterator[str]:
     used = equations.used
     inputs = [name for name in equations.data + equations.stimuli if name in used]
     inputs += job.weighted.controls.values()
-    yield _table("model", {"inputs": inputs} if inputs else {}, "inputs are columns of the data")
-    yield _table("model.equations", dict(zip(equations.states, equations.rates, strict=True)))
+    yield table("model", {"inputs": inputs} if inputs else {}, "inputs are columns of the data")
+    yield table("model.equations", dict(zip(equations.states, equations.rates, strict=True)))
     idle = [name for name in equations.controls + equations.parameters if name not in used]
-    yield _table(
+    yield table(
         "model.parameters",
         {name: specs.bounds[name][0] for name in idle},
         "no equation uses these; they stay so that result files keep their columns",
@@ -100,7 +97,7 @@ def _states(specs: Specs, job: Job) -> str:
         entries[name] = {"bounds": (low, high), "rf0": rf0}
         if name in specs.guesses and not job.start:
             entries[name]["guess"] = min(max(specs.guesses[name], low), high)
-    return _table("states", entries)
+    return table("states", entries)
 
 
 def _unknowns(equations: Equations, specs: Specs, job: Job) -> str:
@@ -115,9 +112,9 @@ def _unknowns(equations: Equations, specs: Specs, job: Job) -> str:
             entries[name]["guess"] = min(max(guesses[name], low), high)
         if isinstance(weight := equations.cost.controls.get(name), float):
             entries[name]["prior"] = {"mean": 0, "sigma": math.sqrt(specs.step / weight)}
-    comment = "a control's cost c*u**2 is a prior with sigma = sqrt(step / c)"
-    return _table(
-        "unknowns", entries, comment if any("prior" in e for e in entries.values()) else ""
+    remark = "a control's cost c*u**2 is a prior with sigma = sqrt(step / c)"
+    return table(
+        "unknowns", entries, remark if any("prior" in e for e in entries.values()) else ""
     )
 
 
@@ -135,7 +132,7 @@ def _measurements(weighted: Weighted) -> str:
         if column != name:
             entry["column"] = column
     gaps = ", and a gap where c is 0" if weighted.measured else ""
-    return _table("measurements", entries, f"a cost c*(data - of)**2 has sigma = 1 / sqrt(c){gaps}")
+    return table("measurements", entries, f"a cost c*(data - of)**2 has sigma = 1 / sqrt(c){gaps}")
 
 
 def _constraints(weighted: Weighted) -> str:
@@ -143,7 +140,7 @@ def _constraints(weighted: Weighted) -> str:
         f"{name}_cost": {"of": f"{root} * {name}", "equals": 0, "sigma": 1}
         for name, root in weighted.controls.items()
     }
-    return _table("constraints", entries, "a control's cost c*u**2 where c varies in time")
+    return table("constraints", entries, "a control's cost c*u**2 where c varies in time")
 
 
 def _anneal(equations: Equations, specs: Specs, job: Job) -> str:
@@ -157,25 +154,4 @@ def _anneal(equations: Equations, specs: Specs, job: Job) -> str:
         "paths": 1 if alike else specs.sources.starts or PATHS,
     }
     why = "; every path would start at the guess, so one is enough" if alike else ""
-    return _table("anneal", entries, f"beta_max is the last rung{why}")
-
-
-def _table(name: str, entries: Mapping[str, object], comment: str = "") -> str:
-    """A TOML table with one line for each entry, or nothing if there are none."""
-    heading = f"[{name}]  # {comment}" if comment else f"[{name}]"
-    return "\n".join([heading, *map(_pair, entries.items())]) if entries else ""
-
-
-def _pair(item: tuple[str, object]) -> str:
-    key = tomli_w.dumps({item[0]: 0}).removesuffix(" = 0\n")
-    return f"{key} = {_value(item[1])}"
-
-
-def _value(value: object) -> str:
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(map(_pair, value.items()))} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()
+    return table("anneal", entries, f"beta_max is the last rung{why}")

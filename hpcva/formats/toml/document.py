@@ -14,7 +14,7 @@ import numpy as np
 import tomli_w
 
 from hpcva.errors import InputError, suggest
-from hpcva.files import nameable
+from hpcva.files import nameable, read_bytes
 from hpcva.formats.toml.section import Key, Origin, Section
 
 MAX_BYTES = 2_000_000
@@ -115,15 +115,7 @@ def as_section(values: Mapping[str, Any], origin: Origin, at: Key = ()) -> Secti
 
 
 def _read_toml(path: Path, at: Key = ()) -> Section:
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: this is not a file. Name a TOML file.")
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: an input may hold {MAX_BYTES:,} bytes. Put data in a CSV file.")
+    raw = read_bytes(path, MAX_BYTES, "Put data in a CSV file.")
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = raw.decode("utf-16" if utf16 else "utf-8-sig")
@@ -148,6 +140,7 @@ def _read_toml(path: Path, at: Key = ()) -> Section:
 def _resolve(own: Section, chain: tuple[Path, ...]) -> Section:
     """Write out an input's model, and lay the input over the one that it extends."""
     written = own.values
+    own = _with_sbml(own)
     if "model" in own:
         model = (
             _resolve_model(own.table("model"), ())
@@ -160,6 +153,22 @@ def _resolve(own: Section, chain: tuple[Path, ...]) -> Section:
         return own
     path = _followed(own, "extends", locate(own, "extends"), chain)
     return _extend(_resolve(_read_toml(path), (*chain, path)), own, written)
+
+
+def _with_sbml(own: Section) -> Section:
+    """An SBML model brings its initial values and its events, which the input may change."""
+    table = isinstance(own.values.get("model"), dict)
+    holder, key = (own.table("model"), "extends") if table else (own, "model")
+    if not str(holder.values.get(key)).lower().endswith((".xml", ".sbml")):
+        return own
+    from hpcva.formats.petab.sbml import sbml_tables
+
+    path = locate(holder, key)
+    tables = {name: entries for name, entries in sbml_tables(path).items() if entries}
+    rest = {name: value for name, value in holder.values.items() if name != key}
+    rest = {**own.values, "model": rest} if table else rest
+    merged = _merge(as_section(tables, Origin(str(path), path.parent)), Section(rest, own.origins))
+    return Section({**rest, **merged.values}, merged.origins)
 
 
 def _resolve_model(own: Section, chain: tuple[Path, ...]) -> Section:

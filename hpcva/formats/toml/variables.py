@@ -1,5 +1,6 @@
 """The [states] and [unknowns] tables: what is estimated, and within which bounds."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -84,7 +85,9 @@ def _with_prior(unknown: Variable, entry: Section) -> Variable:
     prior = entry.table("prior")
     family = prior.choice("family", list(_PRIORS), "normal")
     centre, scale = _PRIORS[family]
-    prior.allow("family", centre, scale)
+    prior.allow("family", centre, scale, *["base"] * (family == "lognormal"))
+    if (unit := math.log(prior.positive("base", math.e))) <= 0:
+        raise prior.error("base", "is that of the logarithm whose SD is sigma. Give one above 1.")
     if family == "lognormal" and unknown.bounds[0] < 0:
         raise entry.error(
             "bounds", "cannot be negative with a lognormal prior. Raise the lower one."
@@ -92,7 +95,8 @@ def _with_prior(unknown: Variable, entry: Section) -> Variable:
     if family == "laplace" and entry.flag("varying"):
         raise prior.error("family", 'a path has no Laplace prior. Use "normal" or "lognormal".')
     middle = prior.positive(centre) if family == "lognormal" else prior.number(centre)
-    return replace(unknown, prior=(middle, prior.positive(scale)), prior_family=family)
+    stated = middle, unit * prior.positive(scale)
+    return replace(unknown, prior=stated, prior_family=family, prior_unit=unit)
 
 
 def _each(entry: Section, grouped: bool) -> bool:

@@ -1,0 +1,48 @@
+"""PEtab problems in, and their fits out."""
+
+import logging
+import os
+from pathlib import Path
+
+from hpcva.files import input_to_write, write_file, write_new_files
+from hpcva.formats.petab.translation import translate
+
+log = logging.getLogger(__name__)
+
+
+def import_petab(
+    problem: str | os.PathLike[str], out: str | os.PathLike[str], *, overwrite: bool = False
+) -> Path:
+    """Write a PEtab problem as the input `out`, with its data beside it. Returns that input."""
+    out, translation = input_to_write(Path(out)), translate(Path(problem))
+    write_new_files(translation.files(out), overwrite)
+    for remark in translation.remarks:
+        log.warning("%s: %s", problem, remark)
+    return out
+
+
+def export_petab(store: Path, problem: Path, folder: Path, beta: int | None) -> list[Path]:
+    """Write the fit of an imported problem as a parameter table and a simulation table."""
+    import numpy as np
+
+    from hpcva.action.readout import Probe
+    from hpcva.analysis.estimate import Estimate
+    from hpcva.formats.petab.results import parameter_table, simulation_table
+    from hpcva.store.paths import Paths
+    from hpcva.store.reader import open_store
+
+    translation, laplace = translate(problem), Estimate(Paths(open_store(store)), beta).laplace
+    fitted, layout = laplace.problem, laplace.layout
+    reports = [
+        Probe.reporting(measurement, layout, fitted.observations.of(index)).values(laplace.z)
+        for index, measurement in enumerate(fitted.measurements)
+    ]
+    estimates = dict(zip(fitted.static_labels, layout.values(laplace.z).static, strict=True))
+    tables = {
+        "simulations": simulation_table(translation, fitted, np.concatenate(reports)),
+        "parameters": parameter_table(translation, estimates),
+    }
+    files = {folder / f"{store.resolve().stem}_{kind}.tsv": text for kind, text in tables.items()}
+    for path, text in files.items():
+        write_file(path, text)
+    return list(files)

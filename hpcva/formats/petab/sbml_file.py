@@ -1,0 +1,85 @@
+"""Read an SBML file, which may come from a stranger, and refuse what no input can hold."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from hpcva.errors import InputError
+from hpcva.files import read_bytes
+from hpcva.formats.petab import require_extra
+from hpcva.formats.toml.document import MAX_BYTES
+
+_DEEPEST, _MOST_OPERANDS = 200, 500  # libSBML recurses on both
+_HARMLESS = ("layout", "render", "groups", "l3v2extendedmath")  # packages
+
+
+def read_sbml(path: Path) -> Any:
+    """libSBML's document. It sees only text that has no entity, and so names no other file."""
+    require_extra(path)
+    import libsbml
+
+    raw = read_bytes(path, MAX_BYTES, "Remove its notes and annotations.")
+    document = libsbml.readSBMLFromString(_screened(path, raw))
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            message = " ".join(error.getMessage().split())[:300]
+            raise InputError(f"{path}, line {error.getLine()}: {message} Correct the SBML.")
+    if document.getModel() is None:
+        raise InputError(f"{path}: it holds no model. Name an SBML file.")
+    for element, what, remedy in _unsupported(document.getModel()):
+        raise refusal(path, element, f"{what} is not supported. {remedy}.")
+    return document
+
+
+def refusal(path: Path, element: Any, message: str) -> InputError:
+    name = f"{element.getElementName()} {element.getId()}".strip()
+    return InputError(f"{path}, line {element.getLine()}, {name}: {message}")
+
+
+def _screened(path: Path, raw: bytes) -> str:
+    parser, counts, encodings = expat.ParserCreate(namespace_separator=" "), [0], ["utf-8"]
+
+    def refuse(message: str) -> None:
+        raise InputError(f"{path}, line {parser.CurrentLineNumber}: {message}")
+
+    def opened(name: str, _attributes: object) -> None:
+        counts[-1] += name.startswith("http://www.w3.org/1998/Math/MathML ")
+        counts.append(0)
+        if len(counts) > _DEEPEST or counts[-2] > _MOST_OPERANDS:
+            refuse(f"it nests over {_DEEPEST} deep or {_MOST_OPERANDS} wide. Simplify it.")
+        if len(parts := name.partition("/sbml/level3/")[2].split("/")) > 2 and (
+            parts[1] not in _HARMLESS
+        ):
+            refuse(f"the SBML package {parts[1]} is not supported. Export the model without it.")
+
+    parser.StartElementHandler, parser.EndElementHandler = opened, lambda _: counts.pop()
+    parser.XmlDeclHandler = lambda _, encoding, __: encodings.append(encoding or "utf-8")
+    parser.StartDoctypeDeclHandler = lambda *_: refuse("SBML has no DOCTYPE. Remove it.")
+    try:
+        parser.Parse(raw, True)
+        text = raw.decode(encodings[-1]).removeprefix("\ufeff")
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        raise InputError(f"{path}: not valid XML: {error}. Name an SBML file.") from None
+    body = text.partition("?>")[2] if text.startswith("<?xml") else text
+    return f'<?xml version="1.0" encoding="UTF-8"?>{body}'
+
+
+def _unsupported(model: Any) -> Iterator[tuple[Any, str, str]]:
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic():
+            yield rule, "an algebraic rule", "Solve it for one of its names"
+    for constraint in model.getListOfConstraints():
+        yield constraint, "a constraint", "Remove it, or bound the states in the input"
+    for reaction in model.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            yield reaction, "a fast reaction", "Give it a large rate constant"
+        if not reaction.isSetKineticLaw():
+            yield reaction, "a reaction with no kinetic law", "Give it one"
+    for event in model.getListOfEvents():
+        if event.isSetDelay():
+            yield event, "a delay", "Add it to the trigger's time"
+        if event.isSetPriority():
+            yield event, "a priority", "Merge events of one time"

@@ -1,0 +1,129 @@
+"""A PEtab problem as the text of an input and of its data."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcva.errors import InputError
+from hpcva.formats.petab.experiments import Experiment, Groups, moving_names, read_experiments
+from hpcva.formats.petab.parameters import Parameters, read_parameters
+from hpcva.formats.petab.sbml import read_system
+from hpcva.formats.petab.series import GROUP, Series, data_text, read_series
+from hpcva.formats.petab.system import System
+from hpcva.formats.petab.tables import Tables, read_tables
+from hpcva.formats.toml.document import MAX_BYTES, as_section
+from hpcva.formats.toml.expressions import ExpressionError
+from hpcva.formats.toml.problem import read_problem
+from hpcva.formats.toml.section import Origin
+from hpcva.formats.toml.writing import comment, table
+from hpcva.problem.model import TIME, names_in, substituted
+
+
+@dataclass(frozen=True)
+class Translation:
+    tables: Tables
+    series: dict[str, Series]
+    keys: dict[str, Any]  # of the input, without its data file
+    remarks: list[str]
+
+    def files(self, out: Path) -> dict[Path, str]:
+        data, keys = out.with_name(f"{out.stem}_data.csv"), self.keys
+        heading = [f"{self.tables.path.name}, imported from PEtab.", *self.remarks]
+        blocks = [
+            comment(heading),
+            table("model.equations", keys["model"]["equations"]),
+            table("model.definitions", keys["model"]["definitions"]),
+            table("model.parameters", keys["model"]["parameters"], "a fit ignores an unknown's"),
+            *(table(name, keys.get(name, {})) for name in ("parameters", "time", "states")),
+            *(table(name, keys.get(name, {})) for name in ("events", "unknowns", "measurements")),
+            table("data", {"file": data.name} | keys["data"]),
+            table("groups", keys.get("groups", {})),
+        ]
+        if "steady_state" in keys:
+            blocks.append(table("steady_state", keys["steady_state"], "before the start"))
+        for label, own in keys.get("group", {}).items():
+            blocks += [table(("group", label, name), entries) for name, entries in own.items()]
+        if len(text := "\n\n".join(filter(None, blocks)) + "\n") > MAX_BYTES:
+            raise InputError(
+                f"{self.tables.path}: its input would pass {MAX_BYTES:,} bytes. Import a part."
+            )
+        return {data: data_text(self.series, "groups" in keys), out: text}
+
+
+def translate(path: Path) -> Translation:
+    tables = read_tables(path)
+    if not tables.rows["measurement"]:
+        raise InputError(f"{path}: it has no measurements. List a table of them.")
+    parameters, (experiments, labels) = read_parameters(tables), read_experiments(tables)
+    moving = moving_names(experiments.values(), parameters.names) if tables.version > 1 else ()
+    system = read_system(tables.model, *moving)
+    try:
+        _give_values(system, parameters)
+        groups = Groups(system, experiments, parameters.unknowns, carry=tables.version > 1)
+    except ExpressionError as error:
+        raise InputError(f"{path}: {error}") from None
+    except RecursionError:
+        raise InputError(f"{tables.model}: its rules are circular. Break the circle.") from None
+    taken = {*system.rates, *system.definitions, *system.parameters, *parameters.names}
+    series = read_series(tables, labels, taken)
+    keys: dict[str, Any] = system.tables() | {
+        "time": {"start": groups.start, "stop": _stop(series, experiments, groups.start)},
+        "unknowns": parameters.unknowns,
+        "measurements": {name: of.entry(name) for name, of in series.items()},
+        "data": {"repeats": "keep", "decimal": "."},
+    }
+    if groups.steady_state is not None:
+        keys["steady_state"] = {"parameters": groups.steady_state}
+    if len(groups.own) > 1:
+        keys |= {"groups": {"by": GROUP, "labels": list(groups.own)}, "group": groups.own}
+    else:
+        (own,) = groups.own.values()
+        keys |= own | {"states": keys["states"] | own["states"]}
+    _check(path, keys, series)
+    return Translation(tables, series, keys, parameters.remarks)
+
+
+def _give_values(system: System, parameters: Parameters) -> None:
+    """Whatever the SBML has for an unknown gives way to its nominal value, or to none."""
+    for name in sorted(parameters.names):
+        if name in system.definitions or name in system.rates:
+            raise ExpressionError(
+                f"the parameter table lists {name}, which changes in the model. Give its initial "
+                "value by way of a condition."
+            )
+        system.parameters.pop(name, None)
+    system.parameters |= parameters.nominal
+
+
+def _stop(series: dict[str, Series], experiments: dict[str, Experiment], start: float) -> float:
+    data = [datum for of in series.values() for datum in of.data]
+    for datum in data:
+        if datum.time < experiments[datum.label].start:
+            raise datum.row.error("time", "it is before the experiment starts. Correct it.")
+    times = [datum.time for datum in data]
+    if math.inf in times:  # the steady state comes after every change
+        times += [time for of in experiments.values() for time in (of.start, *of.later)]
+    stop = max((time for time in times if time < math.inf), default=start)
+    return stop if stop > start else start + 1
+
+
+def _check(path: Path, keys: dict[str, Any], series: dict[str, Series]) -> None:
+    """That it is a valid input, and means what PEtab does."""
+    problem = read_problem(as_section(keys, Origin(f"{path}, as an input")))
+    model = problem.model
+    settled = {d.label for of in series.values() for d in of.data if math.isinf(d.time)}
+    for group in problem.groups:
+        for state in group.states:
+            if state.formula is None and state.initial[0] < state.initial[1]:
+                raise InputError(f"{path}: {state.name} has no initial value. Give it one.")
+        settles = bool(settled) and group.label in ("", *settled)
+        rates = [substituted(rate, group.values) for rate in model.resting_rates + model.rates * settles]
+        late = settles and any(
+            not event.time.is_number or event.time > problem.timeline.stop for event in group.events
+        )
+        if late or TIME in names_in(rates):
+            raise InputError(
+                f"{path}: a steady state of rates that depend on time, or after the last event, is "
+                "not supported. Use a long run in its place."
+            )
