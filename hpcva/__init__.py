@@ -28,7 +28,12 @@ __all__ = [
     "open_result",
     "run",
 ]
-_HOMES = {"Forecast": "forecast", "Result": "result", "open_result": "result", "import_petab": "petab"}
+_HOMES = {
+    "Forecast": "forecast",
+    "Result": "result",
+    "open_result": "result",
+    "import_petab": "petab",
+}
 
 
 def __getattr__(name: str) -> Any:

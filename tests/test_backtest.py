@@ -145,4 +145,6 @@ def test_a_backtest_of_format_1_resumes_with_the_futures_that_it_began_with(pinn
     before = hpcva.open_result(pinned / "backtest.zarr").dataset.quantiles.load()
     (pinned / "backtest.zarr/quantiles/c.0.0.0.0").unlink()
     after = hpcva.run(hpcva.load(pinned / "backtest.toml"), pinned).dataset.quantiles
-    assert abs(after - before).mean() < 0.03 * (before[..., -1] - before[..., 0]).mean()  # by chance
+    assert (
+        abs(after - before).mean() < 0.03 * (before[..., -1] - before[..., 0]).mean()
+    )  # by chance

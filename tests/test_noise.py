@@ -185,7 +185,7 @@ def test_evaluate_gives_each_familys_likelihood(kind):
         else law(true)
     )
     source = DECAY | {"measurements": {"x": entry}, "parameters": {"k": 0.1, "x0": 60}}
-    overall, _ = evaluate("test", document(source), pd.DataFrame({"t": TIMES, "x": values}))
+    overall = evaluate("test", document(source), pd.DataFrame({"t": TIMES, "x": values})).overall
     assert overall.nll == pytest.approx(-log_density(known, values).sum(), abs=1e-5)
 
 

@@ -10,7 +10,7 @@ from families.later import LATER
 from families.trial import tried
 
 import hpcva
-from hpcva.action.simulation import Simulation
+from hpcva.action.simulation import Accuracy
 from hpcva.problem.ladder import SCHEMES
 from hpcva.search.anneal import Annealer
 from hpcva.search.direct import DirectFit
@@ -166,16 +166,16 @@ def test_units_and_loose_bounds_leave_the_answer_alone(tmp_path, unit, looser):
 def test_a_direct_fit_has_the_slopes_of_its_runs(case):
     problem = inputs(ROOT / f"tests/cases/{case}/input.toml").problem
     direct, z = DirectFit(problem), Annealer(problem).start(0)
-    simulate, runs = Simulation(direct.runs.layout, 1e-12, 10_000), direct.runs
+    runs, exact = direct.runs, Accuracy(1e-12, 10_000)
 
     def residuals(at, step):
         moved = z.copy()
         moved[at] += step
-        return np.concatenate(runs.evidence.evaluate(simulate(moved), 1).residuals, axis=None)
+        return runs.made(moved, exact).flat
 
-    steps = {at: 1e-5 * abs(z[at]) for at in direct._free}
+    steps = {at: 1e-5 * abs(z[at]) for at in runs.free}
     differences = [(residuals(at, h) - residuals(at, -h)) / (2 * h) for at, h in steps.items()]
-    for found, known in zip(direct.jacobian(simulate(z)).T, differences, strict=True):
+    for found, known in zip(runs.jacobian(runs.tried(z, exact)).T, differences, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-4 * np.abs(known).max())
 
 

@@ -1,6 +1,6 @@
 """The action of an experiment, with its gradient and the entries of its Hessian."""
 
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -22,11 +22,13 @@ class Action:
     """½ Σ residual², in which the model's residuals count `stiffness` times."""
 
     def __init__(
-        self, problem: Problem, kinds: Container[Kind] = tuple(Kind), more: Iterable[Term] = ()
+        self,
+        problem: Problem,
+        terms: Callable[[Layout], Iterable[Term]] = terms_of,
+        more: Iterable[Term] = (),
     ) -> None:
         self.problem, self.layout = problem, Layout(problem)
-        self.terms: list[Term] = [term for term in terms_of(self.layout) if term.kind in kinds]
-        self.terms += more
+        self.terms = [*terms(self.layout), *more]
         self.exact = problem.ladder.exact_hessian
         self._stiffened = np.array([term.kind is Kind.MODEL for term in self.terms])
         self._refreshes = [term.refresh for term in self.terms if term.refresh]
@@ -94,6 +96,15 @@ class Action:
         return outputs if self._shifts is None else self.batch(order).less(outputs, self._shifts)
 
     @cached_property
+    def places(self) -> tuple[Indices, ...]:
+        return self.batch(1).places()
+
+    @cached_property
+    def term_of_residual(self) -> Indices:
+        sizes = [term.blocks.count * len(term.blocks.outputs) for term in self.terms]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
     def gram(self) -> Gram:
         return Gram(self.batch(1), self.layout.free)
 
@@ -134,6 +145,12 @@ class Evaluation:
         return [batch.values(index, self._outputs.values) for index in range(len(self.weights))]
 
     @property
+    def flat(self) -> Floats:
+        """All the weighted residuals in one list."""
+        values, terms = self._action.places[0], self._action.term_of_residual
+        return self._outputs.values[values] * np.sqrt(self.weights)[terms]
+
+    @property
     def joint(self) -> float:
         """The value, with each density's term at its true size. It may be negative."""
         parts = zip(self._action.terms, self._parts, strict=True)
@@ -158,6 +175,13 @@ class Linearisation(Evaluation):
         """For each term, (B, r, c)."""
         batch = self._action.batch(1)
         return [batch.jacobian(index, self._outputs.slopes) for index in range(len(self.weights))]
+
+    @cached_property
+    def entries(self) -> Floats:
+        """The slopes of `flat`, at `Action.places`."""
+        _, slopes, rows, _ = self._action.places
+        roots = np.sqrt(self.weights)[self._action.term_of_residual]
+        return self._outputs.slopes[slopes] * roots[rows]
 
     def rows(self, penalties: float = 1.0) -> list[Rows]:
         """The weighted Jacobian, with the rows of the penalties scaled by `penalties`."""

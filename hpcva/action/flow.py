@@ -20,17 +20,17 @@ class StepFlow:
     def __init__(self, steps: Steps) -> None:
         self._steps, self._share = steps, steps.sampler.changing()
         rates = [steps.h * rate for rate in steps.rates(steps.states(0), self._share)]
-        self.blocks, self._refresh = steps.sampler.blocks(rates)
+        self.blocks, self.refresh = steps.sampler.blocks(rates)
 
     def integrator(
         self, tolerance: float, steps: tuple[int, int], ranges: Floats | None = None
     ) -> Integrator:
-        floors = self._steps.floors
-        return Integrator(self.blocks, self._share, floors, tolerance, ranges, steps)
+        floors, discrete = self._steps.floors, self._steps.discrete
+        return Integrator(self.blocks, self._share, floors, tolerance, ranges, steps, discrete)
 
     def run(self, integrator: Integrator, z: Floats, share: float = 1.0) -> Flow:
-        if self._refresh:
-            self._refresh(z, 0)
+        if self.refresh:
+            self.refresh(z, 0)
         return integrator(z, share)
 
     def reach(self) -> Mask:

@@ -39,7 +39,11 @@ def formula_at(
     """The values of the formula for its scale, if it has one."""
     if measurement.formula is None:
         return None
-    return Probe.at(measurement.formula, layout, _ends(measurement, layout, rows)).values(z)
+    return formula_probe(measurement, layout, rows).values(z)
+
+
+def formula_probe(measurement: Measurement, layout: Layout, rows: Observations) -> "Probe":
+    return Probe.at(measurement.formula, layout, _ends(measurement, layout, rows))
 
 
 def _ends(measurement: Measurement, layout: Layout, rows: Observations) -> Indices:

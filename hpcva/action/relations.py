@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -10,22 +10,34 @@ import sympy
 from hpcva.action.layout import HOLDS, Layout
 from hpcva.action.sampler import Sampler
 from hpcva.action.term import Kind, Term
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.kernels.conservation import conserved
 from hpcva.problem.model import TIME, exact, names_in, substituted
 
 _BEFORE = "{} before"  # at the node before
 
 
+class Relation(NamedTuple):
+    """Unless it is of a steady state, a residual is its weight times an unknown less its value."""
+
+    term: Term
+    nodes: Indices  # (B,)
+    targets: Indices  # (B, r): the places of those unknowns
+    weights: Floats  # (B, r)
+    steady: bool
+
+
 class _Blocks(NamedTuple):
     nodes: list[int]
     excess: Mapping[str, sympy.Expr]  # for some states, what should be zero, in that state's units
+    jump: int | None = None  # the ordinal of the event, if it decides that one's jumps
 
 
 def _relation(
-    layout: Layout, form: Mapping[str, sympy.Expr], nodes: list[int], numbers: list[Floats]
-) -> Term:
+    layout: Layout, key: tuple[Any, ...], nodes: list[int], numbers: list[Floats]
+) -> Relation:
     """Blocks whose expressions differ in their numbers alone, which become knowns."""
+    form, (jump, steady) = dict(key[0]), key[1:]
     states, at, sampler = layout.problem.model.states, np.array(nodes), Sampler(layout, len(nodes))
     meanings = {f"number {i}": sampler.known(n) for i, n in enumerate(np.transpose(numbers))}
     used = names_in(form.values())
@@ -34,19 +46,22 @@ def _relation(
             meanings[_BEFORE.format(name)] = sampler.at(name, at - 1)
     weights = layout.weights[layout.nodes.group[at]].T[list(map(states.index, form))]
     excess = zip(weights, sampler.trace(form.values(), at, meanings), strict=True)
-    return sampler.term(Kind.MODEL, [sampler.known(weight) * part for weight, part in excess])
+    term = sampler.term(Kind.MODEL, [sampler.known(weight) * part for weight, part in excess])
+    decided = [name if jump is None else layout.jumps[jump, name] for name in form]
+    return Relation(term, at, layout.positions(decided, at), weights.T, steady)
 
 
-def relations(layout: Layout) -> Iterator[Term]:
+def relations(layout: Layout) -> Iterator[Relation]:
     """One term for each form of expression, however many groups and doses have it."""
     alike: dict[tuple, list[tuple[int, Floats]]] = defaultdict(list)
     for blocks in (_initial_values, _events, _jumps, _steady_states):
-        for nodes, excess in blocks(layout):
+        for nodes, excess, jump in blocks(layout):
             numbers: list[float] = []
             form = tuple((state, _form(part, numbers)) for state, part in excess.items())
-            alike[form] += [(node, np.array(numbers)) for node in nodes]
-    for form, members in alike.items():
-        yield _relation(layout, dict(form), *map(list, zip(*members, strict=True)))
+            key = form, jump, blocks is _steady_states
+            alike[key] += [(node, np.array(numbers)) for node in nodes]
+    for key, members in alike.items():
+        yield _relation(layout, key, *map(list, zip(*members, strict=True)))
 
 
 def _form(expression: sympy.Expr, numbers: list[float]) -> sympy.Expr:
@@ -93,7 +108,7 @@ def _jumps(layout: Layout) -> Iterator[_Blocks]:
             size = layout.searched(substituted(new - sympy.Symbol(name), {TIME: event.time}))
             jump = sympy.Symbol(layout.jumps[ordinal, name])
             excess[name] = sympy.Symbol(HOLDS.format(ordinal)) * (jump - size)
-        yield _Blocks(layout.nodes.candidates(index).tolist(), excess)
+        yield _Blocks(layout.nodes.candidates(index).tolist(), excess, ordinal)
 
 
 def _steady_states(layout: Layout) -> Iterator[_Blocks]:

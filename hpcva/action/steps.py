@@ -18,21 +18,27 @@ _MIDDLE = "{} in the middle"
 class Steps:
     """Blocks of `count` consecutive `nodes`, whose steps are `h` long: for a map, 1.
 
-    A `count` of 2 passes over any stages. The graph's first variables are the states at node 0.
+    A `count` of 2 passes over any stages. With `spans` (B, 2), the blocks are those instead, and
+    may pass over any nodes at which nothing changes. The first variables are the states at node 0.
     """
 
-    def __init__(self, layout: Layout, count: int) -> None:
+    def __init__(self, layout: Layout, count: int, spans: Indices | None = None) -> None:
         self._layout, problem, nodes = layout, layout.problem, layout.nodes
         self._model, stride = problem.model, 2 if nodes.staged else count - 1
-        begins = nodes.step_ends[::stride] - 1
-        self.nodes = begins[:, None] + np.arange(0, stride + 1, stride // (count - 1))
+        every = (
+            nodes.step_ends[::stride, None] - 1 + np.arange(0, stride + 1, stride // (count - 1))
+        )
+        self.nodes: Indices = every if spans is None else spans
+        begins = self.nodes[:, 0]
         self.groups, self._points = nodes.group[begins], nodes.point[begins + 1]
+        self.discrete = problem.model.discrete
         self.sampler = sampler = Sampler(layout, len(begins))
         self.states(0)
         self._rates = [layout.searched(_one_sided(r, problem.model)) for r in problem.model.rates]
 
         # Of the mesh's step in which the block begins. Moving nodes may cut it into several.
         before, after = problem.times[self._points - 1], problem.times[self._points]
+        after = after if spans is None else problem.times[nodes.point[spans[:, 1]]]
         self._from, self._length = before, problem.timeline.lengths(before, after)
         if nodes.moving:
             self._start, end = self._time(self.nodes[:, 0]), self._time(self.nodes[:, -1])

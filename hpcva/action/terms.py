@@ -19,8 +19,15 @@ from hpcva.problem.variables import Variable
 
 
 def terms_of(layout: Layout) -> Iterator[Term]:
-    """The measurements in their order, then the model, the constraints and the penalties."""
-    problem, nodes = layout.problem, layout.nodes
+    yield from measured(layout)
+    yield model_term(layout)
+    yield from (relation.term for relation in relations(layout))
+    yield from assumptions(layout)
+
+
+def measured(layout: Layout) -> Iterator[Term]:
+    """In the order of the series."""
+    problem = layout.problem
     for index, measurement in enumerate(problem.measurements):
         rows = problem.observations.of(index)
         probe = Probe.reporting(measurement, layout, rows)
@@ -29,8 +36,11 @@ def terms_of(layout: Layout) -> Iterator[Term]:
             yield probe.term(Kind.MEASUREMENT, rows.value, sigmas, measurement.robust)
         else:
             yield probe.density(Kind.MEASUREMENT, Noise(measurement, rows))
-    yield model_term(layout)
-    yield from relations(layout)
+
+
+def assumptions(layout: Layout) -> Iterator[Term]:
+    """The constraints and the penalties."""
+    problem, nodes = layout.problem, layout.nodes
     for constraint in problem.constraints:
         at = np.concatenate([nodes.shown[points][constraint.rows] for points in problem.points])
         yield Probe.at(constraint.excess, layout, at).term(Kind.CONSTRAINT, 0.0, constraint.sigma)

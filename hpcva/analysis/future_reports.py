@@ -50,7 +50,10 @@ class FutureReports:
             lacking = Observations.joined([lacking, Observations.blank(1, group=group, **span)])
         if len(lacking):
             probe = Probe.reporting(measurement, self._laplace.layout, lacking)
-            unseen, periods = probe.values(self._laplace.z).sum(), lacking.periods @ lacking.share
+            unseen, periods = (
+                probe.values(self._laplace.z).sum(),
+                float(lacking.periods @ lacking.share),
+            )
             each, first = (
                 np.full(level.shape[1], abs(unseen)),
                 None if formula is None else formula[0],

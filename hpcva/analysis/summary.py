@@ -86,7 +86,7 @@ def _ladder(estimate: Estimate) -> Summary:
         "model_error": rung.model_error,
         "converged": rung.status is Status.CONVERGED,
         "integrated": estimate.laplace.problem.exact_steps and not estimate.problem.model.discrete,
-        "ladder_exhausted": (ladder.open_ended and estimate.beta == ladder.betas[-1])
+        "ladder_exhausted": (ladder.open_ended and 0 < estimate.beta == ladder.betas[-1])
         or rung.stiffness >= 2.0**OPEN_LIMIT,
         "plateau": {"reached": estimate.plateau is not None, "beta": estimate.plateau},
     }
@@ -96,7 +96,7 @@ def _search(estimate: Estimate, search: Minima, minima: list[Minimum]) -> Summar
     ladder, at_once = estimate.problem.ladder, search.merged_at(0)
     return {
         "starts": ladder.starts,
-        "direct_fits": fits_quickly(estimate.laplace.layout),
+        "direct_fits": ladder.starts == "direct" or fits_quickly(estimate.laplace.layout),
         "minima": [
             {
                 "action": minimum.action,

@@ -2,10 +2,10 @@
 
 import logging
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from hpcva.analysis.likelihood import Likelihood, likelihoods
-from hpcva.formats.toml.own_values import own_reports
+from hpcva.analysis.likelihood import Likelihood, likelihoods, prior_cost
+from hpcva.formats.toml.own_values import own_priors, own_reports
 from hpcva.formats.toml.section import Section
 
 if TYPE_CHECKING:
@@ -14,10 +14,17 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def evaluate(
-    name: str, document: Section, data: "pandas.DataFrame | None" = None
-) -> tuple[Likelihood, dict[str, Likelihood]]:
-    """Of all the data, and of each series."""
+class Evaluated(NamedTuple):
+    overall: Likelihood
+    series: dict[str, Likelihood]
+    priors: float | None  # minus the logarithm of their density, if static unknowns have any
+
+    @property
+    def objective(self) -> float:
+        return self.overall.nll + (self.priors or 0)
+
+
+def evaluate(name: str, document: Section, data: "pandas.DataFrame | None" = None) -> Evaluated:
     inputs, z, reports = own_reports(name, document, data)
     for caution in inputs.cautions:
         log.warning("%s: %s", name, caution)
@@ -27,4 +34,6 @@ def evaluate(
             raise document.table("measurements").error(
                 series, "is not finite at the model's own values. Check them, and its expression."
             )
-    return Likelihood(*map(sum, zip(*each.values(), strict=True))), each
+    costs = [prior_cost(*believed) for believed in own_priors(document, inputs)]
+    overall = Likelihood(*map(sum, zip(*each.values(), strict=True)))
+    return Evaluated(overall, each, sum(costs) if costs else None)

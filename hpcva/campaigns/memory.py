@@ -54,9 +54,8 @@ def memory_needed(plan: Plan) -> float:
     kept = kept * counts.solvers + 3 * counts.columns
     passing += 2 * counts.slopes + 4 * counts.curvatures
     ladder = inputs.problem.ladder
-    if (ladder.starts == "varied" and ladder.paths > 1) or (
-        ladder.finish and len(ladder.betas) > 2
-    ):
+    direct = ladder.starts == "direct" or (ladder.starts == "varied" and ladder.paths > 1)
+    if direct or (ladder.finish and len(ladder.betas) > 2):
         kept += _INTEGRATING // 8 + counts.jacobian
         passing = max(
             passing, 3 * counts.direct + 4 * counts.jacobian, _uncertainty(inputs, counts)

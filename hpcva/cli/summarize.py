@@ -34,7 +34,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         "--petab",
         type=Path,
         metavar="PROBLEM.yaml",
-        help="also write the fit of that imported problem as PEtab tables, into the report's folder",
+        help="also write the fit of that imported problem as PEtab tables, beside the report",
     )
     parser.add_argument(
         "--minaone",

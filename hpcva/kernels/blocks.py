@@ -62,6 +62,10 @@ class Blocks:
         """Give some knowns other values (knowns, B)."""
         self._knowns[:, [self._operations[node.index][1] for node in knowns]] = tiled(values)
 
+    def move(self, columns: Indices) -> None:
+        """Read the variables at other places."""
+        self.columns, self._places[:] = columns, tiled(columns.T)
+
     def program(self, order: int, by: int | None = None) -> Program:
         by = self.columns.shape[1] if by is None else by
         if (order, by) not in self._programs:
@@ -94,12 +98,12 @@ class Inputs(Record):
     constants: Reals
     fallback: Int
 
-    def each_tile(self, code: Code, z: Reals, work: Vectors) -> Iterator[Value]:
-        """A loop over the tiles, in which each one's inputs are in the workspace."""
+    def each_tile(self, code: Code, z: Reals, work: Vectors, *span: Value) -> Iterator[Value]:
+        """A loop over all tiles or a `span`, in which each one's inputs are in the workspace."""
         knowns = work + self.variable_count
         for index in code.range(self.constant_count):
             knowns[self.known_count + index] = self.constants[index]
-        for tile in code.range(self.tiles):
+        for tile in code.range(*span or [self.tiles]):
             for column in code.range(self.variable_count):
                 work[column] = self.gathered(z, tile, column)
             for index in code.range(self.known_count):
@@ -142,7 +146,7 @@ class Batch:
         _evaluate(self._listing, self._checked(z), self._work, *found)
         return found
 
-    def values(self, index: int, values: Floats) -> Floats:
+    def values(self, index: int, values: np.ndarray) -> np.ndarray:
         """One member's (B, r)."""
         member = self.members[index]
         return untiled(values[self._values[index] :], member.count, len(member.outputs))
@@ -159,7 +163,7 @@ class Batch:
         outputs.values[:] -= shifts
         return outputs._replace(squares=outputs.squares + each)
 
-    def slopes(self, index: int, slopes: Floats) -> Floats:
+    def slopes(self, index: int, slopes: np.ndarray) -> np.ndarray:
         """One member's (B, slopes), in its program's order."""
         count, width = self.members[index].count, len(self.programs[index].slopes)
         return untiled(slopes[self._slopes[index] :], count, width)
@@ -170,6 +174,20 @@ class Batch:
         dense = np.zeros((member.count, len(member.outputs), member.columns.shape[1]))
         dense[:, program.rows, program.columns] = self.slopes(index, slopes)
         return dense
+
+    def places(self) -> tuple[Indices, ...]:
+        """With all the outputs in one list: where each is among the values; and for each slope,
+        where it is among the slopes, its output, and its column."""
+        values, slopes = np.arange(self._values[-1]), np.arange(self._slopes[-1])
+        parts, first = [], 0
+        for index, (member, program) in enumerate(zip(self.members, self.programs, strict=True)):
+            own = self.values(index, values)
+            outputs = first + np.arange(own.size).reshape(own.shape)
+            entries = outputs[:, program.rows], member.columns[:, program.columns]
+            parts.append([of.ravel() for of in (own, self.slopes(index, slopes), *entries)])
+            first += own.size
+        nothing = [np.empty(0, dtype=np.intp)] * 4
+        return tuple(map(np.concatenate, zip(nothing, *parts, strict=True)))
 
     def push_forward(self, slopes: Floats, step: Floats) -> Floats:
         """J step, laid out as the values are."""

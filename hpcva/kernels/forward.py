@@ -16,7 +16,13 @@ from hpcva.problem.problem import nearest
 from hpcva.problem.timeline import Timeline
 
 JUST_BEFORE = 1e-9  # of the baseline: when a model rests, ahead of whatever begins at the start
-_REST = np.outer([1, 1e3, 1e6], [0, 1, 10, 100])  # baselines: ever longer runs toward rest
+REST = np.outer([1, 1e3, 1e6], [0, 1, 10, 100])  # baselines: ever longer runs toward rest
+
+
+def has_settled(path: Floats, tolerance: float) -> bool:
+    """Whether a path (times, ...) hardly moves in its last and longest stretch."""
+    allowed = 1e-5 * np.abs(path).max(axis=0) + tolerance
+    return bool((np.abs(path[-1] - path[-2]) <= allowed).all())
 
 
 class ForwardRun:
@@ -39,16 +45,12 @@ class ForwardRun:
         self._group, self._knowns = group, (*model.drivers, *group.values)
         self._values = np.array([*group.values.values()])[:, None]
         self._compiled: dict[tuple[sympy.Expr, ...], Trajectories] = {}
-        self._inputs, self._steps = inputs, None if most_steps is None else (1, most_steps)
-        self.time_by(static)
-
-    def time_by(self, static: Mapping[str, float]) -> None:
-        group, timeline = self._group, self._timeline
+        self._steps = None if most_steps is None else (1, most_steps)
         timed = [(float(substituted(event.time, static)), event) for event in group.events]
         timed.sort(key=lambda pair: pair[0])
         self._event_times, self._events = np.array([t for t, _ in timed]), [e for _, e in timed]
         span = timeline.start, timeline.stop
-        switches = switch_times(self.model, {**group.values, **static}, span, self._inputs)
+        switches = switch_times(self.model, {**group.values, **static}, span, inputs)
         self._breaks = np.union1d(switches, self._event_times)
 
     def run(self, initial: Floats, times: Floats, drivers: Drivers) -> tuple[Floats, Floats]:
@@ -92,10 +94,10 @@ class ForwardRun:
         def frozen(times: Floats) -> Floats:
             return np.broadcast_to(drivers, (len(times), *drivers.shape))
 
-        for times in _REST:
+        for times in REST:
             path = trajectories.run(states, self._timeline.length * times, frozen)
-            allowed, states = 1e-5 * np.abs(path).max(axis=0) + self._tolerance, path[-1]
-            if (np.abs(states - path[-2]) <= allowed).all():
+            states = path[-1]
+            if has_settled(path, self._tolerance):
                 return states
         raise FloatingPointError("the model does not come to rest")
 

@@ -59,7 +59,7 @@ class Integrator:
 
     Errors are held to `tolerance` times a state's size plus its floor (B, d). Given the `ranges`
     (B, c) of all the variables, it also finds the sensitivities to them. It may be told the fewest
-    and the most `steps` to take.
+    and the most `steps` to take. If `discrete`, the outputs are the next states themselves.
     """
 
     def __init__(
@@ -70,6 +70,7 @@ class Integrator:
         tolerance: float,
         ranges: Floats | None = None,
         steps: tuple[int, int] | None = None,
+        discrete: bool = False,
     ) -> None:
         self._rates, self._tolerance = rates, tolerance
         self._needed = rates.columns.max(initial=-1) + 1
@@ -93,6 +94,7 @@ class Integrator:
             by_states=(linearised.columns < d).sum(),
             fewest_steps=fewest,
             most_steps=most,
+            discrete=discrete,
             floors=tiled(floors.T),
             tableau=np.vstack([TABLEAU, TABLEAU[-1] - EMBEDDED, TABLEAU.sum(axis=1)]),
             work=aligned(LANES * max(plain.slots, linearised.slots)),
@@ -108,15 +110,26 @@ class Integrator:
         """
         count, tiles, d = self._rates.count, self._rates.tiles, self._d
         into = aligned(tiles * d * (1 + self._c) * LANES) if into is None else into
-        if len(z) < self._needed or len(into) < tiles * d * (1 + self._c) * LANES:
-            raise ValueError("the code would reach past the end of an array")
-        outcomes, times = np.empty((2, tiles * LANES))
-        _integrate(
-            self._system, np.ascontiguousarray(z), end, self._tolerance, into, outcomes, times
-        )
+        outcomes, times = self._run(z, end, into, range(tiles), wary=False)
         found = untiled(into, count, d * (1 + self._c))
         slopes = found[:, d:].reshape(count, self._c, d).mT
         return Flow(found[:, :d], slopes, outcomes[:count], times[:count])
+
+    def reaches(self, z: Floats, into: Floats, tiles: range) -> bool:
+        """Whether some of the tiles all reach time 1. It gives up at the first that does not."""
+        outcomes = self._run(z, 1.0, into, tiles, wary=True)[0]
+        return not outcomes[tiles.start * LANES : tiles.stop * LANES].any()
+
+    def _run(self, z: Floats, end: float, into: Floats, tiles: range, wary: bool) -> Floats:
+        size, every = self._d * (1 + self._c) * LANES, self._rates.tiles
+        if len(z) < self._needed or len(into) < tiles.stop * size or tiles.stop > every:
+            raise ValueError("the code would reach past the end of an array")
+        report = np.empty((2, every * LANES))
+        span = tiles.start, tiles.stop, wary
+        _integrate(
+            self._system, np.ascontiguousarray(z), *span, end, self._tolerance, into, *report
+        )
+        return report
 
 
 @lru_cache(maxsize=16)
@@ -140,6 +153,7 @@ class _System(Record):
     by_states: Int  # how many of the program's slopes are
     fewest_steps: Int
     most_steps: Int
+    discrete: Int
     floors: Vectors
     tableau: Reals  # below it, the weights of the error, and the stages' times
     work: Vectors
@@ -169,11 +183,7 @@ class _Stepper:
     def error(self) -> Value:
         """Leaves the result in `stage`. Returns its error's square, in units of the tolerance."""
         code, s, hg = self._code, self._system, self._h * _GAMMA
-        for i in code.range(s.length):
-            s.stage[i] = s.now[i]
-        s.work[s.time] = self._t
-        self._linearise()
-        self._first_rates()
+        self._begin()
         error = code.variable(0)
         for stage in code.range(1, _STAGES):
             time = self._t + self._h * s.tableau[(_STAGES + 1) * _STAGES + stage]
@@ -190,6 +200,21 @@ class _Stepper:
         for i in code.range(s.length):
             error.value += self._squared(self._combined(_STAGES, _STAGES, i), i)
         return error.value
+
+    def mapped(self) -> None:
+        """A map's step, which leaves its result in `now`."""
+        code, s = self._code, self._system
+        self._begin()
+        for i in code.range(s.length):
+            s.now[i] = s.rates[i]
+
+    def _begin(self) -> None:
+        s = self._system
+        for i in self._code.range(s.length):
+            s.stage[i] = s.now[i]
+        s.work[s.time] = self._t
+        self._linearise()
+        self._first_rates()
 
     def _combined(self, row: Value | int, stages: Value | int, i: Value) -> Value:
         code, s, total = self._code, self._system, self._code.variable(0)
@@ -270,33 +295,42 @@ def _integrate(
     code: Code,
     s: _System,
     z: Reals,
+    first_tile: Int,
+    end_tile: Int,
+    wary: Int,
     end: Real,
     tolerance: Real,
     found: Vectors,
     outcomes: Vectors,
     times: Vectors,
 ) -> None:
-    for tile in s.inputs.each_tile(code, z, s.work):
+    steps = code.variable((s.discrete > 0).choose(0, s.most_steps), INT)
+    for tile in s.inputs.each_tile(code, z, s.work, first_tile, end_tile):
         for i in code.range(s.length):
             s.now[i] = (i < s.d).choose(s.work[i.smaller(s.d - 1)], 0)
         for i in code.range(s.d.smaller(s.c)):
             s.now[(i + 1) * s.d + i] = 1
-        times[tile], going = _advance(code, s, s.floors + tile * s.length, end, tolerance)
+        floors = s.floors + tile * s.length
+        times[tile], going = _advance(code, s, floors, end, tolerance, steps.value)
+        with code.when(s.discrete > 0):
+            _Stepper(code, s, times[tile], 0 * times[tile], end, floors, tolerance).mapped()
+            times[tile] = end
         reached = times[tile] >= end
         for i in code.range(s.length):
             found[tile * s.length + i] = reached.choose(s.now[i], float("nan"))
         failure = going.choose(Outcome.TOO_MANY_STEPS, Outcome.NOT_FINITE)
         outcomes[tile] = reached.choose(Outcome.REACHED, failure)
+        steps.value = ((wary > 0) & (~reached).any()).choose(0, steps.value)
 
 
 def _advance(
-    code: Code, s: _System, floors: Vectors, end: Value, tolerance: Value
+    code: Code, s: _System, floors: Vectors, end: Value, tolerance: Value, most_steps: Value
 ) -> tuple[Value, Value]:
     """Step one tile toward the end. Returns how far each lane came, and if it could go on."""
     longest = end / s.fewest_steps
     t, h, steps = code.variable(0), code.variable(longest), code.variable(0, INT)
     going = code.variable(1, FLAGS)
-    for _ in code.repeat(lambda: going.value.any() & (steps.value < s.most_steps)):
+    for _ in code.repeat(lambda: going.value.any() & (steps.value < most_steps)):
         last = 1.05 * h.value >= end - t.value
         length = last.choose(end - t.value, h.value)
         error = _Stepper(code, s, t.value, length, end, floors, tolerance).error()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 SCHEMES = ("lobatto", "radau", "trapezoid", "simpson-hermite", "flow")
 SOLVERS = ("ipopt", "banded")
 OPEN_LIMIT = 70  # doublings of R_f, where no beta_max is given
-STARTS = ("varied", "uniform")
+STARTS = ("varied", "uniform", "direct")
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def noise_scale(
         size, scatter = 1.0, _scatter(np.log(values), rows)
     elif key == "sigma":
         size = float(np.clip(np.ptp(values) if len(values) else 0, 1e-3 * peak, peak))
-        scatter = _scatter(values, rows) / size
+        scatter = _scatter(values / size, rows)
     elif key == "sigma_count":
         size, scatter = peak, _scatter(values, rows, np.sqrt(np.maximum(levels, 1) * peak))
     else:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import Summary
+from hpcva.arrays import Floats
 from hpcva.report import style
 from hpcva.report.pairs import pairs_figures
 from hpcva.report.path_figures import fit_figures, path_figures
@@ -33,7 +35,28 @@ def anneal_figures(name: str, estimate: Estimate, summary: Summary) -> dict[str,
         figures[key] = _profiles(f"{name}: profile likelihoods", summary, names)
     if estimate.posterior is not None:
         figures |= pairs_figures(name, estimate.posterior, summary)
-    return figures | {"action": _action(name, estimate, summary)}
+    climbs = len(estimate.paths.betas) > 1
+    return figures | {
+        "action": _action(name, estimate, summary) if climbs else _ends(name, estimate)
+    }
+
+
+def _ends(name: str, estimate: Estimate) -> Figure:
+    """Without a ladder. Paths at one minimum make a level stretch."""
+    figure, axes = style.panels(f"{name}: the search", ["where each path ended"])
+    (panel,), merits = axes.values(), np.sort(estimate.paths.contenders(0))
+    _by_rank(panel, merits - merits[0], "above the lowest")
+    panel.set_yscale("symlog", linthresh=1)
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
+    panel.set_ylim(-0.1, max(2 * np.nanmax(merits - merits[0]), 1))
+    return style.add_legend(figure)
+
+
+def _by_rank(panel: Axes, values: Floats, unit: str) -> None:
+    panel.plot(np.arange(len(values)) + 1, values, ".", color=style.GREY, label="a path")
+    panel.plot(1, values[0], "o", color=style.BLUE, label="best path")
+    panel.set(xlabel="paths, best first", ylabel=unit)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def _action(name: str, estimate: Estimate, summary: Summary) -> Figure:
@@ -107,12 +130,15 @@ def _static(title: str, estimate: Estimate, summary: Summary, names: Sequence[st
     values = paths.store.read("static_estimate")
     for name, panel in axes.items():
         of, series = summary["static"][name], values[:, :, list(summary["static"]).index(name)]
-        panel.plot(betas, series.T, color=style.GREY, linewidth=0.8, label=["_"] * len(series))
-        panel.plot(betas, series[summary["best_path"]], color=style.BLUE, label="best path")
+        if len(betas) > 1:
+            panel.plot(betas, series.T, color=style.GREY, linewidth=0.8, label=["_"] * len(series))
+            panel.plot(betas, series[summary["best_path"]], color=style.BLUE, label="best path")
+            panel.set(xlabel="β", ylabel=estimate.problem.unit(name), xlim=_climbed(estimate))
+        else:
+            _by_rank(panel, series[np.argsort(paths.contenders(0)), 0], estimate.problem.unit(name))
         panel.axhspan(*of["interval"], color=style.SKY, alpha=0.45, lw=0, label="95% interval")
         if of["truth"] is not None:
             panel.axhline(of["truth"], linestyle="--", color="black", linewidth=1, label="truth")
-        panel.set(xlabel="β", ylabel=estimate.problem.unit(name), xlim=_climbed(estimate))
         style.value_scale(panel, "y", of["log"])
         if unsettled(of):
             panel.set_title(f"{panel.get_title()}: not identifiable", color=style.VERMILION)

@@ -96,7 +96,10 @@ def _search(summary: Summary) -> Iterator[Remark]:
 
 
 def _ladder(summary: Summary) -> Iterator[Remark]:
-    if summary["plateau"]["reached"]:
+    direct = summary["starts"] == "direct"
+    if direct:
+        yield Remark("The estimate is a direct fit of the integrated model, whatever the mesh.")
+    elif summary["plateau"]["reached"]:
         exact = " The estimate is of the integrated model, whatever the mesh."
         yield Remark(
             f"The action reaches a plateau from β = {summary['plateau']['beta']}, and is "
@@ -106,8 +109,8 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
         )
     for status in (Status.ITERATION_LIMIT, Status.STALLED):
         if count := summary["rungs"][status.name.lower()]:
-            total = sum(summary["rungs"].values())
-            yield Remark(f"{count} of {total} rungs did not converge: they {status.advice}.")
+            total = f"{sum(summary['rungs'].values())} {'paths' if direct else 'rungs'}"
+            yield Remark(f"{count} of {total} did not converge: they {status.advice}.")
 
 
 def _expected(summary: Summary) -> Iterator[Remark]:

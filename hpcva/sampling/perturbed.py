@@ -22,8 +22,9 @@ from hpcva.problem.problem import Problem
 from hpcva.sampling.draw import Draw
 from hpcva.sampling.truncation import Truncation
 from hpcva.search.climber import Climber
-from hpcva.search.direct import DirectFit, free_of
+from hpcva.search.direct import DirectFit
 from hpcva.search.rung import Rung
+from hpcva.search.runs import free_of
 from hpcva.solvers.protocol import Tick
 
 DEVIATES = np.linspace(-4, 4, 81)

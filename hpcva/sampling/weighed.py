@@ -18,9 +18,9 @@ from hpcva.problem.problem import Problem
 from hpcva.sampling.charts import Chart, Logarithms, Standardised
 from hpcva.sampling.draw import Draw
 from hpcva.sampling.mixture import Component, Mixture
-from hpcva.search.direct import DirectFit, free_of
+from hpcva.search.direct import DirectFit
 from hpcva.search.rung import Rung
-from hpcva.search.runs import flat
+from hpcva.search.runs import free_of
 from hpcva.solvers.protocol import Tick
 
 _MOST_UNKNOWNS = 40
@@ -86,8 +86,8 @@ class Target:
         """
         z, free = self(point)[1], len(self._free)
         with self._action.frozen(z):
-            slopes = self.direct.jacobian(z)
-            pull = np.r_[flat(self._action.evaluate(z, 1.0)) @ slopes, 0 * scale_sds]
+            slopes = self.direct.runs.jacobian(at := self._action.linearise(z, 1.0))
+            pull = np.r_[at.flat @ slopes, 0 * scale_sds]
         ahead = np.where(pull > 0, point - self._bounds[0], self._bounds[1] - point)
         firm = np.hypot(np.sqrt(12) / self._ranges, pull * (ahead < 1e-4 * self._ranges))
         firm[free:] = 1 / scale_sds

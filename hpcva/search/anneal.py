@@ -26,10 +26,10 @@ class Annealer:
 
     def __init__(self, problem: Problem) -> None:
         self._refiners = [] if problem.plain else [Refiner(problem), Refiner(problem.integrated())]
-        problem = problem.stand_in()
+        whole, problem = problem, problem.stand_in()
         self._problem, self.ladder, self._climber = problem, problem.ladder, Climber(problem)
         self.action, self._direct = self._climber.action, DirectFit(problem)
-        self._starts = Starts(self.action.layout, self._direct)
+        self._starts = Starts(whole, self.action.layout, self._direct)
         self._finish = Finish(self.action, self._direct)
         # Once glibc has freed one large block it keeps the heap, and iterations stop paying
         # for fresh pages: a fifth of their time.

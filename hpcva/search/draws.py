@@ -9,6 +9,7 @@ from hpcva.problem.problem import Problem, means
 from hpcva.problem.variables import Values, Variable
 
 _DEPTHS = (0, 1, 2, 3, 5)  # decades below its bound, over which a value is drawn
+_MIDDLES = (1, 0.5, 0.5, 0.25, 0.25)  # or on a log scale, the share of its range about the middle
 
 
 class Draws:
@@ -30,7 +31,8 @@ class Draws:
     def level(self, random: np.random.Generator) -> Floats:
         """Measured states at their data, and all else constant in time and alike in all groups.
 
-        Bounds are often loose by orders of magnitude, so values crowd toward zero.
+        Bounds are often loose by orders of magnitude, so values crowd toward zero, or on a log
+        scale toward the middle.
         """
         layout, model, depth = self._layout, self._layout.problem.model, random.choice(_DEPTHS)
         names, shares = (*model.dynamic, *model.static), np.zeros((2, layout.size))
@@ -40,7 +42,8 @@ class Draws:
             shares[:, at] = [[random.random()], [10 ** (-deep * random.random())]]
         (low, high), (where, factor) = layout.span, shares
         nearest_zero = np.clip(0, low, high)
-        uniform = low + where * (high - low)
+        middle = _MIDDLES[_DEPTHS.index(depth)]
+        uniform = low + np.where(layout.logged, 0.5 + (where - 0.5) * middle, where) * (high - low)
         z = np.where(layout.logged, uniform, nearest_zero + factor * (uniform - nearest_zero))
         return layout.inside(_over(self._guess, _over(self._data, z)), 1e-9)
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from hpcva.action.layout import Layout
 from hpcva.arrays import Floats
+from hpcva.search.approach import Approach
 from hpcva.search.direct import DirectFit
+from hpcva.search.misfit import View
 from hpcva.search.rung import Rung
-from hpcva.search.runs import View
 from hpcva.solvers.protocol import Status, Tick
 
 _TRIES = 8
@@ -22,17 +23,22 @@ _APART = 0.05  # of its size, by which some unknown must differ
 
 
 def mirrored(
-    direct: DirectFit, found: Rung, side: int, random: np.random.Generator, tick: Tick
+    approach: Approach,
+    direct: DirectFit,
+    found: Rung,
+    side: int,
+    random: np.random.Generator,
+    tick: Tick,
 ) -> Rung:
     """Of the direct fit that was `found` and an image that is as low, the one on a given `side`.
 
     That is 1 or -1: for the larger or the smaller value of the first unknown in which they differ.
     """
-    layout, view = direct.runs.layout, View(direct.runs.layout.problem)
+    layout, free = direct.runs.layout, direct.runs.free
     here = layout.values(found.z).static
     for start in islice(_images(layout, found.z, random), _TRIES):
         with suppress(FloatingPointError, np.linalg.LinAlgError):
-            near = direct.approach(start, view, tick, held=np.flatnonzero(start != found.z))
+            near = approach.fitted(start, View(), tick, moving=(start == found.z)[free])
             moves = layout.values(near.z).static - here
             moves = moves[np.abs(moves) > _APART * np.abs(here)]
             if len(moves) and side * moves[0] > 0 and near.value < 1.1 * found.action + 1:

@@ -14,6 +14,7 @@ from hpcva.arrays import Floats
 from hpcva.libraries.blas import dense_algebra
 from hpcva.problem.ladder import OPEN_LIMIT
 from hpcva.problem.problem import Problem
+from hpcva.search.approach import Approach
 from hpcva.search.climber import Climber
 from hpcva.search.direct import DirectFit
 from hpcva.search.rung import Rung
@@ -31,12 +32,15 @@ class Refiner:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._direct = problem, DirectFit(problem)
+        self._approach = Approach(problem)
+        self._formulas = any(of.formula is not None for of in problem.measurements)
         self._limits = np.log([[s.low for s in problem.scales], [s.high for s in problem.scales]])
 
     def __call__(self, rung: Rung, tick: Tick) -> Rung:
         """The rung keeps the action that it had on the ladder, and gains a score."""
         starts = [scale.start for scale in self._problem.scales]
-        found = self._solved(replace(rung, z=self._off_bounds(rung), scales=tuple(starts)), tick)
+        z = self._with_formulas(rung, tick) if self._formulas else self._off_bounds(rung)
+        found = self._solved(replace(rung, z=z, scales=tuple(starts)), tick)
         with dense_algebra():
             found = self._with_scales(found, tick) if starts else found
             score = self._score(found)
@@ -91,6 +95,12 @@ class Refiner:
                 )
                 found = self._climber.solve(max(firmer, found.index + 1), found.z, barrier, tick)
         return replace(found, scales=rung.scales, iterations=iterations + found.iterations)
+
+    def _with_formulas(self, rung: Rung, tick: Tick) -> Floats:
+        """The stand-in did not see the unknowns of a sigma's formula, and left them anywhere."""
+        if np.isfinite(rung.stiffness):
+            return self._approach.with_sigmas(self._off_bounds(rung), tick)
+        return self._approach.sharpened(self._approach.settled(rung.z, tick), tick).z
 
     def _off_bounds(self, rung: Rung) -> Floats:
         """A bound that held a static unknown in the stand-in need not hold it now."""

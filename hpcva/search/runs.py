@@ -1,21 +1,22 @@
 """Runs of the integrator from a vector's unknowns, and how their fit to the data is judged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 
-from hpcva.action.action import Action, Evaluation
+from hpcva.action.action import Action, Linearisation
 from hpcva.action.layout import Layout
 from hpcva.action.nodes import STAGE
-from hpcva.action.simulation import Simulation
+from hpcva.action.sensitivity import Pattern, Sensitivity, numbered
+from hpcva.action.simulation import Accuracy, Simulation
 from hpcva.action.step_check import peaks
-from hpcva.action.term import Kind, Term
-from hpcva.arrays import Floats
+from hpcva.action.term import Term
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.problem import Problem
 
-_ROUGH, _FINE = 1e-4, 1e-6  # the integrator's tolerances; the second is in sigmas
-_ROUGH_STEPS, _FINE_STEPS = 200, 10_000  # the most that it takes within a step of the mesh
+ROUGH, _SLOPES = Accuracy(1e-4, 1000), Accuracy(1e-7, 100_000)
+_FINE = 1e-6  # sigmas: the integrator's tolerance in a run that counts
 
 
 def on_nodes_of(layout: Layout, run: Floats) -> Floats:
@@ -25,11 +26,24 @@ def on_nodes_of(layout: Layout, run: Floats) -> Floats:
     return layout.inside(z, 1e-12)
 
 
-class Runs:
-    """Nothing is built until it is needed."""
+def free_of(layout: Layout) -> Indices:
+    """The places of the unknowns that decide a run and its fit."""
+    model, nodes = layout.problem.model, layout.nodes
+    given = np.array([[s.formula is None for s in g.states] for g in layout.problem.groups])
+    initial = layout.positions(model.states, nodes.first)[given]
+    places = np.r_[initial, layout.static, layout.positions(model.varying, nodes.shown).ravel()]
+    return np.unique(places[layout.free[places]])
 
-    def __init__(self, problem: Problem, more: Sequence[Term] = ()) -> None:
-        self._problem, self._more = problem.integrated(), more
+
+class Runs:
+    """A trial is a run that has only the states that the evidence reads.
+
+    Nothing is built until it is needed.
+    """
+
+    def __init__(self, problem: Problem, evidence: Callable[[Layout], Iterable[Term]]) -> None:
+        self._problem, self._evidence = problem.integrated(), evidence
+        self._latest: dict[str, tuple[tuple[bytes, Accuracy], Floats]] = {}
 
     @cached_property
     def layout(self) -> Layout:
@@ -37,67 +51,90 @@ class Runs:
 
     @cached_property
     def evidence(self) -> Action:
-        return Action(self._problem, set(Kind) - {Kind.MODEL}, self._more)
+        return Action(self._problem, self._evidence)
 
     @cached_property
-    def _simulations(self) -> list[Simulation]:
-        fine = float(np.clip(_FINE * self._problem.precision(), 1e-11, 1e-8))
-        return [
-            Simulation(self.layout, fine, _FINE_STEPS),
-            Simulation(self.layout, _ROUGH, _ROUGH_STEPS),
-        ]
+    def free(self) -> Indices:
+        return free_of(self.layout)
 
-    def made(self, z: Floats, rough: bool = False) -> Evaluation | None:
-        """The run of z's unknowns and initial values, unless it or its fit is not finite."""
+    @cached_property
+    def moving(self) -> Mask:
+        """Which of the free unknowns the states depend on."""
+        return np.isin(self.free, self._trials.deciding)
+
+    @cached_property
+    def fine(self) -> Accuracy:
+        return Accuracy(float(np.clip(_FINE * self._problem.precision(), 1e-11, 1e-8)), 100_000)
+
+    def made(self, z: Floats, accuracy: Accuracy | None = None) -> Linearisation | None:
+        """The whole run of z's unknowns and initial values, unless it or its fit is not finite."""
         try:
-            run = self._simulations[rough](z)
+            return self._judged(self._whole(z, accuracy or self.fine), self._whole.following)
         except FloatingPointError:
             return None
-        # Where a state has all but vanished, the integrator's error may take it below zero.
-        slight = (run < 0) & (run > -1e-7 * self.layout.range) & (self.layout.lower >= 0)
-        found = self.evidence.evaluate(np.where(slight, -run, run), 1.0)
+
+    def tried(self, z: Floats, accuracy: Accuracy) -> Linearisation | None:
+        """The same as a trial."""
+        following, run = self._trials.following, z.copy()
+        try:
+            run[following] = self._once(
+                "run", z, accuracy, lambda: self._trials(z, accuracy)[following]
+            )
+        except FloatingPointError:
+            return None
+        return self._judged(run, following)
+
+    def jacobian(self, at: Linearisation, accuracy: Accuracy | None = None) -> Floats:
+        """Of a run's or a trial's residuals, by the free unknowns. With no `accuracy`, to trust."""
+        rough = accuracy or _SLOPES
+        moves = self._once("moves", at.z, rough, lambda: self._moves(at.z, rough, not accuracy))
+        slopes = self.partial_slopes(at)
+        slopes[:, self.moving] += self._patterns[1](at.entries) @ moves
+        if not np.abs(slopes).max(initial=0) < 1e100:
+            raise FloatingPointError("the run's slopes are not finite")
+        return slopes
+
+    def partial_slopes(self, at: Linearisation) -> Floats:
+        """The same, were the states to stay as they are."""
+        return self._patterns[0](at.entries).toarray()
+
+    def _once(self, what: str, z: Floats, accuracy: Accuracy, make: Callable[[], Floats]) -> Floats:
+        """A change in a sigma or in a factor of the data needs no new run."""
+        key = z[self._trials.deciding].tobytes(), accuracy
+        if what not in self._latest or self._latest[what][0] != key:
+            self._latest[what] = key, make()
+        return self._latest[what][1]
+
+    def _judged(self, run: Floats, at: Indices) -> Linearisation | None:
+        """Where a state has all but vanished, the integrator's error may take it below zero."""
+        at = at[(run[at] < 0) & (self.layout.lower[at] >= 0)]
+        run[at[run[at] > -1e-7 * self.layout.range[at]]] *= -1
+        found = self.evidence.linearise(run, 1.0)
         return found if np.isfinite(found.value) else None
+
+    @cached_property
+    def _whole(self) -> Simulation:
+        return Simulation(self.layout)
+
+    @cached_property
+    def _trials(self) -> Simulation:
+        read = [term.columns for term in self.evidence.terms]
+        return Simulation(self.layout, np.concatenate(read, axis=None))
+
+    @cached_property
+    def _moves(self) -> Sensitivity:
+        return Sensitivity(self.layout, self._trials, self.free[self.moving])
+
+    @cached_property
+    def _patterns(self) -> tuple[Pattern, ...]:
+        values, _, rows, columns = self.evidence.places
+        return tuple(
+            Pattern(rows, numbered(at, self.layout.size)[columns], (len(values), len(at)))
+            for at in (self.free, self._trials.following)
+        )
 
     def within_bounds(self, z: Floats) -> bool:
         layout, every = self.layout, np.arange(self.layout.nodes.count)
         at = layout.positions(layout.problem.model.states, every)
         beyond = np.maximum(layout.lower[at] - z[at], z[at] - layout.upper[at])
         return bool((beyond <= 1e-8 * peaks(layout, z)[layout.nodes.group]).all())
-
-
-class View:
-    """The data as a rough fit sees them: a `share` of the rows, the earliest.
-
-    If `logarithmic`, a series that cannot be negative is seen on that scale beyond a sigma. A miss
-    by orders of magnitude then still has a slope.
-    """
-
-    def __init__(self, problem: Problem, share: float = 1.0, logarithmic: bool = False) -> None:
-        rows, series = problem.observations, enumerate(problem.measurements)
-        sigmas = np.concatenate([measurement.sigmas(rows.of(i)) for i, measurement in series])
-        self._data = rows.value / sigmas
-        self._logarithmic = logarithmic & ~np.isin(rows.series, rows.series[self._data < -4])
-        self._seen = rows.time <= np.quantile(rows.time, share, method="higher")
-
-    @property
-    def plain(self) -> bool:
-        return bool(self._seen.all() and not self._logarithmic.any())
-
-    def residuals(self, at: Evaluation) -> Floats:
-        found = flat(at)
-        errors = found[: len(self._data)]
-        squeezed = np.arcsinh(errors + self._data) - np.arcsinh(self._data)
-        errors[:] = self._seen * np.where(self._logarithmic, squeezed, errors)
-        return found
-
-    def slopes(self, at: Evaluation) -> Floats:
-        """Of those residuals, by the plain ones."""
-        plain = flat(at)
-        found, count = np.ones_like(plain), len(self._data)
-        found[:count] = self._seen / np.hypot(1, self._logarithmic * (plain[:count] + self._data))
-        return found
-
-
-def flat(at: Evaluation) -> Floats:
-    terms = zip(at.weights, at.residuals, strict=True)
-    return np.concatenate([np.sqrt(weight) * residuals.ravel() for weight, residuals in terms])

@@ -6,19 +6,23 @@ But that first rung is nearly convex, and can lead every path into one trap.
 
 import enum
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcva.action.action import Evaluation
 from hpcva.action.layout import Layout
 from hpcva.arrays import Floats
 from hpcva.problem.ladder import Ladder
+from hpcva.problem.problem import Problem
+from hpcva.search.approach import Approach
 from hpcva.search.direct import DirectFit
 from hpcva.search.draws import Draws
 from hpcva.search.mirrors import mirrored
+from hpcva.search.misfit import Seen, View
+from hpcva.search.redraws import redrawn
 from hpcva.search.rung import Rung
-from hpcva.search.runs import View, on_nodes_of
+from hpcva.search.runs import ROUGH, on_nodes_of
 from hpcva.solvers.protocol import Status, Tick
 
 
@@ -50,11 +54,21 @@ _MIX = (
     Recipe(Kind.DIRECT, 8, 64, (0.3, 0.6, 1)),
     Recipe(Kind.DIRECT, 10, 16, (0.12, 0.2, 0.3, 0.45, 0.65, 1)),
 )
+_DIRECT = (
+    Recipe(Kind.DIRECT, 0, 8, (0.3, 0.6, 1), logarithmic=True),
+    Recipe(Kind.DIRECT, 0, 8, (0.2, 0.45, 1), logarithmic=True, side=1),
+    Recipe(Kind.DIRECT, 0, 1, (0.3, 0.6, 1), logarithmic=True),
+    Recipe(Kind.DIRECT, 0, 16, (0.15, 0.3, 0.6, 1), side=-1),
+    Recipe(Kind.DIRECT, 0, 16, (0.12, 0.2, 0.3, 0.45, 0.65, 1), logarithmic=True),
+)
+_RECIPES = {"varied": _MIX, "uniform": _MIX[:1], "direct": _DIRECT}
+_ATTEMPTS = 5  # at a path of direct fits alone
 _RUN_SIZE = 200_000  # unknowns in all the runs that one start tries
 
 
 def recipe_of(ladder: Ladder, path: int) -> Recipe:
-    return _MIX[path % len(_MIX) if ladder.starts == "varied" else 0]
+    recipes = _RECIPES[ladder.starts]
+    return recipes[path % len(recipes)]
 
 
 class Start(NamedTuple):
@@ -64,46 +78,72 @@ class Start(NamedTuple):
 
 
 class Starts:
-    def __init__(self, layout: Layout, direct: DirectFit) -> None:
-        self._layout, self._draws, self._direct = layout, Draws(layout), direct
+    """Of a `problem`, whose stand-in has the layout and the direct fit."""
+
+    def __init__(self, problem: Problem, layout: Layout, direct: DirectFit) -> None:
+        self._problem, self._layout, self._direct = problem, layout, direct
+        self._draws, self.approach = Draws(layout), Approach(problem)
 
     def uniform(self, path: int) -> Floats:
         return self._draws.uniform(self._random(path))
 
     def of(self, path: int, tick: Tick) -> Start:
-        problem, random = self._layout.problem, self._random(path)
-        kind, height, tries, shares, logarithmic, _ = recipe_of(problem.ladder, path)
+        random, recipe = self._random(path), recipe_of(self._problem.ladder, path)
+        kind, height, tries, shares, logarithmic, _ = recipe
         if kind is Kind.UNIFORM:
             return Start(self.uniform(path), height)
-        views, fitted = [View(problem, share, logarithmic) for share in shares], None
+        views, fitted = [View(share, logarithmic) for share in shares], None
+        if self._problem.ladder.starts == "direct":
+            fitted = self._searched(random, tries, views, tick)
+            return Start(fitted.z, height, fitted)
         if not tries or (run := self._nearest_run(random, tries, views[0], tick)) is None:
             return Start(self._draws.level(random), height)
         if kind is Kind.DIRECT and self._direct.quick:
             with suppress(FloatingPointError, np.linalg.LinAlgError):
-                for view in views if views[-1].plain else [*views, View(problem)]:
-                    run = self._direct.approach(run, view, tick).z
+                run = self.approach.through(run, list(dict.fromkeys([*views, View()])), tick)
                 if (found := self._direct.finish(run, tick)).status is Status.CONVERGED:
                     fitted = found
-        return Start(on_nodes_of(self._layout, run), height, fitted)
+        whole = fitted or self._direct.runs.made(run, ROUGH)
+        z = on_nodes_of(self._layout, whole.z) if whole else self._draws.level(random)
+        return Start(z, height, fitted)
 
     def mirrored(self, path: int, fitted: Rung, tick: Tick) -> Rung:
         """Where a path ends, once a direct fit has found it a minimum."""
-        side = recipe_of(self._layout.problem.ladder, path).side
+        side = recipe_of(self._problem.ladder, path).side
         if not (side and self._direct.quick and fitted.status is Status.CONVERGED):
             return fitted
-        return mirrored(self._direct, fitted, side, self._random(path), tick)
+        return mirrored(self.approach, self._direct, fitted, side, self._random(path), tick)
 
     def _random(self, path: int) -> np.random.Generator:
-        return np.random.default_rng([self._layout.problem.ladder.seed, path])
+        return np.random.default_rng([self._problem.ladder.seed, path])
+
+    def _searched(
+        self, random: np.random.Generator, tries: int, views: list[View], tick: Tick
+    ) -> Rung:
+        """A path of direct fits alone. Unless its problem is plain, refining it is the finish."""
+        for _ in range(_ATTEMPTS):
+            if (run := self._nearest_run(random, tries, views[0], tick)) is None:
+                continue
+            with suppress(FloatingPointError, np.linalg.LinAlgError):
+                found = self.approach.settled(self.approach.through(run, views, tick), tick)
+                found = redrawn(
+                    self.approach, found, partial(self._draws.level, random), random, tick
+                )
+                z = self.approach.sharpened(found, tick).z
+                plain, direct = self._problem.plain, self._direct
+                rung = direct.finish(z, tick) if plain else direct.as_rung(z, Status.CONVERGED, 0)
+                if rung.status is not Status.STALLED:
+                    return rung
+        raise FloatingPointError("no direct fit stays finite and within the states' bounds")
 
     def _nearest_run(
         self, random: np.random.Generator, tries: int, view: View, tick: Tick
     ) -> Floats | None:
         """None if hardly any run stays finite."""
-        wanted, found = int(np.clip(_RUN_SIZE // self._layout.size, 1, tries)), list[Evaluation]()
+        wanted, found = int(np.clip(_RUN_SIZE // self._layout.size, 1, tries)), list[Seen]()
         for _ in range(2 * wanted + 8):
             tick()
-            found += filter(None, [self._direct.runs.made(self._draws.level(random), rough=True)])
+            found += filter(None, [self.approach.seen(self._draws.level(random), view)])
             if len(found) == wanted:
                 break
-        return min(found, key=lambda run: np.square(view.residuals(run)).sum()).z if found else None
+        return min(found, key=lambda run: run.value).z if found else None

@@ -113,9 +113,7 @@ def _unknowns(equations: Equations, specs: Specs, job: Job) -> str:
         if isinstance(weight := equations.cost.controls.get(name), float):
             entries[name]["prior"] = {"mean": 0, "sigma": math.sqrt(specs.step / weight)}
     remark = "a control's cost c*u**2 is a prior with sigma = sqrt(step / c)"
-    return table(
-        "unknowns", entries, remark if any("prior" in e for e in entries.values()) else ""
-    )
+    return table("unknowns", entries, remark if any("prior" in e for e in entries.values()) else "")
 
 
 def _measurements(weighted: Weighted) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcva.errors import suggest
 from hpcva.formats.petab.formulas import our_name
-from hpcva.formats.petab.system import System, as_value
+from hpcva.formats.petab.system import System, as_value, as_values
 from hpcva.formats.petab.tables import Row, Tables
 from hpcva.formats.toml.expressions import ExpressionError, names_used
 
@@ -73,7 +73,9 @@ def _of_version_2(tables: Tables) -> tuple[dict[str, Experiment], list[str]]:
 
 def _listed(row: Row, column: str, known: Mapping[str, Any]) -> Any:
     if row[column] not in known:
-        raise row.error(column, f"{row[column][:40]!r} is not listed. {suggest(row[column], known)}")
+        raise row.error(
+            column, f"{row[column][:40]!r} is not listed. {suggest(row[column], known)}"
+        )
     return known[row[column]]
 
 
@@ -100,7 +102,11 @@ class Groups:
     """The tables of an input that say what is done in each experiment."""
 
     def __init__(
-        self, system: System, experiments: Mapping[str, Experiment], unknown: Collection[str], carry: bool
+        self,
+        system: System,
+        experiments: Mapping[str, Experiment],
+        unknown: Collection[str],
+        carry: bool,
     ) -> None:
         """With `carry`, a value from the rest stays until it is changed."""
         self._system, self._experiments, self._unknown = system, experiments, unknown
@@ -108,7 +114,9 @@ class Groups:
         self.own: dict[str, dict[str, Any]] = {}
         self._resting: dict[str, Values] = {}
         for label, of in experiments.items():
-            for name in (n for values in (of.rest or {}, of.first, *of.later.values()) for n in values):
+            for name in (
+                n for values in (of.rest or {}, of.first, *of.later.values()) for n in values
+            ):
                 if name in unknown or (name in system.definitions and not system.state_of(name)):
                     raise ExpressionError(
                         f"{label} sets {name}, which is estimated or has a rule. Remove one."
@@ -124,7 +132,7 @@ class Groups:
         self.steady_state = self._at_rest() if rests else None
         self._hold_back()
         for entry in self.own.values():
-            entry["parameters"] = {name: as_value(of) for name, of in entry["parameters"].items()}
+            entry.update(parameters=as_values(entry["parameters"]))
 
     def _of_parameters(self, values: Values) -> Values:
         return {name: of for name, of in values.items() if not self._system.state_of(name)}
@@ -137,10 +145,15 @@ class Groups:
         )
         before = {"t": repr(experiment.start)} if experiment.start != self.start else {}
         if rests:
-            before |= {name: system.parameters.get(name, name) for name in self._of_parameters(experiment.first)}
+            before |= {
+                name: system.parameters.get(name, name)
+                for name in self._of_parameters(experiment.first)
+            }
             before |= resting
         found = {x: system.written_out(of, before, self._unknown) for x, of in initial.items()}
-        return {x: {"initial": as_value(of)} for x, of in found.items() if of != system.initial.get(x)}
+        return {
+            x: {"initial": as_value(of)} for x, of in found.items() if of != system.initial.get(x)
+        }
 
     def _events(self, experiment: Experiment, values: Values) -> Iterator[tuple[str, Any]]:
         """At one time, a condition acts before the model's events."""
@@ -154,8 +167,7 @@ class Groups:
             periods = {experiment.start: experiment.first} | periods
         for time, new in periods.items():
             if changes := system.changing(new, keep_amounts=False):
-                changes = {state: as_value(of) for state, of in changes.items()}
-                yield f"at {time!r}".removesuffix(".0"), {"at": time, "set": changes}
+                yield f"at {time!r}".removesuffix(".0"), {"at": time, "set": as_values(changes)}
         yield from system.firing(experiment.start, values, self._unknown)
 
     def _at_rest(self) -> dict[str, Any]:

@@ -184,7 +184,9 @@ def _arithmetic(name: str, arguments: Sequence[Formula]) -> Formula | None:
         case "sign", [x]:
             return _called("minus", [_called("geq", [x, _ZERO]), _called("leq", [x, _ZERO])])
         case _, [x] if name in _SPELT_OUT:
-            return Formula(_SPELT_OUT[name].format(x.text), _PRODUCT if name not in _OURS else _ATOM)
+            return Formula(
+                _SPELT_OUT[name].format(x.text), _PRODUCT if name not in _OURS else _ATOM
+            )
     return None
 
 

@@ -60,6 +60,10 @@ def _unknown(row: Row, version: int) -> dict[str, Any]:
             low, high = max(low, first), min(high, last)
         case "parameterScaleUniform", [first, last] if base:
             low, high = max(low, _power(base, first)), min(high, _power(base, last))
+        case _, [_, scale] if not 0 < scale < math.inf:
+            raise row.error(
+                f"{column}Parameters", "the prior's scale must be positive. Correct it."
+            )
         case "normal", [mean, sigma]:
             prior = {"mean": mean, "sigma": sigma}
         case "laplace", [mean, scale]:
@@ -79,13 +83,15 @@ def _unknown(row: Row, version: int) -> dict[str, Any]:
             )
     low, high = _finite(row, low, high, prior)
     unknown: dict[str, Any] = {"bounds": [low, high]}
-    return unknown | ({"log": True} if log and low > 0 else {}) | ({"prior": prior} if prior else {})
+    return (
+        unknown | ({"log": True} if log and low > 0 else {}) | ({"prior": prior} if prior else {})
+    )
 
 
 def _finite(row: Row, low: float, high: float, prior: dict[str, Any]) -> tuple[float, float]:
     """Where a bound is infinite, the place at which the prior has all but vanished."""
     if prior:
-        reach = _REACH[prior.get("family", "normal")] * prior.get("sigma", prior.get("scale"))
+        reach = _REACH[prior.get("family", "normal")] * (prior.get("sigma") or prior["scale"])
         if "mean" in prior:
             least, most = prior["mean"] - reach, prior["mean"] + reach
         else:

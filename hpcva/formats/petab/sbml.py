@@ -1,7 +1,7 @@
 """From an SBML model's reactions, rules and events to our equations.
 
-A species' state is what its name means in SBML: an amount, or a concentration. Where a compartment's
-size changes, the state is the amount, and the concentration a definition.
+A species' state is what its name means in SBML: an amount, or a concentration. Where its
+compartment's size changes, the state is the amount, and the concentration a definition.
 """
 
 from collections import defaultdict
@@ -70,7 +70,9 @@ class _Reader:
             if (name := our_name(species.getId())) not in ruled:
                 self._react(species, flows.get(name, []))
         system.rates = {name: system.rates[name] for name in self._in_order(system.rates)}
-        system.initial = {x: system.parameters.pop(x) for x in system.rates if x in system.parameters}
+        system.initial = {
+            x: system.parameters.pop(x) for x in system.rates if x in system.parameters
+        }
         for number, event in enumerate(model.getListOfEvents(), 1):
             with self._about(event):
                 self._event(event.getId() or f"event_{number}", event)
@@ -96,7 +98,9 @@ class _Reader:
             if species.isSetInitialAmount():
                 self._give(species, species.getInitialAmount(), f" / {volume}" * dilute)
             elif species.isSetInitialConcentration():
-                self._give(species, species.getInitialConcentration(), f" * {volume}" * (not dilute))
+                self._give(
+                    species, species.getInitialConcentration(), f" * {volume}" * (not dilute)
+                )
 
     def _give(self, element: Any, value: float, conversion: str = "", name: str = "") -> None:
         if value == value:  # a NaN is a value that is still to be given
@@ -110,13 +114,17 @@ class _Reader:
         for reaction in self._model.getListOfReactions():
             name, law, local = our_name(reaction.getId()), reaction.getKineticLaw(), {}
             for parameter in map(law.getParameter, range(law.getNumParameters())):
-                local[our_name(parameter.getId())] = new = self._fresh(f"{name}_{parameter.getId()}")
+                local[our_name(parameter.getId())] = new = self._fresh(
+                    f"{name}_{parameter.getId()}"
+                )
                 self._give(parameter, parameter.getValue(), name=new)
             self._system.definitions[name] = replaced(self._text(law), local)
             sides = ("- ", reaction.getListOfReactants()), ("+ ", reaction.getListOfProducts())
             for sign, reference in ((sign, of) for sign, side in sides for of in side):
                 if (species := self._model.getSpecies(reference.getSpecies())) is None:
-                    raise refusal(self._path, reaction, f"add its species {reference.getSpecies()}.")
+                    raise refusal(
+                        self._path, reaction, f"add its species {reference.getSpecies()}."
+                    )
                 times = self._stoichiometry(reference)
                 if not (species.getBoundaryCondition() or species.getConstant()):
                     term = name if times == "1" else f"{enclosed(times)} * {name}"
@@ -175,8 +183,7 @@ class _Reader:
         if not values or trigger is None or (test := trigger.getMath()) is None:
             return  # SBML gives it no effect
         sides = [test.getChild(i) for i in range(test.getNumChildren())]
-        kinds = libsbml.AST_RELATIONAL_GEQ, libsbml.AST_RELATIONAL_GT
-        kinds += libsbml.AST_RELATIONAL_LEQ, libsbml.AST_RELATIONAL_LT
+        kinds = [getattr(libsbml, f"AST_RELATIONAL_{kind}") for kind in ("GEQ", "GT", "LEQ", "LT")]
         if test.getType() in kinds and len(sides) == 2:
             reverse, strict = divmod(kinds.index(test.getType()), 2)
             high, low = (self._formula(side) for side in sides[:: 1 - 2 * reverse])

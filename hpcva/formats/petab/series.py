@@ -71,7 +71,7 @@ class _Observable:
 
     def filled(self, row: Row, others: dict[str, str], shadowed: bool) -> tuple[str, str]:
         """Its formula and that of its noise, for one measurement."""
-        values = {}
+        values: dict[str, str] = {}
         for kind, names in self.placeholders.items():
             parts = row.parts(column := f"{kind}Parameters")
             if names and len(parts) != len(names):
@@ -86,7 +86,9 @@ class _Observable:
 
 def read_series(tables: Tables, labels: Sequence[str], taken: set[str]) -> dict[str, Series]:
     """A name that the model has `taken` means the model's quantity, and no observable."""
-    observables = {n: _Observable(r, tables.version) for n, r in tables.by_name("observable").items()}
+    observables = {
+        n: _Observable(r, tables.version) for n, r in tables.by_name("observable").items()
+    }
     others = {name: of.of for name, of in observables.items() if name not in taken}
     found: dict[str, dict[tuple[str, str | None], Series]] = defaultdict(dict)
     for row, label in zip(tables.rows["measurement"], labels, strict=True):

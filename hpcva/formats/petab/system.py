@@ -54,7 +54,9 @@ class System:
                     f"setting {name} and its compartment at once is not supported. Use two events."
                 )
             if name in self.amounts and (name in values or (after != volume and not keep_amounts)):
-                changes[self.stored[name]] = f"{enclosed(values.get(name, name))} * {enclosed(after)}"
+                changes[self.stored[name]] = (
+                    f"{enclosed(values.get(name, name))} * {enclosed(after)}"
+                )
             elif state and name not in self.amounts and keep_amounts and after != volume:
                 changes[state] = f"{name} * {volume} / {enclosed(after)}"
         return changes
@@ -64,7 +66,9 @@ class System:
 
         The names that are `kept` stand as they are.
         """
-        meanings = {n: of for n, of in (self.parameters | self.definitions).items() if n not in kept}
+        meanings = {
+            n: of for n, of in (self.parameters | self.definitions).items() if n not in kept
+        }
         found = dict(values)
 
         def written(text: str) -> str:
@@ -114,7 +118,7 @@ class System:
                     )
             earlier.append((when, name, set(changes), used))
             at = start if when == start else as_value(text)
-            yield name, {"at": at, "set": {state: as_value(new) for state, new in changes.items()}}
+            yield name, {"at": at, "set": as_values(changes)}
 
     def tables(self) -> dict[str, dict[str, Any]]:
         """The [model] and [states] of an input. That needs a state, though nothing may change."""
@@ -122,9 +126,13 @@ class System:
         model = {
             "equations": dict(rates),
             "definitions": dict(self.definitions),
-            "parameters": {name: as_value(of) for name, of in self.parameters.items()},
+            "parameters": as_values(self.parameters),
         }
         return {"model": model, "states": {x: {"initial": as_value(initial[x])} for x in initial}}
+
+
+def as_values(texts: Mapping[str, str]) -> dict[str, float | str]:
+    return {name: as_value(text) for name, text in texts.items()}
 
 
 def as_value(text: str) -> float | str:

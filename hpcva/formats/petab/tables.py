@@ -131,7 +131,9 @@ def _locations(path: Path, models: Any) -> list[Any]:
     entries = list(models.values()) if isinstance(models, dict) else []
     for entry in entries:
         if not isinstance(entry, dict) or entry.get("language") != "sbml":
-            raise InputError(f"{path}: the model {entry!s:.80} is not supported. Export it as SBML.")
+            raise InputError(
+                f"{path}: the model {entry!s:.80} is not supported. Export it as SBML."
+            )
     return [entry.get("location") for entry in entries]
 
 
@@ -140,7 +142,7 @@ def _paths(index: Path, listed: Any) -> list[Path]:
     for name in names:
         if not isinstance(name, str) or "://" in name or not name.isprintable():
             raise InputError(
-                f"{index}: {name!s:.80} is not a local file. Save it beside this one, and name that."
+                f"{index}: {name!s:.80} is not a local file. Save it, and name that copy."
             )
     return [index.parent / name for name in names]
 

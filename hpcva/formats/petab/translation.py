@@ -38,6 +38,7 @@ class Translation:
             *(table(name, keys.get(name, {})) for name in ("parameters", "time", "states")),
             *(table(name, keys.get(name, {})) for name in ("events", "unknowns", "measurements")),
             table("data", {"file": data.name} | keys["data"]),
+            table("anneal", keys["anneal"], 'or "varied", which anneals some paths too'),
             table("groups", keys.get("groups", {})),
         ]
         if "steady_state" in keys:
@@ -72,6 +73,7 @@ def translate(path: Path) -> Translation:
         "unknowns": parameters.unknowns,
         "measurements": {name: of.entry(name) for name, of in series.items()},
         "data": {"repeats": "keep", "decimal": "."},
+        "anneal": {"starts": "direct"},
     }
     if groups.steady_state is not None:
         keys["steady_state"] = {"parameters": groups.steady_state}
@@ -118,7 +120,9 @@ def _check(path: Path, keys: dict[str, Any], series: dict[str, Series]) -> None:
             if state.formula is None and state.initial[0] < state.initial[1]:
                 raise InputError(f"{path}: {state.name} has no initial value. Give it one.")
         settles = bool(settled) and group.label in ("", *settled)
-        rates = [substituted(rate, group.values) for rate in model.resting_rates + model.rates * settles]
+        rates = [
+            substituted(rate, group.values) for rate in model.resting_rates + model.rates * settles
+        ]
         late = settles and any(
             not event.time.is_number or event.time > problem.timeline.stop for event in group.events
         )

@@ -26,6 +26,8 @@ def check_problem(document: Section, problem: Problem) -> None:
     time, anneal, timeline = document.table("time"), document.table("anneal"), problem.timeline
     if problem.model.discrete and "scheme" in anneal:
         raise anneal.error("scheme", "a discrete map needs no scheme. Remove it.")
+    if problem.ladder.starts == "direct" and problem.varying:
+        raise anneal.error("starts", 'a time-varying unknown needs the anneal. Use "varied".')
     steps = round(timeline.length / timeline.step) if timeline.step else 0
     if problem.ladder.scheme == "simpson-hermite" and steps % 2:
         raise time.error(

@@ -28,6 +28,8 @@ def read_ladder(section: Section, states: Iterable[Variable], format_1: bool) ->
         raise section.error("rf0", f"R_f overflows (it passes {_MAX_WEIGHT:g}). Lower rf0.")
     open_ended = "beta_max" not in section and not format_1
     limit = min(math.ceil(OPEN_LIMIT / math.log2(alpha)), MAX_BETA, highest)
+    starts = section.choice("starts", STARTS, "uniform" if format_1 else "varied")
+    limit *= starts != "direct"  # such a path ends on its first rung
     beta_max = limit if open_ended else section.integer("beta_max", 30, 0, MAX_BETA)
     if beta_max > highest:
         raise section.error(
@@ -50,7 +52,7 @@ def read_ladder(section: Section, states: Iterable[Variable], format_1: bool) ->
         solver=section.choice("solver", SOLVERS, None),
         exact_hessian=exact_hessian,
         max_iterations=section.integer("max_iterations", 200, 1, 1_000_000),
-        starts=section.choice("starts", STARTS, "uniform" if format_1 else "varied"),
+        starts=starts,
         finish=section.choice("finish", ("integrated", "none"), None) != "none" and not format_1,
         open_ended=open_ended,
     )

@@ -1,5 +1,6 @@
 """What an input's model would report at its own values: a twin's truth, or else its parameters."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,12 @@ from hpcva.arrays import Floats
 from hpcva.formats.toml.document import override
 from hpcva.formats.toml.groups import group_entries
 from hpcva.formats.toml.inputs import Inputs, read_inputs, with_groups
+from hpcva.formats.toml.scope import read_scopes
 from hpcva.formats.toml.section import Section
 from hpcva.formats.toml.truth import Truth
+from hpcva.formats.toml.variables import read_unknowns
+from hpcva.problem.model import substituted
+from hpcva.problem.variables import Variable
 
 if TYPE_CHECKING:
     import pandas
@@ -34,6 +39,22 @@ def own_reports(
                 f"--set states.{state.name}.initial=1.",
             )
     return inputs, *Truth(inputs.document, inputs.problem, False).run(Layout(inputs.problem))
+
+
+def own_priors(document: Section, inputs: Inputs) -> Iterator[tuple[Variable, float]]:
+    """Each static unknown that has a prior and is not pooled, with each of its values."""
+    entries, known = group_entries(inputs.document), inputs.document
+    scope = read_scopes(known, entries, known.table("twin").table("truth"))[0]
+    replacing = [entry.table("parameters") for entry in entries.values()]
+    for unknown in read_unknowns(document.table("unknowns"), "" not in entries)[1]:
+        if unknown.prior and unknown.name in scope:
+            owners = [
+                g for g, own in enumerate(replacing) if unknown.each or unknown.name not in own
+            ]
+            for group in owners if unknown.each else owners[:1]:
+                value = substituted(scope[unknown.name], scope.values_in(group))
+                if value.is_number:
+                    yield unknown, float(value)
 
 
 def _all_known(document: Section) -> Section:

@@ -9,8 +9,7 @@ import sympy
 
 from hpcva.action.layout import Layout
 from hpcva.action.readout import report_nodes
-from hpcva.action.simulation import run_through_nodes
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError
 from hpcva.formats.toml.events import read_events
 from hpcva.formats.toml.groups import group_entries
@@ -23,6 +22,7 @@ from hpcva.formats.toml.variables import state_fields
 from hpcva.kernels.forward import ForwardRun
 from hpcva.kernels.kernel import kernel_for
 from hpcva.kernels.switches import conditions_in, jumps_at, switch_times
+from hpcva.kernels.trajectories import Drivers
 from hpcva.problem.groups import Group
 from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
@@ -88,7 +88,7 @@ class Truth:
             own = np.arange(nodes.first[index], nodes.last[index] + 1)
             forward, driven = self._forward(group), partial(self._drivers, group)
             try:
-                states[own], jumps[own] = run_through_nodes(
+                states[own], jumps[own] = _through_nodes(
                     forward, layout, own, times[own], self._initial(group), driven
                 )
             except FloatingPointError as error:
@@ -190,3 +190,26 @@ class Truth:
             )
         switching = replace(self._model, switches=tuple(conditions))
         return _Formula(of, switch_times(switching, {}, (timeline.start, timeline.stop), None))
+
+
+def _through_nodes(
+    forward: ForwardRun,
+    layout: Layout,
+    own: Indices,
+    times: Floats,
+    initial: Floats,
+    drivers: Drivers,
+) -> tuple[Floats, Floats]:
+    """At one group's nodes: the states, and the jumps that they make at those times."""
+    nodes, (distinct, rows) = layout.nodes, np.unique(times, return_inverse=True)
+    rested, begun = forward.begun(initial[:, None], drivers)
+    before, after = (side[..., 0] for side in forward.run(begun, distinct, drivers))
+    before[0] = rested[:, 0]
+    passed = np.maximum.accumulate(np.where(nodes.shown[nodes.point[own]] == own, rows, -1)) == rows
+    states = np.where(passed[:, None], after[rows], before[rows])
+    if forward.model.resting_rates:
+        states[0] = initial
+    if own[-1] in nodes.settled:
+        last = after[-1][:, None], drivers(times[-1:])[0]
+        states[-1] = forward.at_rest(forward.model.rates, *last)[:, 0]
+    return states, (after - before)[rows]

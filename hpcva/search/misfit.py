@@ -1,0 +1,134 @@
+"""The data as a search from afar sees them: all series at once, each as if its noise were normal.
+
+That is the likelihood itself for normal and lognormal noise, whose sigma may be a formula. Other
+series have their stand-in's sigmas.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hpcva.action.action import Linearisation
+from hpcva.action.layout import Layout
+from hpcva.action.readout import Probe, formula_probe
+from hpcva.action.term import Kind, Term
+from hpcva.action.terms import assumptions
+from hpcva.arrays import Floats, Mask
+from hpcva.problem.measurements import Measurement
+from hpcva.problem.problem import Problem
+
+
+class View(NamedTuple):
+    """A `share` of the rows, the earliest.
+
+    If `logarithmic`, a series that cannot be negative is seen on that scale beyond a sigma. A miss
+    by orders of magnitude then still has a slope. Only an `exact` view follows a sigma's formula.
+    """
+
+    share: float = 1.0
+    logarithmic: bool = False
+    exact: bool = False
+
+
+EXACT = View(exact=True)
+
+
+class Misfit:
+    """Its `readings` are no residuals yet: the reports, then any formulas, then the other terms."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, rows, each = problem, problem.observations, problem.measurements
+        self._data, self._times = rows.value, rows.time
+        self._sigmas = np.concatenate([m.sigmas(rows.of(i)) for i, m in enumerate(each)])
+        self._positive = ~np.isin(rows.series, rows.series[rows.value < -4 * self._sigmas])
+        exact = [_is_exact(m) for m in each]
+        self._logged = np.array([m.family == "lognormal" for m in each])[rows.series]
+        self._logged &= np.array(exact)[rows.series]
+        self._followed = [i for i, m in enumerate(each) if exact[i] and m.formula is not None]
+        self._formulas = np.isin(rows.series, self._followed)
+        scales = np.concatenate(
+            [m.scale(rows.of(i).levels, rows.of(i)) for i, m in enumerate(each)]
+        )
+        self._scales = np.where(self._logged, scales, self._sigmas)
+        self._robust = np.array([m.robust or np.inf for m in problem.stand_in().measurements])
+        self._robust = self._robust[rows.series]
+        self._seen: dict[float, Mask] = {}
+
+    def readings(self, layout: Layout) -> list[Term]:
+        rows, each = self._problem.observations, self._problem.measurements
+        probes = [Probe.reporting(of, layout, rows.of(i)) for i, of in enumerate(each)]
+        probes += [formula_probe(each[i], layout, rows.of(i)) for i in self._followed]
+        terms = [probe.term(Kind.MEASUREMENT, 0.0, 1.0) for probe in probes]
+        return [*terms, *assumptions(layout)]
+
+    def seen(self, at: Linearisation, view: View, slopes: Callable[[], Floats]) -> "Seen":
+        """`slopes` gives those of the readings."""
+        if view.share not in self._seen:
+            last = np.quantile(self._times, view.share, method="higher")
+            self._seen[view.share] = self._times <= last
+        count, readings = len(self._data), at.flat
+        linked, factors, weights = readings.copy(), *np.ones((2, len(readings)))
+        own, formulas = slice(count), slice(count, count + self._formulas.sum())
+        linked[own], factors[own], sigmas = self._errors(readings[own], view)
+        weights[formulas] = np.sqrt(2) * view.exact
+        if view.exact:
+            sigmas[self._formulas] = np.abs(readings[formulas])
+            linked[formulas], factors[formulas] = (
+                np.log(sigmas[self._formulas]),
+                1 / readings[formulas],
+            )
+        weights[own] = self._seen[view.share] / sigmas
+        residuals = weights * linked
+        costs = residuals**2 / 2
+        if np.isfinite(self._robust).any():
+            softening = np.hypot(1, residuals[own] / self._robust)
+            costs[own] *= 2 / (1 + softening)
+            weights[own], residuals[own] = (
+                x[own] / np.sqrt(softening) for x in (weights, residuals)
+            )
+        if view.exact:  # Fisher's scoring of the sigmas
+            costs[formulas] = linked[formulas]
+            residuals[formulas] = (1 - residuals[own][self._formulas] ** 2) / np.sqrt(2)
+        return Seen(at.z, float(costs.sum()), residuals, linked, weights, factors, slopes)
+
+    def _errors(self, reports: Floats, view: View) -> tuple[Floats, Floats, Floats]:
+        """On the scale on which each is seen; their slopes by the reports; and their sigmas."""
+        errors, slopes, sigmas = reports - self._data, np.ones(len(reports)), self._sigmas.copy()
+        if view.logarithmic:
+            at, unit = self._positive, self._sigmas[self._positive]
+            errors[at] = np.arcsinh(reports[at] / unit) - np.arcsinh(self._data[at] / unit)
+            slopes[at], sigmas[at] = 1 / np.hypot(unit, reports[at]), 1
+        elif view.exact and (at := self._logged).any():
+            errors[at], slopes[at] = np.log(reports[at] / self._data[at]), 1 / reports[at]
+            sigmas[at] = self._scales[at]
+        return errors, slopes, sigmas
+
+
+class Seen(NamedTuple):
+    """A trial in one view, as a point of a search."""
+
+    z: Floats
+    value: float
+    residuals: Floats
+    linked: Floats  # each reading, on the scale on which its cost is a parabola
+    weights: Floats
+    factors: Floats  # the slopes of those by the readings
+    slopes: Callable[[], Floats]
+
+    def jacobian(self) -> Floats:
+        return (self.weights * self.factors)[:, None] * self.slopes()
+
+    def change_to(self, other: Self) -> Floats:
+        return self.weights * (other.linked - self.linked)
+
+
+def _is_exact(measurement: Measurement) -> bool:
+    """Whether its noise is normal or lognormal, and a formula would be all of its sigma."""
+    more = measurement.sigma_relative or measurement.sigma_count or measurement.sigma_column
+    plain = not (measurement.censored or measurement.cumulative)
+    return (
+        plain
+        and measurement.family in ("normal", "lognormal")
+        and not (more and measurement.formula is not None)
+    )
