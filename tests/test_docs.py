@@ -31,7 +31,7 @@ def run_line(words):
     [p for p in PAGES if re.search("^```(sh|python)$", p.read_text(), re.M)],
     ids=lambda p: p.name,
 )
-def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capfd):
     shutil.copytree(INPUTS, tmp_path / "inputs")
     monkeypatch.chdir(tmp_path)
     for language, title, text in BLOCK.findall(page.read_text()):
@@ -42,6 +42,14 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
         elif language == "sh":
             for line in text.splitlines():
                 assert run_line(shlex.split(line, comments=True)) == 0, line
+        elif language == "text":  # a verdict: its first item is the answer, on any machine
+            answer = text.split("\n- ")[0]
+            assert " ".join(answer.split()) in " ".join(capfd.readouterr().out.split())
+
+
+def test_the_readme_lists_every_page():
+    readme, *pages = PAGES
+    assert not [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
