@@ -14,8 +14,8 @@ PATHS |= {"poisson-counts": 4}
 COUNTS = {"sparse-counts", "late-data"}
 
 
-def fitted(folder, case, solver, paths):
-    changes = {"anneal.solver": solver, "anneal.paths": paths}
+def fitted(folder, case, solver, paths, starts="varied"):
+    changes = {"anneal.solver": solver, "anneal.paths": paths, "anneal.starts": starts}
     expected = json.loads((CASES / case / "expected.json").read_text())
     return hpcva.run(hpcva.load(CASES / case / "input.toml", changes), folder), expected
 
@@ -44,3 +44,16 @@ def test_both_answers_of_a_flip_flop_are_reported(tmp_path, solver):
     assert not any(of["identifiable"] for of in summary["static"].values())
     assert summary["static"]["V"]["variance"] < 1e-6
     assert codes_of(result) == ["other-minimum"]
+
+
+@pytest.mark.parametrize("case", sorted(path.name for path in CASES.iterdir()))
+def test_direct_fits_alone_give_the_same_answers(tmp_path, case):
+    result, expected = fitted(tmp_path, case, "banded", 4 if case == "flip-flop" else 2, "direct")
+    summary, within = result.summary(), expected["within"] if case in COUNTS else 0.01
+    if case == "flip-flop":
+        assert codes_of(result) == ["other-minimum"]
+        return
+    for name, known in expected["static"].items():
+        found = summary["static"][name]["estimate"]
+        assert found == pytest.approx(known["estimate"], abs=within * known["sd"])
+    assert set(codes_of(result)) <= {"few-paths"}

@@ -153,7 +153,7 @@ def test_check_prints_size_ranks_memory_and_disk(hpcva_says, tmp_path):
     status, out, _ = hpcva_says("check", *sorted(INPUTS.glob("exp_*.toml")))
     assert status == 0
     for fact in (
-        "2,426 unknowns",
+        "2,426 values",
         "up to 20 are useful",
         "MB a rank",
         "disk     about 15 MB",

@@ -88,7 +88,8 @@ def _search(summary: Summary) -> Iterator[Remark]:
             f"reached the lowest{support}. The next has action {others[0]['action']:.6g}."
         )
     elif reached > 1:
-        yield Remark(f"All {reached} paths reached one minimum{support}.")
+        every = "Both" if reached == 2 else f"All {reached}"
+        yield Remark(f"{every} paths reached one minimum{support}.")
     else:
         yield Remark("One path is no search for other minima. Raise anneal.paths to make one.")
     if 0 < 2 * summary["failed_paths"] < summary["paths"]:
@@ -101,12 +102,10 @@ def _ladder(summary: Summary) -> Iterator[Remark]:
         yield Remark("The estimate is a direct fit of the integrated model, whatever the mesh.")
     elif summary["plateau"]["reached"]:
         exact = " The estimate is of the integrated model, whatever the mesh."
-        yield Remark(
-            f"The action reaches a plateau from β = {summary['plateau']['beta']}, and is "
-            f"{summary['ladder_action']:.6g} at β = {summary['beta']}."
-            + exact
-            * summary["integrated"]
-        )
+        text = f"The action reaches a plateau from β = {summary['plateau']['beta']}"
+        if summary["ladder_action"] == summary["action"]:  # and is not a stand-in's
+            text += f", and is {summary['action']:.6g} at β = {summary['beta']}"
+        yield Remark(f"{text}.{exact * summary['integrated']}")
     for status in (Status.ITERATION_LIMIT, Status.STALLED):
         if count := summary["rungs"][status.name.lower()]:
             total = f"{sum(summary['rungs'].values())} {'paths' if direct else 'rungs'}"

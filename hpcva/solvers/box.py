@@ -49,10 +49,6 @@ class Box:
         whole[self.free] = values
         return whole
 
-    def barrier_gradient(self, gradient: Floats, slack: Floats, barrier: float) -> Floats:
-        """The gradient of action − barrier Σ log(slack), in the free unknowns."""
-        return gradient[self.free] - barrier * (1 / slack[0] - 1 / slack[1])
-
     def _taken(self, z: Floats) -> Floats:
         return np.ascontiguousarray(z[self.free], dtype=float)
 

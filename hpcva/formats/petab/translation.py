@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcva.errors import InputError
-from hpcva.formats.petab.experiments import Experiment, Groups, moving_names, read_experiments
+from hpcva.formats.petab.experiments import Experiment, moving_names, read_experiments
+from hpcva.formats.petab.groups import Groups
 from hpcva.formats.petab.parameters import Parameters, read_parameters
 from hpcva.formats.petab.sbml import read_system
 from hpcva.formats.petab.series import GROUP, Series, data_text, read_series
