@@ -22,7 +22,14 @@ from tests.test_action import COUNTS, action_and_point, assert_derivatives
 
 X, Y = NAMES = sympy.symbols("x y")
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (2, 11))  # a tile and a part of one
-NUMPY = [{"Step": lambda x: np.heaviside(x, 1), "Larger": np.maximum}, np]
+NUMPY = [
+    {
+        "When": lambda c, x: np.where(c, x, 0),
+        "Step": lambda x: np.heaviside(x, 1),
+        "Larger": np.maximum,
+    },
+    np,
+]
 
 
 def parsed(text):

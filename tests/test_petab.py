@@ -173,6 +173,24 @@ def test_initial_values_see_the_parameters_of_the_rest(tmp_path):
     np.testing.assert_allclose(simulated(problem(tmp_path, model, **tables), tmp_path), 4)
 
 
+def test_a_boundary_species_keeps_its_value_from_the_rest(tmp_path):
+    model = sbml({"x": 0, "u": 1}, rules={"x'": "u - x"})
+    tables = {
+        "measurement": {"preequilibrationConditionId": "before"},
+        "condition": {"conditionId": ["c", "before"], "u": [np.nan, 5]},
+    }
+    np.testing.assert_allclose(simulated(problem(tmp_path, model, **tables), tmp_path), 5)
+
+
+@pytest.mark.parametrize(
+    ("initial", "rate", "rest"),
+    [(1, "1e-9 * (3 - x)", 3), (0, "1e-3 * (1e-12 - x)", 1e-12), (1e-12, "1e-3 * x * (1 - x)", 1)],
+)
+def test_a_slow_or_small_state_is_followed_until_it_rests(tmp_path, initial, rate, rest):
+    source = problem(tmp_path, sbml({"x": initial}, rules={"x'": rate}), times=[np.inf])
+    assert simulated(source, tmp_path) == pytest.approx(rest, rel=1e-5, abs=0)
+
+
 def test_experiments_start_when_they_say_and_change_as_they_go(tmp_path):
     tables = {
         "measurement": {"experimentId": np.repeat(["early", "late"], 2), "time": [1, 3, 2, 3]},
@@ -204,6 +222,13 @@ def test_experiments_start_when_they_say_and_change_as_they_go(tmp_path):
         ({"measurement": {"time": [-1, 1, 2, 3]}}, "before the experiment starts"),
         ({"parameter": K | {"upperBound": np.inf}}, "infinite bound"),
         ({"parameter": K, "condition": {"k": 1}}, "sets k, which is estimated"),
+        ({"condition": {"k": "x"}}, "setting k from x"),
+        ({"observable": {"observabletransformation": "log"}}, "spelt observableTransformation"),
+        ({"measurement": {"noiseParameters": 2}}, "0 placeholder"),
+        (
+            {"measurement": {"time": [np.inf]}, "observable": {"observableFormula": "x + time"}},
+            "depend on time",
+        ),
         ({"condition": {"kk": 1}}, "kk: no expression uses it"),
     ],
 )
@@ -216,6 +241,14 @@ def test_a_rest_under_rates_that_follow_time_is_refused(tmp_path):
     model = sbml(**RELAXING | {"rules": {"x'": "u * exp(-time) - x"}})
     source = problem(tmp_path, model, measurement={"preequilibrationConditionId": "c"})
     with pytest.raises(hpcva.InputError, match="depend on time"):
+        hpcva.import_petab(source, tmp_path / "in.toml")
+
+
+def test_a_stray_quotation_mark_swallows_no_rows(tmp_path):
+    source = problem(tmp_path, sbml(**DECAY), measurement={"note": ["inch", "", "", ""]})
+    table = tmp_path / "measurement.tsv"
+    table.write_text(table.read_text().replace("inch", '"5 inch'))
+    with pytest.raises(hpcva.InputError, match=r"measurement\.tsv, line"):
         hpcva.import_petab(source, tmp_path / "in.toml")
 
 

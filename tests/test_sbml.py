@@ -83,6 +83,17 @@ CLOSED_FORMS = {
         "x",
         9 * np.exp(-T / 2),
     ),
+    "a trigger in another form": (
+        DECAY | {"events": [("2 * time - 3 > 0", {"x": "0"})]},
+        "x",
+        3 * np.exp(-T / 2) * (T < 1.5),
+    ),
+    "branches that are finite only where they count": (
+        DECAY | {"parameters": {"k": 0}},
+        "piecewise(sqrt(time - 1.5), time > 1.5, 0) + piecewise(1 / k, k > 0, 0)"
+        " + piecewise(exp(-10 * (time - 100)), time > 100, 0) + k^x",
+        np.sqrt((T - 1.5).clip(0)),
+    ),
     "extinction": (
         DECAY | {"events": [("x < 1.5", {"x": "0"})]},
         "x",
@@ -149,6 +160,10 @@ def _delayed(model):
         ({"rules": {"k": "floor(time)"}}, "floor of 1"),
         ({"rules": {"k": "f(1)"}, "functions": {"f": "lambda(a, f(a))"}}, "circular"),
         ({"rules": {"k": "k + 1"}}, "circular"),
+        ({"events": [("x < 5", {"x": "0"})]}, "begins below the trigger"),
+        ({"rules": {"x'": "1"}}, "species x: it has a rule, and reacts"),
+        ({"rules": {"kk": "1"}}, "no such name"),
+        ({"parameters": {"k": 1, "x": 1}}, "another element has this id"),
         ({"species": {"x": {}}}, "x has no initial value"),
     ],
 )
@@ -193,11 +208,12 @@ def test_a_strangers_file_keeps_to_itself_and_to_the_limits(tmp_path, edit, mess
 @pytest.mark.parametrize("extended", [False, True])
 def test_an_sbml_file_alone_is_a_model_with_its_initial_values_and_events(tmp_path, extended):
     (path := tmp_path / "decay.xml").write_text(
-        sbml(**DECAY, events=[("time >= 2", {"x": "x + 1"})])
+        sbml(**DECAY | {"parameters": {"k": 1, "on": 0}}, events=[("time >= on", {"x": "x + 1"})])
     )
     source = {
         "model": {"extends": str(path), "definitions": {"y": "2 * x"}} if extended else str(path),
         "time": {"start": 0, "stop": 3},
+        "parameters": {"on": 2},
         "unknowns": {"k": {"bounds": [0, 5]}},
         "measurements": {"seen": {"of": "y" if extended else "2 * x", "sigma": 0.01}},
     }

@@ -20,7 +20,7 @@ from hpcva.action.sampler import Sampler
 from hpcva.action.steps import Steps
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import Batch, untiled
-from hpcva.kernels.forward import REST, has_settled
+from hpcva.kernels.forward import come_to_rest
 from hpcva.kernels.integrate import Integrator
 from hpcva.kernels.ir import LANES
 from hpcva.kernels.switches import switch_times
@@ -201,7 +201,7 @@ class _Rest:
         self._floors = np.array([floors(group) for group in problem.groups])
         self._floors = self._floors[layout.nodes.group[nodes]]
         self._from, self._to = (layout.positions(model.states, at) for at in (nodes - 1, nodes))
-        self._lengths = problem.timeline.length * np.diff(REST)
+        self._baseline = problem.timeline.length
         self._integrators: dict[Accuracy, Integrator] = {}
 
     def settle(self, z: Floats, due: np.ndarray, accuracy: Accuracy) -> None:
@@ -215,14 +215,14 @@ class _Rest:
         if self._refresh:
             self._refresh(z, 0)
         moving = z.copy()
-        for lengths in self._lengths:
-            path = [moving[self._from]]
-            for length in lengths:
-                path.append(self._integrators[accuracy](moving, length).states)
-                if not np.isfinite(path[-1][due]).all():
+
+        def run(states: Floats, times: Floats) -> Floats:
+            path = [states]
+            for length in self._baseline * np.diff(times):
+                moving[self._from[due]] = path[-1]
+                path.append(self._integrators[accuracy](moving, length).states[due])
+                if not np.isfinite(path[-1]).all():
                     raise FloatingPointError("the run toward rest does not reach its end")
-                moving[self._from] = path[-1]
-            if has_settled(np.array(path)[:, due], accuracy.tolerance):
-                z[self._to[due]] = path[-1][due]
-                return
-        raise FloatingPointError("the model does not come to rest")
+            return np.array(path)
+
+        z[self._to[due]] = come_to_rest(run, z[self._from[due]])

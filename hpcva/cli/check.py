@@ -30,8 +30,9 @@ def _facts(needs: Needs) -> dict[str, str]:
         "designs": needs.designs > 1 and f"{needs.designs}, of which this is the largest",
         "groups": problem.grouped
         and f"{len(labels)}: {', '.join(labels[:8])}{', ...' * (len(labels) > 8)}",
-        "size": f"{needs.unknowns:,} values to solve for: {len(model.states)} states and {len(model.varying)} "
-        f"time-varying at {len(problem.times):,} times, and {len(problem.static_labels)} static",
+        "size": f"{needs.unknowns:,} values to solve for: {len(model.states)} states and "
+        f"{len(model.varying)} time-varying at {len(problem.times):,} times, and "
+        f"{len(problem.static_labels)} static",
         "mesh": f"steps of {lengths}"
         + f", with {events:,} event{'s' * (events > 1)}" * bool(events),
         "data": f"{len(problem.observations):,} values in {len(problem.measurements)} series",

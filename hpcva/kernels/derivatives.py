@@ -30,6 +30,7 @@ _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
     "cosh": lambda y, a: (a.apply("sinh"),),
     "tanh": lambda y, a: (1 - y * y,),
     "larger": lambda y, a, b: ((a - b).apply("step"), 1 - (a - b).apply("step")),
+    "when": lambda y, a, b: (0, a.apply("when", 1)),
     "step": lambda y, a: (0,),
     "finite": lambda y, a: (1,),
     "given": lambda y, value, *rest: (0, *(x for slope in rest[1::2] for x in (slope, 0))),

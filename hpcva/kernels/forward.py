@@ -1,6 +1,7 @@
 """Run one group of a model forward, through its switches and events, or until it is at rest."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -16,13 +17,30 @@ from hpcva.problem.problem import nearest
 from hpcva.problem.timeline import Timeline
 
 JUST_BEFORE = 1e-9  # of the baseline: when a model rests, ahead of whatever begins at the start
-REST = np.outer([1, 1e3, 1e6], [0, 1, 10, 100])  # baselines: ever longer runs toward rest
+_REST = np.outer(1e3 ** np.arange(5), [0, 1, 10, 100])  # baselines: ever longer runs toward rest
 
 
-def has_settled(path: Floats, tolerance: float) -> bool:
-    """Whether a path (times, ...) hardly moves in its last and longest stretch."""
-    allowed = 1e-5 * np.abs(path).max(axis=0) + tolerance
-    return bool((np.abs(path[-1] - path[-2]) <= allowed).all())
+def come_to_rest(run: Callable[[Floats, Floats], Floats], states: Floats) -> Floats:
+    """Where some states end up. `run` gives their path at times in baselines.
+
+    A state that has hardly moved, but ever further, is either slow or drifts by rounding. So the
+    runs go on, and only if they find no other rest does that one count.
+    """
+    peaks, likely = np.abs(states), None
+    with suppress(FloatingPointError):
+        for times in _REST:
+            path = run(states, times)
+            states, peaks = path[-1], np.maximum(peaks, np.abs(path).max(axis=0))
+            before, last = np.abs(np.diff(path[-3:], axis=0)) / (
+                peaks + 1e-9 * peaks.max() + 1e-300
+            )
+            if (last <= 1e-5).all():
+                if (last <= np.maximum(3 * before, 1e-8)).all():
+                    return states
+                likely = states if likely is None else likely
+    if likely is None:
+        raise FloatingPointError("the model does not come to rest")
+    return likely
 
 
 class ForwardRun:
@@ -94,12 +112,8 @@ class ForwardRun:
         def frozen(times: Floats) -> Floats:
             return np.broadcast_to(drivers, (len(times), *drivers.shape))
 
-        for times in REST:
-            path = trajectories.run(states, self._timeline.length * times, frozen)
-            states = path[-1]
-            if has_settled(path, self._tolerance):
-                return states
-        raise FloatingPointError("the model does not come to rest")
+        length = self._timeline.length
+        return come_to_rest(lambda x, times: trajectories.run(x, length * times, frozen), states)
 
     def begun(self, initial: Floats, drivers: Drivers) -> tuple[Floats, Floats]:
         """The states at the start, just before its events and after them."""

@@ -11,13 +11,14 @@ from typing import Union
 
 import sympy
 
-from hpcva.problem.functions import Larger, Step
+from hpcva.problem.functions import Larger, Step, When, WholeExp
 
 Operation = tuple  # its name, and then its operands' places in the graph, or an input's number
 INPUTS = ("variable", "known", "constant")
 LEAVES = (*INPUTS, "literal")
 FROM_LIBRARY = ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
-_NAMES = {getattr(sympy, name): name for name in FROM_LIBRARY} | {Step: "step", Larger: "larger"}
+_NAMES = {getattr(sympy, name): name for name in FROM_LIBRARY}
+_NAMES |= {Step: "step", Larger: "larger", When: "when", WholeExp: "exp"}
 _LITERALS = (0, 0.5, 1, 2)
 _MULTIPLIED_OUT = 16  # the highest power
 

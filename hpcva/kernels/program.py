@@ -24,6 +24,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "sqrt": lambda a: a.code.intrinsic("sqrt", a),
     "step": lambda a: (a >= 0).choose(1, (a < 0).choose(0, a)),
     "larger": lambda a, b: (a >= b).choose(a, (a < b).choose(b, a + b)),  # NaN stays NaN
+    "when": lambda a, b: (abs(a) <= 0).choose(0, b),
     "finite": lambda a: a.finite().choose(a, 0),
     "given": lambda value, *_: value,
 }

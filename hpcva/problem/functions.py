@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import sympy
 
+_SPLIT = 600  # the largest constant that may leave an exponent
+
 
 class Step(sympy.Function):
     """1 where the argument is zero or more, else 0."""
@@ -34,13 +36,37 @@ class Larger(sympy.Function):
         return first_wins if argindex == 1 else 1 - first_wins
 
 
+class When(sympy.Function):
+    """The second argument, unless the first is 0: then 0, even if the second is not finite."""
+
+    @classmethod
+    def eval(cls, condition: sympy.Expr, x: sympy.Expr) -> sympy.Expr | None:
+        if condition.is_zero or x.is_zero:
+            return sympy.S.Zero
+        return x if condition.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero if argindex == 1 else When(self.args[0], 1)
+
+
+class WholeExp(sympy.Function):
+    """SymPy's own would take a constant term out as a factor, which may overflow."""
+
+    @classmethod
+    def eval(cls, x: sympy.Expr) -> sympy.Expr | None:
+        return sympy.exp(x) if x.is_Number or abs(x.as_coeff_Add()[0]) < _SPLIT else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self
+
+
 def _step(x: Any) -> Any:
     return np.heaviside(x, 1.0)
 
 
 # name: (number of arguments, symbolic form, numeric form for constant arguments)
 FUNCTIONS: dict[str, tuple[int, Callable[..., sympy.Expr], Callable[..., Any]]] = {
-    "exp": (1, sympy.exp, np.exp),
+    "exp": (1, WholeExp, np.exp),
     "log": (1, sympy.log, np.log),
     "log10": (1, lambda x: sympy.log(x) / np.log(10.0), np.log10),
     "sqrt": (1, sympy.sqrt, np.sqrt),
@@ -55,6 +81,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., sympy.Expr], Callable[..., Any]]] 
     "tanh": (1, sympy.tanh, np.tanh),
     "abs": (1, lambda x: Larger(x, -x), np.abs),
     "step": (1, Step, _step),
+    "when": (2, When, lambda condition, x: x if condition else 0),
     "max": (2, Larger, np.maximum),
     "min": (2, lambda x, y: -Larger(-x, -y), np.minimum),
 }

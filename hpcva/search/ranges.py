@@ -109,7 +109,8 @@ class _Trials:
             drivers = np.tile(middle, len(tried))
             gives = self._forward.evaluate([measurement.of], used[:, None] * tried, drivers)[:, 0]
             for value in (values.min(), values.max()):
-                crossed = tried[1:][(gives[:-1] - value) * (gives[1:] - value) <= 0]
+                sides = np.sign(gives - value)
+                crossed = tried[1:][sides[:-1] * sides[1:] <= 0]
                 crossed = crossed[np.abs(crossed) > _SIZES[0]]
                 if len(crossed):
                     size = crossed[np.abs(crossed).argmin()]

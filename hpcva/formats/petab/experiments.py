@@ -8,6 +8,7 @@ from typing import Any
 
 from hpcva.errors import suggest
 from hpcva.formats.petab.formulas import our_name
+from hpcva.formats.petab.system import Changes
 from hpcva.formats.petab.tables import Row, Tables
 from hpcva.formats.toml.expressions import names_used
 
@@ -84,14 +85,16 @@ def _add(row: Row, values: Values, more: Values) -> None:
     values |= more
 
 
-def moving_names(
-    experiments: Collection[Experiment], listed: Collection[str]
-) -> tuple[list[str], list[str]]:
-    """Of version 2: the names that must be states, and those that change when a rest ends.
-
-    A parameter can do the latter, if its new value is made of the `listed` ones alone.
-    """
-    changed = [name for of in experiments for values in of.later.values() for name in values]
-    once = [item for of in experiments if of.rest is not None for item in of.first.items()]
-    changed += [name for name, text in once if set(names_used(text)) - set(listed)]
-    return changed, [name for name, _ in once]
+def changes_in(experiments: Collection[Experiment], listed: set[str], version: int) -> Changes:
+    """When a rest ends, a parameter can take a new value that is made of `listed` ones alone."""
+    rests = [(of.rest, of.first) for of in experiments if of.rest is not None]
+    if version == 1:
+        differing = {
+            n for rest, first in rests for n in rest | first if rest.get(n) != first.get(n)
+        }
+        unset = {name for rest, first in rests for name in rest if name not in first}
+        return Changes(listed, after_rest=differing, species_alone=True, kept=unset)
+    during = [name for of in experiments for values in of.later.values() for name in values]
+    once = [item for _, first in rests for item in first.items()]
+    during += [name for name, text in once if set(names_used(text)) - listed]
+    return Changes(listed, during, {name for name, _ in once})

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from hpcva.formats.toml.expressions import MAX_LENGTH, ExpressionError, Parsed, parse
+from hpcva.formats.toml.expressions import MAX_LENGTH, ExpressionError, Parsed, names_used, parse
 from hpcva.problem.model import TIME
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a text binds
@@ -111,6 +111,7 @@ def _builtin(node: Any) -> str:
 
 
 def from_petab(text: str) -> str:
+    """Older problems write a power as Python does."""
     from petab.v1.math import sympify_petab
 
     try:
@@ -118,11 +119,13 @@ def from_petab(text: str) -> str:
     except ValueError:
         pass
     try:
-        return _from_sympy(sympify_petab(_limited(text), evaluate=False)).text
+        return _from_sympy(sympify_petab(_limited(text).replace("**", "^"), evaluate=False)).text
     except ExpressionError:
         raise
     except (ValueError, TypeError, AssertionError, ArithmeticError, RecursionError) as error:
-        raise ExpressionError(f"{str(error)[:200]}. Correct the formula.") from None
+        raise ExpressionError(
+            f"{str(error)[:200] or 'it has no value'}. Correct the formula."
+        ) from None
 
 
 def _from_sympy(part: Any) -> Formula:
@@ -217,10 +220,15 @@ def _logic(name: str, arguments: Sequence[Formula]) -> Formula | None:
         case "piecewise", [otherwise]:
             return otherwise
         case "piecewise", [value, condition, *rest]:
-            chosen = _called("times", [value, _truth(condition)])
-            others = _called("times", [_called("piecewise", rest), _not(condition)])
-            return _called("plus", [chosen, others])
+            others = _when(_not(condition), _called("piecewise", rest))
+            return _called("plus", [_when(_truth(condition), value), others])
     return None
+
+
+def _when(condition: Formula, value: Formula) -> Formula:
+    if condition.text in ("0", "1") or value.logical or not names_used(value.text):
+        return _called("times", [value, condition])
+    return Formula(f"when({condition.text}, {value.text})")
 
 
 def _truth(x: Formula) -> Formula:

@@ -1,12 +1,13 @@
 """What is done in each experiment, as an input's groups, events and steady state."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Any
 
 from hpcva.formats.petab.experiments import Experiment, Values
 from hpcva.formats.petab.system import System, as_value, as_values
 from hpcva.formats.toml.expressions import ExpressionError
+from hpcva.problem.model import TIME
 
 
 class Groups:
@@ -16,13 +17,14 @@ class Groups:
         self,
         system: System,
         experiments: Mapping[str, Experiment],
-        unknown: Collection[str],
+        unknown: Mapping[str, float],
         carry: bool,
     ) -> None:
-        """With `carry`, a value from the rest stays until it is changed."""
+        """`unknown` has lower bounds. With `carry`, the rest's values stay until changed."""
         self._system, self._experiments, self._unknown = system, experiments, unknown
         self.start = min(of.start for of in experiments.values())
         self.own: dict[str, dict[str, Any]] = {}
+        self.event_times = [time for of in experiments.values() for time in of.later]  # if known
         self._resting: dict[str, Values] = {}
         for label, of in experiments.items():
             for name in chain(of.rest or {}, of.first, *of.later.values()):
@@ -31,6 +33,13 @@ class Groups:
                         f"{label} sets {name}, which is estimated or has a rule. Remove one."
                     )
             values = self._of_parameters(((of.rest or {}) if carry else {}) | of.first)
+            for name, text in self._of_parameters((of.rest or {}) | values).items():
+                if moving := system.reads(text) & {TIME, *system.rates}:
+                    raise ExpressionError(
+                        f"{label} begins by setting {name} from {min(moving)}, which has no value "
+                        "yet. Use parameters alone."
+                    )
+            system.check_floors(values, system.initial | system.starting(of.first))
             self._resting[label] = values if of.rest is None else self._of_parameters(of.rest)
             self.own[label] = {
                 "parameters": values,
@@ -52,7 +61,7 @@ class Groups:
         initial = system.initial | system.starting(
             experiment.first if experiment.rest is None else experiment.rest
         )
-        before = {"t": repr(experiment.start)} if experiment.start != self.start else {}
+        before = {TIME: repr(experiment.start)} if experiment.start != self.start else {}
         if rests:
             before |= {
                 name: system.parameters.get(name, name)
@@ -77,7 +86,11 @@ class Groups:
         for time, new in periods.items():
             if changes := system.changing(new, keep_amounts=False):
                 yield f"at {time!r}".removesuffix(".0"), {"at": time, "set": as_values(changes)}
-        yield from system.firing(experiment.start, values, self._unknown)
+        for name, event in system.firing(experiment.start, values, self._unknown):
+            self.event_times += filter(
+                None, [system.number(str(event["at"]), values, self._unknown)]
+            )
+            yield name, event
 
     def _at_rest(self) -> dict[str, Any]:
         """A value that is not the same in all rests goes by way of a parameter of each group."""

@@ -70,7 +70,7 @@ def _unknown(row: Row, version: int) -> dict[str, Any]:
             prior = {"family": "laplace", "mean": mean, "scale": scale}
         case ("logNormal" | "log-normal", [mean, sigma]):
             # PEtab's estimate is at its mode, and ours on a log scale at the median.
-            median = _power(math.e, mean - sigma**2 * (log and low > 0))
+            median = _power(math.e, mean - (sigma * sigma if log and low > 0 else 0))
             prior = {"family": "lognormal", "median": median, "sigma": sigma}
         case "parameterScaleNormal", [mean, sigma] if base and low > 0:
             prior = {"family": "lognormal", "median": _power(base, mean), "sigma": sigma}

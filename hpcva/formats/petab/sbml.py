@@ -4,6 +4,7 @@ A species' state is what its name means in SBML: an amount, or a concentration. 
 compartment's size changes, the state is the amount, and the concentration a definition.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -21,24 +22,25 @@ from hpcva.formats.petab.formulas import (
     value_of,
 )
 from hpcva.formats.petab.sbml_file import read_sbml, refusal
-from hpcva.formats.petab.system import System, Timed
+from hpcva.formats.petab.system import Changes, System, Timed
 from hpcva.formats.toml.expressions import ExpressionError
 from hpcva.problem.model import TIME
 
 
 def sbml_tables(path: Path) -> dict[str, dict[str, Any]]:
     """The [model], [states] and [events] of an input whose model is this file."""
-    system = read_system(path)
+    system = read_system(path, Changes())
     try:
-        return system.tables() | {"events": dict(system.firing(0.0, {}))}
+        system.check_floors({}, system.initial)
+        open_to_change = dict.fromkeys(system.parameters, -math.inf)
+        return system.tables() | {"events": dict(system.firing(0.0, {}, open_to_change))}
     except ExpressionError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_system(path: Path, changed: Collection[str] = (), once: Collection[str] = ()) -> System:
-    """An experiment `changed` some names during its run, and others `once` it had come to rest."""
+def read_system(path: Path, changes: Changes) -> System:
     document = read_sbml(path)  # which owns the model
-    return _Reader(path, document.getModel()).system(changed, once)
+    return _Reader(path, document.getModel()).system(changes)
 
 
 class _Reader:
@@ -46,7 +48,7 @@ class _Reader:
         self._path, self._model, self._system = path, model, System()
         self._taken = {our_name(element.getId()) for element in model.getListOfAllElements()}
 
-    def system(self, changed: Collection[str], once: Collection[str]) -> System:
+    def system(self, changes: Changes) -> System:
         system, model = self._system, self._model
         self._values()
         for assignment in model.getListOfInitialAssignments():
@@ -56,26 +58,35 @@ class _Reader:
             (system.rates if rule.isRate() else system.definitions)[name] = self._text(rule)
         for name in system.definitions:
             system.parameters.pop(name, None)
+        for name in changes.given:
+            if name in system.parameters:
+                system.parameters[name] = "0"  # until the table's value replaces it
         assigned = {
             our_name(assignment.getVariable())
             for event in model.getListOfEvents()
             for assignment in event.getListOfEventAssignments()
         }
         flows, ruled = self._flows(), {*system.rates, *system.definitions}
-        for name in [*flows, *sorted(assigned), *changed]:
+        species = {our_name(of.getId()): of for of in model.getListOfSpecies()}
+        kept = [name for name in species if name in changes.kept]
+        for name in sorted(ruled & {*flows}):
+            raise refusal(
+                self._path, species[name], "it has a rule, and reacts. Make it a boundary."
+            )
+        for name in [*flows, *sorted(assigned), *changes.during, *kept]:
             if name not in system.definitions:
                 system.rates.setdefault(name, "0")
-        self._freeze(once)
-        for species in model.getListOfSpecies():
-            if (name := our_name(species.getId())) not in ruled:
-                self._react(species, flows.get(name, []))
+        self._freeze(changes.after_rest, species if changes.species_alone else None)
+        for name in species:
+            if name not in ruled:
+                self._react(species[name], flows.get(name, []))
         system.rates = {name: system.rates[name] for name in self._in_order(system.rates)}
         system.initial = {
             x: system.parameters.pop(x) for x in system.rates if x in system.parameters
         }
         for number, event in enumerate(model.getListOfEvents(), 1):
             with self._about(event):
-                self._event(event.getId() or f"event_{number}", event)
+                self._event(event.getId() or self._fresh(f"event_{number}"), event)
         return system
 
     def _values(self) -> None:
@@ -103,7 +114,7 @@ class _Reader:
                 )
 
     def _give(self, element: Any, value: float, conversion: str = "", name: str = "") -> None:
-        if value == value:  # a NaN is a value that is still to be given
+        if math.isfinite(value):  # any other has still to be given, if it is used
             with self._about(element):
                 text = numeral(value).text + conversion * bool(value)
             self._system.parameters[name or our_name(element.getId())] = text
@@ -145,13 +156,18 @@ class _Reader:
         with self._about(reference):
             return name or numeral(value).text
 
-    def _freeze(self, once: Collection[str]) -> None:
-        """A constant that is assigned from what changes is a state, which keeps its first value."""
+    def _freeze(self, later: Collection[str] = (), among: Collection[str] | None = None) -> None:
+        """A constant that is assigned from what changes is a state, which keeps its first value.
+
+        What changes `later` counts too, if need be only `among` some names.
+        """
         system = self._system
         while frozen := [
             name
             for name, text in system.parameters.items()
-            if name not in system.rates and system.reads(text) & {TIME, *system.rates, *once}
+            if name not in system.rates
+            and system.reads(text)
+            & {TIME, *system.rates, *(later if among is None or name in among else ())}
         ]:
             system.rates |= dict.fromkeys(frozen, "0")
 
@@ -171,7 +187,7 @@ class _Reader:
         system.rates[amount], system.definitions[name] = rate, f"{amount} / {volume}"
         if name in system.parameters:
             system.parameters |= system.starting({name: system.parameters.pop(name)})
-        self._freeze(())
+        self._freeze()
 
     def _event(self, name: str, event: Any) -> None:
         import libsbml
@@ -187,17 +203,27 @@ class _Reader:
         if test.getType() in kinds and len(sides) == 2:
             reverse, strict = divmod(kinds.index(test.getType()), 2)
             high, low = (self._formula(side) for side in sides[:: 1 - 2 * reverse])
-            if high == TIME and not self._moves(low):
-                armed = event.getLevel() > 2 and not trigger.getInitialValue()
+            armed = event.getLevel() > 2 and not trigger.getInitialValue()
+            if time := self._crossing(high, low):
                 changes = system.changing(values, keep_amounts=True)
-                system.events[name] = Timed(low, bool(strict), armed, changes)
+                system.events[name] = Timed(time, bool(strict), armed, changes)
                 return
             if values == {low: "0"} and not self._moves(high) and self._dies_out(low, high):
+                system.floors |= {} if armed else {system.stored[low]: high}
                 return
         raise ExpressionError(
             f"the trigger {libsbml.formulaToL3String(test)[:100]} is not supported. An event needs "
             "a time, as in time >= 12."
         )
+
+    def _crossing(self, high: str, low: str) -> str | None:
+        """The time from which one is above the other, if it rises past it at a known pace."""
+        if high == TIME:
+            return None if self._moves(low) else low
+        gap = f"{high} - {enclosed(low)}"
+        first, later = (self._system.written_out(gap, {TIME: at}) for at in ("0", "(t + 0)"))
+        pace = value_of(f"({later} - ({first})) / t")
+        return f"-({first}) / {pace!r}" if (pace or 0) > 0 and not self._moves(first) else None
 
     def _dies_out(self, name: str, floor: str) -> bool:
         """A state that is set to zero below some floor, and then stays so, needs no event."""

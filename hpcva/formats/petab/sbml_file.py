@@ -1,6 +1,7 @@
 """Read an SBML file, which may come from a stranger, and refuse what no input can hold."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -27,6 +28,7 @@ def read_sbml(path: Path) -> Any:
             raise InputError(f"{path}, line {error.getLine()}: {message} Correct the SBML.")
     if document.getModel() is None:
         raise InputError(f"{path}: it holds no model. Name an SBML file.")
+    _check_names(path, document.getModel())
     for element, what, remedy in _unsupported(document.getModel()):
         raise refusal(path, element, f"{what} is not supported. {remedy}.")
     return document
@@ -65,6 +67,28 @@ def _screened(path: Path, raw: bytes) -> str:
         raise InputError(f"{path}: not valid XML: {error}. Name an SBML file.") from None
     body = text.partition("?>")[2] if text.startswith("<?xml") else text
     return f'<?xml version="1.0" encoding="UTF-8"?>{body}'
+
+
+def _check_names(path: Path, model: Any) -> None:
+    declared, targets = set[str](), set[str]()
+    reactions = model.getListOfReactions()
+    references = [x for r in reactions for x in (*r.getListOfReactants(), *r.getListOfProducts())]
+    kinds = model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters()
+    for element in chain(*kinds, references, reactions, model.getListOfEvents()):
+        if element.getId() in declared:
+            raise refusal(path, element, "another element has this id. Rename one.")
+        declared.update(filter(None, [element.getId()]))
+    rules = [rule for rule in model.getListOfRules() if not rule.isAlgebraic()]
+    assignments = [
+        of for event in model.getListOfEvents() for of in event.getListOfEventAssignments()
+    ]
+    for element in chain(rules, model.getListOfInitialAssignments(), assignments):
+        if element.getId() not in declared:
+            raise refusal(path, element, "the model has no such name. Declare it.")
+    for rule in rules:
+        if rule.getVariable() in targets:
+            raise refusal(path, rule, "it is a second rule for this name. Remove one.")
+        targets.add(rule.getVariable())
 
 
 def _unsupported(model: Any) -> Iterator[tuple[Any, str, str]]:

@@ -18,6 +18,7 @@ from hpcva.formats.petab.tables import Row, Tables
 from hpcva.formats.toml.expressions import ExpressionError, names_used
 from hpcva.problem.model import TIME
 
+_NESTING = 3  # rounds, each of which doubles how deep observables may use one another
 GROUP = "experiment label"  # a column's name, which no identifier can be
 
 
@@ -74,11 +75,13 @@ class _Observable:
         values: dict[str, str] = {}
         for kind, names in self.placeholders.items():
             parts = row.parts(column := f"{kind}Parameters")
-            if names and len(parts) != len(names):
-                raise row.error(column, f"{self.name} has {len(names)} placeholder(s). Fill each.")
+            if len(parts) != len(names):
+                raise row.error(
+                    column, f"{self.name} has {len(names)} placeholder(s). Give as many."
+                )
             values |= {
                 our_name(name): row.formula(column, part)
-                for name, part in zip(names, parts, strict=False)
+                for name, part in zip(names, parts, strict=True)
             }
         of = replaced(self.of, values | others)
         return of, replaced(self.noise, values | others | ({} if shadowed else {self.name: of}))
@@ -90,6 +93,8 @@ def read_series(tables: Tables, labels: Sequence[str], taken: set[str]) -> dict[
         n: _Observable(r, tables.version) for n, r in tables.by_name("observable").items()
     }
     others = {name: of.of for name, of in observables.items() if name not in taken}
+    for _ in range(_NESTING):
+        others = {name: replaced(of, others | {name: name}) for name, of in others.items()}
     found: dict[str, dict[tuple[str, str | None], Series]] = defaultdict(dict)
     for row, label in zip(tables.rows["measurement"], labels, strict=True):
         if (name := row["observableId"]) not in observables:
@@ -112,6 +117,15 @@ def read_series(tables: Tables, labels: Sequence[str], taken: set[str]) -> dict[
         for name, each in found.items()
         for number, series in enumerate(each.values(), 1)
     }
+
+
+def names_in_observables(tables: Tables) -> set[str]:
+    formulas = (
+        row[f"{kind}Formula"]
+        for row in tables.rows["observable"]
+        for kind in ("observable", "noise")
+    )
+    return {our_name(name) for formula in formulas for name in names_used(formula)}
 
 
 def data_text(series: dict[str, Series], grouped: bool) -> str:

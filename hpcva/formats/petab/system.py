@@ -1,11 +1,21 @@
 """A model as our equations, in which a condition of an experiment can give any name a value."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hpcva.formats.petab.formulas import enclosed, replaced, value_of
 from hpcva.formats.toml.expressions import ExpressionError, names_used
+
+
+class Changes(NamedTuple):
+    """What a problem's tables do to its model, as far as that decides which names are states."""
+
+    given: Collection[str] = ()  # their values replace any initial assignment
+    during: Collection[str] = ()  # they change within a run
+    after_rest: Collection[str] = ()  # and these when it ends, though not what began from them
+    species_alone: bool = False  # whether that holds only for species, as in version 1
+    kept: Collection[str] = ()  # there, a species among these keeps its value from the rest
 
 
 class Timed(NamedTuple):
@@ -29,6 +39,7 @@ class System:
     volumes: dict[str, str] = field(default_factory=dict)  # of the species that are concentrations
     stored: dict[str, str] = field(default_factory=dict)  # the state behind some definitions
     amounts: set[str] = field(default_factory=set)  # those of them whose state is times the volume
+    floors: dict[str, str] = field(default_factory=dict)  # at or above which some states must begin
 
     def state_of(self, name: str) -> str | None:
         return name if name in self.rates else self.stored.get(name)
@@ -99,10 +110,23 @@ class System:
                 waiting += names_used(self.definitions.get(name) or self.parameters.get(name, ""))
         return found
 
+    def check_floors(self, values: Mapping[str, str], initial: Mapping[str, str]) -> None:
+        for state, floor in self.floors.items():
+            if (
+                self.number(f"{initial.get(state, floor)} - {enclosed(floor)}", values, ()) or 0
+            ) < 0:
+                raise ExpressionError(
+                    f"{state} begins below the trigger of its event, which is not supported. "
+                    "Remove the event."
+                )
+
     def firing(
-        self, start: float, values: Mapping[str, str], unknown: Iterable[str] = ()
+        self, start: float, values: Mapping[str, str], unknown: Mapping[str, float]
     ) -> Iterator[tuple[str, dict[str, Any]]]:
-        """The entries of [events], for a run from `start` with these values of some parameters."""
+        """The entries of [events], for a run from `start` with these values of some parameters.
+
+        `unknown` has the least value of each of the others.
+        """
         earlier: list[tuple[float | str, str, set[str], set[str]]] = []
         for name, (text, strict, armed, changes) in self.events.items():
             time = self.number(text, values, unknown)
@@ -117,6 +141,13 @@ class System:
                         "not supported. Merge them."
                     )
             earlier.append((when, name, set(changes), used))
+            if time is None and not armed and unknown.get(text, start) <= start:
+                late = (
+                    f"step({text} - {start!r})"
+                    if strict
+                    else f"1 - step({start!r} - {enclosed(text)})"
+                )
+                changes = {x: f"{x} + when({late}, {new} - {x})" for x, new in changes.items()}
             at = start if when == start else as_value(text)
             yield name, {"at": at, "set": as_values(changes)}
 

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ from hpcva.formats.toml.expressions import ExpressionError
 _TABLE_BYTES = 256_000_000
 _IDENTIFIER = re.compile(r"[A-Za-z_]\w*", re.ASCII)
 _KINDS = ("parameter", "condition", "experiment", "observable", "measurement", "mapping")
+_OPTIONAL = (  # columns whose absence changes the meaning
+    *("preequilibrationConditionId", "observableTransformation", "noiseDistribution"),
+    *("parameterScale", "nominalValue", "objectivePriorType", "objectivePriorParameters"),
+    *("experimentId", "priorDistribution", "priorParameters"),
+)
 _KEYS = {
     *(f"{kind}_files" for kind in (*_KINDS, "sbml", "model", "visualization")),
     *("format_version", "id", "parameter_file", "problems", "extensions"),
@@ -96,7 +102,7 @@ def read_tables(path: Path) -> Tables:
     index = {"parameter_files": index.get("parameter_file")} | index | problems[0]
     for key in sorted(map(str, index.keys() - _KEYS)):
         raise InputError(f"{path}: the key {key[:40]} is not supported. Remove it.")
-    if extensions := index.get("extensions"):
+    if (extensions := index.get("extensions")) and extensions not in ("null", "~"):
         raise InputError(f"{path}: the extensions {extensions!s:.60} are not supported.")
     models = _paths(path, index.get("sbml_files") or _locations(path, index.get("model_files")))
     if len(models) != 1:
@@ -118,7 +124,7 @@ def _index(path: Path) -> dict[str, Any]:
     try:
         if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(raw)):
             raise InputError(f"{path}: YAML's aliases are not supported. Write them out.")
-        index = yaml.safe_load(raw)
+        index = yaml.load(raw, yaml.BaseLoader)  # in which every value is text
     except InputError:
         raise
     except (yaml.YAMLError, RecursionError, ValueError) as error:
@@ -147,21 +153,35 @@ def _paths(index: Path, listed: Any) -> list[Path]:
     return [index.parent / name for name in names]
 
 
+def _check_header(header: list[str]) -> None:
+    if len(set(named := list(filter(None, header)))) < len(named):
+        raise csv.Error("two columns have one name")
+    if len(named) == 1 and not _IDENTIFIER.fullmatch(named[0]):
+        raise csv.Error("its columns are not separated by tabs")
+    for name, known in product(named, _OPTIONAL):
+        if name != known and name.casefold() == known.casefold():
+            raise csv.Error(f"the column {name} is spelt {known}")
+
+
 def _rows(path: Path) -> Iterator[Row]:
     raw = read_bytes(path, _TABLE_BYTES, "Split it.")
     try:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("latin-1")  # only names and notes can hold what is not ASCII
-    reader, header = csv.reader(io.StringIO(text, newline=""), delimiter="\t"), list[str]()
+    reader, header = (
+        csv.reader(io.StringIO(text, newline=""), delimiter="\t", strict=True),
+        list[str](),
+    )
     try:
         for cells in ([cell.strip() for cell in line] for line in reader):
             if not any(cells):
                 continue
             if not header:
                 header = cells
-                if len(set(named := list(filter(None, header)))) < len(named):
-                    raise csv.Error("two columns have one name")
+                _check_header(header)
+            elif any("\n" in cell and "\t" in cell for cell in cells):
+                raise csv.Error("a quotation mark above encloses whole rows")
             elif any(cells[len(header) :]):
                 raise csv.Error("it has more cells than the header")
             else:

@@ -1,20 +1,24 @@
 """A PEtab problem as the text of an input and of its data."""
 
+import io
 import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas
+
 from hpcva.errors import InputError
-from hpcva.formats.petab.experiments import Experiment, moving_names, read_experiments
+from hpcva.formats.petab.experiments import Experiment, changes_in, read_experiments
 from hpcva.formats.petab.groups import Groups
 from hpcva.formats.petab.parameters import Parameters, read_parameters
 from hpcva.formats.petab.sbml import read_system
-from hpcva.formats.petab.series import GROUP, Series, data_text, read_series
+from hpcva.formats.petab.series import GROUP, Series, data_text, names_in_observables, read_series
 from hpcva.formats.petab.system import System
 from hpcva.formats.petab.tables import Tables, read_tables
 from hpcva.formats.toml.document import MAX_BYTES, as_section
-from hpcva.formats.toml.expressions import ExpressionError
+from hpcva.formats.toml.expressions import ExpressionError, names_used
+from hpcva.formats.toml.inputs import read_inputs
 from hpcva.formats.toml.problem import read_problem
 from hpcva.formats.toml.section import Origin
 from hpcva.formats.toml.writing import comment, table
@@ -58,19 +62,24 @@ def translate(path: Path) -> Translation:
     if not tables.rows["measurement"]:
         raise InputError(f"{path}: it has no measurements. List a table of them.")
     parameters, (experiments, labels) = read_parameters(tables), read_experiments(tables)
-    moving = moving_names(experiments.values(), parameters.names) if tables.version > 1 else ()
-    system = read_system(tables.model, *moving)
+    changes = changes_in(experiments.values(), parameters.names, tables.version)
+    system = read_system(tables.model, changes)
+    least = {name: of["bounds"][0] for name, of in parameters.unknowns.items()}
     try:
         _give_values(system, parameters)
-        groups = Groups(system, experiments, parameters.unknowns, carry=tables.version > 1)
+        groups = Groups(system, experiments, least, carry=tables.version > 1)
     except ExpressionError as error:
         raise InputError(f"{path}: {error}") from None
     except RecursionError:
         raise InputError(f"{tables.model}: its rules are circular. Break the circle.") from None
     taken = {*system.rates, *system.definitions, *system.parameters, *parameters.names}
     series = read_series(tables, labels, taken)
+    measured = {n for of in series.values() for n in names_used(f"{of.of} {of.noise or ''}")}
+    idle = names_in_observables(tables) - measured - taken
+    for own in groups.own.values():
+        own["parameters"] = {name: of for name, of in own["parameters"].items() if name not in idle}
     keys: dict[str, Any] = system.tables() | {
-        "time": {"start": groups.start, "stop": _stop(series, experiments, groups.start)},
+        "time": {"start": groups.start, "stop": _stop(series, experiments, groups)},
         "unknowns": parameters.unknowns,
         "measurements": {name: of.entry(name) for name, of in series.items()},
         "data": {"repeats": "keep", "decimal": "."},
@@ -99,21 +108,23 @@ def _give_values(system: System, parameters: Parameters) -> None:
     system.parameters |= parameters.nominal
 
 
-def _stop(series: dict[str, Series], experiments: dict[str, Experiment], start: float) -> float:
+def _stop(series: dict[str, Series], experiments: dict[str, Experiment], groups: Groups) -> float:
+    start = groups.start
     data = [datum for of in series.values() for datum in of.data]
     for datum in data:
         if datum.time < experiments[datum.label].start:
             raise datum.row.error("time", "it is before the experiment starts. Correct it.")
     times = [datum.time for datum in data]
     if math.inf in times:  # the steady state comes after every change
-        times += [time for of in experiments.values() for time in (of.start, *of.later)]
+        times += [of.start for of in experiments.values()] + groups.event_times
     stop = max((time for time in times if time < math.inf), default=start)
     return stop if stop > start else start + 1
 
 
 def _check(path: Path, keys: dict[str, Any], series: dict[str, Series]) -> None:
     """That it is a valid input, and means what PEtab does."""
-    problem = read_problem(as_section(keys, Origin(f"{path}, as an input")))
+    document = as_section(keys, Origin(f"{path}, as an input"))
+    problem = read_problem(document)
     model = problem.model
     settled = {d.label for of in series.values() for d in of.data if math.isinf(d.time)}
     for group in problem.groups:
@@ -121,14 +132,16 @@ def _check(path: Path, keys: dict[str, Any], series: dict[str, Series]) -> None:
             if state.formula is None and state.initial[0] < state.initial[1]:
                 raise InputError(f"{path}: {state.name} has no initial value. Give it one.")
         settles = bool(settled) and group.label in ("", *settled)
-        rates = [
-            substituted(rate, group.values) for rate in model.resting_rates + model.rates * settles
-        ]
-        late = settles and any(
-            not event.time.is_number or event.time > problem.timeline.stop for event in group.events
-        )
-        if late or TIME in names_in(rates):
+        steady = [*model.resting_rates, *model.rates * settles]
+        for of, read in zip(series.values(), problem.measurements, strict=True):
+            if any(math.isinf(d.time) and group.label in ("", d.label) for d in of.data):
+                steady += [read.of, *filter(None, [read.formula])]
+        late = settles and not all(event.time.is_number for event in group.events)
+        if late or TIME in names_in(substituted(of, group.values) for of in steady):
             raise InputError(
-                f"{path}: a steady state of rates that depend on time, or after the last event, is "
-                "not supported. Use a long run in its place."
+                f"{path}: a steady state is not supported where the model's formulas depend on "
+                "time, or after an event at an unknown time. Use a long run in its place."
             )
+    if (settled or model.resting_rates) and problem.static:
+        text = io.StringIO(data_text(series, problem.grouped))
+        read_inputs(path.stem, document, pandas.read_csv(text, dtype=str, keep_default_na=False))

@@ -99,7 +99,7 @@ def check_steady_states(document: Section, problem: Problem) -> None:
                     "model",
                     "a steady state is not supported where the total that the equations conserve "
                     "depends on an unknown, as with an unknown volume. Write the states as "
-                    "amounts.",
+                    "amounts, or use a long run in its place.",
                 )
 
 

@@ -71,6 +71,8 @@ def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if base.is_Number and exponent.is_Number:
         return number(np.power(float(base), float(exponent)))
+    if base.is_zero:  # as a dose of none is, in a Hill term
+        return base
     if base.is_Number and not base > 0:
         raise ExpressionError(f"{float(base):g} cannot take a variable power. Use a positive base.")
     if exponent.is_Number and float(exponent).is_integer() and abs(exponent) <= 64:
@@ -154,6 +156,8 @@ class _Parser:
                 or f"{name!r} is not a function. {suggest(name, functions)}"
             )
         arguments = [self._sum()]
+        if name == "when" and arguments[0].is_zero and self._take(","):
+            arguments.append(self._skipped())
         while self._take(","):
             arguments.append(self._sum())
         self._expect(")", "')'")
@@ -163,6 +167,16 @@ class _Parser:
         if all(argument.is_Number for argument in arguments):
             return number(numeric(*map(float, arguments)))
         return _checked(symbolic(*arguments))
+
+    def _skipped(self) -> sympy.Expr:
+        """Pass over a last argument that does not count, and so need not be finite."""
+        depth = 0
+        while (token := self._tokens[self._next][0]) and (depth or token != ")"):
+            depth += (token == "(") - (token == ")")
+            self._next += 1
+            if NAME.fullmatch(token) and self._tokens[self._next][0] != "(":
+                self._lookup(token)
+        return sympy.S.Zero
 
     def _why_no_function(self, name: str) -> str | None:
         try:
