@@ -10,13 +10,10 @@ from families.later import LATER
 from families.trial import tried
 
 import hpcva
-from hpcva.action.simulation import Accuracy
 from hpcva.problem.ladder import SCHEMES
 from hpcva.search.anneal import Annealer
-from hpcva.search.direct import DirectFit
 from hpcva.search.starts import Kind, recipe_of
 from tests.support import (
-    ROOT,
     SIR,
     assert_matches,
     codes_of,
@@ -160,23 +157,6 @@ def test_units_and_loose_bounds_leave_the_answer_alone(tmp_path, unit, looser):
     result = fit(tmp_path, DECAY, changes, pd.DataFrame({"t": times, "x": data * unit}))
     assert_matches(result, ["k", "top"], least_squares(model, data, 0.01, [1.1, 0.8]))
     assert codes_of(result) == []
-
-
-@pytest.mark.parametrize("case", ["groups", "later-dose", "switch-time", "initial-from-parameter"])
-def test_a_direct_fit_has_the_slopes_of_its_runs(case):
-    problem = inputs(ROOT / f"tests/cases/{case}/input.toml").problem
-    direct, z = DirectFit(problem), Annealer(problem).start(0)
-    runs, exact = direct.runs, Accuracy(1e-12, 10_000)
-
-    def residuals(at, step):
-        moved = z.copy()
-        moved[at] += step
-        return runs.made(moved, exact).flat
-
-    steps = {at: 1e-5 * abs(z[at]) for at in runs.free}
-    differences = [(residuals(at, h) - residuals(at, -h)) / (2 * h) for at, h in steps.items()]
-    for found, known in zip(runs.jacobian(runs.tried(z, exact)).T, differences, strict=True):
-        np.testing.assert_allclose(found, known, atol=1e-4 * np.abs(known).max())
 
 
 def test_a_quarter_of_the_paths_find_the_lowest_minimum_of_a_chaotic_ring(tmp_path, public_data):

@@ -37,8 +37,9 @@ class Approach:
 
     def seen(self, z: Floats, view: View, accuracy: Accuracy = ROUGH) -> Seen | None:
         at = self.runs.tried(z, accuracy)
-        seen = at and self._misfit.seen(at, view, lambda: self.runs.jacobian(at, accuracy))
-        return seen if seen and np.isfinite(seen.value) else None
+        if at is None:
+            return None
+        return self._misfit.seen(at, view, lambda: self.runs.jacobian(at, accuracy))
 
     def fitted(
         self,
@@ -71,11 +72,14 @@ class Approach:
                 return None
 
             def slopes() -> Floats:
-                every = runs.jacobian(run, accuracy) if follow else runs.partial_slopes(run)
-                return every[:, moving] * np.where(positive, grown, units)
+                own = (
+                    runs.jacobian(run, accuracy)[:, moving]
+                    if follow
+                    else runs.partial_slopes(run, moving)
+                )
+                return own * np.where(positive, grown, units)
 
-            seen = self._misfit.seen(run, view, slopes)
-            return seen if np.isfinite(seen.value) else None
+            return self._misfit.seen(run, view, slopes)
 
         factors = np.log((bounds + shift) / (start + shift))
         limits = np.where(positive, factors, (bounds - start) / units)

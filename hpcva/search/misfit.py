@@ -1,7 +1,7 @@
 """The data as a search from afar sees them: all series at once, each as if its noise were normal.
 
-That is the likelihood itself for normal and lognormal noise, whose sigma may be a formula. Other
-series have their stand-in's sigmas.
+That is the likelihood itself for normal and lognormal noise, whose sigma may be a formula. For any
+other it is near enough to begin a finish from.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from hpcva.action.readout import Probe, formula_probe
 from hpcva.action.term import Kind, Term
 from hpcva.action.terms import assumptions
 from hpcva.arrays import Floats, Mask
-from hpcva.problem.measurements import Measurement
+from hpcva.problem.measurements import COUNTS
 from hpcva.problem.problem import Problem
 
 
@@ -23,7 +23,8 @@ class View(NamedTuple):
     """A `share` of the rows, the earliest.
 
     If `logarithmic`, a series that cannot be negative is seen on that scale beyond a sigma. A miss
-    by orders of magnitude then still has a slope. Only an `exact` view follows a sigma's formula.
+    by orders of magnitude then still has a slope. Only an `exact` view follows a sigma's formula,
+    and it leaves out limits of detection.
     """
 
     share: float = 1.0
@@ -42,18 +43,17 @@ class Misfit:
         self._data, self._times = rows.value, rows.time
         self._sigmas = np.concatenate([m.sigmas(rows.of(i)) for i, m in enumerate(each)])
         self._positive = ~np.isin(rows.series, rows.series[rows.value < -4 * self._sigmas])
-        exact = [_is_exact(m) for m in each]
         self._logged = np.array([m.family == "lognormal" for m in each])[rows.series]
-        self._logged &= np.array(exact)[rows.series]
-        self._followed = [i for i, m in enumerate(each) if exact[i] and m.formula is not None]
-        self._formulas = np.isin(rows.series, self._followed)
-        scales = np.concatenate(
+        self._log_sigmas = np.concatenate(
             [m.scale(rows.of(i).levels, rows.of(i)) for i, m in enumerate(each)]
         )
-        self._scales = np.where(self._logged, scales, self._sigmas)
-        self._robust = np.array([m.robust or np.inf for m in problem.stand_in().measurements])
-        self._robust = self._robust[rows.series]
-        self._seen: dict[float, Mask] = {}
+        self._followed = [
+            i for i, m in enumerate(each) if m.formula is not None and m.family not in COUNTS
+        ]
+        self._formulas, self._limits = np.isin(rows.series, self._followed), rows.side != 0
+        robust = [m.robust or np.inf for m in problem.stand_in().measurements]
+        self._robust = np.array(robust)[rows.series]
+        self._seen: dict[View, Mask] = {}
 
     def readings(self, layout: Layout) -> list[Term]:
         rows, each = self._problem.observations, self._problem.measurements
@@ -62,35 +62,34 @@ class Misfit:
         terms = [probe.term(Kind.MEASUREMENT, 0.0, 1.0) for probe in probes]
         return [*terms, *assumptions(layout)]
 
-    def seen(self, at: Linearisation, view: View, slopes: Callable[[], Floats]) -> "Seen":
-        """`slopes` gives those of the readings."""
-        if view.share not in self._seen:
+    def seen(self, at: Linearisation, view: View, slopes: Callable[[], Floats]) -> "Seen | None":
+        """Unless it is not finite. `slopes` gives those of the readings."""
+        if view not in self._seen:
             last = np.quantile(self._times, view.share, method="higher")
-            self._seen[view.share] = self._times <= last
-        count, readings = len(self._data), at.flat
+            self._seen[view] = (self._times <= last) & ~(self._limits & view.exact)
+        count, readings, seen = len(self._data), at.flat, self._seen[view]
         linked, factors, weights = readings.copy(), *np.ones((2, len(readings)))
         own, formulas = slice(count), slice(count, count + self._formulas.sum())
         linked[own], factors[own], sigmas = self._errors(readings[own], view)
-        weights[formulas] = np.sqrt(2) * view.exact
+        followed = seen[self._formulas] & view.exact
         if view.exact:
             sigmas[self._formulas] = np.abs(readings[formulas])
-            linked[formulas], factors[formulas] = (
-                np.log(sigmas[self._formulas]),
-                1 / readings[formulas],
-            )
-        weights[own] = self._seen[view.share] / sigmas
+            linked[formulas] = np.log(sigmas[self._formulas])
+            factors[formulas] = 1 / readings[formulas]
+        weights[own], weights[formulas] = seen / sigmas, np.sqrt(2) * followed
         residuals = weights * linked
         costs = residuals**2 / 2
         if np.isfinite(self._robust).any():
             softening = np.hypot(1, residuals[own] / self._robust)
             costs[own] *= 2 / (1 + softening)
-            weights[own], residuals[own] = (
-                x[own] / np.sqrt(softening) for x in (weights, residuals)
-            )
+            weights[own] /= np.sqrt(softening)
+            residuals[own] /= np.sqrt(softening)
         if view.exact:  # Fisher's scoring of the sigmas
-            costs[formulas] = linked[formulas]
-            residuals[formulas] = (1 - residuals[own][self._formulas] ** 2) / np.sqrt(2)
-        return Seen(at.z, float(costs.sum()), residuals, linked, weights, factors, slopes)
+            costs[formulas] = followed * linked[formulas]
+            residuals[formulas] = followed * (1 - residuals[own][self._formulas] ** 2) / np.sqrt(2)
+        if not np.isfinite(value := float(costs.sum())):
+            return None
+        return Seen(at.z, value, residuals, linked, weights, factors, slopes)
 
     def _errors(self, reports: Floats, view: View) -> tuple[Floats, Floats, Floats]:
         """On the scale on which each is seen; their slopes by the reports; and their sigmas."""
@@ -101,7 +100,7 @@ class Misfit:
             slopes[at], sigmas[at] = 1 / np.hypot(unit, reports[at]), 1
         elif view.exact and (at := self._logged).any():
             errors[at], slopes[at] = np.log(reports[at] / self._data[at]), 1 / reports[at]
-            sigmas[at] = self._scales[at]
+            sigmas[at] = self._log_sigmas[at]
         return errors, slopes, sigmas
 
 
@@ -121,14 +120,3 @@ class Seen(NamedTuple):
 
     def change_to(self, other: Self) -> Floats:
         return self.weights * (other.linked - self.linked)
-
-
-def _is_exact(measurement: Measurement) -> bool:
-    """Whether its noise is normal or lognormal, and a formula would be all of its sigma."""
-    more = measurement.sigma_relative or measurement.sigma_count or measurement.sigma_column
-    plain = not (measurement.censored or measurement.cumulative)
-    return (
-        plain
-        and measurement.family in ("normal", "lognormal")
-        and not (more and measurement.formula is not None)
-    )

@@ -4,6 +4,7 @@ The path and the scales take turns. Each turn of the scales raises the marginal 
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -98,9 +99,12 @@ class Refiner:
 
     def _with_formulas(self, rung: Rung, tick: Tick) -> Floats:
         """The stand-in did not see the unknowns of a sigma's formula, and left them anywhere."""
-        if np.isfinite(rung.stiffness):
-            return self._approach.with_sigmas(self._off_bounds(rung), tick)
-        return self._approach.sharpened(self._approach.settled(rung.z, tick), tick).z
+        approach = self._approach
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            if np.isfinite(rung.stiffness):
+                return approach.with_sigmas(self._off_bounds(rung), tick)
+            return approach.sharpened(approach.settled(rung.z, tick), tick).z
+        return self._off_bounds(rung)
 
     def _off_bounds(self, rung: Rung) -> Floats:
         """A bound that held a static unknown in the stand-in need not hold it now."""

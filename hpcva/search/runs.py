@@ -88,15 +88,15 @@ class Runs:
         """Of a run's or a trial's residuals, by the free unknowns. With no `accuracy`, to trust."""
         rough = accuracy or _SLOPES
         moves = self._once("moves", at.z, rough, lambda: self._moves(at.z, rough, not accuracy))
-        slopes = self.partial_slopes(at)
+        slopes = self._patterns[0](at.entries).toarray()
         slopes[:, self.moving] += self._patterns[1](at.entries) @ moves
         if not np.abs(slopes).max(initial=0) < 1e100:
             raise FloatingPointError("the run's slopes are not finite")
         return slopes
 
-    def partial_slopes(self, at: Linearisation) -> Floats:
-        """The same, were the states to stay as they are."""
-        return self._patterns[0](at.entries).toarray()
+    def partial_slopes(self, at: Linearisation, by: Mask) -> Floats:
+        """The same by some of them, were the states to stay as they are."""
+        return self._patterns[0](at.entries)[:, by].toarray()
 
     def _once(self, what: str, z: Floats, accuracy: Accuracy, make: Callable[[], Floats]) -> Floats:
         """A change in a sigma or in a factor of the data needs no new run."""
