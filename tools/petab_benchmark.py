@@ -2,6 +2,10 @@
 
 A success is a start that ends within 0.1 of the objective at the nominal values, or below it. Times
 are of the processor. A build is all that comes before the first start, with nothing cached.
+
+The peer is run as `PYTHON SCRIPT PROBLEM.yaml STARTS`, and prints two lines of JSON. The first has
+its `nominal` objective and the seconds of its `build`. The second has its `seconds_a_start`, and
+the objective at which each start `ends`.
 """
 
 import argparse
