@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -34,10 +34,14 @@ class _Blocks(NamedTuple):
 
 
 def _relation(
-    layout: Layout, key: tuple[Any, ...], nodes: list[int], numbers: list[Floats]
+    layout: Layout,
+    form: Mapping[str, sympy.Expr],
+    jump: int | None,
+    steady: bool,
+    nodes: list[int],
+    numbers: list[Floats],
 ) -> Relation:
     """Blocks whose expressions differ in their numbers alone, which become knowns."""
-    form, (jump, steady) = dict(key[0]), key[1:]
     states, at, sampler = layout.problem.model.states, np.array(nodes), Sampler(layout, len(nodes))
     meanings = {f"number {i}": sampler.known(n) for i, n in enumerate(np.transpose(numbers))}
     used = names_in(form.values())
@@ -60,8 +64,8 @@ def relations(layout: Layout) -> Iterator[Relation]:
             form = tuple((state, _form(part, numbers)) for state, part in excess.items())
             key = form, jump, blocks is _steady_states
             alike[key] += [(node, np.array(numbers)) for node in nodes]
-    for key, members in alike.items():
-        yield _relation(layout, key, *map(list, zip(*members, strict=True)))
+    for (form, jump, steady), members in alike.items():
+        yield _relation(layout, dict(form), jump, steady, *map(list, zip(*members, strict=True)))
 
 
 def _form(expression: sympy.Expr, numbers: list[float]) -> sympy.Expr:

@@ -65,8 +65,9 @@ class Sensitivity:
         self._diagonal = np.where(np.isin(following, ends), 1, _TINY)
         rows = np.r_[following, ends[:, state].ravel(), targets[outputs]]
         columns = np.r_[following, self._flow.blocks.columns[:, variable].ravel(), read]
-        rows, count = numbered(following, layout.size)[rows], len(following)
-        self._transposed = Pattern(numbered(following, layout.size)[columns], rows, (count, count))
+        number, count = numbered(following, layout.size), len(following)
+        rows = number[rows]
+        self._transposed = Pattern(number[columns], rows, (count, count))
         causes = numbered(by, layout.size)[columns]
         self._forced, self._shape = np.flatnonzero(causes >= 0), (count, len(by))
         self._forcing = (rows * len(by) + causes)[self._forced]

@@ -53,7 +53,9 @@ class Simulation:
 
         self.batch = Batch([of.term.blocks for of in self.relations], layout.size, 1)
         self._updates = dict(self._by_stage())
-        self._rests = [_Rest(layout, at) for at in _resting(layout, self.relations)]
+        self._rests = [
+            (_Rest(layout, at), self._stage(at)) for at in _resting(layout, self.relations)
+        ]
         self.following = np.unique(
             np.concatenate([self._ends.ravel(), *(of.targets.ravel() for of in self.relations)])
         )
@@ -75,8 +77,8 @@ class Simulation:
         for stage, (tiles, spans) in enumerate(self._tiles):
             for _ in range(self._rounds if stage == 0 else 1):
                 self._decide(z, stage)
-            for rest in self._rests:
-                rest.settle(z, self._stage(rest.nodes) == stage, accuracy)
+            for rest, stages in self._rests:
+                rest.settle(z, stages == stage, accuracy)
             if not self._integrators[accuracy].reaches(work, results, tiles):
                 raise FloatingPointError("the run does not reach its end")
             z[self._ends[spans]] = work[self._results[spans]]
@@ -191,7 +193,7 @@ class _Rest:
     """Where the states end up from the node before some `nodes`, if nothing else changes."""
 
     def __init__(self, layout: Layout, nodes: Indices) -> None:
-        problem, self.nodes = layout.problem, nodes
+        problem = layout.problem
         model, sampler = problem.model, Sampler(layout, len(nodes))
         rates = model.rates if nodes[0] in layout.nodes.settled else model.resting_rates
         symbols = list(map(sympy.Symbol, model.states))
@@ -209,8 +211,9 @@ class _Rest:
         if not due.any():
             return
         if accuracy not in self._integrators:
+            steps = 1, accuracy.most_steps
             self._integrators[accuracy] = Integrator(
-                self._blocks, self._time, self._floors, accuracy.tolerance, None, (1, accuracy[1])
+                self._blocks, self._time, self._floors, accuracy.tolerance, None, steps
             )
         if self._refresh:
             self._refresh(z, 0)

@@ -82,7 +82,7 @@ class Starts:
 
     def __init__(self, problem: Problem, layout: Layout, direct: DirectFit) -> None:
         self._problem, self._layout, self._direct = problem, layout, direct
-        self._draws, self.approach = Draws(layout), Approach(problem)
+        self._draws, self._approach = Draws(layout), Approach(problem)
 
     def uniform(self, path: int) -> Floats:
         return self._draws.uniform(self._random(path))
@@ -100,7 +100,7 @@ class Starts:
             return Start(self._draws.level(random), height)
         if kind is Kind.DIRECT and self._direct.quick:
             with suppress(FloatingPointError, np.linalg.LinAlgError):
-                run = self.approach.through(run, list(dict.fromkeys([*views, View()])), tick)
+                run = self._approach.through(run, list(dict.fromkeys([*views, View()])), tick)
                 if (found := self._direct.finish(run, tick)).status is Status.CONVERGED:
                     fitted = found
         whole = fitted or self._direct.runs.made(run, ROUGH)
@@ -112,7 +112,7 @@ class Starts:
         side = recipe_of(self._problem.ladder, path).side
         if not (side and self._direct.quick and fitted.status is Status.CONVERGED):
             return fitted
-        return mirrored(self.approach, self._direct, fitted, side, self._random(path), tick)
+        return mirrored(self._approach, self._direct, fitted, side, self._random(path), tick)
 
     def _random(self, path: int) -> np.random.Generator:
         return np.random.default_rng([self._problem.ladder.seed, path])
@@ -125,11 +125,11 @@ class Starts:
             if (run := self._nearest_run(random, tries, views[0], tick)) is None:
                 continue
             with suppress(FloatingPointError, np.linalg.LinAlgError):
-                found = self.approach.settled(self.approach.through(run, views, tick), tick)
+                found = self._approach.settled(self._approach.through(run, views, tick), tick)
                 found = redrawn(
-                    self.approach, found, partial(self._draws.level, random), random, tick
+                    self._approach, found, partial(self._draws.level, random), random, tick
                 )
-                z = self.approach.sharpened(found, tick).z
+                z = self._approach.sharpened(found, tick).z
                 plain, direct = self._problem.plain, self._direct
                 rung = direct.finish(z, tick) if plain else direct.as_rung(z, Status.CONVERGED, 0)
                 if rung.status is not Status.STALLED:
@@ -143,7 +143,7 @@ class Starts:
         wanted, found = int(np.clip(_RUN_SIZE // self._layout.size, 1, tries)), list[Seen]()
         for _ in range(2 * wanted + 8):
             tick()
-            found += filter(None, [self.approach.seen(self._draws.level(random), view)])
+            found += filter(None, [self._approach.seen(self._draws.level(random), view)])
             if len(found) == wanted:
                 break
         return min(found, key=lambda run: run.value).z if found else None
