@@ -25,6 +25,7 @@ class Ladder:
         starts: One of `STARTS`.
         finish: Whether paths are checked against the integrator, and finished on it.
         open_ended: Whether a path ends where its model holds. `betas` then end at a limit.
+        particles: The size of a random model's particle filters, or None to have it chosen.
     """
 
     alpha: float
@@ -37,6 +38,7 @@ class Ladder:
     starts: str
     finish: bool
     open_ended: bool
+    particles: int | None = None
 
     def model_precision(self, beta: int) -> float:
         """Return R_f over rf0."""

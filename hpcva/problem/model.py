@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import sympy
 
+from hpcva.problem.process import Process
+
 TIME = "t"
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
 
@@ -27,6 +29,7 @@ class Model:
         held: The inputs that keep each value until the next.
         switches: The expressions at whose changes of sign the rates jump or bend.
         resting_rates: The rates under which the model settles before the start, if it does.
+        process: What makes the model random, or None if its equations are exact.
     """
 
     states: tuple[str, ...]
@@ -39,6 +42,7 @@ class Model:
     held: tuple[str, ...] = ()
     switches: tuple[sympy.Expr, ...] = ()
     resting_rates: tuple[sympy.Expr, ...] = ()
+    process: Process | None = None
 
     @property
     def dynamic(self) -> tuple[str, ...]:

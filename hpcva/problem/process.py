@@ -1,0 +1,70 @@
+"""The randomness of a model's own course, as opposed to that of its measurements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy
+
+MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
+
+
+@dataclass(frozen=True)
+class Flow:
+    """So many in a unit of time leave one state and enter another. Either may be None.
+
+    Attributes:
+        name: Its name in the input.
+        source: The state that it drains. The rate is zero when that state is.
+        target: The state that it fills.
+        rate: The expected number that move in a unit of time.
+        noise: An s for which the rate is multiplied by gamma white noise, with mean 1 and
+            variance s² / dt (Bretó and others, 2009).
+    """
+
+    name: str
+    source: str | None
+    target: str | None
+    rate: sympy.Expr
+    noise: sympy.Expr = sympy.S.Zero
+
+    @property
+    def moved(self) -> sympy.Symbol:
+        return sympy.Symbol(MOVED.format(self.name))
+
+
+@dataclass(frozen=True)
+class Process:
+    """What makes a model random. The model's `rates` are then only the mean field.
+
+    Attributes:
+        flows: The flows.
+        equations: Each state's rate apart from its flows, or in a map its next value. It may be
+            linear in what the flows have `moved`, as a state that counts them is.
+        totals: The integrand of each series that is a total over a period, in the same terms.
+        diffusion: The s of each state that has one, in Itô's dx = f dt + s dW.
+        demographic: Whether the flows move whole individuals at random.
+        euler: The length of the Euler-multinomial steps that define the model, or None if its
+            time is continuous.
+        estimated: The names of the sizes that the input leaves to be estimated, such as
+            `x.diffusion` and `infection.noise`. Each is its state's or flow's whole expression.
+    """
+
+    flows: tuple[Flow, ...]
+    equations: Mapping[str, sympy.Expr]
+    totals: Mapping[str, sympy.Expr]
+    diffusion: Mapping[str, sympy.Expr]
+    demographic: bool
+    euler: float | None
+    estimated: tuple[str, ...] = ()
+
+    @property
+    def flowing(self) -> set[str]:
+        """The states that some flow drains or fills."""
+        return {state for flow in self.flows for state in (flow.source, flow.target) if state}
+
+    @property
+    def whole(self) -> set[str]:
+        """The states that are always whole numbers, as nothing but individuals moves them."""
+        if not self.demographic:
+            return set()
+        return {s for s in self.flowing if self.equations[s].is_zero and s not in self.diffusion}
