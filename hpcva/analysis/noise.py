@@ -1,5 +1,6 @@
 """What the summary of an anneal says of each series' noise, and of the estimated scales."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,7 +28,8 @@ class NoiseSummary:
     sigma_relative: float | None
     sigma_count: float | None
     dispersion: float | None
-    estimated: list[str]  # which of those four were estimated
+    correlation: float | None = field(metadata=OPTIONAL)  # of errors one unit of time apart
+    estimated: list[str]  # which of those were estimated
     impossible_at: list[str]  # the times at which the family all but rules out the report
     negative_at: list[str]  # the times at which the scale's expression is negative
     limits: int  # how many reports are only a limit, such as "<5"
@@ -57,7 +59,7 @@ def _noise(laplace: Laplace, series: int) -> NoiseSummary:
     impossible_at = []
     negative_at = []
     if not measurement.is_least_squares:
-        values, scale = laplace.posterior.reading(series, laplace.z)
+        values, scale, _ = laplace.posterior.reading(series, laplace.z)
         impossible = laplace.posterior.likelihoods[series].ruled_out(values, nearly=True)
         impossible_at = _time_labels(problem, rows[impossible])
         if scale is not None:
@@ -67,7 +69,8 @@ def _noise(laplace: Laplace, series: int) -> NoiseSummary:
     return NoiseSummary(
         family=measurement.family.name,
         **scales,
-        estimated=list(measurement.estimated),
+        correlation=unit_correlation(measurement.correlation_time) or None,
+        estimated=[key.removesuffix("_time") for key in measurement.estimated],
         impossible_at=impossible_at,
         negative_at=negative_at,
         limits=int(np.count_nonzero(rows.side)),
@@ -96,13 +99,33 @@ def summarize_scales(estimate: Estimate) -> dict[str, ScaleSummary]:
         scales[parameter.label] = ScaleSummary(
             estimate=value,
             interval=interval.clip(parameter.low, parameter.high).tolist(),
-            at_limit=_limit_reached(parameter, value),
+            at_limit=limit_reached(parameter, value),
             posterior=summarize_marginal(estimate.sample, parameter.label),
         )
-    return scales
+    return with_correlations(scales)
 
 
-def _limit_reached(parameter: VarianceParameter, value: float) -> str | None:
+def unit_correlation(correlation_time: float) -> float:
+    """Return the correlation of errors one unit of time apart."""
+    return math.exp(-1 / correlation_time) if correlation_time else 0.0
+
+
+def with_correlations(scales: dict[str, ScaleSummary]) -> dict[str, ScaleSummary]:
+    """Return the scales, with the correlation that each estimated correlation time gives."""
+    correlations = {
+        label.removesuffix("_time"): ScaleSummary(
+            estimate=unit_correlation(scale.estimate),
+            interval=list(map(unit_correlation, scale.interval)),
+            at_limit=None,
+            posterior=None,
+        )
+        for label, scale in scales.items()
+        if label.endswith(".correlation_time")
+    }
+    return scales | correlations
+
+
+def limit_reached(parameter: VarianceParameter, value: float) -> str | None:
     if value < _NEAR_LIMIT * parameter.low:
         return "lower"
     if value > parameter.high / _NEAR_LIMIT:

@@ -128,7 +128,7 @@ class RestrictedNoise:
         origin = self._conditional.z
         ahead = origin + _STEP * fit.shift
         reading_shifts = {
-            series: (self._reading(series, ahead) - self._reading(series, origin)) / _STEP
+            series: (self._parts(series, ahead) - self._parts(series, origin)) / _STEP
             for series in self.coordinates.likelihoods
         }
         priors = self._stated_priors()
@@ -137,7 +137,7 @@ class RestrictedNoise:
             z = self.coordinates.vector(coordinates)
             total = self.coordinates.prior_cost(coordinates)
             for series, likelihood in self.coordinates.likelihoods.items():
-                reading = Reading._make(self._reading(series, z) + reading_shifts[series])
+                reading = Reading(*(self._parts(series, z) + reading_shifts[series]))
                 total += likelihood.nll(reading).sum()
                 total += float(fit.leverages[series] @ np.log(likelihood.information(reading))) / 2
             move = z + fit.shift - origin
@@ -147,8 +147,8 @@ class RestrictedNoise:
 
         return cost
 
-    def _reading(self, series: int, z: Floats) -> Floats:
-        return np.array(self._conditional.gaussian.reading(series, z))
+    def _parts(self, series: int, z: Floats) -> Floats:
+        return np.array(list(self._conditional.gaussian.reading(series, z).parts.values()))
 
     def _stated_priors(self) -> list[tuple[Indices, Floats, Floats]]:
         """Return the columns, residuals and Jacobian of each belief about the noise's unknowns."""

@@ -25,6 +25,7 @@ _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
     "pow": lambda y, a, b: (b * a ** (b - 1), y * a.apply("log")),
     "sqrt": lambda y, a: (0.5 / y,),
     "exp": lambda y, a: (y,),
+    "expm1": lambda y, a: (y + 1,),
     "log": lambda y, a: (1 / a,),
     "sin": lambda y, a: (a.apply("cos"),),
     "cos": lambda y, a: (-a.apply("sin"),),
@@ -41,6 +42,7 @@ _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
     "larger": lambda y, a, b: ((a - b).apply("step"), 1 - (a - b).apply("step")),
     "when": lambda y, a, b: (0, a.apply("when", 1)),
     "step": lambda y, a: (0,),
+    "floor": lambda y, a: (0,),
     "finite": lambda y, a: (1,),
     "given": lambda y, value, *rest: (0, *(x for partial in rest[1::2] for x in (partial, 0))),
 }

@@ -5,10 +5,11 @@ others are the C library's, lane by lane.
 """
 
 import math
+from collections.abc import Sequence
 
 from hpcva.kernels.ir import LANES, VECTOR, Code, Value
 
-_BITS = f"<{LANES} x i64>"
+BITS = f"<{LANES} x i64>"
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _ROUNDER = 1.5 * 2**_MANTISSA_BITS  # added to a real, leaves the nearest integer in the last bits
@@ -18,6 +19,7 @@ _TAYLOR_DEGREE = 13  # the next term is below rounding, for arguments up to (log
 _EXP_UNDERFLOW = -746  # below which exp is zero in doubles
 _EXP_OVERFLOW = 710  # above which it is infinite
 _TANH_SATURATION = 20  # above which tanh rounds to one
+_ARTANH = [1 / (2 * n + 1) for n in range(10)]  # artanh(s) / s in s², to rounding for |s| < 0.18
 
 
 def define(code: Code, name: str) -> None:
@@ -25,10 +27,8 @@ def define(code: Code, name: str) -> None:
     arity = 2 if name == "pow" else 1
     arguments = [Value(code, VECTOR, f"%a{index}") for index in range(arity)]
     with code.function(f"internal {VECTOR} @each_{name}({', '.join(map(str, arguments))})"):
-        if name == "exp":
-            result = _exp(arguments[0])
-        elif name == "tanh":
-            result = _tanh(arguments[0])
+        if name in _WRITTEN_OUT:
+            result = _WRITTEN_OUT[name](arguments[0])
         else:
             lanes = [code.call(name, *(x[lane] for x in arguments)) for lane in range(LANES)]
             result = code.vector(lanes)
@@ -40,17 +40,59 @@ def call(code: Code, name: str, arguments: list[Value]) -> Value:
     return code.emit(VECTOR, f"call {VECTOR} @each_{name}({', '.join(map(str, arguments))})")
 
 
-def _exp(x: Value) -> Value:
-    n, expm1 = _reduce_range(x.larger(_EXP_UNDERFLOW).smaller(_EXP_OVERFLOW))
+def exp(x: Value) -> Value:
+    n, small = _reduce_range(x.larger(_EXP_UNDERFLOW).smaller(_EXP_OVERFLOW))
     half = _round(n * 0.5)  # 2ⁿ may be out of range where the result is not
-    return (1 + expm1) * _power_of_two(half) * _power_of_two(n - half)
+    return (1 + small) * _power_of_two(half) * _power_of_two(n - half)
+
+
+def expm1(x: Value) -> Value:
+    """Return exp(x) − 1, to full precision where x is tiny."""
+    n, small = _reduce_range(x.larger(-2 * _TANH_SATURATION).smaller(_EXP_OVERFLOW - 1))
+    power = _power_of_two(n)
+    return x.code.fma(power, small, power - 1)
+
+
+def positive_log(x: Value) -> Value:
+    """Return the logarithm of a positive, normal number, to within a few roundings.
+
+    With x = 2ⁿ m and m near 1, log m = 2 artanh s for s = (m − 1) / (m + 1).
+    """
+    code = x.code
+    bits = code.emit(BITS, f"bitcast {x * math.sqrt(2)} to {BITS}")
+    biased = code.emit(BITS, f"lshr {bits}, splat (i64 {_MANTISSA_BITS})")
+    n = from_bits(biased, 2.0**_MANTISSA_BITS) - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
+    m = x * _power_of_two(-n)
+    s = (m - 1) / (m + 1)
+    return code.fma(n, math.log(2), 2 * s * polynomial(s * s, _ARTANH))
+
+
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Return Σ cᵢ xⁱ, as its even and its odd part, which the processor works on together."""
+    code = x.code
+    square = x * x
+    parts = []
+    for part in (coefficients[::2], coefficients[1::2]):
+        total = code.cast(part[-1], VECTOR)
+        for coefficient in reversed(part[:-1]):
+            total = code.fma(total, square, coefficient)
+        parts.append(total)
+    return code.fma(parts[1], x, parts[0])
+
+
+def from_bits(mantissa: Value, power_of_two: float) -> Value:
+    """Return the reals from a power of two up to the next that have these 52 last bits."""
+    code = mantissa.code
+    exponent = (int(math.log2(power_of_two)) + _EXPONENT_BIAS) << _MANTISSA_BITS
+    joined = code.emit(BITS, f"or {mantissa}, splat (i64 {exponent})")
+    return code.emit(VECTOR, f"bitcast {joined} to {VECTOR}")
 
 
 def _tanh(x: Value) -> Value:
     """Return tanh x from |tanh x| = −u / (2 + u), where u = exp(−2|x|) − 1 does not cancel."""
-    n, expm1 = _reduce_range(-2 * abs(x).smaller(_TANH_SATURATION))
+    n, small = _reduce_range(-2 * abs(x).smaller(_TANH_SATURATION))
     power = _power_of_two(n)
-    u = x.code.fma(power, expm1, power - 1)
+    u = x.code.fma(power, small, power - 1)
     return x.code.intrinsic("copysign", u / (2 + u), x)
 
 
@@ -75,6 +117,9 @@ def _round(x: Value) -> Value:
 def _power_of_two(n: Value) -> Value:
     """Return 2ⁿ for an integer n, by shifting n into the exponent's bits."""
     code = n.code
-    biased = code.emit(_BITS, f"bitcast {n + (_ROUNDER + _EXPONENT_BIAS)} to {_BITS}")
-    shifted = code.emit(_BITS, f"shl {biased}, splat (i64 {_MANTISSA_BITS})")
+    biased = code.emit(BITS, f"bitcast {n + (_ROUNDER + _EXPONENT_BIAS)} to {BITS}")
+    shifted = code.emit(BITS, f"shl {biased}, splat (i64 {_MANTISSA_BITS})")
     return code.emit(VECTOR, f"bitcast {shifted} to {VECTOR}")
+
+
+_WRITTEN_OUT = {"exp": exp, "expm1": expm1, "tanh": _tanh}

@@ -11,6 +11,7 @@ Besides arithmetic and the C library's functions, there are these operations:
     larger(a, b)    the maximum, which is NaN if either is
     when(a, b)      0 if a is 0, whatever b is, and otherwise b
     finite(a)       a if that is finite, and otherwise 0
+    floor(a)        the greatest whole number that is not above a
     given(v, ...)   v, with derivatives that are supplied from outside
 """
 
@@ -80,6 +81,9 @@ class Node:
         if self.equals(0):
             return self
         return self.apply("neg")
+
+    def __abs__(self) -> "Node":
+        return self.apply("larger", -self)
 
     def __add__(self, other: Operand) -> "Node":
         a, b = self._in_order(other)

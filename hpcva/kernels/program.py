@@ -16,7 +16,7 @@ from hpcva.kernels.ir import INT, VECTOR, Code, Int, Offsets, Value, Vectors
 from hpcva.kernels.machine import Library, PackedRecord, Record, offsets, pointer
 
 _CHUNK = 400  # operations in one function: the time to compile one grows faster than its length
-_INSTRUCTIONS: dict[str, Callable[..., Value]] = {
+INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "add": lambda a, b: a + b,
     "neg": lambda a: -a,
     "mul": lambda a, b: a * b,
@@ -26,6 +26,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "larger": lambda a, b: (a >= b).choose(a, (a < b).choose(b, a + b)),  # here too
     "when": lambda a, b: (abs(a) <= 0).choose(0, b),
     "finite": lambda a: a.finite().choose(a, 0),
+    "floor": lambda a: a.code.intrinsic("floor", a),
     "given": lambda value: value,
 }
 
@@ -153,7 +154,7 @@ def _write_module(operations: list[Operation], workspace: Workspace) -> Code:
 
     code = Code()
     names = {operations[index][0] for index in computed}
-    for name in sorted(names & {"pow", *ELEMENTARY}):
+    for name in sorted(names & {"pow", "expm1", *ELEMENTARY}):
         elementary.define(code, name)
     with code.function("void @main(ptr %work)"):
         for number, chunk in enumerate(chunks):
@@ -186,8 +187,8 @@ def _write_chunk(
         ]
         if name == "literal":
             values[index] = code.literal(VECTOR, operation[1])
-        elif name in _INSTRUCTIONS:
-            values[index] = _INSTRUCTIONS[name](*arguments)
+        elif name in INSTRUCTIONS:
+            values[index] = INSTRUCTIONS[name](*arguments)
         else:
             values[index] = elementary.call(code, name, arguments)
         if index in slots:

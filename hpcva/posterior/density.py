@@ -7,12 +7,12 @@ residual has no slope, and makes up the rest of the cost. So Gauss-Newton steps 
 scoring, and end at the exact minimum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.graph import Node
 from hpcva.posterior.likelihood import Likelihood, Parabola, Reading
@@ -31,28 +31,34 @@ class Expansion(NamedTuple):
 def expanded(likelihood: Likelihood, reading: Reading) -> list[Expansion]:
     """Return the Gaussian approximation of a likelihood, by the value and by any moving scale."""
     scale = likelihood.scale(reading)
-    linked, slope = likelihood.link(reading.values)
+    centres = likelihood.centres(reading)
+    linked, slope = likelihood.link(centres)
     slope = np.maximum(slope, 1e-100)
-    gradient, curvature = likelihood.by_value(reading.values, scale)
+    gradient, curvature = likelihood.by_value(centres, scale)
     expansions = [Expansion(linked, Parabola(gradient / slope, curvature / slope**2))]
     if likelihood.scale_follows_path:
-        expansions.append(Expansion(np.log(scale), likelihood.by_log_scale(reading.values, scale)))
+        expansions.append(Expansion(np.log(scale), likelihood.by_log_scale(centres, scale)))
     return expansions
 
 
 class Density:
     """The blocks of such residuals. Their knowns are a workspace, which `load` fills for each z.
 
-    `parts` are the graph's nodes for a `Reading`, of a vector that has this `size`.
+    `parts` are the graph's nodes for the fields of a `Reading`, of a vector that has this `size`.
     """
 
     def __init__(
-        self, builder: GraphBuilder, parts: Sequence[Node], size: int, scale_follows_path: bool
+        self, builder: GraphBuilder, parts: Mapping[str, Node], size: int, scale_follows_path: bool
     ) -> None:
-        reading, self._refresh_reading = builder.blocks(parts)
+        reading, self._refresh_reading = builder.blocks(list(parts.values()))
+        self._fields = list(parts)
+        self._size = size
         self._reading = BlockBatch([reading], size, 0)
         self._knowns: list[Node] = []
-        dependencies = [parts[:1], parts, []] if scale_follows_path else [parts[:1], []]
+        self._centre_parts = [index for index, name in enumerate(parts) if name != "formula"]
+        nodes = list(parts.values())
+        centre = [nodes[index] for index in self._centre_parts]
+        dependencies = [centre, nodes, []] if scale_follows_path else [centre, []]
         residuals = []
         for arguments in dependencies:
             value = builder.changing()
@@ -65,7 +71,16 @@ class Density:
     def reading(self, z: Floats) -> Reading:
         if self._refresh_reading:
             self._refresh_reading(z, 0)
-        return Reading(*self._reading.values(0, self._reading(z).values).T)
+        parts = self._reading.values(0, self._reading(z).values).T
+        return Reading(**dict(zip(self._fields, parts, strict=True)))
+
+    def centre_jacobians(self, z: Floats) -> tuple[Indices, Floats]:
+        """Return the columns, and the Jacobians (B, parts, c) of the parts in the centres."""
+        if self._refresh_reading:
+            self._refresh_reading(z, 1)
+        (blocks,) = self._reading.members
+        batch = BlockBatch([blocks], self._size, 1)
+        return blocks.columns, batch.jacobian(0, batch(z).derivatives)[:, self._centre_parts]
 
     def load(
         self, reading: Reading, likelihood: Likelihood, expansions: Sequence[Expansion]
@@ -73,13 +88,15 @@ class Density:
         """Make the blocks stand for a likelihood at a reading, or for any `expansions` of it."""
         with np.errstate(all="ignore"):
             scale = likelihood.scale(reading)
+            centres = likelihood.centres(reading)
             if expansions:
-                parabolas = _approximate(likelihood, expansions, reading.values, scale)
+                parabolas = _approximate(likelihood, expansions, centres, scale)
                 rest = np.zeros(len(scale))
             else:
-                parabolas, rest = _exact(likelihood, reading.values, scale)
+                parabolas, rest = _exact(likelihood, centres, scale)
             roots = [np.sqrt(np.maximum(parabola.curvature, _TINY)) for parabola in parabolas]
-            knowns = [parabolas[0].gradient / roots[0], roots[0]]
+            knowns = [parabolas[0].gradient / roots[0]]
+            knowns += [roots[0] * slope for slope in likelihood.centre_gradient(reading)]
             if likelihood.scale_follows_path:
                 knowns.append(parabolas[1].gradient / roots[1])
                 knowns += [roots[1] * slope for slope in likelihood.log_scale_gradient(reading)]
@@ -106,7 +123,7 @@ def _exact(likelihood: Likelihood, values: Floats, scale: Floats) -> tuple[list[
     """
     gradient, curvature = likelihood.by_value(values, scale)
     error = values - likelihood.rows.value
-    reweighted = (likelihood.rows.side == 0) & (gradient * error > 0)
+    reweighted = (likelihood.rows.side == 0) & (gradient * error > 0) & likelihood.family.centred
     parabolas = [Parabola(gradient, np.where(reweighted, gradient / error, curvature))]
     costs = [likelihood.half_deviance(values, scale)]
     if likelihood.scale_follows_path:

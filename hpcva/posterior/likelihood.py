@@ -10,16 +10,29 @@ from hpcva.problem.families import Family
 from hpcva.problem.measurements import Measurement, Observations
 
 _LEAST_SCALE = 1e-13  # of the series' peak, or of 1 if the scale has no unit: all below is rounding
-_LEAST_VALUE = 1e-7  # of a report or of one count, below which a positive value is bent
+LEAST_VALUE = 1e-7  # of a report or of one count, below which a positive value is bent
 _STEP = 1e-4  # relative, of a central difference: about the cube root of the rounding, with room
 _LIMIT_STEP = 1e-3  # SDs, of a second difference, which needs a longer step than a first
 
 
 class Reading(NamedTuple):
-    """What the model gives for each row: its value, and that of any formula for its scale."""
+    """What the model gives for each row.
+
+    Attributes:
+        values: Its value.
+        formula: That of any formula for its scale.
+        last_errors: If errors are correlated, the report before it less that one's value, or for a
+            logarithmic family the logarithm of their ratio.
+    """
 
     values: Floats
     formula: Floats | None = None
+    last_errors: Floats | None = None
+
+    @property
+    def parts(self) -> dict[str, Floats]:
+        """The fields that it has."""
+        return {name: part for name, part in self._asdict().items() if part is not None}
 
 
 class Parabola(NamedTuple):
@@ -34,18 +47,21 @@ class Likelihood:
 
     A row that is a limit of detection counts by the chance of its tail, as in Tobin (1958). A
     series that is fitted by least squares has its family's surrogate, with sigmas from the data.
+
+    Correlated errors are a first-order autoregression. Given the error e before it, with the
+    correlation φ, a report then has its centre moved by φ e, and its variance times 1 − φ².
     """
 
     def __init__(self, measurement: Measurement, rows: Observations) -> None:
         self.measurement = measurement
         self.rows = rows
-        self.family: Family = measurement.family
+        self.family: Family = measurement.family.with_trials(rows.trials)
         self._sides = rows.side
         if measurement.is_least_squares:
             self.family = measurement.family.surrogate
             self._sides = np.zeros(len(rows))
         self._limits = np.flatnonzero(self._sides)
-        self._least_value = _LEAST_VALUE * np.where(rows.value > 0, rows.value, 1)
+        self._least_value = LEAST_VALUE * np.where(rows.value > 0, rows.value, 1)
 
     @cached_property
     def sigmas(self) -> Floats:
@@ -64,12 +80,32 @@ class Likelihood:
         if self.measurement.is_least_squares:
             return self.sigmas
         scale = self.measurement.scale(reading.values, self.rows, reading.formula)
+        if reading.last_errors is not None:
+            scale = scale * np.sqrt(1 - self._correlations**2)
         return np.maximum(scale, self._least_scale)
+
+    def centres(self, reading: Reading) -> Floats:
+        """Return the family's m for each row, which is its value unless errors are correlated."""
+        if reading.last_errors is None:
+            return reading.values
+        shifts = self._carried * reading.last_errors
+        return (
+            reading.values * np.exp(shifts) if self.family.logarithmic else reading.values + shifts
+        )
+
+    def centre_gradient(self, reading: Reading) -> list[Floats | float]:
+        """Return the derivative of the centres by the values, and by any last errors."""
+        if reading.last_errors is None:
+            return [1.0]
+        if not self.family.logarithmic:
+            return [1.0, self._carried]
+        factors = np.exp(self._carried * reading.last_errors)
+        return [factors, factors * reading.values * self._carried]
 
     def nll(self, reading: Reading) -> Floats:
         """Return minus the logarithm of each row's density, which is finite even if `ruled_out`."""
         scale = self.scale(reading)
-        return self.saturated_nll(scale) + self.half_deviance(reading.values, scale)
+        return self.saturated_nll(scale) + self.half_deviance(self.centres(reading), scale)
 
     def total_nll(self, reading: Reading) -> float:
         """Return the sum of `nll`, or infinity if the model rules out any report."""
@@ -91,7 +127,7 @@ class Likelihood:
     @cached_property
     def least_saturated_nll(self) -> Floats | float:
         """A lower bound on `saturated_nll`, whatever the scale."""
-        if self.family.discrete:
+        if self.family.whole:
             return 0.0
         return self.saturated_nll(np.full(len(self.rows), self._least_scale))
 
@@ -108,13 +144,12 @@ class Likelihood:
 
     def information(self, reading: Reading) -> Floats:
         """Return the Fisher information about each value, were its row no limit."""
-        return self._information(self._kept_positive(reading.values)[0], self.scale(reading))
+        return self._information(self._kept_positive(self.centres(reading))[0], self.scale(reading))
 
     def reported_sd(self, reading: Reading) -> Floats:
         """Return the size of each row's error bar."""
-        return self.family.reported_sd(
-            self._shifted(self._kept_positive(reading.values)[0]), self.scale(reading)
-        )
+        scale = self.scale(reading._replace(last_errors=None))
+        return self.family.reported_sd(self._shifted(self._kept_positive(reading.values)[0]), scale)
 
     def by_value(self, values: Floats, scale: Floats) -> Parabola:
         """Return the derivatives of `nll` by the model's values.
@@ -153,12 +188,11 @@ class Likelihood:
     def log_scale_gradient(self, reading: Reading) -> list[Floats]:
         """Return the derivative of the scale's logarithm by each part of the reading."""
         derivatives = []
-        for name, part in reading._asdict().items():
-            if part is not None:
-                step = _STEP * np.abs(part) + 1e-300
-                below = self.scale(reading._replace(**{name: part - step}))
-                above = self.scale(reading._replace(**{name: part + step}))
-                derivatives.append(np.log(above / below) / (2 * step))
+        for name, part in reading.parts.items():
+            step = _STEP * np.abs(part) + 1e-300
+            below = self.scale(reading._replace(**{name: part - step}))
+            above = self.scale(reading._replace(**{name: part + step}))
+            derivatives.append(np.log(above / below) / (2 * step))
         return derivatives
 
     def link(self, values: Floats) -> tuple[Floats, Floats]:
@@ -187,10 +221,10 @@ class Likelihood:
             return (rows.value - reading.values) / scale
         from scipy.special import ndtri_exp  # slow to import
 
-        values = self._kept_positive(reading.values)[0]
+        values = self._kept_positive(self.centres(reading))[0]
         below = self.family.log_tail(rows.value, values, scale, -1)
         above = self.family.log_tail(rows.value, values, scale, 1)
-        log_mass = np.where(self.family.discrete | (rows.side != 0), -self.nll(reading), -np.inf)
+        log_mass = np.where(self.family.whole | (rows.side != 0), -self.nll(reading), -np.inf)
         if len(self._limits):
             with np.errstate(divide="ignore"):
                 rest = np.log(-np.expm1(np.minimum(log_mass, 0)))
@@ -203,11 +237,21 @@ class Likelihood:
 
     @cached_property
     def _least_scale(self) -> float:
-        if not self.family.keys:  # it has no scale
+        if self.measurement.scale_key not in self.family.keys:
             return 0.0
         if self.family.positive:
             return _LEAST_SCALE
         return _LEAST_SCALE * (float(np.abs(self.rows.value).max(initial=0)) or 1.0)
+
+    @cached_property
+    def _correlations(self) -> Floats:
+        return self.measurement.correlations(self.rows.gaps)
+
+    @cached_property
+    def _carried(self) -> Floats:
+        """The share of the error before that each row keeps, with sigmas from the data."""
+        sigmas = self.measurement.scale(self.rows.levels, self.rows)
+        return self._correlations * sigmas / np.roll(sigmas, 1)
 
     def _information(self, values: Floats, scale: Floats) -> Floats:
         return self.family.information(self._shifted(values), scale)

@@ -97,6 +97,16 @@ class Marginal:
             self._whole, lambda term: term.kind is TermKind.MEASUREMENT or bool(term.variance)
         )
 
+    def error_covariances(self, term: Term) -> Floats:
+        """Return the covariances (B, 2, 2) of a correlated series' values and last errors."""
+        assert term.density is not None
+        columns, jacobians = term.density.centre_jacobians(self.z)
+        rows = _BOOST * np.concatenate([jacobians, jacobians.sum(axis=1, keepdims=True)], axis=1)
+        (sds,) = self._whole.deviations([(columns, rows)])[1]
+        first, second, both = np.square(sds).reshape(-1, 3).T
+        between = (both - first - second) / 2
+        return np.array([[first, between], [between, second]]).transpose(2, 0, 1)
+
     @cached_property
     def prior_leverages(self) -> dict[Term, Floats]:
         """The same for the terms that have a variance, were there no data and no model."""

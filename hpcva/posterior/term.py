@@ -4,13 +4,16 @@ import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import Blocks
+from hpcva.kernels.graph import Node
 from hpcva.posterior.density import Density
-from hpcva.posterior.likelihood import Likelihood, Reading
+from hpcva.posterior.likelihood import LEAST_VALUE, Likelihood, Reading
 from hpcva.problem.families import Normal
 from hpcva.simulate.builder import Refresh
-from hpcva.simulate.probe import Probe, last_nodes
+from hpcva.simulate.probe import Probe, formula_node
 
 Rows = tuple[Indices, Floats]  # columns (B, c), and the rows (B, r, c) of a Jacobian on them
 _SQUARE = Normal()
@@ -75,12 +78,12 @@ def likelihood_term(kind: TermKind, probe: Probe, likelihood: Likelihood) -> Ter
             kind, probe, rows.value, likelihood.sigmas, measurement.family.surrogate
         )
         return replace(term, likelihood=likelihood, read=lambda z: Reading(probe.values(z)))
-    layout = probe.layout
-    parts = [probe.reading]
+    parts = {"values": probe.reading}
     if measurement.formula is not None:
-        nodes = last_nodes(measurement, layout, rows)
-        parts += probe.builder.trace([layout.searched(measurement.formula)], nodes)
-    density = Density(probe.builder, parts, layout.size, likelihood.scale_follows_path)
+        parts["formula"] = formula_node(probe, measurement, rows)
+    if measurement.correlation_time:
+        parts["last_errors"] = _last_errors(probe, likelihood)
+    density = Density(probe.builder, parts, probe.layout.size, likelihood.scale_follows_path)
     return Term(
         kind,
         density.blocks,
@@ -89,3 +92,13 @@ def likelihood_term(kind: TermKind, probe: Probe, likelihood: Likelihood) -> Ter
         read=density.reading,
         density=density,
     )
+
+
+def _last_errors(probe: Probe, likelihood: Likelihood) -> Node:
+    """Return the error of the report before each. A group's first has its own, which is unused."""
+    rows = likelihood.rows
+    before = np.arange(len(rows)) - np.isfinite(rows.gaps)
+    report = probe.builder.known(rows.value[before])
+    if likelihood.family.logarithmic:
+        return (report / probe.sums(before).apply("larger", report * LEAST_VALUE)).apply("log")
+    return report - probe.sums(before)

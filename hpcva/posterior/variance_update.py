@@ -6,6 +6,9 @@ For a parameter of a series' noise, and for one of a penalty or a pool, the cost
 
     Σ nll + ½ Σ h log(information) − log p(θ)
     ½ Σ residual² / θ² + Σ (prior h − h) log θ − log p(θ)
+
+Where errors are correlated, θ also changes what a row measures. Its information is then multiplied
+by the present variance of that.
 """
 
 import math
@@ -75,7 +78,10 @@ class VarianceUpdate:
         series = [m.name for m in posterior.problem.measurements].index(parameter.owner)
         current = posterior.likelihoods[series]
         reading = posterior.reading(series, self._marginal.z)
-        leverage = self._marginal.leverages[posterior.terms.series[series]][:, 0]
+        term = posterior.terms.series[series]
+        leverage = self._marginal.leverages[term][:, 0]
+        correlated = parameter.key == "correlation_time"
+        covariances = self._marginal.error_covariances(term) if correlated else None
         siblings = {
             other.key: place
             for place, other in enumerate(self._parameters)
@@ -86,7 +92,12 @@ class VarianceUpdate:
             values = {key: np.exp(logs[place]) for key, place in siblings.items()}
             likelihood = Likelihood(replace(current.measurement, **values), current.rows)
             with np.errstate(all="ignore"):
-                log_volume = -leverage @ np.log(likelihood.information(reading)) / 2
+                information = likelihood.information(reading)
+                if covariances is not None:
+                    slopes = np.transpose(np.broadcast_arrays(*likelihood.centre_gradient(reading)))
+                    variances = np.einsum("bi,bij,bj->b", slopes, covariances, slopes)
+                    information = information * variances.clip(1e-300)
+                log_volume = -leverage @ np.log(information) / 2
                 total = likelihood.nll(reading).sum() - log_volume
             return float(total) + parameter.prior(logs[index])
 

@@ -5,7 +5,8 @@ of each density is split as in a generalised linear model (Nelder and Wedderburn
 
     −log p(y | m, s) = saturated_nll(y, s) + half_deviance(y, m, s)
 
-The half deviance is zero at m = y and positive elsewhere, so it can stand for half a square.
+The half deviance is never negative, so it can stand for half a square. In most families it is zero
+at m = y.
 
 To add a family, write its class and list it in `FAMILIES`. The rest of the package asks a family
 for its traits, and never for its name.
@@ -13,8 +14,8 @@ for its traits, and never for its name.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from hpcva.arrays import Floats, Mask
 SIGMA_KEYS = ("sigma", "sigma_relative", "sigma_count")
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _LARGEST_MEAN = 1e15  # of a count that is drawn, which must fit in an integer
+_FAR_TAIL = -1e6  # a log density, beyond which a ratio of two has lost its digits
+_LEAST_FAILURE = 1e-7  # the least chance of a failure, below which a binomial's cost is continued
+_FEWEST_FAILURES = 1e-3  # that a row counts as expecting, so that its information stays finite
 _STUDENT_CORE = 2.0  # sigmas, within which Student's t of few degrees is close to a normal
 
 
@@ -43,6 +47,8 @@ class Family(ABC):
         keys: The keys of a measurement that set its scale or its shape.
         positive: Whether m must be above zero.
         discrete: Whether reports are counts. Its scale is then a dispersion, and not a sigma.
+        whole: Whether reports are whole numbers, so that its density is a probability.
+        centred: Whether the half deviance is least at m = y.
         logarithmic: Whether its sigma is that of log y, so that reports must be above zero too.
         heavy_tailed: Whether it expects outliers, which are then no sign of a poor fit.
         additive: Whether the sum of independent reports is of the same family.
@@ -52,6 +58,8 @@ class Family(ABC):
     keys: ClassVar[tuple[str, ...]] = ()
     positive: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
+    whole: ClassVar[bool] = False
+    centred: ClassVar[bool] = True
     logarithmic: ClassVar[bool] = False
     heavy_tailed: ClassVar[bool] = False
     additive: ClassVar[bool] = False
@@ -75,6 +83,22 @@ class Family(ABC):
     @abstractmethod
     def draw(self, m: Floats, s: Floats, random: np.random.Generator) -> Floats:
         """Return one random report for each m."""
+
+    def log_density(self, y: float, m: Floats, s: Floats) -> Floats:
+        """Return log p(y | m, s) of one report for many particles. It may be NaN where it is −∞."""
+        report = np.full(1, y)
+        return -(self.saturated_nll(report, s) + self.half_deviance(report, m, s))
+
+    def variance(self, m: Any, s: Any) -> Any:
+        """Return the variance of the normal distribution that stands for it in a Gaussian filter.
+
+        The arguments may be the nodes of a graph.
+        """
+        return s * s
+
+    def with_trials(self, trials: Any) -> Self:
+        """Return the family for rows of so many trials, if those matter to it."""
+        return self
 
     def gradient(self, y: Floats, m: Floats, s: Floats) -> Floats:
         """Return the half deviance's derivative by m, which is minus the score.
@@ -102,7 +126,7 @@ class Normal(Family):
     """The normal distribution with mean m and standard deviation s."""
 
     name = "normal"
-    keys = (*SIGMA_KEYS, "sigma_column", "robust")
+    keys = (*SIGMA_KEYS, "sigma_column", "robust", "rounded", "correlation")
     additive = True
 
     def residual(self, error: Any) -> Any:
@@ -165,11 +189,68 @@ class PseudoHuber(Normal):
 
 
 @dataclass(frozen=True)
+class RoundedNormal(Family):
+    """A normal deviate of mean m and SD s, rounded to the nearest whole number of zero or more.
+
+    An input spells it as normal noise with `rounded = true`.
+    """
+
+    name = Normal.name
+    keys = Normal.keys
+    whole = True
+    centred = False
+
+    def saturated_nll(self, y: Floats, s: Floats) -> Floats:
+        """A report of zero is surest where m is far below zero."""
+        return np.where(y > 0, -self._log_chance(y, y, s), 0)
+
+    def half_deviance(self, y: Floats, m: Floats, s: Floats) -> Floats:
+        return np.maximum(-self._log_chance(y, m, s) - self.saturated_nll(y, s), 0)
+
+    def log_density(self, y: float, m: Floats, s: Floats) -> Floats:
+        """This takes a third of the time of `_log_chance`, and is −∞ beyond 38 SDs."""
+        ndtr = _special().ndtr
+        if y <= 0:
+            return np.log(ndtr((0.5 - m) / s))
+        distance = np.abs(m - y)
+        return np.log(ndtr((0.5 - distance) / s) - ndtr((-0.5 - distance) / s))
+
+    def gradient(self, y: Floats, m: Floats, s: Floats) -> Floats:
+        normaliser = self._log_chance(y, m, s) + np.log(s) + _HALF_LOG_2PI
+        upper, lower = (np.exp(-(((y + end - m) / s) ** 2) / 2 - normaliser) for end in (0.5, -0.5))
+        exact = upper - np.where(y > 0, lower, 0)
+        return np.where(normaliser > _FAR_TAIL, exact, (m - y - np.sign(m - y) / 2) / s**2)
+
+    def information(self, m: Floats, s: Floats) -> Floats:
+        return 1 / self.variance(m, s)
+
+    def scale_information(self, m: Floats, s: Floats) -> Floats:
+        return 2 * (s**2 / self.variance(m, s)) ** 2
+
+    def variance(self, m: Any, s: Any) -> Any:
+        return s * s + 1 / 12  # by Sheppard's correction
+
+    def log_tail(self, y: Floats, m: Floats, s: Floats, side: Floats | float) -> Floats:
+        return np.where(y + side < 0, -np.inf, Normal().log_tail(y + side / 2, m, s, side))
+
+    def draw(self, m: Floats, s: Floats, random: np.random.Generator) -> Floats:
+        return np.maximum(np.round(Normal().draw(m, s, random)), 0)
+
+    def _log_chance(self, y: Floats, m: Floats, s: Floats) -> Floats:
+        """The interval about y is mirrored into the lower tail, where log Φ keeps its digits."""
+        log_ndtr = _special().log_ndtr
+        distance = np.where(y > 0, np.abs(m - y), m)
+        nearer = log_ndtr((0.5 - distance) / s)
+        further = np.where(y > 0, log_ndtr((-0.5 - distance) / s), -np.inf)
+        return nearer + np.log(-np.expm1(np.minimum(further - nearer, -1e-300)))
+
+
+@dataclass(frozen=True)
 class Lognormal(Family):
     """The lognormal distribution with median m, in which s is the standard deviation of log y."""
 
     name = "lognormal"
-    keys = ("sigma", "sigma_column")
+    keys = ("sigma", "sigma_column", "correlation")
     positive = True
     logarithmic = True
 
@@ -216,6 +297,9 @@ class Student(Family):
     def information(self, m: Floats, s: Floats) -> Floats:
         return (self.df + 1) / (self.df + 3) / s**2
 
+    def variance(self, m: Any, s: Any) -> Any:
+        return s * s * ((self.df + 3) / (self.df + 1))
+
     def scale_information(self, m: Floats, s: Floats) -> float:
         return 2 * self.df / (self.df + 3)
 
@@ -242,6 +326,7 @@ class Poisson(Family):
     name: ClassVar[str] = "poisson"
     positive = True
     discrete = True
+    whole = True
     additive = True
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
@@ -251,7 +336,15 @@ class Poisson(Family):
         return _y_log_ratio(y, m) + m - y
 
     def information(self, m: Floats, s: Floats) -> Floats:
-        return 1 / (m + s * m**2)
+        return 1 / self.variance(m, s)
+
+    def variance(self, m: Any, s: Any) -> Any:
+        return m + s * m**2
+
+    def log_density(self, y: float, m: Floats, s: Floats) -> Floats:
+        """A mean below zero counts as zero, as in `draw`."""
+        m = np.maximum(m, 0)
+        return _special().xlogy(y, m) - m - math.lgamma(y + 1)
 
     def log_tail(self, y: Floats, m: Floats, s: Floats, side: Floats | float) -> Floats:
         """Where the chance rounds to zero, that of the nearest count in the tail stands for it."""
@@ -285,6 +378,12 @@ class NegativeBinomial(Poisson):
     def half_deviance(self, y: Floats, m: Floats, s: Floats) -> Floats:
         return _y_log_ratio(y, m) + (y + 1 / s) * np.log1p((m - y) / (y + 1 / s))
 
+    def log_density(self, y: float, m: Floats, s: Floats) -> Floats:
+        odds = s * np.maximum(m, 0)
+        size = 1 / (s[:1] if (s == s[0]).all() else s)
+        ways = np.log(y + size) + _special().betaln(size, y + 1)
+        return _special().xlogy(y, odds) - (y + size) * np.log1p(odds) - ways
+
     def scale_information(self, m: Floats, s: Floats) -> Floats:
         """Return that of a normal distribution of equal variance; the true one is a series."""
         return (s * m / (1 + s * m)) ** 2 / 2
@@ -299,8 +398,116 @@ class NegativeBinomial(Poisson):
         return np.where(above, more, fewer)
 
 
+@dataclass(frozen=True)
+class Binomial(Family):
+    """The successes in n `trials`, of which m are expected. Its dispersion s is zero.
+
+    A path that strays beyond m = n meets a cost that goes on rising, so a solver can bring it back.
+    """
+
+    n: Any = field(default=1.0, compare=False)
+    name: ClassVar[str] = "binomial"
+    keys: ClassVar[tuple[str, ...]] = ("trials",)
+    positive = True
+    discrete = True
+    whole = True
+
+    def with_trials(self, trials: Any) -> Self:
+        return replace(self, n=trials)
+
+    def saturated_nll(self, y: Floats, s: Floats) -> Floats:
+        return -self._log_chance(y, y / self.n, s)
+
+    def half_deviance(self, y: Floats, m: Floats, s: Floats) -> Floats:
+        p, excess = self._chance_and_excess(m)
+        deviance = np.maximum(-self._log_chance(y, p, s) - self.saturated_nll(y, s), 0)
+        slope = np.maximum(-self._score(y, p, s), 0)
+        return deviance + excess * (slope + excess / (2 * _LEAST_FAILURE))
+
+    def gradient(self, y: Floats, m: Floats, s: Floats) -> Floats:
+        p, excess = self._chance_and_excess(m)
+        slope = -self._score(y, p, s)
+        return np.where(excess > 0, np.maximum(slope, 0) + excess / _LEAST_FAILURE, slope) / self.n
+
+    def log_density(self, y: float, m: Floats, s: Floats) -> Floats:
+        return self._log_chance(np.full(1, y), (m / self.n).clip(0, 1), s)
+
+    def information(self, m: Floats, s: Floats) -> Floats:
+        return 1 / self.variance(np.minimum(m, self.n - _FEWEST_FAILURES), s)
+
+    def variance(self, m: Any, s: Any) -> Any:
+        return m * (1 - m / self.n) * (1 + self.n * s) / (1 + s)
+
+    def log_tail(self, y: Floats, m: Floats, s: Floats, side: Floats | float) -> Floats:
+        """An upper tail is the lower tail of the failures."""
+        above = np.greater(side, 0)
+        p = self._chance_and_excess(m)[0]
+        fewer = np.where(above, self.n - y, y) - 1
+        chance = self._law(np.where(above, 1 - p, p), s).cdf(fewer)
+        return np.where(fewer < 0, -np.inf, np.log(np.maximum(chance, 1e-300)))
+
+    def draw(self, m: Floats, s: Floats, random: np.random.Generator) -> Floats:
+        p = np.nan_to_num(m / self.n).clip(_LEAST_FAILURE**2, 1 - _LEAST_FAILURE**2)
+        return np.where(np.isfinite(m), self._law(p, s).rvs(m.shape, random), np.nan)
+
+    def _chance_and_excess(self, m: Floats) -> tuple[Floats, Floats]:
+        p = np.minimum(m / self.n, 1 - _LEAST_FAILURE)
+        return p, m / self.n - p
+
+    def _log_ways(self, y: Floats) -> Floats:
+        return -np.log(self.n + 1) - _special().betaln(y + 1, self.n - y + 1)
+
+    def _log_chance(self, y: Floats, p: Floats, s: Floats) -> Floats:
+        return self._log_ways(y) + _special().xlogy(y, p) + _special().xlog1py(self.n - y, -p)
+
+    def _score(self, y: Floats, p: Floats, s: Floats) -> Floats:
+        """Return the derivative of `_log_chance` by p."""
+        return y / p - (self.n - y) / (1 - p)
+
+    def _law(self, p: Floats, s: Floats) -> Any:
+        from scipy.stats import binom  # slow to import
+
+        return binom(np.asarray(self.n).astype(np.int64), p)
+
+
+@dataclass(frozen=True)
+class BetaBinomial(Binomial):
+    """The binomial whose chance is itself drawn, from Beta(p / s, (1 − p) / s) with p = m / n.
+
+    Two trials of one row then have the correlation s / (1 + s). Its informations are those of a
+    normal distribution of equal variance, as the true ones are series.
+    """
+
+    name = "beta-binomial"
+    keys = ("trials", "dispersion")
+    centred = False
+
+    def saturated_nll(self, y: Floats, s: Floats) -> Floats:
+        return np.zeros(np.broadcast(y, s).shape)
+
+    def scale_information(self, m: Floats, s: Floats) -> Floats:
+        return ((self.n - 1) * s / ((1 + s) * (1 + self.n * s))) ** 2 / 2
+
+    def _log_chance(self, y: Floats, p: Floats, s: Floats) -> Floats:
+        a, b = np.maximum([p / s, (1 - p) / s], 1e-300)
+        betaln = _special().betaln
+        return self._log_ways(y) + betaln(y + a, self.n - y + b) - betaln(a, b)
+
+    def _score(self, y: Floats, p: Floats, s: Floats) -> Floats:
+        psi = _special().digamma
+        successes = psi(y + p / s) - psi(p / s)
+        failures = psi(self.n - y + (1 - p) / s) - psi((1 - p) / s)
+        return (successes - failures) / s
+
+    def _law(self, p: Floats, s: Floats) -> Any:
+        from scipy.stats import betabinom  # slow to import
+
+        return betabinom(np.asarray(self.n).astype(np.int64), p / s, (1 - p) / s)
+
+
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Normal, Lognormal, Poisson, NegativeBinomial, Student)
+    family.name: family
+    for family in (Normal, Lognormal, Poisson, NegativeBinomial, Student, Binomial, BetaBinomial)
 }
 
 

@@ -14,7 +14,9 @@ from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Variable
 
 WEEKDAY = "day of the week"  # a known of measurements
+LEVEL = "the level"  # in a formula for a sigma: the model's value for a report, for each period
 SINCE_PREVIOUS = "previous"
+_USUAL = {"side": 0.0, "periods": 1.0, "share": 1.0, "before": 0.0, "trials": 1.0}
 _NEIGHBOURS = 3  # on each side of a value, whose median is its level: a week of daily reports
 
 
@@ -65,6 +67,8 @@ class Measurement:
         sigma_column: The column that states a further SD for each row.
         dispersion: A count's variance is its mean, plus this times the mean's square.
         formula: An expression for the sigma or the dispersion, whose own field is then a guess.
+        correlation_time: The τ for which errors a time t apart have the correlation exp(−t / τ).
+        trials: The number of a binomial report's trials, or the column that has it.
         estimated: The names of those fields whose values are estimated.
         family: The distribution of its noise.
         is_least_squares: Whether it is fitted by its family's surrogate, with sigmas that are
@@ -93,6 +97,8 @@ class Measurement:
     sigma_column: str | None = None
     dispersion: float = 0.0
     formula: sympy.Expr | None = None
+    correlation_time: float = 0.0
+    trials: float | str = 1.0
     estimated: tuple[str, ...] = ()
     family: Family = field(default_factory=Normal)
     is_least_squares: bool = True
@@ -129,23 +135,26 @@ class Measurement:
         """The field that a `formula` stands for."""
         return "dispersion" if self.family.discrete else "sigma"
 
-    def scale(self, level: Floats, rows: "Observations", formula: Floats | None = None) -> Floats:
+    def scale(self, level: Any, rows: Any, formula: Any = None) -> Any:
         """Return the family's scale for reports of about `level`, given any `formula`'s values.
 
-        A report that covers several usual periods is the sum of so many independent ones.
+        A report that covers several usual periods is the sum of so many independent ones. The
+        arguments, the rows' columns and the scales may be arrays, or the nodes of a graph.
         """
         main = getattr(self, self.scale_key) if formula is None else formula
         if self.family.discrete:
-            return np.abs(main) / rows.periods
+            return abs(main) / rows.periods
         if self.family.logarithmic:
-            return np.sqrt((main**2 + rows.sigma**2) / rows.periods)
-        level = np.abs(level)
-        return np.sqrt(
+            return ((main**2 + rows.sigma**2) / rows.periods) ** 0.5
+        level = abs(level)
+        counted = level if self.family.whole else (level + 1 + abs(level - 1)) * 0.5  # at least 1
+        variance = (
             main**2 * rows.periods
             + (self.sigma_relative * level) ** 2 / rows.periods
-            + self.sigma_count * np.maximum(level, 1)
+            + self.sigma_count * counted
             + rows.sigma**2 * rows.periods
         )
+        return variance**0.5
 
     def sigmas(self, rows: "Observations") -> Floats:
         """Return the SD of each row, as far as the data alone show it.
@@ -154,11 +163,21 @@ class Measurement:
         """
         level = rows.levels
         sigmas = self.scale(level, rows)
-        if self.family.discrete:
+        if "trials" in self.family.keys:  # as if one more trial had gone half each way
+            expected = (level + 0.5) / (rows.trials + 1) * rows.trials
+            sigmas = np.sqrt(self.family.with_trials(rows.trials).variance(expected, sigmas))
+        elif self.family.discrete:
             sigmas = np.sqrt(np.maximum(level, 1) + sigmas * level**2)
+        elif self.family.whole:
+            sigmas = np.hypot(sigmas, 0.5)
         elif self.family.logarithmic:
             sigmas = sigmas * np.maximum(rows.value, level)
         return np.where(rows.side, np.hypot(sigmas, rows.value), sigmas)
+
+    def correlations(self, gaps: Floats) -> Floats:
+        """Return the correlation of errors that lie so far apart in time."""
+        with np.errstate(divide="ignore"):
+            return np.exp(-gaps / self.correlation_time)
 
     def incomplete(self, rows: "Observations", now: float, period: float) -> "Observations":
         """Return the rows with their shares, by the number of periods that each lies before now."""
@@ -201,6 +220,7 @@ class Observations:
             days.
         share: The share of the truth that has been reported yet.
         before: 1 if it was taken before the events of its time, and otherwise 0.
+        trials: A binomial report's trials, by which the model's chance is multiplied. Else 1.
     """
 
     series: Indices = field(default_factory=_no_indices)
@@ -213,9 +233,10 @@ class Observations:
     periods: Floats = field(default_factory=_no_values)
     share: Floats = field(default_factory=_no_values)
     before: Floats = field(default_factory=_no_values)
+    trials: Floats = field(default_factory=_no_values)
 
     def __post_init__(self) -> None:
-        for name, usual in {"side": 0.0, "periods": 1.0, "share": 1.0, "before": 0.0}.items():
+        for name, usual in _USUAL.items():
             if not len(getattr(self, name)):
                 object.__setattr__(self, name, np.full(len(self), usual))
 
@@ -250,8 +271,19 @@ class Observations:
         Were a sigma taken from the value itself, reports that are low by chance would get the most
         weight and drag the fit down.
         """
-        runs = np.split(self.value / self.periods, np.flatnonzero(np.diff(self.group)) + 1)
-        return np.concatenate([_running_median(run) for run in runs]) * self.periods
+        runs = np.split(self.value / self.sizes, np.flatnonzero(np.diff(self.group)) + 1)
+        return np.concatenate([_running_median(run) for run in runs]) * self.sizes
+
+    @property
+    def sizes(self) -> Floats:
+        """What each value is divided by to compare with its neighbours: its periods or trials."""
+        return self.periods * self.trials
+
+    @property
+    def gaps(self) -> Floats:
+        """The time since the row before, within one series. It is infinite for a group's first."""
+        follows = np.diff(self.group, prepend=-1) == 0
+        return np.where(follows, np.diff(self.time, prepend=0), np.inf)
 
     def within(self, timeline: Timeline) -> Mask:
         """Return which rows are of a steady state, or lie within the time with their periods."""

@@ -37,6 +37,15 @@ def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -
     return with_midpoints(mesh)
 
 
+def equal_steps(timeline: Timeline, longest: float, required: Floats) -> Floats:
+    """Return a mesh that cuts each gap between some times into the fewest steps that are equal."""
+    required = np.unique(required[timeline.covers(required)])
+    ends = _merged(timeline, np.array([timeline.start, timeline.stop]), required)
+    counts = np.maximum(np.ceil(np.diff(ends) / longest - _ROUNDING), 1)
+    places = np.r_[0, counts.cumsum()]
+    return np.interp(np.arange(places[-1] + 1), places, ends)
+
+
 def _merged(timeline: Timeline, *sets: Floats) -> Floats:
     """Return the union, in which an earlier set's time stands for any that hardly differs."""
     union = sets[0]

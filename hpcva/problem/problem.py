@@ -231,6 +231,7 @@ class Problem:
         groups = self.groups
         return [
             *(*self.model.rates, *self.model.resting_rates),
+            *(self.model.process.sizes if self.model.process else ()),
             *(constraint.excess for constraint in self.constraints),
             *(s.formula for group in groups for s in group.states if s.formula is not None),
             *(x for group in groups for event in group.events for x in event.expressions),

@@ -58,6 +58,11 @@ class Process:
     estimated: tuple[str, ...] = ()
 
     @property
+    def sizes(self) -> list[sympy.Expr]:
+        """The sizes of its noises."""
+        return [*self.diffusion.values(), *(flow.noise for flow in self.flows)]
+
+    @property
     def flowing(self) -> set[str]:
         """The states that some flow drains or fills."""
         return {state for flow in self.flows for state in (flow.source, flow.target) if state}

@@ -6,7 +6,7 @@ a vague prior on its logarithm.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _LEAST_START = 1e-3  # so that a smooth series does not start with a weight that
 _MOST_SIGMA_START = 0.3  # so that a rough signal is not taken for noise from the outset
 _FEW_ROWS_START = 0.1  # where there are too few values to show a scatter
 _LEAST_SIZE = 1e-3  # of a series' peak, which stands for the size of a level or a zero one
+_BRIEFEST = 0.1  # of a gap: a correlation time that leaves neighbours all but independent
 _UNSEEN_DISPERSION = 0.1  # of Poisson's own relative SD at the peak, which then hides it
 
 # The upper quartile of |second differences| of unit white noise: √6 times Φ⁻¹(0.875).
@@ -68,7 +69,7 @@ class VarianceParameter(NamedTuple):
         """Whether it belongs to a series' noise, and not to a belief about an unknown."""
         return self.key not in _LOOSEST
 
-    def prior(self, log: float) -> float:
+    def prior(self, log: Any) -> Any:
         """Return minus the logarithm of the prior density of its logarithm, less a constant."""
         apart = log - math.log(self.start)
         cost = (apart / VAGUE) ** 2 / 2
@@ -82,6 +83,8 @@ def noise_parameter(
 
     If it is `beside_path`, a time-varying unknown could take the noise up and leave it at zero.
     """
+    if key == "correlation_time":
+        return _correlation_time(measurement, rows)
     if (rows.side == 0).any():
         rows = rows[rows.side == 0]
     peak = float(np.abs(rows.value / rows.periods).max(initial=0)) or 1.0
@@ -101,6 +104,19 @@ def noise_parameter(
     )
 
 
+def _correlation_time(measurement: Measurement, rows: Observations) -> VarianceParameter:
+    """It starts at the usual gap between reports, and can be no longer than they last."""
+    gaps = rows.gaps[np.isfinite(rows.gaps)]
+    usual = float(np.median(gaps)) if len(gaps) else 1.0
+    return VarianceParameter(
+        owner=measurement.name,
+        key="correlation_time",
+        start=usual,
+        low=_BRIEFEST * usual,
+        high=max(float(np.ptp(rows.time)), 2 * usual),
+    )
+
+
 def belief_parameters(unknown: Variable, duration: float) -> Iterator[VarianceParameter]:
     """Yield an unknown's parameters. Each starts where it could cross a good part of its range."""
     low, high = np.log(unknown.bounds) if unknown.log else unknown.bounds
@@ -116,6 +132,8 @@ def _size_and_scatter(
     """Return the natural size of a parameter, and the noise's SD as a share of what that gives."""
     values = rows.value / rows.periods
     levels = np.abs(rows.levels) / rows.periods
+    if "trials" in measurement.family.keys:
+        return 1.0, _scatter(rows.value / rows.trials, rows)
     if measurement.family.logarithmic:
         return 1.0, _scatter(np.log(values), rows)
     if key == "sigma":

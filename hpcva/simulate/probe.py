@@ -8,8 +8,10 @@ import sympy
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.derivatives import Derivatives
+from hpcva.kernels.graph import Node
 from hpcva.kernels.kernel import kernel_for
-from hpcva.problem.measurements import WEEKDAY, Measurement, Observations
+from hpcva.problem.measurements import LEVEL, WEEKDAY, Measurement, Observations
+from hpcva.problem.model import names_in
 from hpcva.simulate.builder import GraphBuilder
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.quadrature import Stencil, report_stencil, stacked
@@ -43,7 +45,7 @@ def report_nodes(measurement: Measurement, layout: Layout, rows: Observations) -
     before_events = measurement.before_events | (rows.before > 0)
     read = np.where(before_events[:, None], nodes.arrival[points], nodes.shown[points])
     read = np.where(np.isinf(rows.time)[:, None], nodes.last[rows.group, None], read)
-    return read, weights * rows.share[:, None]
+    return read, weights * (rows.share * rows.trials)[:, None]
 
 
 def last_nodes(measurement: Measurement, layout: Layout, rows: Observations) -> Indices:
@@ -53,7 +55,22 @@ def last_nodes(measurement: Measurement, layout: Layout, rows: Observations) -> 
 
 def formula_probe(measurement: Measurement, layout: Layout, rows: Observations) -> "Probe":
     """Return a probe of the formula for a measurement's noise, at each of its reports."""
-    return Probe.at(measurement.formula, layout, last_nodes(measurement, layout, rows))
+    if LEVEL not in names_in([measurement.formula]):
+        return Probe.at(measurement.formula, layout, last_nodes(measurement, layout, rows))
+    probe = Probe.reporting(measurement, layout, rows)
+    probe.read(formula_node(probe, measurement, rows))
+    return probe
+
+
+def formula_node(probe: "Probe", measurement: Measurement, rows: Observations) -> Node:
+    """Return the formula for a measurement's noise, in the graph of the probe of its reports."""
+    layout = probe.layout
+    builder = probe.builder
+    meanings = {}
+    if LEVEL in names_in([measurement.formula]):
+        meanings[LEVEL] = probe.reading / builder.known(rows.periods)
+    nodes = last_nodes(measurement, layout, rows)
+    return builder.trace([layout.searched(measurement.formula)], nodes, meanings)[0]
 
 
 def formula_at(
@@ -82,17 +99,29 @@ class Probe:
         stencil: Stencil,
         weekdays: Floats | None = None,
     ) -> None:
-        nodes, weights = stencil
-        builder = GraphBuilder(layout, len(nodes))
-        meanings = {}
-        if weekdays is not None and sympy.Symbol(WEEKDAY) in expression.free_symbols:
-            meanings[WEEKDAY] = builder.known(weekdays)
-        self.reading = builder.graph.as_node(0)
-        for at, weight in zip(nodes.T, weights.T, strict=True):
-            self.reading += builder.known(weight) * builder.trace([expression], at, meanings)[0]
-        self._blocks, self._refresh = builder.blocks([self.reading])
-        self.builder = builder
+        self.builder = GraphBuilder(layout, len(stencil[0]))
         self.layout = layout
+        self._expression = expression
+        self._stencil = stencil
+        self._weekdays = weekdays
+        self.read(self.sums(slice(None)))
+
+    def sums(self, rows: Indices | slice) -> Node:
+        """Return a node in which each block has the sum of another of the rows."""
+        builder = self.builder
+        nodes, weights = self._stencil
+        meanings = {}
+        if self._weekdays is not None and sympy.Symbol(WEEKDAY) in self._expression.free_symbols:
+            meanings[WEEKDAY] = builder.known(self._weekdays[rows])
+        total = builder.graph.as_node(0)
+        for at, weight in zip(nodes[rows].T, weights[rows].T, strict=True):
+            total += builder.known(weight) * builder.trace([self._expression], at, meanings)[0]
+        return total
+
+    def read(self, reading: Node) -> None:
+        """Make a node of the builder's graph what the probe reads."""
+        self.reading = reading
+        self._blocks, self._refresh = self.builder.blocks([reading])
         self.columns = self._blocks.columns
 
     @classmethod

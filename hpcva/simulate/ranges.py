@@ -154,7 +154,7 @@ class _TrialRuns:
         if used.sum() != 1:
             return
         state = used.argmax()
-        values = rows.value / (rows.time - rows.since) if measurement.over else rows.value
+        values = rows.value / (rows.time - rows.since if measurement.over else rows.trials)
         tried = np.r_[_SIZES, -_SIZES]
         (reported,) = self._evaluate([measurement.expression], used[:, None] * tried)
         for value in (values.min(), values.max()):

@@ -16,7 +16,6 @@ import numpy as np
 
 from hpcva.arrays import Floats, Mask
 from hpcva.libraries.blas import dense_algebra
-from hpcva.solvers.parametrisation import Parametrisation
 from hpcva.solvers.protocol import Status, Tick, is_last_step
 
 _FIRST_RADIUS = 2.0  # coordinates are scaled so that a step of 1 is a bold one
@@ -56,10 +55,18 @@ class Point(Protocol):
         """Return the change in the residuals at another point, of which J s is the linear part."""
 
 
+class Coordinates(Protocol):
+    """A map from coordinates x, within some `limits` (2, k), to a vector z and its derivatives."""
+
+    limits: Floats
+
+    def __call__(self, x: Floats) -> tuple[Floats, Floats]: ...
+
+
 P = TypeVar("P", bound=Point)
 
 Objective = Callable[[Floats, Floats], P | None]
-"""It takes z and dz/dx from a `Parametrisation`, and returns None where it is not finite."""
+"""It takes z and dz/dx from some `Coordinates`, and returns None where it is not finite."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,16 +100,16 @@ class LowestPoint(Generic[P]):
 
 
 def levenberg_marquardt(
-    objective: Objective[P], parametrisation: Parametrisation, termination: Termination, tick: Tick
+    objective: Objective[P], coordinates: Coordinates, termination: Termination, tick: Tick
 ) -> LowestPoint[P]:
     """Minimise an objective from x = 0. Raises FloatingPointError if it is not finite there."""
 
     def evaluate(x: Floats) -> P | None:
         tick()
-        return objective(*parametrisation(x))
+        return objective(*coordinates(x))
 
     with dense_algebra():
-        return _Iteration(evaluate, parametrisation.limits, termination).run()
+        return _Iteration(evaluate, coordinates.limits, termination).run()
 
 
 class _Trial(NamedTuple, Generic[P]):

@@ -18,6 +18,8 @@ def stored_rows(problem: Problem) -> dict[str, np.ndarray]:
         columns.append("side")
     if any(measurement.completeness for measurement in problem.measurements):
         columns.append("share")
+    if (problem.reports.trials != 1).any():
+        columns.append("trials")
     if problem.reports.before.any():
         columns.append("before")
     return {_PREFIX + column: getattr(problem.reports, column) for column in columns}

@@ -14,6 +14,7 @@ from hpcva.formats.toml.forecast.hub import read_hub, with_rules_located
 from hpcva.formats.toml.forecast.knowledge import check_forecast_table, with_later_rows
 from hpcva.formats.toml.model.checks import check_steady_states, check_troughs, switch_cautions
 from hpcva.formats.toml.model.problem import check_tables, read_problem
+from hpcva.formats.toml.model.random_checks import check_random_data, total_cautions
 from hpcva.formats.toml.model.workload import kind_of
 from hpcva.formats.toml.start import Earlier, read_guess
 from hpcva.formats.toml.syntax.locations import locate
@@ -86,10 +87,12 @@ def read_inputs(
         data_cautions = data.cautions
         unused_rows = data.unused_rows
     problem = with_ranges(replace(problem, guess=read_guess(document, problem, earlier)))
+    check_random_data(document, problem)
     check_steady_states(document, problem)
     check_troughs(document, problem)
     read_hub(document, problem)  # for its checks
     check_forecast_table(document, problem)
+    cautions += [*data_cautions, *switch_cautions(problem), *total_cautions(problem)]
     vintages = None
     if source is not None:
         kind = kind_of(document)
@@ -102,7 +105,7 @@ def read_inputs(
         document=document,
         problem=problem,
         twin=twin,
-        cautions=list(dict.fromkeys([*cautions, *data_cautions, *switch_cautions(problem)])),
+        cautions=list(dict.fromkeys(cautions)),
         truth=truth,
         vintages=vintages,
         unused_rows=unused_rows,

@@ -51,6 +51,7 @@ class MeasuredRows:
             value=values,
             sigma=sigmas,
             before=series.before[settled].astype(float),
+            trials=self._trials(measurement, table, series, len(settled)),
         )
         self._count_unread(index, table, series, len(settled))
         self._check_stray_labels(table)
@@ -78,6 +79,8 @@ class MeasuredRows:
         columns = [measurement.column]
         if measurement.sigma_column:
             columns.append(measurement.sigma_column)
+        if isinstance(measurement.trials, str):
+            columns.append(measurement.trials)
         columns += self._file.reserved_columns(nonmem.OF_SAMPLES)
         where = self._file.wheres[index]
         return self._file.table(columns, where, self._margin(measurement), measurement.censored)
@@ -96,6 +99,11 @@ class MeasuredRows:
         times, cautions = row_times(table, measurement, self._problem)
         self.cautions += cautions
         no_sample = self._without_sample(index, table)
+        if isinstance(measurement.trials, str):  # Where none was tested, nothing was seen.
+            untested = (table.columns[measurement.trials] == 0) & (
+                table.columns[measurement.column] == 0
+            )
+            no_sample = no_sample | untested
         before = self._before_events(measurement, table, no_sample)
         sample_times = np.where(no_sample, np.nan, times)
         series = Series(table, measurement.column, sample_times, self._timeline, before)
@@ -139,6 +147,23 @@ class MeasuredRows:
             raise series.error(unfit[0], "a sigma must be positive. Fill it in.", column)
         self.cautions += check_sentinels(table, column, series.rows)
         return sigmas
+
+    def _trials(self, measurement: Measurement, table: Table, series: Series, count: int) -> Floats:
+        """Return the trials of each of so many settled values."""
+        if "trials" not in measurement.family.keys:
+            return np.ones(count)
+        if isinstance(measurement.trials, str):
+            trials = table.columns[measurement.trials]
+            unfit = series.rows[~(trials[series.rows] >= 1) | (trials[series.rows] % 1 != 0)]
+            if len(unfit):
+                message = "the trials must be a whole number above zero. Correct it."
+                raise series.error(unfit[0], message, measurement.trials)
+        else:
+            trials = np.full(len(table.times), measurement.trials)
+        if self._file.repeats == "mean":
+            raise self._entry(measurement).error("trials", 'have no mean. Use repeats = "sum".')
+        # Trials add up as variances do.
+        return np.square(series.settled(self._file.repeats, np.sqrt(np.abs(trials)))[2]).round()
 
     def _period_starts(self, measurement: Measurement, table: Table, series: Series) -> Floats:
         """Return where each sample's period begins. One that is later left out may begin it."""

@@ -13,9 +13,9 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import MAX_PULSE_TIMES, pulse_times
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Observations
-from hpcva.problem.mesh import mesh_for
+from hpcva.problem.mesh import equal_steps, mesh_for
 from hpcva.problem.problem import Problem
-from hpcva.problem.timeline import Timeline
+from hpcva.problem.timeline import MAX_TIMES, Timeline
 from hpcva.simulate.switches import switch_times
 
 _PROBES = (np.arange(7) + 0.5) / 7  # the shares of a step at which an input is looked at
@@ -68,14 +68,11 @@ def meshed(
     document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
 ) -> Problem:
     """Return the problem with these observations, and with each group's signals on its mesh."""
-    pairs = list(zip(problem.groups, signals, strict=True))
-    samples = [_sample_times(problem, rows[rows.group == i], signals[i]) for i in range(len(pairs))]
-    breaks = [_breaks(problem, group, inputs) for group, inputs in pairs]
-    meshes = _meshes(document, problem, samples, breaks)
-    if problem.refined_mesh and not problem.model.discrete:
-        lacking = list(map(partial(_lacking_times, problem), problem.groups, meshes, signals))
-        if any(map(len, lacking)):
-            meshes = _meshes(document, problem, list(map(np.append, samples, lacking)), breaks)
+    process = problem.model.process
+    if process and process.euler:
+        meshes = [_euler_steps(document, problem, rows, index) for index in range(len(signals))]
+    else:
+        meshes = _chosen_meshes(document, problem, rows, signals)
     problem = replace(problem, groups=tuple(map(_on_mesh, problem.groups, meshes, signals)))
     # A time that differs from the mesh's by rounding alone becomes the mesh's.
     mesh_times = problem.times[problem.point_at(rows.group, rows.time)]
@@ -86,7 +83,7 @@ def meshed(
 
 def unresolved(problem: Problem, signals: Sequence[Sequence[Signal]]) -> Iterator[str]:
     """Yield a caution for each input that does much between the times at which it is sampled."""
-    if problem.model.discrete:
+    if problem.model.discrete or (problem.model.process and problem.model.process.euler):
         return
     names = []
     for group, inputs in zip(problem.groups, signals, strict=True):
@@ -99,6 +96,36 @@ def unresolved(problem: Problem, signals: Sequence[Sequence[Signal]]) -> Iterato
             f"The input {name} changes within the steps by more than they can follow, so estimates "
             "may be off. Give [time] a shorter step."
         )
+
+
+def _chosen_meshes(
+    document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
+) -> list[Floats]:
+    """Return each group's mesh, where the model does not define its own steps."""
+    samples = [
+        _sample_times(problem, rows[rows.group == i], signals[i]) for i in range(len(signals))
+    ]
+    breaks = [
+        _breaks(problem, group, inputs)
+        for group, inputs in zip(problem.groups, signals, strict=True)
+    ]
+    meshes = _meshes(document, problem, samples, breaks)
+    if problem.refined_mesh and not problem.model.discrete:
+        lacking = list(map(partial(_lacking_times, problem), problem.groups, meshes, signals))
+        if any(map(len, lacking)):
+            meshes = _meshes(document, problem, list(map(np.append, samples, lacking)), breaks)
+    return meshes
+
+
+def _euler_steps(document: Section, problem: Problem, rows: Observations, index: int) -> Floats:
+    """Return a group's mesh, which is the very steps that define its model."""
+    assert problem.model.process is not None
+    longest = problem.model.process.euler or 1
+    if problem.timeline.length > MAX_TIMES * longest:
+        raise document.table("model").error("euler", f"makes over {MAX_TIMES:,} steps. Raise it.")
+    rows = rows[rows.group == index]
+    events = [float(event.time) for event in problem.groups[index].events]
+    return equal_steps(problem.timeline, longest, np.r_[events, rows.time, rows.since])
 
 
 def _sample_times(problem: Problem, rows: Observations, signals: Sequence[Signal]) -> Floats:

@@ -24,7 +24,7 @@ def with_sides(measurement: Measurement, rows: Observations, sides: Indices) -> 
     """
     side = np.sign(sides).astype(float)
     value = rows.value
-    if measurement.family.discrete:
+    if measurement.family.whole:
         outward = np.where(np.abs(sides) == 2, np.ceil(side * value) - 1, np.floor(side * value))
         value = np.where(side, side * outward, value)
     return replace(rows, side=side, value=value)
@@ -37,13 +37,22 @@ def check_values(
 
     `at` gives the row of the series' table from which each value came.
     """
-    if measurement.family.discrete:
+    if measurement.family.whole:
         series.refuse(
             at[rows.value + rows.side < 0],
             "a count cannot be negative. If it corrects earlier ones, give the running total "
             "with cumulative = true.",
         )
         fractional = at[np.abs(rows.value - np.round(rows.value)) > _COUNT_ROUNDING]
+        if "trials" in measurement.family.keys:
+            series.refuse(
+                fractional, "this is no whole number. Give the successes, not their share."
+            )
+            series.refuse(
+                at[rows.value > rows.trials], "these are more than the trials. Correct it."
+            )
+        if not measurement.family.discrete:
+            series.refuse(fractional, "this is no whole number. Round it, or remove rounded.")
         if len(fractional):
             caution = series.error(
                 fractional[0],
@@ -51,6 +60,11 @@ def check_values(
                 'may be far off. Give the counts themselves, or use noise = "lognormal".',
             )
             yield str(caution)
+    if measurement.correlation_time:
+        series.refuse(
+            at[~(rows.gaps > 0) | np.isinf(rows.time)],
+            'correlated errors need one value at each time. Set [data] repeats = "mean".',
+        )
     if measurement.cumulative:
         repeats = at[1:][(np.diff(rows.time) == 0) & (np.diff(rows.group) == 0)]
         series.refuse(repeats, "a running total has no replicates. Choose another [data] repeats.")

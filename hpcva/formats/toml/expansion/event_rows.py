@@ -343,7 +343,7 @@ def _model_names(document: Section) -> set[str]:
     """Return the model's names, which go before columns of the same name in an expression."""
     model = document.table("model")
     groups = document.table("groups")
-    tables = [model.table(key) for key in ("equations", "definitions", "parameters")]
+    tables = [model.table(key) for key in ("equations", "definitions", "parameters", "flows")]
     tables += [document.table("parameters"), document.table("unknowns")]
     tables += [entry.table("parameters") for _, entry in document.table("group").tables()]
     names = {name for table in tables for name in table}

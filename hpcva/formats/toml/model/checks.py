@@ -127,7 +127,7 @@ def _check_conserved(
 def switch_cautions(problem: Problem) -> Iterator[str]:
     """Yield a caution for each step() that makes a rate jump at times that the mesh lacks."""
     model = problem.model
-    if model.discrete:
+    if model.discrete or model.process:
         return
     calls = {call for rate in model.rates for call in rate.atoms(Step)}
     for call in sorted(calls, key=str):

@@ -7,7 +7,8 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.events import infused_states
-from hpcva.formats.toml.model.scope import Scope
+from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
+from hpcva.formats.toml.model.scope import Scope, state_names
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.model import INFUSION, Model
 from hpcva.simulate.switches import conditions_in, locatable
@@ -33,18 +34,25 @@ def read_model(
         raise document.error(
             "steady_state", "is not supported for a map. Begin it earlier instead."
         )
+    states = tuple(state_names(section))
+    flows = read_flows(document, scope)
+
+    def rates_in(scope: Scope) -> tuple[sympy.Expr, ...]:
+        flows = read_flows(document, scope)
+        return tuple(scope.expression(equations, x, "0") + net_rate(flows, x) for x in states)
+
+    reported = [*section.table("definitions"), *section.table("flows")]
     model = Model(
-        states=tuple(equations),
+        states=states,
         varying=tuple(varying),
         static=tuple(static),
         inputs=inputs,
-        rates=tuple(scope.expression(equations, state) for state in equations),
-        definitions={name: scope[name] for name in section.table("definitions")},
+        rates=rates_in(scope),
+        definitions={name: scope[name] for name in reported},
         discrete=section.flag("discrete"),
         held=tuple(name for name in inputs if name in section.texts("held")),
-        resting_rates=tuple(resting.expression(equations, state) for state in equations)
-        if resting
-        else (),
+        resting_rates=rates_in(resting) if resting else (),
+        process=read_process(document, scope, flows),
     )
     return _with_infusions(model, infused_states(document))
 
@@ -58,7 +66,15 @@ def _with_infusions(model: Model, infused: set[str]) -> Model:
     constant_between_events = {
         INFUSION.format(state): sympy.S.Zero for state in model.states if state in infused
     }
-    return with_states(replace(model, rates=rates), constant_between_events)
+    process = model.process
+    if process:
+        added = {
+            state: rate - old
+            for state, rate, old in zip(model.states, rates, model.rates, strict=True)
+        }
+        equations = {state: rate + added[state] for state, rate in process.equations.items()}
+        process = replace(process, equations=equations | constant_between_events)
+    return with_states(replace(model, rates=rates, process=process), constant_between_events)
 
 
 def with_switches(model: Model) -> Model:

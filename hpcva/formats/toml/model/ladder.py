@@ -25,9 +25,11 @@ _KEYS = (
     "starts",
     "finish",
     "mesh",
+    "particles",
 )
 _DEFAULT_ITERATIONS = 200  # of one rung; nearly all take far fewer
 _MAX_ITERATIONS = 1_000_000
+_PARTICLES = 16, 1_000_000
 _MAX_BETA = 2_000
 _MAX_SEED = 2**63 - 1  # the largest whole number of TOML
 _MAX_PRECISION = 1e100  # of R_f, so that its products with squared defects stay finite
@@ -58,6 +60,7 @@ def read_ladder(section: Section, states: Iterable[Variable]) -> Ladder:
         starts=starts,
         finish=finish != "none",
         open_ended="beta_max" not in section,
+        particles=section.integer("particles", 0, *_PARTICLES) if "particles" in section else None,
     )
 
 

@@ -1,16 +1,26 @@
 """The keys of a measurement that describe its noise."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
+import sympy
+
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.families import FAMILIES, SIGMA_KEYS, Family, Normal, PseudoHuber
-from hpcva.problem.measurements import SINCE_PREVIOUS, Measurement
+from hpcva.problem.families import FAMILIES, SIGMA_KEYS, Family, Normal, PseudoHuber, RoundedNormal
+from hpcva.problem.functions import Larger
+from hpcva.problem.measurements import LEVEL, SINCE_PREVIOUS, Measurement
+from hpcva.problem.model import exact
 
 ESTIMATE = "estimate"
 _SCALE_KEYS = tuple(dict.fromkeys(key for family in FAMILIES.values() for key in family.keys))
 _ESTIMABLE_KEYS = (*SIGMA_KEYS, "dispersion")
+_EXCLUDED = {
+    "rounded": ("robust",),
+    "correlation": ("robust", "rounded", "censored", "steady"),
+    "trials": ("over", "cumulative", "censored", "completeness", "weekday", "closed"),
+}
 NOISE_KEYS = ("noise", *_SCALE_KEYS, "cumulative", "censored", "completeness")
 
 
@@ -39,6 +49,8 @@ def read_family(entry: Section, default: Family, keys: tuple[str, ...] = _SCALE_
             raise entry.error(key, f"is not for {name} noise. Remove it, or set noise = {owners}.")
     if "robust" in entry:
         return PseudoHuber(entry.positive("robust"))
+    if entry.flag("rounded"):
+        return RoundedNormal()
     family: Any = default if name == default.name else FAMILIES[name]()
     shape_keys = [key for key in vars(family) if key in family.keys and key in entry]
     return replace(family, **{key: entry.positive(key) for key in shape_keys})
@@ -64,10 +76,15 @@ def with_noise(measurement: Measurement, entry: Section, scope: Scope) -> Measur
         censored=entry.flag("censored"),
         completeness=_completeness(entry),
     )
-    measurement = replace(measurement, **_scales(entry, scope, measurement.scale_key))
+    measurement = replace(measurement, **_scales(entry, scope, measurement))
+    if "correlation" in entry:
+        measurement = _with_correlation(measurement, entry)
+    if "trials" in family.keys:
+        measurement = replace(measurement, trials=_trials(entry))
     _check_together(measurement, entry)
     follows_level = measurement.sigma_relative or measurement.sigma_count
-    return replace(measurement, is_least_squares=given_normal(measurement) and not follows_level)
+    plain = not (follows_level or measurement.correlation_time)
+    return replace(measurement, is_least_squares=given_normal(measurement) and plain)
 
 
 def given_normal(measurement: Measurement) -> bool:
@@ -76,23 +93,66 @@ def given_normal(measurement: Measurement) -> bool:
     return isinstance(measurement.family, Normal) and given and not measurement.censored
 
 
-def _scales(entry: Section, scope: Scope, main: str) -> dict[str, Any]:
-    """Read the scales as fields of a measurement. Only the `main` one may be an expression."""
+def _scales(entry: Section, scope: Scope, measurement: Measurement) -> dict[str, Any]:
+    """Read the scales as fields of a measurement. Those that are expressions make one formula."""
     fields: dict[str, Any] = {}
+    formulas = {}
     for key in _ESTIMABLE_KEYS:
         if key not in entry:
             continue
         text = entry.values[key]
-        if key != main or not isinstance(text, str) or text == ESTIMATE:
+        if not isinstance(text, str) or text == ESTIMATE:
             fields[key] = read_scale(entry, key)
         elif text.casefold().startswith("estim") and text not in scope:
             raise entry.error(key, f"{text!r:.60} is not offered. Did you mean '{ESTIMATE}'?")
         elif not (formula := scope.expression(entry, key)).is_number:
-            fields |= {key: 1.0, "formula": formula}
+            formulas[key] = formula
         else:
             number = float(formula) if formula.is_real else 0
             fields[key] = replace(entry, values={key: number}).positive(key)
-    return fields
+    main = measurement.scale_key
+    if formulas.keys() - {main}:
+        if main in measurement.estimated:
+            raise entry.error(main, "cannot be estimated beside an expression. Make it an unknown.")
+        formulas[main] = _whole_sigma({main: exact(fields.get(main, 0))} | formulas, measurement)
+    return fields | {main: 1.0, "formula": formulas[main]} if formulas else fields
+
+
+def _whole_sigma(parts: dict[str, sympy.Expr], measurement: Measurement) -> sympy.Expr:
+    """Return the sigma that some of its parts give, as `Measurement.scale` does for numbers."""
+    level = sympy.Symbol(LEVEL)
+    size = Larger(level, -level)
+    counted = size if measurement.family.whole else Larger(size, 1)
+    constant, relative, count = (parts.get(key, sympy.S.Zero) for key in SIGMA_KEYS)
+    return sympy.sqrt(constant**2 + (relative * level) ** 2 + count * counted)
+
+
+def read_correlation_time(entry: Section) -> float:
+    """Read a correlation of errors one unit of time apart, as the time in which it falls by e."""
+    correlation = entry.number("correlation")
+    if not 0 <= correlation < 1:
+        raise entry.error("correlation", f"must be from 0 to below 1, not {correlation:g}.")
+    return -1 / math.log(correlation) if correlation else 0.0
+
+
+def _with_correlation(measurement: Measurement, entry: Section) -> Measurement:
+    if not isinstance(entry.values["correlation"], str):
+        return replace(measurement, correlation_time=read_correlation_time(entry))
+    return replace(
+        measurement,
+        correlation_time=read_scale(entry, "correlation"),
+        estimated=(*measurement.estimated, "correlation_time"),
+    )
+
+
+def _trials(entry: Section) -> float | str:
+    if "trials" not in entry:
+        raise entry.error(
+            "trials", "is missing. Give the number tested, or the column that has it."
+        )
+    if isinstance(entry.values["trials"], str):
+        return entry.text("trials")
+    return float(entry.integer("trials", 1, 1, 10**12))
 
 
 def _completeness(entry: Section) -> tuple[float, ...]:
@@ -113,6 +173,10 @@ def _check_together(measurement: Measurement, entry: Section) -> None:
         raise entry.error(
             "robust", 'needs sigmas that are given, and no limits. Use noise = "student" instead.'
         )
+    for key, others in _EXCLUDED.items():
+        for other in others:
+            if key in entry and other in entry:
+                raise entry.error(key, f"cannot go with {other}. Remove one of the two.")
     if not measurement.cumulative:
         return
     for key in ("censored", "steady"):

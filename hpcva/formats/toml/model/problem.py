@@ -1,5 +1,6 @@
 """From a document to a problem that lacks only its data and its meshes."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
@@ -14,7 +15,9 @@ from hpcva.formats.toml.model.events import read_events
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
 from hpcva.formats.toml.model.map_totals import with_flows
 from hpcva.formats.toml.model.measurements import read_constraints, read_measurements
+from hpcva.formats.toml.model.random_checks import check_random
 from hpcva.formats.toml.model.scope import Scope, read_scopes
+from hpcva.formats.toml.model.signs import check_signs
 from hpcva.formats.toml.model.variables import read_state, read_unknowns, state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
@@ -59,6 +62,8 @@ def read_problem(document: Section) -> Problem:
     problem, scopes = _read(document)
     problem = _with_located_switches(document, with_flows(document, problem))
     _check_all_used(document, scopes)
+    check_random(document, problem)
+    check_signs(document, problem, scopes[0])
     check_problem(document, problem)
     return problem
 
@@ -173,9 +178,14 @@ def _read_group(
     anneal = document.table("anneal")
     declared = [name for name in model.states if name not in model.infusions]
     fields = state_fields([document.table("states"), entry.table("states")], declared)
-    states = [
-        with_default_rf0(anneal, read_state(name, fields[name], expression)) for name in declared
-    ]
+    flows = document.table("model").table("flows").tables()
+    amounts = {entry.text(end) for _, entry in flows for end in ("from", "to") if end in entry}
+    states = []
+    for name in declared:
+        state = read_state(
+            name, fields[name], expression, (0, math.inf) if name in amounts else UNBOUNDED
+        )
+        states.append(with_default_rf0(anneal, state))
     setting = DosingContext(model, timeline, bounds, _initial_values(states))
     events = read_events([document.table("events"), entry.table("events")], scope, values, setting)
     states += [_added_state(anneal, name) for name in model.infusions]
@@ -206,6 +216,8 @@ def _with_located_switches(document: Section, problem: Problem) -> Problem:
     """
     if problem.model.discrete:
         return problem
+    if problem.model.process:  # whose filters keep the totals
+        return replace(problem, model=with_switches(problem.model))
     totalled = _with_total_states(document.table("anneal"), problem)
     model = with_switches(totalled.model)
     if problem.scheme == "simpson-hermite":  # it has no moving nodes, and a bend needs none

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
 
@@ -13,10 +14,16 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
 from hpcva.problem.domains import continued
 from hpcva.problem.model import TIME
+from hpcva.problem.variance_parameters import label_of
 
 MAX_STATES = 2_000
 MAX_NAMES = 20_000
 _MAX_NAME_LENGTH = 100
+FLOW_EXAMPLE = '{ from = "S", to = "I", rate = "k * S" }'
+_MODEL_KEYS = (
+    *("equations", "definitions", "parameters", "inputs", "held", "discrete", "units"),
+    *("flows", "demographic", "diffusion", "euler"),
+)
 _SHOWN_CYCLE = 12  # names of a circle that a message lists
 
 Place = tuple[Section, str] | None  # the table and key of a value; None leaves the name free
@@ -63,6 +70,15 @@ class Scope:
 
     def values_in(self, group: int) -> dict[str, float]:
         return {name: values[group] for name, values in self.values.items()}
+
+    def with_symbols(self, symbols: Mapping[str, sympy.Symbol]) -> "Scope":
+        """Return the scope in which some definitions are symbols, in the other definitions too."""
+        scope = copy(self)
+        scope._meanings = self._meanings | {name: Parsed(x) for name, x in symbols.items()}
+        for name in _in_order_of_use(self._given):
+            if name not in symbols:
+                scope._meanings[name] = scope._meaning(name, self._given[name])
+        return scope
 
     def expression(
         self, section: Section, key: str, default: str | None = None, local: Iterable[str] = ()
@@ -165,12 +181,15 @@ def read_scopes(
     the states and the measured inputs are free.
     """
     model = document.table("model")
-    model.allow("equations", "definitions", "parameters", "inputs", "held", "discrete", "units")
+    model.allow(*_MODEL_KEYS)
     equations = model.table("equations")
     unknowns = document.table("unknowns")
-    if not 0 < len(equations.values) <= MAX_STATES:
+    states = state_names(model)
+    flows = dict(model.table("flows").tables(FLOW_EXAMPLE))
+    if not 0 < len(states) <= MAX_STATES:
         raise document.error(
-            "model", f"needs 1 to {MAX_STATES:,} equations. Name a model, or add [model.equations]."
+            "model",
+            f"needs 1 to {MAX_STATES:,} equations. Name a model, or add [model.equations].",
         )
     inputs = model.texts("inputs")
     definitions = model.table("definitions")
@@ -181,6 +200,8 @@ def read_scopes(
         declared |= places
     _check_names(
         [("a state", name, equations, name) for name in equations]
+        + [("a state", name, model, "flows") for name in states if name not in equations]
+        + [("a flow", name, model.table("flows"), name) for name in flows]
         + [("an input", name, model, "inputs") for name in inputs]
         + [("a definition", name, definitions, name) for name in definitions]
         + [("a parameter", name, *place) for name, place in declared.items()]
@@ -193,24 +214,48 @@ def read_scopes(
     }
     simulated = inputs if truth is not None and "data" not in document else ()
     if truth is not None:
-        given |= _true_values(truth, list(groups), given, by_group, [*unknowns, *simulated])
+        given |= _true_values(
+            truth, list(groups), given, by_group, [*unknowns, *simulated, *_estimated_sizes(model)]
+        )
     for name, given_places in given.items():
         if name not in estimated:
             _check_every_group_has(name, given_places, groups)
     given = {name: places for name, places in given.items() if any(places)}
     given |= {name: [(definitions, name)] for name in definitions}
 
-    free = [*equations, *(name for name in inputs if name not in simulated), *estimated]
+    given |= {name: [(entry, "rate")] for name, entry in flows.items()}
+
+    free = [*states, *(name for name in inputs if name not in simulated), *estimated]
     year = year_of(document.table("time"))
     closed = {name: [value] * len(groups) for name, value in _closed_unknowns(unknowns).items()}
-    scope = Scope(free, given, year, states=equations, closed=closed)
+    scope = Scope(free, given, year, states=states, closed=closed)
     if "steady_state" not in document:
         return scope, None
     resting = document.table("steady_state").allow("parameters").table("parameters")
     resting.allow(*declared, *inputs)
     at_rest: Given = given.copy()
     at_rest |= {name: [(resting, name)] for name in resting}
-    return scope, Scope(free, at_rest, year, mark="at rest ", states=equations, closed=closed)
+    return scope, Scope(free, at_rest, year, mark="at rest ", states=states, closed=closed)
+
+
+def state_names(model: Section) -> list[str]:
+    """Return the states of a [model] table: those of its equations, and the ends of its flows."""
+    names = list(model.table("equations"))
+    for _, entry in model.table("flows").tables(FLOW_EXAMPLE):
+        entry.allow("from", "to", "rate", "noise")
+        if "rate" not in entry:
+            raise entry.error("rate", "is missing. Give how many move in a unit of time.")
+        names += [entry.text(key) for key in ("from", "to") if key in entry]
+    return list(dict.fromkeys(names))
+
+
+def _estimated_sizes(model: Section) -> list[str]:
+    """Return the labels of the sizes of the process's noise that are to be estimated."""
+    diffusion = model.table("diffusion").values
+    sizes = {label_of(name, "diffusion"): size for name, size in diffusion.items()}
+    for name, entry in model.table("flows").tables():
+        sizes[label_of(name, "noise")] = entry.values.get("noise")
+    return [label for label, size in sizes.items() if size == "estimate"]
 
 
 def _check_every_group_has(name: str, places: list[Place], groups: Mapping[str, Section]) -> None:

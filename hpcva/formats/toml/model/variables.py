@@ -11,7 +11,7 @@ from hpcva.errors import suggest
 from hpcva.formats.toml.model.noise import estimated_in, read_scale
 from hpcva.formats.toml.model.priors import read_prior
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.variables import UNBOUNDED, Interval, Variable
+from hpcva.problem.variables import Interval, Variable
 
 _EXAMPLE = "{ bounds = [0, 1] }"
 _UNKNOWN_KEYS = (
@@ -49,13 +49,14 @@ def state_fields(sections: Iterable[Section], names: list[str]) -> dict[str, Fie
 
 
 def read_state(
-    name: str, fields: Fields, expression: Callable[[Section, str], sympy.Expr]
+    name: str, fields: Fields, expression: Callable[[Section, str], sympy.Expr], bounds: Interval
 ) -> Variable:
-    """Read one state.
+    """Read one state, which has these `bounds` unless it gives its own.
 
     `expression` reads an initial value's formula, with the group's known values written out.
     """
-    bounds = fields["bounds"].interval("bounds", infinite=True) if "bounds" in fields else UNBOUNDED
+    if "bounds" in fields:
+        bounds = fields["bounds"].interval("bounds", infinite=True)
     entry = fields.get("initial")
     if entry is None or not isinstance(entry.values["initial"], str):
         state = _variable(name, bounds, fields)

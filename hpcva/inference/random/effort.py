@@ -1,0 +1,97 @@
+"""How many particles a fit's filters get, and how its trials are split into jobs."""
+
+from dataclasses import dataclass, replace
+from itertools import chain, count
+from typing import Self
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.posterior.filters.particles import whole_tiles
+from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.search.random.trials import PointTrials, Rounds, Trial
+
+_FEWEST_PARTICLES = 256  # below which Python's time at each report dominates
+_MOST_PARTICLES = 20_000  # above which a cloud falls out of the processor's cache
+# Work is counted in moves of one particle by one flow or equation, which take about 4 ns each.
+_REPORT_WORK = 10  # of weighting and resampling one particle
+_JOB_WORK = 2e8  # so that a job is worth sending, and little is lost when one is stopped
+_GAUSSIAN_PARTICLES = 16  # that cost as much as one trial of the Gaussian likelihood
+_LEAST_JOBS = 8  # in a round, so that cheap ones too are shared among ranks
+
+
+class Seeds:
+    """The seed of each job in turn, all from the input's one."""
+
+    def __init__(self, *entropy: int) -> None:
+        self._entropy = entropy
+        self._numbers = count()
+
+    def __call__(self) -> int:
+        sequence = np.random.SeedSequence([*self._entropy, next(self._numbers)])
+        return int(sequence.generate_state(1, np.uint64)[0])
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self())
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A way to try points: by filters of so many `particles`, or with 0 by the Gaussian one."""
+
+    posterior: FilteredPosterior
+    seeds: Seeds
+    particles: int = 0
+
+    @property
+    def work(self) -> float:
+        """The work of one trial."""
+        return (self.particles or _GAUSSIAN_PARTICLES) * self._particle_work
+
+    def with_particles(self, wanted: float, most_work: float) -> Self:
+        """Return the effort with the input's own number of particles, or else about as wanted."""
+        affordable = min(most_work / self._particle_work, _MOST_PARTICLES)
+        chosen = max(int(min(wanted, affordable)), _FEWEST_PARTICLES)
+        return replace(
+            self, particles=whole_tiles(self.posterior.problem.ladder.particles or chosen)
+        )
+
+    def trials(self, stage: str, points: Floats) -> Rounds[list[Trial]]:
+        """Try some points (m, k) in one round."""
+        wanted = max(round(len(points) * self.work / _JOB_WORK), _LEAST_JOBS)
+        jobs = [
+            PointTrials(
+                stage=stage,
+                cuts=self.posterior.cuts,
+                particles=self.particles,
+                seed=self.seeds(),
+                points=part,
+            )
+            for part in np.array_split(points, min(wanted, len(points)))
+        ]
+        return list(chain.from_iterable((yield jobs)))
+
+    def passes(self, stage: str, points: Floats, repeats: int) -> Rounds[list[list[Trial]]]:
+        """Try each of some points so many times."""
+        trials = yield from self.trials(stage, np.repeat(points, repeats, axis=0))
+        return [trials[first : first + repeats] for first in range(0, len(trials), repeats)]
+
+    @property
+    def _particle_work(self) -> float:
+        problem = self.posterior.problem
+        process = problem.model.process
+        assert process is not None
+        moves = len(process.flows) + len(problem.model.dynamic)
+        if not (process.euler or problem.model.discrete):
+            moves *= 2  # A split step has two halves.
+        steps = sum(space.step.uses for space in self.posterior.spaces)
+        return steps * moves + _REPORT_WORK * len(problem.observations)
+
+
+def mean_log_likelihood(passes: list[Trial]) -> float:
+    return float(np.mean([trial.log_likelihood for trial in passes]))
+
+
+def variance_of_pass(passes: list[Trial]) -> float:
+    """Return the variance of one pass's log-likelihood, as the sum of its blocks' variances."""
+    return float(np.var([trial.blocks for trial in passes], axis=0, ddof=1, dtype=float).sum())

@@ -1,0 +1,132 @@
+"""A Gaussian posterior, fitted to a likelihood that is known only through noisy trials.
+
+Each round tries pairs of points on opposite sides of the centre, about as far out as the posterior
+reaches. A regression on those gives the score of each block of reports. The scores' sum is the
+gradient, and the sum of their outer products is the information (Berndt, Hall, Hall and Hausman,
+1974), which is far less noisy than any second difference. The centre then takes Newton's step.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.inference.random.effort import Effort
+from hpcva.inference.random.probit import Probit
+from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
+from hpcva.search.random.trials import Rounds, Trial
+
+_LEAST_PAIRS = 24  # in a round, whose step is then good to about a fifth of a pass's SD
+_FEWEST_ROUNDS = 3  # since the first is laid out by the Gaussian likelihood, which may be far off
+_MOST_ROUNDS = 8
+_SPREAD = 1.0  # of the pairs along each axis, in SDs
+_LONGEST_STEP = 1.5  # times the pairs' distance, beyond which the regression says little
+_SETTLED = 0.25  # of a step's squared length in SDs, for each parameter
+_MOST_WIDENING = 4.0  # of a variance in one round, as the correction for noise may overshoot
+_OFF_BOUND = 0.5  # SDs, by which a start keeps away from a bound
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A Gaussian in `Probit` coordinates, and whether its centre has come to rest."""
+
+    centre: Floats
+    precision: Floats
+    settled: bool = False
+
+    @classmethod
+    def about(cls, posterior: FilteredPosterior, point: Floats) -> "Surface":
+        """Return the Gaussian that has the Gaussian likelihood's information at a point."""
+        parameters = posterior.parameters
+        information = gaussian_precision(posterior, point)
+        sds = (np.diag(information) + 12 / parameters.range**2) ** -0.5
+        gap = _OFF_BOUND * sds
+        point = point.clip(parameters.lower + gap, parameters.upper - gap)
+        probit = Probit(parameters)
+        slopes = probit.jacobian(point)
+        return cls(probit.inverse(point), slopes @ information @ slopes + np.eye(len(point)))
+
+    @property
+    def root(self) -> Floats:
+        """The upper triangle R for which RᵀR is the precision."""
+        return np.linalg.cholesky(self.precision).T
+
+    def squared_distance(self, coordinates: Floats) -> float:
+        """Return the square of the number of SDs from the centre to some coordinates."""
+        return float(np.square(self.root @ (coordinates - self.centre)).sum())
+
+    def at(self, deviates: Floats) -> Floats:
+        """Return the coordinates (m, k) that lie so many SDs from the centre along each axis."""
+        return self.centre + np.linalg.solve(self.root, deviates.T).T
+
+
+def fit_surface(effort: Effort, surface: Surface) -> Rounds[Surface]:
+    """Take Newton's steps from a first surface, until they are within their own noise."""
+    probit = Probit(effort.posterior.parameters)
+    random = effort.seeds.generator()
+    for number in range(1, _MOST_ROUNDS + 1):
+        deviates = _design(len(surface.centre), random)
+        coordinates = surface.at(np.vstack([deviates, -deviates]))
+        trials = yield from effort.trials("surface", probit.forward(coordinates))
+        surface = _stepped(effort.posterior, surface, deviates, trials)
+        if surface.settled and number >= _FEWEST_ROUNDS:
+            break
+    return surface
+
+
+def _design(k: int, random: np.random.Generator) -> Floats:
+    """Return the axes of a few random frames, which reach equally far in every direction."""
+    count = max(math.ceil(_LEAST_PAIRS / k), 2)
+    frames = np.linalg.qr(random.standard_normal((count, k, k)))[0]
+    return _SPREAD * math.sqrt(k) * frames.reshape(-1, k)
+
+
+def _stepped(
+    posterior: FilteredPosterior, surface: Surface, deviates: Floats, trials: list[Trial]
+) -> Surface:
+    """Return the surface after one step. Within this function, positions are in its own SDs."""
+    k = len(surface.centre)
+    probit = Probit(posterior.parameters)
+    axes = np.linalg.inv(surface.root)
+    ahead, behind = np.split(np.array([trial.blocks for trial in trials], dtype=float), 2)
+    priors = np.split(posterior.priors.log_density(np.array([trial.point for trial in trials])), 2)
+    inverse = _weighted_inverse(deviates, (ahead + behind).sum(axis=1) / 2)
+    halves = (ahead - behind) / 2
+    scores = inverse @ halves
+    noise = np.square(halves - deviates @ scores).sum() / (len(deviates) - k)
+    gradient = scores.sum(axis=1) + inverse @ (priors[0] - priors[1]) / 2 - surface.centre @ axes
+
+    centre = probit.forward(surface.centre)
+    slopes = probit.jacobian(centre) @ axes
+    prior = axes.T @ axes + slopes.T @ ScoredPoint(posterior, centre).prior_information @ slopes
+    information = _at_least(scores @ scores.T - noise * inverse @ inverse.T, 0)
+    precision = _at_least(information + prior, 1 / _MOST_WIDENING)
+    step = np.linalg.solve(precision, gradient)
+    length = max(float(np.linalg.norm(step)), 1e-300)
+    step *= min(_LONGEST_STEP * _SPREAD * math.sqrt(k) / length, 1)
+    chance = noise * np.trace(inverse @ inverse.T @ np.linalg.inv(precision))
+    return Surface(
+        centre=surface.centre + axes @ step,
+        precision=surface.root.T @ precision @ surface.root,
+        settled=bool(step @ precision @ step < _SETTLED * k + 2 * chance),
+    )
+
+
+def _weighted_inverse(deviates: Floats, levels: Floats) -> Floats:
+    """Return the matrix (k, pairs) of a regression on the deviates.
+
+    A pair whose level is far below the others' has left the region where the surface is smooth,
+    and counts for less.
+    """
+    drops = np.median(levels) - levels
+    usual = np.median(np.abs(drops)) + deviates.shape[1] / 4
+    roots = 1 / np.hypot(1, np.maximum(drops, 0) / (2 * usual))
+    return np.linalg.pinv(deviates * roots[:, None]) * roots
+
+
+def _at_least(symmetric: Floats, least: float) -> Floats:
+    """Return a symmetric matrix with none of its eigenvalues below `least`."""
+    values, vectors = np.linalg.eigh(symmetric)
+    return vectors * np.maximum(values, least) @ vectors.T

@@ -1,0 +1,5 @@
+"""Random models, as transitions that a filter can draw or linearise, and as exact runs.
+
+`state_space` lists one group's transitions. Its `step`, its `series` and its `walks` each write one
+part of them, once, against the noise of `tracing`. `exact` shares none of that: it runs twins.
+"""
