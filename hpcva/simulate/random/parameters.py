@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcva.arrays import Floats
+from hpcva.problem.groups import Group
 from hpcva.problem.priors import Prior
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Interval, Variable
@@ -87,6 +88,13 @@ class Parameters:
     def point(self, values: Floats) -> Floats:
         """Return the points (..., k) of some values."""
         return np.log(values, where=self.logged, out=np.array(values, dtype=float))
+
+    def in_group(self, points: Floats, group: Group) -> dict[str, Floats | float]:
+        """Return what each constant's name stands for in one group, at some points (m, k)."""
+        values = self.fixed | dict(zip(self.labels, self.values(points).T, strict=True))
+        own = group.labelled("")
+        by_name = {label.removesuffix(own): value for label, value in values.items()}
+        return {**by_name, **group.values}
 
     def inside(self, points: Floats) -> Floats:
         """Return the nearest points within the bounds."""

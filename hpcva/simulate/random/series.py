@@ -37,6 +37,7 @@ class Series:
         places: Each row's index among the problem's observations.
         points: The point of the group's mesh at which each row is reported.
         totals: The states that hold its totals.
+        last_error: The state that holds its last error in sigmas, if its errors are `correlated`.
         names: All the states that it adds to the model's.
     """
 
@@ -54,9 +55,9 @@ class Series:
         self._holders = _holders(self._opening, self.points)
         name = self.measurement.name
         self.totals = [_TOTAL.format(name, n) for n in range(self._holders.max(initial=-1) + 1)]
-        self._last_error = _LAST_ERROR.format(name)
-        self._correlated = bool(self.measurement.correlation_time)
-        self.names = [*self.totals, self._last_error] if self._correlated else self.totals
+        self.last_error = _LAST_ERROR.format(name)
+        self.correlated = bool(self.measurement.correlation_time)
+        self.names = [*self.totals, self.last_error] if self.correlated else self.totals
 
     @property
     def before_events(self) -> Mask:
@@ -91,7 +92,7 @@ class Series:
         if measurement.formula is not None:
             formula = trace.evaluate(measurement.formula, {**now, LEVEL: level / rows.periods})
         scale = trace.graph.as_node(measurement.scale(level, rows, formula))
-        if not self._correlated:
+        if not self.correlated:
             return trace.states, level, scale
         time = trace.graph.as_node(measurement.correlation_time)
         return self._given_last_error(trace, level, scale, time)
@@ -119,7 +120,7 @@ class Series:
         gaps = self.rows.gaps
         decay = trace.known(np.where(np.isfinite(gaps), gaps, 0)) / correlation_time
         kept = (-decay).apply("exp") * trace.known(np.isfinite(gaps))
-        shift = scale * kept * trace.states[self._last_error]
+        shift = scale * kept * trace.states[self.last_error]
         value = trace.known(self.rows.value)
         if self.measurement.family.logarithmic:
             error = (value / level).apply("log")
@@ -127,7 +128,7 @@ class Series:
         else:
             error = value - level
             level = level + shift
-        after = trace.states | {self._last_error: error / (scale + _LEAST_SCALE)}
+        after = trace.states | {self.last_error: error / (scale + _LEAST_SCALE)}
         return after, level, scale * (1 - kept * kept) ** 0.5
 
 

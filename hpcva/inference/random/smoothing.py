@@ -1,0 +1,99 @@
+"""The states of a random model given all its data, with the parameters' doubt and its own noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from hpcva.arrays import Floats
+from hpcva.inference.intervals import TAILS, Band
+from hpcva.inference.random.fit import RandomFit
+from hpcva.inference.random.paths.draws import GroupPaths, PathSampler
+from hpcva.inference.random.residuals import gaussian_residuals, particle_residuals
+from hpcva.posterior.filters.particles import Filtered, whole_tiles
+from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.problem.problem import Problem
+from hpcva.solvers.protocol import Tick
+
+_MOST_PATHS = 2000
+_FEWEST_PATHS = 128  # of which three lie beyond each end of a band
+_MOST_VALUES = 1.5e7  # in all the paths together, which is 120 MB
+_CLEARLY = 1e-6  # of a flow's greatest rate, by which it must lie below zero
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoothed:
+    """The posterior of a random model's path.
+
+    Attributes:
+        bands: The mean and the central 95% of each state, time-varying unknown and definition, at
+            all the problem's points. A flow's is that of its expected rate.
+        paths: Draws (draws, points) of the same quantities. Any stretch of them is a sample.
+        points: The parameters (draws, k) that go with each draw.
+        reports: Each draw's level (draws, observations) for each observation.
+        residuals: Each observation's one-step-ahead quantile residual, at the estimate.
+        filtered: A pass of the particle filter at the estimate. Where the Gaussian likelihood is
+            exact or unchecked, the conditional likelihoods are its own.
+        negative_flows: For each flow whose rate is negative on most paths at some time, the first
+            such time. The steps count that rate as zero.
+    """
+
+    bands: dict[str, Band]
+    paths: dict[str, Floats]
+    points: Floats
+    reports: Floats
+    residuals: Floats
+    filtered: Filtered
+    negative_flows: dict[str, float]
+
+
+def smooth(
+    posterior: FilteredPosterior, fit: RandomFit, random: np.random.Generator, tick: Tick
+) -> Smoothed:
+    """Draw paths at some of a fit's draws, given the posterior at the fit's cuts."""
+    problem = posterior.problem
+    model = problem.model
+    names = [*model.dynamic, *model.definitions]
+    affordable = int(_MOST_VALUES / (len(names) * len(problem.times)))
+    sampler = PathSampler(posterior, fit, tick)
+    draws = sampler.draw(whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)), random)
+    paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
+    levels = {row: level for group in draws.paths for row, level in group.levels(random).items()}
+    count = whole_tiles(max(fit.particles, sampler.particles))
+    if sampler.gaussian:
+        residuals = gaussian_residuals(posterior, fit.estimate, count, random, tick)
+    else:
+        residuals = particle_residuals(posterior.particles, fit.estimate, count, random, tick)
+    return Smoothed(
+        bands={name: _band(_joined(draws.marginals, model.quantity(name))) for name in names},
+        paths=paths,
+        points=draws.paths[0].points,
+        reports=np.transpose([levels[row] for row in range(len(problem.observations))]),
+        residuals=residuals.values,
+        filtered=residuals.filtered,
+        negative_flows=dict(_negative_flows(problem, paths)),
+    )
+
+
+def _joined(groups: list[GroupPaths], expression: sympy.Expr) -> Floats:
+    """Return an expression (draws, points) in all the groups."""
+    return np.concatenate([group.quantity(expression) for group in groups]).T
+
+
+def _band(draws: Floats) -> Band:
+    """The band is stretched to hold the mean, which a few far draws may carry outside."""
+    with np.errstate(all="ignore"):
+        mean = draws[0] + (draws - draws[0]).mean(axis=0)  # so that a known value keeps its digits
+        lower, upper = np.quantile(draws, TAILS, axis=0)
+        sd = (draws - mean).std(axis=0)
+    return Band(estimate=mean, sd=sd, lower=np.fmin(lower, mean), upper=np.fmax(upper, mean))
+
+
+def _negative_flows(problem: Problem, paths: dict[str, Floats]) -> Iterator[tuple[str, float]]:
+    assert problem.model.process is not None
+    for flow in problem.model.process.flows:
+        rates = np.median(paths[flow.name], axis=0)
+        negative = rates < -_CLEARLY * np.abs(rates).max()
+        if negative.any():
+            yield flow.name, float(problem.times[negative].min())
