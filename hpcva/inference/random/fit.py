@@ -33,6 +33,8 @@ class RandomFit:
         draws: Points (m, k) of equal weight from the posterior. Any stretch of them is a sample.
         effective_draws: How many independent draws those are worth. It is None if they come from
             a Gaussian approximation, because a weighted sample would cost too much or has failed.
+        plausible: The draws from which paths are to be run. Where a ridge bends away from a
+            Gaussian approximation, they are only those that were tried and fit the data.
         rivals: The other modes (r, k) that fit about as well.
         repeats: How many of the searches that were followed to their end reached the estimate.
         searches: How many were followed so far.
@@ -50,6 +52,7 @@ class RandomFit:
     log_marginal_error: float
     draws: Floats
     effective_draws: float | None
+    plausible: Floats
     rivals: Floats
     repeats: int
     searches: int

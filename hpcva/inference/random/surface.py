@@ -1,7 +1,7 @@
 """A Gaussian posterior, fitted to a likelihood that is known only through noisy trials.
 
-Each round tries pairs of points on opposite sides of the centre, about as far out as the posterior
-reaches. A regression on those gives the score of each block of reports. The scores' sum is the
+Each round tries pairs of points on opposite sides of the centre, a little over an SD away.
+ A regression on those gives the score of each block of reports. The scores' sum is the
 gradient, and the sum of their outer products is the information (Berndt, Hall, Hall and Hausman,
 1974), which is far less noisy than any second difference. The centre then takes Newton's step.
 """
@@ -19,11 +19,9 @@ from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
 from hpcva.search.random.trials import Rounds, Trial
 
 _LEAST_PAIRS = 24  # in a round, whose step is then good to about a fifth of a pass's SD
-_FEWEST_ROUNDS = 3  # since the first is laid out by the Gaussian likelihood, which may be far off
-_MOST_ROUNDS = 8
-_SPREAD = 1.0  # of the pairs along each axis, in SDs
-_LONGEST_STEP = 1.5  # times the pairs' distance, beyond which the regression says little
-_SETTLED = 0.25  # of a step's squared length in SDs, for each parameter
+_RADIUS = 1.6  # SDs from the centre to each point. Further out, a ridge bends away from the axes.
+_ROUNDS = 4  # of which the first is laid out by the Gaussian likelihood, which may be far off
+_SETTLED = 0.5  # of the last step's squared length in SDs, for each parameter
 _MOST_WIDENING = 4.0  # of a variance in one round, as the correction for noise may overshoot
 _OFF_BOUND = 0.5  # SDs, by which a start keeps away from a bound
 
@@ -48,31 +46,38 @@ class Surface:
         slopes = probit.jacobian(point)
         return cls(probit.inverse(point), slopes @ information @ slopes + np.eye(len(point)))
 
+    @classmethod
+    def of_draws(cls, posterior: FilteredPosterior, draws: Floats) -> "Surface":
+        """Return the Gaussian that has the moments of some points."""
+        coordinates = Probit(posterior.parameters).inverse(draws)
+        covariance = np.atleast_2d(np.cov(coordinates.T))
+        return cls(coordinates.mean(axis=0), np.linalg.inv(covariance))
+
     @property
     def root(self) -> Floats:
         """The upper triangle R for which RᵀR is the precision."""
         return np.linalg.cholesky(self.precision).T
-
-    def squared_distance(self, coordinates: Floats) -> float:
-        """Return the square of the number of SDs from the centre to some coordinates."""
-        return float(np.square(self.root @ (coordinates - self.centre)).sum())
 
     def at(self, deviates: Floats) -> Floats:
         """Return the coordinates (m, k) that lie so many SDs from the centre along each axis."""
         return self.centre + np.linalg.solve(self.root, deviates.T).T
 
 
-def fit_surface(effort: Effort, surface: Surface) -> Rounds[Surface]:
-    """Take Newton's steps from a first surface, until they are within their own noise."""
+def fit_surface(effort: Effort, surface: Surface, rounds: int = _ROUNDS) -> Rounds[Surface]:
+    """Take Newton's steps from a first surface. Those after the first are averaged."""
     probit = Probit(effort.posterior.parameters)
     random = effort.seeds.generator()
-    for number in range(1, _MOST_ROUNDS + 1):
+    for number in range(rounds):
         deviates = _design(len(surface.centre), random)
         coordinates = surface.at(np.vstack([deviates, -deviates]))
         trials = yield from effort.trials("surface", probit.forward(coordinates))
-        surface = _stepped(effort.posterior, surface, deviates, trials)
-        if surface.settled and number >= _FEWEST_ROUNDS:
-            break
+        stepped = _stepped(effort.posterior, surface, deviates, trials)
+        gain = 1 / max(number, 1)
+        surface = Surface(
+            centre=surface.centre + gain * (stepped.centre - surface.centre),
+            precision=surface.precision + gain * (stepped.precision - surface.precision),
+            settled=stepped.settled,
+        )
     return surface
 
 
@@ -80,7 +85,7 @@ def _design(k: int, random: np.random.Generator) -> Floats:
     """Return the axes of a few random frames, which reach equally far in every direction."""
     count = max(math.ceil(_LEAST_PAIRS / k), 2)
     frames = np.linalg.qr(random.standard_normal((count, k, k)))[0]
-    return _SPREAD * math.sqrt(k) * frames.reshape(-1, k)
+    return min(_RADIUS, math.sqrt(k)) * frames.reshape(-1, k)
 
 
 def _stepped(
@@ -104,13 +109,13 @@ def _stepped(
     information = _at_least(scores @ scores.T - noise * inverse @ inverse.T, 0)
     precision = _at_least(information + prior, 1 / _MOST_WIDENING)
     step = np.linalg.solve(precision, gradient)
-    length = max(float(np.linalg.norm(step)), 1e-300)
-    step *= min(_LONGEST_STEP * _SPREAD * math.sqrt(k) / length, 1)
-    chance = noise * np.trace(inverse @ inverse.T @ np.linalg.inv(precision))
+    by_chance = noise * np.trace(inverse @ inverse.T @ np.linalg.inv(precision))
+    settled = step @ precision @ step < _SETTLED * k + 3 * by_chance + 1
+    step *= _RADIUS / max(float(np.linalg.norm(step)), _RADIUS)
     return Surface(
         centre=surface.centre + axes @ step,
         precision=surface.root.T @ precision @ surface.root,
-        settled=bool(step @ precision @ step < _SETTLED * k + 2 * chance),
+        settled=bool(settled),
     )
 
 
@@ -121,7 +126,7 @@ def _weighted_inverse(deviates: Floats, levels: Floats) -> Floats:
     and counts for less.
     """
     drops = np.median(levels) - levels
-    usual = np.median(np.abs(drops)) + deviates.shape[1] / 4
+    usual = np.median(np.abs(drops)) + _RADIUS**2 / 4
     roots = 1 / np.hypot(1, np.maximum(drops, 0) / (2 * usual))
     return np.linalg.pinv(deviates * roots[:, None]) * roots
 

@@ -19,7 +19,7 @@ from hpcva.solvers.levenberg_marquardt import Termination
 from hpcva.solvers.protocol import Status, Tick
 
 # At each rung, the relative SD that model error gives to what a rate does between two reports.
-LADDER = (0.3, 0.1, 0.0)
+LADDER = (1.0, 0.3, 0.0)
 _CANDIDATES = LANES  # random points, of which a path starts at the best: they cost one pass
 _ON_THE_WAY = Termination(window=2, max_trials=25, absolute=1.0)  # only the basin matters
 _AT_THE_TOP = Termination(window=3, max_trials=100, absolute=1e-3, relative=1e-5)
@@ -59,6 +59,20 @@ class Climb(Job):
         points = parameters.inside(points)
         log_likelihoods = posterior.gaussian(points, slack).conditional.sum(axis=1)
         return points[np.argmax(log_likelihoods - posterior.priors.cost(points))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Descent(Job):
+    """The last rung alone, from a given `start`."""
+
+    start: Floats
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    def trials(self, posterior: FilteredPosterior, tick: Tick) -> Iterator[Trial]:
+        yield mode_near(posterior, self.start, tick)
 
 
 def mode_near(posterior: FilteredPosterior, start: Floats, tick: Tick, slack: float = 0.0) -> Trial:

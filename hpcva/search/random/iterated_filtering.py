@@ -23,12 +23,16 @@ from hpcva.simulate.random.parameters import Role
 from hpcva.solvers.protocol import Tick
 
 _POOL = 3  # times as many steps as particles are drawn for a sweep, and each report takes a slice
-_WIDEST = 0.25  # of a parameter's range: the most that it wanders in one sweep, as an SD
+_WIDEST_SD = 0.05  # of a parameter's range, which stands for any SD that is wider
+_WIDEST = 0.3  # of its range: the most that it wanders in one sweep
 
 
 @dataclass(frozen=True, kw_only=True)
 class IteratedFiltering(Job):
     """Some sweeps from a `start`, and then so many `passes` of the plain filter where they end.
+
+    The swarm has few ancestors, and so wanders about the maximum. The end is its mean over all but
+    the first third of the sweeps (Polyak and Juditsky, 1992).
 
     Attributes:
         spreads: For each sweep, how many of the Gaussian posterior's SDs a parameter wanders in it.
@@ -47,7 +51,7 @@ class IteratedFiltering(Job):
         swarm = _Swarm(posterior, self.start, whole_tiles(self.particles), random)
         with np.errstate(all="ignore"):
             means = [swarm.sweep(spread, tick) for spread in self.spreads]
-        point = posterior.parameters.inside(np.mean(means[-len(means) // 3 :], axis=0))
+        point = posterior.parameters.inside(np.mean(means[len(means) // 3 :], axis=0))
         for _ in range(self.passes):
             yield Trial.filtered(point, posterior.particles(point, self.particles, random, tick))
 
@@ -62,7 +66,7 @@ class _Swarm:
         self._random = random
         self._stream = Stream(random)
         self._points = np.repeat(start[:, None], count, axis=1)
-        self._precision = gaussian_precision(posterior, start)
+        self._mean = start
         self._initial = _acts_only_at_start(posterior)
         self._lower = posterior.parameters.lower[:, None]
         self._upper = posterior.parameters.upper[:, None]
@@ -93,7 +97,8 @@ class _Swarm:
                 self._move(cloud, steps[:, first : first + count])
                 tick()
             self._points = cloud.parameters
-        return total / (count * reports)
+        self._mean = posterior.parameters.inside(total / (count * reports))
+        return self._mean
 
     def _root(self, spread: float) -> Floats:
         """Return an L for which L Lᵀ is the covariance of all the steps of a sweep.
@@ -102,7 +107,8 @@ class _Swarm:
         there, where the data can still judge them.
         """
         ranges = self._posterior.parameters.range
-        precision = self._precision / spread**2 + np.diag((_WIDEST * ranges) ** -2.0)
+        precision = gaussian_precision(self._posterior, self._mean) / spread**2
+        precision += np.diag((min(_WIDEST_SD * spread, _WIDEST) * ranges) ** -2.0)
         covariance = np.linalg.inv(precision * np.outer(ranges, ranges))
         order = np.ix_(*[np.argsort(self._initial, kind="stable")] * 2)
         root = np.empty_like(covariance)

@@ -1,0 +1,132 @@
+"""Where the searches of a random model end, and which of those ends are one mode."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.inference.random.effort import Effort, mean_log_likelihood, variance_of_pass
+from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.search.random.iterated_filtering import IteratedFiltering
+from hpcva.search.random.trials import Rounds, Trial
+
+PASSES = 4  # at the end of each search by particles, by which they are ranked
+AS_GOOD = 3.0  # a difference in the log posterior, within which another mode is a rival
+_DIP = 3.0  # the same, by which the way between two ends must fall for them to be two modes
+_SHARES = np.array([0.25, 0.5, 0.75])  # of that way, at which it is looked at
+_MOST_MODES = 8
+_CENTRAL = 0.25, 0.75  # the part of each range in which a search may start with no other guide
+
+
+class End(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        point: The point.
+        height: The logarithm of the posterior there, less a constant.
+        noise: The variance of a pass of one particle there, or 0 for the Gaussian likelihood.
+    """
+
+    point: Floats
+    height: float
+    noise: float = 0.0
+
+    @classmethod
+    def from_trials(cls, effort: Effort, passes: list[Trial]) -> "End":
+        point = passes[0].point
+        height = mean_log_likelihood(passes) - float(effort.posterior.priors.cost(point))
+        if not effort.particles:
+            return cls(point, height)
+        return cls(point, height, effort.particles * variance_of_pass(passes))
+
+
+def ranked(effort: Effort, tried: Sequence[list[Trial]]) -> list[End]:
+    """Return the ends of some searches from the best down, given each one's passes."""
+    return sorted(
+        (End.from_trials(effort, passes) for passes in tried), key=lambda end: -end.height
+    )
+
+
+def distinct(posterior: FilteredPosterior, ends: Sequence[End]) -> list[End]:
+    """Return those of some ranked ends that the Gaussian likelihood parts from all better ones."""
+    modes: list[End] = []
+    for end in ends:
+        if len(modes) < _MOST_MODES and all(_is_parted(posterior, end, mode) for mode in modes):
+            modes.append(end)
+    return modes
+
+
+def _is_parted(posterior: FilteredPosterior, first: End, second: End) -> bool:
+    """Return whether the straight way between two ends dips well below them both."""
+    points = first.point + np.outer([0, 1, *_SHARES], second.point - first.point)
+    heights = posterior.gaussian(points).conditional.sum(axis=1)
+    return bool(heights[2:].min() < heights[:2].min() - _DIP)
+
+
+class _Heat(NamedTuple):
+    """One round of iterated filtering.
+
+    Attributes:
+        searches: How many searches go on.
+        sweeps: How many sweeps each makes.
+        spreads: The spread of the first sweep, and that of the last.
+        variance: The variance of a pass that its particles aim at. The swarm wanders the less.
+        most_work: The work of one sweep at most.
+    """
+
+    searches: int
+    sweeps: int
+    spreads: tuple[float, float]
+    variance: float
+    most_work: float
+
+
+_HEATS = (
+    _Heat(searches=8, sweeps=15, spreads=(20, 6), variance=2.0, most_work=6e7),
+    _Heat(searches=4, sweeps=15, spreads=(8, 5), variance=1.0, most_work=1.2e8),
+    _Heat(searches=2, sweeps=24, spreads=(5, 4), variance=0.4, most_work=2.4e8),
+)
+_FROM_MODES = 5  # of the first searches. Where counts fade out, the Gaussian modes may mislead.
+
+
+def filter_iteratively(effort: Effort, modes: Sequence[End]) -> Rounds[list[End]]:
+    """Search from the Gaussian modes and from other points. The better half go on each time.
+
+    Return the ends of the last round, and then those of the round before that were stopped.
+    """
+    tried = yield from effort.passes("filtering", np.array([mode.point for mode in modes]), 2)
+    ends = ranked(effort, tried)
+    parameters = effort.posterior.parameters
+    shares = effort.seeds.generator().uniform(*_CENTRAL, (_HEATS[0].searches, len(parameters)))
+    starts = parameters.lower + shares * parameters.range
+    starts[:_FROM_MODES] = [ends[number % len(ends)].point for number in range(_FROM_MODES)]
+    for heat in _HEATS:
+        stopped = ends[heat.searches :]
+        effort = effort.with_particles(ends[0].noise / heat.variance, heat.most_work)
+        jobs = [_search(effort, heat, start) for start in starts[: heat.searches]]
+        ends = ranked(effort, (yield jobs))
+        starts = np.array([end.point for end in ends])
+    return sorted(ends + stopped, key=lambda end: -end.height)
+
+
+def refine(effort: Effort, starts: Floats) -> Rounds[End]:
+    """Return the end of a short search from the best of some points that lie near a maximum."""
+    end = ranked(effort, (yield from effort.passes("filtering", starts, PASSES)))[0]
+    if len(end.point):
+        for heat in _HEATS[1:]:
+            effort = effort.with_particles(end.noise / heat.variance, _HEATS[1].most_work)
+            (end,) = ranked(effort, (yield [_search(effort, heat, end.point)]))
+    return end
+
+
+def _search(effort: Effort, heat: _Heat, start: Floats) -> IteratedFiltering:
+    return IteratedFiltering(
+        stage="filtering",
+        cuts=effort.posterior.cuts,
+        particles=effort.particles,
+        seed=effort.seeds(),
+        start=start,
+        spreads=tuple(np.geomspace(*heat.spreads, heat.sweeps).tolist()),
+        passes=PASSES,
+    )
