@@ -1,10 +1,10 @@
 """What a campaign provides, and the problem that its tasks carry to other ranks."""
 
 import pickle
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from hpcva.solvers.protocol import Tick
 from hpcva.store.packing import Record
 from hpcva.store.reader import Store
 from hpcva.store.schema import Schema
+from hpcva.store.writer import Writer
 
 Index = tuple[int, ...]
 Results = Iterator[Record | Checkpoint | None]  # None stands for a result that is stored already
@@ -42,6 +43,37 @@ class InRounds(Protocol):
 
     def waiting(self, store: Store) -> bool:
         """Return whether the store calls for another round of tasks, now that one is over."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Round:
+    """Some independent tasks of a `Planned` campaign, each of which yields one list of results.
+
+    Attributes:
+        stage: The name of the part of the plan that they belong to.
+        tasks: The tasks, by the place of each one's first result.
+        size: How many results they have in all.
+        take: Takes in a task's place and its results, on rank 0.
+    """
+
+    stage: str
+    tasks: Mapping[int, Callable[[Tick], Iterator[list[Any]]]]
+    size: int
+    take: Callable[[int, list[Any]], None]
+
+
+@runtime_checkable
+class Planned(Protocol):
+    """A campaign whose tasks follow from the results so far, and whose `schema` is open-ended."""
+
+    @property
+    def schema(self) -> Schema: ...
+
+    def rounds(self, writer: Writer) -> Iterator[Round]:
+        """Yield each round that a store lacks once the last is over, and conclude that store."""
+
+    def fault(self, store: Store) -> str | None:
+        """Return what a concluded store shows to be wrong with the input, if anything."""
 
 
 def each_missing(done: Mask) -> dict[Index, int]:

@@ -7,9 +7,10 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from hpcva.campaigns.campaign import Campaign, InRounds
-from hpcva.campaigns.intake import Intake, Writers, record_progress
-from hpcva.errors import HpcvaError
+from hpcva.campaigns.campaign import Campaign, InRounds, Planned
+from hpcva.campaigns.intake import Intake, Writers, attend, record_progress
+from hpcva.campaigns.rounds import follow_plans
+from hpcva.errors import HpcvaError, InputError
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.launch.dispatcher import Dispatcher
 from hpcva.solvers.protocol import Status
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 def execute(
     dispatcher: Dispatcher,
-    campaigns: Mapping[Path, Campaign],
+    campaigns: Mapping[Path, Campaign | Planned],
     overwrite: bool,
     designs: Callable[[Path], Sequence[Inputs]] = lambda _: (),
 ) -> None:
@@ -31,18 +32,16 @@ def execute(
     `designs` returns the inputs of the campaign at a path, should its store ask for them.
     """
     with ExitStack() as stack:
-        writers: list[tuple[Campaign, Writer]] = []
+        writers: list[Writer] = []
         stack.callback(record_progress, writers, dispatcher.status)
         for path, campaign in campaigns.items():
             opening = open_writer(path, campaign.schema, overwrite, partial(designs, path))
-            writers.append((campaign, stack.enter_context(opening)))
-        intake = Intake(writers, dispatcher)
-        unfinished = sum(len(writer.store.unfinished) for _, writer in writers)
-        _announce(intake, unfinished, dispatcher.size)
-        intake.run()
-        while _needs_another_round(writers):
-            Intake(writers, dispatcher).run()
-        stores = [_verified(campaign, writer) for campaign, writer in writers]
+            writers.append(stack.enter_context(opening))
+        pairs = list(zip(campaigns.values(), writers, strict=True))
+        stores = _fill([(c, w) for c, w in pairs if not isinstance(c, Planned)], dispatcher)
+        planned = [(c, w) for c, w in pairs if isinstance(c, Planned)]
+        follow_plans(planned, dispatcher, partial(attend, writers, dispatcher.status))
+        faults = [fault for c, w in planned if (fault := c.fault(_verified(c, w)))]
     failures = []
     for store in stores:
         if _all_failed(store):
@@ -50,7 +49,22 @@ def execute(
         else:
             _warn_of_unconverged(store)
     if failures:
-        raise HpcvaError("\n".join(failures))
+        raise HpcvaError("\n".join([*failures, *faults]))
+    if faults:
+        raise InputError("\n".join(faults))
+
+
+def _fill(writers: Writers, dispatcher: Dispatcher) -> list[Store]:
+    """Carry out the campaigns whose tasks are known beforehand, and return their stores."""
+    if not writers:
+        return []
+    intake = Intake(writers, dispatcher)
+    unfinished = sum(len(writer.store.unfinished) for _, writer in writers)
+    _announce(intake, unfinished, dispatcher.size)
+    intake.run()
+    while _needs_another_round(writers):
+        Intake(writers, dispatcher).run()
+    return [_verified(campaign, writer) for campaign, writer in writers]
 
 
 def _needs_another_round(writers: Writers) -> bool:
@@ -65,10 +79,14 @@ def _needs_another_round(writers: Writers) -> bool:
     return any(campaign.waiting(writer.store) for campaign, writer in in_rounds)
 
 
-def _verified(campaign: Campaign, writer: Writer) -> Store:
+def _verified(campaign: Campaign | Planned, writer: Writer) -> Store:
     """Return a store as it is read back from the disk, which must now lack nothing."""
     store = writer.verify()
-    if lost := sum(campaign.pending(store.done[campaign.schema.region]).values()):
+    if isinstance(campaign, Planned):
+        lost = int((~store.done).sum())
+    else:
+        lost = sum(campaign.pending(store.done[campaign.schema.region]).values())
+    if lost:
         raise HpcvaError(store.complaint(f"while this job ran, {lost} of its results vanished"))
     return store
 

@@ -67,14 +67,19 @@ class Intake:
 
     def _attend(self, progress: Progress) -> None:
         progress.show()
-        for _, writer in self._writers:
-            writer.attend()
-        record_progress(self._writers, self._dispatcher.status)
+        attend([writer for _, writer in self._writers], self._dispatcher.status)
 
 
-def record_progress(writers: Writers, status: StatusFile) -> None:
+def attend(writers: Sequence[Writer], status: StatusFile) -> None:
+    """Do what some stores need from time to time."""
+    for writer in writers:
+        writer.attend()
+    record_progress(writers, status)
+
+
+def record_progress(writers: Sequence[Writer], status: StatusFile) -> None:
     """Tell the job's script, should this run be killed, that another would get further."""
-    if any(writer.advanced for _, writer in writers):
+    if any(writer.advanced for writer in writers):
         status.record(Stopped.exit_status)
 
 

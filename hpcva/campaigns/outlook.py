@@ -1,11 +1,12 @@
 """What an input will ask of the ranks, as far as that shows before the numerics are loaded."""
 
 from hpcva.errors import InputError
-from hpcva.formats.toml.model.workload import kind_of, least_tasks
+from hpcva.formats.toml.model.workload import kind_of, least_tasks, may_be_random
 from hpcva.formats.toml.syntax.section import Section
 
 _MODULES = {
     "anneal": "hpcva.campaigns.paths",
+    "random": "hpcva.campaigns.random",
     "study": "hpcva.campaigns.study",
     "backtest": "hpcva.campaigns.backtest",
 }
@@ -13,7 +14,7 @@ _MODULES = {
 
 def module_of(document: Section) -> str:
     """Return the name of the module that holds an input's tasks."""
-    return _MODULES[kind_of(document)]
+    return _MODULES["random" if may_be_random(document) else kind_of(document)]
 
 
 def fewest_tasks(document: Section) -> int:

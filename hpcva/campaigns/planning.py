@@ -10,12 +10,12 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hpcva.campaigns.campaign import Campaign
+from hpcva.campaigns.campaign import Campaign, Planned
 from hpcva.campaigns.designs import PreparedDesign, read_designs, unpickled
 from hpcva.campaigns.paths import PathsCampaign
 from hpcva.errors import HpcvaError
 from hpcva.formats.toml.inputs import Inputs, read_inputs
-from hpcva.formats.toml.model.workload import kind_of
+from hpcva.formats.toml.model.workload import kind_of, may_be_random
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.launch.dispatcher import Dispatcher
@@ -47,7 +47,7 @@ class Plan:
         replan: Plans another document under the same name, and with the same data frame.
     """
 
-    campaign: Campaign
+    campaign: Campaign | Planned
     sources: Sequence[Inputs | PreparedDesign]
     document: Section
     replan: Callable[[Section], "Plan"]
@@ -81,7 +81,7 @@ def plan(
     if "study" in document and "backtest" in document:
         raise document.error("backtest", "an input is a study or a backtest. Remove one.")
     read = partial(read_inputs, name, frame=frame, earlier=best_of_store)
-    campaign, sources = _campaign(name, with_solver(document), read, dispatcher)
+    campaign, sources = _campaign(name, document, read, dispatcher)
     return Plan(
         campaign=campaign,
         sources=sources,
@@ -92,8 +92,13 @@ def plan(
 
 def _campaign(
     name: str, document: Section, read: Callable[[Section], Inputs], dispatcher: Dispatcher | None
-) -> tuple[Campaign, Sequence[Inputs | PreparedDesign]]:
+) -> tuple[Campaign | Planned, Sequence[Inputs | PreparedDesign]]:
     """Return the campaign of a document, and what it has read."""
+    if may_be_random(document) and (inputs := read(document)).problem.model.process:
+        from hpcva.campaigns.random import RandomCampaign
+
+        return RandomCampaign(inputs), [inputs]  # which needs no solver
+    document = with_solver(document)
     kind = kind_of(document)
     if kind == "study":
         from hpcva.campaigns.study import StudyCampaign
@@ -165,7 +170,8 @@ def _refuse_hanging_ipopt() -> None:
 def note_fallbacks(plans: list[Plan], ranks: int) -> None:
     """Say in one line what a plain installation does without."""
     notes = []
-    if any("solver" not in plan.document.table("anneal") for plan in plans) and ipopt_missing():
+    solved = [plan for plan in plans if not isinstance(plan.campaign, Planned)]
+    if any("solver" not in plan.document.table("anneal") for plan in solved) and ipopt_missing():
         notes.append("Ipopt is not installed, so the banded solver is used")
     if ranks == 1 and mpi_missing():
         notes.append("no MPI library was found, so this runs in one process")

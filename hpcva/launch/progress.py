@@ -83,3 +83,25 @@ class Progress:
         if not self._trusted_from <= self._done < self._total or self._done == done_halfway:
             return None
         return (elapsed - halfway) * (self._total - self._done) / (self._done - done_halfway)
+
+
+class RoundProgress(Progress):
+    """The count of the present round's results, where nobody knows how many rounds will follow."""
+
+    def __init__(self) -> None:
+        super().__init__(done=0, total=1, at_once=1)
+        self._round = 0
+        self._stage = ""
+
+    def begin(self, stage: str, total: int) -> None:
+        self._round += 1
+        self._stage = stage
+        self._done = 0
+        self._total = total
+        if self._bar is not None:
+            self._bar.total = total
+
+    def _line(self) -> str:
+        elapsed = tqdm.format_interval(time.monotonic() - self._began)
+        count = f"{self._done} of {self._total} trials"
+        return f"Round {self._round} ({self._stage}): {count} after {elapsed}"

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcva.formats.toml.model.ladder import DEFAULT_CHOICES
 from hpcva.formats.toml.syntax.writing import from_text
+from hpcva.store.open_ended import concluding_arrays
 from hpcva.store.reader import Store
 from hpcva.store.schema import Schema
 
@@ -15,6 +16,7 @@ from hpcva.store.schema import Schema
 _FREE = {"data", "units", "model.units", "start.file", "start.time", "start.store"}
 _FREE_BY_KIND = {
     "anneal": {"anneal.paths", "anneal.beta_max", "forecast"},
+    "random": {"anneal.paths", "anneal.beta_max", "anneal.solver", "forecast"},
     "sample": {"anneal.paths", "anneal.beta_max", "anneal.solver", "forecast"},
     "profile": {"forecast"},
     "study": {"study.replicates", "study.precision", "forecast"},
@@ -109,7 +111,7 @@ def _shown(value: Any) -> str:
 
 def _changed_names(store: Store, schema: Schema) -> Iterator[str]:
     exempt = set(store.conventions.exempt)
-    described = {*schema.fixed, *schema.fields, "done"}
+    described = {*schema.fixed, *schema.fields, "done", *concluding_arrays(store.contents)}
     for name in sorted(set(store) - described - exempt):
         yield f"it has {name}, which this input lacks"
     needed = {name for name, field in schema.fields.items() if not field.optional}

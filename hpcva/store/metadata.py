@@ -145,6 +145,15 @@ def revised(
     return document
 
 
+def without_fixed(document: Document, names: Iterable[str]) -> Document:
+    """Return a document that lacks some constants, with its new digest."""
+    document = deepcopy(document)
+    for name in names:
+        del nodes(document)[name]
+        del checks_of(document)["fixed"][name]
+    return revised(document)
+
+
 def resized_nodes(document: Document, lengths: Mapping[str, int]) -> dict[str, Document]:
     """Return the metadata of the arrays, with new lengths along some dimensions."""
     arrays = deepcopy(nodes(document))

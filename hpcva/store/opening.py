@@ -8,6 +8,7 @@ import shutil
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from hpcva.store.legacy import Resumption, open_contents
 from hpcva.store.lock import locked
 from hpcva.store.mending import keep_only, restore_fixed
 from hpcva.store.metadata import describe, publish, resized_nodes, revised
+from hpcva.store.open_ended import concluding_arrays, unconcluded
 from hpcva.store.reader import Store
 from hpcva.store.schema import FORMAT_VERSION, Schema
 from hpcva.store.writer import Writer
@@ -91,8 +93,9 @@ def _resume(store: Store, schema: Schema) -> Writer:
     """Mend and extend a store. One that lacks nothing is not claimed, and so may be read-only."""
     contents = store.contents
     _refuse_another_input(store, schema)
-    restore_fixed(contents, store.audit, schema)
-    finished = _covers(store.done.shape, schema.grid) and store.audit.whole[schema.region].all()
+    finished = _is_finished(store, schema)
+    lost = store.audit.lost - concluding_arrays(contents)  # those are computed again
+    restore_fixed(contents, replace(store.audit, lost=lost), schema)
     attributes = _latest_attributes(store, schema, computing=not finished)
     outdated = any(store.attrs[key] != value for key, value in attributes.items())
     left_open = OWNER in contents.folder and os.access(store.path, os.W_OK)
@@ -106,7 +109,27 @@ def _resume(store: Store, schema: Schema) -> Writer:
         contents.folder.write_staged()
         if store.audit.faults or not closed:
             keep_only(contents, store.audit.whole)
+        if not finished:
+            contents = unconcluded(contents)
         return Writer(Store(_extend(contents, schema, attributes)), claim)
+
+
+def _is_finished(store: Store, schema: Schema) -> bool:
+    """Return whether a store has, undamaged, all that a schema asks for."""
+    if not _covers(*_extents(store, schema)):
+        return False
+    if not schema.open_ended:
+        return bool(store.audit.whole[schema.region].all())
+    if store.audit.lost & concluding_arrays(store.contents):
+        return False
+    return bool(store.attrs["conclusion"] and store.audit.whole.all())
+
+
+def _extents(store: Store, schema: Schema) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return how much has been asked of a store so far, and how much a schema asks."""
+    if schema.open_ended:
+        return (store.attrs["asked"],), (schema.attrs["asked"],)
+    return store.done.shape, schema.grid
 
 
 def _refuse_another_input(store: Store, schema: Schema) -> None:
@@ -131,6 +154,8 @@ def _latest_attributes(store: Store, schema: Schema, computing: bool) -> dict[st
     attributes: dict[str, Any] = {"input": _latest_input(store, schema)}
     if "unused_rows" in store.attrs:  # the file may have gained rows outside the time
         attributes["unused_rows"] = schema.attrs.get("unused_rows", [])
+    if schema.open_ended:
+        attributes["asked"] = max(store.attrs["asked"], schema.attrs["asked"])
     if computing:
         attributes["releases"] = list(dict.fromkeys([*store.releases, __version__]))
     return attributes
@@ -140,7 +165,8 @@ def _latest_input(store: Store, schema: Schema) -> str:
     """Return the input that has asked for the most results, always with the latest [forecast]."""
     stored = tomllib.loads(store.attrs["input"])
     latest = tomllib.loads(schema.input)
-    if _covers(schema.grid, store.done.shape):
+    so_far, now = _extents(store, schema)
+    if _covers(now, so_far):
         return store.attrs["input"] if latest == stored else schema.input
     forecast = latest.get("forecast", {})
     if stored.get("forecast", {}) == forecast:
@@ -154,7 +180,9 @@ def _extend(contents: Contents, schema: Schema, attributes: dict[str, Any]) -> C
     The arrays along the index are written even where it does not grow, which clears what an
     extension that was cut short has left beyond their ends.
     """
-    grid = tuple(map(max, contents.done.grid, schema.grid))
+    grid = contents.done.grid
+    if not schema.open_ended:
+        grid = tuple(map(max, grid, schema.grid))
     along_index = {}
     for name, array in contents.fixed.items():
         if contents.dims(name) in [(dim,) for dim in contents.index]:

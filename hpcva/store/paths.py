@@ -1,6 +1,5 @@
 """The store of an anneal: every rung of every path, and all that an analysis needs."""
 
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,10 +15,10 @@ from hpcva.search.rung import Rung
 from hpcva.search.starts import recipe_of
 from hpcva.simulate.layout import Layout
 from hpcva.store.packing import Record
-from hpcva.store.problems import problem_arrays, stored_problem, time_dimension
 from hpcva.store.reader import Store, open_store
 from hpcva.store.rungs import stored_fields, stored_rung
 from hpcva.store.schema import FLAG, OUTCOME, Field, Schema
+from hpcva.store.vectors import StoredProblem, fit_arrays, part_dimensions, vector_parts
 
 _SCALARS = {
     **OUTCOME,
@@ -39,35 +38,17 @@ def schema_of_paths(inputs: Inputs) -> Schema:
     problem = inputs.problem
     ladder = problem.ladder
     layout = Layout(problem)
-    coords, constants, times = problem_arrays(inputs)
-    states = [name for name in problem.model.states if name not in problem.added_states]
-    coords |= {
-        "path": np.arange(ladder.paths),
-        "beta": np.array(ladder.betas),
-        "state": np.array(states, dtype=str),
-        "varying": np.array(problem.model.varying, dtype=str),
-        "static": np.array(list(problem.static_labels), dtype=str),
-    }
+    coords, constants, times = fit_arrays(inputs, layout)
+    coords |= {"path": np.arange(ladder.paths), "beta": np.array(ladder.betas)}
     start_kinds = [recipe_of(ladder, path).kind.value for path in range(ladder.paths)]
     constants["start_kind"] = (("path",), np.array(start_kinds))
-    along = time_dimension(problem)
-    dims = {"state": (along, "state"), "varying": (along, "varying"), "static": ("static",)}
-    if len(layout.hidden):
-        coords["hidden"] = np.arange(len(layout.hidden))
-        dims["hidden"] = ("hidden",)
-    if inputs.truth is not None:
-        for part, values in _vector_parts(layout, inputs.truth).items():
-            constants[f"{part}_truth"] = (dims[part], values)
-    if problem.guess is not None:
-        for part, values in _value_parts(problem, problem.guess).items():
-            constants[f"{part}_guess"] = (dims[part], values)
     fields = dict(_SCALARS)
     if not problem.is_least_squares:
         fields["score"] = Field()
     if problem.variance_parameters:
         coords["estimated"] = np.array([variance.label for variance in problem.variance_parameters])
         fields["scale_estimate"] = Field(("estimated",))
-    fields |= {f"{part}_estimate": Field(part_dims) for part, part_dims in dims.items()}
+    fields |= {f"{part}_estimate": Field(dims) for part, dims in part_dimensions(layout).items()}
     return Schema(
         kind="anneal",
         name=inputs.name,
@@ -90,53 +71,23 @@ def record_of(rung: Rung, layout: Layout, scales: int = 0) -> Record:
     """Return a rung as a result of a problem that has so many variance parameters."""
     record = stored_fields(rung)
     record["scale_estimate"] = rung.variances or [np.nan] * scales
-    for part, values in _vector_parts(layout, rung.z).items():
+    for part, values in vector_parts(layout, rung.z).items():
         record[f"{part}_estimate"] = values
     return record
 
 
-def _vector_parts(layout: Layout, z: Floats) -> dict[str, Floats]:
-    """Return a vector's values, and whatever more it takes to have it back to the last bit."""
-    parts = _value_parts(layout.problem, layout.values(z))
-    if len(layout.hidden):
-        parts["hidden"] = z[layout.hidden]
-    return parts
-
-
-def _value_parts(problem: Problem, values: Values) -> dict[str, Floats]:
-    """Return values by part, without the states that were added to the user's, which come last."""
-    count = len(problem.model.states) - len(problem.added_states)
-    return {"state": values.states[:, :count], "varying": values.varying, "static": values.static}
-
-
-class Paths:
+class Paths(StoredProblem):
     """An anneal's store, read back into the objects that made it."""
 
     def __init__(self, store: Store) -> None:
+        if store.kind == "random":
+            raise InputError(
+                f"{store.path}: this store holds a random model's fit, which has no single best "
+                "path. Name the store of an exact model's anneal."
+            )
         if store.kind != "anneal":
             raise InputError(f"{store.path}: this store holds a {store.kind}. Name an anneal's.")
-        self.store = store
-
-    @cached_property
-    def problem(self) -> Problem:
-        problem = stored_problem(self.store)
-        if "state_guess" not in self.store:
-            return problem
-        return replace(problem, guess=self._values(problem, "guess"))
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.problem)
-
-    @cached_property
-    def truth(self) -> Floats | None:
-        """A twin's true vector."""
-        return self._vector("truth") if "state_truth" in self.store else None
-
-    @property
-    def cautions(self) -> list[str]:
-        """The cautions about its input, as they were given when it was begun."""
-        return self.store.attrs["cautions"]
+        super().__init__(store)
 
     @cached_property
     def betas(self) -> list[int]:
@@ -199,20 +150,6 @@ class Paths:
             return np.where(finished, action, np.nan)
         waiting = ~finished & (at_rung["stiffness"] > ladder.model_precision(beta))
         return np.where(waiting & (action > np.nanmin(action) + _SAME_ACTION), np.nan, action)
-
-    def _values(self, problem: Problem, role: str, *index: int) -> Values:
-        """Return an estimate, the truth or the guess, with NaN for the states that were added."""
-        states = self.store.read(f"state_{role}", *index)
-        added = np.full((len(states), len(problem.model.states) - states.shape[1]), np.nan)
-        return Values(
-            states=np.hstack([states, added]),
-            varying=self.store.read(f"varying_{role}", *index),
-            static=self.store.read(f"static_{role}", *index),
-        )
-
-    def _vector(self, role: str, *index: int) -> Floats:
-        hidden = self.store.read(f"hidden_{role}", *index) if "hidden" in self.store else None
-        return self.layout.vector(self._values(self.problem, role, *index), hidden)
 
 
 def best_of_store(path: Path) -> tuple[Problem, Values]:

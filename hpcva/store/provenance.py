@@ -7,8 +7,8 @@ from typing import Any
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
 from hpcva.store.contents import attributes, is_store
-from hpcva.store.paths import Paths
 from hpcva.store.reader import beside
+from hpcva.store.vectors import StoredProblem
 
 
 def fingerprint(problem: Problem, rung: Rung) -> dict[str, float]:
@@ -31,7 +31,7 @@ def taken_about(recorded: Mapping[str, Any], problem: Problem, rung: Rung) -> bo
     return bool(shared) and all(recorded[key] == expected[key] for key in shared)
 
 
-def side_attributes(paths: Paths, kind: str) -> Mapping[str, Any] | None:
-    """Return the attributes of the store of this kind beside an anneal's, if there is one."""
-    path = beside(paths.store.path, kind)
+def side_attributes(stored: StoredProblem, kind: str) -> Mapping[str, Any] | None:
+    """Return the attributes of the store of this kind beside a fit's, if there is one."""
+    path = beside(stored.store.path, kind)
     return attributes(path) if is_store(path) else None

@@ -80,6 +80,7 @@ class Schema:
         attrs: Further attributes of the store.
         times: The names of the coordinates and constants that are times.
         origin: The date from which those count days, if there is one.
+        open_ended: Whether the number of results is only found on the way: see `open_ended`.
     """
 
     kind: str
@@ -92,11 +93,14 @@ class Schema:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     times: tuple[str, ...] = ()
     origin: datetime.date | None = None
+    open_ended: bool = False
 
     @cached_property
     def fixed(self) -> dict[str, FixedArray]:
         """The coordinates and constants, with times in the form that xarray shows as dates."""
         arrays = {name: FixedArray((name,), values) for name, values in self.coords.items()}
+        if self.open_ended:
+            del arrays[self.index[0]]
         arrays |= {name: FixedArray(*constant) for name, constant in self.constants.items()}
         if self.times:
             axes, attrs = stored_times([arrays[name].values for name in self.times], self.origin)

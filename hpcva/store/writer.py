@@ -6,7 +6,7 @@ marked `done`.
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import cast
@@ -19,6 +19,7 @@ from hpcva.search.rung import Search
 from hpcva.store.checkpoints import checkpoint_file, encode_checkpoint
 from hpcva.store.chunks import ChunkedArray
 from hpcva.store.claim import Claim
+from hpcva.store.contents import Contents
 from hpcva.store.drafts import Drafts
 from hpcva.store.packing import LARGE, Column, PackedResults, Packer, Record
 from hpcva.store.reader import Store
@@ -37,7 +38,7 @@ class Writer:
     """The one writer of a store. Without a claim the store lacks nothing, and nothing is written.
 
     Attributes:
-        store: The store as it was found, once mended.
+        store: The store as it was found, once mended, or as it was last revised.
         packer: The function with which any rank makes results ready for it.
         advanced: Whether the next job would start further on than this one did.
     """
@@ -45,18 +46,10 @@ class Writer:
     def __init__(self, store: Store, claim: Claim | None) -> None:
         contents = store.contents
         dtypes = {name: array.dtype.str for name, array in contents.fields.items()}
-        self.store = store
         self.packer = Packer(dtypes, contents.checks["salt"])
         self.advanced = False
         self._claim = claim
-        self._contents = contents
-        self._small: dict[int, ChunkedArray] = {}  # by column
-        self._large: dict[int, Drafts] = {}
-        for column, array in enumerate(contents.columns):
-            if array.record_bytes < LARGE:
-                self._small[column] = array
-            else:
-                self._large[column] = Drafts(contents.folder, array)
+        self._open(store)
         self._result_bytes = sum(array.record_bytes for array in contents.columns)
         self._small_bytes = sum(array.record_bytes for array in self._small.values())
         self._unwritten: list[_Batch] = []
@@ -68,6 +61,17 @@ class Writer:
         self._next_commit = 0.0
         self._next_checkpoint = 0.0
         self._broken = False  # whether a write was cut short
+
+    def _open(self, store: Store) -> None:
+        self.store = store
+        self._contents = store.contents
+        self._small: dict[int, ChunkedArray] = {}  # by column
+        self._large: dict[int, Drafts] = {}
+        for column, array in enumerate(self._contents.columns):
+            if array.record_bytes < LARGE:
+                self._small[column] = array
+            else:
+                self._large[column] = Drafts(self._contents.folder, array)
 
     def write(
         self, first: tuple[int, ...], results: PackedResults | Sequence[Record | None]
@@ -128,6 +132,12 @@ class Writer:
                 folder.sync()
                 self._claim.confirm()
                 self._mark(np.sort(np.concatenate(self._unmarked)))
+
+    def revise(self, change: Callable[[Contents], Contents]) -> None:
+        """Commit, let a function of `open_ended` change the store, and go on with what it gives."""
+        self.commit()
+        with self._writing():
+            self._open(Store(change(self._contents)))
 
     def verify(self) -> Store:
         """Commit, and return the store as it is read back from the disk. Damage is an error."""

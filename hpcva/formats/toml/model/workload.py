@@ -5,6 +5,7 @@ This module imports none of the numerics, so rank 0 can set other ranks going be
 
 import math
 
+from hpcva.errors import InputError
 from hpcva.formats.toml.syntax.section import Section
 
 DEFAULT_PATHS = 20  # two rounds of the varied starts
@@ -15,6 +16,17 @@ _ANY_COUNT = 2**62  # the study's own reader has the true limit
 def kind_of(document: Section) -> str:
     """Return "study", "backtest" or "anneal"."""
     return next((kind for kind in ("study", "backtest") if kind in document), "anneal")
+
+
+def may_be_random(document: Section) -> bool:
+    """Return whether an input is one fit, and has a key that can make its model random."""
+    try:
+        model = document.table("model")
+        noisy = any("noise" in flow for _, flow in model.table("flows").tables())
+    except InputError:  # which is left for the reader to tell
+        return False
+    keys = any(key in model for key in ("demographic", "diffusion", "euler"))
+    return kind_of(document) == "anneal" and (noisy or keys)
 
 
 def read_paths(anneal: Section) -> int:
