@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hpcva.kernels.graph import Node
 from hpcva.posterior.integrated_defects import flow_term
 from hpcva.posterior.term import Term, TermKind
+from hpcva.problem.problem import Problem
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.steps import Steps
 
@@ -46,6 +47,14 @@ def model_term(layout: Layout) -> Term:
     if problem.scheme == "lobatto":
         return _lobatto(layout)
     return _by_rule(layout, _RULES[problem.scheme])
+
+
+def forcing_shares(problem: Problem) -> list[float]:
+    """Return the share of a constant forcing of a block that each of a state's defects takes."""
+    if problem.exact_steps or problem.scheme not in _RULES:
+        return [1.0]
+    sums = [sum(row) for row in _RULES[problem.scheme].b]
+    return [total / max(sums) for total in sums]
 
 
 def _by_rule(layout: Layout, rule: Rule) -> Term:

@@ -209,11 +209,11 @@ class Likelihood:
             return np.log(positive), slope / positive
         return values, np.ones(len(values))
 
-    def residuals(self, reading: Reading) -> Floats:
+    def residuals(self, reading: Reading, seed: int = 0) -> Floats:
         """Return the randomised quantile residuals (Dunn and Smyth, 1996).
 
         Each is a report's place in its distribution, as a standard normal deviate. A count or a
-        limit stands for a range of places, and takes one of them by a fixed seed.
+        limit stands for a range of places, and takes one of them by the `seed`.
         """
         rows = self.rows
         scale = self.scale(reading)
@@ -230,7 +230,7 @@ class Likelihood:
                 rest = np.log(-np.expm1(np.minimum(log_mass, 0)))
             below = np.select([rows.side < 0, rows.side > 0], [-np.inf, rest], below)
             above = np.select([rows.side > 0, rows.side < 0], [-np.inf, rest], above)
-        share = np.random.default_rng(0).uniform(1e-9, 1 - 1e-9, len(rows))
+        share = np.random.default_rng(seed).uniform(1e-9, 1 - 1e-9, len(rows))
         below = np.logaddexp(below, log_mass + np.log(share))
         above = np.logaddexp(above, log_mass + np.log1p(-share))
         return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))

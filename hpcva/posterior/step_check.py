@@ -60,15 +60,22 @@ class StepCheck:
         layout = self._layout
         if layout.problem.exact_steps or not np.isfinite(self._local_errors).all():
             return np.zeros(len(layout.static))
-        index = len(layout.problem.measurements)  # the model's term follows the series'
-        term = at.terms[index]
+        term = at.terms[len(layout.problem.measurements)]
+        shifts = factor.solve(at.pulled_back({term: self.true_defects(at)}))[layout.static]
+        return np.abs(shifts) / np.maximum(factor.static_sd, 1e-300)
+
+    def true_defects(self, at: Linearisation) -> Floats:
+        """Return the defects (B, r) that the true solution leaves in the model's term."""
+        problem = self._layout.problem
+        index = len(problem.measurements)  # the model's term follows the series'
+        if problem.exact_steps:
+            return np.zeros_like(at.residuals[index])
         jacobian = at.jacobians[index]
         defects = at.residuals[index].copy()
         for places, move in self._moves_onto_solution(len(jacobian)):
-            columns = (term.columns[0] == places[0, :, None]).argmax(axis=1)
+            columns = (at.terms[index].columns[0] == places[0, :, None]).argmax(axis=1)
             defects += np.vecdot(jacobian[:, :, columns], move[:, None])
-        shifts = factor.solve(at.pulled_back({term: defects}))[layout.static]
-        return np.abs(shifts) / np.maximum(factor.static_sd, 1e-300)
+        return defects
 
     def _moves_onto_solution(self, blocks: int) -> list[tuple[Indices, Floats]]:
         """Return the places of each block's later nodes, and how far off the solution they are."""
