@@ -31,6 +31,11 @@ class Sample(NamedTuple):
     effective: float | None
     plausible: Floats
 
+    @classmethod
+    def without_parameters(cls) -> "Sample":
+        nothing = np.empty((_DRAWS, 0))
+        return cls(nothing, float(_DRAWS), nothing)
+
 
 def sample_if_affordable(
     effort: Effort, modes: Sequence[Surface], wanted: int, most_work: float = _MOST_WORK

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.adequacy import can_be_cut, choose_likelihood, steps_matter
+from hpcva.inference.random.adequacy import Choice, can_be_cut, choose_likelihood, steps_matter
 from hpcva.inference.random.draws import Sample, approximate, sample_if_affordable
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import Method, RandomFit
@@ -67,7 +67,9 @@ def fit_rounds(posteriors: Posteriors) -> Rounds[RandomFit]:
     gaussian = Effort(posterior, seeds)
     ends = [End.from_trials(gaussian, [trial]) for trial in trials]
     choice = yield from choose_likelihood(gaussian, trials[0])
-    if choice.method is Method.PARTICLES:
+    if not len(posterior.parameters):
+        peak = yield from _without_parameters(choice, ends, trials[0])
+    elif choice.method is Method.PARTICLES:
         peak = yield from _by_particles(choice.effort, distinct(posterior, ends))
     else:
         peak = yield from _by_gaussian(choice.effort, ends, trials[0])
@@ -102,6 +104,8 @@ def draw_rounds(posteriors: Posteriors, fit: RandomFit, wanted: int) -> Rounds[R
 
     If importance sampling fails, the fit is returned as it is.
     """
+    if not len(fit.estimate):
+        return fit
     posterior = posteriors.at(fit.cuts)
     particles = fit.particles if fit.method is Method.PARTICLES else 0
     effort = Effort(posterior, Seeds(posteriors.problem.ladder.seed, wanted), particles)
@@ -143,6 +147,21 @@ def _cuts_needed(posteriors: Posteriors, cuts: int, ends: Sequence[Trial]) -> in
     while can_be_cut(posteriors, cuts) and steps_matter(posteriors, cuts, ends[0].point):
         cuts *= 2
     return cuts
+
+
+def _without_parameters(choice: Choice, ends: Sequence[End], mode: Trial) -> Rounds[_Peak]:
+    """With nothing to estimate but the path, all that is left to find is the likelihood."""
+    passes = [mode]
+    if choice.method is Method.PARTICLES:
+        effort = choice.effort.with_particles(math.inf, _FINAL_WORK)
+        (passes,) = yield from effort.passes("estimate", mode.point[None], _FINAL_PASSES)
+    return _Peak(
+        ends=ends,
+        passes=passes,
+        converged=True,
+        sample=Sample.without_parameters(),
+        particles=choice.effort.particles,
+    )
 
 
 def _by_gaussian(checked: Effort, ends: Sequence[End], mode: Trial) -> Rounds[_Peak]:
