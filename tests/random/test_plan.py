@@ -74,7 +74,8 @@ def test_a_linear_model_gets_its_exact_posterior_with_its_prior_and_its_profile(
     pinned = Posteriors(replace(problem, pinned={"k": ks[30]}))
     cost, error = carry_out(profile_rounds(whole, pinned, fit, "k"), pinned, no_tick)
     rise = cost - (whole.priors.cost(fit.estimate) - fit.log_marginal)
-    assert (rise, error) == pytest.approx((table.max() - table[30].max(), 0), abs=0.1)
+    assert error == 0
+    assert np.sqrt(2 * rise) == pytest.approx(np.sqrt(2 * (table.max() - table[30].max())), abs=0.1)
     assert (
         carry_out(draw_rounds(posteriors, fit, 2500), posteriors, no_tick).effective_draws >= 2500
     )

@@ -69,8 +69,9 @@ class StateSpace:
         self.walks = [Walk(unknown, problem.timeline.length) for unknown in problem.varying]
         every = (Series(problem, series, index) for series in range(len(problem.measurements)))
         self.series = [series for series in every if len(series.rows)]
-        added = (name for part in (*self.walks, *self.series) for name in part.names)
-        self.names = [*self._model.states, *added]
+        self.names = list(self._model.states)
+        self.names += [name for walk in self.walks for name in walk.names]
+        self.names += [name for series in self.series for name in series.names]
         self.start = Transition(self._write_start, 1)
         self.step = Transition(self._write_step, cuts * (len(self.group.times) - 1))
 

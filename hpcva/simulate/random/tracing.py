@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Mask
 from hpcva.kernels.graph import Graph, Node, Operand
 from hpcva.kernels.particles import Draws
 from hpcva.problem.groups import Group
@@ -86,9 +86,8 @@ class DrawnNoise(Noise):
 class LinearisedNoise(Noise):
     """Noise as a Gaussian of the same mean and variance, in numbers that need not be whole.
 
-    Attributes:
-        slack: The model error: a change over a duration h has the extra relative variance
-            slack / h, as if its rate had gamma noise.
+    The `slack` is a further model error. By it, a change over a duration h has the relative
+    variance slack / h, as if its rate had gamma noise.
     """
 
     def __init__(self, graph: Graph, slack: Node) -> None:
@@ -151,7 +150,7 @@ class Trace:
         columns = np.frombuffer(b"".join(self._knowns))
         return columns.reshape(len(self._knowns), self._uses).T.copy()
 
-    def known(self, values: Floats | float) -> Node:
+    def known(self, values: Floats | Mask | float) -> Node:
         """Return a known with a value for each use. If all are the same, it is a constant."""
         values = np.broadcast_to(np.asarray(values, dtype=float), self._uses)
         if (values == values[0]).all():
