@@ -1,6 +1,6 @@
 """Expressions, block algebra and the integrator as machine code.
 
-The modules form four layers:
+The modules form five layers:
 
 - `ir`, `machine` and `cache` write LLVM's language, compile it, and keep the result on disk.
 - `graph`, `derivatives`, `program` and `elementary` turn expressions and their derivatives into
@@ -8,6 +8,8 @@ The modules form four layers:
 - `gram`, `tiling`, `cholesky` and `householder` are the linear algebra of least squares.
 - `integrate` solves stiff differential equations, by the steps of `esdirk` and `sparse_lu`.
   `pulses` and `enclosures` keep it from stepping over a brief pulse.
+- `particles` moves the particles of a random model, in the stages of a `schedule`. Its draws are
+  the `samplers`, which work on `batches` with the deviates of `generator` and with `singles`.
 
 Sums are taken in a fixed order, so results repeat to the last bit. The machine code checks no
 index, so the Python around it checks the arrays that come from other packages.

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from hpcva.kernels.ir import LANES, VECTOR, Code, Value
 
-BITS = f"<{LANES} x i64>"
+_BITS = f"<{LANES} x i64>"
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 _ROUNDER = 1.5 * 2**_MANTISSA_BITS  # added to a real, leaves the nearest integer in the last bits
@@ -59,9 +59,9 @@ def positive_log(x: Value) -> Value:
     With x = 2ⁿ m and m near 1, log m = 2 artanh s for s = (m − 1) / (m + 1).
     """
     code = x.code
-    bits = code.emit(BITS, f"bitcast {x * math.sqrt(2)} to {BITS}")
-    biased = code.emit(BITS, f"lshr {bits}, splat (i64 {_MANTISSA_BITS})")
-    n = from_bits(biased, 2.0**_MANTISSA_BITS) - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
+    bits = code.emit(_BITS, f"bitcast {x * math.sqrt(2)} to {_BITS}")
+    biased = code.emit(_BITS, f"lshr {bits}, splat (i64 {_MANTISSA_BITS})")
+    n = _from_bits(biased, 2.0**_MANTISSA_BITS) - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
     m = x * _power_of_two(-n)
     s = (m - 1) / (m + 1)
     return code.fma(n, math.log(2), 2 * s * polynomial(s * s, _ARTANH))
@@ -73,18 +73,18 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     square = x * x
     parts = []
     for part in (coefficients[::2], coefficients[1::2]):
-        total = code.cast(part[-1], VECTOR)
+        total = code.cast(part[-1], x.kind)
         for coefficient in reversed(part[:-1]):
             total = code.fma(total, square, coefficient)
         parts.append(total)
     return code.fma(parts[1], x, parts[0])
 
 
-def from_bits(mantissa: Value, power_of_two: float) -> Value:
+def _from_bits(mantissa: Value, power_of_two: float) -> Value:
     """Return the reals from a power of two up to the next that have these 52 last bits."""
     code = mantissa.code
     exponent = (int(math.log2(power_of_two)) + _EXPONENT_BIAS) << _MANTISSA_BITS
-    joined = code.emit(BITS, f"or {mantissa}, splat (i64 {exponent})")
+    joined = code.emit(_BITS, f"or {mantissa}, splat (i64 {exponent})")
     return code.emit(VECTOR, f"bitcast {joined} to {VECTOR}")
 
 
@@ -117,8 +117,8 @@ def _round(x: Value) -> Value:
 def _power_of_two(n: Value) -> Value:
     """Return 2ⁿ for an integer n, by shifting n into the exponent's bits."""
     code = n.code
-    biased = code.emit(BITS, f"bitcast {n + (_ROUNDER + _EXPONENT_BIAS)} to {BITS}")
-    shifted = code.emit(BITS, f"shl {biased}, splat (i64 {_MANTISSA_BITS})")
+    biased = code.emit(_BITS, f"bitcast {n + (_ROUNDER + _EXPONENT_BIAS)} to {_BITS}")
+    shifted = code.emit(_BITS, f"shl {biased}, splat (i64 {_MANTISSA_BITS})")
     return code.emit(VECTOR, f"bitcast {shifted} to {VECTOR}")
 
 

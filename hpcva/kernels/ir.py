@@ -9,6 +9,7 @@ Only numbers and the names in this package get into the text, never anything of 
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from ctypes import c_float
 from itertools import count
 from typing import ClassVar, Self, Union
 
@@ -22,8 +23,12 @@ REAL = "double"
 FLAG = "i1"
 VECTOR = f"<{LANES} x {REAL}>"
 FLAGS = f"<{LANES} x {FLAG}>"
+SINGLES = f"<{LANES} x float>"  # in single precision, which takes half of the registers and time
+WORDS = f"<{LANES} x {OFFSET}>"
 
-_FLOATING = {REAL: "f64", VECTOR: f"v{LANES}f64"}  # with their suffixes in an intrinsic's name
+# The kinds of real, with their suffixes in an intrinsic's name.
+_FLOATING = {REAL: "f64", VECTOR: f"v{LANES}f64", SINGLES: f"v{LANES}f32"}
+_LANE_KINDS = {VECTOR: REAL, FLAGS: FLAG, WORDS: OFFSET}
 
 Operand = Union["Value", float]
 
@@ -39,7 +44,7 @@ def _operator(integer: str, floating: str, reflected: bool = False) -> Callable[
         instruction = floating if a.kind in _FLOATING else integer
         kind = a.kind
         if "cmp" in instruction:
-            kind = FLAGS if kind == VECTOR else FLAG
+            kind = FLAGS if kind in (VECTOR, SINGLES) else FLAG
         return self.code.emit(kind, f"{instruction} {a}, {b.name}")
 
     return apply
@@ -68,6 +73,9 @@ class Value:
     __ge__ = _operator("icmp sge", "fcmp oge")
     __and__ = _operator("and", "")
     __or__ = _operator("or", "")
+    __xor__ = _operator("xor", "")
+    __lshift__ = _operator("shl", "")
+    __rshift__ = _operator("lshr", "")
 
     def __invert__(self) -> "Value":
         return self.code.emit(self.kind, f"xor {self}, {self.code.literal(self.kind, 1).name}")
@@ -86,9 +94,14 @@ class Value:
 
     def choose(self, if_set: Operand, otherwise: Operand) -> "Value":
         """Return the first operand where this flag is set and the second elsewhere."""
-        kind = VECTOR if self.kind == FLAGS else None
+        single = any(isinstance(x, Value) and x.kind == SINGLES for x in (if_set, otherwise))
+        kind = VECTOR if self.kind == FLAGS and not single else None
         a, b = self.code.promote(if_set, otherwise, kind=kind)
         return self.code.emit(a.kind, f"select {self}, {a}, {b}")
+
+    def converted(self, instruction: str, kind: str) -> "Value":
+        """Return this value as another kind, by one of LLVM's conversions, such as `bitcast`."""
+        return self.code.emit(kind, f"{instruction} {self} to {kind}")
 
     def larger(self, other: Operand) -> "Value":
         """Return the maximum of the two, or this value if either is NaN."""
@@ -186,6 +199,12 @@ class Vectors(Array):
         return Reals(self.code, self.name)
 
 
+class SingleVectors(Array):
+    """An array of vectors in single precision."""
+
+    element = SINGLES
+
+
 class LocalVariable:
     """A value that changes, such as a loop's running sum. LLVM keeps it in a register.
 
@@ -248,10 +267,10 @@ class Code:
 
     def literal(self, kind: str, number: float) -> Value:
         """Return a constant. A real is written by its bits, so that nothing is rounded."""
-        if kind == VECTOR:
-            text = f"splat ({self.literal(REAL, number)})"
-        elif kind == FLAGS:
-            text = f"splat ({self.literal(FLAG, number)})"
+        if kind in _LANE_KINDS:
+            text = f"splat ({self.literal(_LANE_KINDS[kind], number)})"
+        elif kind == SINGLES:
+            text = f"splat (float {self.literal(REAL, c_float(number).value).name})"
         elif kind == REAL:
             text = f"0x{struct.pack('>d', number).hex()}"
         else:
@@ -259,16 +278,23 @@ class Code:
         return Value(self, kind, text)
 
     def cast(self, operand: Operand, kind: str) -> Value:
-        """Convert a number to a literal, an integer to a real, or a real to a vector of it."""
+        """Convert a number to a literal, an integer to a real, or a real to a vector of it.
+
+        A vector is also converted from one precision to the other.
+        """
         if not isinstance(operand, Value):
             return self.literal(kind, operand)
         if operand.kind == INT and kind == OFFSET:
             return self.emit(OFFSET, f"trunc {operand} to {OFFSET}")
         if operand.kind == INT and kind in _FLOATING:
             operand = self.emit(REAL, f"sitofp {operand} to {REAL}")
-        if operand.kind == REAL and kind == VECTOR:
+        if operand.kind == REAL and kind in (VECTOR, SINGLES):
             first = self.emit(VECTOR, f"insertelement {VECTOR} poison, {operand}, i64 0")
-            return first.shuffle(first, [0] * LANES)
+            operand = first.shuffle(first, [0] * LANES)
+        if operand.kind == VECTOR and kind == SINGLES:
+            return operand.converted("fptrunc", SINGLES)
+        if operand.kind == SINGLES and kind == VECTOR:
+            return operand.converted("fpext", VECTOR)
         return operand
 
     def promote(self, *operands: Operand, kind: str | None = None) -> list[Value]:

@@ -1,20 +1,32 @@
-"""A graph with random draws as machine code, which moves eight particles at once."""
+"""A graph with random draws as machine code, which moves particles a batch at a time."""
 
-import math
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache, partial
 from itertools import count
 
 import numpy as np
 
 from hpcva.arrays import Floats, Indices
-from hpcva.kernels import elementary, samplers
-from hpcva.kernels.graph import ELEMENTARY, Graph, Node, Operation, dependencies, operands
-from hpcva.kernels.ir import INT, LANES, REAL, VECTOR, Code, Int, Offsets, Real, Reals, Value
-from hpcva.kernels.machine import Routine
+from hpcva.kernels import batches
+from hpcva.kernels.batches import BATCH_TILES, Argument, Batch, apply_elementary
+from hpcva.kernels.generator import STATE_WORDS
+from hpcva.kernels.graph import Graph, Node, Operation
+from hpcva.kernels.ir import (
+    INT,
+    LANES,
+    REAL,
+    Code,
+    Int,
+    Offsets,
+    Real,
+    Reals,
+    Value,
+    Vectors,
+)
+from hpcva.kernels.machine import Routine, aligned
 from hpcva.kernels.program import INSTRUCTIONS
-
-_LEAST_NORMAL = 2.3e-308  # below which a double loses digits, and counts as zero in a logarithm
+from hpcva.kernels.samplers import SAMPLERS, apply_sampler
+from hpcva.kernels.schedule import Schedule, Stage, arguments
 
 
 class Draws:
@@ -32,29 +44,23 @@ class Draws:
         return self._draw("gamma", shape)
 
     def poisson(self, mean: Node) -> Node:
-        mean = mean.apply("larger", 0)
-        return self._draw("count", mean, self._graph.as_node(0), -mean)
+        return self._draw("poisson", mean)
 
     def binomial(self, trials: Node, chance: Node) -> Node:
-        """Return a binomial deviate. Where failures are the rarer, it is they that are drawn."""
-        flipped = (chance - 0.5).apply("step")
-        rarer = (chance + flipped * (1 - 2 * chance)).apply("larger", 0)
-        drawn = self._draw("count", trials * rarer, rarer, trials * (1 - rarer).apply("log"))
-        rest = (trials - drawn).apply("larger", 0)
-        return flipped * rest + (1 - flipped) * (trials - rest)
+        return self._draw("binomial", trials, chance)
 
-    def _draw(self, name: str, *arguments: Node) -> Node:
+    def _draw(self, name: str, *parameters: Node) -> Node:
         """A draw's first operand is a number of its own, so that no two draws are one node."""
         serial = self._graph.node("literal", -1.0 - next(self._numbers))
-        return serial.apply(name, *arguments)
+        return serial.apply(name, *parameters)
 
 
 class Stream:
     """The state of the generators, which advances as they are used."""
 
     def __init__(self, random: np.random.Generator) -> None:
-        words = random.bit_generator.random_raw(samplers.STATE_WORDS * LANES)
-        self.state: Floats = words.view(float)
+        words = random.integers(2**32, size=STATE_WORDS * LANES, dtype=np.uint32)
+        self.state = words.view(np.int32)
 
 
 class ParticleProgram:
@@ -67,7 +73,8 @@ class ParticleProgram:
     def __init__(self, outputs: Sequence[Node], state_count: int) -> None:
         graph = outputs[0].graph
         indices = tuple(node.index for node in outputs)
-        self._routine = _routine_for(tuple(graph.operations), indices, state_count)
+        structure = tuple(graph.operations), indices, state_count
+        self._stepper = cache(partial(_stepper_for, *structure))
         self._constants = np.array(graph.constants, dtype=float)
         self._sizes = state_count, graph.counts["variable"] - state_count, graph.counts["known"]
         self._extra = len(outputs) - state_count
@@ -92,128 +99,154 @@ class ParticleProgram:
             fitting = False
         if not fitting or size % LANES or width not in (1, size):
             raise ValueError("the arrays do not fit the program")
-        results = states if results is None else results
-        self._routine(
-            size,
-            states,
-            width,
-            parameters,
-            len(knowns),
-            knowns,
-            self._constants,
-            stream.state,
-            results,
-        )
+        if len(knowns):
+            routine, work = self._stepper(width == 1)
+            results = states if results is None else results
+            inputs = parameters, knowns, self._constants
+            routine(size, len(knowns), states, results, *inputs, stream.state, work)
 
 
 @lru_cache(maxsize=256)
-def _routine_for(operations: tuple[Operation, ...], outputs: tuple[int, ...], d: int) -> Routine:
-    kinds = Int, Reals, Int, Reals, Int, Reals, Reals, Reals, Reals
-    return Routine(partial(_write, operations, outputs, d), kinds)
+def _stepper_for(
+    operations: tuple[Operation, ...], outputs: tuple[int, ...], d: int, shared: bool
+) -> tuple[Routine, Floats]:
+    """Return the routine and the workspace that all graphs of one structure share."""
+    schedule = Schedule(operations, outputs, d, shared)
+
+    @Routine
+    def take_steps(
+        code: Code,
+        size: Int,
+        steps: Int,
+        states: Reals,
+        results: Reals,
+        parameters: Reals,
+        knowns: Reals,
+        constants: Reals,
+        stream: Offsets,
+        work: Vectors,
+    ) -> None:
+        writer = _StageWriter(schedule, work, stream)
+        known_count = sum(operation[0] == "known" for operation in operations)
+        rows = [states + row * size for row in range(d)]
+        rows += [results + row * size for row in range(len(outputs) - d)]
+        writer.load_literals()
+        writer.load_shared("constant", constants)
+        writer.load_shared("variable", parameters + -d)
+        writer.run(schedule.per_call, code.literal(INT, 1))
+        for number in code.range((size / LANES + BATCH_TILES - 1) / BATCH_TILES):
+            first = number * BATCH_TILES
+            tiles = (size / LANES - first).smaller(BATCH_TILES)
+            for index in schedule.wide.intersection(schedule.leaves):
+                row = operations[index][1]
+                source = rows[row] if row < d else parameters + (row - d) * size
+                _copy(source.vectors + first, work + schedule.slots[index], tiles)
+            writer.run(schedule.per_batch, tiles)
+            for step in code.range(steps):
+                writer.load_shared("known", knowns + step * known_count)
+                writer.run(schedule.per_step, tiles)
+                writer.keep_outputs(tiles)
+            for target, end in zip(rows, schedule.ends, strict=True):
+                _copy(work + end, target.vectors + first, tiles)
+
+    return take_steps, aligned(schedule.size * LANES)
 
 
-def _write(
-    operations: tuple[Operation, ...],
-    outputs: tuple[int, ...],
-    d: int,
-    code: Code,
-    size: Value,
-    states: Reals,
-    width: Value,
-    parameters: Reals,
-    steps: Value,
-    knowns: Reals,
-    constants: Reals,
-    state: Reals,
-    results: Reals,
-) -> None:
-    """Write a loop over tiles of particles, and within it one over the steps.
-
-    What depends on the parameters alone is computed ahead of the steps.
-    """
-    needed = dependencies(operations, outputs)
-    changing = _changing(operations, d)
-    known_count = sum(operation[0] == "known" for operation in operations)
-    _define_functions(code, {operations[index][0] for index in needed})
-    values: dict[int, Value] = {}
-
-    def write(index: int) -> Value:
-        name, *arguments = operations[index]
-        if name == "literal":
-            return code.literal(VECTOR, arguments[0])
-        if name == "constant":
-            return code.cast(constants[arguments[0]], VECTOR)
-        if name == "known":
-            return code.cast(knowns[step * known_count + arguments[0]], VECTOR)
-        if name != "variable":
-            return _operation(code, name, [values[argument] for argument in arguments], state)
-        if arguments[0] < d:
-            return (states + arguments[0] * size).vectors[tile]
-        row = parameters + (arguments[0] - d) * width
-        parameter = code.variable(row[0])
-        with code.when(width > 1):
-            parameter.value = row.vectors[tile]
-        return parameter.value
-
-    for tile in code.range(size / LANES):
-        for index in needed:
-            if index not in changing:
-                values[index] = write(index)
-        for step in code.range(steps):  # noqa: B007, as `write` reads it
-            for index in needed:
-                if index in changing:
-                    values[index] = write(index)
-            for row, index in enumerate(outputs):
-                target = states + row * size if row < d else results + (row - d) * size
-                target.vectors[tile] = values[index]
+def _copy(source: Vectors, target: Vectors, tiles: Value) -> None:
+    for tile in source.code.range(tiles):
+        target[tile] = source[tile]
 
 
-def _changing(operations: tuple[Operation, ...], d: int) -> set[int]:
-    """Return the nodes that can differ from one step to the next."""
-    changing: set[int] = set()
-    for index, operation in enumerate(operations):
+class _StageWriter:
+    """Writes the code that fills the slots of a schedule's workspace."""
+
+    def __init__(self, schedule: Schedule, work: Vectors, stream: Offsets) -> None:
+        self._schedule = schedule
+        self._code = work.code
+        self._work = work
+        self._stream = stream
+        self._numbers = count()
+        self._defined: set[str] = set()
+
+    def load_literals(self) -> None:
+        for slot, number in self._shared_leaves("literal"):
+            self._work[slot] = number
+
+    def load_shared(self, kind: str, source: Reals) -> None:
+        """Load the inputs of one kind that are the same for all particles."""
+        for slot, number in self._shared_leaves(kind):
+            self._work[slot] = source[number]
+
+    def run(self, stages: list[Stage], tiles: Value) -> None:
+        for stage in stages:
+            size = tiles if stage[0] in self._schedule.wide else self._code.literal(INT, 1)
+            if self._schedule.is_arithmetic(stage[0]):
+                self._compute(stage, size)
+            else:
+                self._call(stage[0], size)
+
+    def keep_outputs(self, tiles: Value) -> None:
+        """All the outputs are read before any replaces a state, which another may be."""
+        for work, tile in self._loop(tiles):
+            values = [self._place(work, index, tile)[0] for index in self._schedule.outputs]
+            for end, value in zip(self._schedule.ends, values, strict=True):
+                work[tile + end] = value
+
+    def _shared_leaves(self, kind: str) -> Iterator[tuple[int, float]]:
+        """Yield the slot and the number of each leaf of one kind that is not wide."""
+        schedule = self._schedule
+        for index in schedule.leaves:
+            name, number = schedule.operations[index]
+            if name == kind and index not in schedule.wide:
+                yield schedule.slots[index], number
+
+    def _compute(self, stage: Stage, tiles: Value) -> None:
+        values: dict[int, Value] = {}
+        for work, tile in self._loop(tiles):
+            for index in stage:
+                operation = self._schedule.operations[index]
+                operands = [
+                    values[x] if x in values else self._place(work, x, tile)[0]
+                    for x in arguments(operation)
+                ]
+                values[index] = INSTRUCTIONS[operation[0]](*operands)
+                if index in self._schedule.slots:
+                    self._place(work, index, tile)[0] = values[index]
+
+    def _call(self, index: int, tiles: Value) -> None:
+        schedule = self._schedule
+        code = self._code
+        operation = schedule.operations[index]
         name = operation[0]
-        is_state = name == "variable" and operation[1] < d
-        renewed = is_state or name == "known" or name in samplers.SAMPLERS
-        if renewed or not changing.isdisjoint(operands(operation)):
-            changing.add(index)
-    return changing
+        given = [
+            Argument(self._work + schedule.slots[x], code.literal(INT, x in schedule.wide))
+            for x in arguments(operation)
+        ]
+        if name not in self._defined:
+            self._defined.add(name)
+            apply = apply_sampler if name in SAMPLERS else apply_elementary
+            batches.define(code, name, len(given), partial(apply, name))
+        results = self._work + schedule.slots[index]
+        batch = Batch(code=code, size=tiles, results=results, stream=self._stream.name)
+        batches.call(name, batch, given)
 
+    def _loop(self, tiles: Value) -> Iterator[tuple[Vectors, Value]]:
+        """Write a loop over some tiles, and yield the workspace and the tile as it sees them.
 
-def _define_functions(code: Code, names: set[str]) -> None:
-    for name in sorted(names & samplers.SAMPLERS.keys()):
-        samplers.define(code, name)
-    for name in sorted(names & {"pow", "expm1", *ELEMENTARY}):
-        elementary.define(code, name)
+        It is a function of its own, as the time to compile one grows faster than its length.
+        """
+        code = self._code
+        name = f"@stage{next(self._numbers)}"
+        with code.function(f"internal void {name}(ptr %work, {INT} %tiles) noinline"):
+            for tile in code.range(Value(code, INT, "%tiles")):
+                yield Vectors(code, "%work"), tile
+            code.line("ret void")
+        code.line(f"call void {name}(ptr {self._work.name}, {tiles})")
 
-
-def _operation(code: Code, name: str, arguments: list[Value], state: Reals) -> Value:
-    if name in samplers.SAMPLERS:
-        return samplers.call(code, name, state.name, arguments[1:])
-    if name in INSTRUCTIONS:
-        return INSTRUCTIONS[name](*arguments)
-    if name == "log":
-        return _log(arguments[0])
-    if name == "pow":
-        return _power(*arguments)
-    return elementary.call(code, name, arguments)
-
-
-def _log(x: Value) -> Value:
-    """Return the logarithm of all lanes at once, where the C library would take them in turn."""
-    otherwise = (x < 0).choose(math.nan, (x < 1).choose(-math.inf, x))
-    return ((x > _LEAST_NORMAL) & (x < 1 / _LEAST_NORMAL)).choose(
-        elementary.positive_log(x), otherwise
-    )
-
-
-def _power(base: Value, exponent: Value) -> Value:
-    """Return a power by its logarithm, unless some base is negative."""
-    code = base.code
-    power = code.variable(elementary.exp(INSTRUCTIONS["when"](exponent, exponent * _log(base))))
-    with code.when((base < 0).any()):
-        power.value = elementary.call(code, "pow", [base, exponent])
-    return power.value
+    def _place(self, work: Vectors, index: int, tile: Value) -> Vectors:
+        """Return the address of a node's value in a tile."""
+        slot = work + self._schedule.slots[index]
+        return slot + tile if index in self._schedule.wide else slot
 
 
 def resampled(weights: Floats, offset: float) -> Indices:

@@ -143,12 +143,12 @@ class ProgramRecord(Record):
 
 def _write_module(operations: list[Operation], workspace: Workspace) -> Code:
     """Return a module whose `main` fills the slot of every node that has one."""
-    needed = dependencies(operations, workspace.node_slots, _value_operands)
+    needed = dependencies(operations, workspace.node_slots, value_operands)
     computed = [index for index in needed if operations[index][0] not in INPUTS]
     chunks = [computed[start : start + _CHUNK] for start in range(0, len(computed), _CHUNK)]
     for chunk in chunks:
         for index in chunk:
-            for operand in _value_operands(operations[index]):
+            for operand in value_operands(operations[index]):
                 if operand < chunk[0]:  # it comes from an earlier function, through a slot
                     workspace.slot(operand)
 
@@ -166,7 +166,7 @@ def _write_module(operations: list[Operation], workspace: Workspace) -> Code:
     return code
 
 
-def _value_operands(operation: Operation) -> Sequence[int]:
+def value_operands(operation: Operation) -> Sequence[int]:
     """Return the operands that an operation's value needs, as opposed to its derivatives."""
     if operation[0] == "given":
         return operation[1:2]
@@ -183,7 +183,7 @@ def _write_chunk(
         operation = operations[index]
         name = operation[0]
         arguments = [
-            values[i] if i in values else work[slots[i]] for i in _value_operands(operation)
+            values[i] if i in values else work[slots[i]] for i in value_operands(operation)
         ]
         if name == "literal":
             values[index] = code.literal(VECTOR, operation[1])
