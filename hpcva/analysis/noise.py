@@ -1,7 +1,8 @@
 """What the summary of an anneal says of each series' noise, and of the estimated scales."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,31 +55,39 @@ def summarize_noise(laplace: Laplace) -> dict[str, NoiseSummary]:
 def _noise(laplace: Laplace, series: int) -> NoiseSummary:
     problem = laplace.problem
     measurement = problem.measurements[series]
+    noise = stated_noise(problem, series)
+    if measurement.is_least_squares:
+        return noise
     rows = problem.observations.of_series(series)
+    values, scale, _ = laplace.posterior.reading(series, laplace.z)
+    impossible = laplace.posterior.likelihoods[series].ruled_out(values, nearly=True)
+    changes: dict[str, Any] = {"impossible_at": time_labels(problem, rows[impossible])}
+    if scale is not None:
+        changes[measurement.scale_key] = float(np.median(np.abs(scale)))
+        changes["negative_at"] = time_labels(problem, rows[scale < 0])
+    return replace(noise, **changes)
+
+
+def stated_noise(problem: Problem, series: int) -> NoiseSummary:
+    """Return what a problem says of a series' noise, without a path. An expression has no value."""
+    measurement = problem.measurements[series]
     scales = {key: getattr(measurement, key) or None for key in _SCALE_KEYS}
-    impossible_at = []
-    negative_at = []
-    if not measurement.is_least_squares:
-        values, scale, _ = laplace.posterior.reading(series, laplace.z)
-        impossible = laplace.posterior.likelihoods[series].ruled_out(values, nearly=True)
-        impossible_at = _time_labels(problem, rows[impossible])
-        if scale is not None:
-            scales[measurement.scale_key] = float(np.median(np.abs(scale)))
-            negative_at = _time_labels(problem, rows[scale < 0])
+    if measurement.formula is not None:
+        scales[measurement.scale_key] = None
     totals = problem.reports.of_series(series).by_group() if measurement.cumulative else []
     return NoiseSummary(
         family=measurement.family.name,
         **scales,
         correlation=unit_correlation(measurement.correlation_time) or None,
         estimated=[key.removesuffix("_time") for key in measurement.estimated],
-        impossible_at=impossible_at,
-        negative_at=negative_at,
-        limits=int(np.count_nonzero(rows.side)),
+        impossible_at=[],
+        negative_at=[],
+        limits=int(np.count_nonzero(problem.observations.of_series(series).side)),
         corrections=sum(int(corrections(measurement, total.value).sum()) for total in totals),
     )
 
 
-def _time_labels(problem: Problem, rows: Observations) -> list[str]:
+def time_labels(problem: Problem, rows: Observations) -> list[str]:
     return [
         problem.groups[group].labelled(problem.timeline.label(time))
         for time, group in zip(rows.time, rows.group, strict=True)

@@ -32,13 +32,15 @@ def read_profiles(estimate: Estimate) -> dict[str, dict[str, Any]]:
             values = np.insert(held[row], middle, estimates[label])
             rise = np.insert(rises[row], middle, 0.0)
             solved = np.isfinite(rise)
-            profiles[label] = _summary(
+            profiles[label] = profile_summary(
                 values[solved], rise[solved], unknown.bounds, critical[label]
             )
     return profiles
 
 
-def _summary(values: Floats, rise: Floats, bounds: Interval, critical: float) -> dict[str, Any]:
+def profile_summary(
+    values: Floats, rise: Floats, bounds: Interval, critical: float
+) -> dict[str, Any]:
     lower = interval_end(values, rise, bounds[0], critical)
     upper = interval_end(values[::-1], rise[::-1], bounds[1], critical)
     return {

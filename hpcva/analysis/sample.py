@@ -45,7 +45,7 @@ class StoredSample:
         self._labels = [*store.labels("static"), *store.labels("estimated")]
         parts = [store.read(name)[self._tasks] for name in ("static_draw", "scale_draw")]
         self._picks = np.concatenate(parts, axis=2)  # (tasks, picks, labels)
-        self.chains = np.array_split(np.arange(len(self)), _chain_count(len(self)))
+        self.chains = np.array_split(np.arange(len(self)), chain_count(len(self)))
         chosen = np.concatenate([self._resampled(chain) for chain in self.chains])
         self._task_of_draw, self._pick_of_draw = np.divmod(chosen, self._picks.shape[1])
 
@@ -61,15 +61,7 @@ class StoredSample:
     def described(self, label: str) -> dict[str, Any]:
         """Return the summary of a static unknown or an estimated scale, from all the picks."""
         tasks = systematic_resample(self._weights, len(self))
-        values = self._picks[tasks, :, self._labels.index(label)]
-        quantiles = {str(level): float(np.quantile(values, level)) for level in _LEVELS}
-        return {
-            "mean": float(values.mean()),
-            "sd": float(values.std(ddof=1)),
-            "interval": np.quantile(values, TAILS).tolist(),
-            "median": quantiles["0.5"],
-            "quantiles": quantiles,
-        }
+        return describe_draws(self._picks[tasks, :, self._labels.index(label)])
 
     def thinned(self, most: int) -> Indices:
         """Return the numbers of at most so many draws, which are spread evenly over the sample."""
@@ -157,7 +149,19 @@ class StoredSample:
         return list(compress(labels, (piled & laplace.determined)[places]))
 
 
-def _chain_count(draws: int) -> int:
+def chain_count(draws: int) -> int:
     """Return the number of chains that leaves the fewest draws over, or 1 if two are too many."""
     counts = [count for count in _CHAIN_COUNTS if draws >= count * _SHORTEST_CHAIN]
     return min(counts, key=lambda count: draws % count, default=1)
+
+
+def describe_draws(values: Floats) -> dict[str, Any]:
+    """Return the fields of a marginal's summary, given draws of equal weight."""
+    quantiles = {str(level): float(np.quantile(values, level)) for level in _LEVELS}
+    return {
+        "mean": float(values.mean()),
+        "sd": float(values.std(ddof=1)),
+        "interval": np.quantile(values, TAILS).tolist(),
+        "median": quantiles["0.5"],
+        "quantiles": quantiles,
+    }

@@ -12,6 +12,7 @@ import numpy as np
 from hpcva.analysis.checks import BoundContact, FitChecks, OverallFit, largest
 from hpcva.analysis.draws import DrawsSummary, summarize_draws
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.minima import MinimumSummary, PathClusters
 from hpcva.analysis.noise import NoiseSummary, ScaleSummary, summarize_noise, summarize_scales
 from hpcva.analysis.serialise import INTERNAL, OPTIONAL, serialise
@@ -114,7 +115,7 @@ class ProgressSummary:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AnnealSummary(ProgressSummary):
+class AnnealSummary(ProgressSummary, FitSummary):
     """The summary of an anneal that has a result. It describes the best path at one rung."""
 
     beta: int
@@ -159,18 +160,6 @@ class AnnealSummary(ProgressSummary):
     def is_scored(self) -> bool:
         """Whether `action` holds a score, and so differs from the ladder's action."""
         return self.action != self.ladder_action
-
-    @property
-    def parameters(self) -> dict[str, StaticSummary | ScaleSummary]:
-        """The static unknowns and the estimated scales, which are what draws are taken of."""
-        return {**self.static, **self.scales}
-
-    @property
-    def of_interest(self) -> dict[str, StaticSummary]:
-        """The static unknowns, without the weekday effects."""
-        return {
-            name: unknown for name, unknown in self.static.items() if not unknown.weekday_effect
-        }
 
 
 def summarize_progress(paths: Paths) -> ProgressSummary:
@@ -246,7 +235,7 @@ def summarize_anneal(estimate: Estimate, profiles: Profiles) -> AnnealSummary:
         initial_on_bounds=checks.initial_on_bounds,
         false_steady_states=checks.false_steady_states,
         scales=summarize_scales(estimate),
-        correlation=static_correlations(estimate),
+        correlation=static_correlations(problem, laplace.correlation),
         tradeoffs=tradeoffs(laplace),
         varying=summarize_varying(estimate),
         states=score_states(estimate),

@@ -9,10 +9,12 @@ import numpy as np
 from hpcva.analysis.checks import FitChecks
 from hpcva.analysis.draws import MarginalSummary, summarize_marginal
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.analysis.minima import MinimumSummary
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.analysis.serialise import INLINE, OPTIONAL
 from hpcva.arrays import Floats, Mask
+from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 
 Profiles = Mapping[str, Mapping[str, Any]]  # by label, as `read_profiles` returns them
@@ -119,12 +121,11 @@ def summarize_static(
     return static
 
 
-def static_correlations(estimate: Estimate) -> dict[str, dict[str, float]]:
+def static_correlations(problem: Problem, matrix: Floats) -> dict[str, dict[str, float]]:
     """Return the correlations among the static unknowns, but not between two groups' own."""
-    groups = {label: group for label, (_, group) in estimate.problem.static_labels.items()}
-    matrix = estimate.laplace.correlation.tolist()
+    groups = {label: group for label, (_, group) in problem.static_labels.items()}
     correlations = {}
-    for (label, group), row in zip(groups.items(), matrix, strict=True):
+    for (label, group), row in zip(groups.items(), matrix.tolist(), strict=True):
         correlations[label] = {
             other: value
             for other, value in zip(groups, row, strict=True)
@@ -133,7 +134,7 @@ def static_correlations(estimate: Estimate) -> dict[str, dict[str, float]]:
     return correlations
 
 
-def summarize_varying(estimate: Estimate) -> dict[str, VaryingSummary]:
+def summarize_varying(estimate: EstimatedPaths) -> dict[str, VaryingSummary]:
     """Summarize each time-varying unknown, once for each group if the groups do not share it."""
     problem = estimate.problem
     varying = {}
@@ -146,7 +147,7 @@ def summarize_varying(estimate: Estimate) -> dict[str, VaryingSummary]:
     return varying
 
 
-def _varying(estimate: Estimate, name: str, group: int) -> VaryingSummary:
+def _varying(estimate: EstimatedPaths, name: str, group: int) -> VaryingSummary:
     problem = estimate.problem
     points = problem.points[group]
     information = estimate.information[name]
@@ -160,7 +161,7 @@ def _varying(estimate: Estimate, name: str, group: int) -> VaryingSummary:
     )
 
 
-def score_states(estimate: Estimate) -> dict[str, BandScore]:
+def score_states(estimate: EstimatedPaths) -> dict[str, BandScore]:
     """Score each state of each group against a twin's truth. Measured data give no scores."""
     problem = estimate.problem
     if not estimate.truths:
@@ -173,7 +174,7 @@ def score_states(estimate: Estimate) -> dict[str, BandScore]:
     }
 
 
-def _score(estimate: Estimate, name: str, points: slice) -> BandScore:
+def _score(estimate: EstimatedPaths, name: str, points: slice) -> BandScore:
     band = estimate.bands[name][points]
     truth = estimate.truths[name][points]
     error = relative_error(band.estimate, truth)

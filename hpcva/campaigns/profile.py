@@ -29,6 +29,7 @@ from hpcva.store.paths import Paths
 from hpcva.store.provenance import fingerprint
 from hpcva.store.reader import Store
 from hpcva.store.schema import OUTCOME, Schema, outcome
+from hpcva.store.vectors import StoredProblem
 
 
 class ProfileCampaign:
@@ -42,7 +43,7 @@ class ProfileCampaign:
         estimate = Estimate(paths)
         free = paths.layout.free[paths.layout.static]
         self._labels = list(compress(paths.problem.static_labels, free))
-        self._wanted = _wanted_labels(paths, self._labels, names)
+        self._wanted = wanted_labels(paths, self._labels, names)
         estimate.require_refined()
         self._optimum = estimate.rung
         problem = paths.problem
@@ -80,19 +81,19 @@ class ProfileCampaign:
         return partial(_profile_point, self._problem, pinned, self._optimum, self._offset, so_far)
 
 
-def _wanted_labels(paths: Paths, free: list[str], names: Sequence[str]) -> list[str]:
+def wanted_labels(stored: StoredProblem, free: list[str], names: Sequence[str]) -> list[str]:
     """Return the `free` labels that some names ask for. A name with no group is every group's."""
     if not free:
-        raise InputError(f"{paths.store.path}: it has no static unknown that is free to profile.")
+        raise InputError(f"{stored.store.path}: it has no static unknown that is free to profile.")
     if not names:
         return free
-    unknowns = paths.problem.static_labels
+    unknowns = stored.problem.static_labels
     wanted = []
     for name in names:
         matches = [label for label in free if name in (label, unknowns[label][0].name)]
         if not matches:
             hint = suggest(name, free)
-            raise InputError(f"{paths.store.path}: {name!r} is not a free static unknown. {hint}")
+            raise InputError(f"{stored.store.path}: {name!r} is not a free static unknown. {hint}")
         wanted += matches
     return wanted
 

@@ -45,7 +45,8 @@ class RandomCampaign:
         row = store.attrs["conclusion"]["fit"]["unexplained"]
         if row is None:
             return None
-        message = unexplained_message(self._inputs.document, self._inputs.problem, row)
+        inputs = self._inputs
+        message = unexplained_message(inputs.document, inputs.problem, row, inputs.lines)
         return f"{message} The fit is kept in {store.path}."
 
 

@@ -21,11 +21,15 @@ _SHRINKS = 10  # the factor by which that prior must shrink an SD, for its direc
 
 def determined_by_data(layout: Layout, at: Linearisation, data_sd: Floats) -> Mask:
     """Return the free unknowns (n,) that are determined, given their SDs from the data alone."""
-    size = np.where(layout.logged, 1, np.abs(at.z))
-    largest_sd = DETERMINED * np.clip(size, layout.range, 2 * layout.range)
-    largest_sd[layout.logged] = np.minimum(largest_sd[layout.logged], _DECADE)
-    determined = layout.free & (data_sd <= largest_sd)
+    determined = layout.free & (data_sd <= largest_sds(at.z, layout.range, layout.logged))
     # Along a flat direction an SD is finite only by the factor's faint prior, and shrinks with it.
     firmer = SquareRootFactor(layout, at.rows(penalties=0), _LESS_FAINT)
     determined[layout.static] &= _SHRINKS * firmer.static_sd > data_sd[layout.static]
     return determined
+
+
+def largest_sds(estimates: Floats, ranges: Floats, logged: Mask) -> Floats:
+    """Return the SD up to which each unknown counts as determined, on its searched scale."""
+    sizes = np.where(logged, 1, np.abs(estimates))
+    sds = DETERMINED * np.clip(sizes, ranges, 2 * ranges)
+    return np.where(logged, np.minimum(sds, _DECADE), sds)

@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 
 from hpcva.analysis.backtest import summarize_backtest
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.analysis.profile import read_profiles
+from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.random.summary import summarize_random, summarize_random_progress
 from hpcva.analysis.serialise import Serialisable
 from hpcva.analysis.study import summarize_study
 from hpcva.analysis.summary import summarize_anneal, summarize_progress
@@ -22,12 +25,17 @@ from hpcva.report.anneal.warnings import anneal_warnings
 from hpcva.report.backtest.figures import backtest_figures
 from hpcva.report.backtest.tables import backtest_tables
 from hpcva.report.backtest.verdict import backtest_verdict
+from hpcva.report.random.figures import random_figures
+from hpcva.report.random.tables import random_tables
+from hpcva.report.random.verdict import random_verdict
+from hpcva.report.random.warnings import random_warnings
 from hpcva.report.remarks import Remark, coded
 from hpcva.report.study.figures import study_figures
 from hpcva.report.study.tables import study_tables
 from hpcva.report.study.verdict import study_verdict
 from hpcva.report.table import TextTable
 from hpcva.store.paths import Paths
+from hpcva.store.random import StoredFit
 from hpcva.store.reader import BESIDE, Store
 
 
@@ -41,7 +49,7 @@ class Chapter:
     remarks: list[Remark]
     tables: list[TextTable]
     draw: Callable[[], dict[str, Figure]] = dict
-    estimate: Estimate | None = None  # an anneal's, once it has a result
+    estimate: EstimatedPaths | None = None  # one fit's, once it has a result
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -63,6 +71,8 @@ def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
         return _study_chapter(name, store)
     if store.kind == "backtest":
         return _backtest_chapter(name, store)
+    if store.kind == "random":
+        return _random_chapter(name, store, beta)
     return _anneal_chapter(name, store, beta)
 
 
@@ -81,6 +91,26 @@ def _anneal_chapter(name: str, store: Store, beta: int | None) -> Chapter:
         remarks=anneal_verdict(summary),
         tables=anneal_tables(name, summary),
         draw=partial(anneal_figures, name, estimate, summary),
+        estimate=estimate,
+    )
+
+
+def _random_chapter(name: str, store: Store, beta: int | None) -> Chapter:
+    stored = StoredFit(store)
+    stored.refuse_rung(beta)
+    if stored.fit is None:
+        progress = summarize_random_progress(stored)
+        warnings = random_warnings(progress)
+        return Chapter(name=name, store=store, facts=progress, remarks=warnings, tables=[])
+    estimate = RandomEstimate(stored)
+    summary = summarize_random(estimate)
+    return Chapter(
+        name=name,
+        store=store,
+        facts=summary,
+        remarks=random_verdict(summary),
+        tables=random_tables(name, summary),
+        draw=partial(random_figures, name, estimate, summary),
         estimate=estimate,
     )
 

@@ -17,6 +17,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from hpcva.analysis.backtest import BacktestSummary
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import ProgressSummary
 from hpcva.files import Output, nameable, write_outputs
 from hpcva.report import style
@@ -51,21 +52,21 @@ def _finite(value: Any) -> Any:
 
 
 def main_tables(chapters: Sequence[Chapter]) -> list[TextTable]:
-    """Return one table for all the anneals, one for each other store, and one for all backtests."""
-    anneals = _anneals(chapters)
-    tables = [estimates_table(anneals)] if anneals else []
-    tables += [chapter.tables[0] for chapter in chapters if chapter.name not in anneals]
+    """Return one table for all the fits, one for each other store, and one for all backtests."""
+    fits = _fits(chapters)
+    tables = [estimates_table(fits)] if fits else []
+    tables += [chapter.tables[0] for chapter in chapters if chapter.name not in fits]
     return tables + _pooled_backtests(chapters)
 
 
-def _anneals(chapters: Sequence[Chapter]) -> dict[str, ProgressSummary]:
-    return {c.name: c.facts for c in chapters if isinstance(c.facts, ProgressSummary)}
+def _fits(chapters: Sequence[Chapter]) -> dict[str, ProgressSummary | FitSummary]:
+    return {c.name: c.facts for c in chapters if isinstance(c.facts, ProgressSummary | FitSummary)}
 
 
 def _overview(chapters: Sequence[Chapter]) -> TextTable | None:
-    """Return the table that compares the anneals, if there are several."""
-    anneals = _anneals(chapters)
-    return estimates_table(anneals) if len(anneals) > 1 else None
+    """Return the table that compares the fits, if there are several."""
+    fits = _fits(chapters)
+    return estimates_table(fits) if len(fits) > 1 else None
 
 
 def _pooled_backtests(chapters: Sequence[Chapter]) -> list[TextTable]:

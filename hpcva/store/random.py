@@ -27,6 +27,7 @@ from hpcva.store.writer import Writer
 _POINTS = {
     "estimate": ("parameter",),
     "draws": ("draw", "parameter"),
+    "plausible": ("plausible_draw", "parameter"),
     "rivals": ("rival", "parameter"),
 }
 
@@ -118,10 +119,17 @@ class StoredFit(StoredProblem):
 
     @cached_property
     def fit(self) -> RandomFit | None:
-        """The same, with any further draws that have been taken for it."""
-        sample = self.side_store("sample")
-        more = None if sample is None else _read_fit(sample, self.parameters)
-        return more or self.own_fit
+        """The same, with any further draws that have been taken, if they are worth more."""
+        own = self.own_fit
+        more = self.sample and _read_fit(self.sample, self.parameters)
+        if own is None or more is None:
+            return own
+        return max(own, more, key=lambda fit: fit.effective_draws or 0)
+
+    @cached_property
+    def sample(self) -> Store | None:
+        """The store of further draws, finished or not."""
+        return self.side_store("sample")
 
     def require_fit(self) -> RandomFit:
         """Return `fit`, or raise an error that says why there is none."""
@@ -130,6 +138,13 @@ class StoredFit(StoredProblem):
         if failure_of(self.store):
             raise InputError(f"{self.store.path}: its fit has failed. Summarize it to see why.")
         raise InputError(f"{self.store.path}: its fit is partial. Run its input again to resume.")
+
+    def refuse_rung(self, beta: int | None) -> None:
+        if beta is not None:
+            raise InputError(
+                f"{self.store.path}: a random model's fit has no result at a β, since it ends at "
+                "the noise's own weight. Leave out beta."
+            )
 
     @property
     def fingerprint(self) -> dict[str, int]:

@@ -7,6 +7,7 @@ from hpcva.analysis.checks import SIGMA_TOO_SMALL
 from hpcva.analysis.diagnosis import fit
 from hpcva.analysis.diagnosis.draws import check_draws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.minima import MinimumSummary
 from hpcva.analysis.summary import AnnealSummary, ModelSlack, ProgressSummary
 from hpcva.inference.evidence import LOOSE_SLACK
@@ -298,7 +299,7 @@ class Uninformed(Finding):
     code = "uninformed"
 
 
-def check_varying(summary: AnnealSummary) -> Iterator[Finding]:
+def check_varying(summary: FitSummary) -> Iterator[Finding]:
     if names := [name for name, unknown in summary.varying.items() if not unknown.seen]:
         yield Uninformed(names)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.draws import DrawBias, DrawsSummary
 
-_ENOUGH = 100  # effective draws, of which two or three lie beyond each end of a 95% interval
+ENOUGH_DRAWS = 100  # effective draws, of which two or three lie beyond each end of a 95% interval
 _BIASED = 0.25  # SDs by which a mean must be off, beyond its Monte Carlo error, to matter
 _MOST_UNCONVERGED = 0.1  # of the draws: more could shift a quantile
 _LEAST_EFFECTIVE = 0.1  # of the draws: fewer show a proposal that misses part of the posterior
@@ -35,7 +35,7 @@ def check_draws(draws: DrawsSummary | None) -> Iterator[Finding]:
     """Find draws that are too few, or that may not follow the posterior."""
     if draws is None:
         return
-    if draws.effective < _ENOUGH:
+    if draws.effective < ENOUGH_DRAWS:
         yield FewDraws(effective=draws.effective)
     biased = draws.bias is not None and abs(draws.bias.sds) - draws.bias.error > _BIASED
     unconverged = draws.unconverged > _MOST_UNCONVERGED * draws.count

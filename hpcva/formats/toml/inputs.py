@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.formats.toml.data.clocks import on_data_clock
 from hpcva.formats.toml.data.reading import read_data
 from hpcva.formats.toml.data.sources import Source
@@ -41,6 +41,7 @@ class Inputs:
         truth: A twin's true vector.
         vintages: For a backtest, the times at which its data were published.
         unused_rows: The series, the reason and the count of the rows that are left out.
+        lines: The line of each report in its file or frame, unless the data are simulated.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Inputs:
     truth: Floats | None = None
     vintages: Floats | None = None
     unused_rows: Sequence[Mapping[str, Any]] = ()
+    lines: Indices | None = None
 
     def replicate(self, number: int) -> tuple[Problem, Floats | None]:
         """Return the problem with a draw of a twin's noise, and its true vector. Its own is 0."""
@@ -76,6 +78,7 @@ def read_inputs(
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
     twin = None
     truth = None
+    lines = None
     unused_rows: list[dict[str, Any]] = []
     if source is None:
         twin = Twin(document, problem)
@@ -86,6 +89,7 @@ def read_inputs(
         problem = data.problem
         data_cautions = data.cautions
         unused_rows = data.unused_rows
+        lines = data.lines
     problem = with_ranges(replace(problem, guess=read_guess(document, problem, earlier)))
     check_random_data(document, problem)
     check_steady_states(document, problem)
@@ -109,6 +113,7 @@ def read_inputs(
         truth=truth,
         vintages=vintages,
         unused_rows=unused_rows,
+        lines=lines,
     )
 
 

@@ -14,10 +14,10 @@ def anneal_figures(name: str, estimate: Estimate, summary: AnnealSummary) -> dic
     """Draw all the figures of an anneal. They are keyed by name, in the order of the page."""
     return {
         **fit_figures(name, estimate),
-        **path_figures(name, estimate),
+        **path_figures(name, estimate, f"at β = {estimate.beta}"),
         **static_figures(name, estimate, summary),
         **group_figures(name, estimate.problem, summary),
         **profile_figures(name, summary),
-        **pairs_figures(name, estimate.sample, summary),
+        **pairs_figures(name, {} if estimate.sample is None else estimate.sample.values, summary),
         "action": action_figure(name, estimate, summary),
     }

@@ -1,5 +1,6 @@
-"""The pairs plot of posterior draws: a histogram of each parameter, and a scatter of each pair."""
+"""The figures of posterior draws: a histogram of each parameter, and a scatter of each pair."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hpcva.analysis.sample import StoredSample
-from hpcva.analysis.summary import AnnealSummary
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.arrays import Floats
 from hpcva.report import style
 
@@ -30,27 +30,46 @@ class _Parameter:
 
 
 def pairs_figures(
-    name: str, sample: StoredSample | None, summary: AnnealSummary
+    name: str, sample: Mapping[str, Floats], summary: FitSummary
 ) -> dict[str, Figure]:
     """Draw the pairs plot, if there are draws in which anything of interest varies."""
-    if sample is None:
-        return {}
-    of_interest = {*summary.of_interest, *summary.scales}
-    labels = [
-        label for label, draws in sample.values.items() if label in of_interest and np.ptp(draws)
-    ]
+    labels = _of_interest(sample, summary)
     if not labels:
         return {}
-    labels.sort(key=lambda label: label.endswith("]"))
     title = f"{name}: posterior draws"
     if len(labels) > _MOST_PARAMETERS:
         title += f", {_MOST_PARAMETERS} of {len(labels)} unknowns"
-    shown = [_parameter(label, sample, summary) for label in labels[:_MOST_PARAMETERS]]
+    shown = [_parameter(label, sample[label], summary) for label in labels[:_MOST_PARAMETERS]]
     return {"pairs": _pairs(title, shown)}
 
 
-def _parameter(label: str, sample: StoredSample, summary: AnnealSummary) -> _Parameter:
-    draws = sample.values[label]
+def marginal_figures(
+    name: str, sample: Mapping[str, Floats], summary: FitSummary
+) -> dict[str, Figure]:
+    """Draw the histogram of every parameter of interest, with its 95% interval."""
+    figures = {}
+    for key, labels in style.pages("marginals", _of_interest(sample, summary)):
+        figure, axes = style.panels(f"{name}: marginal posteriors", labels)
+        for label, panel in axes.items():
+            _draw_histogram(panel, _parameter(label, sample[label], summary))
+            limits = panel.get_xlim()
+            lower, upper = summary.parameters[label].interval
+            panel.axvspan(
+                lower, upper, color=style.GREY, alpha=0.2, lw=0, zorder=0, label="95% interval"
+            )
+            panel.set_xlim(limits)
+        figures[key] = style.add_legend(figure)
+    return figures
+
+
+def _of_interest(sample: Mapping[str, Floats], summary: FitSummary) -> list[str]:
+    """Return the parameters of interest whose draws vary, with those that groups share first."""
+    wanted = {*summary.of_interest, *summary.scales}
+    labels = [label for label, draws in sample.items() if label in wanted and np.ptp(draws)]
+    return sorted(labels, key=lambda label: label.endswith("]"))
+
+
+def _parameter(label: str, draws: Floats, summary: FitSummary) -> _Parameter:
     unknown = summary.static.get(label)
     logged = unknown is None or unknown.log  # as every scale is
     return _Parameter(

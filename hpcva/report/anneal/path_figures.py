@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.arrays import Mask
 from hpcva.inference.intervals import Band
 from hpcva.problem.measurements import Observations
@@ -88,13 +89,13 @@ def _draw_fit(
             lower = np.maximum(lower, 0)
         times = style.on_axis(problem, rows.time)
         panel.vlines(times, lower, rows.value + sigmas, style.ORANGE, lw=1, label="± sigma")
-    _draw_data(panel, problem, rows)
+    draw_data(panel, problem, rows)
     curve = curve[curve.group == group]
     times = style.on_axis(problem, curve.time)
     panel.plot(times, curve.value / curve.periods, color=style.BLUE, label="fit")
     if measurement.cumulative:
         panel.set_title(f"{panel.get_title()}: its rises")
-    _label_axes(panel, problem, measurement.name)
+    label_axes(panel, problem, measurement.name)
 
 
 def _draw_steady_fit(panel: Axes, estimate: Estimate, series: int) -> None:
@@ -114,7 +115,7 @@ def _draw_steady_fit(panel: Axes, estimate: Estimate, series: int) -> None:
     panel.set_ylabel(problem.unit(name))
 
 
-def path_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
+def path_figures(name: str, estimate: EstimatedPaths, subtitle: str) -> dict[str, Figure]:
     """Draw the time-varying unknowns, the states and the definitions, with their bands."""
     problem = estimate.problem
     model = problem.model
@@ -128,14 +129,14 @@ def path_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
     ):
         contents = _panel_contents(problem, quantities)
         for key, labels in style.pages(kind, list(contents)):
-            figure, axes = style.panels(f"{name}: {title} at β = {estimate.beta}", labels)
+            figure, axes = style.panels(f"{name}: {title} {subtitle}", labels)
             for label, panel in axes.items():
                 quantity, group = contents[label]
                 if group is None:
                     _draw_all_groups(panel, estimate, quantity)
                 else:
                     _draw_one_group(panel, estimate, quantity, group)
-                _label_axes(panel, problem, quantity)
+                label_axes(panel, problem, quantity)
             figures[key] = style.add_legend(figure)
     return figures
 
@@ -161,9 +162,9 @@ def _panel_contents(
     return contents
 
 
-def _draw_all_groups(panel: Axes, estimate: Estimate, name: str) -> None:
+def _draw_all_groups(panel: Axes, estimate: EstimatedPaths, name: str) -> None:
     problem = estimate.problem
-    values = estimate.laplace.bands[name].estimate
+    values = estimate.bands[name].estimate
     for index, (group, points) in enumerate(zip(problem.groups, problem.points, strict=True)):
         times = style.on_axis(problem, group.times)
         if len(problem.groups) <= _MOST_NAMED_GROUPS:
@@ -174,13 +175,13 @@ def _draw_all_groups(panel: Axes, estimate: Estimate, name: str) -> None:
             panel.plot(times, values[points], color=style.BLUE, lw=0.7, alpha=0.4, label=label)
 
 
-def _draw_one_group(panel: Axes, estimate: Estimate, name: str, group: int) -> None:
+def _draw_one_group(panel: Axes, estimate: EstimatedPaths, name: str, group: int) -> None:
     problem = estimate.problem
     points = problem.points[group]
     times = style.on_axis(problem, problem.groups[group].times)
     band = estimate.bands[name][points]
     for rows in _direct_measurements(estimate, name, group):
-        _draw_data(panel, problem, rows)
+        draw_data(panel, problem, rows)
     panel.plot(times, band.estimate, color=style.BLUE, label="estimate")
     if name in estimate.truths:
         panel.plot(times, estimate.truths[name][points], **style.TRUTH)
@@ -189,7 +190,7 @@ def _draw_one_group(panel: Axes, estimate: Estimate, name: str, group: int) -> N
         _shade(panel, times, ~estimate.information[name].much[points])
 
 
-def _direct_measurements(estimate: Estimate, name: str, group: int) -> Iterator[Observations]:
+def _direct_measurements(estimate: EstimatedPaths, name: str, group: int) -> Iterator[Observations]:
     """Yield a group's data from each series that measures a quantity itself, less any offset."""
     problem = estimate.problem
     quantity = problem.model.quantity(name)
@@ -246,7 +247,7 @@ def _timed_in_group(rows: Observations, group: int) -> Mask:
     return (rows.group == group) & np.isfinite(rows.time)
 
 
-def _draw_data(panel: Axes, problem: Problem, rows: Observations) -> None:
+def draw_data(panel: Axes, problem: Problem, rows: Observations) -> None:
     for side, (marker, label) in _MARKERS.items():
         if len(shown := rows[rows.side == side]):
             panel.plot(
@@ -254,19 +255,19 @@ def _draw_data(panel: Axes, problem: Problem, rows: Observations) -> None:
                 shown.value,
                 marker,
                 color=style.ORANGE,
-                markersize=_marker_size(len(rows)),
+                markersize=marker_size(len(rows)),
                 fillstyle="none" if side else "full",
                 label=label,
             )
 
 
-def _marker_size(points: int) -> float:
+def marker_size(points: int) -> float:
     if points < _FEW_POINTS:
         return 6
     return 3.5 if points < _MANY_POINTS else 1
 
 
-def _label_axes(panel: Axes, problem: Problem, name: str) -> None:
+def label_axes(panel: Axes, problem: Problem, name: str) -> None:
     """Label a panel. Its time is logarithmic if most samples would crowd at the start."""
     style.time_axis(panel, problem, problem.unit(name))
     timeline = problem.timeline

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from itertools import combinations
 
-from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.estimated_paths import EstimatedPaths
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import AnnealSummary, ProgressSummary
 from hpcva.report.table import Cell, TextTable, percent, rounded, yes_or_no
 
@@ -18,19 +19,19 @@ def anneal_tables(name: str, summary: AnnealSummary) -> list[TextTable]:
     tables = [
         estimates_table({name: summary}),
         posterior_table(summary),
-        _scales(summary),
+        scales_table(summary),
         _minima(summary),
         _across_paths(summary),
         _fit(summary),
-        _correlations(summary),
+        correlations_table(summary),
         profile_table(summary),
-        _errors(summary),
+        errors_table(summary),
     ]
     return [table for table in tables if table.rows]
 
 
-def estimates_table(summaries: Mapping[str, ProgressSummary]) -> TextTable:
-    """Return the main table: the static unknowns of some anneals, and the truth of any twin."""
+def estimates_table(summaries: Mapping[str, ProgressSummary | FitSummary]) -> TextTable:
+    """Return the main table: the static unknowns of some fits, and the truth of any twin."""
     header = ["experiment", "unknown", "identifiable", "estimate", "sd", "lower", "upper", "truth"]
     rows: list[list[Cell]] = []
     for experiment, summary in summaries.items():
@@ -44,7 +45,7 @@ def estimates_table(summaries: Mapping[str, ProgressSummary]) -> TextTable:
     return TextTable("Static unknowns (95% intervals)", header, rows)
 
 
-def bands_table(estimate: Estimate) -> TextTable:
+def bands_table(estimate: EstimatedPaths) -> TextTable:
     """Return the band of every state, time-varying unknown and definition, at every time."""
     problem = estimate.problem
     keys: dict[str, list[Cell]] = {}
@@ -59,9 +60,9 @@ def bands_table(estimate: Estimate) -> TextTable:
     return TextTable("95% bands", ["quantity", *keys, *parts], rows)
 
 
-def profile_table(summary: ProgressSummary) -> TextTable:
-    """Return each profile's interval, beside that of the Laplace approximation."""
-    header = ["unknown", "profile lower", "profile upper", "Laplace lower", "Laplace upper"]
+def profile_table(summary: FitSummary, method: str = "Laplace") -> TextTable:
+    """Return each profile's interval, beside the one that the fit's own `method` gives."""
+    header = ["unknown", "profile lower", "profile upper", f"{method} lower", f"{method} upper"]
     rows: list[list[Cell]] = [
         [name, *unknown.profile.interval, *unknown.interval]
         for name, unknown in summary.static.items()
@@ -70,7 +71,7 @@ def profile_table(summary: ProgressSummary) -> TextTable:
     return TextTable("Profile likelihoods (95% intervals)", header, rows)
 
 
-def posterior_table(summary: AnnealSummary) -> TextTable:
+def posterior_table(summary: FitSummary) -> TextTable:
     """Return the marginals of the static unknowns and the estimated scales, from the draws."""
     rows: list[list[Cell]] = []
     for name, parameter in summary.parameters.items():
@@ -80,7 +81,7 @@ def posterior_table(summary: AnnealSummary) -> TextTable:
     return TextTable("Posterior draws (95% intervals)", header, rows)
 
 
-def _scales(summary: AnnealSummary) -> TextTable:
+def scales_table(summary: FitSummary) -> TextTable:
     return TextTable(
         "Estimated scales (95% intervals)",
         ["scale", "estimate", "lower", "upper"],
@@ -127,7 +128,7 @@ def _fit(summary: AnnealSummary) -> TextTable:
     return TextTable("Fit to the data", header, rows)
 
 
-def _correlations(summary: AnnealSummary) -> TextTable:
+def correlations_table(summary: FitSummary) -> TextTable:
     matrix = summary.correlation
     pairs = [(a, b, round(matrix[a][b], 4)) for a, b in combinations(matrix, 2) if b in matrix[a]]
     pairs.sort(key=lambda pair: -abs(pair[2]))
@@ -135,7 +136,7 @@ def _correlations(summary: AnnealSummary) -> TextTable:
     return TextTable("Strongest correlations", header, pairs[:_MOST_CORRELATIONS])
 
 
-def _errors(summary: AnnealSummary) -> TextTable:
+def errors_table(summary: FitSummary) -> TextTable:
     varying = {name: unknown.score for name, unknown in summary.varying.items() if unknown.score}
     scores = list((summary.states | varying).items())
     title = "Errors against the twin's truth"

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpcva.analysis.summary import AnnealSummary
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.unknowns import ProfileSummary, StaticSummary
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
@@ -18,7 +18,7 @@ _HIGHEST_RISE = 10  # of a profile's action that is shown: about 4.5 SDs
 _CURVE_POINTS = 200
 
 
-def group_figures(name: str, problem: Problem, summary: AnnealSummary) -> dict[str, Figure]:
+def group_figures(name: str, problem: Problem, summary: FitSummary) -> dict[str, Figure]:
     """Draw the unknowns that each group has for itself, with a row for each group."""
     by_group = [unknown.name for unknown in problem.static if unknown.each]
     figures = {}
@@ -39,7 +39,7 @@ def group_figures(name: str, problem: Problem, summary: AnnealSummary) -> dict[s
     return figures
 
 
-def _draw_groups(panel: Axes, summary: AnnealSummary, name: str, groups: Sequence[str]) -> None:
+def _draw_groups(panel: Axes, summary: FitSummary, name: str, groups: Sequence[str]) -> None:
     """Draw one unknown's estimate and interval in those of the groups that have it."""
     labels = [f"{name}[{group}]" for group in groups]
     rows = np.flatnonzero([label in summary.static for label in labels])
@@ -68,8 +68,8 @@ def _shortened(label: str) -> str:
     return f"{label[: style.LONGEST_LABEL - 3]}..."
 
 
-def profile_figures(name: str, summary: AnnealSummary) -> dict[str, Figure]:
-    """Draw each profile likelihood, beside the parabola of the Laplace approximation."""
+def profile_figures(name: str, summary: FitSummary, method: str = "Laplace") -> dict[str, Figure]:
+    """Draw each profile likelihood, beside the parabola of the SD that the fit's `method` gives."""
     profiles = {
         label: unknown.profile for label, unknown in summary.static.items() if unknown.profile
     }
@@ -77,13 +77,15 @@ def profile_figures(name: str, summary: AnnealSummary) -> dict[str, Figure]:
     for key, labels in style.pages("profiles", list(profiles)):
         figure, axes = style.panels(f"{name}: profile likelihoods", labels)
         for label, panel in axes.items():
-            _draw_profile(panel, summary.static[label], profiles[label])
+            _draw_profile(panel, summary.static[label], profiles[label], method)
             panel.set(xlabel=label, ylabel="rise in the action")
         figures[key] = style.add_legend(figure)
     return figures
 
 
-def _draw_profile(panel: Axes, unknown: StaticSummary, profile: ProfileSummary) -> None:
+def _draw_profile(
+    panel: Axes, unknown: StaticSummary, profile: ProfileSummary, method: str
+) -> None:
     values = np.array(profile.values)
     rise = np.array(profile.rise)
     panel.plot(values, rise, "o-", color=style.BLUE, markersize=3, label="profile")
@@ -91,14 +93,14 @@ def _draw_profile(panel: Axes, unknown: StaticSummary, profile: ProfileSummary) 
         in_view_or_next_to_it = np.convolve(rise < _HIGHEST_RISE, [1, 1, 1], "same") > 0
         shown = values[in_view_or_next_to_it]
         grid = np.linspace(shown[0], shown[-1], _CURVE_POINTS)
-        panel.plot(grid, _parabola(unknown, grid), "--", color=style.VERMILION, label="Laplace")
+        panel.plot(grid, _parabola(unknown, grid), "--", color=style.VERMILION, label=method)
         panel.set_xlim(shown[0], shown[-1])
     panel.axhline(profile.level, linestyle=":", color="black", linewidth=1, label="95% level")
     panel.set_ylim(min(rise.min(), 0) - 0.3, _HIGHEST_RISE)
 
 
 def _parabola(unknown: StaticSummary, values: Floats) -> Floats:
-    """Return the rise in the action that the Laplace approximation predicts at some values."""
+    """Return the rise in the action that a normal posterior predicts at some values."""
     if unknown.log:
         distance = unknown.estimate * np.log(values / unknown.estimate)
     else:

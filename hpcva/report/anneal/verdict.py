@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from hpcva.analysis.checks import SIGMA_TOO_LARGE
 from hpcva.analysis.diagnosis.anneal import FailedPaths, harmless_tradeoffs, open_offsets
+from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import AnnealSummary
 from hpcva.analysis.unknowns import StaticSummary
 from hpcva.report.anneal.warnings import (
@@ -23,19 +24,19 @@ _MOST_UNKNOWNS_OF_GROUPS = 10  # fewer, since their labels are long and much ali
 def anneal_verdict(summary: AnnealSummary) -> list[Remark]:
     """Return the remarks on an anneal that has a result."""
     warnings = anneal_warnings(summary)
-    remarks = [Remark(_answer(summary, len(warnings))), *warnings]
+    remarks = [Remark(answer(summary, len(warnings))), *warnings]
     remarks += map(Remark, _draws(summary))
     remarks += provenance_notes(summary.unused_rows, summary.releases)
-    remarks += map(Remark, _noise(summary))
+    remarks += map(Remark, noise_notes(summary))
     remarks.append(Remark(_search(summary)))
     if summary.failures and all(warning.code != FailedPaths.code for warning in warnings):
         remarks.append(Remark(describe_failures(summary)))
-    for notes in (_ladder, _harmless, _varying):
+    for notes in (_ladder, _harmless, varying_notes):
         remarks += map(Remark, notes(summary))
     return remarks
 
 
-def _answer(summary: AnnealSummary, warnings: int) -> str:
+def answer(summary: FitSummary, warnings: int) -> str:
     """State the static unknowns, with the shared ones first, and whether they can be used."""
     identifiable = []
     undetermined = []
@@ -84,7 +85,7 @@ def _draws(summary: AnnealSummary) -> Iterator[str]:
     yield text
 
 
-def _noise(summary: AnnealSummary) -> Iterator[str]:
+def noise_notes(summary: FitSummary) -> Iterator[str]:
     scales = summary.scales.items()
     if estimates := [f"{label} = {scale.estimate:.3g}" for label, scale in scales]:
         yield f"Estimated scales, whose doubt the intervals include: {listed(estimates)}."
@@ -163,7 +164,7 @@ def _harmless(summary: AnnealSummary) -> Iterator[str]:
     yield from map(describe_tradeoff, harmless_tradeoffs(summary))
 
 
-def _varying(summary: AnnealSummary) -> Iterator[str]:
+def varying_notes(summary: FitSummary) -> Iterator[str]:
     """Say when the data inform each time-varying unknown, or sum that up for many groups."""
     if len(summary.groups) > 1 and len(summary.varying) > FEW:
         shares = [unknown.informed for unknown in summary.varying.values()]

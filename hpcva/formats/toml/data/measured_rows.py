@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.errors import InputError
 from hpcva.formats.tables import Table
 from hpcva.formats.tables.cells import canonical
@@ -32,6 +32,7 @@ class MeasuredRows:
         self._problem = file.problem
         self._timeline = file.timeline
         self.cautions: list[str] = []
+        self.lines: list[Indices] = []  # in the file, of the reports of each series that is read
         self.unused = UnusedRows()
         self.unused.add("", "not chosen by [data] where", file.reader.unchosen)
 
@@ -68,6 +69,7 @@ class MeasuredRows:
         if measurement.cumulative:  # its first report within the time may not be its first
             follows_one_left_out = ~kept[:-1] & (np.diff(rows.group) == 0)
             rows.since[1:][follows_one_left_out] = -np.inf
+        self.lines.append(table.lines[settled[kept]])
         return rows[kept]
 
     def _entry(self, measurement: Measurement) -> Section:

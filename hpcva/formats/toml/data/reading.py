@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcva.arrays import Indices
 from hpcva.formats.toml.data.data_file import DataFile
 from hpcva.formats.toml.data.input_rows import InputRows
 from hpcva.formats.toml.data.measured_rows import MeasuredRows
@@ -27,6 +28,7 @@ class FileData:
     """What a data file gives a problem."""
 
     problem: Problem  # with its data and its meshes
+    lines: Indices  # of the problem's reports in the file
     cautions: list[str]
     unused_rows: list[dict[str, Any]]
     signals: dict[str, list[Sampled]]  # each input in each group, with its rows after the fit too
@@ -55,7 +57,11 @@ def read_data(document: Section, problem: Problem, source: Source) -> FileData:
     measured.unused.add_unfitted(problem)
     cautions += [*restatements(problem), *unresolved(problem, by_group)]
     return FileData(
-        problem=problem, cautions=cautions, unused_rows=measured.unused.listed(), signals=signals
+        problem=problem,
+        lines=np.concatenate(measured.lines),
+        cautions=cautions,
+        unused_rows=measured.unused.listed(),
+        signals=signals,
     )
 
 

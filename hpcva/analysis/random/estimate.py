@@ -1,0 +1,90 @@
+"""A finished fit of a random model, and all that summaries and figures say of its paths."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.inference.determined import DETERMINED
+from hpcva.inference.extended_vector import ExtendedVector
+from hpcva.inference.identifiability import Information
+from hpcva.inference.intervals import Band
+from hpcva.inference.random.smoothing import Smoothed, smooth
+from hpcva.libraries.blas import dense_algebra
+from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.problem.measurements import Observations
+from hpcva.store.random import StoredFit
+
+_STREAM = 2**41  # sets the smoothing's random numbers apart from the fit's
+_TOUCHED = 0.2  # of a range: an SD clearly below the 0.29 of a walk that only its bounds hold
+
+
+class RandomEstimate:
+    """The fit in a store, with its results. Each is found when it is first used."""
+
+    def __init__(self, stored: StoredFit) -> None:
+        self.stored = stored
+        self.fit = stored.require_fit()
+        self.problem = stored.problem
+        self.parameters = stored.parameters
+
+    @cached_property
+    def posterior(self) -> FilteredPosterior:
+        return FilteredPosterior(self.problem, self.fit.cuts)
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        """The estimate of each free parameter, in its own units."""
+        return {label: float(value) for label, value in self.by_label(self.fit.estimate).items()}
+
+    @cached_property
+    def draws(self) -> dict[str, Floats]:
+        """The draws of each free parameter, in its own units."""
+        return self.by_label(self.fit.draws)
+
+    def by_label(self, points: Floats) -> dict[str, Floats]:
+        """Return some points (..., k) as each parameter's values, which keep to its bounds."""
+        columns = np.moveaxis(self.parameters.values(points), -1, 0)
+        return {
+            parameter.label: column.clip(*parameter.bounds)
+            for parameter, column in zip(self.parameters, columns, strict=True)
+        }
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        """The posterior of the path. It is drawn from the problem's seed, and so always alike."""
+        random = np.random.default_rng([self.problem.ladder.seed, _STREAM])
+        with dense_algebra(), np.errstate(all="ignore"):
+            return smooth(self.posterior, self.fit, random, lambda: None)
+
+    @property
+    def bands(self) -> dict[str, Band]:
+        """The band of every state, time-varying unknown and definition, at all points."""
+        return self.smoothed.bands
+
+    @cached_property
+    def truths(self) -> dict[str, Floats]:
+        """A twin's true states, time-varying unknowns and definitions. Measured data have none."""
+        truth = self.stored.truth
+        return {} if truth is None else ExtendedVector(self.stored.layout).quantities(truth)
+
+    @cached_property
+    def information(self) -> dict[str, Information]:
+        """The points at which the data narrow each time-varying unknown within its bounds."""
+        information = {}
+        for unknown in self.problem.varying:
+            searched = np.log if unknown.log else np.asarray
+            sds = searched(self.smoothed.paths[unknown.name]).std(axis=0)
+            shares = sds / (np.ptp(searched(unknown.bounds)) or 1)
+            information[unknown.name] = Information(shares <= DETERMINED, shares <= _TOUCHED)
+        return information
+
+    @cached_property
+    def fitted(self) -> dict[str, tuple[Observations, Floats]]:
+        """The rows of each measurement, and the mean of the model's levels for them."""
+        rows = self.problem.observations
+        levels = self.smoothed.reports.mean(axis=0)
+        return {
+            measurement.name: (rows.of_series(series), levels[rows.series == series])
+            for series, measurement in enumerate(self.problem.measurements)
+        }

@@ -1,0 +1,216 @@
+"""What the draws of a random model show of each parameter: its interval, and what holds it."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erfcx
+
+from hpcva.analysis.checks import BoundContact
+from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.arrays import Floats
+from hpcva.inference.determined import largest_sds
+from hpcva.inference.identifiability import offsets
+from hpcva.inference.intervals import TAILS
+from hpcva.problem.model import names_in
+from hpcva.problem.problem import Problem
+from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
+from hpcva.simulate.random.parameters import Parameter, Role
+
+# Draws pile up at a bound if their outer 2.5% lie within half the width of the next 12.5%. A normal
+# distribution does that if its centre is within two SDs of the bound.
+_PILE_LEVELS = (0.025, 0.15)
+_PILE_WIDTH = 0.5
+_PULLS = np.linspace(0, 5, 51)  # SDs beyond a bound. Further pulls look alike.
+_FAINT = 1e-6  # a precision, over the squared range, that leaves a flat direction finite
+_UNIFORM = 12.0  # the same of a uniform distribution
+_APART = 3.0  # SDs, by which a rival's value must differ
+
+
+class Marginal(NamedTuple):
+    """One parameter's posterior, in its own units.
+
+    Attributes:
+        interval: The central 95%, which goes on to a bound at which the draws pile up.
+        piled: The sides, "lower" or "upper", on which they do.
+        contact: The bound at which the density is highest, if it is so at one.
+        held_by: What keeps it in place: "data", "penalties", "bounds" or "fixed".
+        sd_from_data: Its SD from the data alone, or None if that exceeds its range.
+        other_values: Its values at the rival modes, where they are clearly different.
+    """
+
+    interval: list[float]
+    piled: list[str]
+    contact: BoundContact | None
+    held_by: str
+    sd_from_data: float | None
+    other_values: list[float]
+
+    @classmethod
+    def fixed(cls, value: float) -> "Marginal":
+        return cls(
+            interval=[value, value],
+            piled=[],
+            contact=None,
+            held_by="fixed",
+            sd_from_data=None,
+            other_values=[],
+        )
+
+
+class Marginals:
+    """The marginal posteriors of a fit's free parameters."""
+
+    def __init__(self, estimate: RandomEstimate) -> None:
+        self._estimate = estimate
+        self._fit = estimate.fit
+        self._parameters = estimate.parameters
+        self._sds = estimate.fit.draws.std(axis=0)
+
+    @cached_property
+    def by_label(self) -> dict[str, Marginal]:
+        return {p.label: self._marginal(index, p) for index, p in enumerate(self._parameters)}
+
+    @cached_property
+    def initial_only(self) -> set[str]:
+        """The free initial values, and the static unknowns that do nothing but set one."""
+        problem = self._estimate.problem
+        formulas = [
+            s.formula for group in problem.groups for s in group.states if s.formula is not None
+        ]
+        names = names_in(formulas) - _names_in_course(problem) - _names_in_sizes(problem)
+        initial = {p.label for p in self._parameters if p.role is Role.INITIAL}
+        return initial | self._labels(names)
+
+    @cached_property
+    def faded(self) -> set[str]:
+        """The sizes of noise that may as well be zero."""
+        problem = self._estimate.problem
+        sizes = self._labels(_names_in_sizes(problem) - _names_in_course(problem))
+        sizes |= {p.label for p in self._parameters if p.role is Role.SCALE}
+        return {label for label in sizes if self._has_faded(label)}
+
+    @cached_property
+    def nuisances(self) -> set[str]:
+        """The parameters that need not be identifiable."""
+        problem = self._estimate.problem
+        scales = {p.label for p in self._parameters if p.role is Role.SCALE}
+        return self.initial_only | self.faded | scales | offsets(problem) | problem.weekday_effects
+
+    def _labels(self, names: set[str]) -> set[str]:
+        """Return the free static unknowns that have one of these names, in any group."""
+        unknowns = self._estimate.problem.static_labels.items()
+        labels = {label for label, (unknown, _) in unknowns if unknown.name in names}
+        return labels.intersection(self._parameters.labels)
+
+    def _has_faded(self, label: str) -> bool:
+        """A size that the data leave open throughout its bounds has not been shown to be small."""
+        index = self._parameters.labels.index(label)
+        lower, upper = (_piles_up(gaps) for gaps in self._gaps(index).values())
+        lowest = self._parameters.values(self._parameters.lower)[index]
+        return lower and not upper and lowest < self._estimate.draws[label].std()
+
+    def _marginal(self, index: int, parameter: Parameter) -> Marginal:
+        draws = self._estimate.draws[parameter.label]
+        value = self._estimate.values[parameter.label]
+        bounds = dict(zip(("lower", "upper"), parameter.bounds, strict=True))
+        piled = {side: gaps for side, gaps in self._gaps(index).items() if _piles_up(gaps)}
+        ends = [*np.quantile(draws, TAILS), value, *(bounds[side] for side in piled)]
+        contact = None
+        for side, gaps in piled.items():
+            pull = _pull(gaps)
+            if pull or value == bounds[side]:
+                signed = pull if side == "upper" else -pull
+                sd = float(draws.std())
+                contact = BoundContact(on_bound=side, estimate=bounds[side], sd=sd, pull=signed)
+        data_sd = float(self._data_sds[index])
+        unit = value if parameter.log else 1.0
+        return Marginal(
+            interval=[float(min(ends)), float(max(ends))],
+            piled=list(piled),
+            contact=contact,
+            held_by=self._holder(index, parameter),
+            sd_from_data=data_sd * unit if data_sd <= self._parameters.range[index] else None,
+            other_values=self._other_values(index),
+        )
+
+    def _gaps(self, index: int) -> dict[str, Floats]:
+        """Return the draws' distances from each bound, on the searched scale."""
+        draws = self._fit.draws[:, index]
+        return {
+            "lower": draws - self._parameters.lower[index],
+            "upper": self._parameters.upper[index] - draws,
+        }
+
+    def _holder(self, index: int, parameter: Parameter) -> str:
+        """Draws may be narrow through a prior, or through the bounds of another unknown."""
+        parameters = self._parameters
+        largest = largest_sds(self._fit.estimate, parameters.range, parameters.logged)[index]
+        if self._sds[index] > largest:
+            return "bounds"
+        if parameter.prior:
+            return "data" if self._data_sds[index] <= largest else "penalties"
+        if self._data_sds[index] <= parameters.range[index]:
+            return "data"
+        return "penalties" if any(other.prior for other in parameters) else "bounds"
+
+    def _other_values(self, index: int) -> list[float]:
+        """The draws may cover all the modes, so one mode's width is taken from its curvature."""
+        rivals = self._fit.rivals
+        sd = min(self._sds[index], self._data_sds[index])
+        apart = np.abs(rivals[:, index] - self._fit.estimate[index]) > _APART * sd
+        return self._estimate.by_label(rivals[apart])[self._parameters.labels[index]].tolist()
+
+    @cached_property
+    def _data_sds(self) -> Floats:
+        """The SDs (k,) that the Gaussian likelihood's information gives, without the priors.
+
+        The nuisances keep their bounds, and pooled unknowns their pools. Where that likelihood is
+        not finite, these are the draws' SDs.
+        """
+        posterior = self._estimate.posterior
+        point = self._fit.estimate
+        precision = gaussian_precision(posterior, point)
+        if not precision.any():
+            return self._sds
+        pools, _ = posterior.priors.pools
+        information = precision - ScoredPoint(posterior, point).prior_information + pools.T @ pools
+        ranges = self._parameters.range
+        bounded = np.isin(self._parameters.labels, list(self.nuisances))
+        scaled = information * np.outer(ranges, ranges) + np.diag(_UNIFORM * bounded)
+        values, vectors = np.linalg.eigh(scaled)
+        return ranges * np.sqrt(vectors**2 @ (1 / np.maximum(values, _FAINT)))
+
+
+def _piles_up(gaps: Floats) -> bool:
+    outer, inner = np.quantile(gaps, _PILE_LEVELS)
+    return bool(outer <= _PILE_WIDTH * (inner - outer))
+
+
+def _pull(gaps: Floats) -> float:
+    """Return how many SDs beyond a bound the centre lies of a normal distribution that it cuts.
+
+    With the centre a SDs beyond and the hazard λ = φ(a) / Φ(−a), the distances from the bound have
+    the mean λ − a and the variance 1 − λ (λ − a). Their ratio of SD to mean gives a.
+    """
+    if not gaps.any():
+        return float(_PULLS[-1])
+    hazards = math.sqrt(2 / math.pi) / erfcx(_PULLS / math.sqrt(2))
+    means = hazards - _PULLS
+    ratios = np.sqrt(1 - hazards * means) / means
+    return float(np.interp(gaps.std() / gaps.mean(), ratios, _PULLS))
+
+
+def _names_in_course(problem: Problem) -> set[str]:
+    """Return the names on which the mean course and the measured levels depend, once begun."""
+    events = [x for group in problem.groups for event in group.events for x in event.expressions]
+    levels = [measurement.expression for measurement in problem.measurements]
+    return names_in([*problem.model.rates, *events, *levels])
+
+
+def _names_in_sizes(problem: Problem) -> set[str]:
+    """Return the names on which the sizes of the process's and the measurements' noise depend."""
+    assert problem.model.process is not None
+    formulas = [m.formula for m in problem.measurements if m.formula is not None]
+    return names_in([*problem.model.process.sizes, *formulas])
