@@ -29,6 +29,8 @@ def _as_json(evaluated: Evaluated) -> str:
     content = evaluated.overall._asdict()
     if evaluated.priors is not None:
         content["nll_with_priors"] = evaluated.objective
+    if evaluated.error is not None:
+        content["nll_error"] = evaluated.error
     content["series"] = {name: series._asdict() for name, series in evaluated.series.items()}
     return json.dumps(content) + "\n"
 
@@ -38,5 +40,7 @@ def _as_table(evaluated: Evaluated) -> TextTable:
     rows.append(("in all", *evaluated.overall))
     if evaluated.priors is not None:
         rows.append(("with the priors", None, None, evaluated.objective))
+    if evaluated.error is not None:
+        rows.append(("Monte Carlo error", None, None, evaluated.error))
     header = ["series", "values", "chi-square", "negative log-likelihood"]
     return TextTable("At the model's own values", header, rows)

@@ -99,6 +99,7 @@ def fitted_at(source, data, values, changes=None, *, linear=False, cuts=2):
         log_marginal_error=0.0,
         draws=draws,
         effective_draws=None,
+        plausible=draws,
         rivals=draws[:0],
         repeats=1,
         searches=1,

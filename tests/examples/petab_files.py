@@ -11,7 +11,7 @@ from hpcva.api.experiment import input_document
 from hpcva.files import write_new_files
 from hpcva.formats.petab.results import simulation_table
 from hpcva.formats.petab.translation import translate
-from hpcva.formats.toml.own_values import own_reports
+from hpcva.formats.toml.own_values import own_inputs, own_run
 
 
 def sbml(
@@ -95,7 +95,8 @@ def simulated(source, folder):
     """Return the imported model's value for each measurement, at the nominal parameters."""
     translation = translate(source)
     write_new_files(translation.files(folder / "in.toml"), overwrite=True)
-    inputs, _, reports = own_reports("in", input_document(folder / "in.toml", {}))
+    inputs = own_inputs("in", input_document(folder / "in.toml", {}))
+    _, reports = own_run(inputs)
     text = simulation_table(translation, inputs.problem, reports)
     return pd.read_csv(io.StringIO(text), sep="\t").simulation.to_numpy()
 

@@ -20,18 +20,12 @@ if TYPE_CHECKING:
     import pandas
 
 
-def own_reports(
-    name: str, document: Section, frame: "pandas.DataFrame | None" = None
-) -> tuple[Inputs, Floats, Floats]:
-    """Return the input as it was read for this, its run, and each observation's value."""
+def own_inputs(name: str, document: Section, frame: "pandas.DataFrame | None" = None) -> Inputs:
+    """Read an input for a run at its own values. Unless it is a twin, it then has no unknowns."""
     if frame is None and "data" not in document:
-        inputs = read_inputs(name, _changed(document, {("start",): False}))
-        assert inputs.twin is not None
-        vector, values = inputs.twin.expected()
-        return inputs, vector, values
+        return read_inputs(name, _changed(document, {("start",): False}))
     document, _, cautions = with_groups(document, frame)
     inputs = read_inputs(name, _all_known(document), frame)
-    inputs = replace(inputs, cautions=list(dict.fromkeys(cautions + inputs.cautions)))
     states = [state for group in inputs.problem.groups for state in group.states]
     for state in states:
         if state.formula is None and state.initial[0] < state.initial[1]:
@@ -40,8 +34,14 @@ def own_reports(
                 "has no one initial value to integrate from. Give one, as in "
                 f"--set states.{state.name}.initial=1.",
             )
-    vector, values = Truth(inputs.document, inputs.problem).run(Layout(inputs.problem))
-    return inputs, vector, values
+    return replace(inputs, cautions=list(dict.fromkeys(cautions + inputs.cautions)))
+
+
+def own_run(inputs: Inputs) -> tuple[Floats, Floats]:
+    """Return the run of some `own_inputs`, and each observation's value in it."""
+    if inputs.twin is not None:
+        return inputs.twin.expected()
+    return Truth(inputs.document, inputs.problem).run(Layout(inputs.problem))
 
 
 def given_effects(document: Section) -> tuple[Section, dict[str, float]]:

@@ -65,7 +65,7 @@ class GroupPaths:
         count = len(self.last_legs)
         inputs = space.group.inputs[::2][-count:].T[..., None]
         known = dict(zip(space.problem.model.inputs, inputs, strict=True)) | self.constants
-        arguments = {TIME: space.group.times[-count:, None]}
+        arguments: dict[str, Floats | float] = {TIME: space.group.times[-count:, None]}
         for name in sorted(names_in([expression]) - {TIME}):
             arguments[name] = self._dynamic(name) if name in space.names else known.get(name, 0.0)
         return np.broadcast_to(values_of([expression], arguments)[0], (count, len(self.points)))
@@ -133,7 +133,7 @@ class PathSampler:
         A pass that lost more reports than another gives none, since it has lost the data's track.
         """
         courses = self._posterior.particles.courses
-        points = np.resize(self._fit.draws, (self.passes, self._fit.draws.shape[1]))
+        points = self._fit.plausible[np.arange(self.passes) % len(self._fit.plausible)]
         kind = EnsembleKalmanSmoother if self.gaussian else AncestralSmoother
         smoothers = [
             kind(course, first, self.particles, self._tick)

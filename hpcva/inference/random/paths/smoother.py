@@ -9,7 +9,7 @@ import numpy as np
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.particles import Stream
 from hpcva.posterior.filters.particles import Cloud, Course
-from hpcva.simulate.random.state_space import Leg
+from hpcva.simulate.random.state_space import Leg, StateSpace
 from hpcva.solvers.protocol import Tick
 
 
@@ -39,8 +39,7 @@ class Smoother(ABC):
         self._course = course
         self._particles = particles
         self._tick = tick
-        cuts = course.space.cuts
-        self.legs = [part for leg in course.space.legs for part in _split(leg, first, cuts)]
+        self.legs = legs_by_point(course.space, first)
         self.recorded: Sequence[Leg] = [leg for leg in self.legs if leg.point >= first]
         self._skipped = len(self.legs) - len(self.recorded)
 
@@ -64,8 +63,12 @@ class Smoother(ABC):
         return (shares * self._particles).astype(np.intp) + np.arange(passes) * self._particles
 
 
+def legs_by_point(space: StateSpace, first: int = 0) -> list[Leg]:
+    """Return a course, in which a leg ends at each point from `first` on."""
+    return [part for leg in space.legs for part in _split(leg, first, space.cuts)]
+
+
 def _split(leg: Leg, first: int, cuts: int) -> list[Leg]:
-    """Return a leg in parts, one of which ends at each of its points from `first` on."""
     if len(leg.uses) <= cuts or leg.point <= first:
         return [leg]
     points = range(max(leg.uses.start // cuts + 1, first), leg.point + 1)

@@ -1,0 +1,108 @@
+"""The likelihood of a random model's data at given values, with its path integrated out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from hpcva.arrays import Floats
+from hpcva.inference.fixed_run import SeriesLikelihood
+from hpcva.inference.random.adequacy import can_be_cut, choose_likelihood
+from hpcva.inference.random.alone import described, fit_alone
+from hpcva.inference.random.effort import Effort, Seeds
+from hpcva.inference.random.fit import Method
+from hpcva.inference.random.residuals import particle_residuals
+from hpcva.problem.problem import Problem
+from hpcva.search.random.trials import Posteriors, Trial, carry_out
+
+_STEP_ERROR = 0.005  # in the log-likelihood, that halving the steps may still change
+_PASSES = 16  # whose scatter gives the error to within a fifth
+_PARTICLES = 10_000
+_MOST_WORK = 2.5e8  # of one pass, as `Effort` counts it: about a second
+
+
+class MarginalLikelihood(NamedTuple):
+    """The likelihood of each series, given all the earlier reports.
+
+    Attributes:
+        series: The sums over each series. A chi-square is that of the one-step-ahead residuals.
+        error: The Monte Carlo standard error of their total, or 0 if Kalman's filter is exact.
+            It is None if the particles were too few, so that a Gaussian approximation stands in.
+    """
+
+    series: dict[str, SeriesLikelihood]
+    error: float | None
+
+
+def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
+    """Filter a problem's data, after a fit of any parameters that it still leaves free.
+
+    Raises FloatingPointError, with the cause, if the likelihood is not finite.
+    """
+    posteriors = Posteriors(problem)
+    point = np.empty(0)
+    if len(posteriors.at(1).parameters):
+        point = fit_alone(problem, _no_tick).fit.estimate
+    with np.errstate(all="ignore"):
+        posterior = posteriors.at(_enough_cuts(posteriors, point))
+        predictions = posterior.gaussian(point[None])
+        conditional = predictions.conditional[0]
+        residuals = predictions.errors[0] / np.sqrt(predictions.variances[0])
+        effort = Effort(posterior, Seeds(problem.ladder.seed))
+        check = choose_likelihood(effort, Trial.gaussian(point, conditional))
+        choice = carry_out(check, posteriors, _no_tick)
+    if choice.discrepancy is None:
+        return MarginalLikelihood(_by_series(problem, conditional, residuals), 0.0)
+    if choice.method is Method.UNCHECKED:
+        return MarginalLikelihood(_by_series(problem, conditional, residuals), None)
+    return _by_particles(effort.with_particles(_PARTICLES, _MOST_WORK), point)
+
+
+def _no_tick() -> None:
+    pass
+
+
+def _enough_cuts(posteriors: Posteriors, point: Floats) -> int:
+    """Halve the steps until the Gaussian likelihood stands still."""
+    cuts = 1
+    last = math.inf
+    while True:
+        total = float(posteriors.at(cuts).gaussian(point[None]).conditional.sum())
+        if abs(total - last) < _STEP_ERROR or not can_be_cut(posteriors, cuts):
+            return cuts
+        last = total
+        cuts *= 2
+
+
+def _by_particles(effort: Effort, point: Floats) -> MarginalLikelihood:
+    """Each report's conditional likelihood is averaged over the passes."""
+    particles = effort.posterior.particles
+    problem = effort.posterior.problem
+    random = effort.seeds.generator()
+    residuals, first = particle_residuals(particles, point, effort.particles, random, _no_tick)
+    passes = [
+        first,
+        *(particles(point, effort.particles, random, _no_tick) for _ in range(_PASSES - 1)),
+    ]
+    unexplained = np.flatnonzero(~np.any([filtered.effective for filtered in passes], axis=0))
+    if len(unexplained):
+        raise FloatingPointError(f"no particle explains {described(problem, unexplained[0])}")
+    logs = np.array([filtered.conditional for filtered in passes])
+    conditional = logsumexp(logs, axis=0, b=1 / _PASSES)
+    error = logs.sum(axis=1).std(ddof=1) / math.sqrt(_PASSES)
+    return MarginalLikelihood(_by_series(problem, conditional, residuals), float(error))
+
+
+def _by_series(
+    problem: Problem, conditional: Floats, residuals: Floats
+) -> dict[str, SeriesLikelihood]:
+    sums = {}
+    for series, measurement in enumerate(problem.measurements):
+        rows = problem.observations.series == series
+        sums[measurement.name] = SeriesLikelihood(
+            points=int(rows.sum()),
+            chi_square=float(np.square(residuals[rows]).sum()),
+            nll=-float(conditional[rows].sum()),
+        )
+    return sums
