@@ -122,7 +122,7 @@ def assert_matches(result, names, known):
 
 def sd_tolerance(case):
     """SciPy's SDs of these cases come from the observed information, and ours from the expected."""
-    return 0.05 if case in ("below-limit", "poisson-counts") else 0.01
+    return 0.05 if case in ("below-limit", "poisson-counts", "positives-of-n") else 0.01
 
 
 def warnings_of(result):

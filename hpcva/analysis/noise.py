@@ -59,11 +59,12 @@ def _noise(laplace: Laplace, series: int) -> NoiseSummary:
     if measurement.is_least_squares:
         return noise
     rows = problem.observations.of_series(series)
-    values, scale, _ = laplace.posterior.reading(series, laplace.z)
+    values, scale = laplace.posterior.reading(series, laplace.z)
     impossible = laplace.posterior.likelihoods[series].ruled_out(values, nearly=True)
     changes: dict[str, Any] = {"impossible_at": time_labels(problem, rows[impossible])}
     if scale is not None:
-        changes[measurement.scale_key] = float(np.median(np.abs(scale)))
+        key = measurement.scale_key
+        changes[key] = getattr(noise, key) or float(np.median(np.abs(scale)))
         changes["negative_at"] = time_labels(problem, rows[scale < 0])
     return replace(noise, **changes)
 
@@ -72,8 +73,6 @@ def stated_noise(problem: Problem, series: int) -> NoiseSummary:
     """Return what a problem says of a series' noise, without a path. An expression has no value."""
     measurement = problem.measurements[series]
     scales = {key: getattr(measurement, key) or None for key in _SCALE_KEYS}
-    if measurement.formula is not None:
-        scales[measurement.scale_key] = None
     totals = problem.reports.of_series(series).by_group() if measurement.cumulative else []
     return NoiseSummary(
         family=measurement.family.name,

@@ -39,6 +39,13 @@ def _series_columns(problem: Problem) -> dict[str, pd.Series]:
         sharing = [series[other] for other in series if other.column == measurement.column]
         title = measurement.column if all(map(values.equals, sharing)) else measurement.name
         columns[title] = values
+    for index, measurement in enumerate(problem.measurements):
+        if isinstance(measurement.trials, str):
+            rows = problem.reports.of_series(index)
+            trials = _column(rows.group, rows.time, rows.trials)
+            columns[measurement.trials] = trials.combine_first(
+                columns.get(measurement.trials, trials)
+            )
     return columns
 
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats, Indices, Mask
+from hpcva.arrays import Floats, Indices, Mask, nearest
 from hpcva.errors import HpcvaError
 from hpcva.forecast.drift import drifted
 from hpcva.forecast.initial_ensemble import InitialEnsemble, antithetic_normals
 from hpcva.forecast.scenario import Scenario
 from hpcva.inference.laplace import Laplace
 from hpcva.problem.forecast import Horizon, Knowledge, Scaling
-from hpcva.problem.measurements import WEEKDAY, Measurement
+from hpcva.problem.measurements import LEVEL, WEEKDAY, Measurement, Observations
 from hpcva.problem.model import TIME, Model, names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR
@@ -64,7 +64,7 @@ class Ensemble:
         self._group = problem.groups[index]
         self._ahead = np.r_[0, horizon.ahead]
         self._since = {m.name: self._period_starts(i) for i, m in enumerate(problem.measurements)}
-        self._past = self._times_needed(horizon)
+        self._past = self._times_needed(index, horizon)
         self._times = np.r_[self._group.times[-self._past :], problem.timeline.stop + horizon.ahead]
         self._steps = np.arange(self._past, len(self._times))
         self._scenario = Scenario(
@@ -100,6 +100,23 @@ class Ensemble:
         """
         return self._reports(measurement, self._since[measurement.name], self._steps)
 
+    def formula(self, measurement: Measurement, level: Floats) -> Floats | None:
+        """Return any formula for a series' noise, given its level (rows, members) for a period.
+
+        The rows are the first steps. Any beyond their number come before, and count as the first.
+        """
+        earlier = max(len(level) - len(self._steps), 0)
+        steps = np.pad(self._steps[: len(level)], (earlier, 0), "edge")
+        return self._formula(measurement, steps, level)
+
+    def fitted(self, measurement: Measurement, row: Observations) -> tuple[Floats, Floats | None]:
+        """Return the level and any formula (1, members) for a correlated series' last report."""
+        at = nearest(self._times, row.time)
+        if row.before[0]:
+            measurement = replace(measurement, before_events=True)
+        level = row.share * self._reports(measurement, row.since, at)
+        return level, self._formula(measurement, at, level)
+
     def closed(self, measurement: Measurement) -> Mask:
         """Return which steps fall on the days on which a measurement is not reported."""
         return measurement.closed.on(self._problem.timeline, self._report_days[1:])
@@ -116,6 +133,11 @@ class Ensemble:
         later = self._reports(measurement, self._times[self._steps - 1], self._steps)
         return np.vstack([-np.diff(until_stop, axis=0, append=0), later])
 
+    def _formula(self, measurement: Measurement, rows: Indices, level: Floats) -> Floats | None:
+        if measurement.formula is None:
+            return None
+        return self._evaluate(measurement.formula, rows, rows, level=level)
+
     def _reports(self, measurement: Measurement, since: Floats, rows: Indices) -> Floats:
         measurement = self._totals.get(measurement.name, measurement)
         return self._summed(measurement, measurement.reported, since, rows)
@@ -129,13 +151,20 @@ class Ensemble:
         return np.einsum("rk,krm->rm", weights, values)
 
     def _evaluate(
-        self, expression: sympy.Expr, read: Indices, rows: Indices, before_events: bool = False
+        self,
+        expression: sympy.Expr,
+        read: Indices,
+        rows: Indices,
+        before_events: bool = False,
+        level: Floats | None = None,
     ) -> Floats:
         """Return an expression in the rows `read`, for reports that are made in `rows`."""
         reported = np.r_[self._times[: self._past - 1], self._report_days][rows]
         weekdays = self._problem.timeline.weekdays(reported)
         arguments = {WEEKDAY: np.repeat(weekdays[:, None], self._values.shape[2], axis=1)}
         used = names_in([expression])
+        if level is not None:
+            arguments[LEVEL] = level
         for column, name in enumerate(self._names):
             if name in used:
                 arguments[name] = self._values[read, column]
@@ -168,10 +197,18 @@ class Ensemble:
             period = float(np.median(rows.time - rows.since))
         return measurement.closed.last_open(timeline, times[1:] - period)
 
-    def _times_needed(self, horizon: Horizon) -> int:
-        """Return how many of the fit's last times the coming reports reach back to."""
+    def _times_needed(self, index: int, horizon: Horizon) -> int:
+        """Return how many of the fit's last times the coming reports reach back to.
+
+        Those whose errors are correlated reach back to their series' last report.
+        """
         mesh = self._group.times
-        earliest = min(since.min() for since in self._since.values()) - horizon.step
+        starts = [since.min() for since in self._since.values()]
+        for series, measurement in enumerate(self._problem.measurements):
+            if measurement.correlation_time:
+                rows = self._problem.observations.of_series(series)
+                starts.extend(rows.since[rows.group == index][-1:])
+        earliest = min(starts) - horizon.step
         first = np.searchsorted(mesh, earliest + self._problem.timeline.resolution, "right") - 1
         return min(max(_LEAST_PAST, len(mesh) - int(first)), len(mesh))
 

@@ -20,7 +20,7 @@ from hpcva.inference.basins import distinct_minima
 from hpcva.inference.checks.goodness_of_fit import chi_square_tests
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.likelihood import Likelihood, Reading
-from hpcva.problem.families import NegativeBinomial
+from hpcva.problem.families import BetaBinomial, Family, NegativeBinomial
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 from hpcva.search.anneal import Annealer
@@ -35,7 +35,7 @@ _PATHS = 4  # that look for minima afresh, since a false report may have led the
 _DEVIATES = np.linspace(-6, 6, 121)  # the quadrature nodes of the predicted value, in its SDs
 _POSITIVE_SDS = 3.0  # above zero, from which a predicted value is clearly positive
 _LARGEST_EXPONENT = 50.0  # of a lognormal factor, so that it cannot overflow
-_LEAST_DISPERSION = 1e-9  # since the negative binomial's formulas divide by it
+_LEAST_DISPERSION = 1e-9  # since the overdispersed families' formulas divide by it
 
 
 class Screening(NamedTuple):
@@ -100,25 +100,32 @@ def _is_ruled_out(laplace: Laplace, row: Observations, expected: float, sd: floa
     """
     measurement = replace(laplace.problem.measurements[row.series[0]], is_least_squares=False)
     misfit = max(chi_square_tests(laplace, row.group[0])[measurement.name].ratio or 1, 1)
-    likelihood = Likelihood(measurement, row)
-    family = likelihood.family
-    positive = family.positive or expected > _POSITIVE_SDS * sd
+    positive = measurement.family.positive or expected > _POSITIVE_SDS * sd
     levels = _quadrature_levels(expected, misfit * sd, positive)
-    formula = formula_at(measurement, laplace.layout, row, laplace.z)
-    scale = likelihood.scale(Reading(levels, formula))
+    nodes = replace(row[np.zeros(len(levels), dtype=int)], value=levels)
+    reading = Reading(levels, formula_at(measurement, laplace.layout, nodes, laplace.z))
+    family, scale = _widened(Likelihood(measurement, row), reading, misfit)
     side = 1 if row.value[0] > expected else -1
-    threshold = row.value
-    if family.discrete:
-        # This dispersion multiplies the whole variance, m + s m², by the misfit's square.
-        scale = scale * misfit**2 + (misfit**2 - 1) / np.maximum(levels, 1) + _LEAST_DISPERSION
-        family = NegativeBinomial()
-        threshold = row.value - side  # The tail includes the reported count.
-    else:
-        scale = scale * misfit
+    threshold = row.value - side * family.whole  # The tail includes a reported count.
     with np.errstate(all="ignore"):
         log_tails = np.nan_to_num(family.log_tail(threshold, levels, scale, side), nan=-np.inf)
         log_chance = logsumexp(log_tails + log_softmax(-(_DEVIATES**2) / 2))
     return bool(log_chance < np.log(_RULED_OUT if row.value[0] else _ZERO_RULED_OUT))
+
+
+def _widened(likelihood: Likelihood, reading: Reading, misfit: float) -> tuple[Family, Floats]:
+    """Return a family and scales whose variance is the likelihood's times the misfit's square."""
+    family = likelihood.family
+    scale = likelihood.scale(reading)
+    if family.has_trials:
+        trials = likelihood.rows.trials
+        factor = misfit**2 * (1 + trials * scale) / (1 + scale)  # over the binomial's variance
+        dispersion = (factor - 1) / np.maximum(trials - factor, _LEAST_DISPERSION)
+        return BetaBinomial(trials), dispersion + _LEAST_DISPERSION
+    if family.discrete:
+        dispersion = scale * misfit**2 + (misfit**2 - 1) / np.maximum(reading.values, 1)
+        return NegativeBinomial(), dispersion + _LEAST_DISPERSION
+    return family, scale * misfit
 
 
 def _quadrature_levels(expected: float, sd: float, positive: bool) -> Floats:

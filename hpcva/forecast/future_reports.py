@@ -9,8 +9,9 @@ from hpcva.arrays import Floats, Mask
 from hpcva.forecast.completeness import CompletenessEnsemble
 from hpcva.forecast.ensemble import Ensemble
 from hpcva.forecast.initial_ensemble import FUTURES
-from hpcva.problem.measurements import Observations
+from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.running_totals import usual_period
+from hpcva.problem.variance_parameters import label_of
 from hpcva.simulate.probe import Probe
 
 _ROUNDING = 1e-6  # of a step, within which a period counts as a whole number of steps
@@ -52,33 +53,58 @@ class FutureReports:
         """Return the report (steps, futures) at each step of each future."""
         measurement = self._measurement
         level = self._ensemble.report(measurement)
-        formula = None
-        if measurement.formula is not None:
-            formula = self._ensemble.quantity(measurement.formula)
         if measurement.cumulative:
-            return self._running_totals(level, formula)
-        if window := self._rolling_window():
-            reports = self._rolling_totals(window, formula)
+            return self._running_totals(level)
+        if measurement.correlation_time:
+            reports = self._with_correlated_errors(level)
+        elif window := self._rolling_window():
+            reports = self._rolling_totals(window)
         else:
             days = self._ensemble.durations(measurement) if measurement.closed else 1.0
-            reports = self._with_noise(level, formula, days)
+            reports = self._with_noise(level * self._trials, days)
             reports[self._ensemble.closed(measurement)] = 0
         if (self._reports.value >= 0).all() and (level >= 0).all():
             return np.maximum(reports, 0)
         return reports
 
-    def _running_totals(self, expected_rises: Floats, formula: Floats | None) -> Floats:
+    @property
+    def _trials(self) -> float:
+        """The trials of each coming report, which are those of the last."""
+        reports = self._reports if len(self._reports) else self._all_reports
+        return float(reports.trials[-1]) if len(reports) else 1.0
+
+    def _with_correlated_errors(self, level: Floats) -> Floats:
+        """Return reports whose errors go on from that of the last report, in each future."""
+        measurement = self._drawn_measurement
+        family = measurement.family
+        gaps = np.full(len(level), self._step)
+        fitted = self._problem.observations.of_series(self._series)
+        last = fitted[fitted.group == self._group][-1:]
+        last_error = np.zeros(FUTURES)
+        if len(last):
+            gaps[0] += self._problem.timeline.stop - last.time[0]
+            last_level, formula = self._ensemble.fitted(self._measurement, last)
+            errors = family.error(last.value, last_level) / self._scale(last_level, formula)
+            last_error = np.nan_to_num(errors[0], posinf=0, neginf=0)
+        else:
+            gaps[0] = np.inf
+        deviates = self._random.standard_normal(level.shape)
+        errors = measurement.correlated_errors(gaps, deviates, last_error)
+        scale = self._scale(level, self._ensemble.formula(measurement, level))
+        return family.with_error(level, scale * errors)
+
+    def _running_totals(self, expected_rises: Floats) -> Floats:
         """Return a running total, which adds noisy rises to its last report and never falls."""
         closed = self._ensemble.closed(self._measurement)
         periods = self._ensemble.durations(self._measurement) / usual_period(self._all_reports)
-        rises = self._with_noise(expected_rises, formula, periods)
+        rises = self._with_noise(expected_rises, periods)
         rises[closed] = 0
-        rises[0] += self._backlog(None if formula is None else formula[0])
+        rises[0] += self._backlog()
         last = self._reports.value[-1] if len(self._reports) else 0.0
         totals = np.maximum.accumulate(np.maximum(last + rises.cumsum(axis=0), last))
         return _held_while_closed(totals, last, closed)
 
-    def _backlog(self, formula: Floats | None) -> Floats | float:
+    def _backlog(self) -> Floats | float:
         """Return, for each future, what a running total had gained by the stop but not reported."""
         rows = self._unreported_rises()
         if not len(rows):
@@ -86,7 +112,7 @@ class FutureReports:
         laplace = self._initial.laplace
         expected = Probe.reporting(self._measurement, laplace.layout, rows).values(laplace.z).sum()
         periods = max(abs(float(rows.periods @ rows.share)), _FEWEST_PERIODS)
-        size = self._with_noise(np.full(FUTURES, abs(expected)), formula, periods)
+        size = self._with_noise(np.full((1, FUTURES), abs(expected)), periods)[0]
         return np.sign(expected) * size + self._initial.unreported(self._series, self._group)
 
     def _unreported_rises(self) -> Observations:
@@ -122,7 +148,7 @@ class FutureReports:
         overlaps = rows.since[1:] < rows.time[:-1] - self._problem.timeline.resolution
         return round(steps) if (overlaps & (np.diff(rows.time) > 0)).any() else 0
 
-    def _rolling_totals(self, window: int, formula: Floats | None) -> Floats:
+    def _rolling_totals(self, window: int) -> Floats:
         """Return totals over `window` steps, from a draw of what each single step adds.
 
         The draws begin one window before the stop, so the first of them make up the last report.
@@ -131,9 +157,7 @@ class FutureReports:
         """
         discrete = self._measurement.family.discrete
         levels = self._ensemble.step_totals(self._measurement, window)
-        if formula is not None:
-            formula = np.pad(formula, [(window, 0), (0, 0)], "edge")
-        draws = self._with_noise(levels, formula, 1 / window)
+        draws = self._with_noise(levels, 1 / window)
         timeline = self._problem.timeline
         reports = self._reports
         if reports.time[-1] > timeline.stop - timeline.resolution and reports.share[-1] == 1:
@@ -146,23 +170,31 @@ class FutureReports:
         totals = sums[window:] - sums[:-window]
         return totals.round() if discrete else totals
 
-    def _with_noise(self, level: Floats, formula: Floats | None, periods: Floats | float) -> Floats:
-        """Return random reports about a level, each of which covers so many usual periods.
+    def _with_noise(self, level: Floats, periods: Floats | float) -> Floats:
+        """Return independent reports about a level, each of which covers so many usual periods."""
+        formula = self._ensemble.formula(self._measurement, level / periods)
+        family = self._measurement.family.with_trials(self._trials)
+        return family.draw(level, self._scale(level, formula, periods), self._random)
 
-        `formula` has the values of the series' formula for its sigma or dispersion, if it has one.
-        A sigma that a column of the data states stays at its last value.
-        """
-        measurement = self._measurement
-        drawn: dict[str, Any] = {
-            key: self._initial.variances[f"{measurement.name}.{key}"]
-            for key in measurement.estimated
-        }
+    def _scale(
+        self, level: Floats, formula: Floats | None, periods: Floats | float = 1.0
+    ) -> Floats:
+        """Return the scale of reports about a level. A column's sigma stays at its last value."""
         stated = self._reports.sigma[-1] if len(self._reports) else 0.0
         row = replace(Observations.blank(1, sigma=stated), periods=np.atleast_1d(periods))
-        scale = replace(measurement, **drawn).scale(level, row, formula)
-        if not measurement.family.discrete:
+        scale = self._drawn_measurement.scale(level, row, formula)
+        if not self._measurement.family.discrete:
             scale = scale * max(self._misfit, 1)
-        return measurement.family.draw(level, np.broadcast_to(scale, level.shape), self._random)
+        return np.broadcast_to(scale, level.shape)
+
+    @property
+    def _drawn_measurement(self) -> Measurement:
+        """The measurement, with each future's own value of whatever is estimated."""
+        name = self._measurement.name
+        drawn: dict[str, Any] = {
+            key: self._initial.variances[label_of(name, key)] for key in self._measurement.estimated
+        }
+        return replace(self._measurement, **drawn)
 
 
 def _held_while_closed(totals: Floats, last: float, closed: Mask) -> Floats:

@@ -83,9 +83,9 @@ def _gross_gap(measurement: Measurement, rows: Observations, index: int) -> floa
     if index < _NEIGHBOURS:
         return 0.0
 
-    # The other rows are scaled to this one's period and completeness.
+    # The other rows are scaled to this one's period, completeness and trials.
     is_total = (rows.time > rows.since) & np.isfinite(rows.since)
-    exposure = rows.share * np.where(is_total, rows.time - rows.since, 1)
+    exposure = rows.share * rows.trials * np.where(is_total, rows.time - rows.since, 1)
     others = np.delete(rows.value / exposure * exposure[index], index)
     neighbours = others[index - _NEIGHBOURS : index + _NEIGHBOURS]
     recent = others[-_RECENT:]

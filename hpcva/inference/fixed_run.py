@@ -10,6 +10,7 @@ from hpcva.arrays import Floats
 from hpcva.posterior.likelihood import Likelihood, Reading
 from hpcva.posterior.posterior import Posterior
 from hpcva.problem.problem import Problem
+from hpcva.simulate.probe import formula_at
 
 _ROUNDS = 4  # of weekday effects and scales in turn, which hardly depend on one another
 _EFFECT_TOLERANCE = 1e-13  # of the cost, so that the result is good to all printed digits
@@ -41,7 +42,8 @@ def likelihoods(
         shifts = _weekday_shifts(posterior, series, z)
         for name in effects.keys() & shifts.keys():
             values = values + effects[name] * shifts.pop(name)
-        formula = None if measurement.formula is None else posterior.reading(series, z).formula
+        modelled = replace(likelihood.rows, value=values)
+        formula = formula_at(measurement, posterior.layout, modelled, z)
         without_free_effects = Reading(values, formula)
         reading = without_free_effects
         with np.errstate(all="ignore"):

@@ -148,7 +148,7 @@ class RestrictedNoise:
         return cost
 
     def _parts(self, series: int, z: Floats) -> Floats:
-        return np.array(list(self._conditional.gaussian.reading(series, z).parts.values()))
+        return np.array(self._conditional.gaussian.reading(series, z).parts)
 
     def _stated_priors(self) -> list[tuple[Indices, Floats, Floats]]:
         """Return the columns, residuals and Jacobian of each belief about the noise's unknowns."""

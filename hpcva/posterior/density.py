@@ -7,7 +7,7 @@ residual has no slope, and makes up the rest of the cost. So Gauss-Newton steps 
 scoring, and end at the exact minimum.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,20 +45,24 @@ class Density:
     """The blocks of such residuals. Their knowns are a workspace, which `load` fills for each z.
 
     `parts` are the graph's nodes for the fields of a `Reading`, of a vector that has this `size`.
+    If errors are correlated, `previous` has those for the row before.
     """
 
     def __init__(
-        self, builder: GraphBuilder, parts: Mapping[str, Node], size: int, scale_follows_path: bool
+        self,
+        builder: GraphBuilder,
+        parts: Sequence[Node],
+        previous: Sequence[Node],
+        size: int,
+        scale_follows_path: bool,
     ) -> None:
-        reading, self._refresh_reading = builder.blocks(list(parts.values()))
-        self._fields = list(parts)
+        reading, self._refresh_reading = builder.blocks([*parts, *previous])
+        self._part_count = len(parts)
         self._size = size
         self._reading = BlockBatch([reading], size, 0)
         self._knowns: list[Node] = []
-        self._centre_parts = [index for index, name in enumerate(parts) if name != "formula"]
-        nodes = list(parts.values())
-        centre = [nodes[index] for index in self._centre_parts]
-        dependencies = [centre, nodes, []] if scale_follows_path else [centre, []]
+        centre = [*parts, *previous] if previous else parts[:1]
+        dependencies = [centre, parts, []] if scale_follows_path else [centre, []]
         residuals = []
         for arguments in dependencies:
             value = builder.changing()
@@ -72,15 +76,15 @@ class Density:
         if self._refresh_reading:
             self._refresh_reading(z, 0)
         parts = self._reading.values(0, self._reading(z).values).T
-        return Reading(**dict(zip(self._fields, parts, strict=True)))
+        return Reading(*parts[: self._part_count])
 
-    def centre_jacobians(self, z: Floats) -> tuple[Indices, Floats]:
-        """Return the columns, and the Jacobians (B, parts, c) of the parts in the centres."""
+    def jacobians(self, z: Floats) -> tuple[Indices, Floats]:
+        """Return the columns, and the Jacobians (B, k, c) of the parts and then of the previous."""
         if self._refresh_reading:
             self._refresh_reading(z, 1)
         (blocks,) = self._reading.members
         batch = BlockBatch([blocks], self._size, 1)
-        return blocks.columns, batch.jacobian(0, batch(z).derivatives)[:, self._centre_parts]
+        return blocks.columns, batch.jacobian(0, batch(z).derivatives)
 
     def load(
         self, reading: Reading, likelihood: Likelihood, expansions: Sequence[Expansion]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.families import Family
 from hpcva.problem.measurements import Measurement, Observations
 
@@ -16,23 +16,15 @@ _LIMIT_STEP = 1e-3  # SDs, of a second difference, which needs a longer step tha
 
 
 class Reading(NamedTuple):
-    """What the model gives for each row.
-
-    Attributes:
-        values: Its value.
-        formula: That of any formula for its scale.
-        last_errors: If errors are correlated, the report before it less that one's value, or for a
-            logarithmic family the logarithm of their ratio.
-    """
+    """What the model gives for each row: its value, and that of any formula for its scale."""
 
     values: Floats
     formula: Floats | None = None
-    last_errors: Floats | None = None
 
     @property
-    def parts(self) -> dict[str, Floats]:
+    def parts(self) -> list[Floats]:
         """The fields that it has."""
-        return {name: part for name, part in self._asdict().items() if part is not None}
+        return [part for part in self if part is not None]
 
 
 class Parabola(NamedTuple):
@@ -48,8 +40,9 @@ class Likelihood:
     A row that is a limit of detection counts by the chance of its tail, as in Tobin (1958). A
     series that is fitted by least squares has its family's surrogate, with sigmas from the data.
 
-    Correlated errors are a first-order autoregression. Given the error e before it, with the
-    correlation φ, a report then has its centre moved by φ e, and its variance times 1 − φ².
+    Correlated errors are a first-order autoregression in continuous time (Jones and Boadi-Boateng,
+    1991). If the previous report was e sigmas off, and the two have the correlation φ, a report has
+    its centre moved by φ e of its own sigmas, and its variance multiplied by 1 − φ².
     """
 
     def __init__(self, measurement: Measurement, rows: Observations) -> None:
@@ -61,6 +54,7 @@ class Likelihood:
             self.family = measurement.family.surrogate
             self._sides = np.zeros(len(rows))
         self._limits = np.flatnonzero(self._sides)
+        self._one_sided = (self._sides != 0) | self.family.floored & (rows.value == 0)
         self._least_value = LEAST_VALUE * np.where(rows.value > 0, rows.value, 1)
 
     @cached_property
@@ -75,32 +69,44 @@ class Likelihood:
         follows_level = measurement.sigma_relative or measurement.sigma_count
         return bool(measurement.formula is not None or follows_level)
 
+    @property
+    def is_correlated(self) -> bool:
+        """Whether each row's density depends on the row before."""
+        return bool(self.measurement.correlation_time) and not self.measurement.is_least_squares
+
     def scale(self, reading: Reading) -> Floats:
         """Return the family's sigma or dispersion for each row."""
         if self.measurement.is_least_squares:
             return self.sigmas
-        scale = self.measurement.scale(reading.values, self.rows, reading.formula)
-        if reading.last_errors is not None:
-            scale = scale * np.sqrt(1 - self._correlations**2)
-        return np.maximum(scale, self._least_scale)
+        scale = self._marginal_scale(reading)
+        if self.is_correlated:
+            return scale * np.sqrt(1 - self._correlations**2)
+        return scale
 
     def centres(self, reading: Reading) -> Floats:
         """Return the family's m for each row, which is its value unless errors are correlated."""
-        if reading.last_errors is None:
+        if not self.is_correlated:
             return reading.values
-        shifts = self._carried * reading.last_errors
-        return (
-            reading.values * np.exp(shifts) if self.family.logarithmic else reading.values + shifts
-        )
+        return self.family.with_error(reading.values, self._expected_errors(reading))
 
-    def centre_gradient(self, reading: Reading) -> list[Floats | float]:
-        """Return the derivative of the centres by the values, and by any last errors."""
-        if reading.last_errors is None:
-            return [1.0]
-        if not self.family.logarithmic:
-            return [1.0, self._carried]
-        factors = np.exp(self._carried * reading.last_errors)
-        return [factors, factors * reading.values * self._carried]
+    def centre_gradient(self, reading: Reading) -> list[Floats]:
+        """Return the derivative of each row's centre by its value.
+
+        If errors are correlated, return those by each part of its reading, and then by each part of
+        the previous row's.
+        """
+        if not self.is_correlated:
+            return [np.ones(len(self.rows))]
+        previous = self._previous
+        expected = self._expected_errors(reading)
+        by_log_scale = self.log_scale_gradient(reading)
+        own = [expected * slope for slope in by_log_scale]
+        earlier = [-expected * slope[previous] for slope in by_log_scale]
+        earlier[0] -= self._carried(reading) * self.link(reading.values)[1][previous]
+        by_error = self.centres(reading) if self.family.logarithmic else 1.0
+        gradient = [by_error * slope for slope in (*own, *earlier)]
+        gradient[0] += np.exp(expected) if self.family.logarithmic else 1.0
+        return gradient
 
     def nll(self, reading: Reading) -> Floats:
         """Return minus the logarithm of each row's density, which is finite even if `ruled_out`."""
@@ -118,7 +124,12 @@ class Likelihood:
         """Return the rows whose reports cannot arise from these values, or `nearly` cannot."""
         positive_report = (self.rows.value > 0) & (self._sides == 0) | (self._sides > 0)
         least = self._least_value if nearly else 0
-        return positive_report & (values <= least) & self.family.positive
+        too_low = positive_report & (values <= least) & self.family.positive
+        if not self.family.has_trials:
+            return too_low
+        failures = (self.rows.value < self.rows.trials) & (self._sides == 0)
+        highest = self.rows.trials * (1 - LEAST_VALUE if nearly else 1)
+        return too_low | failures & (values >= highest)
 
     def saturated_nll(self, scale: Floats) -> Floats:
         """Return the part of `nll` that the model's values do not enter. A limit has none."""
@@ -137,9 +148,8 @@ class Likelihood:
         reports = self.rows.value
         deviance = self.family.half_deviance(reports, values, scale)
         if len(at := self._limits):
-            deviance[at] = -self.family.log_tail(
-                reports[at], values[at], scale[at], self._sides[at]
-            )
+            family = self.family.with_trials(self.rows.trials[at])
+            deviance[at] = -family.log_tail(reports[at], values[at], scale[at], self._sides[at])
         return deviance
 
     def information(self, reading: Reading) -> Floats:
@@ -148,19 +158,19 @@ class Likelihood:
 
     def reported_sd(self, reading: Reading) -> Floats:
         """Return the size of each row's error bar."""
-        scale = self.scale(reading._replace(last_errors=None))
+        scale = self.sigmas if self.measurement.is_least_squares else self._marginal_scale(reading)
         return self.family.reported_sd(self._shifted(self._kept_positive(reading.values)[0]), scale)
 
     def by_value(self, values: Floats, scale: Floats) -> Parabola:
         """Return the derivatives of `nll` by the model's values.
 
-        The curvature is the expected one, as in Fisher's scoring. At a limit, both derivatives are
-        found by differences.
+        The curvature is the expected one, as in Fisher's scoring. At a limit, and at a zero that
+        stands for all lower values, it is the observed one, which is found by differences.
         """
         positive, slope = self._kept_positive(values)
         gradient = slope * self.family.gradient(self.rows.value, positive, scale)
         curvature = self._information(positive, scale)
-        if not len(self._limits):
+        if not self._one_sided.any():
             return Parabola(gradient, curvature)
         step = _LIMIT_STEP * curvature**-0.5
         if self.family.positive:
@@ -169,7 +179,7 @@ class Likelihood:
         observed = np.clip((below - 2 * here + above) / step**2, 0, curvature)
         return Parabola(
             np.where(self._sides, (above - below) / (2 * step), gradient),
-            np.where(self._sides, observed, curvature),
+            np.where(self._one_sided, observed, curvature),
         )
 
     def by_log_scale(self, values: Floats, scale: Floats) -> Parabola:
@@ -183,12 +193,12 @@ class Likelihood:
         )
         gradient = (above - below) / (2 * _STEP)
         expected = self.family.scale_information(self._kept_positive(values)[0], scale)
-        return Parabola(gradient, np.where(self._sides, gradient**2, expected))
+        return Parabola(gradient, np.where(self._one_sided, gradient**2, expected))
 
     def log_scale_gradient(self, reading: Reading) -> list[Floats]:
         """Return the derivative of the scale's logarithm by each part of the reading."""
         derivatives = []
-        for name, part in reading.parts.items():
+        for name, part in zip(reading._fields, reading.parts, strict=False):
             step = _STEP * np.abs(part) + 1e-300
             below = self.scale(reading._replace(**{name: part - step}))
             above = self.scale(reading._replace(**{name: part + step}))
@@ -198,9 +208,15 @@ class Likelihood:
     def link(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the values on the variance-stabilising scale, and the derivative of that.
 
-        There the deviance is nearest to a parabola. It is the square root for counts, and the
-        logarithm for other positive values.
+        There the deviance is nearest to a parabola. It is the arcsine of the root for successes in
+        trials, the square root for other counts, and the logarithm for other positive values.
         """
+        if self.family.has_trials:
+            trials = self.rows.trials
+            inside = values.clip(0, trials)
+            chance = self._shifted(inside) / trials
+            slope = 0.5 / np.sqrt(chance * (1 - chance)) / (trials + 2 / len(values))
+            return np.arcsin(np.sqrt(chance)) + (values - inside) * slope, slope
         if self.family.discrete:
             root = np.sqrt(self._shifted(np.maximum(values, 0)))
             return 2 * root + np.minimum(values, 0) / root, 1 / root
@@ -248,17 +264,30 @@ class Likelihood:
         return self.measurement.correlations(self.rows.gaps)
 
     @cached_property
-    def _carried(self) -> Floats:
-        """The share of the error before that each row keeps, with sigmas from the data."""
-        sigmas = self.measurement.scale(self.rows.levels, self.rows)
-        return self._correlations * sigmas / np.roll(sigmas, 1)
+    def _previous(self) -> Indices:
+        return self.rows.previous
+
+    def _marginal_scale(self, reading: Reading) -> Floats:
+        """Return the scale of each row, were the others not known."""
+        scale = self.measurement.scale(reading.values, self.rows, reading.formula)
+        return np.maximum(scale, self._least_scale)
+
+    def _carried(self, reading: Reading) -> Floats:
+        """Return the factor by which the previous row's error carries on into each row's."""
+        sigmas = self._marginal_scale(reading)
+        return self._correlations * sigmas / sigmas[self._previous]
+
+    def _expected_errors(self, reading: Reading) -> Floats:
+        """Return the mean of each row's error, given that of the previous row."""
+        errors = self.family.error(self.rows.value, self._kept_positive(reading.values)[0])
+        return self._carried(reading) * errors[self._previous]
 
     def _information(self, values: Floats, scale: Floats) -> Floats:
         return self.family.information(self._shifted(values), scale)
 
     def _shifted(self, values: Floats) -> Floats:
         """A count whose mean is near zero says no more than if the series expected one in all."""
-        return values + self.family.discrete / len(values)
+        return self.family.with_pseudocount(values, 1 / len(values))
 
     def _kept_positive(self, values: Floats) -> tuple[Floats, Floats | float]:
         """Return values that must be positive, bent so that they stay so, and the slope of that.

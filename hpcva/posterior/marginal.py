@@ -97,15 +97,19 @@ class Marginal:
             self._whole, lambda term: term.kind is TermKind.MEASUREMENT or bool(term.variance)
         )
 
-    def error_covariances(self, term: Term) -> Floats:
-        """Return the covariances (B, 2, 2) of a correlated series' values and last errors."""
+    def reading_covariances(self, term: Term) -> Floats:
+        """Return the covariances (B, k, k) of the k quantities that each row of a density reads.
+
+        They follow from the variances of sums: var(a + b) = var(a) + var(b) + 2 cov(a, b).
+        """
         assert term.density is not None
-        columns, jacobians = term.density.centre_jacobians(self.z)
-        rows = _BOOST * np.concatenate([jacobians, jacobians.sum(axis=1, keepdims=True)], axis=1)
-        (sds,) = self._whole.deviations([(columns, rows)])[1]
-        first, second, both = np.square(sds).reshape(-1, 3).T
-        between = (both - first - second) / 2
-        return np.array([[first, between], [between, second]]).transpose(2, 0, 1)
+        columns, jacobians = term.density.jacobians(self.z)
+        count, k, _ = jacobians.shape
+        sums = (jacobians[:, :, None] + jacobians[:, None]).reshape(count, k * k, -1)
+        (sds,) = self._whole.deviations([(columns, _BOOST * sums)])[1]
+        of_sums = np.square(sds).reshape(count, k, k)
+        variances = of_sums.diagonal(axis1=1, axis2=2) / 4
+        return (of_sums - variances[:, :, None] - variances[:, None]) / 2
 
     @cached_property
     def prior_leverages(self) -> dict[Term, Floats]:

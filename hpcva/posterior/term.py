@@ -4,14 +4,13 @@ import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.graph import Node
 from hpcva.posterior.density import Density
-from hpcva.posterior.likelihood import LEAST_VALUE, Likelihood, Reading
+from hpcva.posterior.likelihood import Likelihood, Reading
 from hpcva.problem.families import Normal
+from hpcva.problem.measurements import Measurement, Observations
 from hpcva.simulate.builder import Refresh
 from hpcva.simulate.probe import Probe, formula_node
 
@@ -78,12 +77,12 @@ def likelihood_term(kind: TermKind, probe: Probe, likelihood: Likelihood) -> Ter
             kind, probe, rows.value, likelihood.sigmas, measurement.family.surrogate
         )
         return replace(term, likelihood=likelihood, read=lambda z: Reading(probe.values(z)))
-    parts = {"values": probe.reading}
-    if measurement.formula is not None:
-        parts["formula"] = formula_node(probe, measurement, rows)
-    if measurement.correlation_time:
-        parts["last_errors"] = _last_errors(probe, likelihood)
-    density = Density(probe.builder, parts, probe.layout.size, likelihood.scale_follows_path)
+    parts = _parts(probe, measurement, rows, probe.reading)
+    previous = []
+    if likelihood.is_correlated:
+        previous = _parts(probe, measurement, rows[rows.previous], probe.sums(rows.previous))
+    size = probe.layout.size
+    density = Density(probe.builder, parts, previous, size, likelihood.scale_follows_path)
     return Term(
         kind,
         density.blocks,
@@ -94,11 +93,8 @@ def likelihood_term(kind: TermKind, probe: Probe, likelihood: Likelihood) -> Ter
     )
 
 
-def _last_errors(probe: Probe, likelihood: Likelihood) -> Node:
-    """Return the error of the report before each. A group's first has its own, which is unused."""
-    rows = likelihood.rows
-    before = np.arange(len(rows)) - np.isfinite(rows.gaps)
-    report = probe.builder.known(rows.value[before])
-    if likelihood.family.logarithmic:
-        return (report / probe.sums(before).apply("larger", report * LEAST_VALUE)).apply("log")
-    return report - probe.sums(before)
+def _parts(probe: Probe, measurement: Measurement, rows: Observations, values: Node) -> list[Node]:
+    """Return the nodes for the fields of the `Reading` of some rows."""
+    if measurement.formula is None:
+        return [values]
+    return [values, formula_node(probe, measurement, rows, values)]

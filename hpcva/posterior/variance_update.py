@@ -80,8 +80,7 @@ class VarianceUpdate:
         reading = posterior.reading(series, self._marginal.z)
         term = posterior.terms.series[series]
         leverage = self._marginal.leverages[term][:, 0]
-        correlated = parameter.key == "correlation_time"
-        covariances = self._marginal.error_covariances(term) if correlated else None
+        covariances = self._marginal.reading_covariances(term) if current.is_correlated else None
         siblings = {
             other.key: place
             for place, other in enumerate(self._parameters)
@@ -94,8 +93,8 @@ class VarianceUpdate:
             with np.errstate(all="ignore"):
                 information = likelihood.information(reading)
                 if covariances is not None:
-                    slopes = np.transpose(np.broadcast_arrays(*likelihood.centre_gradient(reading)))
-                    variances = np.einsum("bi,bij,bj->b", slopes, covariances, slopes)
+                    slopes = likelihood.centre_gradient(reading)
+                    variances = np.einsum("ib,bij,jb->b", slopes, covariances, slopes)
                     information = information * variances.clip(1e-300)
                 log_volume = -leverage @ np.log(information) / 2
                 total = likelihood.nll(reading).sum() - log_volume

@@ -26,7 +26,8 @@ _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _LARGEST_MEAN = 1e15  # of a count that is drawn, which must fit in an integer
 _FAR_TAIL = -1e6  # a log density, beyond which a ratio of two has lost its digits
 _LEAST_FAILURE = 1e-7  # the least chance of a failure, below which a binomial's cost is continued
-_FEWEST_FAILURES = 1e-3  # that a row counts as expecting, so that its information stays finite
+_LONGEST_SUM = 1000  # of the terms in a beta-binomial's tail, beyond which it is as good as smooth
+_EXACT_TERMS = 30  # in the series for its information, which then errs by under 3%
 _STUDENT_CORE = 2.0  # sigmas, within which Student's t of few degrees is close to a normal
 
 
@@ -48,6 +49,8 @@ class Family(ABC):
         positive: Whether m must be above zero.
         discrete: Whether reports are counts. Its scale is then a dispersion, and not a sigma.
         whole: Whether reports are whole numbers, so that its density is a probability.
+        floored: Whether a report of zero stands for every lower value too.
+        has_trials: Whether reports are the successes in a known number of trials.
         centred: Whether the half deviance is least at m = y.
         logarithmic: Whether its sigma is that of log y, so that reports must be above zero too.
         heavy_tailed: Whether it expects outliers, which are then no sign of a poor fit.
@@ -59,6 +62,8 @@ class Family(ABC):
     positive: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
     whole: ClassVar[bool] = False
+    floored: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
     centred: ClassVar[bool] = True
     logarithmic: ClassVar[bool] = False
     heavy_tailed: ClassVar[bool] = False
@@ -99,6 +104,18 @@ class Family(ABC):
     def with_trials(self, trials: Any) -> Self:
         """Return the family for rows of so many trials, if those matter to it."""
         return self
+
+    def with_pseudocount(self, m: Floats, count: float) -> Floats:
+        """Return the mean of a count as if each outcome had been seen so many more times."""
+        return m
+
+    def error(self, y: Floats, m: Floats) -> Floats:
+        """Return how far a report lies from m, in the unit of its sigma."""
+        return y - m
+
+    def with_error(self, m: Floats, error: Floats) -> Floats:
+        """Return the report that has this `error`."""
+        return m + error
 
     def gradient(self, y: Floats, m: Floats, s: Floats) -> Floats:
         """Return the half deviance's derivative by m, which is minus the score.
@@ -192,12 +209,14 @@ class PseudoHuber(Normal):
 class RoundedNormal(Family):
     """A normal deviate of mean m and SD s, rounded to the nearest whole number of zero or more.
 
-    An input spells it as normal noise with `rounded = true`.
+    An input spells it as normal noise with `rounded = true`. Its informations are those of a
+    report above zero, with the variance that rounding adds (Sheppard, 1898).
     """
 
     name = Normal.name
     keys = Normal.keys
     whole = True
+    floored = True
     centred = False
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
@@ -228,7 +247,7 @@ class RoundedNormal(Family):
         return 2 * (s**2 / self.variance(m, s)) ** 2
 
     def variance(self, m: Any, s: Any) -> Any:
-        return s * s + 1 / 12  # by Sheppard's correction
+        return s * s + 1 / 12
 
     def log_tail(self, y: Floats, m: Floats, s: Floats, side: Floats | float) -> Floats:
         return np.where(y + side < 0, -np.inf, Normal().log_tail(y + side / 2, m, s, side))
@@ -253,6 +272,12 @@ class Lognormal(Family):
     keys = ("sigma", "sigma_column", "correlation")
     positive = True
     logarithmic = True
+
+    def error(self, y: Floats, m: Floats) -> Floats:
+        return np.log(y / m)
+
+    def with_error(self, m: Floats, error: Floats) -> Floats:
+        return m * np.exp(error)
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
         return Normal().saturated_nll(y, s * y)
@@ -328,6 +353,9 @@ class Poisson(Family):
     discrete = True
     whole = True
     additive = True
+
+    def with_pseudocount(self, m: Floats, count: float) -> Floats:
+        return m + count
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
         return y - _special().xlogy(y, y) + _special().gammaln(y + 1)
@@ -411,9 +439,13 @@ class Binomial(Family):
     positive = True
     discrete = True
     whole = True
+    has_trials = True
 
     def with_trials(self, trials: Any) -> Self:
         return replace(self, n=trials)
+
+    def with_pseudocount(self, m: Floats, count: float) -> Floats:
+        return (np.minimum(m, self.n) + count) / (self.n + 2 * count) * self.n
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
         return -self._log_chance(y, y / self.n, s)
@@ -433,7 +465,7 @@ class Binomial(Family):
         return self._log_chance(np.full(1, y), (m / self.n).clip(0, 1), s)
 
     def information(self, m: Floats, s: Floats) -> Floats:
-        return 1 / self.variance(np.minimum(m, self.n - _FEWEST_FAILURES), s)
+        return 1 / self.variance(m, s)
 
     def variance(self, m: Any, s: Any) -> Any:
         return m * (1 - m / self.n) * (1 + self.n * s) / (1 + s)
@@ -441,41 +473,38 @@ class Binomial(Family):
     def log_tail(self, y: Floats, m: Floats, s: Floats, side: Floats | float) -> Floats:
         """An upper tail is the lower tail of the failures."""
         above = np.greater(side, 0)
-        p = self._chance_and_excess(m)[0]
-        fewer = np.where(above, self.n - y, y) - 1
-        chance = self._law(np.where(above, 1 - p, p), s).cdf(fewer)
-        return np.where(fewer < 0, -np.inf, np.log(np.maximum(chance, 1e-300)))
+        p = (m / self.n).clip(0, 1)
+        count = np.where(above, self.n - y, y)
+        chance = self._chance_of_fewer(count.clip(1, self.n), np.where(above, 1 - p, p), s)
+        return np.select([count < 1, count > self.n], [-np.inf, 0], np.log(chance.clip(1e-300)))
 
     def draw(self, m: Floats, s: Floats, random: np.random.Generator) -> Floats:
-        p = np.nan_to_num(m / self.n).clip(_LEAST_FAILURE**2, 1 - _LEAST_FAILURE**2)
-        return np.where(np.isfinite(m), self._law(p, s).rvs(m.shape, random), np.nan)
+        p = np.nan_to_num(m / self.n).clip(0, 1)
+        return np.where(np.isfinite(m), random.binomial(np.int64(self.n), p), np.nan)
 
     def _chance_and_excess(self, m: Floats) -> tuple[Floats, Floats]:
+        """Return the chance of a success, kept below 1, and by how much m / n exceeds it."""
         p = np.minimum(m / self.n, 1 - _LEAST_FAILURE)
         return p, m / self.n - p
 
-    def _log_ways(self, y: Floats) -> Floats:
-        return -np.log(self.n + 1) - _special().betaln(y + 1, self.n - y + 1)
-
     def _log_chance(self, y: Floats, p: Floats, s: Floats) -> Floats:
-        return self._log_ways(y) + _special().xlogy(y, p) + _special().xlog1py(self.n - y, -p)
+        ways = _log_multisets(self.n - y + 1, y)
+        return ways + _special().xlogy(y, p) + _special().xlog1py(self.n - y, -p)
 
     def _score(self, y: Floats, p: Floats, s: Floats) -> Floats:
         """Return the derivative of `_log_chance` by p."""
         return y / p - (self.n - y) / (1 - p)
 
-    def _law(self, p: Floats, s: Floats) -> Any:
-        from scipy.stats import binom  # slow to import
-
-        return binom(np.asarray(self.n).astype(np.int64), p)
+    def _chance_of_fewer(self, count: Floats, p: Floats, s: Floats) -> Floats:
+        """Return the chance of fewer successes than a count from 1 to n."""
+        return _special().betainc(self.n - count + 1, count, 1 - p)
 
 
 @dataclass(frozen=True)
 class BetaBinomial(Binomial):
     """The binomial whose chance is itself drawn, from Beta(p / s, (1 − p) / s) with p = m / n.
 
-    Two trials of one row then have the correlation s / (1 + s). Its informations are those of a
-    normal distribution of equal variance, as the true ones are series.
+    Two trials of one row then have the correlation s / (1 + s).
     """
 
     name = "beta-binomial"
@@ -483,26 +512,62 @@ class BetaBinomial(Binomial):
     centred = False
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
+        """The likeliest m has no closed form, so all the cost counts as deviance."""
         return np.zeros(np.broadcast(y, s).shape)
 
+    def information(self, m: Floats, s: Floats) -> Floats:
+        p = m / self.n
+        return (self._mean_curvature(p, s) + self._mean_curvature(1 - p, s)) / (self.n * s) ** 2
+
     def scale_information(self, m: Floats, s: Floats) -> Floats:
+        """Return that of a normal distribution of equal variance; the true one is a series."""
         return ((self.n - 1) * s / ((1 + s) * (1 + self.n * s))) ** 2 / 2
 
+    def reported_sd(self, m: Floats, s: Floats) -> Floats:
+        return np.sqrt(self.variance(m, s))
+
+    def draw(self, m: Floats, s: Floats, random: np.random.Generator) -> Floats:
+        chances = random.beta(*_beta_shapes(np.nan_to_num(m / self.n), np.nan_to_num(s, nan=1)))
+        return super().draw(np.where(np.isfinite(m), chances * self.n, np.nan), s, random)
+
     def _log_chance(self, y: Floats, p: Floats, s: Floats) -> Floats:
-        a, b = np.maximum([p / s, (1 - p) / s], 1e-300)
-        betaln = _special().betaln
-        return self._log_ways(y) + betaln(y + a, self.n - y + b) - betaln(a, b)
+        a, b = _beta_shapes(p, s)
+        return _log_multisets(a, y) + _log_multisets(b, self.n - y) - _log_multisets(a + b, self.n)
 
     def _score(self, y: Floats, p: Floats, s: Floats) -> Floats:
+        a, b = _beta_shapes(p, s)
         psi = _special().digamma
-        successes = psi(y + p / s) - psi(p / s)
-        failures = psi(self.n - y + (1 - p) / s) - psi((1 - p) / s)
-        return (successes - failures) / s
+        return (psi(a + y) - psi(a) - psi(b + self.n - y) + psi(b)) / s
 
-    def _law(self, p: Floats, s: Floats) -> Any:
-        from scipy.stats import betabinom  # slow to import
+    def _chance_of_fewer(self, count: Floats, p: Floats, s: Floats) -> Floats:
+        """Where both tails are too long to sum, a beta distribution of equal variance serves."""
 
-        return betabinom(np.asarray(self.n).astype(np.int64), p / s, (1 - p) / s)
+        def summed(terms: Floats, chance: Floats) -> Floats:
+            counts = np.arange(np.max(terms, where=terms <= _LONGEST_SUM, initial=0))[:, None]
+            return (self._chances(counts, chance, s) * (counts < terms)).sum(axis=0)
+
+        rest = self.n + 1 - count
+        size = (self.n - 1) / (1 + self.n * s)
+        return np.select(
+            [count <= _LONGEST_SUM, rest <= _LONGEST_SUM],
+            [summed(count, p), 1 - summed(rest, 1 - p)],
+            _special().betainc(p * size, (1 - p) * size, (count - 0.5) / self.n),
+        )
+
+    def _mean_curvature(self, p: Floats, s: Floats) -> Floats:
+        """Return the mean of ψ′(a) − ψ′(a + y), in which all large y count as their own mean."""
+        a, _ = _beta_shapes(p, s)
+        counts = np.arange(float(_EXACT_TERMS))[:, None]
+        chances = self._chances(counts, p, s)
+        steps = (a + counts) ** -2.0
+        small = (chances[1:] * steps.cumsum(axis=0)[:-1]).sum(axis=0)
+        rest = np.maximum(1 - chances.sum(axis=0), 1e-300)
+        large = ((self.n * p - (counts * chances).sum(axis=0)) / rest).clip(0, self.n)
+        return small + rest * (_special().zeta(2, a) - _special().zeta(2, a + large))
+
+    def _chances(self, counts: Floats, p: Floats, s: Floats) -> Floats:
+        """Return the chance (counts, rows) of each of a column of counts."""
+        return np.exp(self._log_chance(np.minimum(counts, self.n), p, s)) * (counts <= self.n)
 
 
 FAMILIES: dict[str, type[Family]] = {
@@ -516,3 +581,14 @@ def _y_log_ratio(y: Floats, m: Floats) -> Floats:
     near = np.abs(y - m) < m / 2
     excess = np.where(near, (y - m) / m, 0)
     return np.where(near, y * np.log1p(excess), _special().xlogy(y, y / m))
+
+
+def _log_multisets(kinds: Floats, count: Floats) -> Floats:
+    """Return the logarithm of the binomial coefficient C(kinds + count − 1, count)."""
+    return -np.log(kinds + count) - _special().betaln(kinds, count + 1)
+
+
+def _beta_shapes(p: Floats, s: Floats) -> tuple[Floats, Floats]:
+    """Return the a and b of the beta distribution that has the mean p, and a + b = 1 / s."""
+    size = 1 / np.maximum(s, 1e-100)
+    return np.maximum(p * size, 1e-100), np.maximum((1 - p) * size, 1e-100)

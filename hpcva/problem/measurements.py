@@ -66,7 +66,8 @@ class Measurement:
         sigma_count: The factor of the value in the noise's variance, as for a scaled count.
         sigma_column: The column that states a further SD for each row.
         dispersion: A count's variance is its mean, plus this times the mean's square.
-        formula: An expression for the sigma or the dispersion, whose own field is then a guess.
+        formula: An expression for a further sigma, or for the dispersion.
+        formula_guess: What stands for its values before there is a fit.
         correlation_time: The τ for which errors a time t apart have the correlation exp(−t / τ).
         trials: The number of a binomial report's trials, or the column that has it.
         estimated: The names of those fields whose values are estimated.
@@ -97,6 +98,7 @@ class Measurement:
     sigma_column: str | None = None
     dispersion: float = 0.0
     formula: sympy.Expr | None = None
+    formula_guess: float = 0.0
     correlation_time: float = 0.0
     trials: float | str = 1.0
     estimated: tuple[str, ...] = ()
@@ -132,7 +134,7 @@ class Measurement:
 
     @property
     def scale_key(self) -> str:
-        """The field that a `formula` stands for."""
+        """The key of the family's main scale, of which a `formula` is a part."""
         return "dispersion" if self.family.discrete else "sigma"
 
     def scale(self, level: Any, rows: Any, formula: Any = None) -> Any:
@@ -141,15 +143,17 @@ class Measurement:
         A report that covers several usual periods is the sum of so many independent ones. The
         arguments, the rows' columns and the scales may be arrays, or the nodes of a graph.
         """
-        main = getattr(self, self.scale_key) if formula is None else formula
+        if formula is None:
+            formula = self.formula_guess
         if self.family.discrete:
-            return abs(main) / rows.periods
+            return (self.dispersion + abs(formula)) / rows.periods
+        absolute = self.sigma**2 + formula**2
         if self.family.logarithmic:
-            return ((main**2 + rows.sigma**2) / rows.periods) ** 0.5
+            return ((absolute + rows.sigma**2) / rows.periods) ** 0.5
         level = abs(level)
         counted = level if self.family.whole else (level + 1 + abs(level - 1)) * 0.5  # at least 1
         variance = (
-            main**2 * rows.periods
+            absolute * rows.periods
             + (self.sigma_relative * level) ** 2 / rows.periods
             + self.sigma_count * counted
             + rows.sigma**2 * rows.periods
@@ -163,9 +167,9 @@ class Measurement:
         """
         level = rows.levels
         sigmas = self.scale(level, rows)
-        if "trials" in self.family.keys:  # as if one more trial had gone half each way
-            expected = (level + 0.5) / (rows.trials + 1) * rows.trials
-            sigmas = np.sqrt(self.family.with_trials(rows.trials).variance(expected, sigmas))
+        if self.family.has_trials:
+            family = self.family.with_trials(rows.trials)
+            sigmas = np.sqrt(family.variance(family.with_pseudocount(level, 0.5), sigmas))
         elif self.family.discrete:
             sigmas = np.sqrt(np.maximum(level, 1) + sigmas * level**2)
         elif self.family.whole:
@@ -178,6 +182,20 @@ class Measurement:
         """Return the correlation of errors that lie so far apart in time."""
         with np.errstate(divide="ignore"):
             return np.exp(-gaps / self.correlation_time)
+
+    def correlated_errors(
+        self, gaps: Floats, deviates: Floats, last: Floats | float = 0.0
+    ) -> Floats:
+        """Return errors (rows, ...) in sigmas, each of which comes a gap after the one before.
+
+        They go on from the `last`, as e ← φ e + √(1 − φ²) ε with the standard normal `deviates` ε.
+        """
+        errors = []
+        for gap, deviate in zip(gaps, deviates, strict=True):
+            kept = self.correlations(gap)
+            last = kept * last + np.sqrt(1 - kept**2) * deviate
+            errors.append(last)
+        return np.array(errors)
 
     def incomplete(self, rows: "Observations", now: float, period: float) -> "Observations":
         """Return the rows with their shares, by the number of periods that each lies before now."""
@@ -284,6 +302,11 @@ class Observations:
         """The time since the row before, within one series. It is infinite for a group's first."""
         follows = np.diff(self.group, prepend=-1) == 0
         return np.where(follows, np.diff(self.time, prepend=0), np.inf)
+
+    @property
+    def previous(self) -> Indices:
+        """The index of the row before, within one series. A group's first row has its own."""
+        return np.arange(len(self)) - np.isfinite(self.gaps)
 
     def within(self, timeline: Timeline) -> Mask:
         """Return which rows are of a steady state, or lie within the time with their periods."""

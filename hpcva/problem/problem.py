@@ -86,7 +86,7 @@ class Problem:
             rows = self._independent_rows(measurement, reports.of_series(series))
             if measurement.formula is not None:
                 guess = noise_parameter(measurement, measurement.scale_key, rows)
-                measurement = _changed(measurement, {guess.key: guess.start})
+                measurement = replace(measurement, formula_guess=guess.start)
             measurements.append(measurement)
             parts.append(rows)
         problem = replace(
@@ -296,7 +296,3 @@ class Problem:
         timeline = replace(self.timeline, stop=time)
         shorter = replace(self, timeline=timeline, groups=tuple(groups), guess=None)
         return shorter.given(self.reports[known])
-
-
-def _changed(frozen: Any, changes: Mapping[str, Any]) -> Any:
-    return replace(frozen, **changes)

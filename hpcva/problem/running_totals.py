@@ -48,7 +48,7 @@ def usual_period(reports: Observations) -> float:
 def corrections(measurement: Measurement, totals: Floats) -> Mask:
     """Return which of one group's totals fall below the one before by more than noise would."""
     steps = np.diff(totals, prepend=totals[:1])
-    if measurement.family.positive or len(totals) <= 2:
+    if measurement.family.positive or measurement.family.whole or len(totals) <= 2:
         return steps < 0
     sd = np.quantile(np.abs(np.diff(steps[1:])), _NOISE_QUANTILE) / 2
     return steps < -_NOISE_SDS * sd

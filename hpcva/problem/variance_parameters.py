@@ -92,7 +92,8 @@ def noise_parameter(
     start = float(np.clip(scatter, _LEAST_START, _MOST_SIGMA_START if key == "sigma" else 1))
     least = _FINEST
     if key == "dispersion":
-        least = min(_LEAST_START, _UNSEEN_DISPERSION / math.sqrt(peak))
+        largest_count = max(peak, rows.trials.max()) if measurement.family.has_trials else peak
+        least = min(_LEAST_START, _UNSEEN_DISPERSION / math.sqrt(largest_count))
     power = 2 if key in ("sigma_count", "dispersion") else 1  # these two are factors of a variance
     return VarianceParameter(
         owner=measurement.name,
@@ -132,8 +133,10 @@ def _size_and_scatter(
     """Return the natural size of a parameter, and the noise's SD as a share of what that gives."""
     values = rows.value / rows.periods
     levels = np.abs(rows.levels) / rows.periods
-    if "trials" in measurement.family.keys:
-        return 1.0, _scatter(rows.value / rows.trials, rows)
+    if measurement.family.has_trials:
+        chances = measurement.family.with_trials(rows.trials).with_pseudocount(levels, 0.5)
+        chances /= rows.trials
+        return 1.0, _scatter(values / rows.trials, rows, np.sqrt(chances * (1 - chances)))
     if measurement.family.logarithmic:
         return 1.0, _scatter(np.log(values), rows)
     if key == "sigma":

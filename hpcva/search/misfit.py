@@ -88,7 +88,7 @@ class Misfit:
             family = measurement.family
             sigmas.append(measurement.sigmas(series_rows))
             log_sigmas.append(measurement.scale(series_rows.levels, series_rows))
-            if measurement.formula is not None and not family.discrete:
+            if measurement.formula is not None and not family.whole:
                 self._formula_series.append(series)
             if family.heavy_tailed:
                 self._robust_losses.append(

@@ -172,7 +172,7 @@ def _dispersion_unknowns(problem: Problem) -> list[str]:
     dispersions = [
         measurement.formula
         for measurement in problem.measurements
-        if measurement.family.discrete and measurement.formula is not None
+        if measurement.family.whole and measurement.formula is not None
     ]
     values = [measurement.expression for measurement in problem.measurements]
     names = names_in(dispersions) - names_in([*problem.equations, *values])

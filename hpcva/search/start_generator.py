@@ -108,7 +108,9 @@ def _values_at_data(problem: Problem) -> Values:
         if measured.name in dynamic and len(rows):
             times, places = np.unique(rows.time, return_inverse=True)
             path[problem.points[group], dynamic.index(measured.name)] = np.interp(
-                problem.groups[group].times, times, means(places, rows.value, len(times))
+                problem.groups[group].times,
+                times,
+                means(places, rows.value / rows.trials, len(times)),
             )
     states, varying = np.hsplit(path, [len(problem.model.states)])
     return Values(states, varying, np.full(len(problem.static_labels), np.nan))

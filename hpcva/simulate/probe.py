@@ -58,28 +58,31 @@ def formula_probe(measurement: Measurement, layout: Layout, rows: Observations) 
     if LEVEL not in names_in([measurement.formula]):
         return Probe.at(measurement.formula, layout, last_nodes(measurement, layout, rows))
     probe = Probe.reporting(measurement, layout, rows)
-    probe.read(formula_node(probe, measurement, rows))
+    probe.read(formula_node(probe, measurement, rows, probe.reading))
     return probe
 
 
-def formula_node(probe: "Probe", measurement: Measurement, rows: Observations) -> Node:
-    """Return the formula for a measurement's noise, in the graph of the probe of its reports."""
+def formula_node(
+    probe: "Probe", measurement: Measurement, rows: Observations, values: Node
+) -> Node:
+    """Return the formula for a measurement's noise in a probe's graph, given the rows' values."""
     layout = probe.layout
-    builder = probe.builder
     meanings = {}
     if LEVEL in names_in([measurement.formula]):
-        meanings[LEVEL] = probe.reading / builder.known(rows.periods)
+        meanings[LEVEL] = values / probe.builder.known(rows.periods)
     nodes = last_nodes(measurement, layout, rows)
-    return builder.trace([layout.searched(measurement.formula)], nodes, meanings)[0]
+    return probe.builder.trace([layout.searched(measurement.formula)], nodes, meanings)[0]
 
 
 def formula_at(
     measurement: Measurement, layout: Layout, rows: Observations, z: Floats
 ) -> Floats | None:
-    """Return the values of the formula for a measurement's noise, if it has one."""
+    """Return any formula for a measurement's noise, in rows whose values are the model's."""
     if measurement.formula is None:
         return None
-    return formula_probe(measurement, layout, rows).values(z)
+    probe = Probe.at(sympy.S.Zero, layout, last_nodes(measurement, layout, rows))
+    probe.read(formula_node(probe, measurement, rows, probe.builder.changing(rows.value)))
+    return probe.values(z)
 
 
 class Probe:

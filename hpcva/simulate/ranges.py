@@ -139,8 +139,9 @@ class _TrialRuns:
                 continue
             if measurement.total:  # Its defects must be small beside one period's total.
                 total = self._model.states.index(measurement.total)
+                noise = measurement.sigma + measurement.formula_guess
                 measured.known[total] = True
-                measured.sizes[total] = np.abs(rows.value).max() + measurement.sigma
+                measured.sizes[total] = np.abs(rows.value).max() + noise
             self._invert(measurement, rows, measured)
         return measured._replace(known=measured.known & (measured.sizes > 0))
 

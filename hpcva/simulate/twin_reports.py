@@ -16,6 +16,8 @@ from hpcva.problem.timeline import Timeline
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import formula_at
 
+_CHANCE_SLACK = 1e-6  # by which the integrator's error may take a true chance past 0 or 1
+
 
 class DrawnSeries(NamedTuple):
     """The noisy reports of one series.
@@ -54,13 +56,11 @@ class TrueNoise:
         """Draw reports. `formula` has the values of the measurement's formula for its noise."""
         measurement = self.measurement
         if self.share_of_mean:
-            sigma = np.hypot(measurement.sigma, self.share_of_mean * truth.value.mean())
-            formula = np.full(len(truth), sigma)
+            formula = np.full(len(truth), self.share_of_mean * truth.value.mean())
         elif measurement.formula is None:
             formula = None
         random = np.random.default_rng([seed, self.stream])
-        scale = measurement.scale(truth.value, truth, formula)
-        values = measurement.family.draw(truth.value, scale, random)
+        values = self._noisy(truth, measurement.scale(truth.value, truth, formula), random)
         if measurement.closed:
             values = _postponed(values, measurement.closed.on(timeline, truth.time), truth.group)
         if measurement.cumulative:
@@ -72,6 +72,18 @@ class TrueNoise:
         low, high = self.limits
         sides = (values > high).astype(int) - (values < low)
         return DrawnSeries(replace(truth, value=values.clip(low, high)), sides, shift)
+
+    def _noisy(self, truth: Observations, scale: Floats, random: np.random.Generator) -> Floats:
+        """Return a value for each row. It is NaN where a binomial's true chance is none."""
+        measurement = self.measurement
+        family = measurement.family.with_trials(truth.trials)
+        if measurement.correlation_time:
+            errors = measurement.correlated_errors(truth.gaps, random.standard_normal(len(truth)))
+            return family.with_error(truth.value, scale * errors)
+        values = family.draw(truth.value, scale, random)
+        if family.has_trials:
+            values[np.abs(truth.value / truth.trials - 0.5) > 0.5 + _CHANCE_SLACK] = np.nan
+        return values
 
 
 class TwinReports:
@@ -86,9 +98,8 @@ class TwinReports:
         self._series = []
         observations = replace(layout.problem.observations, value=values)
         for series, measurement in enumerate(layout.problem.measurements):
-            rows = observations.of_series(series)
-            formula = formula_at(measurement, layout, rows, vector)
-            self._series.append((_noiseless(measurement, rows), formula))
+            rows = _noiseless(measurement, observations.of_series(series))
+            self._series.append((rows, formula_at(measurement, layout, rows, vector)))
 
     def draw(self, seed: int) -> tuple[list[DrawnSeries], Floats]:
         """Return each series, and the true vector, in which a series' offset takes its shift."""

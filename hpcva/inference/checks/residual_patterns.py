@@ -98,6 +98,8 @@ def _may_be_a_walk(laplace: Laplace, series: int, fitted: Floats, follows: Mask)
     """
     problem = laplace.problem
     measurement = problem.measurements[series]
+    if measurement.correlation_time:  # Its errors are not taken to be independent.
+        return False
     rows = problem.observations.of_series(series)
     errors = fitted - rows.value
     steps = np.diff(errors)

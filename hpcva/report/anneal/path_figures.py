@@ -75,26 +75,34 @@ def _fitted_curve(estimate: Estimate, series: int) -> Observations:
 def _draw_fit(
     panel: Axes, estimate: Estimate, series: int, group: int, curve: Observations
 ) -> None:
-    """Draw one group's data and fit. A running total is shown by its rises, per usual period."""
+    """Draw one group's data and fit.
+
+    A running total is shown by its rises for each usual period, and successes by their share.
+    """
     problem = estimate.problem
     measurement = problem.measurements[series]
     rows, _ = estimate.fitted[measurement.name]
     shown = _timed_in_group(rows, group)
-    sigmas = (estimate.sigmas(series) / rows.periods)[shown]
-    rows = replace(rows, value=rows.value / rows.periods)[shown]
+    sigmas = (estimate.sigmas(series) / rows.sizes)[shown]
+    rows = replace(rows, value=rows.value / rows.sizes)[shown]
     if len(rows) < _FEW_POINTS:
         sigmas[rows.side != 0] = 0
         lower = rows.value - sigmas
         if measurement.family.positive:
             lower = np.maximum(lower, 0)
+        upper = rows.value + sigmas
+        if measurement.family.has_trials:
+            upper = np.minimum(upper, 1)
         times = style.on_axis(problem, rows.time)
-        panel.vlines(times, lower, rows.value + sigmas, style.ORANGE, lw=1, label="± sigma")
+        panel.vlines(times, lower, upper, style.ORANGE, lw=1, label="± sigma")
     draw_data(panel, problem, rows)
     curve = curve[curve.group == group]
     times = style.on_axis(problem, curve.time)
-    panel.plot(times, curve.value / curve.periods, color=style.BLUE, label="fit")
+    panel.plot(times, curve.value / curve.sizes, color=style.BLUE, label="fit")
     if measurement.cumulative:
         panel.set_title(f"{panel.get_title()}: its rises")
+    if measurement.family.has_trials:
+        panel.set_title(f"{panel.get_title()}: share of trials")
     label_axes(panel, problem, measurement.name)
 
 
@@ -104,11 +112,11 @@ def _draw_steady_fit(panel: Axes, estimate: Estimate, series: int) -> None:
     rows, fitted = estimate.fitted[name]
     steady = np.isinf(rows.time)
     groups = rows.group[steady]
-    sigmas = estimate.sigmas(series)[steady]
-    panel.errorbar(
-        groups, rows.value[steady], sigmas, fmt=".", color=style.ORANGE, label="data ± sigma"
-    )
-    panel.plot(groups, fitted[steady], "_", color=style.BLUE, markersize=12, zorder=3, label="fit")
+    sigmas = (estimate.sigmas(series) / rows.trials)[steady]
+    values = (rows.value / rows.trials)[steady]
+    fitted = (fitted / rows.trials)[steady]
+    panel.errorbar(groups, values, sigmas, fmt=".", color=style.ORANGE, label="data ± sigma")
+    panel.plot(groups, fitted, "_", color=style.BLUE, markersize=12, zorder=3, label="fit")
     ticks = range(0, len(problem.groups), math.ceil(len(problem.groups) / _MOST_TICKS))
     labels = [problem.groups[tick].label[:_LONGEST_TICK] for tick in ticks]
     panel.set_xticks(ticks, labels, **style.SLANTED)
@@ -205,7 +213,8 @@ def _direct_measurements(estimate: EstimatedPaths, name: str, group: int) -> Ite
         elif offsets <= set(problem.model.static):
             rows, fitted = estimate.fitted[measurement.name]
             shown = _timed_in_group(rows, group)
-            rows = rows[shown]
+            fitted = fitted / rows.trials
+            rows = replace(rows, value=rows.value / rows.trials)[shown]
             if offsets:
                 path = estimate.bands[name].estimate[problem.points[group]]
                 shift = fitted[shown] - np.interp(rows.time, problem.groups[group].times, path)

@@ -63,12 +63,12 @@ def _draw_fit(panel: Axes, estimate: RandomEstimate, shown: Mask) -> None:
     problem = estimate.problem
     rows = problem.observations[shown]
     measurement = problem.measurements[rows.series[0]]
-    levels = estimate.smoothed.reports[:, shown] / rows.periods
+    levels = estimate.smoothed.reports[:, shown] / rows.sizes
     times = style.on_axis(problem, rows.time)
     lower, upper = np.quantile(levels, TAILS, axis=0)
     panel.fill_between(times, lower, upper, **style.BAND, label="95% band of that level")
     panel.plot(times, levels.mean(axis=0), color=style.BLUE, lw=1, label="smoothed level")
-    draw_data(panel, problem, replace(rows, value=rows.value / rows.periods))
+    draw_data(panel, problem, replace(rows, value=rows.value / rows.sizes))
     if measurement.cumulative:
         panel.set_title(f"{panel.get_title()}: its rises")
     label_axes(panel, problem, measurement.name)

@@ -16,6 +16,7 @@ from hpcva.formats.toml.data.sources import in_model_time
 from hpcva.formats.toml.data.suitability import check_values, with_sides
 from hpcva.formats.toml.data.unused import UnusedRows
 from hpcva.formats.toml.model.closed_days import check_open_days
+from hpcva.formats.toml.model.noise import MOST_TRIALS
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.measurements import SINCE_PREVIOUS, Measurement, Observations
 from hpcva.problem.running_totals import usual_period
@@ -100,12 +101,7 @@ class MeasuredRows:
         measurement = self._problem.measurements[index]
         times, cautions = row_times(table, measurement, self._problem)
         self.cautions += cautions
-        no_sample = self._without_sample(index, table)
-        if isinstance(measurement.trials, str):  # Where none was tested, nothing was seen.
-            untested = (table.columns[measurement.trials] == 0) & (
-                table.columns[measurement.column] == 0
-            )
-            no_sample = no_sample | untested
+        no_sample = self._without_sample(index, table) | self._untested(measurement, table)
         before = self._before_events(measurement, table, no_sample)
         sample_times = np.where(no_sample, np.nan, times)
         series = Series(table, measurement.column, sample_times, self._timeline, before)
@@ -125,6 +121,15 @@ class MeasuredRows:
         dropped = (no_sample & ~placeholders).sum()
         self.unused.add(measurement.name, "marked as no sample by MDV or EVID", dropped)
         return no_sample
+
+    def _untested(self, measurement: Measurement, table: Table) -> Mask:
+        """Return the rows that report no success in no trial, and so say nothing."""
+        if not isinstance(measurement.trials, str):
+            return np.zeros(len(table.times), dtype=bool)
+        columns = table.columns
+        untested = (columns[measurement.trials] == 0) & (columns[measurement.column] == 0)
+        self.unused.add(measurement.name, "with no trials", untested.sum())
+        return untested
 
     def _before_events(
         self, measurement: Measurement, table: Table, no_sample: Mask
@@ -152,20 +157,21 @@ class MeasuredRows:
 
     def _trials(self, measurement: Measurement, table: Table, series: Series, count: int) -> Floats:
         """Return the trials of each of so many settled values."""
-        if "trials" not in measurement.family.keys:
+        if not measurement.family.has_trials:
             return np.ones(count)
+        if self._file.repeats == "mean":
+            raise self._entry(measurement).error("trials", 'have no mean. Use repeats = "sum".')
         if isinstance(measurement.trials, str):
             trials = table.columns[measurement.trials]
-            unfit = series.rows[~(trials[series.rows] >= 1) | (trials[series.rows] % 1 != 0)]
-            if len(unfit):
-                message = "the trials must be a whole number above zero. Correct it."
+            fit = (trials >= 1) & (trials <= MOST_TRIALS) & (trials == trials.round())
+            if len(unfit := series.rows[~fit[series.rows]]):
+                message = "the trials must be a whole number from 1 to 1e12. Correct it."
                 raise series.error(unfit[0], message, measurement.trials)
         else:
             trials = np.full(len(table.times), measurement.trials)
-        if self._file.repeats == "mean":
-            raise self._entry(measurement).error("trials", 'have no mean. Use repeats = "sum".')
-        # Trials add up as variances do.
-        return np.square(series.settled(self._file.repeats, np.sqrt(np.abs(trials)))[2]).round()
+        # The trials of repeated rows add up as their variances would.
+        _, _, roots = series.settled(self._file.repeats, np.sqrt(np.abs(trials)))
+        return np.square(roots).round()
 
     def _period_starts(self, measurement: Measurement, table: Table, series: Series) -> Floats:
         """Return where each sample's period begins. One that is later left out may begin it."""

@@ -38,31 +38,14 @@ def check_values(
     `at` gives the row of the series' table from which each value came.
     """
     if measurement.family.whole:
-        series.refuse(
-            at[rows.value + rows.side < 0],
-            "a count cannot be negative. If it corrects earlier ones, give the running total "
-            "with cumulative = true.",
-        )
-        fractional = at[np.abs(rows.value - np.round(rows.value)) > _COUNT_ROUNDING]
-        if "trials" in measurement.family.keys:
-            series.refuse(
-                fractional, "this is no whole number. Give the successes, not their share."
-            )
-            series.refuse(
-                at[rows.value > rows.trials], "these are more than the trials. Correct it."
-            )
-        if not measurement.family.discrete:
-            series.refuse(fractional, "this is no whole number. Round it, or remove rounded.")
-        if len(fractional):
-            caution = series.error(
-                fractional[0],
-                "this is no whole number, so the series is hardly of counts and its intervals "
-                'may be far off. Give the counts themselves, or use noise = "lognormal".',
-            )
-            yield str(caution)
+        yield from _check_counts(measurement, rows, series, at)
     if measurement.correlation_time:
         series.refuse(
-            at[~(rows.gaps > 0) | np.isinf(rows.time)],
+            at[np.isinf(rows.time)],
+            "a steady state has no time for its error's correlation. Make it a series of its own.",
+        )
+        series.refuse(
+            at[rows.gaps == 0],
             'correlated errors need one value at each time. Set [data] repeats = "mean".',
         )
     if measurement.cumulative:
@@ -78,6 +61,33 @@ def check_values(
     series.refuse(
         at[measurement.sigmas(rows) == 0], "a relative sigma is zero here. Add an absolute sigma."
     )
+
+
+def _check_counts(
+    measurement: Measurement, rows: Observations, series: Series, at: Indices
+) -> Iterator[str]:
+    """Refuse values that are no counts. Those of Poisson's family may be, but get a caution."""
+    negative = at[rows.value + rows.side < 0]
+    fractional = at[np.abs(rows.value - np.round(rows.value)) > _COUNT_ROUNDING]
+    if measurement.family.has_trials:
+        too_many = at[(rows.side >= 0) & (rows.value + rows.side > rows.trials)]
+        series.refuse(negative, "a count cannot be negative. Correct it, or leave it blank.")
+        series.refuse(fractional, "this is no whole number. Give the successes, not their share.")
+        series.refuse(too_many, "these successes are more than their trials. Correct either.")
+    series.refuse(
+        negative,
+        "a count cannot be negative. If it corrects earlier ones, give the running total "
+        "with cumulative = true.",
+    )
+    if not measurement.family.discrete:
+        series.refuse(fractional, "this is no whole number. Round it, or remove rounded.")
+    if len(fractional):
+        caution = series.error(
+            fractional[0],
+            "this is no whole number, so the series is hardly of counts and its intervals "
+            'may be far off. Give the counts themselves, or use noise = "lognormal".',
+        )
+        yield str(caution)
 
 
 def check_rises(entries: Section, problem: Problem) -> None:
@@ -112,7 +122,9 @@ def restatements(problem: Problem) -> Iterator[str]:
             if large and len(falls) > max(2, _OFTEN * len(steps)):
                 yield (
                     f"The running total {label} falls in {len(falls)} of its {len(steps)} steps. "
-                    "If its values are each period's own, remove cumulative and give it over."
+                    "If its values are each period's own, remove cumulative and give it over. "
+                    'If they are readings whose errors drift, write correlation = "estimate" in '
+                    "place of cumulative."
                 )
                 continue
             rows = rows[standing(measurement, rows.value)]

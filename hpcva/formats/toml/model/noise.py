@@ -14,12 +14,21 @@ from hpcva.problem.measurements import LEVEL, SINCE_PREVIOUS, Measurement
 from hpcva.problem.model import exact
 
 ESTIMATE = "estimate"
+MOST_TRIALS = 10**12  # of one report, beyond which its density loses too many digits
 _SCALE_KEYS = tuple(dict.fromkeys(key for family in FAMILIES.values() for key in family.keys))
 _ESTIMABLE_KEYS = (*SIGMA_KEYS, "dispersion")
+_LEAST_VARIANCE = 1e-100  # which keeps the slope of a sigma finite where the level is zero
+# The keys that cannot go with each of these, and what to do about it.
 _EXCLUDED = {
-    "rounded": ("robust",),
-    "correlation": ("robust", "rounded", "censored", "steady"),
-    "trials": ("over", "cumulative", "censored", "completeness", "weekday", "closed"),
+    "rounded": (("robust",), "Remove one of the two."),
+    "correlation": (
+        ("robust", "rounded", "censored", "steady", "cumulative", "closed"),
+        "Remove one of the two. If it is the model that strays, give it a [model] diffusion.",
+    ),
+    "trials": (
+        ("over", "cumulative", "completeness", "weekday", "closed"),
+        'Give the successes among each row\'s own trials, or use noise = "negative-binomial".',
+    ),
 }
 NOISE_KEYS = ("noise", *_SCALE_KEYS, "cumulative", "censored", "completeness")
 
@@ -47,10 +56,10 @@ def read_family(entry: Section, default: Family, keys: tuple[str, ...] = _SCALE_
         if key in entry and key not in FAMILIES[name].keys:
             owners = " or ".join(f'"{f.name}"' for f in FAMILIES.values() if key in f.keys)
             raise entry.error(key, f"is not for {name} noise. Remove it, or set noise = {owners}.")
-    if "robust" in entry:
-        return PseudoHuber(entry.positive("robust"))
     if entry.flag("rounded"):
         return RoundedNormal()
+    if "robust" in entry:
+        return PseudoHuber(entry.positive("robust"))
     family: Any = default if name == default.name else FAMILIES[name]()
     shape_keys = [key for key in vars(family) if key in family.keys and key in entry]
     return replace(family, **{key: entry.positive(key) for key in shape_keys})
@@ -79,8 +88,8 @@ def with_noise(measurement: Measurement, entry: Section, scope: Scope) -> Measur
     measurement = replace(measurement, **_scales(entry, scope, measurement))
     if "correlation" in entry:
         measurement = _with_correlation(measurement, entry)
-    if "trials" in family.keys:
-        measurement = replace(measurement, trials=_trials(entry))
+    if family.has_trials:
+        measurement = replace(measurement, trials=read_trials(entry))
     _check_together(measurement, entry)
     follows_level = measurement.sigma_relative or measurement.sigma_count
     plain = not (follows_level or measurement.correlation_time)
@@ -110,21 +119,26 @@ def _scales(entry: Section, scope: Scope, measurement: Measurement) -> dict[str,
         else:
             number = float(formula) if formula.is_real else 0
             fields[key] = replace(entry, values={key: number}).positive(key)
-    main = measurement.scale_key
-    if formulas.keys() - {main}:
-        if main in measurement.estimated:
-            raise entry.error(main, "cannot be estimated beside an expression. Make it an unknown.")
-        formulas[main] = _whole_sigma({main: exact(fields.get(main, 0))} | formulas, measurement)
-    return fields | {main: 1.0, "formula": formulas[main]} if formulas else fields
+    if not formulas:
+        return fields
+    formula = formulas.get(measurement.scale_key)
+    if formulas.keys() - {measurement.scale_key}:
+        given = {key: exact(fields.pop(key)) for key in fields.keys() - set(measurement.estimated)}
+        formula = _whole_sigma(given | formulas, measurement)
+    return fields | {"formula": formula, "formula_guess": 1.0}
 
 
 def _whole_sigma(parts: dict[str, sympy.Expr], measurement: Measurement) -> sympy.Expr:
-    """Return the sigma that some of its parts give, as `Measurement.scale` does for numbers."""
+    """Return the sigma that some of its parts give, as `Measurement.scale` does for numbers.
+
+    It has the sign of the variance, so that a fit can point out where that is negative.
+    """
     level = sympy.Symbol(LEVEL)
     size = Larger(level, -level)
     counted = size if measurement.family.whole else Larger(size, 1)
     constant, relative, count = (parts.get(key, sympy.S.Zero) for key in SIGMA_KEYS)
-    return sympy.sqrt(constant**2 + (relative * level) ** 2 + count * counted)
+    variance = constant**2 + (relative * level) ** 2 + count * counted
+    return variance / sympy.sqrt(Larger(variance, -variance) + _LEAST_VARIANCE)
 
 
 def read_correlation_time(entry: Section) -> float:
@@ -145,14 +159,15 @@ def _with_correlation(measurement: Measurement, entry: Section) -> Measurement:
     )
 
 
-def _trials(entry: Section) -> float | str:
+def read_trials(entry: Section) -> float | str:
+    """Read the number of a binomial report's trials, or the name of the column that has it."""
     if "trials" not in entry:
         raise entry.error(
             "trials", "is missing. Give the number tested, or the column that has it."
         )
     if isinstance(entry.values["trials"], str):
         return entry.text("trials")
-    return float(entry.integer("trials", 1, 1, 10**12))
+    return float(entry.integer("trials", 1, 1, MOST_TRIALS))
 
 
 def _completeness(entry: Section) -> tuple[float, ...]:
@@ -169,14 +184,14 @@ def _completeness(entry: Section) -> tuple[float, ...]:
 
 def _check_together(measurement: Measurement, entry: Section) -> None:
     """Refuse keys of the noise that cannot go together."""
+    for key, (others, remedy) in _EXCLUDED.items():
+        for other in others:
+            if entry.values.get(key) and entry.values.get(other):
+                raise entry.error(key, f"cannot go with {other}. {remedy}")
     if "robust" in entry and not given_normal(measurement):
         raise entry.error(
             "robust", 'needs sigmas that are given, and no limits. Use noise = "student" instead.'
         )
-    for key, others in _EXCLUDED.items():
-        for other in others:
-            if key in entry and other in entry:
-                raise entry.error(key, f"cannot go with {other}. Remove one of the two.")
     if not measurement.cumulative:
         return
     for key in ("censored", "steady"):

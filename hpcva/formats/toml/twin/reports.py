@@ -19,7 +19,7 @@ from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR, MAX_TIMES, Timeline
 from hpcva.simulate.layout import Layout
-from hpcva.simulate.twin_reports import TwinReports, offset_of
+from hpcva.simulate.twin_reports import TrueNoise, TwinReports, offset_of
 
 _LARGEST_SEED = 2**62  # which leaves room to count replicates on from it
 _ON_STEP = 1e-6  # a time this close to a whole number of steps was meant for it
@@ -42,7 +42,7 @@ class Twin:
         self._entries = document.table("measurements")
         self._noises = read_true_noise(self._section.table("noise"), self._entries, problem)
         self._truth = Truth(document, problem)
-        rows = Observations.joined(list(_samples(self._section, problem)))
+        rows = Observations.joined(list(_samples(self._section, problem, self._noises)))
         self._problem = meshed(document, problem, rows, self._truth.signals)
         layout = Layout(self._problem)
         vector, values = self._truth.run(layout)
@@ -78,7 +78,7 @@ class Twin:
         return problem, vector
 
 
-def _samples(section: Section, problem: Problem) -> Iterator[Observations]:
+def _samples(section: Section, problem: Problem, noises: list[TrueNoise]) -> Iterator[Observations]:
     """Yield the rows of each series in each group, with no values yet."""
     for series, measurement in enumerate(problem.measurements):
         times = _sample_times(section, problem, measurement)
@@ -90,7 +90,12 @@ def _samples(section: Section, problem: Problem) -> Iterator[Observations]:
             time=times,
             value=np.zeros(len(times)),
             sigma=np.zeros(len(times)),
+            trials=np.full(len(times), noises[series].measurement.trials),
         )
+        if measurement.correlation_time and (rows.gaps == 0).any():
+            raise section.error(
+                "times", "must all differ, if errors are correlated. Remove repeats."
+            )
         rows = rows[rows.within(problem.timeline)]
         if not len(rows):
             raise section.error(None, f"{measurement.name} has no sample within [time]. Widen it.")
@@ -142,9 +147,14 @@ def _even_times(section: Section, timeline: Timeline, discrete: bool, period: fl
 
 
 def _check_drawn(section: Section, measurement: Measurement, rows: Observations) -> None:
+    if measurement.family.has_trials and np.isnan(rows.value).any():
+        raise section.error(
+            None, f"{measurement.name} has a true chance outside 0 to 1. Check its `of`."
+        )
     least = rows.value.min()
     impossible = least < 0 or (least == 0 and measurement.family.logarithmic)
-    if impossible and measurement.family.positive and not measurement.cumulative:
+    unsigned = measurement.family.positive or measurement.family.whole
+    if impossible and unsigned and not measurement.cumulative:
         raise section.error(
             None,
             f"{measurement.name} has a value of {least:g}, which {measurement.family.name} noise "
