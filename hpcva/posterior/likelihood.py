@@ -221,8 +221,8 @@ class Likelihood:
             root = np.sqrt(self._shifted(np.maximum(values, 0)))
             return 2 * root + np.minimum(values, 0) / root, 1 / root
         if self.family.positive:
-            positive, slope = self._kept_positive(values)
-            return np.log(positive), slope / positive
+            positive, bend = self._kept_positive(values)
+            return np.log(positive), bend / positive
         return values, np.ones(len(values))
 
     def residuals(self, reading: Reading, seed: int = 0) -> Floats:

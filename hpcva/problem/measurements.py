@@ -133,6 +133,12 @@ class Measurement:
         return summed * sympy.Add(1, *shifts)
 
     @property
+    def columns(self) -> list[str]:
+        """The data's columns that it reads: its own, and any of its sigmas or its trials."""
+        named = (self.column, self.sigma_column, self.trials)
+        return [column for column in named if isinstance(column, str) and column]
+
+    @property
     def scale_key(self) -> str:
         """The key of the family's main scale, of which a `formula` is a part."""
         return "dispersion" if self.family.discrete else "sigma"

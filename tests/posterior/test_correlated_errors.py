@@ -88,7 +88,7 @@ def test_an_estimated_correlation_maximises_the_restricted_likelihood(tmp_path):
 def test_a_forecast_carries_the_last_error_on(given):
     """The best linear unbiased prediction is that of Goldberger (1962)."""
     estimates, covariance, _ = generalised_least_squares(on_lines(1.5, 0.7))
-    table = given.forecast(3).quantiles.query("target == 'x[a]'")
+    table = given.forecast(3).quantiles.query("target == 'x' and group == 'a'")
     for horizon in (1, 3):
         between = 1.5**2 * correlations(0.7, TIMES, 30 + horizon) * (SITES == 0)
         weights = np.linalg.solve(on_lines(1.5, 0.7), between)

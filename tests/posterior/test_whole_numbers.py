@@ -1,4 +1,4 @@
-"""Fits of successes in trials and of rounded values, against SciPy's maxima of their likelihoods."""
+"""Successes in trials and rounded values, against SciPy's maxima of their likelihoods."""
 
 import numpy as np
 import pandas as pd

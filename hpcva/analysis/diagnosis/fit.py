@@ -125,14 +125,14 @@ class PoorFit(Finding):
     code = "poor-fit"
     fit: OverallFit
     cause: Cause  # the likeliest
-    overdispersed: bool  # whether a series of Poisson counts is at fault
+    overdispersed: bool  # whether a series of Poisson or binomial counts is at fault
 
 
 def check_chi_square(checks: FitChecks, cause: Cause = "model") -> Iterator[Finding]:
     fit = checks.fit
     if fit.shows(SIGMA_TOO_SMALL):
         poor = fit.series_with(SIGMA_TOO_SMALL)
-        overdispersed = any(_family(checks, name) == "poisson" for name in poor)
+        overdispersed = any(_family(checks, name) in ("poisson", "binomial") for name in poor)
         yield PoorFit(list(poor or fit.series), fit=fit, cause=cause, overdispersed=overdispersed)
 
 

@@ -11,6 +11,7 @@ from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import ProgressSummary, summarize_anneal
 from hpcva.inference.identifiability import Tradeoff
+from hpcva.problem.families import FAMILIES
 from hpcva.report.remarks import Remark, coded, listed, them
 from hpcva.report.table import percent
 
@@ -107,6 +108,12 @@ def _input_caution(finding: anneal.InputCaution) -> str:
 
 @sentence.register
 def _impossible_data(finding: anneal.ImpossibleData) -> str:
+    if FAMILIES[finding.family].has_trials:
+        return (
+            f"The model's chance for {listed(finding.names)} is not between 0 and 1 at "
+            f"{listed(finding.times, 4)}, which rules out what was reported. Check that `of` is a "
+            "chance, and let it allow for false results, or leave those values out."
+        )
     return (
         f"The model gives next to nothing for {listed(finding.names)} at "
         f"{listed(finding.times, 4)}, where {finding.family} noise rules out what was reported. "
@@ -232,7 +239,8 @@ def _poor_fit(finding: fit.PoorFit) -> str:
     misfit = describe_misfit(finding.fit, SIGMA_TOO_SMALL)
     text = f"{misfit}: {_CAUSES_OF_MISFIT[finding.cause]}. Intervals are too narrow."
     if finding.overdispersed:
-        text += ' Counts that vary more than Poisson\'s need noise = "negative-binomial".'
+        text += ' Counts that vary more than Poisson\'s need noise = "negative-binomial", '
+        text += 'or "beta-binomial" if they have trials.'
     return text
 
 
@@ -264,7 +272,8 @@ def _correlated_residuals(finding: fit.CorrelatedResiduals) -> str:
     return (
         f"Each residual is correlated with the next in {listed(series)}, so intervals are too "
         "narrow. The model misses something, the search missed the lowest minimum, or the "
-        "series was smoothed. Look at the fit, and give the values as they were measured."
+        "series was smoothed. Look at the fit, and give the values as they were measured. If it is "
+        'a reading whose errors drift, give it correlation = "estimate".'
     )
 
 

@@ -122,7 +122,7 @@ class DataFile:
     def _value_columns(self) -> list[str]:
         columns: list[str] = []
         for measurement in self.problem.measurements:
-            columns += filter(None, [measurement.column, measurement.sigma_column])
+            columns += measurement.columns
         columns += filter(self.needs_column, self.problem.model.inputs)
         return list(dict.fromkeys(columns))
 
@@ -135,7 +135,9 @@ class DataFile:
     def _check_wide(self, columns: list[str], where: Where) -> None:
         if len(columns) > 1:
             raise self.section.error(
-                "layout", "a wide table has no sigma_column. Give a sigma, or use a long table."
+                "layout",
+                "a wide table has no sigma_column, and no column of trials. Give a number, or use "
+                "a long table.",
             )
         series = len(self.problem.measurements) + len(self.problem.model.inputs)
         if series > 1 and not where:

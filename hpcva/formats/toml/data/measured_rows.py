@@ -79,12 +79,7 @@ class MeasuredRows:
     def _table(self, index: int) -> Table:
         """Return a measurement's rows, with its sigmas and any flags of a dosing table."""
         measurement = self._problem.measurements[index]
-        columns = [measurement.column]
-        if measurement.sigma_column:
-            columns.append(measurement.sigma_column)
-        if isinstance(measurement.trials, str):
-            columns.append(measurement.trials)
-        columns += self._file.reserved_columns(nonmem.OF_SAMPLES)
+        columns = [*measurement.columns, *self._file.reserved_columns(nonmem.OF_SAMPLES)]
         where = self._file.wheres[index]
         return self._file.table(columns, where, self._margin(measurement), measurement.censored)
 
