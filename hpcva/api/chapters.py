@@ -30,8 +30,9 @@ def open_chapters(paths: Sequence[Path], beta: int | None, for_minaone: bool) ->
 def _check_exportable(stores: Sequence[Store]) -> None:
     """Refuse stores that minAone's result files cannot hold."""
     if all(store.kind != "anneal" for store in stores):
+        kind = "random model's fit" if stores[0].kind == "random" else stores[0].kind
         raise InputError(
-            f"{stores[0].path}: minAone's files hold an anneal, not a {stores[0].kind}. "
+            f"{stores[0].path}: minAone's files hold an anneal, not a {kind}. "
             "Name an anneal's store, or leave out --minaone."
         )
     for store in stores:

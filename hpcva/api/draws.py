@@ -4,8 +4,12 @@ import numpy as np
 import xarray
 
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.sample import chain_count
+from hpcva.arrays import Floats
 from hpcva.errors import InputError
 from hpcva.store.dataset import as_dataset
+from hpcva.store.reader import Store
 
 _DIMENSIONS = ("chain", "draw", "time", "point", "group")
 
@@ -21,17 +25,43 @@ def as_draws(estimate: Estimate, paths: bool) -> xarray.Dataset:
         raise InputError(f"{store.path}: it has no draws. Take some with hpcva sample.")
     length = min(map(len, sample.chains))
     draws = np.array([chain[:length] for chain in sample.chains])
+    quantities = sample.paths(draws.ravel()) if paths else {}
+    values = {label: each[draws.ravel()] for label, each in sample.values.items()}
+    return _dataset(store, draws.shape, values, quantities)
+
+
+def as_random_draws(estimate: RandomEstimate, paths: bool) -> xarray.Dataset:
+    """Do the same for a random fit, whose one sample is dealt into chains.
+
+    There are as many draws as `sample` has asked for, or else all. With `paths` they are those for
+    which paths are drawn, of which there may be fewer.
+    """
+    points = estimate.smoothed.points if paths else estimate.fit.draws
+    count = len(points)
+    if (sample := estimate.stored.sample) and sample.attrs["conclusion"]:
+        count = min(count, sample.attrs["asked"])
+    chains = chain_count(count)
+    count -= count % chains
+    fixed = {label: np.full(count, value) for label, value in estimate.parameters.fixed.items()}
+    values = estimate.by_label(points[:count]) | fixed
+    quantities = estimate.smoothed.paths if paths else {}
+    kept = {name: each[:count] for name, each in quantities.items()}
+    return _dataset(estimate.stored.store, (chains, count // chains), values, kept)
+
+
+def _dataset(
+    store: Store, shape: tuple[int, ...], values: dict[str, Floats], paths: dict[str, Floats]
+) -> xarray.Dataset:
+    """Lay out some values (draws,) and paths (draws, points) in a `shape` of chains and draws."""
     dims = ("chain", "draw")
-    static = {
-        _variable_name(label): (dims, values[draws]) for label, values in sample.values.items()
-    }
-    dataset = xarray.Dataset(static, {"chain": np.arange(len(draws)), "draw": np.arange(length)})
+    static = {_variable_name(label): (dims, each.reshape(shape)) for label, each in values.items()}
+    dataset = xarray.Dataset(static, dict(zip(dims, map(np.arange, shape), strict=True)))
     if not paths:
         return dataset
     times = as_dataset(store)["time"]
     quantities = {
-        _variable_name(name): (dims + times.dims, values.reshape(len(draws), length, -1))
-        for name, values in sample.paths(draws.ravel()).items()
+        _variable_name(name): (dims + times.dims, each.reshape(*shape, -1))
+        for name, each in paths.items()
     }
     return dataset.merge(xarray.Dataset(quantities, times.coords))
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcva.api.experiment import Experiment
+from hpcva.campaigns.campaign import Planned
 from hpcva.campaigns.memory import largest_problem, memory_needed
 from hpcva.problem.problem import Problem
 from hpcva.simulate.layout import Layout
+from hpcva.simulate.random.parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class Needs:
         kind: The kind of its store.
         designs: The number of its designs, which is 1 outside a study.
         problem: The largest design's problem.
-        unknowns: The length of that problem's vector.
-        tasks: The number of tasks of a new store.
+        unknowns: The length of that problem's vector, or the number of a random one's parameters.
+        tasks: The number of tasks of a new store, or of a random fit's first round.
         memory: The bytes of memory that a rank needs.
         disk: The bytes of its finished store.
     """
@@ -38,12 +40,16 @@ def needs_of(experiment: Experiment) -> Needs:
     plan = experiment._plan
     schema = plan.campaign.schema
     problem = largest_problem(plan.designs)
+    if isinstance(plan.campaign, Planned):
+        tasks = problem.ladder.paths
+    else:
+        tasks = len(plan.campaign.pending(np.zeros(schema.grid, dtype=bool)))
     return Needs(
         kind=schema.kind,
         designs=len(plan.designs),
         problem=problem,
-        unknowns=Layout(problem).size,
-        tasks=len(plan.campaign.pending(np.zeros(schema.grid, dtype=bool))),
+        unknowns=len(Parameters(problem)) if problem.model.process else Layout(problem).size,
+        tasks=tasks,
         memory=memory_needed(plan, problem),
         disk=schema.disk_bytes,
     )

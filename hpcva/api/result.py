@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from hpcva.analysis.random.estimate import RandomEstimate
     from hpcva.api.forecast import Capacity, Forecast
     from hpcva.report.chapter import Chapter
     from hpcva.report.table import TextTable
@@ -72,7 +73,7 @@ class Result:
         from hpcva.store.dataset import as_dataset
 
         store = self._store()
-        bands = Estimate(Paths(store), beta).bands
+        bands = _estimate(store, beta).bands
         times = as_dataset(store)["time"]
         variables = {
             part: (("quantity", *times.dims), [getattr(band, part) for band in bands.values()])
@@ -139,10 +140,14 @@ class Result:
         """Return the static unknowns and estimated scales by `chain` and `draw`, for ArviZ.
 
         All draws have equal weight. With `paths`, the dataset has the quantities of `bands` too.
+        A random model's fit has draws of its own, and so needs no `sample`.
         """
-        from hpcva.api.draws import as_draws
+        from hpcva.api.draws import as_draws, as_random_draws
 
-        return as_draws(Estimate(Paths(self._store())), paths)
+        estimate = _estimate(self._store())
+        if isinstance(estimate, Estimate):
+            return as_draws(estimate, paths)
+        return as_random_draws(estimate, paths)
 
     def __repr__(self) -> str:
         return f"<hpcva.Result {str(self.path)!r}>"
@@ -162,6 +167,14 @@ class Result:
 
         store = self._store()
         return chapter_of(store.name, store, beta)
+
+
+def _estimate(store: Store, beta: int | None = None) -> "Estimate | RandomEstimate":
+    if store.kind == "random":
+        from hpcva.api.random import random_estimate
+
+        return random_estimate(store, beta)
+    return Estimate(Paths(store), beta)
 
 
 def _identity(contents: Contents) -> int | None:
@@ -184,6 +197,10 @@ def profile_on(
 
     opened = open_store(store)
     _take_profiles(dispatcher, opened, unknowns, overwrite)
+    if opened.kind == "random":
+        from hpcva.api.random import profiles_table
+
+        return profiles_table(opened)
     estimate = Estimate(Paths(opened))
     return profile_table(summarize_anneal(estimate, read_profiles(estimate)))
 
@@ -196,6 +213,10 @@ def sample_on(dispatcher: Dispatcher, store: Path, draws: int, overwrite: bool) 
 
     opened = open_store(store)
     _take_draws(dispatcher, opened, draws, overwrite)
+    if opened.kind == "random":
+        from hpcva.api.random import draws_table
+
+        return draws_table(opened)
     summary = summarize_anneal(Estimate(Paths(opened)), profiles={})
     log_warnings(store, anneal_warnings(summary))
     return posterior_table(summary)
@@ -206,6 +227,11 @@ def _take_profiles(
 ) -> None:
     from hpcva.report.anneal.warnings import repeated_warnings
 
+    if store.kind == "random":
+        from hpcva.api.random import take_profiles
+
+        take_profiles(dispatcher, store, unknowns, overwrite)
+        return
     campaign = plan_profiles(store, unknowns)
     repeated_warnings(Estimate(Paths(store)))
     execute(dispatcher, {beside(store.path, "profile"): campaign}, overwrite)
@@ -216,6 +242,11 @@ def _take_draws(dispatcher: Dispatcher, store: Store, draws: int, overwrite: boo
         raise InputError(
             f"draws: give a whole number from 2 to {_MOST_DRAWS:,}, not {draws!r:.40}."
         )
+    if store.kind == "random":
+        from hpcva.api.random import take_draws
+
+        take_draws(dispatcher, store, int(draws), overwrite)
+        return
     estimate = Estimate(Paths(store))
     destination = beside(store.path, "sample")
     if not overwrite and outdated(estimate.paths, estimate.rung):

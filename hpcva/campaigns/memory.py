@@ -18,7 +18,9 @@ from hpcva.kernels.machine import has_compiled
 from hpcva.posterior.posterior import Posterior
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.problem import Problem
+from hpcva.search.random.trials import block_count
 from hpcva.search.shooting import fits_quickly
+from hpcva.simulate.random.parameters import Parameters
 from hpcva.store.schema import Schema
 
 _NUMBER_BYTES = 8
@@ -29,6 +31,11 @@ _INTEGRATOR_BYTES = 40_000_000  # what SciPy's solvers and the integrator's code
 _IPOPT_VECTORS = 110  # with a number for each unknown, in Ipopt and its linear solver
 _BANDED_VECTORS = 50  # and in the banded solver
 _STEP_VECTORS = 30  # with a number for each state, for each future that the integrator runs
+_FILTER_BYTES = 50e6  # what SciPy's solvers and a random model's compiled filters add
+_PARTICLES = 20_000  # in a large filter, unless the input gives their number
+_GAUSSIAN_AT_ONCE = 32  # points, in one pass of the Gaussian filter
+_TRIALS = 12_000  # of a long random fit, which rank 0 holds
+_TRIAL_OVERHEAD = 60  # numbers' worth of Python's objects in each
 _MARGIN = 1.15  # for the allocator's slack
 
 
@@ -74,6 +81,8 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
     if not has_compiled():
         fixed_bytes += _COMPILER_BYTES
     schema = plan.campaign.schema
+    if problem.model.process:
+        return _MARGIN * (fixed_bytes + _FILTER_BYTES + _NUMBER_BYTES * _filter_numbers(problem))
     counts = _count(problem)
     lasting, temporary = _solver_numbers(problem.ladder, counts)
     if _integrates(problem.ladder):
@@ -88,6 +97,16 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
         temporary = max(temporary, analysis)
     marks = 2 * (len(schema.fields) + 2) * math.prod(schema.grid)  # and checksums
     return _MARGIN * (fixed_bytes + _NUMBER_BYTES * (lasting + temporary + marks))
+
+
+def _filter_numbers(problem: Problem) -> int:
+    """Count the numbers of a random fit: its particles, its Gaussian slopes and its trials."""
+    parameters = len(Parameters(problem))
+    reports = len(problem.observations)
+    cloud = (problem.ladder.particles or _PARTICLES) * (len(problem.model.dynamic) + parameters)
+    slopes = reports * (parameters + _GAUSSIAN_AT_ONCE)
+    trials = _TRIALS * (block_count(reports, parameters) + 3 * parameters + _TRIAL_OVERHEAD)
+    return 6 * cloud + 10 * slopes + trials
 
 
 def largest_problem(designs: list[Inputs]) -> Problem:

@@ -11,17 +11,24 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from hpcva.analysis.random.faults import failure_message, report_behind, unexplained_message
 from hpcva.campaigns.campaign import PickledProblem, Round
-from hpcva.formats.toml.data.unexplained import failure_message, unexplained_message
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.inference.random.fit import RandomFit
-from hpcva.inference.random.plan import fit_rounds
+from hpcva.inference.random.plan import draw_rounds, fit_rounds
 from hpcva.libraries.blas import dense_algebra
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Job, Posteriors, Rounds, Trial
 from hpcva.simulate.random.parameters import Parameters
 from hpcva.solvers.protocol import Tick
-from hpcva.store.random import StoredFit, failure_of, schema_of_fit, write_failure, write_fit
+from hpcva.store.random import (
+    StoredFit,
+    failure_of,
+    schema_of_fit,
+    schema_of_more_draws,
+    write_failure,
+    write_fit,
+)
 from hpcva.store.reader import Store
 from hpcva.store.trials import TrialLog
 from hpcva.store.writer import Writer
@@ -37,7 +44,7 @@ class RandomCampaign:
         self._inputs = inputs
 
     def rounds(self, writer: Writer) -> Iterator[Round]:
-        return Replay(StoredFit(writer.store).problem, writer).rounds(fit_rounds)
+        return _Replay(StoredFit(writer.store).problem, writer).rounds(fit_rounds)
 
     def fault(self, store: Store) -> str | None:
         if cause := failure_of(store):
@@ -46,11 +53,32 @@ class RandomCampaign:
         if row is None:
             return None
         inputs = self._inputs
-        message = unexplained_message(inputs.document, inputs.problem, row, inputs.lines)
-        return f"{message} The fit is kept in {store.path}."
+        place = str(store.path)
+        if inputs.lines is not None:
+            place = f"{inputs.source}: line {inputs.lines[report_behind(inputs.problem, row)]}"
+        message = unexplained_message(inputs.problem, row)
+        return f"{place}: {message} The fit is kept in {store.path}."
 
 
-class Replay:
+class MoreDrawsCampaign:
+    """The `Planned` campaign that takes a fresh and larger sample for a finished fit."""
+
+    def __init__(self, stored: StoredFit, draws: int) -> None:
+        self.schema = schema_of_more_draws(stored, draws)
+        self._stored = stored
+
+    def rounds(self, writer: Writer) -> Iterator[Round]:
+        fit = self._stored.own_fit
+        assert fit is not None
+        plan = partial(draw_rounds, fit=fit, wanted=writer.store.attrs["asked"])
+        return _Replay(self._stored.problem, writer).rounds(plan)
+
+    def fault(self, store: Store) -> str | None:
+        cause = failure_of(store)
+        return cause and f"{store.path}: the draws have failed ({cause}). The fit keeps its own."
+
+
+class _Replay:
     """A plan on its way through a store. The jobs whose trials are not stored become tasks."""
 
     def __init__(self, problem: Problem, writer: Writer) -> None:

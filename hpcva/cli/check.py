@@ -7,7 +7,7 @@ from hpcva.api.needs import Needs, needs_of
 from hpcva.cli.options import add_inputs, load_inputs
 from hpcva.cli.streams import counted
 
-_LISTED_GROUPS = 8  # which fit on a line
+_LISTED_NAMES = 8  # which fit on a line
 _MEGABYTE = 1e6
 _GIGABYTE = 1e9
 
@@ -19,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(options: argparse.Namespace) -> None:
     all_needs = [needs_of(experiment) for experiment in load_inputs(options)]
     for path, needs in zip(options.inputs, all_needs, strict=True):
-        print(f"{path}: a valid {needs.kind}")
+        kind = "random model" if needs.kind == "random" else needs.kind
+        print(f"{path}: a valid {kind}")
         for topic, fact in _facts(needs).items():
             print(f"  {topic:9}{fact}")
     if len(all_needs) > 1:
@@ -34,7 +35,7 @@ def _facts(needs: Needs) -> dict[str, str]:
         facts["designs"] = f"{needs.designs}, of which this is the largest"
     if problem.grouped:
         facts["groups"] = _describe_groups([group.label for group in problem.groups])
-    return facts | {
+    facts |= {
         "size": _describe_size(needs),
         "mesh": _describe_mesh(needs),
         "data": f"{len(problem.observations):,} values in {len(problem.measurements)} series",
@@ -43,13 +44,46 @@ def _facts(needs: Needs) -> dict[str, str]:
         "memory": f"about {_describe_bytes(needs.memory)} a rank",
         "disk": f"about {_describe_bytes(needs.disk)}",
     }
+    if problem.model.process:
+        particles = f"{ladder.particles:,} particles" if ladder.particles else "particles"
+        facts["size"] = _describe_random_size(needs)
+        facts["ladder"] = f"{ladder.paths} paths on a Gaussian filter, then {particles} if needed"
+        facts = {"noise": _describe_process(needs)} | facts
+    return facts
+
+
+def _describe_process(needs: Needs) -> str:
+    process = needs.problem.model.process
+    assert process is not None
+    parts = []
+    if process.demographic:
+        parts.append(f"whole individuals in {counted(len(process.flows), 'flow')}")
+    if noisy := [flow.name for flow in process.flows if flow.noise]:
+        parts.append(f"gamma noise on {_shortened(noisy)}")
+    if process.diffusion:
+        parts.append(f"diffusion of {_shortened(list(process.diffusion))}")
+    if process.euler:
+        parts.append(f"Euler steps of {process.euler:.3g}")
+    return "; ".join(parts)
+
+
+def _describe_random_size(needs: Needs) -> str:
+    model = needs.problem.model
+    return (
+        f"{counted(needs.unknowns, 'parameter')} to estimate, with {len(model.states)} states and "
+        f"{len(model.varying)} time-varying integrated out at {len(needs.problem.times):,} times"
+    )
 
 
 def _describe_groups(labels: list[str]) -> str:
-    listed = labels[:_LISTED_GROUPS]
-    if len(labels) > _LISTED_GROUPS:
+    return f"{len(labels)}: {_shortened(labels)}"
+
+
+def _shortened(names: list[str]) -> str:
+    listed = names[:_LISTED_NAMES]
+    if len(names) > _LISTED_NAMES:
         listed.append("...")
-    return f"{len(labels)}: {', '.join(listed)}"
+    return ", ".join(listed)
 
 
 def _describe_size(needs: Needs) -> str:

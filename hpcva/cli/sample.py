@@ -1,4 +1,4 @@
-"""Draw from the posterior about an anneal's minima.
+"""Draw from the posterior about an anneal's minima, or take more draws for a random model.
 
 Runs with or without mpirun, and writes <store>.sample.zarr, which summarize and forecast then use.
 """

@@ -58,6 +58,8 @@ def main(options: argparse.Namespace) -> None:
     """Print the summary, and then write the files that were asked for."""
     options.minaone = options.minaone or options.minaone_format is not None
     chapters = open_chapters(options.stores, options.beta, options.minaone)
+    if options.petab and any(chapter.store.kind == "random" for chapter in chapters):
+        raise InputError(f"--petab {options.petab}: PEtab has no random models. Leave it out.")
     if options.petab and [chapter.store.kind for chapter in chapters] != ["anneal"]:
         raise InputError(f"--petab {options.petab}: name the store of its anneal alone.")
     _print_summary(chapters, options)

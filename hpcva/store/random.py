@@ -121,10 +121,10 @@ class StoredFit(StoredProblem):
     def fit(self) -> RandomFit | None:
         """The same, with any further draws that have been taken, if they are worth more."""
         own = self.own_fit
-        more = self.sample and _read_fit(self.sample, self.parameters)
+        more = None if self.sample is None else _read_fit(self.sample, self.parameters)
         if own is None or more is None:
             return own
-        return max(own, more, key=lambda fit: fit.effective_draws or 0)
+        return more if (more.effective_draws or 0) > (own.effective_draws or 0) else own
 
     @cached_property
     def sample(self) -> Store | None:

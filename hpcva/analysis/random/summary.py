@@ -15,6 +15,7 @@ from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.noise import NoiseSummary, ScaleSummary, stated_noise, with_correlations
 from hpcva.analysis.random.calibration import Calibration, calibration
 from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.random.faults import unexplained_message
 from hpcva.analysis.random.marginals import Marginal, Marginals
 from hpcva.analysis.random.profile import read_random_profiles
 from hpcva.analysis.sample import describe_draws
@@ -28,7 +29,6 @@ from hpcva.analysis.unknowns import (
     summarize_varying,
 )
 from hpcva.arrays import Floats
-from hpcva.formats.toml.data.unexplained import unexplained_message
 from hpcva.inference.gaussian import correlation
 from hpcva.simulate.random.parameters import INITIAL, Role
 from hpcva.store.random import StoredFit, failure_of
@@ -142,9 +142,7 @@ def summarize_random(estimate: RandomEstimate) -> RandomSummary:
         varying=summarize_varying(estimate),
         states=score_states(estimate),
     )
-    unexplained = None
-    if fit.unexplained is not None:
-        unexplained = unexplained_message(estimate.stored.store.document, problem, fit.unexplained)
+    row = fit.unexplained
     negative_flows = estimate.smoothed.negative_flows.items()
     return RandomSummary(
         **vars(progress),
@@ -157,7 +155,7 @@ def summarize_random(estimate: RandomEstimate) -> RandomSummary:
         ),
         rivals=[_rival(estimate, point) for point in fit.rivals],
         fit=calibration(problem, estimate.smoothed.residuals),
-        unexplained=unexplained,
+        unexplained=None if row is None else unexplained_message(problem, row),
         negative_flows={name: problem.timeline.label(time) for name, time in negative_flows},
         marginals=marginals,
     )
@@ -268,8 +266,8 @@ def _unknown(
 
 
 def _posterior(estimate: RandomEstimate, marginal: Marginal, label: str) -> MarginalSummary:
-    described = describe_draws(estimate.draws[label])
-    return MarginalSummary(**described | {"interval": marginal.interval})
+    central = MarginalSummary(**describe_draws(estimate.draws[label]))
+    return replace(central, interval=marginal.interval)
 
 
 def _scales(estimate: RandomEstimate, marginals: Marginals) -> dict[str, ScaleSummary]:

@@ -41,7 +41,8 @@ class Inputs:
         truth: A twin's true vector.
         vintages: For a backtest, the times at which its data were published.
         unused_rows: The series, the reason and the count of the rows that are left out.
-        lines: The line of each report in its file or frame, unless the data are simulated.
+        source: How a message names the file or frame of its data.
+        lines: The line of each report there, unless the data are simulated.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Inputs:
     truth: Floats | None = None
     vintages: Floats | None = None
     unused_rows: Sequence[Mapping[str, Any]] = ()
+    source: str = ""
     lines: Indices | None = None
 
     def replicate(self, number: int) -> tuple[Problem, Floats | None]:
@@ -78,6 +80,7 @@ def read_inputs(
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
     twin = None
     truth = None
+    data_source = ""
     lines = None
     unused_rows: list[dict[str, Any]] = []
     if source is None:
@@ -89,6 +92,7 @@ def read_inputs(
         problem = data.problem
         data_cautions = data.cautions
         unused_rows = data.unused_rows
+        data_source = data.source
         lines = data.lines
     problem = with_ranges(replace(problem, guess=read_guess(document, problem, earlier)))
     check_random_data(document, problem)
@@ -113,6 +117,7 @@ def read_inputs(
         truth=truth,
         vintages=vintages,
         unused_rows=unused_rows,
+        source=data_source,
         lines=lines,
     )
 

@@ -1,6 +1,7 @@
 """The figures of a random fit."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -90,7 +91,7 @@ def _filter_figure(name: str, estimate: RandomEstimate) -> Figure:
     for panel, (title, values) in zip(figure.axes, courses.items(), strict=True):
         for number, (label, shown) in enumerate(rows_by_label.items()):
             times = style.on_axis(problem, problem.observations.time[shown])
-            look = {"color": style.BLUE, "label": "a report"}
+            look: dict[str, Any] = {"color": style.BLUE, "label": "a report"}
             if len(rows_by_label) <= _MOST_NAMED:
                 look = {"color": _COLOURS[number], "label": label[: style.LONGEST_LABEL]}
             panel.plot(times, values[shown], ".-", lw=0.4, markersize=size, **look)

@@ -1,8 +1,8 @@
 """The warnings on a random fit: a sentence for each finding, with its cause and its remedy."""
 
 from hpcva.analysis.diagnosis import random
+from hpcva.analysis.random.faults import failure_message
 from hpcva.analysis.random.summary import RandomProgress
-from hpcva.formats.toml.data.unexplained import failure_message
 from hpcva.report.anneal.warnings import sentence
 from hpcva.report.remarks import Remark, listed, them
 

@@ -28,7 +28,8 @@ class FileData:
     """What a data file gives a problem."""
 
     problem: Problem  # with its data and its meshes
-    lines: Indices  # of the problem's reports in the file
+    source: str  # as messages name it
+    lines: Indices  # of the problem's reports there
     cautions: list[str]
     unused_rows: list[dict[str, Any]]
     signals: dict[str, list[Sampled]]  # each input in each group, with its rows after the fit too
@@ -58,6 +59,7 @@ def read_data(document: Section, problem: Problem, source: Source) -> FileData:
     cautions += [*restatements(problem), *unresolved(problem, by_group)]
     return FileData(
         problem=problem,
+        source=file.reader.source,
         lines=np.concatenate(measured.lines),
         cautions=cautions,
         unused_rows=measured.unused.listed(),
