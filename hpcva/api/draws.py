@@ -42,8 +42,10 @@ def as_random_draws(estimate: RandomEstimate, paths: bool) -> xarray.Dataset:
         count = min(count, sample.attrs["asked"])
     chains = chain_count(count)
     count -= count % chains
-    fixed = {label: np.full(count, value) for label, value in estimate.parameters.fixed.items()}
-    values = estimate.by_label(points[:count]) | fixed
+    values = estimate.by_label(points[:count])
+    for label in estimate.problem.static_labels:
+        if label not in values:
+            values[label] = np.full(count, estimate.parameters.fixed[label])
     quantities = estimate.smoothed.paths if paths else {}
     kept = {name: each[:count] for name, each in quantities.items()}
     return _dataset(estimate.stored.store, (chains, count // chains), values, kept)

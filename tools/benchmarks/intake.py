@@ -20,7 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 import hpcva
-from hpcva.campaigns.campaign import Campaign
+from hpcva.campaigns.campaign import Campaign, Planned
 from hpcva.campaigns.intake import Intake
 from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.mailbox import Mailbox
@@ -123,9 +123,15 @@ def _job(
     return [span / len(intake.pending) for span in spans]
 
 
+def _campaign(path: str, changes: dict[str, Any]) -> Campaign:
+    campaign = hpcva.load(path, changes)._plan.campaign
+    assert not isinstance(campaign, Planned)
+    return campaign
+
+
 def _measure(path: str, changes: dict[str, Any], crowd: _Crowd) -> dict[str, float]:
     """Return what one task of an input takes to compute, to hold, to store and to check."""
-    campaign = hpcva.load(path, changes)._plan.campaign
+    campaign = _campaign(path, changes)
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "store.zarr")
         schema = campaign.schema
@@ -136,7 +142,7 @@ def _measure(path: str, changes: dict[str, Any], crowd: _Crowd) -> dict[str, flo
         more = {"anneal.paths": tasks}
         if schema.kind == "study":
             more = {"study.replicates": math.ceil(tasks / len(schema.coords["design"]))}
-        campaign = hpcva.load(path, changes | more)._plan.campaign
+        campaign = _campaign(path, changes | more)
         runs = [
             _job(campaign, Path(folder, f"{n}"), crowd, batches, task_seconds)
             for n in range(_REPEATS)
