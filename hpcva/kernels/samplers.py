@@ -7,7 +7,7 @@ mean of 1e7 so is its distribution in total variation. A NaN or infinite argumen
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 from hpcva.kernels import singles
 from hpcva.kernels.batches import Argument, Batch, TileSet
@@ -92,85 +92,121 @@ def _accept_offsets(batch: Batch, random: LaneGenerators, offsets: SingleVectors
             waiting.add(tile, ~offsets[tile].finite())
 
 
+class _CountLaw(NamedTuple):
+    """A binomial distribution, or with infinite trials and a chance of 0 Poisson's.
+
+    Attributes:
+        rare_chance: In single precision, the lesser of the chances of success and of failure.
+        rare_mean: Likewise, the mean number of that outcome.
+        invalid: NaN where an argument is not finite, and otherwise 0.
+    """
+
+    trials: Value
+    chance: Value
+    mean: Value
+    rare_chance: Value
+    rare_mean: Value
+    invalid: Value
+
+
 def _poisson(batch: Batch, random: LaneGenerators, means: Argument) -> None:
     """Draw Poisson deviates. A mean below 0 counts as 0."""
-    counts = _Counts(batch, random)
-    for tile in batch.tiles():
-        counts.ask(tile, means.at(tile).larger(0), batch.code.literal(VECTOR, 0))
-    counts.draw()
-    for tile in batch.tiles():
-        batch.results[tile] = batch.code.fma(means.at(tile), 0, counts.at(tile))
+    code = batch.code
+
+    def law(tile: Value) -> _CountLaw:
+        mean = means.at(tile)
+        return _CountLaw(
+            trials=code.literal(VECTOR, math.inf),
+            chance=code.literal(VECTOR, 0),
+            mean=mean,
+            rare_chance=code.literal(SINGLES, 0),
+            rare_mean=code.cast(mean, SINGLES),
+            invalid=mean * 0,
+        )
+
+    _Counts(batch, random, law).draw()
 
 
 def _binomial(batch: Batch, random: LaneGenerators, trials: Argument, chances: Argument) -> None:
-    """Draw binomial deviates. Where failures are the rarer, it is they that are drawn.
+    """Draw binomial deviates of whole trials.
 
     Trials below 0 count as none, and a chance beyond 0 or 1 as that end.
     """
-    counts = _Counts(batch, random)
-    for tile in batch.tiles():
+    code = batch.code
+
+    def law(tile: Value) -> _CountLaw:
+        n = trials.at(tile)
         p = chances.at(tile)
-        rarer = p.smaller(1 - p).larger(0)
-        counts.ask(tile, trials.at(tile).larger(0) * rarer, rarer)
-    counts.draw()
-    for tile in batch.tiles():
-        p = chances.at(tile)
-        n = trials.at(tile).larger(0)
-        drawn = counts.at(tile).smaller(n)
-        successes = (p > 0.5).choose(n - drawn, drawn)
-        batch.results[tile] = batch.code.fma(trials.at(tile) + p, 0, successes)
+        rare_chance = code.cast(p.smaller(1 - p), SINGLES).larger(0)
+        return _CountLaw(
+            trials=n,
+            chance=p,
+            mean=n * p,
+            rare_chance=rare_chance,
+            rare_mean=code.cast(n, SINGLES) * rare_chance,
+            invalid=(n + p) * 0,
+        )
+
+    _Counts(batch, random, law).draw()
 
 
 class _Counts:
-    """Binomial deviates for a chance p of at most ½, which for a chance of 0 are Poisson's.
+    """The draws of a count from each tile's law, by an expansion or else by search."""
 
-    Until they are drawn, the batch's results hold the means.
-    """
-
-    def __init__(self, batch: Batch, random: LaneGenerators) -> None:
+    def __init__(
+        self, batch: Batch, random: LaneGenerators, law: Callable[[Value], _CountLaw]
+    ) -> None:
         self._batch = batch
         self._code = batch.code
         self._random = random
-        self._means = batch.scratch()
+        self._law = law
+        self._means = batch.scratch()  # of the rarer outcome, as are the next two
         self._chances = batch.scratch()
-        self._found = batch.scratch()  # by search, and 0 for a large mean
-        self._small = TileSet(batch.code)
-        self._large = TileSet(batch.code)
-
-    def ask(self, tile: Value, mean: Value, chance: Value) -> None:
-        single = self._code.cast(mean, SINGLES)
-        self._means[tile] = single
-        self._chances[tile] = chance
-        self._found[tile] = 0
-        self._batch.results[tile] = mean
-        self._small.add(tile, (single > 0) & (single < SEARCHED_MEAN))
-        self._large.add(tile, single >= SEARCHED_MEAN)
+        self._found = batch.scratch()
 
     def draw(self) -> None:
-        self._expand()
-        self._search()
+        small, large, unfinished = (TileSet(self._code) for _ in range(3))
+        for tile in self._batch.tiles():
+            law = self._law(tile)
+            self._means[tile] = law.rare_mean
+            self._chances[tile] = law.rare_chance
+            self._found[tile] = 0
+        for tile in self._batch.tiles():
+            mean = self._means[tile]
+            small.add(tile, (mean > 0) & (mean < SEARCHED_MEAN))
+            large.add(tile, mean >= SEARCHED_MEAN)
+            unfinished.add(tile, ~(mean >= SEARCHED_MEAN))
+        self._expand(large)
+        self._search(small)
+        self._finish(unfinished)
 
-    def at(self, tile: Value) -> Value:
-        large = self._means[tile] >= SEARCHED_MEAN
-        return large.choose(self._batch.results[tile], self._found[tile])
-
-    def _expand(self) -> None:
+    def _expand(self, large: TileSet) -> None:
         code = self._code
-        results = self._batch.results
-        deviates = self._random.normals(self._large.size)
-        for rank, tile in self._large.drain():
-            p = self._chances[tile]
-            sd = code.intrinsic("sqrt", self._means[tile].smaller(_HUGE) * (1 - p))
-            quantile = results[tile] + count_deviation(deviates[rank], sd, p)
-            results[tile] = code.intrinsic("floor", quantile).larger(0)
+        deviates = self._random.normals(large.size)
+        for rank, tile in large.drain():
+            law = self._law(tile)
+            variance = self._means[tile].smaller(_HUGE) * (1 - self._chances[tile])
+            sd = code.intrinsic("sqrt", variance)
+            deviation = count_deviation(deviates[rank], sd, code.cast(law.chance, SINGLES))
+            count = code.intrinsic("floor", law.mean + deviation)
+            self._batch.results[tile] = code.fma(law.mean, 0, count.larger(0).smaller(law.trials))
 
-    def _search(self) -> None:
+    def _finish(self, unfinished: TileSet) -> None:
+        """Put what the search has found in the lanes whose means are too small to be expanded."""
+        results = self._batch.results
+        for tile in unfinished:
+            law = self._law(tile)
+            trials = law.trials.larger(0)
+            rare = self._code.cast(self._found[tile], VECTOR).smaller(trials)
+            searched = (law.chance > 0.5).choose(trials - rare, rare) + law.invalid
+            results[tile] = (self._means[tile] >= SEARCHED_MEAN).choose(results[tile], searched)
+
+    def _search(self, searching: TileSet) -> None:
         """Invert the distribution function: count the k for which P(count > k) exceeds a uniform u.
 
         A count k is (n + 1 − k) p / (k q) times as likely as the one before.
         """
         code = self._code
-        searching = self._small
         margins, terms, odds, tops = (self._batch.scratch() for _ in range(4))
         for _, tile in searching.drain():
             mean = self._means[tile]
@@ -179,7 +215,7 @@ class _Counts:
             searching.add(tile, u < mean.smaller(1))  # since P(count > 0) is at most the mean
         for tile in searching:
             p = self._chances[tile]
-            mean = self._means[tile].smaller(SEARCHED_MEAN)
+            mean = self._means[tile].larger(0).smaller(SEARCHED_MEAN)
             terms[tile] = _log_chance_of_none(mean, p)
             odds[tile] = p / (1 - p)
             tops[tile] = (mean + p) / (1 - p)
@@ -196,7 +232,7 @@ class _Counts:
                 found = self._found[tile]
                 for reciprocal in reciprocals:
                     found += (margin > 0).choose(code.literal(SINGLES, 1), 0)
-                    term *= code.fma(tops[tile], reciprocal, -odds[tile]).larger(0)
+                    term *= code.fma(tops[tile], reciprocal, -odds[tile])
                     margin -= term
                 margins[tile] = margin
                 terms[tile] = term
@@ -212,20 +248,25 @@ def _log_chance_of_none(mean: Value, p: Value) -> Value:
     return -2 * mean * reciprocal * polynomial(s * s, _ARTANH)
 
 
-def count_deviation(w: Any, sd: Any, p: Any) -> Any:
+def count_deviation(w: Value, sd: Value, p: Value) -> Value:
     """Return the x for which the floor of mean + x is a count's quantile at the normal deviate w.
 
     This is the asymptotic expansion in 1 / sd of Giles (2016) for Poisson's distribution, at p = 0,
-    and its binomial form. The arguments may be arrays too.
+    and its binomial form. With q = 1 − p, x is the sum of
+
+        sd w + 1 / 2 + (q − p) (w² − 1) / 6
+        w (14 p q − 2 − (1 + 2 p q) w²) / (72 sd)
+        (q − p) (2 + p q) (3 w⁴ + 7 w² − 16) / (1620 sd²)
     """
-    pq = p * (1 - p)
-    skew = 1 - 2 * p
+    fma = w.code.fma
+    pq = fma(-p, p, p)
+    skew = fma(p, -2, 1)
     square = w * w
+    first = fma(skew, fma(square, 1 / 6, -1 / 6), 1 / 2)
+    second = w * fma(fma(pq, -2 / 72, -1 / 72), square, fma(pq, 14 / 72, -2 / 72))
+    third = skew * (2 + pq) * fma(square, fma(square, 3 / 1620, 7 / 1620), -16 / 1620)
     inverse = 1 / sd
-    first = (2 + 2 * p + skew * square) * (1 / 6)
-    second = w * (14 * pq - 2 - (1 + 2 * pq) * square) * (1 / 72)
-    third = skew * (2 + pq) * (square * (7 + 3 * square) - 16) * (1 / 1620)
-    return sd * w + (first + inverse * (second + inverse * third))
+    return fma(sd, w, fma(inverse, fma(inverse, third, second), first))
 
 
 SAMPLERS: dict[str, Callable[..., None]] = {

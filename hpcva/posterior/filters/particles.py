@@ -15,6 +15,8 @@ import numpy as np
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.ir import LANES
 from hpcva.kernels.particles import ParticleProgram, Stream, resampled
+from hpcva.kernels.weights import Weights, rounded_normal_log_density
+from hpcva.problem.families import RoundedNormal
 from hpcva.simulate.random.state_space import Leg, StateSpace
 from hpcva.simulate.random.tracing import Transition
 
@@ -83,6 +85,8 @@ class Cloud:
         level, scale = self.reading
         if side := rows.side[use]:
             logs = family.log_tail(rows.value[use], level, scale, side)
+        elif isinstance(family, RoundedNormal):  # whose tails are slow in SciPy
+            return rounded_normal_log_density(rows.value[use], self.reading)
         else:
             logs = family.log_density(rows.value[use], level, scale)
         return np.fmax(logs, -np.inf)
@@ -133,15 +137,13 @@ class ParticleFilter:
         row = leg.row
         floor = self._floors[row]
         filtered.conditional[row] = floor
-        highest = log_weights.max()
-        if not math.isfinite(highest):
+        weights = Weights.from_logs(log_weights)
+        if math.isnan(weights.log_mean):
             return np.arange(len(log_weights))
-        weights = np.exp(log_weights - highest)
-        total = weights.sum()
-        if (conditional := highest + math.log(total / len(weights))) > floor:
-            filtered.conditional[row] = conditional
-            filtered.effective[row] = total * total / np.einsum("i,i", weights, weights)
-        ancestors = resampled(weights, random.random())
+        if weights.log_mean > floor:
+            filtered.conditional[row] = weights.log_mean
+            filtered.effective[row] = weights.effective
+        ancestors = resampled(weights.relative, random.random())
         cloud.select(ancestors)
         return ancestors
 
