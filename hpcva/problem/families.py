@@ -226,14 +226,6 @@ class RoundedNormal(Family):
     def half_deviance(self, y: Floats, m: Floats, s: Floats) -> Floats:
         return np.maximum(-self._log_chance(y, m, s) - self.saturated_nll(y, s), 0)
 
-    def log_density(self, y: float, m: Floats, s: Floats) -> Floats:
-        """This takes a third of the time of `_log_chance`, and is −∞ beyond 38 SDs."""
-        ndtr = _special().ndtr
-        if y <= 0:
-            return np.log(ndtr((0.5 - m) / s))
-        distance = np.abs(m - y)
-        return np.log(ndtr((0.5 - distance) / s) - ndtr((-0.5 - distance) / s))
-
     def gradient(self, y: Floats, m: Floats, s: Floats) -> Floats:
         normaliser = self._log_chance(y, m, s) + np.log(s) + _HALF_LOG_2PI
         upper, lower = (np.exp(-(((y + end - m) / s) ** 2) / 2 - normaliser) for end in (0.5, -0.5))
