@@ -9,7 +9,8 @@ from hpcva.inference.determined import DETERMINED
 from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.inference.identifiability import Information
 from hpcva.inference.intervals import Band
-from hpcva.inference.random.smoothing import Smoothed, smooth
+from hpcva.inference.random.residuals import Residuals
+from hpcva.inference.random.smoothing import Smoothed, residuals_at_estimate, smooth
 from hpcva.libraries.blas import dense_algebra
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.measurements import Observations
@@ -52,10 +53,19 @@ class RandomEstimate:
 
     @cached_property
     def smoothed(self) -> Smoothed:
-        """The posterior of the path. It is drawn from the problem's seed, and so always alike."""
-        random = np.random.default_rng([self.problem.ladder.seed, _STREAM])
+        """The posterior of the path."""
         with dense_algebra(), np.errstate(all="ignore"):
-            return smooth(self.posterior, self.fit, random, lambda: None)
+            return smooth(self.posterior, self.fit, self._random(), lambda: None)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """What one pass of the filter finds at the estimate."""
+        with dense_algebra(), np.errstate(all="ignore"):
+            return residuals_at_estimate(self.posterior, self.fit, self._random(), lambda: None)
+
+    def _random(self) -> np.random.Generator:
+        """Return the same stream each time, so that a store always has the same summary."""
+        return np.random.default_rng([self.problem.ladder.seed, _STREAM])
 
     @property
     def bands(self) -> dict[str, Band]:

@@ -11,7 +11,7 @@ from hpcva.inference.intervals import Z95
 def read_random_profiles(estimate: RandomEstimate) -> dict[str, ProfileSummary]:
     """Return the finished profiles of each static unknown, if they belong to this fit.
 
-    An estimate by particles is a centre and no mode, so it is not a point of its own profile.
+    An estimate by particles may be no mode. It is a point of a profile only if it is the lowest.
     """
     store = estimate.stored.side_store("profile")
     if store is None:
@@ -27,7 +27,7 @@ def read_random_profiles(estimate: RandomEstimate) -> dict[str, ProfileSummary]:
             continue
         values = held[row, solved]
         cost = costs[row, solved]
-        if not fit.log_marginal_error:
+        if own_cost <= cost.min():
             place = np.searchsorted(values, estimate.values[label])
             values = np.insert(values, place, estimate.values[label])
             cost = np.insert(cost, place, own_cost)

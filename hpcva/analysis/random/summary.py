@@ -143,7 +143,6 @@ def summarize_random(estimate: RandomEstimate) -> RandomSummary:
         states=score_states(estimate),
     )
     row = fit.unexplained
-    negative_flows = estimate.smoothed.negative_flows.items()
     return RandomSummary(
         **vars(progress),
         converged=fit.converged,
@@ -154,9 +153,9 @@ def summarize_random(estimate: RandomEstimate) -> RandomSummary:
             effective=fit.effective_draws,
         ),
         rivals=[_rival(estimate, point) for point in fit.rivals],
-        fit=calibration(problem, estimate.smoothed.residuals),
+        fit=calibration(problem, estimate.residuals.values),
         unexplained=None if row is None else unexplained_message(problem, row),
-        negative_flows={name: problem.timeline.label(time) for name, time in negative_flows},
+        negative_flows=_negative_flows(estimate),
         marginals=marginals,
     )
 
@@ -188,6 +187,15 @@ def _fewest_individuals(estimate: RandomEstimate) -> float | None:
     sources = {flow.source for flow in process.flows if flow.source}
     counts = [estimate.bands[name].estimate[points] for name in sources]
     return min((float(count.min()) for count in counts if count.any()), default=None)
+
+
+def _negative_flows(estimate: RandomEstimate) -> dict[str, str]:
+    problem = estimate.problem
+    assert problem.model.process is not None
+    if not problem.model.process.flows:  # which spares the smoothing
+        return {}
+    times = estimate.smoothed.negative_flows
+    return {name: problem.timeline.label(time) for name, time in times.items()}
 
 
 def _rival(estimate: RandomEstimate, point: Floats) -> dict[str, float]:

@@ -10,7 +10,7 @@ from hpcva.arrays import Floats
 from hpcva.inference.intervals import TAILS, Band
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.paths.draws import GroupPaths, PathSampler
-from hpcva.inference.random.residuals import gaussian_residuals, particle_residuals
+from hpcva.inference.random.residuals import Residuals, gaussian_residuals, particle_residuals
 from hpcva.posterior.filters.particles import Filtered, whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.problem import Problem
@@ -60,11 +60,7 @@ def smooth(
     draws = sampler.draw(whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)), random)
     paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
     levels = {row: level for group in draws.paths for row, level in group.levels(random).items()}
-    count = whole_tiles(max(fit.particles, sampler.particles))
-    if sampler.gaussian:
-        residuals = gaussian_residuals(posterior, fit.estimate, count, random, tick)
-    else:
-        residuals = particle_residuals(posterior.particles, fit.estimate, count, random, tick)
+    residuals = residuals_at_estimate(posterior, fit, random, tick)
     return Smoothed(
         bands={name: _band(_joined(draws.marginals, model.quantity(name))) for name in names},
         paths=paths,
@@ -74,6 +70,17 @@ def smooth(
         filtered=residuals.filtered,
         negative_flows=dict(_negative_flows(problem, paths)),
     )
+
+
+def residuals_at_estimate(
+    posterior: FilteredPosterior, fit: RandomFit, random: np.random.Generator, tick: Tick
+) -> Residuals:
+    """Return the one-step-ahead residuals alone, which cost far less than the paths."""
+    sampler = PathSampler(posterior, fit, tick)
+    count = whole_tiles(max(fit.particles, sampler.particles))
+    if sampler.gaussian:
+        return gaussian_residuals(posterior, fit.estimate, count, random, tick)
+    return particle_residuals(posterior.particles, fit.estimate, count, random, tick)
 
 
 def _joined(groups: list[GroupPaths], expression: sympy.Expr) -> Floats:

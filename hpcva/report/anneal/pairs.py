@@ -52,6 +52,8 @@ def marginal_figures(
         figure, axes = style.panels(f"{name}: marginal posteriors", labels)
         for label, panel in axes.items():
             _draw_histogram(panel, _parameter(label, sample[label], summary))
+            if panel.get_xscale() == "linear":
+                panel.xaxis.set_major_locator(MaxNLocator(6))
             limits = panel.get_xlim()
             lower, upper = summary.parameters[label].interval
             panel.axvspan(

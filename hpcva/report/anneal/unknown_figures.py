@@ -69,7 +69,7 @@ def _shortened(label: str) -> str:
 
 
 def profile_figures(name: str, summary: FitSummary, method: str = "Laplace") -> dict[str, Figure]:
-    """Draw each profile likelihood, beside the parabola of the SD that the fit's `method` gives."""
+    """Draw each profile likelihood, beside the parabola of the fit's SD, labelled `method`."""
     profiles = {
         label: unknown.profile for label, unknown in summary.static.items() if unknown.profile
     }

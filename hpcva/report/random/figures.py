@@ -16,7 +16,6 @@ from hpcva.report import style
 from hpcva.report.anneal.pairs import marginal_figures, pairs_figures
 from hpcva.report.anneal.path_figures import draw_data, label_axes, marker_size, path_figures
 from hpcva.report.anneal.unknown_figures import group_figures, profile_figures
-from hpcva.report.random.tables import INTERVALS
 
 _MOST_NAMED = 6  # series and groups, which the colours of the filter's figure can tell apart
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.VERMILION, style.SKY, style.GREY)
@@ -33,7 +32,7 @@ def random_figures(
         **group_figures(name, estimate.problem, summary),
         **marginal_figures(name, estimate.draws, summary),
         **pairs_figures(name, estimate.draws, summary),
-        **profile_figures(name, summary, INTERVALS),
+        **profile_figures(name, summary, "normal, with the posterior's SD"),
     }
 
 
@@ -67,7 +66,7 @@ def _draw_fit(panel: Axes, estimate: RandomEstimate, shown: Mask) -> None:
     levels = estimate.smoothed.reports[:, shown] / rows.sizes
     times = style.on_axis(problem, rows.time)
     lower, upper = np.quantile(levels, TAILS, axis=0)
-    panel.fill_between(times, lower, upper, **style.BAND, label="95% band of that level")
+    panel.fill_between(times, lower, upper, **style.BAND, label="95% band")
     panel.plot(times, levels.mean(axis=0), color=style.BLUE, lw=1, label="smoothed level")
     draw_data(panel, problem, replace(rows, value=rows.value / rows.sizes))
     if measurement.cumulative:
@@ -78,11 +77,11 @@ def _draw_fit(panel: Axes, estimate: RandomEstimate, shown: Mask) -> None:
 def _filter_figure(name: str, estimate: RandomEstimate) -> Figure:
     """Draw what one pass of the filter finds at each report: where it strains, and why."""
     problem = estimate.problem
-    smoothed = estimate.smoothed
+    residuals, filtered = estimate.residuals
     courses = {
-        "effective sample size": np.maximum(smoothed.filtered.effective, 1),
-        "conditional log-likelihood": smoothed.filtered.conditional,
-        "quantile residual": smoothed.residuals,
+        "effective sample size": np.maximum(filtered.effective, 1),
+        "conditional log-likelihood": filtered.conditional,
+        "quantile residual": residuals,
     }
     figure = style.titled_figure(f"{name}: the filter at the estimate", width=8, height=7)
     figure.subplots(len(courses), sharex=True)
@@ -97,8 +96,8 @@ def _filter_figure(name: str, estimate: RandomEstimate) -> Figure:
             panel.plot(times, values[shown], ".-", lw=0.4, markersize=size, **look)
         style.time_axis(panel, problem, title)
         panel.label_outer()
-    survivors, _, residuals = figure.axes
-    style.log_axis(survivors, "y")
-    survivors.set_ylim(bottom=0.8)
-    residuals.axhspan(-Z95, Z95, **style.BAND, zorder=0, label="95% of a right model's residuals")
+    top, _, bottom = figure.axes
+    style.log_axis(top, "y")
+    top.set_ylim(0.8, 1.5 * filtered.effective.max(initial=1))
+    bottom.axhspan(-Z95, Z95, **style.BAND, zorder=0, label="95% of a right model's residuals")
     return style.add_legend(figure)
