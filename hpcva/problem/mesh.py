@@ -21,9 +21,9 @@ def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -
     samples = np.unique(samples[timeline.covers(samples)])
     breaks = np.unique(breaks[timeline.covers(breaks)])
     grid = timeline.grid
-    required = _merged(timeline, grid[[0, -1]], breaks, samples)
+    required = merged(timeline, grid[[0, -1]], breaks, samples)
     if timeline.step is None:
-        mesh = _graded(required, _merged(timeline, grid[:1], breaks), _STEPS[scheme])
+        mesh = _graded(required, merged(timeline, grid[:1], breaks), _STEPS[scheme])
     else:
         mesh = _grid_with(grid, required, breaks, timeline)
     if scheme != "simpson-hermite":
@@ -40,13 +40,13 @@ def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -
 def equal_steps(timeline: Timeline, longest: float, required: Floats) -> Floats:
     """Return a mesh that cuts each gap between some times into the fewest steps that are equal."""
     required = np.unique(required[timeline.covers(required)])
-    ends = _merged(timeline, np.array([timeline.start, timeline.stop]), required)
+    ends = merged(timeline, np.array([timeline.start, timeline.stop]), required)
     counts = np.maximum(np.ceil(np.diff(ends) / longest - _ROUNDING), 1)
     places = np.r_[0, counts.cumsum()]
     return np.interp(np.arange(places[-1] + 1), places, ends)
 
 
-def _merged(timeline: Timeline, *sets: Floats) -> Floats:
+def merged(timeline: Timeline, *sets: Floats) -> Floats:
     """Return the union, in which an earlier set's time stands for any that hardly differs."""
     union = sets[0]
     for times in sets[1:]:

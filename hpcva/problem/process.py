@@ -1,7 +1,7 @@
 """The randomness of a model's own course, as opposed to that of its measurements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
@@ -73,3 +73,10 @@ class Process:
         if not self.demographic:
             return set()
         return {s for s in self.flowing if self.equations[s].is_zero and s not in self.diffusion}
+
+    def without_noise(self) -> "Process | None":
+        """Return the process that takes the same steps with no noise, if it has `euler`."""
+        if not self.euler:
+            return None
+        flows = tuple(replace(flow, noise=sympy.S.Zero) for flow in self.flows)
+        return replace(self, flows=flows, diffusion={}, demographic=False, estimated=())

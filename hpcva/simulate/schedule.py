@@ -16,6 +16,7 @@ from hpcva.kernels.integrate import Outcome
 from hpcva.kernels.ir import LANES
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.measurements import Observations
+from hpcva.problem.mesh import merged
 from hpcva.problem.model import Model, exact
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
@@ -90,7 +91,8 @@ class Schedule:
     ) -> None:
         resolution = problem.timeline.resolution
         known = [float(event.time) for event in group.events if event.time.is_number]
-        mesh = _with_breaks(times, np.union1d(breaks, known), resolution)
+        breaks = np.union1d(breaks, known)
+        mesh = merged(problem.timeline, times, breaks[(breaks > times[0]) & (breaks < times[-1])])
         group = replace(
             group,
             # With weights of 1, an event's residual is its jump to the last bit.
@@ -107,7 +109,7 @@ class Schedule:
             varying=_unknowns(model.varying, {}),
             static=_unknowns(model.static, event_ranges or {}),
             scheme="flow",
-            observations=_steady_row() if settles else Observations(),
+            observations=Observations.blank(int(settles), since=np.inf, time=np.inf),
             pinned={},
         )
         self._layout = Layout(scheduled)
@@ -229,13 +231,6 @@ class Schedule:
         return f"{cause} at t = {time:g}"
 
 
-def _with_breaks(times: Floats, breaks: Floats, resolution: float) -> Floats:
-    """Return the times with those breaks among them that are distinct from all the others."""
-    breaks = breaks[(breaks > times[0]) & (breaks < times[-1])]
-    breaks = breaks[np.abs(times[nearest(times, breaks)] - breaks) > resolution]
-    return np.union1d(times, breaks[np.diff(breaks, prepend=-np.inf) > resolution])
-
-
 def _on_mesh(events: Iterable[Event], mesh: Floats, resolution: float) -> tuple[Event, ...]:
     """Return the events that may happen, with each known time moved to the mesh's."""
     known = sorted((e for e in events if e.time.is_number), key=lambda event: float(event.time))
@@ -251,12 +246,3 @@ def _on_mesh(events: Iterable[Event], mesh: Floats, resolution: float) -> tuple[
 def _unknowns(names: Iterable[str], ranges: Mapping[str, Interval]) -> tuple[Variable, ...]:
     """Return unknowns that the vector holds in their own units."""
     return tuple(Variable(name, ranges.get(name, UNBOUNDED), UNBOUNDED) for name in names)
-
-
-def _steady_row() -> Observations:
-    """Return an observation at an infinite time, by which a problem asks for its steady state."""
-    index = np.zeros(1, dtype=np.int64)
-    never = np.full(1, np.inf)
-    return Observations(
-        series=index, group=index, since=never, time=never, value=np.zeros(1), sigma=np.zeros(1)
-    )

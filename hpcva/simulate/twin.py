@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats
 from hpcva.problem.groups import Group
+from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, Model
+from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import report_nodes, values_of
+from hpcva.simulate.random.exact import ExactSimulator
 from hpcva.simulate.schedule import Members, Schedule
 from hpcva.simulate.simulator import Accuracy
 from hpcva.simulate.switches import switch_times
@@ -26,55 +29,64 @@ class TrueModel:
 
     Attributes:
         model: The equations, which have no unknowns. Any inputs are those of the problem.
+        timeline: The problem's.
         groups: Each group, with its true values and events.
         initial: The initial states (groups, d).
         static: The true value of each of the problem's `static_labels`.
         varying: The true formula of each time-varying unknown.
-        measured: The true expression of each measurement.
+        measurements: The problem's measurements, each with its true expression. A total that
+            counts those who move by a random flow has a state to hold it.
     """
 
     model: Model
+    timeline: Timeline
     groups: Sequence[Group]
     initial: Floats
     static: Floats
     varying: Sequence[sympy.Expr]
-    measured: Sequence[sympy.Expr]
+    measurements: Sequence[Measurement]
 
-    def run(self, layout: Layout) -> tuple[Floats, Floats]:
+    def run(self, layout: Layout, seed: int = 0) -> tuple[Floats, Floats]:
         """Return the true vector and the true value of each observation.
 
-        Raises FloatingPointError.
+        The `seed` decides the path of a random model. Raises FloatingPointError.
         """
         problem = layout.problem
         nodes = layout.nodes
         without_path = replace(layout.values(np.zeros(layout.size)), static=self.static)
         times = layout.node_times(layout.vector(without_path))
         states, jumps = np.empty((2, nodes.count, len(self.model.states)))
-        readings = np.empty((len(self.varying) + len(self.measured), nodes.count))
-        for index, group in enumerate(self.groups):
+        readings = np.empty((len(self.varying) + len(self.measurements), nodes.count))
+        for index, random in enumerate(np.random.default_rng(seed).spawn(len(self.groups))):
             at = np.arange(nodes.first[index], nodes.last[index] + 1)
-            states[at], jumps[at] = self._states(layout, index, at, times[at])
-            readings[:, at] = self._readings(group, times[at], states[at])
+            states[at], jumps[at] = self._states(layout, index, times[at], random)
+            readings[:, at] = self._readings(self.groups[index], times[at], states[at])
         if not (np.isfinite(readings).all() and np.isfinite(states).all()):
             raise FloatingPointError("the run is not finite")
         varying, measured = np.split(readings, [len(self.varying)])
         reports = []
-        for series, measurement in enumerate(problem.measurements):
+        for series, measurement in enumerate(self.measurements):
             at, weights = report_nodes(measurement, layout, problem.observations.of_series(series))
             reports.append((weights * measured[series, at]).sum(axis=1))
+        states = states[:, : len(problem.model.states)]
         values = Values(states[nodes.shown], varying.T[nodes.shown], self.static)
         return layout.exact_vector(values, states, jumps), np.concatenate(reports)
 
     def _states(
-        self, layout: Layout, index: int, at: Indices, times: Floats
+        self, layout: Layout, index: int, times: Floats, random: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Return the states at one group's nodes, and the jumps that they make at those times."""
         nodes = layout.nodes
+        at = np.arange(nodes.first[index], nodes.last[index] + 1)
         initial = self.initial[index]
         distinct, rows = np.unique(times, return_inverse=True)
         settles = at[-1] in nodes.settled
-        member = Members(initial[:, None], np.empty((0, 1)), np.empty((len(distinct), 0, 1)))
-        paths = self._schedule(layout, index, distinct, settles).run(member, _ACCURACY)
+        if self.model.process:
+            group = replace(self.groups[index], times=layout.problem.groups[index].times)
+            paths = self._exact.run(group, initial, distinct, random)
+        else:
+            member = Members(initial[:, None], np.empty((0, 1)), np.empty((len(distinct), 0, 1)))
+            paths = self._schedule(layout, index, distinct, settles).run(member, _ACCURACY)
         before = paths.before[rows, :, 0]
         after = paths.after[rows, :, 0]
 
@@ -88,12 +100,16 @@ class TrueModel:
             states[-1] = paths.last[:, 0]
         return states, after - before
 
+    @cached_property
+    def _exact(self) -> ExactSimulator:
+        return ExactSimulator(self.model, self.timeline, list(self.groups[0].values))
+
     def _schedule(self, layout: Layout, index: int, times: Floats, settles: bool) -> Schedule:
         """A state that has no bounds is taken to be about as large as the largest at the start."""
         group = self.groups[index]
         typical = 0.0, float(np.abs(self.initial[index]).max())
         states = [s if s.bounded else replace(s, typical=typical) for s in group.states]
-        timeline = layout.problem.timeline
+        timeline = self.timeline
         inputs = partial(self._inputs, group)
         return Schedule(
             problem=layout.problem,
@@ -108,9 +124,8 @@ class TrueModel:
     def _readings(self, group: Group, times: Floats, states: Floats) -> Floats:
         arguments = dict(zip(self.model.states, states.T, strict=True))
         arguments.update(zip(self.model.inputs, self._inputs(group, times).T, strict=True))
-        return values_of(
-            [*self.varying, *self.measured], {**arguments, TIME: times, **group.values}
-        )
+        measured = [sympy.Symbol(m.total) if m.total else m.expression for m in self.measurements]
+        return values_of([*self.varying, *measured], {**arguments, TIME: times, **group.values})
 
     def _inputs(self, group: Group, times: Floats) -> Floats:
         if not self.model.inputs:

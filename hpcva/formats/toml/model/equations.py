@@ -1,6 +1,6 @@
 """The [model] table, and how its switches are handled."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import sympy
@@ -10,6 +10,7 @@ from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
 from hpcva.formats.toml.model.scope import Scope, state_names
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import INFUSION, Model
 from hpcva.simulate.switches import conditions_in, locatable
 
@@ -59,22 +60,16 @@ def read_model(
 
 def _with_infusions(model: Model, infused: set[str]) -> Model:
     """Give each `infused` state a further state, which holds the rate of its infusion."""
-    rates = tuple(
-        rate + sympy.Symbol(INFUSION.format(state)) if state in infused else rate
-        for state, rate in zip(model.states, model.rates, strict=True)
-    )
-    constant_between_events = {
-        INFUSION.format(state): sympy.S.Zero for state in model.states if state in infused
-    }
-    process = model.process
-    if process:
-        added = {
-            state: rate - old
-            for state, rate, old in zip(model.states, rates, model.rates, strict=True)
-        }
-        equations = {state: rate + added[state] for state, rate in process.equations.items()}
-        process = replace(process, equations=equations | constant_between_events)
-    return with_states(replace(model, rates=rates, process=process), constant_between_events)
+    infusions = {state: INFUSION.format(state) for state in model.states if state in infused}
+
+    def with_infusions(rates: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
+        return {**rates, **{x: rates[x] + sympy.Symbol(name) for x, name in infusions.items()}}
+
+    rates = with_infusions(dict(zip(model.states, model.rates, strict=True)))
+    model = replace(model, rates=tuple(rates.values()))
+    if model.process:
+        model = _with_equations(model, with_infusions(model.process.equations))
+    return _with_states(model, dict.fromkeys(infusions.values(), sympy.S.Zero))
 
 
 def with_switches(model: Model) -> Model:
@@ -84,12 +79,29 @@ def with_switches(model: Model) -> Model:
     return replace(model, switches=switches)
 
 
-def with_states(model: Model, rates: Mapping[str, sympy.Expr]) -> Model:
+def with_totals(model: Model, measurements: Sequence[Measurement]) -> Model:
+    """Return the model with a state for each of the measurements that has a `total`."""
+    model = _with_states(model, {m.total: m.expression for m in measurements if m.total})
+    if model.process is None:
+        return model
+    counted = {m.total: model.process.totals[m.name] for m in measurements if m.total}
+    return _with_equations(model, counted)
+
+
+def _with_states(model: Model, rates: Mapping[str, sympy.Expr]) -> Model:
     """Return the model with more states, which stand still while it rests before the start."""
     idle = (sympy.S.Zero,) * len(rates) if model.resting_rates else ()
     return replace(
-        model,
+        _with_equations(model, rates),
         states=(*model.states, *rates),
         rates=(*model.rates, *rates.values()),
         resting_rates=(*model.resting_rates, *idle),
     )
+
+
+def _with_equations(model: Model, equations: Mapping[str, sympy.Expr]) -> Model:
+    """Return the model with these among the equations of its process, if it is random."""
+    if model.process is None:
+        return model
+    process = replace(model.process, equations={**model.process.equations, **equations})
+    return replace(model, process=process)

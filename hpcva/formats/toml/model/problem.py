@@ -10,7 +10,7 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.checks import check_problem
 from hpcva.formats.toml.model.doses import DosingContext
-from hpcva.formats.toml.model.equations import read_model, with_states, with_switches
+from hpcva.formats.toml.model.equations import read_model, with_switches, with_totals
 from hpcva.formats.toml.model.events import read_events
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
 from hpcva.formats.toml.model.map_totals import with_flows
@@ -218,7 +218,7 @@ def _with_located_switches(document: Section, problem: Problem) -> Problem:
         return problem
     if problem.model.process:  # whose filters keep the totals
         return replace(problem, model=with_switches(problem.model))
-    totalled = _with_total_states(document.table("anneal"), problem)
+    totalled = with_total_states(document.table("anneal"), problem)
     model = with_switches(totalled.model)
     if problem.scheme == "simpson-hermite":  # it has no moving nodes, and a bend needs none
         switches = [
@@ -245,7 +245,7 @@ def _has_coarse_totals(problem: Problem) -> bool:
     return short and problem.timeline.length < _FEW_STEPS * step
 
 
-def _with_total_states(anneal: Section, problem: Problem) -> Problem:
+def with_total_states(anneal: Section, problem: Problem) -> Problem:
     """Add a state that accumulates each series of totals over a period."""
     measurements = [
         replace(measurement, total=f"{measurement.name} so far")
@@ -253,11 +253,10 @@ def _with_total_states(anneal: Section, problem: Problem) -> Problem:
         else measurement
         for measurement in problem.measurements
     ]
-    rates = {m.total: m.expression for m in measurements if m.total}
-    states = tuple(_added_state(anneal, name) for name in rates)
+    states = tuple(_added_state(anneal, m.total) for m in measurements if m.total)
     return replace(
         problem,
-        model=with_states(problem.model, rates),
+        model=with_totals(problem.model, measurements),
         groups=tuple(replace(group, states=group.states + states) for group in problem.groups),
         measurements=tuple(measurements),
     )

@@ -81,11 +81,11 @@ def _end(document: Section, entry: Section, key: str) -> str | None:
 
 
 def _size(entry: Section, key: str, scope: Scope, label: str) -> sympy.Expr:
-    """Read a size of noise. One that is to be estimated becomes a symbol of this label."""
+    """Read a size of noise. One that is estimated is a symbol of this label, or a twin's truth."""
     if key not in entry:
         return sympy.S.Zero
     if entry.values[key] == ESTIMATE:
-        return sympy.Symbol(label)
+        return scope[label] if label in scope else sympy.Symbol(label)
     return scope.expression(entry, key)
 
 

@@ -12,6 +12,7 @@ from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
 
 _EXACT_ONLY = "is not supported in a random model."
+_NO_STEADY_STATE = f"a steady state {_EXACT_ONLY} Measure at a late time."
 MAX_RANDOM_STATES = 100  # whose covariance a filter carries through every step
 MAX_RANDOM_UNKNOWNS = 200  # each of which costs the Gaussian filter a pass for every slope
 
@@ -23,8 +24,7 @@ def check_random(document: Section, problem: Problem) -> None:
         if problem.ladder.particles:
             raise document.table("anneal").error("particles", "is for a random model. Remove it.")
         return
-    if "steady_state" in document:
-        raise document.error("steady_state", f"{_EXACT_ONLY} Begin it earlier instead.")
+    check_random_course(document, problem)
     if problem.constraints:
         raise document.error("constraints", f"{_EXACT_ONLY} Solve them in [model.definitions].")
     for key in ("file", "store", "at_data"):
@@ -38,11 +38,23 @@ def check_random(document: Section, problem: Problem) -> None:
         _check_whole(document.table("states"), process, group)
 
 
+def check_random_course(document: Section, problem: Problem) -> None:
+    """Refuse the steady states that a random path never reaches, be it fitted or a twin's."""
+    if "steady_state" in document:
+        raise document.error("steady_state", f"{_EXACT_ONLY} Begin it earlier instead.")
+    if any(measurement.steady for measurement in problem.measurements):
+        raise document.error("measurements", _NO_STEADY_STATE)
+    for group in problem.groups:
+        for event in group.events:
+            if event.cycle:
+                raise document.table("events").error(
+                    event.name, f"steady dosing {_EXACT_ONLY} Give the earlier doses."
+                )
+
+
 def check_random_data(document: Section, problem: Problem) -> None:
     if problem.model.process and np.isinf(problem.reports.time).any():
-        raise document.error(
-            "measurements", f"a steady state {_EXACT_ONLY} Measure at a late time."
-        )
+        raise document.error("measurements", _NO_STEADY_STATE)
 
 
 def _check_unknowns(section: Section, problem: Problem) -> None:
@@ -71,8 +83,6 @@ def _check_events(section: Section, process: Process, group: Group) -> None:
                 event.name,
                 f"an unknown time {_EXACT_ONLY} Write a flow with step(t - t0) in its rate.",
             )
-        if event.cycle:
-            raise section.error(event.name, f"steady dosing {_EXACT_ONLY} Give the earlier doses.")
         for state in process.whole & event.changes.keys():
             new = event.changes[state]
             size = new if new.is_number else new - sympy.Symbol(state)

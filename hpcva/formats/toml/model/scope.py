@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
 
@@ -214,9 +215,9 @@ def read_scopes(
     }
     simulated = inputs if truth is not None and "data" not in document else ()
     if truth is not None:
-        given |= _true_values(
-            truth, list(groups), given, by_group, [*unknowns, *simulated, *_estimated_sizes(model)]
-        )
+        sizes = _estimated_sizes(model) if "twin" in document else []
+        needed = [*unknowns, *simulated, *sizes]
+        given |= _true_values(_with_labels(truth, sizes), list(groups), given, by_group, needed)
     for name, given_places in given.items():
         if name not in estimated:
             _check_every_group_has(name, given_places, groups)
@@ -256,6 +257,18 @@ def _estimated_sizes(model: Section) -> list[str]:
     for name, entry in model.table("flows").tables():
         sizes[label_of(name, "noise")] = entry.values.get("noise")
     return [label for label, size in sizes.items() if size == "estimate"]
+
+
+def _with_labels(truth: Section, labels: list[str]) -> Section:
+    """Return the table with each label as one key, even if it is written x.diffusion, unquoted."""
+    owners = {label.partition(".")[0] for label in labels}
+    values: dict[str, object] = {}
+    for name, value in truth.values.items():
+        if name in owners and isinstance(value, Mapping):
+            values |= {label_of(name, key): inner for key, inner in value.items()}
+        else:
+            values[name] = value
+    return replace(truth, values=values)
 
 
 def _check_every_group_has(name: str, places: list[Place], groups: Mapping[str, Section]) -> None:

@@ -44,13 +44,12 @@ class Twin:
         self._truth = Truth(document, problem)
         rows = Observations.joined(list(_samples(self._section, problem, self._noises)))
         self._problem = meshed(document, problem, rows, self._truth.signals)
-        layout = Layout(self._problem)
-        vector, values = self._truth.run(layout)
-        self._reports = TwinReports(layout, vector, values, self._noises)
+        self._layout = Layout(self._problem)
+        self._reports = self._true_reports(self.seed)
         self.cautions = [
             *self._truth.cautions,
             *unresolved(self._problem, self._truth.signals),
-            *_bounds_cautions(layout, self.draw(self.seed)[1]),
+            *_bounds_cautions(self._layout, self.draw(self.seed)[1]),
         ]
 
     def expected(self) -> tuple[Floats, Floats]:
@@ -61,12 +60,17 @@ class Twin:
         for series in range(len(drawn)):
             if offset_of(problem, series):
                 shifts[series] = drawn[series].shift
-        _, values = self._truth.run(Layout(problem))
+        _, values = self._truth.run(Layout(problem), self.seed)
         return vector, values + shifts[problem.observations.series]
 
     def draw(self, seed: int) -> tuple[Problem, Floats]:
-        """Return the problem with one noisy data set, and its true vector."""
-        drawn, vector = self._reports.draw(seed)
+        """Return the problem with one noisy data set, and its true vector.
+
+        If the model is random, each seed has a path of its own.
+        """
+        another_path = self._truth.random and seed != self.seed
+        reports = self._true_reports(seed) if another_path else self._reports
+        drawn, vector = reports.draw(seed)
         parts = []
         for series, noise in zip(drawn, self._noises, strict=True):
             parts.append(with_sides(noise.measurement, series.rows, series.sides))
@@ -76,6 +80,10 @@ class Twin:
             problem = self._problem.given(Observations.joined(parts))
         check_rises(self._entries, problem)
         return problem, vector
+
+    def _true_reports(self, seed: int) -> TwinReports:
+        vector, values = self._truth.run(self._layout, seed)
+        return TwinReports(self._layout, vector, values, self._noises)
 
 
 def _samples(section: Section, problem: Problem, noises: list[TrueNoise]) -> Iterator[Observations]:

@@ -1,6 +1,8 @@
 """The true values that an input gives its unknowns: in [twin], or else in [parameters]."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -9,15 +11,17 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
 from hpcva.formats.toml.model.doses import DosingContext
-from hpcva.formats.toml.model.equations import read_model, with_states, with_switches
+from hpcva.formats.toml.model.equations import read_model, with_switches, with_totals
 from hpcva.formats.toml.model.events import read_events
-from hpcva.formats.toml.model.problem import values_in
-from hpcva.formats.toml.model.scope import place_for, read_scopes
+from hpcva.formats.toml.model.problem import values_in, with_total_states
+from hpcva.formats.toml.model.random_checks import check_random_course
+from hpcva.formats.toml.model.scope import place_for, read_scopes, state_names
 from hpcva.formats.toml.model.variables import state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import pulse_times
 from hpcva.problem.groups import Group
+from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Variable
@@ -59,9 +63,12 @@ class Truth:
                 )
         scopes = read_scopes(document, self._entries, self._twin.table("truth"))
         self._scope = scopes[0]
-        self._measured, totals = self._measurements()
         model = read_model(document, scopes, inputs=measured_inputs)
-        self._model = with_switches(with_states(model, totals))
+        if model.process or problem.model.process:
+            check_random_course(document, problem)
+            problem = _with_every_total(document, problem)
+        self._measurements = [self._true(measurement) for measurement in problem.measurements]
+        self._model = with_switches(with_totals(model, self._measurements))
         self._groups: list[Group] = []
         self._initial: list[Floats] = []
         for index, group in enumerate(problem.groups):
@@ -70,37 +77,47 @@ class Truth:
         simulated = () if measured_inputs else problem.model.inputs
         self.signals = [[self._signal(name, g) for name in simulated] for g in self._groups]
 
-    def run(self, layout: Layout) -> tuple[Floats, Floats]:
-        """Return the true vector, and the true value of each observation."""
-        model = TrueModel(
-            model=self._model,
-            groups=self._groups,
-            initial=np.array(self._initial),
-            static=self._static(),
-            varying=[self._scope[name] for name in self._problem.model.varying],
-            measured=self._measured,
-        )
+    @property
+    def random(self) -> bool:
+        """Whether each seed gives another run."""
+        return self._model.process is not None
+
+    def run(self, layout: Layout, seed: int | None = None) -> tuple[Floats, Floats]:
+        """Return the true vector, and the true value of each observation.
+
+        A random model's path is drawn with the `seed`. Without one, its noise is left out.
+        """
+        true = self._true_model
         try:
-            return model.run(layout)
+            if seed is not None:
+                return true.run(layout, seed)
+            process = true.model.process and true.model.process.without_noise()
+            return replace(true, model=replace(true.model, process=process)).run(layout)
         except FloatingPointError as error:
             if "data" in self._document:
                 message = f"{error}. Check its parameters and initial values."
                 raise self._document.error("model", message) from None
-            raise self._twin.error(None, f"{error}. Check the twin's initial and truth.") from None
+            drawn = f", with the seed {seed}" if self.random else ""
+            message = f"{error}{drawn}. Check the twin's initial and truth."
+            raise self._twin.error(None, message) from None
 
-    def _measurements(self) -> tuple[list[sympy.Expr], dict[str, sympy.Expr]]:
-        """Return what each measurement reads, and the rates of the states that hold totals."""
-        entries = self._document.table("measurements")
-        measured = []
-        totals = {}
-        for measurement in self._problem.measurements:
-            name = measurement.name
-            expression = self._scope.expression(entries.table(name), "of", name)
-            if measurement.total:
-                totals[measurement.total] = expression
-                expression = sympy.Symbol(measurement.total)
-            measured.append(expression)
-        return measured, totals
+    @cached_property
+    def _true_model(self) -> TrueModel:
+        return TrueModel(
+            model=self._model,
+            timeline=self._problem.timeline,
+            groups=self._groups,
+            initial=np.array(self._initial),
+            static=self._static(),
+            varying=[self._scope[name] for name in self._problem.model.varying],
+            measurements=self._measurements,
+        )
+
+    def _true(self, measurement: Measurement) -> Measurement:
+        entry = self._document.table("measurements").table(measurement.name)
+        return replace(
+            measurement, expression=self._scope.expression(entry, "of", measurement.name)
+        )
 
     def _add_group(self, group: Group) -> None:
         """Read the initial states and the events of a group that has its true values."""
@@ -145,7 +162,10 @@ class Truth:
         return values
 
     def _initial_states(self, group: Group) -> Floats:
-        """Return a group's initial states as numbers, though one may be written in another."""
+        """Return a group's initial states as numbers, though one may be written in another.
+
+        A state that counts individuals is rounded.
+        """
         given = self._twin.table("initial")
         values = self._initial_expressions(group)
         needs = {name: names_in([value]) for name, value in values.items()}
@@ -154,18 +174,23 @@ class Truth:
         except CycleError:
             message = "these values depend on one another. Break the circle."
             raise given.error(None, message) from None
+        whole = self._model.process.whole if self._model.process else ()
         for name in order:
             values[name] = substituted(values[name], values)
             if not values[name].is_real:
                 raise given.error(name, "must be a number, or an expression in the parameters.")
+            if name in whole:
+                values[name] = exact(math.floor(values[name] + 0.5))
         return np.array([values.get(name, 0) for name in self._model.states], dtype=float)
 
     def _initial_expressions(self, group: Group) -> dict[str, sympy.Expr]:
         """Each is as the twin gives it; else as [states] does, if that is one value; else zero."""
-        names = list(self._document.table("model").table("equations"))
+        names = state_names(self._document.table("model"))
         given = self._twin.table("initial").allow(*names)
         tables = [self._document.table("states"), self._entries[group.label].table("states")]
         knowns = {**group.values, TIME: self._problem.timeline.start}
+        if self._model.inputs:
+            knowns.update(zip(self._model.inputs, group.inputs[0], strict=True))
         expressions = {}
         for name, fields in state_fields(tables, names).items():
             place = place_for(given, name, group.label, list(self._entries))
@@ -194,3 +219,10 @@ class Truth:
         switching = replace(self._model, switches=tuple(conditions))
         corners = switch_times(switching, {}, (timeline.start, timeline.stop), None)
         return _Formula(formula, np.union1d(corners, pulse_times([formula], {}, timeline.grid)))
+
+
+def _with_every_total(document: Section, problem: Problem) -> Problem:
+    """Return the problem with a state for each total, as no quadrature can follow a random path."""
+    if problem.model.discrete or any(measurement.total for measurement in problem.measurements):
+        return problem
+    return with_total_states(document.table("anneal"), problem)

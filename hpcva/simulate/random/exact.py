@@ -1,0 +1,104 @@
+"""Exact runs of a random model in which every unknown has a value, as in a twin experiment.
+
+They share no step with the filters, and so are a check on them.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcva.arrays import Floats, nearest
+from hpcva.problem.groups import Event, Group
+from hpcva.problem.mesh import merged
+from hpcva.problem.model import Model
+from hpcva.problem.timeline import Timeline
+from hpcva.simulate.probe import values_of
+from hpcva.simulate.random.exact_continuous import CompiledSteps, ContinuousRun
+from hpcva.simulate.random.exact_discrete import DiscreteRun
+from hpcva.simulate.random.exact_rates import Formulas
+from hpcva.simulate.schedule import Trajectories
+from hpcva.simulate.switches import switch_times
+
+
+class ExactSimulator:
+    """Runs of a random model that has no unknowns. It has inputs only if it has steps of its own.
+
+    Args:
+        values: The names of the known values that differ between groups.
+    """
+
+    def __init__(self, model: Model, timeline: Timeline, values: Sequence[str]) -> None:
+        self._model = model
+        self._timeline = timeline
+        self._values = values
+        self._formulas = Formulas(model, timeline, values)
+        self._steps = CompiledSteps(self._formulas)
+        self._stepped = bool(model.discrete or self._formulas.process.euler)
+
+    def run(
+        self, group: Group, initial: Floats, times: Floats, random: np.random.Generator
+    ) -> Trajectories:
+        """Return a run of one group, at some times that include those of its mesh.
+
+        Raises FloatingPointError, which names the flow or the state at fault and the time.
+        """
+        mesh = self._mesh(group, times)
+        knowns = self._knowns(group, mesh)
+        events = self._events(group, mesh)
+        course = self._course(group, random)
+        before, after = np.empty((2, len(mesh), len(initial)))
+        x = initial
+        with np.errstate(all="ignore"):  # what is not finite is found, and named, in the next step
+            for point, time in enumerate(mesh):
+                if point:
+                    x = course.advance(x, knowns[point - 1], time)
+                before[point] = x
+                for event in events[point]:
+                    x = self._after(event, x, knowns[point])
+                after[point] = x
+        points = np.searchsorted(mesh, times, "right") - 1
+        between = (mesh[points] < times)[:, None]
+        before = np.where(between, after[points], before[points])
+        return Trajectories(before[..., None], after[points, :, None], x[:, None])
+
+    def _mesh(self, group: Group, times: Floats) -> Floats:
+        """Return the times at which the run stops. In continuous time, it does at every switch."""
+        if self._stepped:
+            return group.times
+        switches = switch_times(self._model, group.values, (times[0], times[-1]), None)
+        breaks = np.union1d(switches, [float(event.time) for event in group.events])
+        return merged(self._timeline, times, breaks[self._timeline.covers(breaks)])
+
+    def _knowns(self, group: Group, mesh: Floats) -> Floats:
+        """Return the `Formulas.knowns`, with a row for each time."""
+        inputs = group.inputs[::2] if self._model.inputs else np.empty((len(mesh), 0))
+        values = np.tile([group.values[name] for name in self._values], (len(mesh), 1))
+        return np.column_stack([mesh, inputs, values])
+
+    def _events(self, group: Group, mesh: Floats) -> dict[int, list[Event]]:
+        by_point = defaultdict(list)
+        for event in group.events:
+            time = np.array(float(event.time))
+            if self._timeline.covers(time):
+                by_point[int(nearest(mesh, time))].append(event)
+        return by_point
+
+    def _course(self, group: Group, random: np.random.Generator) -> DiscreteRun | ContinuousRun:
+        bounds = np.transpose([state.bounds for state in group.states])[:, self._formulas.diffusing]
+        if self._stepped:
+            return DiscreteRun(self._formulas, bounds, random, self._model.discrete)
+        return ContinuousRun(self._steps, bounds, random)
+
+    def _after(self, event: Event, x: Floats, knowns: Floats) -> Floats:
+        """Return the states after an event, which leaves whole numbers whole."""
+        formulas = self._formulas
+        arguments = dict(zip((*formulas.states, *formulas.knowns), (*x, *knowns), strict=True))
+        rows = [formulas.states.index(name) for name in event.changes]
+        after = x.copy()
+        after[rows] = values_of(list(event.changes.values()), arguments)
+        after[formulas.whole] = np.floor(after[formulas.whole] + 0.5)
+        if (emptied := formulas.whole & (after < 0)).any():
+            state = formulas.states[emptied.argmax()]
+            raise formulas.failure(f"the event {event.name} empties {state} below zero", knowns[0])
+        return after
