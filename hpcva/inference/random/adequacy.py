@@ -1,4 +1,4 @@
-"""Two choices that a fit makes for itself: how short its steps are, and which likelihood counts."""
+"""Whether a random model's Gaussian likelihood is good enough, or particles must decide."""
 
 from typing import NamedTuple
 
@@ -6,69 +6,46 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.effort import Effort, mean_log_likelihood, variance_of_pass
+from hpcva.inference.random.effort import Effort, difference, mean_log_likelihood, variance_of_pass
 from hpcva.inference.random.fit import Method
+from hpcva.inference.random.modes import PASSES
 from hpcva.problem.families import Normal
 from hpcva.problem.measurements import LEVEL
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
-from hpcva.search.random.scoring import ScoredPoint
-from hpcva.search.random.trials import Posteriors, Rounds, Trial
-
-_MOST_CUTS = 256
-_MOST_STEPS = 400_000  # in all groups together, beyond which a fit would take hours
-# What halving the steps may change, in SDs. An error falls fourfold, so that is most of it.
-_ESTIMATE_SHIFT = 0.1
-_PREDICTION_SHIFT = 0.5  # of all the reports together
+from hpcva.search.random.trials import Rounds, Trial
 
 _FIRST_PARTICLES = 1000
-_PASSES = 4  # whose scatter over all the blocks gives a pass's variance well enough
 _MOST_WORK = 5e8  # of one pass of the check: two seconds
 _SAME_LIKELIHOOD = 0.4  # a discrepancy, which moves an estimate by so many SDs at the very worst
-_QUIET = 0.1  # the variance of a pass at which such a discrepancy shows
+_FAIR_GUIDE = 2.0  # a discrepancy within which it still shows what shorter steps would change
+_QUIET = 0.1  # the variance of a pass at which those show
 _HOPELESS = 9.0  # the variance of a pass beyond which it says little
 _FEW_SURVIVORS = 10
 
-
-def can_be_cut(posteriors: Posteriors, cuts: int) -> bool:
-    """Return whether a problem's steps, in so many parts, can be halved again."""
-    problem = posteriors.problem
-    return (
-        _is_continuous(problem)
-        and cuts < _MOST_CUTS
-        and 2 * cuts * len(problem.times) <= _MOST_STEPS
-    )
-
-
-def steps_matter(posteriors: Posteriors, cuts: int, point: Floats) -> bool:
-    """Return whether halving the steps would change the Gaussian likelihood about a point."""
-    if not _is_continuous(posteriors.problem):
-        return False
-    coarse, fine = (ScoredPoint(posteriors.at(count), point) for count in (cuts, 2 * cuts))
-    parameters = posteriors.at(cuts).parameters
-    with np.errstate(all="ignore"):
-        try:
-            change = coarse.change_to(fine)
-        except FloatingPointError:
-            return True
-    if not np.linalg.norm(change) < _PREDICTION_SHIFT:
-        return True
-    within_bounds = np.vstack([coarse.slopes * parameters.range, np.eye(len(point))])
-    shift = change @ np.linalg.qr(within_bounds)[0][: len(change)]
-    return bool(np.linalg.norm(shift) > _ESTIMATE_SHIFT)
-
-
-def _is_continuous(problem: Problem) -> bool:
-    assert problem.model.process is not None
-    return not (problem.model.discrete or problem.model.process.euler)
+_SPOTS = 24  # draws at which the two are compared as well, since a tail may have far smaller counts
+_SAME_WEIGHTS = 0.25  # the SD of their difference over the draws, which few would notice
+_SPOT_WORK = 1e8  # of one pass there
 
 
 class Choice(NamedTuple):
-    """The likelihood that is to count, and the passes of the particle filter that decided it."""
+    """The likelihood that is to count.
+
+    Attributes:
+        method: Which it is.
+        discrepancy: How far the two lay apart at the Gaussian mode, as `RandomFit` has it.
+        effort: A particle filter of the usual size.
+        noise: The variance of a pass of one particle there.
+    """
 
     method: Method
     discrepancy: float | None
     effort: Effort
+    noise: float = 0.0
+
+    @property
+    def gaussian_is_a_guide(self) -> bool:
+        return self.method is not Method.PARTICLES or (self.discrepancy or 0) < _FAIR_GUIDE
 
 
 def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[Choice]:
@@ -76,27 +53,41 @@ def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[Choice]:
     effort = effort.with_particles(_FIRST_PARTICLES, _MOST_WORK)
     if _is_linear_and_normal(effort.posterior.problem):
         return Choice(Method.GAUSSIAN, None, effort)
-    (passes,) = yield from effort.passes("check", mode.point[None], _PASSES)
-    variance = variance_of_pass(passes)
-    clearly_better = mean_log_likelihood(passes) > mode.log_likelihood + variance + _HOPELESS
-    wanted = np.inf if _is_starved(passes) else effort.particles * variance / _QUIET
-    larger = effort.with_particles(wanted, _MOST_WORK)
-    if larger.particles > effort.particles and not clearly_better:
-        (passes,) = yield from larger.passes("check", mode.point[None], _PASSES)
-
-    blocks = np.mean([trial.blocks for trial in passes], axis=0, dtype=float)
-    excess = np.square(blocks - mode.blocks).sum() - variance_of_pass(passes) / _PASSES
-    discrepancy = float(np.sqrt(max(excess, 0)))
-    if _is_starved(passes) and mean_log_likelihood(passes) < mode.log_likelihood:
+    (passes,) = yield from effort.passes("check", mode.point[None], PASSES)
+    noise = effort.particles * variance_of_pass(passes)
+    starved = _is_outdone(passes, mode)
+    larger = effort.with_particles(np.inf if starved else noise / _QUIET, _MOST_WORK)
+    undecided = starved or not difference(passes, [mode]).exceeds(_FAIR_GUIDE)
+    if undecided and larger.particles > effort.particles:
+        (passes,) = yield from larger.passes("check", mode.point[None], PASSES)
+    discrepancy = difference(passes, [mode]).size
+    if _is_outdone(passes, mode):
         return Choice(Method.UNCHECKED, discrepancy, larger)
     method = Method.GAUSSIAN if discrepancy < _SAME_LIKELIHOOD else Method.PARTICLES
-    return Choice(method, discrepancy, effort)
+    return Choice(method=method, discrepancy=discrepancy, effort=effort, noise=noise)
 
 
-def _is_starved(passes: list[Trial]) -> bool:
-    """Return whether too few particles survive the reports for the filter to mean much."""
+def holds_at_draws(choice: Choice, draws: Floats) -> Rounds[bool]:
+    """Return whether particles would weight the Gaussian posterior's draws about equally."""
+    if choice.method is not Method.GAUSSIAN or choice.discrepancy is None:
+        return True
+    points = draws[:_SPOTS]
+    effort = choice.effort.with_particles(choice.noise / _QUIET, _SPOT_WORK)
+    tried = yield from effort.passes("check", points, 2)
+    gaussian = effort.posterior.gaussian(points).conditional.sum(axis=1)
+    passes = np.array([[trial.log_likelihood for trial in pair] for pair in tried])
+    log_weights = passes - gaussian[:, None]
+    by_chance = np.mean(np.diff(log_weights) ** 2) / 4
+    return bool(np.var(log_weights.mean(axis=1), ddof=1) < _SAME_WEIGHTS**2 + 2 * by_chance)
+
+
+def _is_outdone(passes: list[Trial], mode: Trial) -> bool:
+    """Return whether few particles survive the reports, and the Gaussian filter does better."""
     survivors = np.mean([trial.survivors for trial in passes])
-    return bool(survivors < _FEW_SURVIVORS or variance_of_pass(passes) > _HOPELESS)
+    too_noisy = variance_of_pass(passes) > _HOPELESS
+    only_noisy = too_noisy and not difference(passes, [mode]).exceeds(_FAIR_GUIDE)
+    starved = survivors < _FEW_SURVIVORS or only_noisy
+    return bool(starved and mean_log_likelihood(passes) < mode.log_likelihood)
 
 
 def _is_linear_and_normal(problem: Problem) -> bool:

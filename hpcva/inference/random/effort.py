@@ -1,8 +1,9 @@
 """How many particles a fit's filters get, and how its trials are split into jobs."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import chain, count
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from hpcva.search.random.trials import PointTrials, Rounds, Trial
 _FEWEST_PARTICLES = 256  # below which Python's time at each report dominates
 _MOST_PARTICLES = 20_000  # above which a cloud falls out of the processor's cache
 # Work is counted in moves of one particle by one flow or equation, which take about 4 ns each.
+_CHEAP = 0.01  # of the most work for a pass, which is spent even if less seems enough
+_MOST_CHEAP = 4000  # particles that are had so
 _REPORT_WORK = 10  # of weighting and resampling one particle
 _JOB_WORK = 2e8  # so that a job is worth sending, and little is lost when one is stopped
 _GAUSSIAN_PARTICLES = 16  # that cost as much as one trial of the Gaussian likelihood
+_SURE = 3.0  # standard errors, by which a difference is beyond chance
 _LEAST_JOBS = 8  # in a round, so that cheap ones too are shared among ranks
 
 
@@ -51,7 +55,8 @@ class Effort:
     def with_particles(self, wanted: float, most_work: float) -> Self:
         """Return the effort with the input's own number of particles, or else about as wanted."""
         affordable = min(most_work / self._particle_work, _MOST_PARTICLES)
-        chosen = max(int(min(wanted, affordable)), _FEWEST_PARTICLES)
+        cheap = _CHEAP * most_work / self._particle_work
+        chosen = int(max(min(wanted, affordable), min(cheap, _MOST_CHEAP), _FEWEST_PARTICLES))
         return replace(
             self, particles=whole_tiles(self.posterior.problem.ladder.particles or chosen)
         )
@@ -94,4 +99,34 @@ def mean_log_likelihood(passes: list[Trial]) -> float:
 
 def variance_of_pass(passes: list[Trial]) -> float:
     """Return the variance of one pass's log-likelihood, as the sum of its blocks' variances."""
-    return float(np.var([trial.blocks for trial in passes], axis=0, ddof=1, dtype=float).sum())
+    return float(_block_variances(passes).sum())
+
+
+class Difference(NamedTuple):
+    """The summed squares of the differences between two likelihoods' blocks, less their noise."""
+
+    squares: float
+    error: float
+
+    @property
+    def size(self) -> float:
+        return math.sqrt(max(self.squares, 0))
+
+    def exceeds(self, size: float) -> bool:
+        """Return whether it is larger than a size, beyond reasonable doubt."""
+        return not self.squares < size**2 + _SURE * self.error
+
+
+def difference(first: list[Trial], second: list[Trial]) -> Difference:
+    """Compare two sets of passes at one point. A single trial is taken to have no noise."""
+    apart = _blocks(first).mean(axis=0) - _blocks(second).mean(axis=0)
+    noise = _block_variances(first) / len(first) + _block_variances(second) / len(second)
+    return Difference(float(apart @ apart - noise.sum()), math.sqrt(2 * noise @ noise))
+
+
+def _blocks(passes: list[Trial]) -> Floats:
+    return np.array([trial.blocks for trial in passes], dtype=float)
+
+
+def _block_variances(passes: list[Trial]) -> Floats:
+    return _blocks(passes).var(axis=0, ddof=min(len(passes) - 1, 1))

@@ -8,8 +8,9 @@ from scipy.special import logsumexp
 
 from hpcva.arrays import Floats
 from hpcva.inference.fixed_run import SeriesLikelihood
-from hpcva.inference.random.adequacy import can_be_cut, choose_likelihood
+from hpcva.inference.random.adequacy import choose_likelihood
 from hpcva.inference.random.alone import described, fit_alone
+from hpcva.inference.random.cuts import can_be_cut
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import Method
 from hpcva.inference.random.residuals import particle_residuals
@@ -69,7 +70,7 @@ def _enough_cuts(posteriors: Posteriors, point: Floats) -> int:
     last = math.inf
     while True:
         total = float(posteriors.at(cuts).gaussian(point[None]).conditional.sum())
-        if abs(total - last) < _STEP_ERROR or not can_be_cut(posteriors, cuts):
+        if abs(total - last) < _STEP_ERROR or not can_be_cut(posteriors.problem, cuts):
             return cuts
         last = total
         cuts *= 2

@@ -23,6 +23,8 @@ from hpcva.search.random.trials import Rounds
 _WIDER = 2.5  # than a mode's own: a component that looks for tails
 _LOCAL_COMPONENTS = 4  # in a round, which together can follow a bent ridge
 _FEWEST_ROUNDS = 2  # since weights can look even before a tail is found
+_PATIENCE = 6  # rounds, after which a hopeless sample is given up
+_HOPELESS = 8  # effective draws
 _LEAST_SHARE = 1e-6  # of the weight, below which a neighbourhood is not worth a component
 
 
@@ -69,6 +71,8 @@ def sample_importance(
         log_target = log_likelihoods + posterior.priors.log_density(points)
         sample = WeightedPoints(points, softmax((log_target - log_proposal).clip(-1e300)))
         if number >= _FEWEST_ROUNDS and sample.effective >= wanted:
+            break
+        if number >= _PATIENCE and sample.effective < _HOPELESS:
             break
         fitted[0] = fitted[0].fitted(*sample)
         new = [fitted[0], *_local_components(fitted[0], sample, random)]

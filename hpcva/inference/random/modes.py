@@ -87,17 +87,21 @@ _HEATS = (
     _Heat(searches=4, sweeps=15, spreads=(8, 5), variance=1.0, most_work=1.2e8),
     _Heat(searches=2, sweeps=24, spreads=(5, 4), variance=0.4, most_work=2.4e8),
 )
+_MANY_REPORTS = 700  # With fewer the spreads shrink, as a step at one report must stay below an SD.
 _FROM_MODES = 5  # of the first searches. Where counts fade out, the Gaussian modes may mislead.
 
 
-def filter_iteratively(effort: Effort, modes: Sequence[End]) -> Rounds[list[End]]:
+def filter_iteratively(effort: Effort, gaussian_ends: Sequence[End]) -> Rounds[list[End]]:
     """Search from the Gaussian modes and from other points. The better half go on each time.
 
-    Return the ends of the last round, and then those of the round before that were stopped.
+    Return, from the best down, the ends of the last two rounds and the best of the modes.
     """
-    tried = yield from effort.passes("filtering", np.array([mode.point for mode in modes]), 2)
-    ends = ranked(effort, tried)
+    modes = np.array([mode.point for mode in distinct(effort.posterior, gaussian_ends)])
+    ends = ranked(effort, (yield from effort.passes("filtering", modes, 2)))
+    unmoved = ends[0]
     parameters = effort.posterior.parameters
+    if not len(parameters):
+        return ends
     shares = effort.seeds.generator().uniform(*_CENTRAL, (_HEATS[0].searches, len(parameters)))
     starts = parameters.lower + shares * parameters.range
     starts[:_FROM_MODES] = [ends[number % len(ends)].point for number in range(_FROM_MODES)]
@@ -107,7 +111,7 @@ def filter_iteratively(effort: Effort, modes: Sequence[End]) -> Rounds[list[End]
         jobs = [_search(effort, heat, start) for start in starts[: heat.searches]]
         ends = ranked(effort, (yield jobs))
         starts = np.array([end.point for end in ends])
-    return sorted(ends + stopped, key=lambda end: -end.height)
+    return sorted([*ends, *stopped, unmoved], key=lambda end: -end.height)
 
 
 def refine(effort: Effort, starts: Floats) -> Rounds[End]:
@@ -116,17 +120,20 @@ def refine(effort: Effort, starts: Floats) -> Rounds[End]:
     if len(end.point):
         for heat in _HEATS[1:]:
             effort = effort.with_particles(end.noise / heat.variance, _HEATS[1].most_work)
-            (end,) = ranked(effort, (yield [_search(effort, heat, end.point)]))
+            (moved,) = ranked(effort, (yield [_search(effort, heat, end.point)]))
+            end = max(end, moved, key=lambda end: end.height)
     return end
 
 
 def _search(effort: Effort, heat: _Heat, start: Floats) -> IteratedFiltering:
+    spreads = np.geomspace(*heat.spreads, heat.sweeps)
+    spreads *= min(len(effort.posterior.problem.observations) / _MANY_REPORTS, 1) ** 0.5
     return IteratedFiltering(
         stage="filtering",
         cuts=effort.posterior.cuts,
         particles=effort.particles,
         seed=effort.seeds(),
         start=start,
-        spreads=tuple(np.geomspace(*heat.spreads, heat.sweeps).tolist()),
+        spreads=tuple(spreads.tolist()),
         passes=PASSES,
     )

@@ -1,8 +1,9 @@
 """The stages of a random model's fit, in order.
 
-    anneal      paths from random starts, on the Gaussian likelihood, with steps that do not matter
+    anneal      paths from random starts, on the Gaussian likelihood
     check       a particle filter at the best of their ends, which decides the likelihood
     filtering   with particles: iterated filtering from several starts, the best of which go on
+    steps       the same likelihood with steps half as long. If that differs, all begins anew.
     surface     with particles: Newton's steps on the noisy likelihood, and its curvature
     draws       importance sampling where that is affordable, and else a Gaussian approximation
     estimate    with particles: several passes at the estimate, for the likelihood and its error
@@ -20,7 +21,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.adequacy import Choice, can_be_cut, choose_likelihood, steps_matter
+from hpcva.inference.random.adequacy import Choice, choose_likelihood, holds_at_draws
+from hpcva.inference.random.cuts import can_be_cut, cuts_by_gaussian, cuts_by_particles, step_error
 from hpcva.inference.random.draws import Sample, approximate, sample_if_affordable
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import Method, RandomFit
@@ -37,22 +39,38 @@ _GAUSSIAN_DRAWS = 1000
 _SAMPLING_VARIANCE = 0.5  # of a pass, near which importance sampling does most for its cost
 _SURFACE_WORK = 1e8  # of one pass at most
 _FINAL_PASSES = 8
+_COARSE = 3.0  # times the steps' allowed error, from which the fit says that they matter
+_OUTSIDE = 0.005, 0.995  # the quantiles of the draws, beyond which a noisy search ended elsewhere
 _FINAL_VARIANCE = 0.05  # of each of those
 _FINAL_WORK = 3e8
+
+
+class _Search(NamedTuple):
+    """What the search found, with steps that do not matter unless they can be cut no further.
+
+    Attributes:
+        choice: The likelihood that is to count.
+        mode: The highest mode of the Gaussian likelihood.
+        ends: Where the searches of the chosen likelihood ended, from the best down.
+        coarse: Whether particles found that even the shortest steps matter.
+    """
+
+    choice: Choice
+    mode: Trial
+    ends: Sequence[End]
+    coarse: bool = False
 
 
 class _Peak(NamedTuple):
     """The posterior about its highest point, whichever likelihood gave it.
 
     Attributes:
-        ends: Where the searches ended, from the best down.
         passes: The trials at the estimate.
         converged: Whether the steps toward the estimate came to rest.
         sample: The draws.
         particles: The size of a filter that suits the posterior.
     """
 
-    ends: Sequence[End]
     passes: list[Trial]
     converged: bool
     sample: Sample
@@ -61,42 +79,17 @@ class _Peak(NamedTuple):
 
 def fit_rounds(posteriors: Posteriors) -> Rounds[RandomFit]:
     """Plan the whole fit. Raises FloatingPointError if no path has a finite likelihood."""
-    seeds = Seeds(posteriors.problem.ladder.seed)
-    cuts, trials = yield from _anneal(posteriors, seeds)
-    posterior = posteriors.at(cuts)
-    gaussian = Effort(posterior, seeds)
-    ends = [End.from_trials(gaussian, [trial]) for trial in trials]
-    choice = yield from choose_likelihood(gaussian, trials[0])
-    if not len(posterior.parameters):
-        peak = yield from _without_parameters(choice, ends, trials[0])
-    elif choice.method is Method.PARTICLES:
-        peak = yield from _by_particles(choice.effort, distinct(posterior, ends))
-    else:
-        peak = yield from _by_gaussian(choice.effort, ends, trials[0])
-
-    estimate = peak.passes[0].point
-    near_best = [end for end in peak.ends if end.height >= peak.ends[0].height - AS_GOOD]
-    rivals = [mode.point for mode in distinct(posterior, near_best)[1:]]
-    log_marginal, error = log_mean_likelihood(peak.passes)
-    unexplained = {trial.unexplained for trial in peak.passes}
-    return RandomFit(
-        method=choice.method,
-        cuts=cuts,
-        steps_matter=steps_matter(posteriors, cuts, estimate),
-        particles=peak.particles,
-        discrepancy=choice.discrepancy,
-        estimate=estimate,
-        converged=peak.converged,
-        log_marginal=log_marginal,
-        log_marginal_error=error,
-        draws=peak.sample.draws,
-        effective_draws=peak.sample.effective,
-        plausible=peak.sample.plausible,
-        rivals=np.reshape(rivals, (len(rivals), len(estimate))),
-        repeats=len(near_best),
-        searches=len(peak.ends),
-        unexplained=None if -1 in unexplained else max(unexplained),
-    )
+    search = yield from _search(posteriors, Seeds(posteriors.problem.ladder.seed))
+    choice = search.choice
+    if not len(search.mode.point):
+        return _fit(posteriors, search, (yield from _without_parameters(search)))
+    if choice.method is not Method.PARTICLES:
+        peak = yield from _by_gaussian(search)
+        if (yield from holds_at_draws(choice, peak.sample.plausible)):
+            return _fit(posteriors, search, peak)
+        ends = yield from filter_iteratively(choice.effort, search.ends)
+        search = search._replace(choice=choice._replace(method=Method.PARTICLES), ends=ends)
+    return _fit(posteriors, search, (yield from _by_particles(search)))
 
 
 def draw_rounds(posteriors: Posteriors, fit: RandomFit, wanted: int) -> Rounds[RandomFit]:
@@ -119,76 +112,76 @@ def draw_rounds(posteriors: Posteriors, fit: RandomFit, wanted: int) -> Rounds[R
     )
 
 
-def _anneal(posteriors: Posteriors, seeds: Seeds) -> Rounds[tuple[int, list[Trial]]]:
-    """Return the cuts, and the ends of the paths from the best down.
-
-    Long steps may be unstable just where the answer lies, so with shorter ones all begin anew.
-    """
+def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
+    """Long steps may be unstable just where the answer lies, so with shorter ones it restarts."""
     cuts = 1
     while True:
-        paths = range(posteriors.problem.ladder.paths)
-        climbs = yield [
-            Climb(stage="anneal", cuts=cuts, particles=0, seed=seeds(), path=path) for path in paths
-        ]
-        priors = posteriors.at(cuts).priors
-        ends = [rungs[-1] for rungs in climbs if rungs[-1].status is not Status.FAILED]
-        ends.sort(key=lambda end: float(priors.cost(end.point)) - end.log_likelihood)
-        needed = _cuts_needed(posteriors, cuts, ends)
-        if needed == cuts:
-            return cuts, ends
-        cuts = needed
+        gaussian = Effort(posteriors.at(cuts), seeds)
+        modes = yield from _anneal(gaussian)
+        if not modes:
+            if not can_be_cut(posteriors.problem, 2 * cuts):
+                raise FloatingPointError("the likelihood is not finite at any start")
+            cuts *= 4
+            continue
+        choice = yield from choose_likelihood(gaussian, modes[0])
+        ends = [End.from_trials(gaussian, [mode]) for mode in modes]
+        needed = cuts
+        if choice.gaussian_is_a_guide:
+            needed = cuts_by_gaussian(posteriors, cuts, modes[0].point)
+        if needed == cuts and choice.method is Method.PARTICLES:
+            ends = yield from filter_iteratively(choice.effort, ends)
+        if not choice.gaussian_is_a_guide:
+            needed = yield from cuts_by_particles(posteriors, choice.effort, ends[0])
+        if needed == cuts or not can_be_cut(posteriors.problem, cuts):
+            return _Search(choice=choice, mode=modes[0], ends=ends, coarse=needed > cuts)
+        cuts = needed if can_be_cut(posteriors.problem, needed // 2) else needed // 2
 
 
-def _cuts_needed(posteriors: Posteriors, cuts: int, ends: Sequence[Trial]) -> int:
-    if not ends:
-        if not can_be_cut(posteriors, 2 * cuts):
-            raise FloatingPointError("the likelihood is not finite at any start")
-        return 4 * cuts
-    while can_be_cut(posteriors, cuts) and steps_matter(posteriors, cuts, ends[0].point):
-        cuts *= 2
-    return cuts
+def _anneal(effort: Effort) -> Rounds[list[Trial]]:
+    """Return the ends of the paths that have not failed, from the best down."""
+    posterior = effort.posterior
+    climbs = yield [
+        Climb(stage="anneal", cuts=posterior.cuts, particles=0, seed=effort.seeds(), path=path)
+        for path in range(posterior.problem.ladder.paths)
+    ]
+    ends = [rungs[-1] for rungs in climbs if rungs[-1].status is not Status.FAILED]
+    return sorted(ends, key=lambda end: -End.from_trials(effort, [end]).height)
 
 
-def _without_parameters(choice: Choice, ends: Sequence[End], mode: Trial) -> Rounds[_Peak]:
+def _without_parameters(search: _Search) -> Rounds[_Peak]:
     """With nothing to estimate but the path, all that is left to find is the likelihood."""
-    passes = [mode]
-    if choice.method is Method.PARTICLES:
-        effort = choice.effort.with_particles(math.inf, _FINAL_WORK)
-        (passes,) = yield from effort.passes("estimate", mode.point[None], _FINAL_PASSES)
-    return _Peak(
-        ends=ends,
-        passes=passes,
-        converged=True,
-        sample=Sample.without_parameters(),
-        particles=choice.effort.particles,
-    )
+    passes = [search.mode]
+    effort = search.choice.effort
+    if search.choice.method is Method.PARTICLES:
+        final = effort.with_particles(math.inf, _FINAL_WORK)
+        (passes,) = yield from final.passes("estimate", search.mode.point[None], _FINAL_PASSES)
+    sample = Sample.without_parameters()
+    return _Peak(passes=passes, converged=True, sample=sample, particles=effort.particles)
 
 
-def _by_gaussian(checked: Effort, ends: Sequence[End], mode: Trial) -> Rounds[_Peak]:
-    effort = replace(checked, particles=0)
-    surfaces = _surfaces(effort, ends)
+def _by_gaussian(search: _Search) -> Rounds[_Peak]:
+    effort = replace(search.choice.effort, particles=0)
+    surfaces = _surfaces(effort, search.ends)
     sample = yield from sample_if_affordable(effort, surfaces, _GAUSSIAN_DRAWS)
     if sample is None:
-        sample = yield from approximate(effort, surfaces[0], mode.log_likelihood)
+        sample = yield from approximate(effort, surfaces[0], search.mode.log_likelihood)
     return _Peak(
-        ends=ends,
-        passes=[mode],
-        converged=mode.status is Status.CONVERGED,
+        passes=[search.mode],
+        converged=search.mode.status is Status.CONVERGED,
         sample=sample,
-        particles=checked.particles,
+        particles=search.choice.effort.particles,
     )
 
 
-def _by_particles(effort: Effort, modes: Sequence[End]) -> Rounds[_Peak]:
+def _by_particles(search: _Search) -> Rounds[_Peak]:
     """The estimate is the likeliest of the best search's end and of the posterior's centres."""
+    effort = search.choice.effort
     probit = Probit(effort.posterior.parameters)
-    ends = yield from filter_iteratively(effort, modes)
-    best = ends[0]
-    quiet = effort.with_particles(best.noise / _SAMPLING_VARIANCE, math.inf)
-    affordable = quiet.with_particles(quiet.particles, _SURFACE_WORK)
-    first, *others = _surfaces(effort, ends)
+    best = search.ends[0]
+    affordable = effort.with_particles(best.noise / _SAMPLING_VARIANCE, _SURFACE_WORK)
+    first, *others = _surfaces(effort, search.ends)
     surface = yield from fit_surface(affordable, first)
-    sample = yield from sample_if_affordable(quiet, [surface, *others], _PARTICLE_DRAWS)
+    sample = yield from sample_if_affordable(affordable, [surface, *others], _PARTICLE_DRAWS)
 
     candidates = [best.point, probit.forward(surface.centre)]
     if sample is not None:
@@ -200,9 +193,7 @@ def _by_particles(effort: Effort, modes: Sequence[End]) -> Rounds[_Peak]:
     if sample is None:
         centred = replace(surface, centre=Surface.about(effort.posterior, passes[0].point).centre)
         sample = yield from approximate(affordable, centred, log_mean_likelihood(passes)[0])
-    return _Peak(
-        ends=ends, passes=passes, converged=converged, sample=sample, particles=affordable.particles
-    )
+    return _Peak(passes=passes, converged=converged, sample=sample, particles=affordable.particles)
 
 
 def _surfaces(effort: Effort, ends: Sequence[End]) -> list[Surface]:
@@ -211,6 +202,46 @@ def _surfaces(effort: Effort, ends: Sequence[End]) -> list[Surface]:
     return [
         Surface.about(effort.posterior, end.point) for end in distinct(effort.posterior, weighty)
     ]
+
+
+def _fit(posteriors: Posteriors, search: _Search, peak: _Peak) -> RandomFit:
+    choice = search.choice
+    cuts = choice.effort.posterior.cuts
+    estimate = peak.passes[0].point
+    coarse = search.coarse
+    if choice.gaussian_is_a_guide:
+        coarse = step_error(posteriors, cuts, estimate) > _COARSE
+    near_best = [end for end in search.ends if end.height >= search.ends[0].height - AS_GOOD]
+    log_marginal, error = log_mean_likelihood(peak.passes)
+    unexplained = {trial.unexplained for trial in peak.passes}
+    return RandomFit(
+        method=choice.method,
+        cuts=cuts,
+        steps_matter=coarse,
+        particles=peak.particles,
+        discrepancy=choice.discrepancy,
+        estimate=estimate,
+        converged=peak.converged,
+        log_marginal=log_marginal,
+        log_marginal_error=error,
+        draws=peak.sample.draws,
+        effective_draws=peak.sample.effective,
+        plausible=peak.sample.plausible,
+        rivals=_rivals(choice, near_best, peak.sample.draws),
+        repeats=len(near_best),
+        searches=len(search.ends),
+        unexplained=None if -1 in unexplained else max(unexplained),
+    )
+
+
+def _rivals(choice: Choice, ends: Sequence[End], draws: Floats) -> Floats:
+    """Return the other modes among some ends. Searches by particles scatter along any ridge."""
+    modes = distinct(choice.effort.posterior, ends)[1:]
+    points = np.reshape([mode.point for mode in modes], (len(modes), draws.shape[1]))
+    if choice.method is not Method.PARTICLES or not len(modes):
+        return points
+    low, high = np.quantile(draws, _OUTSIDE, axis=0)
+    return points[((points < low) | (points > high)).any(axis=1)]
 
 
 def log_mean_likelihood(passes: Sequence[Trial]) -> tuple[float, float]:

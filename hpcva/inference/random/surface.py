@@ -20,7 +20,8 @@ from hpcva.search.random.trials import Rounds, Trial
 
 _LEAST_PAIRS = 24  # in a round, whose step is then good to about a fifth of a pass's SD
 _RADIUS = 1.6  # SDs from the centre to each point. Further out, a ridge bends away from the axes.
-_ROUNDS = 4  # of which the first is laid out by the Gaussian likelihood, which may be far off
+_AVERAGED_ROUNDS = 3  # after the first, which the Gaussian likelihood lays out, and may be far off
+_MOST_ROUNDS = 7
 _SETTLED = 0.5  # of the last step's squared length in SDs, for each parameter
 _MOST_WIDENING = 4.0  # of a variance in one round, as the correction for noise may overshoot
 _OFF_BOUND = 0.5  # SDs, by which a start keeps away from a bound
@@ -63,21 +64,27 @@ class Surface:
         return self.centre + np.linalg.solve(self.root, deviates.T).T
 
 
-def fit_surface(effort: Effort, surface: Surface, rounds: int = _ROUNDS) -> Rounds[Surface]:
-    """Take Newton's steps from a first surface. Those after the first are averaged."""
+def fit_surface(effort: Effort, surface: Surface) -> Rounds[Surface]:
+    """Take Newton's steps from a first surface. Once it has the right size, they are averaged."""
     probit = Probit(effort.posterior.parameters)
     random = effort.seeds.generator()
-    for number in range(rounds):
+    averaged = 0
+    for number in range(_MOST_ROUNDS):
         deviates = _design(len(surface.centre), random)
         coordinates = surface.at(np.vstack([deviates, -deviates]))
         trials = yield from effort.trials("surface", probit.forward(coordinates))
         stepped = _stepped(effort.posterior, surface, deviates, trials)
-        gain = 1 / max(number, 1)
+        widening = np.linalg.slogdet(surface.precision)[1] - np.linalg.slogdet(stepped.precision)[1]
+        too_narrow = widening > len(surface.centre) * math.log(_MOST_WIDENING) / 2
+        averaged = 0 if too_narrow or not number else averaged + 1
+        gain = 1 / max(averaged, 1)
         surface = Surface(
             centre=surface.centre + gain * (stepped.centre - surface.centre),
             precision=surface.precision + gain * (stepped.precision - surface.precision),
-            settled=stepped.settled,
+            settled=stepped.settled and not too_narrow,
         )
+        if averaged >= _AVERAGED_ROUNDS and surface.settled:
+            break
     return surface
 
 

@@ -18,6 +18,9 @@ from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenber
 from hpcva.solvers.protocol import Tick
 
 _STEP = 1e-6  # of a parameter's size, in a forward difference: the filter has about twelve digits
+_LONG_STEP = 0.03  # the same, over which a filter that is chaotic has long stopped changing
+_CHAOTIC = 3.0  # times as steep as over that step, from which a slope is taken for chaos
+_STEEPEST = 1e6  # over a whole range, so that an information keeps its small eigenvalues
 _PRIOR_STEP = 1e-4  # the same in a prior's second difference
 _LEAST_SIZE = 1e-3  # of its range, which is added to a parameter's magnitude to give its size
 _BOLD_STEP = 0.1  # of a parameter's range, which is one unit of the solver's coordinates
@@ -46,14 +49,18 @@ class ScoredPoint:
     @cached_property
     def slopes(self) -> Floats:
         """The residuals' Jacobian by the point. Raises FloatingPointError if it is not finite."""
-        steps = self._steps(_STEP)
-        moved = self._posterior.gaussian(self.point + np.diag(steps), self._slack)
-        with np.errstate(all="ignore"):
-            changes = self._changes(moved.errors, moved.variances).T / steps
+        changes = self.secants(_STEP)
         if not np.isfinite(changes).all():
             raise FloatingPointError("the likelihood's slopes are not finite")
         priors = np.diag(np.sqrt(self._prior_derivatives[1]))
         return np.vstack([changes, priors, self._posterior.priors.pools[0]])
+
+    def secants(self, share: float) -> Floats:
+        """Return the slopes (2 n, k) of the reports' residuals, over a share of each size."""
+        steps = self._steps(share)
+        moved = self._posterior.gaussian(self.point + np.diag(steps), self._slack)
+        with np.errstate(all="ignore"):
+            return self._changes(moved.errors, moved.variances).T / steps
 
     @property
     def prior_information(self) -> Floats:
@@ -128,10 +135,19 @@ def maximise(
 
 
 def gaussian_precision(posterior: FilteredPosterior, point: Floats) -> Floats:
-    """Return the Gaussian posterior's Fisher information (k, k), or zero where it is not finite."""
+    """Return a Fisher information (k, k) from the Gaussian likelihood, to give particles a scale.
+
+    Near an unstable state, the least change can send the filter's mean another way. Its slopes are
+    then no guide to the true likelihood's, and secants take their place.
+    """
+    scored = ScoredPoint(posterior, point)
     with np.errstate(all="ignore"):
-        try:
-            slopes = ScoredPoint(posterior, point).slopes
-        except FloatingPointError:
-            return np.zeros((len(point), len(point)))
-    return slopes.T @ slopes
+        tangents, secants = (
+            np.nan_to_num(scored.secants(share), posinf=0, neginf=0)
+            for share in (_STEP, _LONG_STEP)
+        )
+        chaotic = np.linalg.norm(tangents, axis=0) > _CHAOTIC * np.linalg.norm(secants, axis=0)
+        slopes = np.where(chaotic & secants.any(axis=0), secants, tangents)
+        steepness = np.linalg.norm(slopes, axis=0) * posterior.parameters.range
+    slopes /= np.maximum(steepness / _STEEPEST, 1)
+    return slopes.T @ slopes + scored.prior_information

@@ -1,0 +1,77 @@
+"""How finely the steps of a model in continuous time must be cut, so as not to matter."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.inference.random.effort import Effort, difference
+from hpcva.inference.random.modes import PASSES, End
+from hpcva.problem.problem import Problem
+from hpcva.search.random.scoring import ScoredPoint
+from hpcva.search.random.trials import Posteriors, Rounds
+
+_MOST_CUTS = 256
+_MOST_STEPS = 400_000  # in all groups together, beyond which a fit would take hours
+# What halving the steps may change, in SDs. An error falls fourfold, so that is most of it.
+_ESTIMATE_SHIFT = 0.1
+_PREDICTION_SHIFT = 0.5  # of all the reports together
+_VARIANCE = 0.1  # of each pass that measures it
+_MOST_WORK = 2e8  # of such a pass
+
+
+def can_be_cut(problem: Problem, cuts: int) -> bool:
+    """Return whether a problem's steps, in so many parts, can be halved again."""
+    within_limits = cuts < _MOST_CUTS and 2 * cuts * len(problem.times) <= _MOST_STEPS
+    return _is_continuous(problem) and within_limits
+
+
+def step_error(posteriors: Posteriors, cuts: int, point: Floats) -> float:
+    """Return what halving the steps does to the Gaussian likelihood, over what is allowed."""
+    if not _is_continuous(posteriors.problem):
+        return 0.0
+    coarse, fine = (ScoredPoint(posteriors.at(count), point) for count in (cuts, 2 * cuts))
+    with np.errstate(all="ignore"):
+        try:
+            change = coarse.change_to(fine)
+        except FloatingPointError:
+            return np.inf
+    if not np.isfinite(change).all():
+        return np.inf
+    ranges = posteriors.at(cuts).parameters.range
+    directions = np.linalg.qr(np.vstack([coarse.slopes * ranges, np.eye(len(point))]))[0]
+    shift = np.linalg.norm(change @ directions[: len(change)])
+    return float(max(shift / _ESTIMATE_SHIFT, np.linalg.norm(change) / _PREDICTION_SHIFT))
+
+
+def cuts_by_gaussian(posteriors: Posteriors, cuts: int, point: Floats) -> int:
+    """Return the fewest cuts, from so many up, that suit the Gaussian likelihood at a point."""
+    while can_be_cut(posteriors.problem, cuts) and step_error(posteriors, cuts, point) > 1:
+        cuts *= 2
+    return cuts
+
+
+def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: End) -> Rounds[int]:
+    """Return the fewest cuts, from the effort's up, that particles cannot tell from twice as many.
+
+    This serves where the Gaussian filter is no guide. The result may pass the limit of cuts.
+    """
+    cuts = effort.posterior.cuts
+    if not _is_continuous(posteriors.problem):
+        return cuts
+    effort = effort.with_particles(end.noise / _VARIANCE, _MOST_WORK)
+    (coarse,) = yield from effort.passes("steps", end.point[None], PASSES)
+    while True:
+        finer = replace(effort, posterior=posteriors.at(2 * cuts))
+        (fine,) = yield from finer.passes("steps", end.point[None], PASSES)
+        if not difference(coarse, fine).exceeds(_PREDICTION_SHIFT):
+            return cuts
+        if not can_be_cut(posteriors.problem, cuts):
+            return 2 * cuts
+        cuts *= 2
+        coarse = fine
+
+
+def _is_continuous(problem: Problem) -> bool:
+    assert problem.model.process is not None
+    return not (problem.model.discrete or problem.model.process.euler)
