@@ -1,6 +1,6 @@
-"""The files of an audited store, as Zarr is given them.
+"""The arrays of an audited store, and its files as Zarr is given them.
 
-Zarr and xarray read lazily, perhaps long after the audit. So each chunk is checked again as it is
+They are read lazily, perhaps long after the audit. So each chunk is checked again as it is
 read, and shows the store as it stood then: with its shapes, and blank where it had no result.
 """
 
@@ -14,7 +14,7 @@ from hpcva.arrays import Mask
 from hpcva.errors import InputError
 from hpcva.store.audit import checksums_in
 from hpcva.store.checksums import array_checksum, record_checksums
-from hpcva.store.chunks import Key
+from hpcva.store.chunks import Chunk, Key
 from hpcva.store.contents import Contents
 from hpcva.store.metadata import ROOT, SPARE, node_files, nodes
 
@@ -46,6 +46,18 @@ class CheckedFiles(Mapping[str, Any]):
         from zarr.storage import MemoryStore
 
         return MemoryStore(self, read_only=True)  # type: ignore[arg-type]
+
+    def read_array(self, name: str) -> np.ndarray:
+        """Return a whole array, with blanks for the results that were not done."""
+        array = self._arrays[name]
+        if name == "done":
+            return self._done.copy()
+        if name in self._contents.fixed:
+            values = self._checked_fixed(name)
+        else:
+            values = array.join(self._checked_chunk(name, key) for key in array.chunk_keys())
+            values[~self._done] = array.blank()
+        return values.astype(np.dtypes.StringDType()) if array.is_text else values
 
     def read_result(self, name: str, index: tuple[int, ...]) -> np.ndarray:
         """Return the numbers of one result that is done, without reading the rest of its chunk."""
@@ -89,22 +101,20 @@ class CheckedFiles(Mapping[str, Any]):
         if name == "done":
             return array.encode(key, self._done[array.region(key)])
         if name in self._contents.fixed:
-            return self._fixed_chunk(name, key)
-        return self._result_chunk(name, key)
+            return array.encode(key, self._checked_fixed(name)[array.region(key)])
+        return array.encode_only(self._checked_chunk(name, key), self._done)
 
-    def _fixed_chunk(self, name: str, key: Key) -> bytes:
-        array = self._contents.fixed[name]
-        values = array.read_all()
+    def _checked_fixed(self, name: str) -> np.ndarray:
+        values = self._contents.fixed[name].read_all()
         self._require(array_checksum(values) == self._contents.checks["fixed"][name], name)
-        return array.encode(key, values[array.region(key)])
+        return values
 
-    def _result_chunk(self, name: str, key: Key) -> bytes:
-        array = self._contents.fields[name]
-        chunk = array.load(key)
+    def _checked_chunk(self, name: str, key: Key) -> Chunk:
+        chunk = self._contents.fields[name].load(key)
         checksums = checksums_in(chunk, self._done, self._contents.checks["salt"])
         matches = checksums == self._checksums[name][chunk.region]
         self._require(matches[self._done[chunk.region]].all(), name)
-        return array.encode_only(chunk, self._done)
+        return chunk
 
     def _require(self, unchanged: bool | np.bool_, name: str) -> None:
         """Raise InputError if the store is gone, or unless an array that was read is unchanged."""

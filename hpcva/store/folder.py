@@ -49,9 +49,9 @@ class Folder:
         if name in self.staged:
             return self.staged[name][start:][:count]
         try:
-            with open(name, "rb", opener=self._open) as file:
+            with open(name, "rb", buffering=0, opener=self._open) as file:
                 file.seek(start)
-                return file.read(count)
+                return file.read(-1 if count is None else count)
         except (FileNotFoundError, NotADirectoryError):
             return None
 

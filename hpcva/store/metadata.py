@@ -1,6 +1,7 @@
 """A store's `zarr.json`: the one document that describes all of its arrays, and vouches for itself.
 
-Zarr writes the metadata of the groups and arrays. This module adds the attributes of the group
+Zarr writes the metadata of a group and of each type of array, which takes long enough to be done
+only once. This module fills in each array's names and shapes, and adds the attributes of the group
 `checks`: the salt, the names of the store's own attributes and fields, the checksum of each
 coordinate and constant, and a digest of the document. The `zarr.json` of each array, and a spare of
 the whole, are copies.
@@ -14,6 +15,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -64,37 +66,53 @@ def describe(schema: Schema) -> Document:
 
 def empty_document(salt: int) -> Document:
     """Return the document of a store that has no arrays yet."""
+    document = parse(_root_template())
+    checks_of(document).update(salt=salt, attributes=[], fields=[], fixed={})
+    return document
+
+
+@cache
+def _root_template() -> bytes:
+    """Return the metadata that Zarr writes for a store with one empty group."""
     import zarr
 
     files: dict[str, Any] = {}
-    checks: Document = {"salt": salt, "attributes": [], "fields": [], "fixed": {}}
-    zarr.create_group(files).create_group(CHECKS, attributes=checks)
+    zarr.create_group(files).create_group(CHECKS)
     with warnings.catch_warnings():  # that Zarr's specification does not yet name this extension
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(files)
-    return parse(files[ROOT].to_bytes())
+    return files[ROOT].to_bytes()
 
 
 def field_node(
     field: Field, index: tuple[str, ...], shape: tuple[int, ...], chunk_grid: tuple[int, ...]
 ) -> Document:
     """Return the metadata of an array whose chunks are uncompressed and hold whole records."""
+    record_shape = [max(length, 1) for length in shape[len(index) :]]
+    chunk_shape = (*chunk_grid, *record_shape)
+    node = parse(_node_template(field.dtype, field.fill))
+    node["shape"] = list(map(int, shape))
+    node["chunk_grid"]["configuration"]["chunk_shape"] = list(map(int, chunk_shape))
+    node["dimension_names"] = index + field.dims
+    node["attributes"] = dict(field.attrs)
+    return json.loads(json.dumps(node))  # as it will be read back
+
+
+@cache
+def _node_template(dtype: str, fill: float | str) -> bytes:
+    """Return the metadata that Zarr writes for an array of a type."""
     import zarr
 
     files: dict[str, Any] = {}
-    record_shape = [max(length, 1) for length in shape[len(index) :]]
     zarr.create_array(
         files,
-        shape=shape,
-        chunks=(*chunk_grid, *record_shape),
-        dtype=str if field.dtype == "str" else field.dtype,
-        fill_value=field.fill,
+        shape=(1,),
+        dtype=str if dtype == "str" else dtype,
+        fill_value=fill,
         compressors=None,
-        dimension_names=index + field.dims,
-        attributes=dict(field.attrs),
         chunk_key_encoding={"name": "default", "separator": "."},
     )
-    return parse(files[ROOT].to_bytes())
+    return files[ROOT].to_bytes()
 
 
 def checksums_node(
@@ -241,6 +259,7 @@ def _digest(document: Document) -> int:
     return zlib.crc32(json.dumps(part, sort_keys=True).encode())
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "hpcva": __version__}
     for library in _LIBRARIES:

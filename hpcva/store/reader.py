@@ -33,7 +33,7 @@ class Store:
     Attributes:
         audit: What the check of its files found.
         done: The results that are marked and whole.
-        files: Its files, for Zarr to read.
+        files: Its files, which are checked as they are read.
     """
 
     def __init__(self, contents: Contents, closed: bool | None = None) -> None:
@@ -56,14 +56,11 @@ class Store:
 
     def read(self, name: str, *index: int | slice) -> np.ndarray:
         """Return a whole array, or the results at an `index`. Those that are not done are blank."""
-        import zarr
-
         place = tuple(entry for entry in index if not isinstance(entry, slice))
         numeric = name in self.contents.fields and not self.contents.fields[name].is_text
         if numeric and len(place) == self.done.ndim and self.done[place]:
             return self.files.read_result(name, tuple(np.mod(place, self.done.shape)))
-        array = zarr.open_array(self.files.as_zarr(), path=name, mode="r", zarr_format=3)
-        return np.asarray(array[*index, ...])
+        return self.files.read_array(name)[*index, ...]
 
     def labels(self, name: str) -> list[Any]:
         return self.read(name).tolist()
