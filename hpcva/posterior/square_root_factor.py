@@ -12,6 +12,7 @@ in units of its range.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class SquareRootFactor:
 
     @property
     def static_sd(self) -> Floats:
-        return np.linalg.norm(self.static_root, axis=1)
+        return _row_norms(self.static_root)
 
     def deviations(self, probes: Sequence[Rows] = ()) -> tuple[Floats, list[Floats]]:
         """Return the SD of every unknown (n,), and of each probe's rows (B r,) as linear functions.
@@ -92,22 +93,23 @@ class SquareRootFactor:
         probed = self._sorted(probes)
         unknown_sds = np.empty(layout.size)
         probe_sds = np.empty(len(probed.rows))
+        identity = np.eye(width)
         overlap = np.r_[: self._band - width, self._band : self._window]  # with the window before
         for group, nodes in self._groups():
             border = self._border_inverse(group)
-            unknown_sds[self.border_of(group)] = np.linalg.norm(border, axis=1)
+            unknown_sds[self.border_of(group)] = _row_norms(border)
             later = np.vstack([np.zeros((self._band - width, self._border)), border])
             for node in reversed(nodes):
                 rows = self._node_rows[node]
                 root = np.zeros((self._window, width + later.shape[1]))
                 root[width:, width:] = later
-                right = np.hstack([np.eye(width), -rows[:, width:] @ later])
-                root[:width] = _solve(rows[:, :width], right)
-                unknown_sds[node * width : (node + 1) * width] = np.linalg.norm(
-                    root[:width], axis=1
-                )
+                root[:width, :width] = identity
+                root[:width, width:] = -rows[:, width:] @ later
+                root[:width] = _solve(rows[:, :width], root[:width])
+                unknown_sds[node * width : (node + 1) * width] = _row_norms(root[:width])
                 here = probed.of_node(node)
-                probe_sds[probed.order[here]] = np.linalg.norm(probed.rows[here] @ root, axis=1)
+                if here.stop > here.start:
+                    probe_sds[probed.order[here]] = _row_norms(probed.rows[here] @ root)
                 later = root[overlap]
                 if later.shape[1] > _GROWTH * len(later):
                     later = triangular_factor(later.T).T
@@ -126,13 +128,10 @@ class SquareRootFactor:
         end = layout.nodes.last[group] + 1
         first = end - len(path)
         static = self._border_inverse(group) @ border
-        moves = np.zeros((len(path) + self._span - 1, width, count))
-        for index in reversed(range(len(path))):
-            rows = self._node_rows[first + index]
-            later = np.vstack([moves[index + 1 : index + self._span].reshape(-1, count), static])
-            moves[index] = _solve(rows[:, :width], path[index] - rows[:, width:] @ later)
+        right = path - self._node_rows[first:end, :, self._band :] @ static
+        moves = self._solve_band(first, right.reshape(-1, count))
         places = np.r_[first * width : end * width, self.border_of(group)]
-        scaled = np.vstack([moves[: len(path)].reshape(-1, count), static])
+        scaled = np.vstack([moves, static])
         return places, layout.range[places, None] * scaled
 
     def solve(self, right: Floats) -> Floats:
@@ -164,12 +163,11 @@ class SquareRootFactor:
         width = layout.width
         own = layout.own
         later = self._band - width
+        identity = np.eye(width, self._window)
         carried = np.zeros((self._window - width, self._window - width))
         for group, nodes in self._groups():
             for node in nodes:
-                priors = (
-                    np.eye(width, self._window) * prior[node * width : (node + 1) * width, None]
-                )
+                priors = identity * prior[node * width : (node + 1) * width, None]
                 factor = self._absorbed(carried, jacobian.rows[jacobian.of_node(node)], priors)
                 self._node_rows[node] = factor[:width]
                 carried = factor[width:, width:]
@@ -196,26 +194,39 @@ class SquareRootFactor:
         return lapack().dtpqrt(0, _LAPACK_BLOCK, square, np.vstack([new, priors]))[0]
 
     def _solve_transposed(self, right: Floats) -> Floats:
-        """Return R⁻ᵀ right, with some zeros after it for the last windows to reach into."""
+        """Return R⁻ᵀ right."""
         layout = self._layout
         width = layout.width
         own = layout.own
-        solution = np.append(right, np.zeros(self._band))
+        solution = right.copy()
         for group, nodes in self._groups():
             border = self.border_of(group)
-            for node in nodes:
-                rows = self._node_rows[node]
-                band = solution[node * width :][: self._band]
-                band[:width] = _solve(rows[:, :width], band[:width], transposed=True)
-                known = band[:width] @ rows
-                band[width:] -= known[width : self._band]
-                solution[border] -= known[self._band :]
+            path = slice(nodes.start * width, nodes.stop * width)
+            solution[path] = self._solve_band(nodes.start, right[path], transposed=True)
+            coupling = self._node_rows[nodes.start : nodes.stop, :, self._band :]
+            solution[border] -= np.einsum("nw,nwb->b", solution[path].reshape(-1, width), coupling)
             rows = self._own_rows[group]
             solution[border[:own]] = _solve(rows[:, :own], solution[border[:own]], transposed=True)
             solution[border[own:]] -= solution[border[:own]] @ rows[:, own:]
         shared = slice(layout.shared_start, layout.size)
         solution[shared] = solution[shared] @ self._shared_inverse
         return solution
+
+    def _solve_band(self, first: int, right: Floats, transposed: bool = False) -> Floats:
+        """Solve with the part of R that joins the nodes from `first` on, as far as `right` goes."""
+        if not right.size:
+            return right
+        start = first * self._layout.width
+        lower = self._diagonals[start : start + len(right)].T  # which is Rᵀ as LAPACK stores a band
+        return lapack().dtbtrs(lower, right, uplo="L", trans="N" if transposed else "T")[0]
+
+    @cached_property
+    def _diagonals(self) -> Floats:
+        """The band of each of the path's rows of R, from its diagonal entry on."""
+        rows = np.zeros_like(self._node_rows[..., : self._band], order="C")
+        for index in range(self._layout.width):
+            rows[:, index, : self._band - index] = self._node_rows[:, index, index : self._band]
+        return rows.reshape(-1, self._band)
 
     def _border_inverse(self, group: int) -> Floats:
         """Return R⁻¹ on a group's border."""
@@ -264,6 +275,10 @@ class SquareRootFactor:
         order = np.argsort(nodes, kind="stable")
         starts = np.searchsorted(nodes[order], np.arange(layout.nodes.count + 1))
         return _SortedRows(np.concatenate(packed)[order], starts, order)
+
+
+def _row_norms(matrix: Floats) -> Floats:
+    return np.sqrt(np.vecdot(matrix, matrix))
 
 
 def _solve(upper: Floats, right: Floats, transposed: bool = False) -> Floats:
