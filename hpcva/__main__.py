@@ -1,5 +1,6 @@
 """The entry point of `hpcva` and of `python -m hpcva`."""
 
+import gc
 import io
 import logging
 import os
@@ -17,7 +18,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # as standard error does already
     logging.basicConfig(format="%(message)s")
     logging.getLogger("hpcva").setLevel(logging.INFO)
-    sys.exit(dispatch(sys.argv[1:]))
+    status = dispatch(sys.argv[1:])
+    gc.freeze()  # or Python would search all that is loaded for garbage on its way out
+    sys.exit(status)
 
 
 if __name__ == "__main__":
