@@ -44,3 +44,16 @@ def pinned(tmp_path):
 @pytest.fixture(params=SOLVERS)
 def solver(request):
     return request.param
+
+
+@pytest.fixture
+def few_pairs(monkeypatch):
+    """Begin a forecast from a fifth of its usual draws, each of which costs a minimisation."""
+    monkeypatch.setattr("hpcva.forecast.initialisation._PAIRS", 10)
+
+
+@pytest.fixture
+def rough_figures(monkeypatch):
+    """Draw all of a figure, but small and not laid out, which would take most of the time."""
+    monkeypatch.setattr("hpcva.report.report._DPI", 30)
+    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)

@@ -113,11 +113,17 @@ def least_squares(model, data, sigma, start):
 
 
 def assert_matches(result, names, known):
-    """The estimates lie within a fiftieth of an SD of known ones, and the SDs within 2%."""
-    static, (estimates, sds) = result.summary()["static"], known
+    """The estimates lie within a fiftieth of an SD of known ones, and the SDs within 2%.
+
+    Returns the summary, which takes about as long to make as a small fit does.
+    """
+    summary = result.summary()
+    static = summary["static"]
+    estimates, sds = known
     np.testing.assert_allclose([static[name]["sd"] for name in names], sds, rtol=0.02)
     found = np.array([static[name]["estimate"] for name in names])
     np.testing.assert_allclose((found - estimates) / sds, 0, atol=0.02)
+    return summary
 
 
 def sd_tolerance(case):
@@ -130,7 +136,11 @@ def warnings_of(result):
 
 
 def codes_of(result):
-    return [warning["code"] for warning in result.summary()["warnings"]]
+    return codes_in(result.summary())
+
+
+def codes_in(summary):
+    return [warning["code"] for warning in summary["warnings"]]
 
 
 def noisy(values, sigma, seed=0):

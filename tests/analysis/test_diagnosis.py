@@ -15,7 +15,7 @@ from hpcva.inference.checks.goodness_of_fit import ChiSquareTest
 from hpcva.inference.minima import rivals_among
 from hpcva.store.paths import Paths
 from hpcva.store.reader import open_store
-from tests.support import ROOT, SIR, codes_of, keys, noisy, warnings_of
+from tests.support import ROOT, SIR, codes_in, codes_of, keys, noisy, warnings_of
 
 DECAY = {
     "model": {"equations": {"x": "-k * x"}},
@@ -39,9 +39,10 @@ def says(result, words):
 
 def test_a_step_too_long_is_measured_against_the_closed_form(tmp_path):
     result = run(tmp_path, DECAY, UNFINISHED | {"anneal.scheme": "trapezoid"})
-    k = result.summary()["static"]["k"]["estimate"]
+    summary = result.summary()
+    k = summary["static"]["k"]["estimate"]
     exact = np.exp(-k) - (1 - k / 2) / (1 + k / 2)
-    assert result.summary()["step_error"] == {"state": "x", "error": pytest.approx(exact, abs=1e-4)}
+    assert summary["step_error"] == {"state": "x", "error": pytest.approx(exact, abs=1e-4)}
     assert says(result, "step is too long")
     assert not says(run(tmp_path / "fine", DECAY, UNFINISHED | {"time.step": 0.25}), "too long")
 
@@ -66,9 +67,10 @@ def test_a_rival_that_differs_only_in_an_initial_value_is_reported(tmp_path):
     estimate = Estimate(paths)
     mirror = -estimate.bands["x"].estimate[0]
     assert abs(mirror) == pytest.approx(10, abs=0.01)
-    assert codes_of(result) == ["other-minimum"]
+    summary = result.summary()
+    assert codes_in(summary) == ["other-minimum"]
     assert says(result, f"with the initial x = {mirror:.4g};")
-    assert result.summary()["static"]["k"]["identifiable"]
+    assert summary["static"]["k"]["identifiable"]
 
     ends = [paths.rung(path, estimate.rung.index) for path in range(4)]
     ((_, difference),) = rivals_among(estimate.laplace, ends)
@@ -80,10 +82,11 @@ def test_a_rival_that_differs_only_in_an_initial_value_is_reported(tmp_path):
 def test_paths_that_merge_at_once_are_one_search(tmp_path):
     trapped = {"anneal": {"starts": "uniform", "paths": 3, "solver": "banded"}}
     result = hpcva.run(hpcva.load(ROOT / "tests/cases/sparse-counts/input.toml", trapped), tmp_path)
-    (minimum,) = result.summary()["minima"]
+    summary = result.summary()
+    (minimum,) = summary["minima"]
     assert minimum["paths"] == 3
     assert minimum["independent"] == 1
-    assert "few-paths" in codes_of(result)
+    assert "few-paths" in codes_in(summary)
 
 
 def test_poor_minima_stay_out_of_the_mean(tmp_path):
@@ -117,8 +120,9 @@ def test_an_unknown_that_rests_at_zero_is_no_warning(tmp_path):
     changes = {"model.equations.x": "source - k * x", "unknowns.source.bounds": [0, 1]}
     noise = {"twin": {"truth": {"source": 0}, "noise": {"x": {"sigma": 0.01}}, "seed": 3}}
     result = run(tmp_path, DECAY, changes | noise)
-    assert result.summary()["static"]["source"]["on_bound"] == "lower"
-    assert codes_of(result) == []
+    summary = result.summary()
+    assert summary["static"]["source"]["on_bound"] == "lower"
+    assert codes_in(summary) == []
     assert result.verdict()[0].endswith("This result can be used as it stands.")
 
 

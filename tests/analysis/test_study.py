@@ -49,14 +49,28 @@ def test_the_smallest_sufficient_sets_are_named(tmp_path, quick):
     assert result.report(tmp_path / "report").read_text().count("<img") == 1
 
 
-def test_replicates_show_the_stated_sd_and_coverage(tmp_path):
-    design = run(tmp_path, {"replicates": 200}).summary()["designs"][0]
+def test_replicates_are_scored_as_least_squares_on_the_data_of_successive_seeds(tmp_path):
+    count = 30
+    times = np.arange(10.0)
+    clean = hpcva.build(keys(CHAIN, {"twin.noise": False})).data
+    noises = [hpcva.build(keys(CHAIN, {"twin.seed": seed})).data - clean for seed in range(count)]
+    x, y, z = (np.polyfit(times, np.transpose([n[name] for n in noises]), 1) for name in "xyz")
+    errors = (y[0] + z[0] / 25) / 1.04
+    sd = SLOPE_SD / np.sqrt(1.04)
+    band_errors = np.vander(times, 2) @ x
+    band_sds = np.sqrt(1 / 10 + ((times - 4.5) * SLOPE_SD) ** 2)
+
+    design = run(tmp_path, {"replicates": count}).summary()["designs"][0]
     b = design["static"]["b"]
-    assert b["sd"] == pytest.approx(SLOPE_SD / np.sqrt(1.04), rel=1e-3)
-    assert b["error"] == pytest.approx(b["sd"], rel=0.15)
-    assert abs(b["bias"]) < 3 * b["sd"] / np.sqrt(200)
-    assert 0.91 <= b["coverage"] <= 0.99
-    assert 0.91 <= design["bands"]["x"]["coverage"] <= 0.99
+    assert b["sd"] == pytest.approx(sd, rel=1e-3)
+    assert b["error"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-3)
+    assert b["bias"] == pytest.approx(errors.mean(), abs=1e-3 * sd)
+    assert b["coverage"] == pytest.approx(np.mean(np.abs(errors) < 1.96 * sd))
+    covered = np.abs(band_errors.T) < 1.96 * band_sds
+    assert design["bands"]["x"]["coverage"] == pytest.approx(covered.mean())
+    assert 0.9 < covered.mean() < 1
+    assert np.ptp(b["interval"]) == pytest.approx(2 * 1.96 * sd, rel=1e-3)
+    assert b["error"] == pytest.approx(sd, rel=3 / np.sqrt(2 * count))
 
 
 def test_cases_and_varied_keys_multiply_and_may_add_unknowns(tmp_path):

@@ -9,8 +9,9 @@ from scipy import integrate, stats
 
 import hpcva
 from hpcva.api.evaluate import evaluate
+from hpcva.cli.main import dispatch
 from hpcva.errors import InputError
-from tests.support import SIR, command, document, fit, noisy, write_input
+from tests.support import SIR, document, fit, noisy, write_input
 
 TIMES = np.array([1.0, 2.5, 3, 4.75, 7, 8])
 DECAY = {
@@ -200,11 +201,13 @@ def test_nothing_that_is_missing_is_made_up(changes, message):
         evaluated(changes, pd.DataFrame({"t": TIMES, "x": DECAYED}))
 
 
-def test_the_command_scores_a_twins_noise(tmp_path):
+def test_the_command_scores_a_twins_noise(tmp_path, capsys):
     path = write_input(tmp_path / "sir.toml", SIR)
     clean = hpcva.load(path, {"twin.noise": False}).data["ill"].dropna()
     errors = hpcva.load(path).data["ill"].dropna() - clean
-    found = json.loads(command("evaluate", path, "--json").stdout)
+    assert dispatch(["evaluate", str(path), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
     assert found["nll"] == pytest.approx(-stats.norm.logpdf(errors, 0, 10).sum())
     assert found["chi_square"] == pytest.approx((errors**2).sum() / 100)
-    assert f"{found['nll']:.6g}" in command("evaluate", path).stdout
+    assert dispatch(["evaluate", str(path)]) == 0
+    assert f"{found['nll']:.6g}" in capsys.readouterr().out

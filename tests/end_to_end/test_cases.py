@@ -5,7 +5,7 @@ import json
 import pytest
 
 import hpcva
-from tests.support import ROOT, codes_of, sd_tolerance
+from tests.support import ROOT, codes_in, sd_tolerance
 
 CASES = ROOT / "tests/cases"
 # These need a search, and the others one path. For counts, SciPy's weights are not quite ours.
@@ -24,15 +24,16 @@ def fitted(folder, case, solver, paths, starts="varied"):
 def test_a_case_gives_its_expected_answer_and_no_warning(tmp_path, case, solver):
     result, expected = fitted(tmp_path, case, solver, PATHS.get(case, 1))
     within, share = (expected["within"], 0.1) if case in COUNTS else (0.01, sd_tolerance(case))
-    found = result.summary()["static"]
+    summary = result.summary()
+    found = summary["static"]
     for name, known in expected["static"].items():
         assert found[name]["estimate"] == pytest.approx(known["estimate"], abs=within * known["sd"])
         assert found[name]["sd"] == pytest.approx(known["sd"], rel=share)
-    assert set(codes_of(result)) <= (
+    assert set(codes_in(summary)) <= (
         {"few-paths"} if case in {*COUNTS, "poisson-counts"} else set()
     )
     for series, sigma in expected.get("sigma", {}).items():
-        assert result.summary()["noise"][series]["sigma"] == pytest.approx(sigma, rel=1e-3)
+        assert summary["noise"][series]["sigma"] == pytest.approx(sigma, rel=1e-3)
 
 
 def test_both_answers_of_a_flip_flop_are_reported(tmp_path, solver):
@@ -43,17 +44,18 @@ def test_both_answers_of_a_flip_flop_are_reported(tmp_path, solver):
     assert found == [pytest.approx(expected["also"], rel=1e-3), pytest.approx(first, rel=1e-3)]
     assert not any(of["identifiable"] for of in summary["static"].values())
     assert summary["static"]["V"]["variance"] < 1e-6
-    assert codes_of(result) == ["other-minimum"]
+    assert codes_in(summary) == ["other-minimum"]
 
 
 @pytest.mark.parametrize("case", sorted(path.name for path in CASES.iterdir()))
 def test_direct_fits_alone_give_the_same_answers(tmp_path, case):
     result, expected = fitted(tmp_path, case, "banded", 4 if case == "flip-flop" else 2, "direct")
-    summary, within = result.summary(), expected["within"] if case in COUNTS else 0.01
+    summary = result.summary()
+    within = expected["within"] if case in COUNTS else 0.01
     if case == "flip-flop":
-        assert codes_of(result) == ["other-minimum"]
+        assert codes_in(summary) == ["other-minimum"]
         return
     for name, known in expected["static"].items():
         found = summary["static"][name]["estimate"]
         assert found == pytest.approx(known["estimate"], abs=within * known["sd"])
-    assert set(codes_of(result)) <= {"few-paths"}
+    assert set(codes_in(summary)) <= {"few-paths"}

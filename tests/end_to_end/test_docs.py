@@ -31,7 +31,10 @@ def run_line(words):
     [p for p in PAGES if re.search("^```(sh|python)$", p.read_text(), re.M)],
     ids=lambda p: p.name,
 )
-def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capfd):
+def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capfd, request):
+    if page.name != "README.md":
+        request.getfixturevalue("few_pairs")
+        request.getfixturevalue("rough_figures")
     shutil.copytree(INPUTS, tmp_path / "inputs")
     monkeypatch.chdir(tmp_path)
     for language, title, text in BLOCK.findall(page.read_text()):

@@ -34,6 +34,7 @@ def error(fit, data):
     return np.sqrt(((fit - data) ** 2).mean()) / data.max()
 
 
+@pytest.mark.usefixtures("few_pairs")
 def test_italy_is_fitted_with_falling_transmission(public_data, tmp_path):
     data = published(public_data / "italy_2020.csv", "data")
     result, x = estimate("italy", tmp_path)
@@ -65,6 +66,7 @@ def test_the_backtests_load(public_data, name, dates):
     assert (keys["until"] - keys["from"]).days == keys["every"] * (dates - 1)
 
 
+@pytest.mark.usefixtures("few_pairs")
 def test_a_small_region_is_forecast_from_a_later_start(public_data, tmp_path):
     changes = {
         "data.file": "$HPCVA_DATA/italy_regions_2020.csv",

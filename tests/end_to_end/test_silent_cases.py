@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import hpcva
-from tests.support import ROOT, codes_of
+from tests.support import ROOT, codes_in
 
 CASES = ROOT / "tests/silent"
 ANSWERED = [
@@ -23,12 +23,14 @@ def expected(case):
 def assert_right(folder, case, solver, changes=None, data=None):
     changes = {"anneal.solver": solver, "anneal.paths": 2} | (changes or {})
     result = hpcva.run(hpcva.load(CASES / case / "input.toml", changes, data=data), folder)
-    found, known = result.summary()["static"], expected(case)
+    summary = result.summary()
+    found = summary["static"]
+    known = expected(case)
     for name, answer in known["static"].items():
         miss = known["within"] * answer["sd"]
         assert found[name]["estimate"] == pytest.approx(answer["estimate"], abs=miss)
         assert found[name]["sd"] == pytest.approx(answer["sd"], rel=0.25)
-    assert set(codes_of(result)) <= {"few-paths"}
+    assert set(codes_in(summary)) <= {"few-paths"}
 
 
 @pytest.mark.parametrize("case", ANSWERED)

@@ -185,6 +185,7 @@ def test_a_bad_argument_exits_2(growth, tmp_path, capsys):
     assert not (tmp_path / "f.csv").exists()
 
 
+@pytest.mark.usefixtures("few_pairs")
 def test_a_twin_cut_at_day_70_foresees_two_weeks_of_deaths(tmp_path):
     whole = inputs(INPUTS / "exp_i.toml")
     dead = observed(whole)[:, [m.name for m in whole.problem.measurements].index("D")]

@@ -74,6 +74,7 @@ def test_a_condition_overrides_an_initial_assignment(public_data, tmp_path):
     assert dosed.objective == pytest.approx(918.737, abs=0.01)
 
 
+@pytest.mark.usefixtures("rough_figures")
 def test_boehm_is_imported_fitted_and_written_back(public_data, tmp_path, capsys):
     source = published(public_data, "Boehm")
     written = tmp_path / "boehm.toml"

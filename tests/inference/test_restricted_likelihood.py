@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.support import codes_of, fit, noisy
+from tests.support import codes_in, fit, noisy
 
 TIMES = np.arange(5.0)
 FRAME = pd.DataFrame({"t": TIMES, "x": noisy(5 + 2 * TIMES, 0.5), "y": noisy(5 + 2 * TIMES, 1, 1)})
@@ -53,10 +53,11 @@ def test_each_of_many_groups_has_students_interval_from_its_own_sigma(tmp_path):
     frame = pd.concat(pd.DataFrame({"g": g, "t": TIMES, "x": x}) for g, x in enumerate(groups))
     per_group = {"groups.by": "g", "unknowns.k.each": True, "unknowns.s.each": True}
     result = fit(tmp_path, LINE, per_group, frame)
-    static = result.summary()["static"]
+    summary = result.summary()
+    static = summary["static"]
     found = [static[f"k[{group}]"]["interval"] for group in range(len(groups))]
     np.testing.assert_allclose(found, [students(TIMES, values) for values in groups], atol=0.01)
-    assert "poor-fit" not in codes_of(result)
+    assert "poor-fit" not in codes_in(summary)
 
 
 def test_a_formula_of_two_unknowns_is_as_two_estimated_scales(tmp_path):

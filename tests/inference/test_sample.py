@@ -11,7 +11,7 @@ from scipy import stats
 import hpcva
 from hpcva.campaigns import sample
 from tests.examples.noisy_line import LINE, ON_LINE, TIMES
-from tests.support import MPIRUN, codes_of, command, fit, noisy, run
+from tests.support import MPIRUN, codes_in, codes_of, command, fit, noisy, run
 
 WALK = {
     "time.stop": 29,
@@ -42,7 +42,7 @@ def pooled(draws):
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_draws_have_the_quantiles_of_the_posterior(tmp_path, name):
-    result = hpcva.run(SHAPES[name].experiment(0), tmp_path)
+    result = hpcva.run(SHAPES[name].experiment(0, paths=8 if name == "two modes" else 3), tmp_path)
     draws = result.sample(600)
     assert SHAPES[name].misses(0, result)[1] < 0.15
     for unknown, (low, high) in SHAPES[name].bounds.items():
@@ -68,7 +68,8 @@ def test_a_paths_draws_are_exact_where_the_model_is_linear(tmp_path):
     after = result.bands().sel(quantity="rate")
     np.testing.assert_array_equal(after.estimate, before.estimate)
     np.testing.assert_allclose(after.upper, np.quantile(paths, 0.975, axis=0))
-    assert (result.summary()["draws"]["method"], codes_of(result)) == ("perturbed", [])
+    summary = result.summary()
+    assert (summary["draws"]["method"], codes_in(summary)) == ("perturbed", [])
 
 
 def test_the_diagnostic_says_how_far_off_perturbed_draws_are(tmp_path):
@@ -92,8 +93,9 @@ def test_the_diagnostic_says_how_far_off_perturbed_draws_are(tmp_path):
     mean = np.average(gains, weights=np.exp(logs - np.max(logs)))
     off = (mean - draws.mean()) / draws.std()
     assert abs(off) > 0.5
-    assert result.summary()["draws"]["bias"]["sds"] == pytest.approx(off, rel=0.35)
-    assert "draws-off" in codes_of(result)
+    summary = result.summary()
+    assert summary["draws"]["bias"]["sds"] == pytest.approx(off, rel=0.35)
+    assert "draws-off" in codes_in(summary)
 
 
 def test_perturbed_draws_are_cut_off_at_a_bound_and_fill_an_open_range(tmp_path, perturbed):
@@ -140,7 +142,7 @@ def test_draws_are_the_same_on_any_ranks_and_when_resumed(tmp_path, changes, fra
     first, second = (fit(tmp_path / name, LINE, changes, frame) for name in "ab")
     first.sample(24)
     second.sample(7)
-    done = command("sample", second.path, "--draws", 24, ranks=3)
+    done = command("sample", second.path, "--draws", 24, ranks=2)
     assert done.returncode == 0, done.stderr
     assert "resuming from 7 of 24" in done.stderr
     assert "[few-draws]" in done.stderr

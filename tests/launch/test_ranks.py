@@ -94,6 +94,7 @@ def test_a_study_that_all_ranks_read_and_run_equals_one_processes(tmp_path):
     study = write_input(tmp_path / "study.toml", SIR, SHORT | DESIGNS)
     run = command(study, "--out", tmp_path / "three", ranks=3)
     assert run.returncode == 0, run.stderr
+    assert "sleep" not in run.stderr
     alone = hpcva.run(hpcva.load(study), tmp_path / "one").dataset
     assert len(np.unique(alone.action)) == 10  # seeds 0 to 9
     xarray.testing.assert_identical(hpcva.open_result(tmp_path / "three/study.zarr").dataset, alone)

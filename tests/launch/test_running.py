@@ -29,17 +29,17 @@ def results(store):
     return xarray.open_zarr(store).drop_vars("seconds")
 
 
-def test_any_number_of_ranks_gives_identical_results(tmp_path, sir):
+def test_more_ranks_than_paths_give_identical_results(tmp_path, sir):
+    """tests/mpi/ has the case of fewer."""
     other = write_input(tmp_path / "other.toml", SIR, {"anneal.solver": "ipopt"})
     alone = [hpcva.run(hpcva.load(path), tmp_path / "alone").path for path in (sir, other)]
-    for ranks in (2, 5):
-        out = tmp_path / str(ranks)
-        run = command(sir, other, "--out", out, ranks=ranks, env={"PYTHONHASHSEED": str(ranks)})
-        assert run.returncode == 0, run.stderr
-        assert run.stdout.split() == [str(out / "sir.zarr"), str(out / "other.zarr")]
-        assert run.stderr.count("sleep") == (ranks == 5)
-        for store in alone:
-            xarray.testing.assert_identical(results(out / store.name), results(store))
+    out = tmp_path / "five"
+    run = command(sir, other, "--out", out, ranks=5, env={"PYTHONHASHSEED": "5"})
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.split() == [str(out / "sir.zarr"), str(out / "other.zarr")]
+    assert run.stderr.count("sleep") == 1
+    for store in alone:
+        xarray.testing.assert_identical(results(out / store.name), results(store))
 
 
 @pytest.mark.parametrize(

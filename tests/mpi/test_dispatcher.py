@@ -160,7 +160,8 @@ def test_a_failure_to_store_ends_all_ranks():
 def test_the_api_shares_the_paths_and_equals_a_serial_anneal(tmp_path, solver):
     out = run_job(lambda dispatcher: tmp_path)
     changes = {"anneal": {"paths": 5, "solver": solver}}
-    dataset = xarray.open_zarr(hpcva.run(hpcva.build(keys(SIR, changes)), out).path)
+    dataset = xarray.open_zarr(hpcva.run(hpcva.build(keys(SIR, changes)), out).path).load()
+    run_job(lambda dispatcher: None)  # so that rank 0 removes its folder only once all have read it
     annealer = Annealer(inputs(SIR, changes).problem)
     for path in range(5):
         alone = [rung.action for rung in annealer.climb(path, lambda: None)]

@@ -9,7 +9,7 @@ from scipy import stats
 import hpcva
 from hpcva.search.anneal import Annealer
 from tests.examples.short_jobs import in_short_jobs
-from tests.support import ROOT, codes_of, fit, inputs, keys, least_squares, noisy
+from tests.support import ROOT, codes_in, codes_of, fit, inputs, keys, least_squares, noisy
 
 TIMES = np.sort(np.random.default_rng(1).uniform(0, 29.4, 14)).round(2)
 # So few samples a cycle leave many minima in the frequency, and the first path ends in a false one.
@@ -88,7 +88,8 @@ def test_the_ranking_counts_priors_but_not_loose_bounds(tmp_path):
         "other noise": bent(bounds=[0.1, 1]) | {"measurements.x.noise": "student"},
     }
     result = study(tmp_path, LINE, ON_LINE, cases)
-    rivals = {rival["design"]: rival for rival in result.summary()["rivals"][0]}
+    summary = result.summary()
+    rivals = {rival["design"]: rival for rival in summary["rivals"][0]}
     design = np.c_[DAYS, DAYS**2]
     for name, count in [("line", 1), ("tight", 2), ("loose", 2)]:
         fitted = design[:, :count] @ np.linalg.lstsq(design[:, :count], ON_LINE.x)[0]
@@ -97,12 +98,12 @@ def test_the_ranking_counts_priors_but_not_loose_bounds(tmp_path):
     assert rivals["loose"]["probability"] == pytest.approx(rivals["tight"]["probability"], rel=0.01)
     panels = result.figures()["designs_1"].axes  # with no truth, there are no errors to show
     assert [panel.get_title() for panel in panels] == ["stated SD", "identifiable"]
-    slope = result.summary()["designs"][3]["static"]["a"]["estimate"]
+    slope = summary["designs"][3]["static"]["a"]["estimate"]
     covariance = 0.25 * np.eye(10) + 0.01 * np.outer(DAYS**2, DAYS**2)
     marginal = stats.multivariate_normal(slope * DAYS, covariance).logpdf(ON_LINE.x)
     assert rivals["prior"]["bic"] == pytest.approx(-2 * marginal + np.log(10), abs=0.01)
     assert {name for name, rival in rivals.items() if rival["worse_than"]} == {"excluded"}
-    assert {"nested-fit", "unknown-bound"} <= set(codes_of(result))
+    assert {"nested-fit", "unknown-bound"} <= set(codes_in(summary))
 
 
 def test_a_study_counts_a_minimum_that_fits_as_well(tmp_path):

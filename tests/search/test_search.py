@@ -15,7 +15,7 @@ from hpcva.search.anneal import Annealer
 from tests.support import (
     SIR,
     assert_matches,
-    codes_of,
+    codes_in,
     fit,
     inputs,
     least_squares,
@@ -77,8 +77,8 @@ def test_a_coarse_mesh_is_finished_on_the_exact_model(tmp_path, scheme, beta_max
     changes = {"anneal": {"scheme": scheme, "beta_max": beta_max, "paths": 1}}
     result = fit(tmp_path, DECAY, changes, frame)
     known = least_squares(lambda k: 10 * np.exp(-k * TIMES), frame.x, 0.001, [1.5])
-    assert_matches(result, ["k"], known)
-    assert codes_of(result) == []
+    summary = assert_matches(result, ["k"], known)
+    assert codes_in(summary) == []
 
 
 @pytest.mark.parametrize("scheme", ["trapezoid", "radau"])
@@ -96,8 +96,8 @@ def test_so_is_one_with_an_unknown_that_varies(tmp_path, scheme):
     }
     result = fit(tmp_path, DECAY, changes, frame)
     estimates, sds = least_squares(model, frame.x, 0.001, [1.5, 3])
-    assert_matches(result, ["k"], (estimates[:1], sds[:1]))
-    assert result.summary()["integrated"]
+    summary = assert_matches(result, ["k"], (estimates[:1], sds[:1]))
+    assert summary["integrated"]
     assert result.profile(["k"])["k"]["interval"] == pytest.approx(
         [estimates[0] + side * sds[0] for side in (-1.96, 1.96)], abs=sds[0] / 10
     )
@@ -149,8 +149,8 @@ def test_units_and_loose_bounds_leave_the_answer_alone(tmp_path, unit, looser):
         "anneal.paths": 5,
     }
     result = fit(tmp_path, DECAY, changes, pd.DataFrame({"t": times, "x": data * unit}))
-    assert_matches(result, ["k", "top"], least_squares(model, data, 0.01, [1.1, 0.8]))
-    assert codes_of(result) == []
+    summary = assert_matches(result, ["k", "top"], least_squares(model, data, 0.01, [1.1, 0.8]))
+    assert codes_in(summary) == []
 
 
 def test_a_quarter_of_the_paths_find_the_lowest_minimum_of_a_chaotic_ring(tmp_path, public_data):

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 from hpcva.kernels.kernel import Kernel
 from hpcva.problem.domains import continued
-from tests.support import assert_matches, codes_of, fit, inputs, least_squares, noisy
+from tests.support import assert_matches, codes_in, fit, inputs, least_squares, noisy
 
 TIMES = np.arange(0, 121.0, 5)
 TANK = {
@@ -46,8 +46,8 @@ def test_one_path_fits_a_state_that_runs_out(tmp_path, case, solver):
     data = noisy(model(0.14, 40), 0.3)
     changes = changes | {"anneal": {"paths": 1, "solver": solver}}
     result = fit(tmp_path, TANK, changes, pd.DataFrame({"t": TIMES, "y": data}))
-    assert_matches(result, ["k", "h0"], least_squares(model, data, 0.3, [0.14, 40]))
-    assert codes_of(result) == []
+    summary = assert_matches(result, ["k", "h0"], least_squares(model, data, 0.3, [0.14, 40]))
+    assert codes_in(summary) == []
 
 
 def test_a_twin_runs_dry_with_an_unknown_power():

@@ -16,7 +16,6 @@ from tests.support import (
     least_squares,
     noisy,
     truth,
-    warnings_of,
 )
 
 TIMES = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 12, 12.5, 13, 14, 16, 20, 24])
@@ -47,8 +46,10 @@ def check(folder, source, changes, model, sigma, true, times=TIMES):
     """Fit noisy values of a known solution, and compare with least squares on that solution."""
     frame = pd.DataFrame({"t": times, "y": noisy(model(*true.values()), sigma)})
     result = fit(folder, source, changes, frame)
-    assert_matches(result, list(true), least_squares(model, frame.y, sigma, list(true.values())))
-    assert warnings_of(result) == []
+    summary = assert_matches(
+        result, list(true), least_squares(model, frame.y, sigma, list(true.values()))
+    )
+    assert summary["warnings"] == []
     return result
 
 

@@ -11,7 +11,7 @@ from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.term import TermKind
 from hpcva.problem.mesh import SCHEMES, mesh_for
 from hpcva.problem.timeline import Timeline
-from tests.support import SIR, assert_matches, fit, inputs, least_squares, noisy, warnings_of
+from tests.support import SIR, assert_matches, fit, inputs, least_squares, noisy
 
 TIMES = st.lists(
     st.floats(-1, 11) | st.floats(0, 1e-3) | st.integers(0, 100).map(lambda k: k / 10), max_size=12
@@ -138,12 +138,12 @@ def test_times_over_five_decades_need_no_step_and_no_bounds(tmp_path, solver, sc
         tmp_path, source, {"anneal": {"solver": solver, "scheme": scheme, "paths": 1}}, frame
     )
     known = least_squares(two_rates, frame.y, 0.3, [8, 0.004])
-    assert_matches(result, ["fast", "slow"], known)
-    assert warnings_of(result) == []
+    summary = assert_matches(result, ["fast", "slow"], known)
+    assert summary["warnings"] == []
     assert result.dataset.time.size < 500
     (fast, _), (sd, _) = known
     interval = fast * np.exp(np.array([-1.96, 1.96]) * sd / fast)
-    assert result.summary()["static"]["fast"]["interval"] == pytest.approx(interval, rel=1e-3)
+    assert summary["static"]["fast"]["interval"] == pytest.approx(interval, rel=1e-3)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -169,7 +169,7 @@ def test_errors_that_add_up_over_many_steps_are_measured_in_sds(tmp_path, scheme
     summary = result.summary()
     off = abs(summary["static"]["w"]["estimate"] - exact) / sd
     assert summary["step_bias"] == {"unknown": "w", "sds": pytest.approx(off, rel=0.1, abs=0.02)}
-    assert any("errors add up" in text for text in warnings_of(result)) == (off > 0.5)
+    assert any("errors add up" in warning["text"] for warning in summary["warnings"]) == (off > 0.5)
 
 
 def test_totals_at_rounded_times_follow_one_another():

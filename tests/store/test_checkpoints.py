@@ -18,6 +18,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_pairs")
 def test_a_task_is_done_over_several_jobs_with_no_solve_repeated(
     tmp_path, monkeypatch, kind, solver
 ):

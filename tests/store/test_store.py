@@ -74,7 +74,8 @@ def test_a_resumed_path_ends_bit_for_bit_as_an_unbroken_one(tmp_path, solver, st
             (1, 0), list(islice(campaign.work(writer.store, (1, 0))(lambda: None), stopped_after))
         )
     partial = hpcva.open_result(tmp_path / "a/sir.zarr")
-    assert (partial.summary()["complete"], partial.summary()["beta"]) == (False, stopped_after - 1)
+    summary = partial.summary()
+    assert (summary["complete"], summary["beta"]) == (False, stopped_after - 1)
     assert any("partial" in sentence for sentence in partial.verdict())
     seconds = partial.dataset.seconds.values[1, 0]
     assert_same(run(tmp_path / "a", changes), run(tmp_path / "b", changes))
