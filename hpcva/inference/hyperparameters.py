@@ -54,7 +54,8 @@ class HyperparameterPosterior:
         self.moves = np.array(moves)
         self.growth = np.array(growth)
 
-        known = np.array(posterior.variances) < _ON_FLOOR * self._bounds[0]
+        floors, _ = posterior.problem.variance_limits
+        known = np.array(posterior.variances) < _ON_FLOOR * floors
         curvature = np.where(known | known[:, None], np.diag(known * _KNOWN_CURVATURE), hessian)
         self.sd = np.linalg.norm(covariance_root(curvature, VAGUE), axis=1)
         self.root = covariance_root(curvature, FIRST_ORDER_SD)
@@ -66,7 +67,7 @@ class HyperparameterPosterior:
         followed along each logarithm, while the others move as they do on average.
         """
         estimate = np.log(self._marginal.posterior.variances)
-        lowest, highest = np.log(self._bounds) - estimate
+        lowest, highest = np.log(self._marginal.posterior.problem.variance_limits) - estimate
         quantiles = []
         for index, covariances in enumerate(self.root @ self.root.T):
             variance = covariances[index]
@@ -78,11 +79,6 @@ class HyperparameterPosterior:
             costs = np.nan_to_num([self._cost(estimate + offset) for offset in offsets], nan=1e300)
             quantiles.append(_tabulated_quantiles(steps, costs, ndtr(deviates)))
         return np.array(quantiles)
-
-    @property
-    def _bounds(self) -> Floats:
-        parameters = self._marginal.posterior.problem.variance_parameters
-        return np.transpose([(parameter.low, parameter.high) for parameter in parameters])
 
     @property
     def _balanced_gradient(self) -> Floats:

@@ -5,7 +5,6 @@ import numpy as np
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.likelihood import Likelihood
 from hpcva.posterior.posterior import Posterior
-from hpcva.problem.model import names_in
 from hpcva.problem.variance_parameters import VarianceParameter
 from hpcva.simulate.layout import Layout
 
@@ -17,10 +16,7 @@ _PROPORTIONAL = 0.4  # the power of an unknown in a scale, from which its logari
 def noise_unknowns(layout: Layout) -> Indices:
     """Return the places of the free static unknowns that enter only a sigma or a dispersion."""
     problem = layout.problem
-    measurements = problem.measurements
-    names = names_in([series.formula for series in measurements if series.formula is not None])
-    if names:
-        names -= names_in([*problem.equations, *(series.reported for series in measurements)])
+    names = problem.noise_only_unknowns(problem.measurements)
     of_noise = [unknown.name in names for unknown, _ in problem.static_labels.values()]
     return layout.static[np.array(of_noise, dtype=bool) & layout.free[layout.static]]
 

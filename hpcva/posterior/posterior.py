@@ -61,7 +61,9 @@ class Posterior:
         return replace(self, model_precision=model_precision)
 
     def with_variances(self, variances: Sequence[float] | Floats) -> Self:
-        return replace(self, variances=tuple(map(float, variances)))
+        """Return the posterior at some θ. If that is no change, what it has built is kept."""
+        values = tuple(map(float, variances))
+        return self if values == self.variances else replace(self, variances=values)
 
     def with_gaussian_about(self, z: Floats | None) -> Self:
         return replace(self, gaussian_about=z)

@@ -13,7 +13,7 @@ from hpcva.arrays import Floats, Indices, means, nearest
 from hpcva.problem.groups import Group
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
-from hpcva.problem.model import Model
+from hpcva.problem.model import Model, names_in
 from hpcva.problem.period_totals import carried_over, disjoint
 from hpcva.problem.running_totals import rises
 from hpcva.problem.timeline import Timeline
@@ -131,6 +131,13 @@ class Problem:
         return tuple(parameter.start for parameter in self.variance_parameters)
 
     @property
+    def variance_limits(self) -> tuple[Floats, Floats]:
+        """The least θ and the greatest."""
+        lows = np.array([parameter.low for parameter in self.variance_parameters])
+        highs = np.array([parameter.high for parameter in self.variance_parameters])
+        return lows, highs
+
+    @property
     def variance_values(self) -> list[float]:
         """The θ that this problem's measurements and unknowns hold."""
         return [getattr(owner, key) for owner in self._variance_owners for key in owner.estimated]
@@ -187,6 +194,13 @@ class Problem:
         """The points of each group."""
         ends = np.cumsum([0] + [len(group.times) for group in self.groups]).tolist()
         return list(map(slice, ends, ends[1:]))
+
+    def noise_only_unknowns(self, measurements: Sequence[Measurement]) -> list[str]:
+        """Return the static unknowns of some series' noise that are in no equation or value."""
+        names = names_in([series.formula for series in measurements if series.formula is not None])
+        if names:
+            names -= names_in([*self.equations, *(series.reported for series in self.measurements)])
+        return sorted(names.intersection(unknown.name for unknown in self.static))
 
     def point_at(self, groups: Indices, times: Floats) -> Indices:
         """Return the point of each group that is nearest to each time."""

@@ -16,7 +16,6 @@ from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.variance_update import VarianceUpdate
 from hpcva.problem.ladder import OPEN_LIMIT
-from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.search.climber import Climber, Climbers
 from hpcva.search.coarse_fit import CoarseShootingFit
@@ -98,7 +97,8 @@ class Refiner:
         posterior = self._posterior(rung)
         layout = posterior.layout
         z = rung.z
-        for name in _dispersion_unknowns(self._problem):
+        counts = [series for series in self._problem.measurements if series.family.discrete]
+        for name in self._problem.noise_only_unknowns(counts):
             places = layout.positions([name], layout.nodes.first)[:, 0]
             trials = np.tile(z, (len(shares) + 1, 1))
             trials[1:, places] = layout.lower[places] + np.outer(shares, layout.range[places])
@@ -109,10 +109,8 @@ class Refiner:
     def _estimate_variances(self, rung: Rung, tick: Tick) -> Rung:
         """Update the variances and the path in turn, until no update would gain much."""
         tuning = self._tuning
-        parameters = self._problem.variance_parameters
-        lowest = np.log([parameter.low for parameter in parameters])
-        highest = np.log([parameter.high for parameter in parameters])
-        acceleration = SecantAcceleration(len(parameters), tuning)
+        lowest, highest = np.log(self._problem.variance_limits)
+        acceleration = SecantAcceleration(len(lowest), tuning)
         rounds = self._problem.ladder.max_iterations // tuning.iterations_per_round
         for _ in range(max(rounds, tuning.fewest_rounds)):
             update = VarianceUpdate(self._marginal(rung))
@@ -165,18 +163,6 @@ class Refiner:
         """Return the posterior in a rung's form, at its model precision and its variances."""
         posterior = self._climbers.posterior(rung.form)
         return posterior.with_variances(rung.variances).with_precision(rung.model_precision)
-
-
-def _dispersion_unknowns(problem: Problem) -> list[str]:
-    """Return the static unknowns that occur in a count's dispersion and in no equation or value."""
-    dispersions = [
-        measurement.formula
-        for measurement in problem.measurements
-        if measurement.family.whole and measurement.formula is not None
-    ]
-    values = [measurement.expression for measurement in problem.measurements]
-    names = names_in(dispersions) - names_in([*problem.equations, *values])
-    return sorted(names.intersection(problem.model.static))
 
 
 class SecantAcceleration:

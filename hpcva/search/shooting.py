@@ -15,9 +15,8 @@ from hpcva.posterior.term import TermKind
 from hpcva.search.rung import Rung
 from hpcva.search.tuning import TUNING, Tuning
 from hpcva.simulate.layout import Layout
-from hpcva.solvers.choice import make_solver
-from hpcva.solvers.protocol import Solution, Status, Tick
-from hpcva.solvers.shooting import with_whole_run
+from hpcva.solvers.protocol import Status, Tick
+from hpcva.solvers.shooting import ShootingSolution, ShootingSolver, whole_run
 
 
 def ignoring_failed_fits() -> suppress:
@@ -64,24 +63,24 @@ class SingleShooting:
 
     def finish(self, z: Floats, tick: Tick) -> Rung:
         """Return the minimum near z. Raises FloatingPointError if the run of z is not finite."""
-        solver = make_solver(self.posterior.layout.problem.ladder, self.posterior)
-        return self._as_rung(solver.minimise(self.posterior, z, None, tick))
+        solver = ShootingSolver(self.posterior.layout.problem.ladder.max_iterations)
+        return _as_rung(solver.minimise(self.posterior, z, None, tick))
 
     def run(self, z: Floats) -> Rung:
         """Return the run of z as it is, where z is a minimum that a refinement is to finish."""
-        return self._as_rung(with_whole_run(self.posterior, Solution(z, Status.CONVERGED, 0)))
+        return _as_rung(whole_run(self.posterior, z, Status.CONVERGED, iterations=0))
 
-    def _as_rung(self, solution: Solution) -> Rung:
-        at = self.posterior.at_states(solution.z)
-        return Rung(
-            index=0,
-            z=solution.z,
-            status=solution.status,
-            action=at.value,
-            measurement_error=at.part(TermKind.MEASUREMENT),
-            model_error=0.0,
-            iterations=solution.iterations,
-            model_precision=np.inf,
-            form=Form.SHOOTING,
-            finished=True,
-        )
+
+def _as_rung(solution: ShootingSolution) -> Rung:
+    return Rung(
+        index=0,
+        z=solution.z,
+        status=solution.status,
+        action=solution.run.value,
+        measurement_error=solution.run.part(TermKind.MEASUREMENT),
+        model_error=0.0,
+        iterations=solution.iterations,
+        model_precision=np.inf,
+        form=Form.SHOOTING,
+        finished=True,
+    )

@@ -1,6 +1,6 @@
 """The solver for a posterior in its shooting form, where the path is one run of the model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 from hpcva.arrays import Floats
@@ -22,6 +22,13 @@ _TERMINATION = Termination(
 )
 
 
+@dataclass(frozen=True)
+class ShootingSolution(Solution):
+    """A solution whose states are a whole run, with the residuals of that run."""
+
+    run: Linearisation
+
+
 class ShootingSolver:
     """Levenberg-Marquardt over the unknowns and the initial values.
 
@@ -35,7 +42,7 @@ class ShootingSolver:
 
     def minimise(
         self, posterior: Posterior, start: Floats, barrier: float | None, tick: Tick
-    ) -> Solution:
+    ) -> ShootingSolution:
         """Return the whole run at the minimum near `start`."""
         assert isinstance(posterior, Shooting)
         layout = posterior.layout
@@ -47,25 +54,22 @@ class ShootingSolver:
         least_size = _LEAST_SIZE * layout.range[layout.deciding]
         parametrisation = Parametrisation(layout, start, layout.deciding, least_size, unit=_UNIT)
         lowest = levenberg_marquardt(objective, parametrisation, self._termination, tick)
-        return with_whole_run(
-            posterior, Solution(lowest.point.at.z, lowest.status, lowest.iterations)
-        )
+        return whole_run(posterior, lowest.point.at.z, lowest.status, lowest.iterations)
 
 
-def with_whole_run(posterior: Shooting, solution: Solution) -> Solution:
+def whole_run(posterior: Shooting, z: Floats, status: Status, iterations: int) -> ShootingSolution:
     """Return a solution with its states at every node, and with the status that they call for.
 
     An action that is too small for any gain to matter has converged, however the solve ended.
     """
-    run = posterior.simulate(solution.z)
+    run = posterior.simulate(z)
     if run is None:
         raise FloatingPointError("the run is not finite")
-    status = solution.status
     if not posterior.runs.within_bounds(run.z):
         status = Status.OUT_OF_BOUNDS
     elif run.value < tolerance(0.0):
         status = Status.CONVERGED
-    return Solution(run.z, status, solution.iterations)
+    return ShootingSolution(z=run.z, status=status, iterations=iterations, run=run)
 
 
 class _Run:

@@ -143,9 +143,8 @@ class ModeSampler:
             np.interp(deviate, DEVIATES, quantiles)
             for deviate, quantiles in zip(deviates, self._basin.variance_quantiles, strict=True)
         ]
-        lows = [parameter.low for parameter in self._problem.variance_parameters]
-        highs = [parameter.high for parameter in self._problem.variance_parameters]
-        return np.clip(np.array(self._rung.variances) * np.exp(log_factors), lows, highs)
+        variances = np.array(self._rung.variances) * np.exp(log_factors)
+        return variances.clip(*self._problem.variance_limits)
 
     def _draw_targets(self, variances: Floats, random: np.random.Generator, sign: int) -> _Targets:
         """Draw a target for every residual, such that the linearised fit keeps within bounds."""

@@ -32,8 +32,7 @@ class ImportanceTarget:
         self._estimate = estimate
         layout = self.posterior.layout
         self.places = layout.deciding
-        log_lows = np.log([parameter.low for parameter in problem.variance_parameters])
-        log_highs = np.log([parameter.high for parameter in problem.variance_parameters])
+        log_lows, log_highs = np.log(problem.variance_limits)
         self.lower = np.r_[layout.lower[self.places], log_lows]
         self.upper = np.r_[layout.upper[self.places], log_highs]
         self.ranges = np.r_[layout.range[self.places], log_highs - log_lows]
@@ -55,8 +54,6 @@ class ImportanceTarget:
 
     def posterior_at(self, point: Floats) -> Shooting:
         """Return the posterior at a point's variances."""
-        if not self.posterior.variances:
-            return self.posterior
         return self.posterior.with_variances(self.variances(point))
 
     def run(self, point: Floats) -> tuple[float, Floats]:
