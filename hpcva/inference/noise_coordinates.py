@@ -11,6 +11,7 @@ from hpcva.simulate.layout import Layout
 _STEP = 1e-6  # relative, of a forward difference
 _LEAST_SIZE = 1e-9  # of a range: what stands for the size of an unknown that is zero
 _PROPORTIONAL = 0.4  # the power of an unknown in a scale, from which its logarithm is used
+_OFF_ZERO = 1e-3  # of a range: the least origin of the logarithm of a rounded count's unknown
 
 
 def noise_unknowns(layout: Layout) -> Indices:
@@ -21,11 +22,22 @@ def noise_unknowns(layout: Layout) -> Indices:
     return layout.static[np.array(of_noise, dtype=bool) & layout.free[layout.static]]
 
 
+def _of_rounded_counts(layout: Layout, places: Indices) -> Mask:
+    """Return which of some static unknowns enter the variance of a rounded count."""
+    problem = layout.problem
+    rounded = [series for series in problem.measurements if series.family.floored]
+    names = names_in([series.formula for series in rounded if series.formula is not None])
+    enter = [unknown.name in names for unknown, _ in problem.static_labels.values()]
+    return np.isin(places, layout.static[enter])
+
+
 class NoiseCoordinates:
     """Coordinates for the noise's unknowns, which are zero at the point z.
 
     A step of 1 changes a scale by a factor of about e at most. So an unknown to which a scale is
-    roughly proportional is taken by its logarithm, and any other in a unit of that effect.
+    roughly proportional is taken by its logarithm, and any other in a unit of that effect. One in
+    the variance of a rounded count acts as a dispersion, which z often has at zero. It is always
+    taken by its logarithm, from a little above zero.
 
     Attributes:
         likelihoods: Those whose scale is a formula, by the number of their series.
@@ -35,7 +47,6 @@ class NoiseCoordinates:
 
     def __init__(self, posterior: Posterior, z: Floats, places: Indices) -> None:
         self._posterior = posterior
-        self._z = z
         self._places = places
         self.likelihoods: dict[int, Likelihood] = {
             series: likelihood
@@ -44,12 +55,17 @@ class NoiseCoordinates:
             and not likelihood.measurement.is_least_squares
         }
         layout = posterior.layout
-        values = z[places]
         logged = layout.logged[places]
+        positive = (layout.lower[places] >= 0) & ~logged
+        of_rounded = _of_rounded_counts(layout, places)
+        lifted = places[positive & of_rounded]
+        self._z = z.copy()
+        self._z[lifted] = np.maximum(z, _OFF_ZERO * layout.range)[lifted]
+        values = self._z[places]
         sensitivities = self._sensitivities()
         steepest = sensitivities.max(axis=1, initial=0)
-        positive = (layout.lower[places] >= 0) & ~logged
-        self._logarithmic = positive & (steepest * values > _PROPORTIONAL)
+        steepest[logged & of_rounded] = 1
+        self._logarithmic = positive & ((steepest * values > _PROPORTIONAL) | of_rounded)
         linear_units = 1 / np.maximum(steepest, 1 / layout.range[places])
         self._units = np.where(self._logarithmic, values, linear_units)
         self.information = np.square(sensitivities * self._units[:, None]).sum(axis=1).clip(1)
@@ -107,11 +123,11 @@ class NoiseCoordinates:
     def _may_collapse(self, sensitivities: Floats) -> Mask:
         """Return the unknowns that the data often put at zero, and that have no prior of their own.
 
-        They set a dispersion, or a sigma beside a time-varying unknown that could absorb the noise.
+        They set a count's noise, or a sigma beside a time-varying unknown that could absorb it.
         """
         problem = self._posterior.problem
         rows = [
-            np.full(len(likelihood.rows), likelihood.family.discrete or bool(problem.varying))
+            np.full(len(likelihood.rows), likelihood.family.whole or bool(problem.varying))
             for likelihood in self.likelihoods.values()
         ]
         flat = [

@@ -101,7 +101,7 @@ def noise_parameter(
         start=size * start**power,
         low=size * least**power,
         high=size * _COARSEST**power,
-        avoids_zero=beside_path or key == "dispersion",
+        avoids_zero=beside_path or measurement.family.whole,
     )
 
 
@@ -115,6 +115,7 @@ def _correlation_time(measurement: Measurement, rows: Observations) -> VarianceP
         start=usual,
         low=_BRIEFEST * usual,
         high=max(float(np.ptp(rows.time)), 2 * usual),
+        avoids_zero=False,
     )
 
 

@@ -74,9 +74,8 @@ def test_a_given_correlation_is_generalised_least_squares(tmp_path, solver, chan
 
 def test_an_estimated_correlation_maximises_the_restricted_likelihood(tmp_path):
     def cost(logs):
-        """The prior of the correlation time's logarithm goes as that time's root."""
         sigma, time = np.exp(logs)
-        return generalised_least_squares(on_lines(sigma, np.exp(-1 / time)))[2] - logs[1] / 2
+        return generalised_least_squares(on_lines(sigma, np.exp(-1 / time)))[2]
 
     sigma, time = np.exp(likeliest(cost, [0, 0])[0])
     entry = {"measurements.x": {"sigma": "estimate", "correlation": "estimate"}}
