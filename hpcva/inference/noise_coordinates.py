@@ -5,6 +5,7 @@ import numpy as np
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.likelihood import Likelihood
 from hpcva.posterior.posterior import Posterior
+from hpcva.problem.model import names_in
 from hpcva.problem.variance_parameters import VarianceParameter
 from hpcva.simulate.layout import Layout
 
