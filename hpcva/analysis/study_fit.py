@@ -1,5 +1,6 @@
 """What a study keeps of one fit: its estimates, its scores against a truth, and its faults."""
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,22 +12,64 @@ from hpcva.analysis.diagnosis import fit
 from hpcva.analysis.scores import coverage, relative_error
 from hpcva.arrays import Floats
 from hpcva.inference.bands.skewed import SkewedBands
-from hpcva.inference.evidence import is_loose
+from hpcva.inference.basins import distinct_minima
+from hpcva.inference.evidence import Evidence, evidence, is_loose
+from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.inference.intervals import Band
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.minima import rivals_among
 from hpcva.problem.problem import Problem
-from hpcva.search.rung import Rung
+from hpcva.search.rung import Search
+from hpcva.simulate.layout import Layout
 
 
-class StudyFit:
-    """One fit of a study, given the minima that its search found, lowest first.
+class StudyFit(ABC):
+    """One fit of a study."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def static(self) -> dict[str, Floats]:
+        """Return the estimate, SD, interval and identifiability of the static unknowns."""
+
+    @abstractmethod
+    def bands(self) -> dict[str, Band]:
+        """Return the band of every state, time-varying unknown and definition."""
+
+    @abstractmethod
+    def faults(self) -> dict[str, list[str]]:
+        """Return the codes of the warnings on this fit, each with the names that it concerns."""
+
+    @abstractmethod
+    def evidence(self) -> Evidence:
+        """Return the scores by which it is compared with its rivals."""
+
+    def band_scores(self, truth: Floats) -> Iterator[tuple[str, float, float]]:
+        """Yield each quantity's name, its error in its worst group, and its band's coverage.
+
+        A quantity whose truth is always zero has no relative error, and is left out.
+        """
+        groups = self.problem.points
+        bands = self.bands()
+        for name, values in ExtendedVector(Layout(self.problem)).quantities(truth).items():
+            band = bands[name]
+            errors = [relative_error(band.estimate[points], values[points]) for points in groups]
+            if known := [error for error in errors if error is not None]:
+                yield name, max(known), coverage(band, values)
+
+
+class ExactStudyFit(StudyFit):
+    """The fit of exact equations, given the search that found its minima.
 
     Where other minima fit as well as the lowest, the intervals and bands reach over all of them,
     and an unknown in which they differ is not identifiable.
     """
 
-    def __init__(self, problem: Problem, minima: Sequence[Rung]) -> None:
+    def __init__(self, problem: Problem, search: Search) -> None:
+        super().__init__(problem)
+        minima = search.minima
+        self._search = search
         self.laplace = Laplace.at_rung(problem, minima[0])
         self._labels = list(problem.static_labels)
         self._answers = [self.laplace]
@@ -37,28 +80,17 @@ class StudyFit:
                 self._disputed |= difference.static | difference.initial
 
     def static(self) -> dict[str, Floats]:
-        """Return the estimate, SD, interval and identifiability of the static unknowns."""
         at = self.laplace.layout.static
         band = _envelope([answer.unknowns[at] for answer in self._answers])
         identifiable = self.laplace.determined[at] & ~np.isin(self._labels, list(self._disputed))
         return vars(band) | {"identifiable": identifiable.astype(float)}
 
-    def band_scores(self, truth: Floats) -> Iterator[tuple[str, float, float]]:
-        """Yield each quantity's name, its error in its worst group, and its band's coverage.
-
-        A quantity whose truth is always zero has no relative error, and is left out.
-        """
-        groups = self.laplace.problem.points
-        bands_by_answer = [SkewedBands(answer).bands for answer in self._answers]
-        for name, values in self.laplace.quantities(truth).items():
-            band = _envelope([bands[name] for bands in bands_by_answer])
-            errors = [relative_error(band.estimate[points], values[points]) for points in groups]
-            if known := [error for error in errors if error is not None]:
-                yield name, max(known), coverage(band, values)
+    def bands(self) -> dict[str, Band]:
+        by_answer = [SkewedBands(answer).bands for answer in self._answers]
+        return {name: _envelope([bands[name] for bands in by_answer]) for name in by_answer[0]}
 
     def faults(self) -> dict[str, list[str]]:
-        """Return the codes of the warnings on this fit, each with the names that it concerns."""
-        problem = self.laplace.problem
+        problem = self.problem
         checks = FitChecks(self.laplace)
         findings = [
             *fit.check_steady_states(checks),
@@ -75,7 +107,16 @@ class StudyFit:
         if is_loose(self.laplace):  # a study keeps no ladder on which to look for a plateau
             names["loose-model"] = list(problem.model.states)
         names["other-minimum"] = list(self._disputed)
-        return {code: names[code] for code in fit.FAULT_CODES if names[code]}
+        faults = {code: names[code] for code in fit.FAULT_CODES if names[code]}
+        if self._search.lucky:
+            faults["few-paths"] = []
+        return faults
+
+    def evidence(self) -> Evidence:
+        """The scores are over all the distinct minima that the search found."""
+        search = self._search
+        others = distinct_minima(self.laplace, search.minima)[1:] if search.others else []
+        return evidence([self.laplace, *(Laplace.at_rung(self.problem, rung) for rung in others)])
 
 
 def _envelope(bands: Sequence[Band]) -> Band:

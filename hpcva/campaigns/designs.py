@@ -36,6 +36,7 @@ class PreparedDesign:
     quantities: list[str]  # the names of all that has a band
     measured: list[str]
     simulated: bool  # whether it is a twin
+    random: bool  # whether its model is
     data_checksum: int  # of the numbers that came from files
     data_mark: float  # equal for designs that fit the same values
     problem_checksum: int  # equal for designs that differ only in how they search
@@ -107,6 +108,7 @@ def _prepare(inputs: Inputs) -> PreparedDesign:
         quantities=[*problem.model.dynamic, *problem.model.definitions],
         measured=[measurement.name for measurement in problem.measurements],
         simulated=inputs.twin is not None,
+        random=problem.model.process is not None,
         data_checksum=_data_checksum(inputs),
         data_mark=data_mark(problem),
         problem_checksum=problem_checksum(inputs.document),

@@ -27,6 +27,7 @@ class Rivals:
     """The designs that fit the same data, and the donors from whose answers each of them starts.
 
     Designs that differ only in how they search exchange nothing, or they could not be compared.
+    Nor does a random model, whose search takes no start from outside.
     """
 
     def __init__(self, designs: Sequence[PreparedDesign]) -> None:
@@ -34,10 +35,12 @@ class Rivals:
         self._same_data: dict[int, list[int]] = {}
         marks = np.array([design.data_mark for design in designs])
         for rows in same_data(marks[:, None]):
+            exact = [row for row in rows if not designs[row].random]
             for row in rows:
                 self._same_data[row] = rows
                 problem = designs[row].problem_checksum
-                if others := [n for n in rows if designs[n].problem_checksum != problem]:
+                others = [n for n in exact if designs[n].problem_checksum != problem]
+                if others and row in exact:
                     self._donors[row] = _nearest(others, row)
         self._store: Store | None = None
         self._answers: dict[tuple[int, ...], str] = {}  # by design and replicate, in that store

@@ -10,18 +10,16 @@ from typing import Any
 import numpy as np
 
 from hpcva.analysis.study import BAND_FIELDS, STATIC_FIELDS
-from hpcva.analysis.study_fit import StudyFit
+from hpcva.analysis.study_fit import ExactStudyFit, StudyFit
 from hpcva.arrays import Floats
 from hpcva.campaigns.campaign import Index, Results, Work, each_missing, search_to_end
 from hpcva.campaigns.designs import PreparedDesign, unpickled
 from hpcva.campaigns.rivals import Rivals, answer_of
-from hpcva.formats.toml.study.design import check_precision, refuse_simulation
+from hpcva.formats.toml.study.design import check_precision, refuse_quick, refuse_simulation
 from hpcva.formats.toml.study.variants import Study, read_study
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
-from hpcva.inference.basins import distinct_minima
-from hpcva.inference.evidence import Evidence, evidence
-from hpcva.inference.laplace import Laplace
+from hpcva.inference.evidence import Evidence
 from hpcva.launch.tasks import Checkpoint
 from hpcva.posterior.forms import Form
 from hpcva.problem.answer import Answer
@@ -29,9 +27,10 @@ from hpcva.problem.problem import Problem
 from hpcva.search.anneal import Annealer, Origin
 from hpcva.search.refine import Refiner
 from hpcva.search.rung import Rung, Search
+from hpcva.simulate.layout import Layout
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Field, Schema, outcome
+from hpcva.store.schema import OUTCOME, Field, Schema, outcome, outcome_without_rung
 
 _JSON_FIELDS = ("faults", "answer")
 
@@ -48,6 +47,8 @@ class StudyCampaign:
         self.designs = read([design.document for design in study.designs])
         if not all(design.simulated for design in self.designs):
             refuse_simulation(document, study.quick, study.replicates)
+        if study.quick and any(design.random for design in self.designs):
+            refuse_quick(document)
         self._scorer = _Scorer(
             static=_union(design.static for design in self.designs),
             quantities=_union(design.quantities for design in self.designs),
@@ -63,6 +64,8 @@ class StudyCampaign:
         answers = self._rivals.answers_for(store, design, replicate)
         scorer = replace(self._scorer, data_mark=self._rivals.stored_mark(store, design, replicate))
         pickled = self.designs[design].pickled
+        if self.designs[design].random:
+            return partial(_fit_random_design, pickled, replicate, scorer)
         return partial(_fit_design, pickled, replicate, scorer, store.checkpoint(first), answers)
 
     def waiting(self, store: Store) -> bool:
@@ -119,54 +122,48 @@ class _Scorer:
     compared: bool  # whether there are other designs, which may be rivals
     data_mark: float | None = None  # the mark that the store already has for these data
 
-    def record(
-        self, problem: Problem, search: Search, truth: Floats | None, tick: Tick
-    ) -> dict[str, Any]:
-        """Return the record of a finished search. What does not apply to it stays blank."""
-        record = self._blank() | outcome(search.lowest)
-        record["answer"] = search.answer
-        if search.lowest.status is Status.FAILED:
-            return record
-        fit = StudyFit(problem, search.minima)
-        places = [self.static.index(label) for label in problem.static_labels]
+    def record(self, fit: StudyFit, truth: Floats | None, tick: Tick) -> dict[str, Any]:
+        """Return the scores of a fit. What does not apply to it stays blank."""
+        record = self.blank()
+        places = [self.static.index(label) for label in fit.problem.static_labels]
         for key, values in self._static_values(fit, truth).items():
             record[key][places] = values
         if self.quick:
             return record
         tick()
-        faults = fit.faults()
-        if search.lucky:
-            faults["few-paths"] = []
-        record["faults"] = json.dumps(faults)
+        record["faults"] = json.dumps(fit.faults())
         if truth is not None:
             for name, error, coverage in fit.band_scores(truth):
                 record["error"][self.quantities.index(name)] = error
                 record["coverage"][self.quantities.index(name)] = coverage
         if self.compared:
-            record |= _evidence(problem, search, fit.laplace)._asdict()
+            record |= fit.evidence()._asdict()
             if self.data_mark is not None:
                 record["data_mark"] = self.data_mark
         return record
 
-    def _blank(self) -> dict[str, Any]:
+    def record_search(
+        self, problem: Problem, search: Search, truth: Floats | None, tick: Tick
+    ) -> dict[str, Any]:
+        """Return the whole record of a finished search."""
+        ending = outcome(search.lowest) | {"answer": search.answer}
+        if search.lowest.status is Status.FAILED:
+            return self.blank() | ending
+        return self.record(ExactStudyFit(problem, search), truth, tick) | ending
+
+    def blank(self) -> dict[str, Any]:
         record: dict[str, Any] = dict.fromkeys(Evidence._fields, np.nan)
         record |= {key: np.full(len(self.static), np.nan) for key in STATIC_FIELDS}
         record |= {key: np.full(len(self.quantities), np.nan) for key in BAND_FIELDS}
-        return record | {"faults": ""}
+        return record | dict.fromkeys(_JSON_FIELDS, "")
 
     def _static_values(self, fit: StudyFit, truth: Floats | None) -> dict[str, Floats]:
         values = fit.static()
         if self.quick:  # its estimate is the truth itself
             values = {key: values[key] for key in ("sd", "identifiable")}
         if truth is not None:
-            values["truth"] = fit.laplace.layout.values(truth).static
+            values["truth"] = Layout(fit.problem).values(truth).static
         return values
-
-
-def _evidence(problem: Problem, search: Search, lowest: Laplace) -> Evidence:
-    """Return the scores of a model, over all the distinct minima that its search found."""
-    others = distinct_minima(lowest, search.minima)[1:] if search.others else []
-    return evidence([lowest, *(Laplace.at_rung(problem, rung) for rung in others)])
 
 
 def _fit_design(
@@ -184,7 +181,9 @@ def _fit_design(
     inputs = unpickled(pickled)
     problem, truth = inputs.replicate(replicate)
     if scorer.quick and truth is not None:
-        yield scorer.record(problem, Search(best=_rung_at_truth(problem, truth)), truth, tick)
+        yield scorer.record_search(
+            problem, Search(best=_rung_at_truth(problem, truth)), truth, tick
+        )
         return
     annealer = Annealer(problem)
     search = yield from search_to_end(annealer, tick, so_far)
@@ -199,7 +198,23 @@ def _fit_design(
     starts: list[Origin] = list(range(problem.ladder.paths))
     starts += [answer.values_in(problem) for answer in borrowed if answer.courses]
     search = yield from search_to_end(annealer, tick, search, starts)
-    yield scorer.record(problem, search, truth, tick)
+    yield scorer.record_search(problem, search, truth, tick)
+
+
+def _fit_random_design(pickled: bytes, replicate: int, scorer: _Scorer, tick: Tick) -> Results:
+    """Fit one replicate of a random model, and score it. If it is stopped, it begins anew."""
+    from hpcva.analysis.random.study_fit import RandomStudyFit  # which no other study needs
+    from hpcva.inference.random.alone import fit_alone
+
+    try:
+        problem, truth = unpickled(pickled).replicate(replicate)
+        fitted = fit_alone(problem, tick)
+    except FloatingPointError as error:
+        yield scorer.blank() | outcome_without_rung(Status.FAILED, str(error))
+        return
+    with np.errstate(all="ignore"):
+        record = scorer.record(RandomStudyFit(fitted, tick), truth, tick)
+    yield record | outcome_without_rung(fitted.status, action=fitted.cost)
 
 
 def _rung_at_truth(problem: Problem, truth: Floats) -> Rung:

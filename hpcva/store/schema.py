@@ -65,6 +65,11 @@ def outcome(rung: Rung) -> dict[str, Any]:
     return {"action": rung.merit, "status": rung.status, "cause": rung.cause}
 
 
+def outcome_without_rung(status: Status, cause: str = "", action: float = np.nan) -> dict[str, Any]:
+    """Return the `OUTCOME` fields of a task that was not run, that failed, or that is random."""
+    return {"action": action, "status": status, "cause": cause}
+
+
 @dataclass(frozen=True)
 class Schema:
     """What a store holds. Its results lie on a grid, where `done` marks those that are stored.

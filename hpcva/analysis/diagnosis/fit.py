@@ -23,6 +23,8 @@ FAULT_CODES = (
     "running-total",
     "correlated-residuals",
     "uneven-noise",
+    "negative-flow",
+    "few-particles",
     "few-paths",
     "other-minimum",
     "not-identifiable",

@@ -9,11 +9,12 @@ from hpcva.analysis.diagnosis.draws import ENOUGH_DRAWS, FewDraws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
 from hpcva.analysis.diagnosis.fit import PressedInitialValues, PressedUnknowns
 from hpcva.analysis.random.calibration import SeriesCalibration
+from hpcva.analysis.random.marginals import Marginals
 from hpcva.analysis.random.summary import RandomProgress, RandomSummary
 from hpcva.inference.random.fit import Method
 
 _SMALL_COUNT = 30  # individuals, below which the luck of a state is far from normal
-_NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
+NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
 _PRESSED_INITIAL = 2.5  # SDs. Less is only noted, since a random model forgets its start.
 _MORE_PATHS = 4  # the factor by which to widen a search that was too narrow
 _MORE_PARTICLES = 4  # which halves a Monte Carlo error
@@ -133,7 +134,7 @@ def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
     fewest = likelihood.fewest_individuals
     if likelihood.method == Method.UNCHECKED and fewest is not None and fewest < _SMALL_COUNT:
         yield UncheckedSmallCounts(fewest=fewest)
-    if summary.log_marginal_error > _NOISY:
+    if summary.log_marginal_error > NOISY:
         advised = _MORE_PARTICLES * likelihood.particles
         yield NoisyLikelihood(error=summary.log_marginal_error, advised_particles=advised)
     effective = summary.draws.effective
@@ -143,7 +144,9 @@ def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
 
 def check_bounds(summary: RandomSummary) -> Iterator[Finding]:
     for side in ("lower", "upper"):
-        pressed = [name for name, on_bound in pressed_bounds(summary).items() if on_bound == side]
+        pressed = [
+            name for name, on_bound in pressed_bounds(summary.marginals).items() if on_bound == side
+        ]
         if initial := [name for name in pressed if name in summary.initial]:
             yield PressedInitialValues(
                 [name.replace(".initial", "") for name in initial], side=side
@@ -152,9 +155,8 @@ def check_bounds(summary: RandomSummary) -> Iterator[Finding]:
             yield PressedUnknowns(static, side=side)
 
 
-def pressed_bounds(summary: RandomSummary) -> dict[str, str]:
+def pressed_bounds(marginals: Marginals) -> dict[str, str]:
     """Return the side of each parameter on which a bound holds it back enough for a warning."""
-    marginals = summary.marginals
     sides = {}
     for label, marginal in marginals.by_label.items():
         contact = marginal.contact

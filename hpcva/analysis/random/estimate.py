@@ -9,25 +9,29 @@ from hpcva.inference.determined import DETERMINED
 from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.inference.identifiability import Information
 from hpcva.inference.intervals import Band
+from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.residuals import Residuals
 from hpcva.inference.random.smoothing import Smoothed, residuals_at_estimate, smooth
 from hpcva.libraries.blas import dense_algebra
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.measurements import Observations
+from hpcva.problem.problem import Problem
+from hpcva.simulate.random.parameters import Parameters
+from hpcva.solvers.protocol import Tick
 from hpcva.store.random import StoredFit
 
 _STREAM = 2**41  # sets the smoothing's random numbers apart from the fit's
 _TOUCHED = 0.2  # of a range: an SD clearly below the 0.29 of a walk that only its bounds hold
 
 
-class RandomEstimate:
-    """The fit in a store, with its results. Each is found when it is first used."""
+class RandomResults:
+    """The results of a problem's fit. Each is found when it is first used."""
 
-    def __init__(self, stored: StoredFit) -> None:
-        self.stored = stored
-        self.fit = stored.require_fit()
-        self.problem = stored.problem
-        self.parameters = stored.parameters
+    def __init__(self, problem: Problem, fit: RandomFit, tick: Tick = lambda: None) -> None:
+        self.fit = fit
+        self.problem = problem
+        self.parameters = Parameters(problem)
+        self._tick = tick
 
     @cached_property
     def posterior(self) -> FilteredPosterior:
@@ -55,13 +59,13 @@ class RandomEstimate:
     def smoothed(self) -> Smoothed:
         """The posterior of the path."""
         with dense_algebra(), np.errstate(all="ignore"):
-            return smooth(self.posterior, self.fit, self._random(), lambda: None)
+            return smooth(self.posterior, self.fit, self._random(), self._tick)
 
     @cached_property
     def residuals(self) -> Residuals:
         """What one pass of the filter finds at the estimate."""
         with dense_algebra(), np.errstate(all="ignore"):
-            return residuals_at_estimate(self.posterior, self.fit, self._random(), lambda: None)
+            return residuals_at_estimate(self.posterior, self.fit, self._random(), self._tick)
 
     def _random(self) -> np.random.Generator:
         """Return the same stream each time, so that a store always has the same summary."""
@@ -71,12 +75,6 @@ class RandomEstimate:
     def bands(self) -> dict[str, Band]:
         """The band of every state, time-varying unknown and definition, at all points."""
         return self.smoothed.bands
-
-    @cached_property
-    def truths(self) -> dict[str, Floats]:
-        """A twin's true states, time-varying unknowns and definitions. Measured data have none."""
-        truth = self.stored.truth
-        return {} if truth is None else ExtendedVector(self.stored.layout).quantities(truth)
 
     @cached_property
     def information(self) -> dict[str, Information]:
@@ -98,3 +96,17 @@ class RandomEstimate:
             measurement.name: (rows.of_series(series), levels[rows.series == series])
             for series, measurement in enumerate(self.problem.measurements)
         }
+
+
+class RandomEstimate(RandomResults):
+    """The results of the fit in a store."""
+
+    def __init__(self, stored: StoredFit) -> None:
+        super().__init__(stored.problem, stored.require_fit())
+        self.stored = stored
+
+    @cached_property
+    def truths(self) -> dict[str, Floats]:
+        """A twin's true states, time-varying unknowns and definitions. Measured data have none."""
+        truth = self.stored.truth
+        return {} if truth is None else ExtendedVector(self.stored.layout).quantities(truth)

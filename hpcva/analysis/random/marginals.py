@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from hpcva.analysis.checks import BoundContact
-from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.random.estimate import RandomResults
 from hpcva.arrays import Floats
 from hpcva.inference.determined import largest_sds
 from hpcva.inference.identifiability import offsets
@@ -47,6 +47,10 @@ class Marginal(NamedTuple):
     sd_from_data: float | None
     other_values: list[float]
 
+    @property
+    def identifiable(self) -> bool:
+        return self.held_by == "data" and not self.other_values
+
     @classmethod
     def fixed(cls, value: float) -> "Marginal":
         return cls(
@@ -62,7 +66,7 @@ class Marginal(NamedTuple):
 class Marginals:
     """The marginal posteriors of a fit's free parameters."""
 
-    def __init__(self, estimate: RandomEstimate) -> None:
+    def __init__(self, estimate: RandomResults) -> None:
         self._estimate = estimate
         self._fit = estimate.fit
         self._parameters = estimate.parameters

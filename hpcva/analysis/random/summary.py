@@ -260,7 +260,7 @@ def _unknown(
         sd=posterior.sd,
         interval=marginal.interval,
         log=log,
-        identifiable=marginal.held_by == "data" and not marginal.other_values,
+        identifiable=marginal.identifiable,
         other_values=marginal.other_values,
         held_by=marginal.held_by,
         weekday_effect=label in estimate.problem.weekday_effects,

@@ -77,7 +77,7 @@ def _harmless(summary: RandomSummary) -> Iterator[str]:
             f"The data leave open {listed(names)}, on which only an initial value or an offset "
             "depends. The other intervals allow for that."
         )
-    pressed = pressed_bounds(summary)
+    pressed = pressed_bounds(summary.marginals)
     if names := [name for name, each in others.items() if each.on_bound and name not in pressed]:
         yield f"On a bound, so that the interval is one-sided: {listed(names)}."
     tests = summary.fit.series.items()

@@ -23,6 +23,8 @@ _FAULTS = {
     "running-total": "{} may be a running total. If so, give it cumulative = true",
     "correlated-residuals": "the residuals of {} are correlated, so intervals are too narrow",
     "uneven-noise": "the residuals of {} change in size with the values, unlike the noise",
+    "negative-flow": "the rate of {} falls below zero, which counts as zero",
+    "few-particles": "the likelihood of {} is known only roughly. Raise anneal.particles",
     "few-paths": "only one path found the lowest minimum. Raise anneal.paths",
     "other-minimum": "another minimum fits as well and differs in {}. The intervals cover both",
     "not-identifiable": "the data do not determine {}",

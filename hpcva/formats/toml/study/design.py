@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.model.workload import may_be_random
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
 
@@ -33,6 +34,14 @@ def refuse_simulation(document: Section, quick: bool, replicates: int) -> None:
         )
 
 
+def refuse_quick(document: Section) -> None:
+    raise document.table("study").error(
+        "quick",
+        "is not supported for a random model, whose information depends on the path that it "
+        "happens to take. Remove it, and give a few replicates.",
+    )
+
+
 def check_precision(document: Section, labels: Sequence[str]) -> None:
     """Refuse a precision for anything but a static unknown, given the labels of them all."""
     precision = document.table("study").table("precision")
@@ -43,9 +52,10 @@ def check_precision(document: Section, labels: Sequence[str]) -> None:
 
 
 def noise_families(document: Section) -> list[str]:
-    """Return the family of each measurement's noise, in alphabetical order."""
+    """Return the family of each measurement's noise, in alphabetical order, and any process's."""
     measurements = document.table("measurements").tables()
-    return sorted(keys.text("noise", "normal") for _, keys in measurements if keys.values)
+    families = sorted(keys.text("noise", "normal") for _, keys in measurements if keys.values)
+    return [*families, "process"] if may_be_random(document) else families
 
 
 def known_parameters(document: Section) -> dict[str, float]:
