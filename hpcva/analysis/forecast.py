@@ -1,14 +1,17 @@
-"""The forecast of a stored anneal."""
+"""The forecast of a stored fit."""
 
 from dataclasses import replace
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.modes import significant_modes
+from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.forecast.ensemble import ForecastRequest
-from hpcva.forecast.pipeline import ForecastRun, forecast_from_minima
+from hpcva.forecast.pipeline import ExactRun, forecast_from_minima
+from hpcva.forecast.random_pipeline import RandomRun, forecast_from_fit
+from hpcva.libraries.blas import dense_algebra
 
 
-def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ForecastRun:
+def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ExactRun:
     """Forecast from the minima of a store's paths, or from its draws if it has any.
 
     Any further minimisation is by the banded solver, so that a forecast never needs Ipopt.
@@ -18,3 +21,9 @@ def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ForecastR
     minima = significant_modes(estimate, distinct=True)
     stored = None if estimate.sample is None else estimate.sample.as_initial_ensemble()
     return forecast_from_minima(problem, minima, request, lambda: None, stored)
+
+
+def forecast_random(estimate: RandomEstimate, request: ForecastRequest) -> RandomRun:
+    """Forecast from the draws of a random model's fit."""
+    with dense_algebra():
+        return forecast_from_fit(estimate.problem, estimate.fit, request, lambda: None)

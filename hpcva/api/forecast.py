@@ -5,7 +5,8 @@ import os
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,25 +14,30 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpcva.analysis.estimate import Estimate
-from hpcva.analysis.forecast import forecast_estimate
+from hpcva.analysis.forecast import forecast_estimate, forecast_random
+from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.random.summary import summarize_random
 from hpcva.api.hub import hub_file, hub_horizon, is_forecast_table, required_hub
 from hpcva.errors import InputError
 from hpcva.files import Output, is_stream, write_file, write_outputs
 from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.known_events import unforeseen_events
+from hpcva.forecast.run import ForecastRun
 from hpcva.formats.toml.forecast.hub import has_hub
 from hpcva.formats.toml.forecast.knowledge import lacks_later_rows, read_knowledge
 from hpcva.formats.toml.forecast.settings import Factors, read_horizon, read_scenario
 from hpcva.problem.forecast import Scaling
 from hpcva.problem.problem import Problem
 from hpcva.report import style
-from hpcva.report.anneal.warnings import repeated_warnings
+from hpcva.report.anneal.warnings import log_warnings, repeated_warnings
 from hpcva.report.fan_chart import fan_chart
 from hpcva.report.quantiles import forecast_quantiles
-from hpcva.report.remarks import listed
+from hpcva.report.random.warnings import random_warnings
+from hpcva.report.remarks import coded, listed
 from hpcva.report.report import as_png, has_our_resolution
 from hpcva.report.table import TextTable, as_csv
 from hpcva.store.paths import Paths
+from hpcva.store.random import StoredFit
 from hpcva.store.reader import Store
 
 if TYPE_CHECKING:
@@ -55,17 +61,16 @@ class Forecast:
     def __init__(
         self, store: Store, horizon: float | None, scale: Factors, capacity: Capacity
     ) -> None:
-        paths = Paths(store)
+        stored = StoredFit(store) if store.kind == "random" else Paths(store)
         if not isinstance(capacity, Mapping):
             raise InputError(f"{store.path}: capacity maps names to levels, as in {{'icu': 5000}}.")
-        request = _read_request(store, paths.problem, horizon, scale)
-        estimate = Estimate(paths)
+        request = _read_request(store, stored.problem, horizon, scale)
         self._store = store
-        self._problem = paths.problem
+        self._problem = stored.problem
         self._scenario = [_describe(self._problem, scaling) for scaling in request.scalings]
-        self.warnings = repeated_warnings(estimate)
+        self.warnings, forecast = _forecaster(stored)
         self._warn_of_request(request)
-        self._run = forecast_estimate(estimate, request)
+        self._run = forecast(request)
         self._warn_of_run()
         self.chances: list[dict[str, Any]] = []
         for target, levels in capacity.items():
@@ -206,6 +211,19 @@ class Forecast:
         if undefined := self._run.futures.undefined:
             message = "%s: left out, as not finite in some futures: %s."
             log.warning(message, self._store.path, listed(undefined))
+
+
+def _forecaster(
+    stored: Paths | StoredFit,
+) -> tuple[list[dict[str, str]], Callable[[ForecastRequest], ForecastRun]]:
+    """Log and return the warnings on a fit, with the function that forecasts from it."""
+    if isinstance(stored, Paths):
+        estimate = Estimate(stored)
+        return repeated_warnings(estimate), partial(forecast_estimate, estimate)
+    random = RandomEstimate(stored)
+    warnings = random_warnings(summarize_random(random))
+    log_warnings(stored.store.path, warnings)
+    return coded(warnings), partial(forecast_random, random)
 
 
 def _read_request(

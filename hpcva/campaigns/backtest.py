@@ -19,6 +19,8 @@ from hpcva.errors import HpcvaError, InputError, Stopped
 from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.futures import Futures
 from hpcva.forecast.pipeline import forecast_from_minima
+from hpcva.forecast.random_pipeline import forecast_from_fit
+from hpcva.forecast.run import ForecastRun
 from hpcva.formats.toml.forecast.backtest import input_on_date, read_backtest
 from hpcva.formats.toml.forecast.hub import read_past_layout
 from hpcva.formats.toml.forecast.knowledge import read_knowledge
@@ -26,6 +28,7 @@ from hpcva.formats.toml.forecast.outside import read_forecasters
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
+from hpcva.inference.random.alone import fit_alone
 from hpcva.problem.forecast import LEVELS, Backtest
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung, Search
@@ -34,7 +37,7 @@ from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.packing import Record
 from hpcva.store.problems import problem_arrays
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Field, Schema, outcome
+from hpcva.store.schema import OUTCOME, Field, Schema, outcome, outcome_without_rung
 
 
 class BacktestCampaign:
@@ -85,6 +88,8 @@ class BacktestCampaign:
             targets=plan.targets,
             levels=levels,
         )
+        if problem.model.process:
+            return partial(task.run_random, blank)
         return partial(task.run, store.checkpoint(first), blank)
 
     def _lacks_vintage(self, origin: float) -> bool:
@@ -158,7 +163,7 @@ def _schema(inputs: Inputs, plan: Backtest) -> Schema:
 
 def _unfitted(blank: Record, status: Status, cause: str, _tick: Tick) -> Results:
     """Yield the result of a date that is not fitted at all."""
-    yield {**blank, "action": np.nan, "status": status, "cause": cause}
+    yield {**blank, **outcome_without_rung(status, cause)}
 
 
 def _cause(error: HpcvaError) -> str:
@@ -179,6 +184,22 @@ class _Task:
         search = yield from search_to_end(self.pickled.annealer, tick, so_far)
         yield {**blank, **self._forecast(search.minima, tick)}
 
+    def run_random(self, blank: Record, tick: Tick) -> Results:
+        """Yield `blank` with a random model's forecast. If it is stopped, it begins anew."""
+        problem = self.pickled.problem
+        try:
+            fitted = fit_alone(problem, tick)
+            run = forecast_from_fit(problem, fitted.fit, self.request, tick)
+        except Stopped:
+            raise
+        except FloatingPointError as error:
+            yield from _unfitted(blank, Status.FAILED, str(error), tick)
+        except HpcvaError as error:
+            yield from _unfitted(blank, Status.FAILED, _cause(error), tick)
+        else:
+            ending = outcome_without_rung(fitted.status, action=fitted.cost)
+            yield {**blank, **ending, **self._results(run)}
+
     def _forecast(self, minima: tuple[Rung, ...], tick: Tick) -> Record:
         """Return the forecast from some minima, or the cause if the fit or the forecast failed."""
         if minima[0].status is Status.FAILED:
@@ -189,8 +210,10 @@ class _Task:
             raise
         except HpcvaError as error:
             return outcome(replace(minima[0], status=Status.FAILED, cause=_cause(error)))
+        return {**outcome(run.minimum), **self._results(run)}
+
+    def _results(self, run: ForecastRun) -> Record:
         return {
-            **outcome(run.minimum),
             "quantiles": self._quantiles(run.futures),
             "set_aside": "\n".join(run.false_reports),
         }

@@ -1,4 +1,6 @@
-"""From the minima of a fit to an ensemble of futures, and to what each future would report.
+"""From a fit to an ensemble of futures, and to what each future would report.
 
-`pipeline.forecast_from_minima` is the way in, and names the steps in their order.
+The ways in are `pipeline.forecast_from_minima` for exact equations, and
+`random_pipeline.forecast_from_fit` for a random model. Each names its steps in their order. The two
+differ only in their kind of `Ensemble`: in how its members begin, and how they move.
 """

@@ -52,7 +52,7 @@ def screen_reports(problem: Problem, minima: Sequence[Rung], tick: Tick) -> Scre
     suspects = list(suspect_reports(problem))
     if not suspects:
         return unchanged
-    held_out = _without(problem, [suspect.row for suspect in suspects])
+    held_out = without_reports(problem, [suspect.row for suspect in suspects])
     refitted = Annealer(held_out).refit(minima[0], tick)
     if refitted.status is not Status.CONVERGED:
         refitted = _with_fresh_search(held_out, [refitted], tick)[0]
@@ -64,13 +64,13 @@ def screen_reports(problem: Problem, minima: Sequence[Rung], tick: Tick) -> Scre
     notes = []
     for suspect in suspects:
         expected, sd = _prediction(laplace, suspect.row)
-        if _is_ruled_out(laplace, suspect.row, expected, sd) and _is_unforeseen(suspect, expected):
+        if _is_ruled_out(laplace, suspect.row, expected, sd) and is_unforeseen(suspect, expected):
             false_rows.append(suspect.row)
-            notes.append(_note(problem, suspect.row, expected))
+            notes.append(note_on(problem, suspect.row, expected))
     if not false_rows:
         return unchanged
 
-    cleaned = _without(problem, false_rows)
+    cleaned = without_reports(problem, false_rows)
     annealer = Annealer(cleaned)
     rivals = distinct_minima(Laplace.at_rung(problem, minima[0]), minima)[1:]
     followed = [annealer.refit(minimum, tick) for minimum in (refitted, *rivals)]
@@ -105,11 +105,23 @@ def _is_ruled_out(laplace: Laplace, row: Observations, expected: float, sd: floa
     nodes = replace(row[np.zeros(len(levels), dtype=int)], value=levels)
     reading = Reading(levels, formula_at(measurement, laplace.layout, nodes, laplace.z))
     family, scale = _widened(Likelihood(measurement, row), reading, misfit)
+    return is_beyond_chance(row, family, levels, scale, log_softmax(-(_DEVIATES**2) / 2), expected)
+
+
+def is_beyond_chance(
+    row: Observations,
+    family: Family,
+    levels: Floats,
+    scale: Floats,
+    log_weights: Floats | float,
+    expected: float,
+) -> bool:
+    """Return whether a report lies too far out in its noise about some weighted levels."""
     side = 1 if row.value[0] > expected else -1
     threshold = row.value - side * family.whole  # The tail includes a reported count.
     with np.errstate(all="ignore"):
         log_tails = np.nan_to_num(family.log_tail(threshold, levels, scale, side), nan=-np.inf)
-        log_chance = logsumexp(log_tails + log_softmax(-(_DEVIATES**2) / 2))
+        log_chance = logsumexp(log_tails + log_weights)
     return bool(log_chance < np.log(_RULED_OUT if row.value[0] else _ZERO_RULED_OUT))
 
 
@@ -137,7 +149,7 @@ def _quadrature_levels(expected: float, sd: float, positive: bool) -> Floats:
     return median * np.exp(exponents)
 
 
-def _is_unforeseen(suspect: Suspect, expected: float) -> bool:
+def is_unforeseen(suspect: Suspect, expected: float) -> bool:
     """Return whether the fit sides with a suspect's neighbours.
 
     If it foresaw the change but not its exact size, it is the model that is at fault.
@@ -147,7 +159,7 @@ def _is_unforeseen(suspect: Suspect, expected: float) -> bool:
     return bool(missed_share > 1 / 2 or (missed_share > 0 and far_apart(value, expected)))
 
 
-def _without(problem: Problem, rows: list[Observations]) -> Problem:
+def without_reports(problem: Problem, rows: list[Observations]) -> Problem:
     """Return the problem without some single rows.
 
     A running total that stalls or collapses loses that report, so the next rise spans both
@@ -182,7 +194,7 @@ def _keys(rows: Observations) -> list[tuple[int, int, float]]:
     return list(zip(rows.series.tolist(), rows.group.tolist(), rows.time.tolist(), strict=True))
 
 
-def _note(problem: Problem, row: Observations, expected: float) -> str:
+def note_on(problem: Problem, row: Observations, expected: float) -> str:
     measurement = problem.measurements[row.series[0]]
     label = problem.groups[row.group[0]].labelled(measurement.name)
     verb = "changes by" if measurement.cumulative else "is"

@@ -6,48 +6,30 @@ from typing import Any
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
-from hpcva.forecast.completeness import CompletenessEnsemble
 from hpcva.forecast.ensemble import Ensemble
 from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.running_totals import usual_period
 from hpcva.problem.variance_parameters import label_of
-from hpcva.simulate.probe import Probe
 
 _ROUNDING = 1e-6  # of a step, within which a period counts as a whole number of steps
 _FEWEST_PERIODS = 1e-6  # that a draw may cover, since a family's scale is divided by them
 
 
 class FutureReports:
-    """The coming reports of one series in one group, whose futures the `ensemble` holds.
+    """The coming reports of one series, in the group whose futures the `ensemble` holds."""
 
-    `misfit` is the size of the fit's residuals, in sigmas. If it is above 1, the coming reports
-    stay that much noisier than their sigma says.
-    """
-
-    def __init__(
-        self,
-        initial: CompletenessEnsemble,
-        ensemble: Ensemble,
-        *,
-        series: int,
-        group: int,
-        step: float,
-        misfit: float,
-        random: np.random.Generator,
-    ) -> None:
-        self._initial = initial
+    def __init__(self, ensemble: Ensemble, series: int, random: np.random.Generator) -> None:
         self._ensemble = ensemble
         self._series = series
-        self._group = group
-        self._step = step
-        self._misfit = misfit
+        self._group = ensemble.index
+        self._step = ensemble.step
         self._random = random
-        self._problem = initial.laplace.problem
+        self._problem = ensemble.problem
         self._measurement = self._problem.measurements[series]
         self._all_reports = self._problem.reports.of_series(series)
         closed = self._measurement.closed.on(self._problem.timeline, self._all_reports.time)
-        self._reports = self._all_reports[(self._all_reports.group == group) & ~closed]
+        self._reports = self._all_reports[(self._all_reports.group == self._group) & ~closed]
 
     def draw(self) -> Floats:
         """Return the report (steps, futures) at each step of each future."""
@@ -109,11 +91,10 @@ class FutureReports:
         rows = self._unreported_rises()
         if not len(rows):
             return 0.0
-        laplace = self._initial.laplace
-        expected = Probe.reporting(self._measurement, laplace.layout, rows).values(laplace.z).sum()
+        expected = self._ensemble.backlog(self._series, rows)
         periods = max(abs(float(rows.periods @ rows.share)), _FEWEST_PERIODS)
         size = self._with_noise(np.full((1, FUTURES), abs(expected)), periods)[0]
-        return np.sign(expected) * size + self._initial.unreported(self._series, self._group)
+        return np.sign(expected) * size + self._ensemble.unreported(self._series)
 
     def _unreported_rises(self) -> Observations:
         """Return rows for what a running total's last reports lack, and for its gain since."""
@@ -184,7 +165,7 @@ class FutureReports:
         row = replace(Observations.blank(1, sigma=stated), periods=np.atleast_1d(periods))
         scale = self._drawn_measurement.scale(level, row, formula)
         if not self._measurement.family.discrete:
-            scale = scale * max(self._misfit, 1)
+            scale = scale * self._ensemble.misfit(self._series)
         return np.broadcast_to(scale, level.shape)
 
     @property
@@ -192,7 +173,8 @@ class FutureReports:
         """The measurement, with each future's own value of whatever is estimated."""
         name = self._measurement.name
         drawn: dict[str, Any] = {
-            key: self._initial.variances[label_of(name, key)] for key in self._measurement.estimated
+            key: self._ensemble.variances[label_of(name, key)]
+            for key in self._measurement.estimated
         }
         return replace(self._measurement, **drawn)
 

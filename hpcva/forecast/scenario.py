@@ -1,4 +1,4 @@
-"""What lies ahead of one group, as a schedule: later inputs, scalings and coming events.
+"""What lies ahead of one group, to be run: later inputs, scalings and coming events.
 
 All of these become data of an ordinary model. A scaling is a held input that multiplies its name,
 and an event at a drawn time has that time as an unknown of its own, with a value for each member.
@@ -6,17 +6,20 @@ and an event at a drawn time has that time as an unknown of its own, with a valu
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, with_midpoints
 from hpcva.forecast.known_events import is_known, time_by_member
 from hpcva.problem.forecast import Knowledge, Scaling
 from hpcva.problem.groups import Event, Phase
+from hpcva.problem.measurements import Observations
+from hpcva.problem.mesh import equal_steps
 from hpcva.problem.model import Model, exact, substituted
 from hpcva.problem.problem import Problem
-from hpcva.problem.variables import UNBOUNDED, Variable
+from hpcva.problem.process import Process
 from hpcva.simulate.schedule import Schedule
 from hpcva.simulate.switches import switch_times
 
@@ -59,25 +62,16 @@ class Scenario:
             values[:, self._problem.model.inputs.index(name)] = later.at(times)
         return values
 
-    def schedule(self, model: Model, static: Floats) -> tuple[Schedule, Floats]:
-        """Return the schedule of a model, and the members' values of its static unknowns.
+    def schedule(self, static: Floats) -> tuple[Schedule, Floats]:
+        """Return the schedule of exact equations, and the members' values of its static unknowns.
 
-        The model may have more states than the problem's. `static` has the members' draws of the
-        problem's static unknowns, to which the times of events are added.
+        `static` has the members' draws of the problem's, to which the times of events are added.
         """
+        model = self._problem.model
         drawn = dict(zip(model.static, static, strict=True))
         events, event_times = self._coming_events(drawn)
-        factors = tuple(_FACTOR.format(name) for name in self._scaled)
-        scaled = replace(
-            model,
-            static=(*model.static, *event_times),
-            inputs=(*model.inputs, *factors),
-            held=(*model.held, *factors),
-            rates=tuple(substituted(rate, self._meanings) for rate in model.rates),
-            resting_rates=(),
-        )
+        scaled = replace(self._scaled_model(), static=(*model.static, *event_times))
         states = [replace(state, formula=None) for state in self._group.states]
-        states += [Variable(name, UNBOUNDED, (0.0, 0.0)) for name in model.states[len(states) :]]
         ranges = {
             name: (times.min(), times[np.isfinite(times)].max())
             for name, times in event_times.items()
@@ -88,11 +82,57 @@ class Scenario:
             group=replace(self._group, states=tuple(states), events=tuple(events)),
             times=self._times,
             inputs=self._inputs_and_factors,
-            breaks=self._breaks(model, drawn),
+            breaks=self._breaks(drawn),
             event_ranges=ranges,
         )
         never = 2 * self._times[-1] - self._times[0]
         return schedule, np.vstack([static, *(t.clip(max=never) for t in event_times.values())])
+
+    def random_problem(self, static: Floats) -> Problem:
+        """Return a random model's time ahead, as a problem with one group and no data.
+
+        Its steps are those that define the model, or else about as long as the fit's.
+        """
+        problem = self._problem
+        process = problem.model.process
+        assert process is not None
+        drawn = dict(zip(problem.model.static, static, strict=True))
+        events, _ = self._coming_events(drawn)  # whose times are known in a random model
+        required = np.r_[self._times, [float(event.time) for event in events]]
+        if not process.euler:
+            required = np.r_[required, self._breaks(drawn)]
+        timeline = replace(problem.timeline, start=self._times[0], stop=self._times[-1])
+        mesh = equal_steps(timeline, process.euler or np.diff(self._group.times).mean(), required)
+        inputs = self._inputs_and_factors(with_midpoints(mesh))
+        return replace(
+            problem,
+            model=self._scaled_model(),
+            timeline=timeline,
+            groups=(replace(self._group, events=tuple(events), times=mesh, inputs=inputs),),
+            observations=Observations(),
+        )
+
+    def _scaled_model(self) -> Model:
+        model = self._problem.model
+        factors = tuple(_FACTOR.format(name) for name in self._scaled)
+        return replace(
+            model,
+            inputs=(*model.inputs, *factors),
+            held=(*model.held, *factors),
+            rates=tuple(substituted(rate, self._meanings) for rate in model.rates),
+            resting_rates=(),
+            process=model.process and self._scaled_process(model.process),
+        )
+
+    def _scaled_process(self, process: Process) -> Process:
+        scaled = partial(substituted, meanings=self._meanings)
+        flows = [replace(f, rate=scaled(f.rate), noise=scaled(f.noise)) for f in process.flows]
+        return replace(
+            process,
+            flows=tuple(flows),
+            equations=self._scaled_by_state(process.equations),
+            diffusion=self._scaled_by_state(process.diffusion),
+        )
 
     def _inputs_and_factors(self, times: Floats) -> Floats:
         """A factor acts after its time, and so not on that time's events.
@@ -116,8 +156,9 @@ class Scenario:
                 values[times >= scaling.time, names.index(scaling.name)] *= scaling.factor
         return values
 
-    def _breaks(self, model: Model, drawn: Mapping[str, Floats]) -> Floats:
+    def _breaks(self, drawn: Mapping[str, Floats]) -> Floats:
         """Return when a scaling begins, an input has a corner, or one member has a switch."""
+        model = self._problem.model
         if model.discrete:
             return np.empty(0)
         member = {name: float(values[len(values) // 2]) for name, values in drawn.items()}
@@ -140,10 +181,10 @@ class Scenario:
                 time = sympy.Symbol(_EVENT_TIME.format(len(event_times)))
                 event_times[time.name] = times
             cycle = tuple(
-                Phase(self._scaled_changes(changes), substituted(duration, self._meanings))
+                Phase(self._scaled_by_state(changes), substituted(duration, self._meanings))
                 for changes, duration in event.cycle
             )
-            changes = self._scaled_changes(event.changes)
+            changes = self._scaled_by_state(event.changes)
             events.append(replace(event, time=time, changes=changes, cycle=cycle))
         return events, event_times
 
@@ -158,5 +199,5 @@ class Scenario:
         coming = coming & is_known(event, self._problem, self._knowledge, drawn)
         return np.where(coming, times, np.inf)
 
-    def _scaled_changes(self, changes: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
+    def _scaled_by_state(self, changes: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
         return {state: substituted(new, self._meanings) for state, new in changes.items()}

@@ -8,12 +8,11 @@ from matplotlib.figure import Figure
 
 from hpcva.arrays import Floats, Indices
 from hpcva.forecast.futures import Futures
-from hpcva.forecast.pipeline import ForecastRun
-from hpcva.inference.laplace import Laplace
+from hpcva.forecast.run import ForecastRun
+from hpcva.problem.answer import Course
 from hpcva.problem.forecast import LEVELS
 from hpcva.problem.problem import Problem
 from hpcva.report import style
-from hpcva.simulate.probe import Probe
 
 _MOST_GROUP_PANELS = 60  # so that one page has room for all the states of the US
 _PAST_HORIZONS = 2  # of the fit, that are shown before the forecast
@@ -39,14 +38,12 @@ def fan_chart(
         steps: Indices = np.arange(horizon.steps)
         if label in futures.reported:
             series = series_names.index(name)
-            _draw_past_reports(panel, problem, run.laplace, series, group, since)
+            _draw_past_reports(panel, problem, run, series, group, since)
             measurement = problem.measurements[series]
             if measurement.closed or measurement.effects:  # It is reported by whole days.
                 steps = futures.listed_steps
         else:
-            times = problem.groups[group].times
-            path = run.laplace.quantities(run.laplace.z)[name][problem.points[group]]
-            _draw_fit(panel, problem, times[times >= since], path[times >= since])
+            _draw_fit(panel, problem, run.fitted_path(name, group), since)
         draw_fan(panel, problem, stop + horizon.ahead[steps], futures.quantiles(label)[steps])
         for level in capacities.get(label, []):
             panel.axhline(level, linestyle="--", color=style.VERMILION, label="capacity")
@@ -91,7 +88,7 @@ def _panel_labels(
 
 
 def _draw_past_reports(
-    panel: Axes, problem: Problem, laplace: Laplace, series: int, group: int, since: float
+    panel: Axes, problem: Problem, run: ForecastRun, series: int, group: int, since: float
 ) -> None:
     """Draw a series' recent data and, unless it is a running total, the fit to them."""
     measurement = problem.measurements[series]
@@ -100,11 +97,11 @@ def _draw_past_reports(
     shown = (rows.group == group) & (rows.time >= since) & np.isfinite(rows.time)
     draw_data(panel, problem, rows.time[shown], rows.value[shown])
     if not measurement.cumulative:
-        with np.errstate(all="ignore"):
-            fit = Probe.reporting(measurement, laplace.layout, rows).values(laplace.z)
-        _draw_fit(panel, problem, rows.time[shown], fit[shown])
+        _draw_fit(panel, problem, run.fitted_levels(series, group), since)
 
 
-def _draw_fit(panel: Axes, problem: Problem, times: Floats, values: Floats) -> None:
-    if np.isfinite(values).any():
-        panel.plot(style.on_axis(problem, times), values, color="black", lw=1, label="fit")
+def _draw_fit(panel: Axes, problem: Problem, fit: Course, since: float) -> None:
+    shown = (fit.times >= since) & np.isfinite(fit.times)
+    if np.isfinite(fit.values[shown]).any():
+        axis = style.on_axis(problem, fit.times[shown])
+        panel.plot(axis, fit.values[shown], color="black", lw=1, label="fit")

@@ -5,7 +5,7 @@ import pandas
 import pytest
 from scipy.stats import norm, poisson
 
-from hpcva.inference.random.smoothing import smooth
+from hpcva.inference.random.smoothing import residuals_at_estimate, smooth
 from tests.examples import known_paths as known
 
 REPORTS = [14, 19, 9, 13, 6, 9, 12, 5, 7, 11, 4, 9]
@@ -14,7 +14,8 @@ COUNTED = pandas.DataFrame({"t": np.arange(1, 13), "y": REPORTS})
 
 def smoothed(*arguments, **options):
     posterior, fit = known.fitted_at(*arguments, **options)
-    return posterior.problem, smooth(posterior, fit, np.random.default_rng(0), lambda: None)
+    given = posterior, fit, np.random.default_rng(0), lambda: None
+    return posterior.problem, smooth(*given), residuals_at_estimate(*given).values
 
 
 def assert_band(band, mean, sd):
@@ -33,7 +34,7 @@ def test_a_diffusion_is_smoothed_as_by_kalman(linear, sigma, correlation):
     changes = {"measurements.y.sigma": sigma}
     if correlation:
         changes["measurements.y.correlation"] = correlation
-    problem, found = smoothed(known.DIFFUSION, data, [[known.K]], changes, linear=linear)
+    problem, found, residuals = smoothed(known.DIFFUSION, data, [[known.K]], changes, linear=linear)
     mean, covariance = known.diffusion_given(data, noise, problem.times)
     sd = np.sqrt(np.abs(np.diag(covariance)))
     assert_band(found.bands["x"], mean, sd)
@@ -48,18 +49,18 @@ def test_a_diffusion_is_smoothed_as_by_kalman(linear, sigma, correlation):
     prior_mean, prior = known.diffusion_law(data.t.to_numpy())
     root = np.linalg.cholesky(prior + noise(data.t.to_numpy()))
     innovations = np.linalg.solve(root, data.y - prior_mean)
-    np.testing.assert_allclose(found.residuals, innovations, atol=0.02 if linear else 0.35)
+    np.testing.assert_allclose(residuals, innovations, atol=0.02 if linear else 0.35)
 
 
 def test_counts_are_smoothed_as_by_the_forward_and_backward_sums():
-    _, found = smoothed(known.IMMIGRATION, COUNTED, [[known.MU]])
+    _, found, residuals = smoothed(known.IMMIGRATION, COUNTED, [[known.MU]])
     chances = known.immigration_given(REPORTS)
     mean = chances @ known.COUNTS
     assert_band(found.bands["n"], mean, np.sqrt(np.abs(chances @ known.COUNTS**2 - mean**2)))
     assert (found.paths["n"] % 1 == 0).all()
     assert not found.negative_flows
 
-    for time, (report, residual) in enumerate(zip(REPORTS, found.residuals, strict=True)):
+    for time, (report, residual) in enumerate(zip(REPORTS, residuals, strict=True)):
         filtered = known.immigration_given(REPORTS[:time])[-1] if time else known.COUNTS == 20
         predicted = filtered @ known.immigration_step(1)
         low, high = poisson.cdf([[report - 1], [report]], known.COUNTS) @ predicted
@@ -69,7 +70,7 @@ def test_counts_are_smoothed_as_by_the_forward_and_backward_sums():
 def test_a_long_series_has_paths_that_join_up_and_go_with_their_parameters():
     data = pandas.DataFrame({"t": np.arange(1, 91), "y": np.round(20 * 0.97 ** np.arange(90))})
     changes = {"time.stop": 90, "model.flows.arrival.rate": "(30 - t) / 100"}
-    _, found = smoothed(known.IMMIGRATION, data, [[0.04], [0.06]], changes, cuts=1)
+    _, found, _ = smoothed(known.IMMIGRATION, data, [[0.04], [0.06]], changes, cuts=1)
     assert (np.diff(found.paths["n"][:, 30:]) <= 0).all()
     np.testing.assert_allclose(found.paths["death"], found.points * found.paths["n"])
     assert set(found.points.ravel()) == {0.04, 0.06}

@@ -11,7 +11,7 @@ from hpcva.inference.intervals import TAILS, Band
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.paths.draws import GroupPaths, PathSampler
 from hpcva.inference.random.residuals import Residuals, gaussian_residuals, particle_residuals
-from hpcva.posterior.filters.particles import Filtered, whole_tiles
+from hpcva.posterior.filters.particles import whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Tick
@@ -32,9 +32,6 @@ class Smoothed:
         paths: Draws (draws, points) of the same quantities. Any stretch of them is a sample.
         points: The parameters (draws, k) that go with each draw.
         reports: Each draw's level (draws, observations) for each observation.
-        residuals: Each observation's one-step-ahead quantile residual, at the estimate.
-        filtered: A pass of the particle filter at the estimate. Where the Gaussian likelihood is
-            exact or unchecked, the conditional likelihoods are its own.
         negative_flows: For each flow whose rate is negative on most paths at some time, the first
             such time. The steps count that rate as zero.
     """
@@ -43,8 +40,6 @@ class Smoothed:
     paths: dict[str, Floats]
     points: Floats
     reports: Floats
-    residuals: Floats
-    filtered: Filtered
     negative_flows: dict[str, float]
 
 
@@ -59,15 +54,12 @@ def smooth(
     sampler = PathSampler(posterior, fit, tick)
     draws = sampler.draw(whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)), random)
     paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
-    levels = {row: level for group in draws.paths for row, level in group.levels(random).items()}
-    residuals = residuals_at_estimate(posterior, fit, random, tick)
+    levels = {row: level for group in draws.paths for row, level in group.levels().items()}
     return Smoothed(
         bands={name: _band(_joined(draws.marginals, model.quantity(name))) for name in names},
         paths=paths,
         points=draws.paths[0].points,
         reports=np.transpose([levels[row] for row in range(len(problem.observations))]),
-        residuals=residuals.values,
-        filtered=residuals.filtered,
         negative_flows=dict(_negative_flows(problem, paths)),
     )
 
@@ -75,7 +67,7 @@ def smooth(
 def residuals_at_estimate(
     posterior: FilteredPosterior, fit: RandomFit, random: np.random.Generator, tick: Tick
 ) -> Residuals:
-    """Return the one-step-ahead residuals alone, which cost far less than the paths."""
+    """Return the one-step-ahead residuals, from the filter by which the paths are drawn."""
     sampler = PathSampler(posterior, fit, tick)
     count = whole_tiles(max(fit.particles, sampler.particles))
     if sampler.gaussian:

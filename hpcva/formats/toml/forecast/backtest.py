@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcva.arrays import nearest
 from hpcva.errors import suggest
+from hpcva.formats.toml.forecast.knowledge import check_random_forecast
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_steps, read_time
@@ -43,8 +45,11 @@ def read_backtest(document: Section, problem: Problem) -> Backtest:
     declared = [
         label for label, (series, _) in labels.items() if problem.measurements[series].cumulative
     ]
+    origins = _origins(section, problem, horizon)
+    if problem.model.process:
+        _check_random(document, problem, origins)
     return Backtest(
-        origins=_origins(section, problem, horizon),
+        origins=origins,
         horizon=horizon,
         targets=_series_labels(section, "targets", problem) or tuple(labels),
         cumulative=tuple(
@@ -76,6 +81,20 @@ def input_on_date(
         (("start", "store"), False),
     ]
     return override(document, changes, document.origin())
+
+
+def _check_random(document: Section, problem: Problem, origins: range) -> None:
+    """Check that a random model can be stopped on each date, and run on by the grid's steps."""
+    check_random_forecast(document, problem)
+    timeline = problem.timeline
+    assert problem.model.process is not None
+    dates = timeline.grid[origins]
+    misses = [group.times[nearest(group.times, dates)] - dates for group in problem.groups]
+    too_long = (problem.model.process.euler or 0) > (timeline.step or 0) + timeline.resolution
+    if too_long or np.abs(misses).max() > timeline.resolution:
+        raise document.table("model").error(
+            "euler", "in a backtest, [time] step must be a whole number of these. Change either."
+        )
 
 
 def _check_backtest(document: Section, problem: Problem) -> None:

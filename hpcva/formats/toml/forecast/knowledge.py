@@ -45,6 +45,18 @@ def check_forecast_table(document: Section, problem: Problem) -> None:
             )
 
 
+def check_random_forecast(document: Section, problem: Problem) -> None:
+    """Refuse what a random model's forecast cannot carry, though its fit needs none of it."""
+    section = document.table("forecast")
+    if problem.model.process and section.table("completeness_sd").values:
+        raise section.error(
+            "completeness_sd",
+            "a random model's forecast cannot carry the doubt of a completeness. Remove this, and "
+            'give the shares as numbers in place of "estimate"; or stop before the incomplete '
+            "reports.",
+        )
+
+
 def with_later_rows(
     document: Section, problem: Problem, signals: Mapping[str, list[Sampled]]
 ) -> Section:
@@ -119,6 +131,7 @@ def read_knowledge(
         inputs = _measured_inputs(section, problem, end)
     if date is None and "known_on" in document.table("data"):
         date = read_time(problem.timeline, document.table("data"), "known_on")
+    check_random_forecast(document, problem)
     sds = section.table("completeness_sd")
     return Knowledge(
         inputs=inputs,

@@ -1,0 +1,127 @@
+"""The futures of exact equations, which an integrator runs while any unknowns drift."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hpcva.arrays import Floats, Indices
+from hpcva.forecast.completeness import CompletenessEnsemble
+from hpcva.forecast.drift import drifted
+from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown, with_totals
+from hpcva.forecast.initial_ensemble import antithetic_normals, drawn_names
+from hpcva.forecast.window import Window
+from hpcva.inference.checks.goodness_of_fit import chi_square_tests
+from hpcva.problem.measurements import Observations
+from hpcva.problem.model import TIME, names_in
+from hpcva.problem.problem import Problem
+from hpcva.simulate.probe import Probe
+from hpcva.simulate.schedule import Members
+from hpcva.simulate.simulator import Accuracy
+
+_ACCURACY = Accuracy(1e-8, 100_000)  # far finer than a quantile of a thousand members
+
+
+class ExactEnsemble(Ensemble):
+    """One group's members, which begin at an initial ensemble."""
+
+    def __init__(
+        self,
+        initial: CompletenessEnsemble,
+        index: int,
+        request: ForecastRequest,
+        random: np.random.Generator,
+    ) -> None:
+        laplace = initial.laplace
+        problem = laplace.problem
+        splined = _totals_to_integrate(problem, request.changes(index))
+        window = Window(with_totals(problem, splined), index, request.horizon)
+        super().__init__(window, request, initial.variances)
+        self._initial = initial
+        self._fitted_states = problem.groups[index].states
+
+        nodes = laplace.layout.nodes.shown[problem.points[index]][-window.past :]
+        self._begin(drawn_names(problem), initial.at(index, nodes))
+        self._add_past_totals(splined)
+        if problem.varying:
+            varying = self._columns(self._model.varying)
+            now = self._values[window.past - 1, varying]
+            paths = drifted(laplace, index, request.horizon, initial.variances, now, random)
+            self._values[window.past :, varying] = paths
+        try:
+            self._run(laplace.model_precision, random)
+        except FloatingPointError as error:
+            raise breakdown(error) from None
+        self._apply_scalings()
+
+    def backlog(self, series: int, rows: Observations) -> Floats:
+        laplace = self._initial.laplace
+        measurement = laplace.problem.measurements[series]
+        return Probe.reporting(measurement, laplace.layout, rows).values(laplace.z).sum()
+
+    def unreported(self, series: int) -> Floats | float:
+        return self._initial.unreported(series, self.index)
+
+    def misfit(self, series: int) -> float:
+        """That is the size of the fit's residuals in sigmas, if it is above 1."""
+        return max(self._ratios[self.problem.measurements[series].name] or 1, 1)
+
+    @cached_property
+    def _ratios(self) -> dict[str, float | None]:
+        tests = chi_square_tests(self._initial.laplace, self.index)
+        return {name: test.ratio for name, test in tests.items()}
+
+    def _add_past_totals(self, names: list[str]) -> None:
+        """Give the added totals their values within the fit, from the spline that it used."""
+        rows = np.arange(1, self._window.past)
+        since = self._window.times[rows - 1]
+        for measurement in self.problem.measurements:
+            if measurement.name in names:
+                splined = replace(measurement, total=None)
+                steps = self._summed(splined, measurement.expression, since, rows)
+                self._values[rows, self._names.index(str(measurement.total))] = steps.cumsum(axis=0)
+
+    def _run(self, model_precision: float, random: np.random.Generator) -> None:
+        """Fill in the states. After each step they get the model error that the fit allowed."""
+        model = self._model
+        d = len(model.states)
+        values = self._values[self._window.past - 1 :]
+        jumps = self._jumps[self._window.past - 1 :]
+        fitted = self._fitted_states
+        errors = antithetic_normals(random, len(self._window.steps), len(fitted))
+        errors *= self._model_error_sd(model_precision)[:, None]
+        floors = np.array([[0.0 if state.bounds[0] >= 0 else -np.inf] for state in fitted])
+
+        def perturb(row: int, members: Indices, states: Floats) -> Floats:
+            perturbed = states.copy()
+            disturbed = states[: len(fitted)] + errors[row - 1][:, members]
+            perturbed[: len(fitted)] = np.maximum(disturbed, floors)
+            values[row, :d][:, members] = perturbed
+            jumps[row][:, members] = states
+            return perturbed
+
+        schedule, static = self._scenario.schedule(values[0, self._columns(model.static)])
+        members = Members(values[0, :d], static, values[:, self._columns(model.varying)])
+        paths = schedule.run(members, _ACCURACY, perturb)
+        jumps[1:] -= paths.before[1:]
+
+    def _model_error_sd(self, model_precision: float) -> Floats:
+        """Return 1 / √R_f for each state. An infusion, or a state that is fixed, has no error."""
+        sd = np.zeros(len(self._fitted_states))
+        for row, state in enumerate(self._fitted_states):
+            if state.bounds[0] < state.bounds[1] and state.name not in self._model.infusions:
+                sd[row] = 1 / np.sqrt(state.weight * model_precision)
+        return sd
+
+
+def _totals_to_integrate(problem: Problem, changed: bool) -> list[str]:
+    """Return the series of totals that need a state, given whether circumstances have `changed`.
+
+    The fit may take a total from a spline through the mesh. That would round off the jump of a
+    scenario, and miss what an input or a pulse in time does between two steps.
+    """
+    model = problem.model
+    timed = TIME in names_in([*model.rates, *(m.expression for m in problem.measurements)])
+    if model.discrete or not (changed or timed):
+        return []
+    return [m.name for m in problem.measurements if m.over and not m.total]

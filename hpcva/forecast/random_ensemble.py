@@ -1,0 +1,92 @@
+"""The futures of a random model, each of which runs the model itself with its own noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcva.arrays import Floats, nearest
+from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown
+from hpcva.forecast.initial_ensemble import FUTURES
+from hpcva.forecast.window import Window
+from hpcva.inference.random.paths.draws import GroupPaths
+from hpcva.inference.random.paths.smoother import legs_by_point
+from hpcva.kernels.particles import Stream
+from hpcva.posterior.filters.particles import Cloud, Course
+from hpcva.problem.measurements import Observations
+from hpcva.problem.problem import Problem
+from hpcva.problem.variables import Variable
+from hpcva.simulate.random.state_space import StateSpace
+
+_FINER = 4  # than the fit's steps, as a scenario or a later peak may bring faster rates than it met
+
+
+class RandomEnsemble(Ensemble):
+    """One group's members, which begin at joint draws of the parameters and the recent path."""
+
+    def __init__(
+        self,
+        window: Window,
+        paths: GroupPaths,
+        request: ForecastRequest,
+        random: np.random.Generator,
+    ) -> None:
+        super().__init__(window, request, paths.constants)
+        static = np.zeros((len(self._model.static), FUTURES))
+        for row, name in enumerate(self._model.static):
+            static[row] = paths.constants.get(name, 0.0)
+        self._begin(self._model.static, static[None])
+        self._enter(paths, np.arange(window.past))
+        ahead = _run(paths, self._scenario.random_problem(static), random)
+        if not np.isfinite(ahead.states).all():
+            raise breakdown("some futures are not finite")
+        self._enter(ahead, window.steps)
+        self._apply_scalings()
+
+    def backlog(self, series: int, rows: Observations) -> Floats:
+        ends = nearest(self._window.times, rows.time)
+        return rows.share @ self._reports(self.problem.measurements[series], rows.since, ends)
+
+    def _enter(self, paths: GroupPaths, rows: np.ndarray) -> None:
+        """Fill in some rows of the table from paths that pass their times."""
+        points = nearest(paths.times, self._window.times[rows])
+        for column, name in enumerate(self._model.dynamic):
+            after = paths.dynamic(name)[points]
+            self._values[rows, column] = after
+            if name in self._model.states:
+                self._jumps[rows, column] = after - paths.dynamic(name, before_events=True)[points]
+
+
+def backlog_reach(problem: Problem, index: int) -> float:
+    """Return from when a group's running totals may have gained what they have not yet reported."""
+    reach = np.inf
+    for series, measurement in enumerate(problem.measurements):
+        if measurement.cumulative:
+            rows = problem.observations.of_series(series)
+            starts = np.r_[problem.timeline.start, rows.since[rows.group == index]]
+            reach = min(reach, starts[-len(measurement.completeness) - 1 :].min())
+    return reach
+
+
+def _run(past: GroupPaths, problem: Problem, random: np.random.Generator) -> GroupPaths:
+    """Run some paths on from their ends, through a problem of the time ahead."""
+    fitted = past.course.space
+    process = problem.model.process
+    assert process is not None
+    cuts = 1 if process.euler or problem.model.discrete else _FINER * fitted.cuts
+    varying = tuple(_drifting(unknown, problem) for unknown in problem.varying)
+    course = Course(StateSpace(replace(problem, varying=varying), 0, fitted.parameters, cuts))
+    cloud = Cloud(course, past.points.T, FUTURES, Stream(random))
+    cloud.states[:] = past.states[-1, list(map(fitted.names.index, course.space.names))]
+    legs = legs_by_point(course.space)
+    states = [cloud.states.copy()]
+    for leg in legs[1:]:  # The first would set the initial values.
+        cloud.advance(leg)
+        states.append(cloud.states.copy())
+    return GroupPaths(course, past.points, legs, np.array(states))
+
+
+def _drifting(unknown: Variable, problem: Problem) -> Variable:
+    """Return a time-varying unknown as a plain walk, if the input states its `drift`."""
+    if unknown.name not in problem.drift:
+        return unknown
+    return replace(unknown, slope=problem.drift[unknown.name], curvature=None, estimated=())
