@@ -203,7 +203,7 @@ def _fit_design(
 
 def _fit_random_design(pickled: bytes, replicate: int, scorer: _Scorer, tick: Tick) -> Results:
     """Fit one replicate of a random model, and score it. If it is stopped, it begins anew."""
-    from hpcva.analysis.random.study_fit import RandomStudyFit  # which no other study needs
+    from hpcva.analysis.random_study_fit import RandomStudyFit  # which no other study needs
     from hpcva.inference.random.alone import fit_alone
 
     try:

@@ -77,7 +77,7 @@ class Ensemble(ABC):
         self._values[window.steps[:, None], inputs] = later[..., None]
 
     @abstractmethod
-    def backlog(self, series: int, rows: Observations) -> Floats:
+    def backlog(self, series: int, rows: Observations) -> Floats | float:
         """Return the sum of the levels of some rows within the fit, for each member or for all."""
 
     def unreported(self, series: int) -> Floats | float:

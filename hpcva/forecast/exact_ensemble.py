@@ -54,7 +54,7 @@ class ExactEnsemble(Ensemble):
             raise breakdown(error) from None
         self._apply_scalings()
 
-    def backlog(self, series: int, rows: Observations) -> Floats:
+    def backlog(self, series: int, rows: Observations) -> float:
         laplace = self._initial.laplace
         measurement = laplace.problem.measurements[series]
         return Probe.reporting(measurement, laplace.layout, rows).values(laplace.z).sum()

@@ -101,9 +101,13 @@ class Scenario:
         required = np.r_[self._times, [float(event.time) for event in events]]
         if not process.euler:
             required = np.r_[required, self._breaks(drawn)]
-        timeline = replace(problem.timeline, start=self._times[0], stop=self._times[-1])
+        first, second, *_ = self._times
+        timeline = replace(problem.timeline, start=first, stop=self._times[-1], step=second - first)
         mesh = equal_steps(timeline, process.euler or np.diff(self._group.times).mean(), required)
         inputs = self._inputs_and_factors(with_midpoints(mesh))
+        if process.euler:  # in whose steps a held input keeps its first value
+            held = np.flatnonzero(np.isin(problem.model.inputs, problem.model.held))
+            inputs[1::2, held] = inputs[:-1:2, held]
         return replace(
             problem,
             model=self._scaled_model(),

@@ -126,7 +126,7 @@ def test_later_inputs_and_events_act():
 
 @pytest.mark.parametrize(("drift", "variances"), [({}, np.arange(11, 17)), ({"mu": 0}, [10] * 6)])
 def test_a_time_varying_unknown_walks_on(drift, variances):
-    entry = {"bounds": [1e-3, 10], "initial": 0.1, "log": True, "slope": 0.05}
+    entry = {"bounds": [1e-3, 10], "initial": 0.1, "log": True, "varying": True, "slope": 0.05}
     changes = {"unknowns.mu": entry, "forecast.drift": drift}
     futures = run(DEATHS, VAGUE, [[]], changes).futures
     assert_law(np.log(futures.modelled["mu"]), np.log(0.1), 0.05**2 * np.array(variances))
