@@ -147,6 +147,7 @@ def _power(batch: Batch, unusual: TileSet, base: Argument, exponent: Argument) -
     _log(batch, unusual, base)
     for tile in batch.tiles():
         power = exponent.at(tile)
+        unusual.add(tile, ~power.finite())
         batch.results[tile] = elementary.exp(
             INSTRUCTIONS["when"](power, power * batch.results[tile])
         )

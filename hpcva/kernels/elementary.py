@@ -1,7 +1,7 @@
 """The elementary functions of a vector.
 
-The commonest in models, exp and tanh, are written out so that they work on all lanes at once. The
-others are the C library's, lane by lane.
+The commonest in models, exp, expm1 and tanh, are written out so that they work on all lanes at
+once. The others are the C library's, lane by lane.
 """
 
 import math
@@ -48,9 +48,9 @@ def exp(x: Value) -> Value:
 
 def expm1(x: Value) -> Value:
     """Return exp(x) − 1, to full precision where x is tiny."""
-    n, small = _reduce_range(x.larger(-2 * _TANH_SATURATION).smaller(_EXP_OVERFLOW - 1))
-    power = _power_of_two(n)
-    return x.code.fma(power, small, power - 1)
+    n, small = _reduce_range(x.larger(-2 * _TANH_SATURATION).smaller(_EXP_OVERFLOW))
+    half = _power_of_two(n - 1)  # 2ⁿ may be out of range where the result is not
+    return 2 * x.code.fma(half, small, half - 0.5)
 
 
 def positive_log(x: Value) -> Value:

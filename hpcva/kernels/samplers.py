@@ -2,7 +2,7 @@
 
 Chances and deviations from the mean are computed in single precision, and the mean itself in
 double. So a count's distribution function is everywhere within 2e-4 of the exact one, and up to a
-mean of 1e7 so is its distribution in total variation. A NaN or infinite argument gives NaN.
+mean of 1e6 so is its distribution in total variation. A NaN or infinite argument gives NaN.
 """
 
 import math
