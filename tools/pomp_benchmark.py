@@ -47,6 +47,7 @@ def published_parameters(town: str) -> dict[str, float]:
 
 
 def hpcva_passes(town: str, particles: int, count: int) -> list[FilterPass]:
+    """Filter a town so many times in this process, each with a seed of its own."""
     document = input_document(_INPUT, {"data.file": str(_data_file(town))})
     posterior = FilteredPosterior(read_inputs(town, document).problem, cuts=1)
     published = published_parameters(town)

@@ -9,8 +9,8 @@ The modules form five layers:
 - `integrate` solves stiff differential equations, by the steps of `esdirk` and `sparse_lu`.
   `pulses` and `enclosures` keep it from stepping over a brief pulse.
 - `particles` moves the particles of a random model, in the stages of a `schedule`. Its draws are
-  the `samplers`, which work on `batches` with the deviates of `generator` and with `singles`.
-  `weights` weighs the particles at a report.
+  those of `samplers` and `counts`, which work on `batches` with the deviates of `generator` and
+  the functions of `singles`. `weights` weighs the particles at a report.
 
 Sums are taken in a fixed order, so results repeat to the last bit. The machine code checks no
 index, so the Python around it checks the arrays that come from other packages.

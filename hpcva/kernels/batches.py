@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from hpcva.kernels import elementary
 from hpcva.kernels.ir import INT, SINGLES, Code, SingleVectors, Value, Vectors
-from hpcva.kernels.program import INSTRUCTIONS
 
 BATCH_TILES = 32  # which spread the cost of starting a loop, and keep its arrays in the first cache
 _ORDINARY = 1e300  # up to which, and down to whose reciprocal, `positive_log` is right
@@ -144,13 +143,12 @@ def _log(batch: Batch, unusual: TileSet, argument: Argument) -> None:
 
 
 def _power(batch: Batch, unusual: TileSet, base: Argument, exponent: Argument) -> None:
+    """Take powers by their logarithms, and note the tiles where that fails, as it does for 0⁰."""
     _log(batch, unusual, base)
     for tile in batch.tiles():
-        power = exponent.at(tile)
-        unusual.add(tile, ~power.finite())
-        batch.results[tile] = elementary.exp(
-            INSTRUCTIONS["when"](power, power * batch.results[tile])
-        )
+        log_power = exponent.at(tile) * batch.results[tile]
+        batch.results[tile] = elementary.exp(log_power)
+        unusual.add(tile, ~(log_power < math.inf))
 
 
 _OF_POSITIVE: dict[str, Callable[..., None]] = {"log": _log, "pow": _power}

@@ -16,6 +16,8 @@ _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(7)]  # cos(x) in x²
 
 
 class _WordVectors(Array):
+    """An array of vectors of 32-bit words."""
+
     element = WORDS
 
 

@@ -95,7 +95,7 @@ class ParticleProgram:
         size = states.shape[1]
         width = parameters.shape[1]
         fitting = (len(states), len(parameters), knowns.shape[1]) == self._sizes
-        if self._extra and np.shape(results) != (self._extra, size):
+        if self._extra and (results is None or results.shape != (self._extra, size)):
             fitting = False
         if not fitting or size % LANES or width not in (1, size):
             raise ValueError("the arrays do not fit the program")
@@ -126,13 +126,14 @@ def _stepper_for(
         stream: Offsets,
         work: Vectors,
     ) -> None:
+        """Copy each batch into the workspace, take all its steps there, and copy it back."""
         writer = _StageWriter(schedule, work, stream)
         known_count = sum(operation[0] == "known" for operation in operations)
         rows = [states + row * size for row in range(d)]
         rows += [results + row * size for row in range(len(outputs) - d)]
         writer.load_literals()
         writer.load_shared("constant", constants)
-        writer.load_shared("variable", parameters + -d)
+        writer.load_shared("variable", parameters + -d)  # whose numbers follow the states'
         writer.run(schedule.per_call, code.literal(INT, 1))
         for number in code.range((size / LANES + BATCH_TILES - 1) / BATCH_TILES):
             first = number * BATCH_TILES

@@ -8,6 +8,7 @@ import math
 from hpcva.kernels.elementary import polynomial
 from hpcva.kernels.ir import SINGLES, WORDS, Value
 
+HUGE = 1e30  # a bound that keeps a number, or its reciprocal, within single precision
 _MANTISSA_BITS = 23
 _EXPONENT_BIAS = 127
 # Added to a real, this leaves the nearest integer in the last bits, with the exponent's bias.

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from hpcva.kernels.counts import SEARCHED_MEAN, count_deviation
 from hpcva.kernels.fused import Fused
 from hpcva.kernels.ir import LANES
-from hpcva.kernels.samplers import SEARCHED_MEAN, count_deviation
 from tests.examples.particles import computed, stream
 
 SIZE = 200_000
