@@ -8,6 +8,7 @@ import hpcva
 from tests.support import ROOT, codes_in, sd_tolerance
 
 CASES = ROOT / "tests/cases"
+EXACT = {path.parent.name for path in CASES.glob("*/input.toml")}
 # These need a search, and the others one path. For counts, SciPy's weights are not quite ours.
 PATHS = {"sparse-counts": 4, "late-data": 4, "robertson": 2, "log-growth": 5}
 PATHS |= {"poisson-counts": 4}
@@ -20,7 +21,7 @@ def fitted(folder, case, solver, paths, starts="varied"):
     return hpcva.run(hpcva.load(CASES / case / "input.toml", changes), folder), expected
 
 
-@pytest.mark.parametrize("case", sorted({path.name for path in CASES.iterdir()} - {"flip-flop"}))
+@pytest.mark.parametrize("case", sorted(EXACT - {"flip-flop"}))
 def test_a_case_gives_its_expected_answer_and_no_warning(tmp_path, case, solver):
     result, expected = fitted(tmp_path, case, solver, PATHS.get(case, 1))
     within, share = (expected["within"], 0.1) if case in COUNTS else (0.01, sd_tolerance(case))
@@ -47,7 +48,7 @@ def test_both_answers_of_a_flip_flop_are_reported(tmp_path, solver):
     assert codes_in(summary) == ["other-minimum"]
 
 
-@pytest.mark.parametrize("case", sorted(path.name for path in CASES.iterdir()))
+@pytest.mark.parametrize("case", sorted(EXACT))
 def test_direct_fits_alone_give_the_same_answers(tmp_path, case):
     result, expected = fitted(tmp_path, case, "banded", 4 if case == "flip-flop" else 2, "direct")
     summary = result.summary()
@@ -59,3 +60,17 @@ def test_direct_fits_alone_give_the_same_answers(tmp_path, case):
         found = summary["static"][name]["estimate"]
         assert found == pytest.approx(known["estimate"], abs=within * known["sd"])
     assert set(codes_in(summary)) <= {"few-paths"}
+
+
+@pytest.mark.parametrize(("case", "method"), [("diffusion", "gaussian"), ("outbreak", "particles")])
+def test_a_random_case_gives_its_expected_answer_and_no_warning(tmp_path, case, method):
+    result, expected = fitted(tmp_path, f"random/{case}", "banded", 4)
+    summary = result.summary()
+    for name, known in expected["static"].items():
+        found = summary["static"][name]
+        within = expected["within"] * known["sd"]
+        assert found["estimate"] == pytest.approx(known["estimate"], abs=within)
+        assert found["sd"] == pytest.approx(known["sd"], rel=0.3)  # a curvature's, with no tails
+    assert summary["likelihood"]["method"] == method
+    assert (summary["log_marginal_error"] > 0) == (method == "particles")
+    assert summary["warnings"] == []

@@ -13,6 +13,7 @@ from hpcva.arrays import Floats
 from hpcva.inference.determined import largest_sds
 from hpcva.inference.identifiability import offsets
 from hpcva.inference.intervals import TAILS
+from hpcva.inference.random.fit import Method
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
@@ -25,6 +26,8 @@ _PILE_WIDTH = 0.5
 _PULLS = np.linspace(0, 5, 51)  # SDs beyond a bound. Further pulls look alike.
 _FAINT = 1e-6  # a precision, over the squared range, that leaves a flat direction finite
 _UNIFORM = 12.0  # the same of a uniform distribution
+_ON_BOUND = 1e-3  # SDs, within which a search has left an estimate on a bound
+_FADED = 0.02  # the ratio of the ends of an interval, below which a size may as well be zero
 _APART = 3.0  # SDs, by which a rival's value must differ
 
 
@@ -34,7 +37,7 @@ class Marginal(NamedTuple):
     Attributes:
         interval: The central 95%, which goes on to a bound at which the draws pile up.
         piled: The sides, "lower" or "upper", on which they do.
-        contact: The bound at which the density is highest, if it is so at one.
+        contact: The bound on which the mode lies, if it lies on one.
         held_by: What keeps it in place: "data", "penalties", "bounds" or "fixed".
         sd_from_data: Its SD from the data alone, or None if that exceeds its range.
         other_values: Its values at the rival modes, where they are clearly different.
@@ -71,6 +74,8 @@ class Marginals:
         self._fit = estimate.fit
         self._parameters = estimate.parameters
         self._sds = estimate.fit.draws.std(axis=0)
+        parameters = estimate.parameters
+        self._largest_sds = largest_sds(estimate.fit.estimate, parameters.range, parameters.logged)
 
     @cached_property
     def by_label(self) -> dict[str, Marginal]:
@@ -111,33 +116,49 @@ class Marginals:
     def _has_faded(self, label: str) -> bool:
         """A size that the data leave open throughout its bounds has not been shown to be small."""
         index = self._parameters.labels.index(label)
-        lower, upper = (_piles_up(gaps) for gaps in self._gaps(index).values())
+        lower, upper = map(_piles_up, self._gaps(index).values())
+        draws = self._estimate.draws[label]
+        low, high = np.quantile(draws, TAILS)
         lowest = self._parameters.values(self._parameters.lower)[index]
-        return lower and not upper and lowest < self._estimate.draws[label].std()
+        return not upper and (low < _FADED * high or (lower and lowest < draws.std()))
 
     def _marginal(self, index: int, parameter: Parameter) -> Marginal:
         draws = self._estimate.draws[parameter.label]
         value = self._estimate.values[parameter.label]
         bounds = dict(zip(("lower", "upper"), parameter.bounds, strict=True))
-        piled = {side: gaps for side, gaps in self._gaps(index).items() if _piles_up(gaps)}
+        piled = [side for side, gaps in self._gaps(index).items() if _piles_up(gaps)]
         ends = [*np.quantile(draws, TAILS), value, *(bounds[side] for side in piled)]
-        contact = None
-        for side, gaps in piled.items():
-            pull = _pull(gaps)
-            if pull or value == bounds[side]:
-                signed = pull if side == "upper" else -pull
-                sd = float(draws.std())
-                contact = BoundContact(on_bound=side, estimate=bounds[side], sd=sd, pull=signed)
         data_sd = float(self._data_sds[index])
         unit = value if parameter.log else 1.0
         return Marginal(
             interval=[float(min(ends)), float(max(ends))],
-            piled=list(piled),
-            contact=contact,
+            piled=piled,
+            contact=self._contact(index, parameter),
             held_by=self._holder(index, parameter),
             sd_from_data=data_sd * unit if data_sd <= self._parameters.range[index] else None,
             other_values=self._other_values(index),
         )
+
+    def _contact(self, index: int, parameter: Parameter) -> BoundContact | None:
+        """An estimate by particles is a centre, which never lies on a bound, so the draws decide.
+
+        They do so only where they are narrow. A long tail, too, makes them crowd at one end.
+        """
+        narrow = self._sds[index] <= self._largest_sds[index]
+        by_draws = self._fit.method is Method.PARTICLES and narrow
+        limits = (self._parameters.lower[index], self._parameters.upper[index])
+        sides = zip(self._gaps(index).items(), limits, parameter.bounds, strict=True)
+        for (side, gaps), limit, bound in sides:
+            pull = _pull(gaps) if _piles_up(gaps) else 0.0
+            touches = abs(self._fit.estimate[index] - limit) <= _ON_BOUND * self._sds[index]
+            if touches or (by_draws and pull):
+                return BoundContact(
+                    on_bound=side,
+                    estimate=bound,
+                    sd=float(self._estimate.draws[parameter.label].std()),
+                    pull=pull if side == "upper" else -pull,
+                )
+        return None
 
     def _gaps(self, index: int) -> dict[str, Floats]:
         """Return the draws' distances from each bound, on the searched scale."""
@@ -150,7 +171,7 @@ class Marginals:
     def _holder(self, index: int, parameter: Parameter) -> str:
         """Draws may be narrow through a prior, or through the bounds of another unknown."""
         parameters = self._parameters
-        largest = largest_sds(self._fit.estimate, parameters.range, parameters.logged)[index]
+        largest = self._largest_sds[index]
         if self._sds[index] > largest:
             return "bounds"
         if parameter.prior:

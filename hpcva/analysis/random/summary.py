@@ -1,6 +1,6 @@
 """The summary of a random model's fit: all that its verdict, its tables and summary.json say.
 
-The fields are the keys of the JSON summary, in their order. docs/store.md lists those that an
+The fields are the keys of the JSON summary, in their order. docs/results.md lists those that an
 anneal's summary lacks.
 """
 

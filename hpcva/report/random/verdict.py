@@ -69,7 +69,7 @@ def _harmless(summary: RandomSummary) -> Iterator[str]:
     """Yield what might look like a fault, and does little harm."""
     marginals = summary.marginals
     unknowns = summary.of_interest | summary.initial
-    if faded := [name for name in unknowns if name in marginals.faded]:
+    if faded := [name for name in summary.parameters if name in marginals.faded]:
         yield f"The data show no sign of the noise whose size is {listed(faded)}: it may be zero."
     others = {name: each for name, each in unknowns.items() if name not in marginals.faded}
     if names := [name for name, each in others.items() if each.nuisance and each.undetermined]:
