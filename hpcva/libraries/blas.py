@@ -22,7 +22,6 @@ def _start_blas() -> Any:
     Each BLAS takes its buffers here, under the watchdog. Short of memory, OpenBLAS tries for ever.
     """
     with starting(PYTHON_LIBRARIES, "Is the memory limited, as by ulimit -v?"):
-        import_module("scipy.optimize")
         import_module("scipy.sparse.linalg")
         matrix = import_module("numpy").eye(_WARM_UP_SIZE) + 1
         import_module("scipy.linalg").svd(matrix @ matrix)

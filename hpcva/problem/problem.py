@@ -255,7 +255,7 @@ class Problem:
     def weekday_effects(self) -> set[str]:
         return {effect.name for measurement in self.measurements for effect in measurement.effects}
 
-    @property
+    @cached_property
     def natural_precision(self) -> float:
         """The model precision at which the median state has its natural weight, as a power of 2."""
         ratios = [s.natural_weight / s.weight for group in self.groups for s in group.states]

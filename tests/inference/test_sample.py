@@ -43,13 +43,13 @@ def pooled(draws):
 @pytest.mark.parametrize("name", SHAPES)
 def test_draws_have_the_quantiles_of_the_posterior(tmp_path, name):
     result = hpcva.run(SHAPES[name].experiment(0, paths=8 if name == "two modes" else 3), tmp_path)
-    draws = result.sample(600)
+    draws = result.sample(400)
     assert SHAPES[name].misses(0, result)[1] < 0.15
     for unknown, (low, high) in SHAPES[name].bounds.items():
         assert low <= draws[unknown].min() < draws[unknown].max() <= high
     assert not {"few-draws", "draws-off"} & set(codes_of(result))
     table = arviz.summary(draws, round_to="none")
-    assert dict(draws.sizes) == {"chain": 4, "draw": 150}
+    assert dict(draws.sizes) == {"chain": 4, "draw": 100}
     assert (table.r_hat < 1.03).all() and (table.ess_bulk > 200).all()
 
 

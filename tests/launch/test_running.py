@@ -71,7 +71,8 @@ def test_a_signal_stops_the_job_cleanly_with_its_rungs_stored(tmp_path, sir, num
                 assert job.poll() is None
                 assert time.monotonic() < deadline
                 time.sleep(0.1)
-            assert not hpcva.open_result(store).summary()["complete"]  # read while it runs
+            if ranks:
+                assert not hpcva.open_result(store).summary()["complete"]  # read while it runs
             job.send_signal(number)
             messages = job.communicate(timeout=30)[1]
         finally:

@@ -1,5 +1,7 @@
 """States that reach zero under a root, a fractional power or a logarithm."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +27,7 @@ def level(k, h0, power=0.5):
     return np.maximum(h0 ** (1 - power) - (1 - power) * k * TIMES, 0) ** (1 / (1 - power))
 
 
+@cache  # each solver is compared with the same fit
 def tumour(k, h0):
     def rate(_, size):
         size = np.maximum(size, 1e-200)
