@@ -19,6 +19,7 @@ _FIRST_PARTICLES = 1000
 _MOST_WORK = 5e8  # of one pass of the check: two seconds
 _SAME_LIKELIHOOD = 0.4  # a discrepancy, which moves an estimate by so many SDs at the very worst
 _FAIR_GUIDE = 2.0  # a discrepancy within which it still shows what shorter steps would change
+_ALIKE = 0.5  # the typical difference in one report's log-likelihood
 _QUIET = 0.1  # the variance of a pass at which those show
 _HOPELESS = 9.0  # the variance of a pass beyond which it says little
 _FEW_SURVIVORS = 10
@@ -44,7 +45,14 @@ class Choice(NamedTuple):
     noise: float = 0.0
 
     @property
+    def modes_are_near(self) -> bool:
+        """Whether the two likelihoods are so alike that their modes lie near each other."""
+        reports = len(self.effort.posterior.problem.observations)
+        return (self.discrepancy or 0) < _ALIKE * reports**0.5
+
+    @property
     def gaussian_is_a_guide(self) -> bool:
+        """Whether the Gaussian likelihood can judge the steps."""
         return self.method is not Method.PARTICLES or (self.discrepancy or 0) < _FAIR_GUIDE
 
 

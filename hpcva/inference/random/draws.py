@@ -19,7 +19,7 @@ _FEWEST_ROUNDS = 4  # that must be affordable, for the proposal to adapt
 _MOST_ROUNDS = 16
 _USABLE = 50  # effective draws, below which a sample says less than a Gaussian does
 
-_TRIED = 96  # of a Gaussian's draws
+_TRIED = 64  # of a Gaussian's draws
 _FEWEST_PLAUSIBLE = 16  # of those, which are kept however they fit
 _RARE = 1e-3  # the chance of a fall in the likelihood so large that a draw is no longer plausible
 

@@ -82,19 +82,22 @@ class _Heat(NamedTuple):
     most_work: float
 
 
-_HEATS = (
-    _Heat(searches=8, sweeps=15, spreads=(20, 6), variance=2.0, most_work=6e7),
-    _Heat(searches=4, sweeps=15, spreads=(8, 5), variance=1.0, most_work=1.2e8),
-    _Heat(searches=2, sweeps=24, spreads=(5, 4), variance=0.4, most_work=2.4e8),
-)
+_HOT = _Heat(searches=8, sweeps=12, spreads=(20, 6), variance=2.0, most_work=6e7)
+_WARM = _Heat(searches=3, sweeps=15, spreads=(8, 5), variance=1.0, most_work=1.2e8)
+_COOL = _Heat(searches=2, sweeps=18, spreads=(5, 4), variance=0.4, most_work=2e8)
+_FROM_AFAR = _HOT, _WARM, _COOL
+_FROM_NEAR = _WARM._replace(searches=2, most_work=6e7), _WARM._replace(searches=1, spreads=(5, 4))
 _MANY_REPORTS = 700  # With fewer the spreads shrink, as a step at one report must stay below an SD.
-_FROM_MODES = 5  # of the first searches. Where counts fade out, the Gaussian modes may mislead.
+_FROM_MODES = 5  # of the first searches at most. The rest start anywhere.
 
 
-def filter_iteratively(effort: Effort, gaussian_ends: Sequence[End]) -> Rounds[list[End]]:
-    """Search from the Gaussian modes and from other points. The better half go on each time.
+def filter_iteratively(
+    effort: Effort, gaussian_ends: Sequence[End], near: bool
+) -> Rounds[list[End]]:
+    """Search from the Gaussian modes, and from other points unless the answer is `near` them.
 
-    Return, from the best down, the ends of the last two rounds and the best of the modes.
+    After each round only the better searches go on. Return, from the best down, the ends of the
+    last two rounds and the best of the modes.
     """
     modes = np.array([mode.point for mode in distinct(effort.posterior, gaussian_ends)])
     ends = ranked(effort, (yield from effort.passes("filtering", modes, 2)))
@@ -102,10 +105,10 @@ def filter_iteratively(effort: Effort, gaussian_ends: Sequence[End]) -> Rounds[l
     parameters = effort.posterior.parameters
     if not len(parameters):
         return ends
-    shares = effort.seeds.generator().uniform(*_CENTRAL, (_HEATS[0].searches, len(parameters)))
+    shares = effort.seeds.generator().uniform(*_CENTRAL, (_HOT.searches, len(parameters)))
     starts = parameters.lower + shares * parameters.range
     starts[:_FROM_MODES] = [ends[number % len(ends)].point for number in range(_FROM_MODES)]
-    for heat in _HEATS:
+    for heat in _FROM_NEAR if near else _FROM_AFAR:
         stopped = ends[heat.searches :]
         effort = effort.with_particles(ends[0].noise / heat.variance, heat.most_work)
         jobs = [_search(effort, heat, start) for start in starts[: heat.searches]]
@@ -118,8 +121,8 @@ def refine(effort: Effort, starts: Floats) -> Rounds[End]:
     """Return the end of a short search from the best of some points that lie near a maximum."""
     end = ranked(effort, (yield from effort.passes("filtering", starts, PASSES)))[0]
     if len(end.point):
-        for heat in _HEATS[1:]:
-            effort = effort.with_particles(end.noise / heat.variance, _HEATS[1].most_work)
+        for heat in _FROM_NEAR:
+            effort = effort.with_particles(end.noise / heat.variance, heat.most_work)
             (moved,) = ranked(effort, (yield [_search(effort, heat, end.point)]))
             end = max(end, moved, key=lambda end: end.height)
     return end

@@ -37,12 +37,12 @@ _WORTH_DRAWS = 8.0  # a difference in the log posterior, within which a mode may
 _PARTICLE_DRAWS = 300  # effective, which give an interval's ends to about a seventh of an SD
 _GAUSSIAN_DRAWS = 1000
 _SAMPLING_VARIANCE = 0.5  # of a pass, near which importance sampling does most for its cost
-_SURFACE_WORK = 1e8  # of one pass at most
-_FINAL_PASSES = 8
+_SURFACE_WORK = 6e7  # of one pass at most
+_FINAL_PASSES = 6
 _COARSE = 3.0  # times the steps' allowed error, from which the fit says that they matter
 _OUTSIDE = 0.005, 0.995  # the quantiles of the draws, beyond which a noisy search ended elsewhere
 _FINAL_VARIANCE = 0.05  # of each of those
-_FINAL_WORK = 3e8
+_FINAL_WORK = 2.4e8
 
 
 class _Search(NamedTuple):
@@ -87,7 +87,7 @@ def fit_rounds(posteriors: Posteriors) -> Rounds[RandomFit]:
         peak = yield from _by_gaussian(search)
         if (yield from holds_at_draws(choice, peak.sample.plausible)):
             return _fit(posteriors, search, peak)
-        ends = yield from filter_iteratively(choice.effort, search.ends)
+        ends = yield from filter_iteratively(choice.effort, search.ends, near=True)
         search = search._replace(choice=choice._replace(method=Method.PARTICLES), ends=ends)
     return _fit(posteriors, search, (yield from _by_particles(search)))
 
@@ -129,7 +129,7 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
         if choice.gaussian_is_a_guide:
             needed = cuts_by_gaussian(posteriors, cuts, modes[0].point)
         if needed == cuts and choice.method is Method.PARTICLES:
-            ends = yield from filter_iteratively(choice.effort, ends)
+            ends = yield from filter_iteratively(choice.effort, ends, choice.modes_are_near)
         if not choice.gaussian_is_a_guide:
             needed = yield from cuts_by_particles(posteriors, choice.effort, ends[0])
         if needed == cuts or not can_be_cut(posteriors.problem, cuts):
