@@ -158,6 +158,7 @@ def test_a_chi_square_far_in_the_tail_is_not_consistent():
     assert ChiSquareTest(640, 700, 633).verdict == "consistent"
 
 
+@pytest.mark.usefixtures("few_pairs")
 def test_a_forecast_and_a_profile_repeat_the_warnings_of_a_fit(tmp_path, caplog):
     result = run(tmp_path, SIR, {"measurements.ill.sigma": 2})
     (warning,) = warnings_of(result)

@@ -31,6 +31,7 @@ def run(out, study):
 
 
 @pytest.mark.parametrize("quick", [True, False])
+@pytest.mark.usefixtures("rough_figures")
 def test_the_smallest_sufficient_sets_are_named(tmp_path, quick):
     result = run(
         tmp_path,

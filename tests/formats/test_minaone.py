@@ -204,6 +204,7 @@ def store(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "a.zarr")
 
 
+@pytest.mark.usefixtures("rough_figures")
 def test_result_files_hold_minaones_columns(store):
     def written(form):
         assert run("summarize", store, "--table", "csv", "--minaone-format", form) == 0
@@ -279,6 +280,7 @@ def test_an_uneven_mesh_is_resampled_on_even_steps(tmp_path, caplog, step, at):
     assert f"resampled at {len(states)} times from 0 to 4" in caplog.text
 
 
+@pytest.mark.usefixtures("rough_figures")
 def test_lorenz96_gives_minaones_published_result(tmp_path, public_data, capsys):
     data = np.loadtxt(public_data / "lorenz96.csv", delimiter=",", skiprows=1)[:, 1:]
     for k, column in enumerate(data.T):

@@ -66,6 +66,7 @@ def test_doses_at_the_start_and_between_samples(tmp_path, solver, scheme):
     )
 
 
+@pytest.mark.usefixtures("few_pairs")
 def test_repeated_doses_after_an_unknown_lag(tmp_path, solver):
     lagged = {"events.dose": {"at": "lag", "every": 12, "count": 3}, "unknowns.lag.bounds": [0, 2]}
     result = check(

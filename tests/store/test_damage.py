@@ -258,6 +258,21 @@ def test_format_1_takes_lost_labels_from_its_input(pinned, name, file):
     assert hpcva.run(hpcva.load(pinned / f"{name}.toml"), pinned).summary() == before
 
 
+def test_a_store_reads_as_zarr_did_when_it_was_opened(tmp_path, monkeypatch):
+    monkeypatch.setattr(schema, "_CHUNK_BYTES", 6000)
+    campaign = PathsCampaign(inputs(SIR))
+    path = tmp_path / "sir.zarr"
+    with open_writer(path, campaign.schema, False) as writer:
+        records = campaign.work(writer.store, (1, 0))(lambda: None)
+        writer.write((1, 0), list(islice(records, 5)))
+        writer.commit()
+        store = open_store(path)
+        expected = {name: zarr.open_array(path / name, mode="r")[...] for name in store}
+        writer.write((1, 5), list(islice(records, 2)))
+    for name, values in expected.items():
+        np.testing.assert_array_equal(store.read(name), values, strict=True)
+
+
 def test_a_dataset_checks_what_it_reads_later_and_can_be_copied(tmp_path):
     result = run(tmp_path, SHORT)
     lazy = result.dataset

@@ -137,6 +137,7 @@ def test_dropping_a_given_start_is_a_change(tmp_path):
         run(tmp_path)
 
 
+@pytest.mark.usefixtures("few_pairs")
 def test_a_forecast_from_an_unfinished_anneal_warns(tmp_path, caplog):
     result = run(tmp_path, {"anneal.beta_max": 2})
     with pytest.raises(hpcva.Stopped):
