@@ -14,17 +14,20 @@ from hpcva.analysis.serialise import INLINE
 from hpcva.arrays import Floats
 from hpcva.inference.bands.amounts import negative_amounts
 from hpcva.inference.checks.goodness_of_fit import ChiSquareTest, chi_square_tests, combined_test
-from hpcva.inference.checks.obstacles import active_bounds, states_on_bounds, unbounded_steps
-from hpcva.inference.checks.residual_patterns import ResidualPattern, residual_pattern
+from hpcva.inference.checks.model_error.verdict import ModelTest, model_test
+from hpcva.inference.checks.obstacles import (
+    active_bounds,
+    quadrature_errors,
+    states_on_bounds,
+    unbounded_steps,
+)
+from hpcva.inference.checks.residual_patterns import ResidualPattern, is_noiseless, residual_pattern
 from hpcva.inference.checks.steady_states import false_steady_states
 from hpcva.inference.identifiability import held_by, offsets
 from hpcva.inference.laplace import Laplace
-from hpcva.posterior.step_check import StepCheck
-from hpcva.simulate.probe import Probe
+from hpcva.posterior.step_check import COARSE, StepCheck
 
-SIGMA_TOO_SMALL = "sigma too small"
-SIGMA_TOO_LARGE = "sigma too large"
-
+_TOTAL_ERROR = 1.0  # sigmas by which the quadrature of a series of totals may be off
 _PRESSED = 0.5  # SDs by which the data must push a value beyond its bound for that to matter
 _PRESSED_AT_ZERO = 2.5  # SDs. Noise alone pushes a true zero below zero half of the time.
 _AT_ZERO = 0.02  # SDs within which an estimate counts as zero
@@ -101,6 +104,28 @@ class FitChecks:
         return OverallFit(
             test=total, ratio=total.ratio, verdict=total.verdict, series=series, groups=groups
         )
+
+    @cached_property
+    def model_test(self) -> ModelTest:
+        """The test of the equations against noise in them, unless other errors would mislead it."""
+        laplace = self.laplace
+        values = [likelihood.rows.value for likelihood in laplace.posterior.likelihoods]
+        if all(map(is_noiseless, self._fitted, values)):
+            return ModelTest(untested="noiseless")
+        coarse_steps = not self.problem.exact_steps and max(self.step_errors.values()) > COARSE
+        if coarse_steps or self.coarse_totals:
+            return ModelTest(untested="coarse")
+        return model_test(laplace, self._step_check.true_defects(laplace.at))
+
+    @cached_property
+    def total_errors(self) -> dict[str, float]:
+        """How far off the quadrature of each series of totals is, in sigmas."""
+        return quadrature_errors(self.laplace)
+
+    @property
+    def coarse_totals(self) -> list[str]:
+        """The series whose totals the steps are too long to add up."""
+        return [name for name, sigmas in self.total_errors.items() if sigmas > _TOTAL_ERROR]
 
     @cached_property
     def step_errors(self) -> dict[str, float]:
@@ -180,6 +205,13 @@ class FitChecks:
         return StepCheck(self.laplace.layout, self.laplace.z, self.laplace.model_precision)
 
     @cached_property
+    def _fitted(self) -> list[Floats]:
+        """The model's values for the rows of each series."""
+        laplace = self.laplace
+        series = range(len(self.problem.measurements))
+        return [laplace.posterior.reading(index, laplace.z).values for index in series]
+
+    @cached_property
     def _sides(self) -> np.ndarray:
         return active_bounds(self.laplace)
 
@@ -198,9 +230,7 @@ class FitChecks:
     def _series_fit(self, index: int, test: ChiSquareTest) -> SeriesFit:
         laplace = self.laplace
         rows = self.problem.observations.of_series(index)
-        with np.errstate(all="ignore"):
-            probe = Probe.reporting(self.problem.measurements[index], laplace.layout, rows)
-            fitted = probe.values(laplace.z)
+        fitted = self._fitted[index]
         return SeriesFit(
             test=test,
             ratio=test.ratio,

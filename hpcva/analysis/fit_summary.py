@@ -16,6 +16,11 @@ class FitSummary:
     states: dict[str, BandScore]
 
     @property
+    def intervals_fail(self) -> bool:
+        """Whether the intervals rest on exact equations, which the data reject."""
+        return False
+
+    @property
     def parameters(self) -> dict[str, StaticSummary | ScaleSummary]:
         """The static unknowns and the estimated scales, which are what draws are taken of."""
         return {**self.static, **self.scales}

@@ -26,7 +26,8 @@ from hpcva.analysis.unknowns import (
     summarize_static,
     summarize_varying,
 )
-from hpcva.inference.checks.obstacles import quadrature_errors, slack_ratios
+from hpcva.inference.checks.model_error.verdict import ModelTest
+from hpcva.inference.checks.obstacles import slack_ratios
 from hpcva.inference.identifiability import Tradeoff, tradeoffs
 from hpcva.problem.ladder import OPEN_LIMIT
 from hpcva.problem.problem import Problem
@@ -152,9 +153,14 @@ class AnnealSummary(ProgressSummary, FitSummary):
     varying: dict[str, VaryingSummary]
     states: dict[str, BandScore]  # against a twin's truth
     fit: OverallFit
+    model_test: ModelTest
     draws: DrawsSummary | None = field(metadata=OPTIONAL)
 
     checks: FitChecks = field(metadata=INTERNAL)  # of the best path, for its diagnosis
+
+    @property
+    def intervals_fail(self) -> bool:
+        return self.model_test.failed
 
     @property
     def is_scored(self) -> bool:
@@ -202,6 +208,8 @@ def summarize_anneal(estimate: Estimate, profiles: Profiles) -> AnnealSummary:
     minima = clusters.minima()
     first_sizes = [len(members) for members in clusters.at_rung(0)]
     slack = checks.by_label(slack_ratios(laplace))
+    stand_in = not (problem.is_least_squares or rung.refined)
+    finished = estimate.plateau is not None and not stand_in
     progress = replace(
         summarize_progress(estimate.paths),
         beta=estimate.beta,
@@ -215,7 +223,7 @@ def summarize_anneal(estimate: Estimate, profiles: Profiles) -> AnnealSummary:
     return AnnealSummary(
         **vars(progress),
         ladder_action=rung.action,
-        stand_in=not (problem.is_least_squares or rung.refined),
+        stand_in=stand_in,
         measurement_error=rung.measurement_error,
         model_error=rung.model_error,
         converged=rung.status is Status.CONVERGED,
@@ -227,7 +235,7 @@ def summarize_anneal(estimate: Estimate, profiles: Profiles) -> AnnealSummary:
         merged_at_once=first_sizes == [sum(minimum.paths for minimum in minima)],
         step_error=StepError(*largest(checks.step_errors)),
         step_bias=StepBias(*largest(checks.step_biases)) if problem.static_labels else None,
-        total_errors=quadrature_errors(laplace),
+        total_errors=checks.total_errors,
         model_slack=ModelSlack(*largest(slack)) if problem.static_labels else None,
         unbounded=_unbounded_states(problem),
         states_on_bounds=checks.states_on_bounds,
@@ -240,6 +248,7 @@ def summarize_anneal(estimate: Estimate, profiles: Profiles) -> AnnealSummary:
         varying=summarize_varying(estimate),
         states=score_states(estimate),
         fit=checks.fit,
+        model_test=checks.model_test if finished else ModelTest(untested="unfinished"),
         draws=summarize_draws(estimate.sample),
         checks=checks,
     )

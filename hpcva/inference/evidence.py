@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hpcva.arrays import Mask
-from hpcva.inference.checks.goodness_of_fit import chi_square_tests
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL, chi_square_tests
 from hpcva.inference.checks.obstacles import slack_ratios
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.bounds import only_bounds_hold
@@ -98,7 +98,7 @@ def _at_minimum(laplace: Laplace) -> Evidence:
     scales = len(posterior.variances)
     nll = posterior.nll(laplace.z)
     spent = sum(marginal.leverages[term].sum() for term in posterior.terms.series)
-    peak_cost = posterior.normalised_cost(laplace.z)
+    peak_cost = nll + posterior.prior_cost(laplace.z)
     held = _only_bounded(laplace)
     profile_nll = peak_cost - marginal.log_occam_factor(held)
     log_occam_factor = marginal.log_occam_factor(np.zeros_like(held))
@@ -111,7 +111,7 @@ def _at_minimum(laplace: Laplace) -> Evidence:
         bic=float(2 * profile_nll + penalty),
         data_mark=data_mark(laplace.problem),
         poor_fit=any(
-            test.verdict == "sigma too small" for test in chi_square_tests(laplace).values()
+            test.verdict == SIGMA_TOO_SMALL for test in chi_square_tests(laplace).values()
         ),
         loose=is_loose(laplace),
     )

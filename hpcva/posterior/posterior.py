@@ -120,10 +120,10 @@ class Posterior:
         series = enumerate(self.likelihoods)
         return sum(likelihood.total_nll(self.reading(index, z)) for index, likelihood in series)
 
-    def normalised_cost(self, z: Floats) -> float:
-        """Return the cost with the constants of the likelihood and of the static priors.
+    def prior_cost(self, z: Floats) -> float:
+        """Return the cost of all but the data, with the constants of the static priors.
 
-        Models of the same data can be compared by it, once a volume is allowed for.
+        Models of the same data can be compared by its sum with `nll`, once a volume is allowed for.
         """
         at = self.evaluate(z)
         others = sum(
@@ -131,7 +131,7 @@ class Posterior:
             for term, part in zip(at.terms, at.parts, strict=True)
             if term.kind is not TermKind.MEASUREMENT and not self._is_static_prior(term)
         )
-        return self.nll(z) + others - log_prior(self.layout, z)
+        return others - log_prior(self.layout, z)
 
     @property
     def likelihoods(self) -> list[Likelihood]:

@@ -3,18 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hpcva.analysis.checks import SIGMA_TOO_SMALL
 from hpcva.analysis.diagnosis import fit
 from hpcva.analysis.diagnosis.draws import check_draws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
 from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.minima import MinimumSummary
 from hpcva.analysis.summary import AnnealSummary, ModelSlack, ProgressSummary
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.evidence import LOOSE_SLACK
 from hpcva.inference.identifiability import Tradeoff
 from hpcva.solvers.protocol import Status
 
-_TOTAL_ERROR = 1.0  # sigmas by which the quadrature of a series of totals may be off
 _BLAMED_SHARE = 0.05  # of the excess chi-square: bounds that cost so much are its likely cause
 _NEARLY_AS_LOW = 0.5  # in the action: a path that ends so near, with the same answer, confirms it
 _EQUALLY_LOW = 0.01  # in the action: a path that ends so near has found a mirror image
@@ -28,6 +27,7 @@ def diagnose(summary: ProgressSummary) -> list[Finding]:
         return [NoResult(), *check_progress(summary)]
     checks = summary.checks
     mesh = list(check_mesh(summary))
+    cause = _cause_of_misfit(summary, coarse=bool(mesh))
     return [
         *check_progress(summary),
         *(InputCaution(text=caution) for caution in summary.cautions),
@@ -37,9 +37,10 @@ def diagnose(summary: ProgressSummary) -> list[Finding]:
         *check_plateau(summary),
         *mesh,
         *fit.check_bounds(checks),
-        *fit.check_chi_square(checks, _cause_of_misfit(summary, coarse=bool(mesh))),
+        *fit.check_chi_square(checks, cause),
         *check_groups(summary),
         *fit.check_residual_patterns(checks),
+        *fit.check_equations(summary.model_test, cause),
         *check_search(summary),
         *check_other_minima(summary),
         *fit.check_identifiability(checks),
@@ -174,7 +175,7 @@ def check_mesh(summary: AnnealSummary) -> Iterator[Finding]:
     if not summary.plateau.reached:
         return
     yield from fit.check_steps(summary.checks)
-    if names := [name for name, sigmas in summary.total_errors.items() if sigmas > _TOTAL_ERROR]:
+    if names := summary.checks.coarse_totals:
         yield CoarseTotals(names)
 
 

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from hpcva.analysis.checks import SIGMA_TOO_SMALL, BoundContact, FitChecks, OverallFit, largest
+from hpcva.analysis.checks import BoundContact, FitChecks, OverallFit, largest
 from hpcva.analysis.diagnosis.finding import Finding
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
+from hpcva.inference.checks.model_error.verdict import Chance, ModelTest
 from hpcva.posterior.step_check import COARSE
 
 Cause = Literal["bound", "steps", "search", "model"]
@@ -25,11 +27,13 @@ FAULT_CODES = (
     "uneven-noise",
     "negative-flow",
     "few-particles",
+    "model-error",
     "few-paths",
     "other-minimum",
     "not-identifiable",
 )
 
+LUCKY = 1.5  # the factor in an SD by which a 95% interval comes to miss one time in five
 _BIASED = 0.5  # SDs by which the errors of the steps must move an estimate to matter
 
 
@@ -182,6 +186,25 @@ def check_residual_patterns(checks: FitChecks) -> Iterator[Finding]:
         if pattern.unevenness and not pattern.correlated:
             additive = _family(checks, name) in ("normal", "student")
             yield UnevenNoise([name], ratio=pattern.unevenness, additive=additive)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InexactEquations(Finding):
+    """The data reject exact equations, and noise in those of these states explains them best."""
+
+    code = "model-error"
+    test: ModelTest
+    cause: Cause  # the likeliest
+
+
+def check_equations(test: ModelTest, cause: Cause = "model") -> Iterator[Finding]:
+    if test.failed:
+        yield InexactEquations(test.equations, test=test, cause=cause)
+
+
+def chance_that_matters(test: ModelTest) -> Chance | None:
+    """Return what the luck of individuals would do to an interval, if it would widen it much."""
+    return test.chance if test.chance and test.chance.ratio > LUCKY else None
 
 
 def _family(checks: FitChecks, series: str) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hpcva.analysis.checks import SIGMA_TOO_SMALL
 from hpcva.analysis.diagnosis.anneal import InputCaution, check_varying
 from hpcva.analysis.diagnosis.draws import ENOUGH_DRAWS, FewDraws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
@@ -11,6 +10,7 @@ from hpcva.analysis.diagnosis.fit import PressedInitialValues, PressedUnknowns
 from hpcva.analysis.random.calibration import SeriesCalibration
 from hpcva.analysis.random.marginals import Marginals
 from hpcva.analysis.random.summary import RandomProgress, RandomSummary
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.random.fit import Method
 
 _SMALL_COUNT = 30  # individuals, below which the luck of a state is far from normal

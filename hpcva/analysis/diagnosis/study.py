@@ -3,12 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from scipy.special import bdtrc
+
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
-from hpcva.analysis.diagnosis.fit import FAULT_CODES
+from hpcva.analysis.diagnosis.fit import FAULT_CODES, InexactEquations
 from hpcva.analysis.ranking import RivalSummary
 from hpcva.analysis.study import DesignSummary, StudySummary
+from hpcva.inference.checks.model_error.verdict import LEVEL
 
 _FEWEST_REPLICATES = 4  # with fewer, most intervals may miss by chance
+_SIGNIFICANT = 0.03  # the chance of a false alarm in a study: one fit's own, with a margin
 _MOST = 0.5  # the share of a design's replicates that makes a majority
 _BY_CHANCE = 0.1  # the share of a design's replicates that may have a warning with no cause
 
@@ -43,7 +47,7 @@ def diagnose_designs(summary: StudySummary) -> Iterator[Finding]:
     if labels := [design.design for design in designs if _mostly_misses(design)]:
         yield PoorCoverage(labels)
     for code in FAULT_CODES:
-        if faulty := [design for design in designs if _often_has(design, code)]:
+        if faulty := [design for design in designs if _often_has(design, code, len(designs))]:
             names = dict.fromkeys(name for design in faulty for name in design.faults[code].names)
             yield CommonFault(list(names), code=code, designs=[design.design for design in faulty])
 
@@ -55,8 +59,17 @@ def _mostly_misses(design: DesignSummary) -> bool:
     return any(coverage is not None and coverage < _MOST for coverage in coverages)
 
 
-def _often_has(design: DesignSummary, code: str) -> bool:
-    return code in design.faults and design.faults[code].fits > _BY_CHANCE * design.replicates
+def _often_has(design: DesignSummary, code: str, designs: int) -> bool:
+    """Return whether more of a design's fits have a warning than chance explains.
+
+    The test of the equations fails by chance at a known rate, in any of so many designs.
+    """
+    fits = design.faults[code].fits if code in design.faults else 0
+    if fits <= _BY_CHANCE * design.replicates:
+        return False
+    if code != InexactEquations.code:
+        return True
+    return bool(designs * bdtrc(fits - 1, design.replicates, LEVEL) < _SIGNIFICANT)
 
 
 @dataclass(frozen=True, kw_only=True)

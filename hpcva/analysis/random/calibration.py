@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
-from hpcva.analysis.checks import SIGMA_TOO_LARGE, SIGMA_TOO_SMALL
 from hpcva.analysis.noise import time_labels
 from hpcva.arrays import Floats, Indices
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_LARGE, SIGMA_TOO_SMALL
 from hpcva.problem.problem import Problem
 
 _RARE = 1e-3  # the chance of each kind of false alarm, in all the series together

@@ -7,9 +7,12 @@ from scipy.special import chdtr
 
 from hpcva.inference.laplace import Laplace
 
+SIGMA_TOO_SMALL = "sigma too small"
+SIGMA_TOO_LARGE = "sigma too large"
+
 _SIGNIFICANCE = 1e-3  # the chance of so extreme a chi-square, below which the sigmas are wrong
 _LEAST_FACTOR = 1.1  # by which they must be off too, since many points make any error significant
-_OUTLIER = 3  # sigmas, beyond which a heavy-tailed series' residual counts no further
+OUTLIER = 3  # sigmas, beyond which a heavy-tailed series' residual counts no further
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,15 @@ class ChiSquareTest:
 
     @property
     def verdict(self) -> str:
-        """One of "consistent", "sigma too small", "sigma too large" and "untested"."""
+        """One of "consistent", `SIGMA_TOO_SMALL`, `SIGMA_TOO_LARGE` and "untested"."""
         if self.ratio is None:
             return "untested"
         counted = self.chi_square - self.excused
         chance_of_less = chdtr(self.expected, counted)
         if counted > _LEAST_FACTOR**2 * self.expected and 1 - chance_of_less < _SIGNIFICANCE:
-            return "sigma too small"
+            return SIGMA_TOO_SMALL
         if self.ratio < 1 / _LEAST_FACTOR and chance_of_less < _SIGNIFICANCE:
-            return "sigma too large"
+            return SIGMA_TOO_LARGE
         return "consistent"
 
 
@@ -60,7 +63,7 @@ def chi_square_tests(laplace: Laplace, group: int | None = None) -> dict[str, Ch
     ):
         rows = slice(None) if group is None else likelihood.rows.group == group
         squares = residuals[rows] ** 2
-        excess = float(np.maximum(squares - _OUTLIER**2, 0).sum())
+        excess = float(np.maximum(squares - OUTLIER**2, 0).sum())
         tests[measurement.name] = ChiSquareTest(
             points=len(squares),
             chi_square=float(squares.sum()),

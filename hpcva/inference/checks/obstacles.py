@@ -10,7 +10,7 @@ from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.model import substituted
 from hpcva.simulate.probe import Probe, report_nodes
 
-_FIRMER = 1e5  # times the weight of a defect: 33 more doublings of R_f
+FIRMER = 1e5  # times the weight of a defect: 33 more doublings of R_f
 _TOUCHING = 1e-4  # SDs. The barrier keeps a state further off, unless it is pressed.
 _ON_BOUND = 0.01  # SDs, within which an estimate is reported as on its bound
 _PRESSED = 1.5  # SDs, by which a state would pass zero
@@ -28,7 +28,7 @@ def slack_ratios(laplace: Laplace) -> Floats:
         return np.ones(len(laplace.layout.static))
     firmer = []
     for term, (columns, rows) in zip(laplace.at.terms, laplace.at.rows(), strict=True):
-        firmer.append((columns, _FIRMER * rows if term.kind is TermKind.MODEL else rows))
+        firmer.append((columns, FIRMER * rows if term.kind is TermKind.MODEL else rows))
     sd = SquareRootFactor(laplace.layout, firmer, laplace.bounds_prior).static_sd
     return laplace.factor.static_sd / np.maximum(sd, 1e-300)
 

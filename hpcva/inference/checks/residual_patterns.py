@@ -11,7 +11,7 @@ from hpcva.inference.laplace import Laplace
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.model import names_in
 
-_NOISELESS = 1e-4  # of a series' range: errors so small are the solver's, and show no pattern
+NOISELESS = 1e-4  # of a series' range: errors so small are the solver's, and show no pattern
 
 # Serial correlation.
 _FEWEST_PAIRS = 3  # of neighbours that have a correlation
@@ -65,7 +65,7 @@ def residual_pattern(
     correlation, score = _serial_correlation(residuals, follows)
     if not ratio or not rows.value.any():
         return ResidualPattern(correlation)
-    if _rms(fitted - rows.value) < _NOISELESS * np.ptp(rows.value):
+    if is_noiseless(fitted, rows.value):
         return ResidualPattern(correlation)
     # Errors that follow a first-order autoregression widen the SD of their mean by this factor.
     rho = correlation or 0
@@ -80,6 +80,11 @@ def residual_pattern(
         running_total=bool(running_total),
         unevenness=_unevenness(residuals, np.abs(fitted)) if measurement.estimated else None,
     )
+
+
+def is_noiseless(fitted: Floats, values: Floats) -> bool:
+    """Return whether a fit meets a series' values to within the solver's own errors."""
+    return not len(values) or bool(_rms(fitted - values) < NOISELESS * np.ptp(values))
 
 
 def _hardly_falls(measurement: Measurement, rows: Observations, follows: Mask) -> bool:

@@ -13,7 +13,7 @@ from hpcva.report.anneal.unknown_figures import group_figures, profile_figures
 def anneal_figures(name: str, estimate: Estimate, summary: AnnealSummary) -> dict[str, Figure]:
     """Draw all the figures of an anneal. They are keyed by name, in the order of the page."""
     return {
-        **fit_figures(name, estimate),
+        **fit_figures(name, estimate, summary.model_test),
         **path_figures(name, estimate, f"at β = {estimate.beta}"),
         **static_figures(name, estimate, summary),
         **group_figures(name, estimate.problem, summary),

@@ -12,11 +12,13 @@ from matplotlib.figure import Figure
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.arrays import Mask
+from hpcva.inference.checks.model_error.verdict import ModelTest
 from hpcva.inference.intervals import Band
 from hpcva.problem.measurements import Observations
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.report import style
+from hpcva.report.remarks import listed
 
 _FEW_POINTS = 50  # fewer get large markers, and error bars
 _MANY_POINTS = 1000  # so many get tiny markers
@@ -31,7 +33,7 @@ _BELOW_ZERO = 0.05  # of the axis of a quantity that is never negative
 _MARKERS = {0: (".", "data"), -1: ("v", "below this"), 1: ("^", "above this")}
 
 
-def fit_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
+def fit_figures(name: str, estimate: Estimate, test: ModelTest) -> dict[str, Figure]:
     """Draw the fit to each series in each group, and to each series' steady states."""
     problem = estimate.problem
     timed = [
@@ -46,6 +48,8 @@ def fit_figures(name: str, estimate: Estimate) -> dict[str, Figure]:
         for label, panel in axes.items():
             series, group = problem.series_labels[label]
             _draw_fit(panel, estimate, series, group, curves[series])
+            if test.failed and problem.groups[group].label == (test.group or ""):
+                _mark_error(panel, problem, test)
         figures[key] = style.add_legend(figure)
     names = list(estimate.fitted)
     steady = [label for label, (rows, _) in estimate.fitted.items() if np.isinf(rows.time).any()]
@@ -104,6 +108,13 @@ def _draw_fit(
     if measurement.family.has_trials:
         panel.set_title(f"{panel.get_title()}: share of trials")
     label_axes(panel, problem, measurement.name)
+
+
+def _mark_error(panel: Axes, problem: Problem, test: ModelTest) -> None:
+    """Shade the times at which the equations are likeliest to be wrong."""
+    first, last = style.on_axis(problem, np.array(test.times))
+    label = f"likeliest error in the equation of {listed(test.equations)}"
+    panel.axvspan(first, last, color=style.VERMILION, alpha=0.12, lw=0, zorder=0, label=label)
 
 
 def _draw_steady_fit(panel: Axes, estimate: Estimate, series: int) -> None:

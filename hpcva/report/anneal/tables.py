@@ -42,7 +42,15 @@ def estimates_table(summaries: Mapping[str, ProgressSummary | FitSummary]) -> Te
     if all(row[-1] is None for row in rows):
         header = header[:-1]
         rows = [row[:-1] for row in rows]
-    return TextTable("Static unknowns (95% intervals)", header, rows)
+    failed = {
+        name
+        for name, summary in summaries.items()
+        if isinstance(summary, FitSummary) and summary.intervals_fail
+    }
+    if failed:  # in a column, since only plain text shows a title
+        header.append("equations hold")
+        rows = [[*row, "NO" if row[0] in failed else None] for row in rows]
+    return TextTable(_title("Static unknowns", len(failed) == len(summaries)), header, rows)
 
 
 def bands_table(estimate: EstimatedPaths) -> TextTable:
@@ -68,7 +76,7 @@ def profile_table(summary: FitSummary, method: str = "Laplace") -> TextTable:
         for name, unknown in summary.static.items()
         if unknown.profile
     ]
-    return TextTable("Profile likelihoods (95% intervals)", header, rows)
+    return TextTable(_title("Profile likelihoods", summary.intervals_fail), header, rows)
 
 
 def posterior_table(summary: FitSummary) -> TextTable:
@@ -78,12 +86,17 @@ def posterior_table(summary: FitSummary) -> TextTable:
         if marginal := parameter.posterior:
             rows.append([name, marginal.mean, marginal.sd, marginal.median, *marginal.interval])
     header = ["unknown", "mean", "sd", "median", "lower", "upper"]
-    return TextTable("Posterior draws (95% intervals)", header, rows)
+    return TextTable(_title("Posterior draws", summary.intervals_fail), header, rows)
+
+
+def _title(subject: str, failed: bool) -> str:
+    """Return the title of a table of intervals, whose equations may have `failed` their test."""
+    return f"{subject} (95% intervals{', too narrow to use' if failed else ''})"
 
 
 def scales_table(summary: FitSummary) -> TextTable:
     return TextTable(
-        "Estimated scales (95% intervals)",
+        _title("Estimated scales", summary.intervals_fail),
         ["scale", "estimate", "lower", "upper"],
         [[label, scale.estimate, *scale.interval] for label, scale in summary.scales.items()],
     )

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from hpcva.analysis.checks import SIGMA_TOO_LARGE
 from hpcva.analysis.diagnosis.anneal import FailedPaths, harmless_tradeoffs, open_offsets
+from hpcva.analysis.diagnosis.fit import chance_that_matters
 from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import AnnealSummary
 from hpcva.analysis.unknowns import StaticSummary
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_LARGE
 from hpcva.report.anneal.warnings import (
     anneal_warnings,
     describe_failures,
@@ -19,19 +20,29 @@ from hpcva.solvers.protocol import UNCONVERGED
 
 _MOST_UNKNOWNS = 20  # that the answer lists
 _MOST_UNKNOWNS_OF_GROUPS = 10  # fewer, since their labels are long and much alike
+_WHY_UNTESTED = {
+    "unfinished": "the fit has not come to its end",
+    "coarse": "the steps are too long",
+    "noiseless": "the fit meets the data to within the solver's own error",
+    "few-points": "the fit leaves too few values over",
+    "too-large": "the model is too large",
+    "unseen": "no error in them would show in these data",
+    "rounding": "rounding would decide the answer",
+}
 
 
 def anneal_verdict(summary: AnnealSummary) -> list[Remark]:
     """Return the remarks on an anneal that has a result."""
     warnings = anneal_warnings(summary)
     remarks = [Remark(answer(summary, len(warnings))), *warnings]
+    remarks += map(Remark, _chance(summary))
     remarks += map(Remark, _draws(summary))
     remarks += provenance_notes(summary.unused_rows, summary.releases)
     remarks += map(Remark, noise_notes(summary))
     remarks.append(Remark(_search(summary)))
     if summary.failures and all(warning.code != FailedPaths.code for warning in warnings):
         remarks.append(Remark(describe_failures(summary)))
-    for notes in (_ladder, _harmless, varying_notes):
+    for notes in (_ladder, _equations, _harmless, varying_notes):
         remarks += map(Remark, notes(summary))
     return remarks
 
@@ -43,21 +54,52 @@ def answer(summary: FitSummary, warnings: int) -> str:
     for name in sorted(summary.of_interest, key=lambda label: label.endswith("]")):
         unknown = summary.static[name]
         if unknown.identifiable:
-            identifiable.append(f"{name} = {with_error(unknown.estimate, unknown.sd)}")
+            identifiable.append(f"{name} = {_value(unknown, with_sd=not summary.intervals_fail)}")
         elif unknown.undetermined and not unknown.nuisance:
             undetermined.append(_with_alternatives(name, unknown))
     most = _MOST_UNKNOWNS_OF_GROUPS if summary.groups else _MOST_UNKNOWNS
     sentences = []
     if undetermined:
         sentences.append(f"Not identifiable: {listed(undetermined, most)}.")
-    if identifiable:
+    if identifiable and summary.intervals_fail:
+        sentences.append(f"Estimates, with no usable intervals: {listed(identifiable, most)}.")
+    elif identifiable:
         sentences.append(f"Identifiable, with standard deviations: {listed(identifiable, most)}.")
     if warnings:
         count = "the warning" if warnings == 1 else f"the {warnings} warnings"
         sentences.append(f"Do not use this result as it stands: see {count}.")
+    elif isinstance(summary, AnnealSummary) and chance_that_matters(summary.model_test):
+        sentences.append(
+            "This result can be used as it stands, unless the states count individuals."
+        )
     else:
         sentences.append("This result can be used as it stands.")
     return " ".join(sentences)
+
+
+def _value(unknown: StaticSummary, with_sd: bool) -> str:
+    return with_error(unknown.estimate, unknown.sd) if with_sd else f"{unknown.estimate:.4g}"
+
+
+def _chance(summary: AnnealSummary) -> Iterator[str]:
+    if chance := chance_that_matters(summary.model_test):
+        yield (
+            "The data are counts. If the states count individuals, as in an outbreak that grows "
+            f"from a handful, their luck makes the SD of {chance.unknown} about {chance.ratio:.1f} "
+            "times as large as exact equations give, even where those pass their test. Write the "
+            "model as flows, with demographic = true (docs/random.md)."
+        )
+
+
+def _equations(summary: AnnealSummary) -> Iterator[str]:
+    """Say how the equations fared in their test, unless a warning does."""
+    test = summary.model_test
+    if test.untested:
+        yield f"The equations were not tested for error, since {_WHY_UNTESTED[test.untested]}."
+    elif not test.failed:
+        whole = test.points == summary.fit.test.points
+        part = "" if whole else f" in the first {test.points} values"
+        yield f"The test of the equations finds no error{part} (p = {test.p_value:.2g})."
 
 
 def _with_alternatives(name: str, unknown: StaticSummary) -> str:
@@ -80,7 +122,7 @@ def _draws(summary: AnnealSummary) -> Iterator[str]:
         f"Bands and forecasts use {draws.count} posterior draws{asked}, which amount to "
         f"{draws.effective:.0f} independent ones."
     )
-    if medians:
+    if medians and not summary.model_test.failed:
         text += f" Medians and 95% intervals: {listed(medians)}."
     yield text
 
@@ -147,7 +189,8 @@ def _harmless(summary: AnnealSummary) -> Iterator[str]:
         misfit = describe_misfit(summary.fit, SIGMA_TOO_LARGE)
         text = f"{misfit}: sigma overstates the noise, as it does for noiseless data."
         patterns = [series.pattern for series in summary.fit.series.values()]
-        if not any(pattern.correlated or pattern.running_total for pattern in patterns):
+        patterned = any(pattern.correlated or pattern.running_total for pattern in patterns)
+        if not (patterned or summary.model_test.failed):
             text += " Intervals err wide."
         yield text
     resting = [

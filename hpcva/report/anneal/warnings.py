@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from functools import singledispatch
 from pathlib import Path
 
-from hpcva.analysis.checks import SIGMA_TOO_SMALL, OverallFit
+from hpcva.analysis.checks import OverallFit
 from hpcva.analysis.diagnosis import anneal, draws, fit
 from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import ProgressSummary, summarize_anneal
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.identifiability import Tradeoff
 from hpcva.problem.families import FAMILIES
 from hpcva.report.remarks import Remark, coded, listed, them
@@ -22,6 +23,10 @@ _CAUSES_OF_MISFIT: dict[fit.Cause, str] = {
     "steps": "the length of the steps is the likely cause",
     "search": "the search may have missed the lowest minimum, or else sigma is too small",
     "model": "the model misses something, or sigma is too small",
+}
+_OTHER_CAUSES_OF_ERROR: dict[fit.Cause, str] = {
+    "bound": "First see to the bound that is in the way, which may be the cause. ",
+    "search": "First raise anneal.paths, since a missed minimum may be the cause. ",
 }
 
 
@@ -286,6 +291,22 @@ def _uneven_noise(finding: fit.UnevenNoise) -> str:
     return (
         f"The residuals of {listed(finding.names)} are {finding.ratio:.2g} times as large at its "
         f"high values as at its low ones, which its noise does not allow for. {remedy}."
+    )
+
+
+@sentence.register
+def _inexact_equations(finding: fit.InexactEquations) -> str:
+    test = finding.test
+    equations = "equation" if len(finding.names) == 1 else "equations"
+    group = f" in group {test.group}" if test.group else ""
+    return (
+        f"The data reject exact equations (p = {test.p_value:.2g}), so the intervals and bands are "
+        f"too narrow, and the estimates may be off. The error is likeliest in the {equations} of "
+        f"{listed(finding.names)}, at times {' to '.join(test.stretch)}{group}. "
+        f"{_OTHER_CAUSES_OF_ERROR.get(finding.cause, '')}Mend what is missing there, or let the "
+        "model be random (docs/random.md): write flows with demographic = true if the states count "
+        "individuals, or else give a diffusion. If it is the measurement that drifts, give it a "
+        "correlation."
     )
 
 

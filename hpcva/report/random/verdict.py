@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from hpcva.analysis.checks import SIGMA_TOO_LARGE
 from hpcva.analysis.diagnosis.random import pressed_bounds
 from hpcva.analysis.random.summary import RandomSummary
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_LARGE
 from hpcva.inference.random.fit import Method
 from hpcva.report.anneal.verdict import answer, noise_notes, varying_notes
 from hpcva.report.random.warnings import random_warnings

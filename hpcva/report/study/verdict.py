@@ -25,6 +25,7 @@ _FAULTS = {
     "uneven-noise": "the residuals of {} change in size with the values, unlike the noise",
     "negative-flow": "the rate of {} falls below zero, which counts as zero",
     "few-particles": "the likelihood of {} is known only roughly. Raise anneal.particles",
+    "model-error": "the data reject an exact equation for {}, so intervals are too narrow",
     "few-paths": "only one path found the lowest minimum. Raise anneal.paths",
     "other-minimum": "another minimum fits as well and differs in {}. The intervals cover both",
     "not-identifiable": "the data do not determine {}",

@@ -1,0 +1,167 @@
+"""A fit as a linear model, in which the data's noise is standard normal if the equations are exact.
+
+The rows are those of the posterior's own linearisation. So unknowns and free initial values are
+projected out, and whatever has a penalty is integrated out with it.
+"""
+
+import zlib
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcva.arrays import Floats, Indices
+from hpcva.inference.checks.goodness_of_fit import OUTLIER
+from hpcva.inference.checks.model_error.projection import Projection
+from hpcva.inference.checks.obstacles import FIRMER
+from hpcva.inference.checks.residual_patterns import NOISELESS
+from hpcva.inference.laplace import Laplace
+from hpcva.posterior.defects import forcing_shares
+from hpcva.posterior.likelihood import Likelihood, Reading
+from hpcva.posterior.term import Rows, TermKind
+from hpcva.problem.model import names_in
+
+_VANISHING = 1e-6  # the factor that takes an estimated scale as good as to zero
+
+
+class _Series(NamedTuple):
+    """One series in units of its noise, which is widened if the residuals exceed it.
+
+    Attributes:
+        rows: The Jacobian of its values.
+        residuals: The fit less the data, as normal deviates.
+        floors: The share of each row's variance that is certain, and not estimated.
+    """
+
+    rows: Rows
+    residuals: Floats
+    floors: Floats
+
+
+class LinearisedFit:
+    """The linear model about a fit, given the defects that the true solution leaves in its steps.
+
+    An array of targets or residuals has a row for each of the posterior's, with the data's first.
+
+    Attributes:
+        projection: Turns targets into residuals.
+        misfit: The residuals from which the fit would set out, were its equations exact.
+        floors: The share of each measured value's variance that is certain, and not estimated.
+        steps: The first and the last node (B, 2) of each block of the model's term.
+    """
+
+    def __init__(self, laplace: Laplace, true_defects: Floats) -> None:
+        at = laplace.at
+        self.layout = laplace.layout
+        series = [_series(laplace, index) for index in range(len(laplace.problem.measurements))]
+        self.floors = np.concatenate([part.floors for part in series])
+        rows = [part.rows for part in series]
+        misfits = [part.residuals for part in series]
+        residuals = [at.residuals[len(series)] - true_defects, *at.residuals[len(series) + 1 :]]
+        for index, values in enumerate(residuals, len(series)):
+            term = at.terms[index]
+            weight = np.sqrt(at.weights[index]) * (FIRMER if term.kind is TermKind.MODEL else 1)
+            rows.append((term.columns, weight * at.jacobians[index]))
+            misfits.append(weight * values.ravel())
+        self.misfit = np.concatenate(misfits)
+        jacobian = _as_sparse(rows, self.layout.size)
+        if not (np.isfinite(jacobian.data).all() and np.isfinite(self.misfit).all()):
+            raise FloatingPointError("the fit's slopes are not finite")
+        self.projection = Projection(self.layout, jacobian)
+        self.steps = self._steps(len(true_defects))
+        self._forcing = FIRMER * np.sqrt(laplace.model_precision) * self._weights_of_kicks()
+
+    @property
+    def points(self) -> Indices:
+        """The rows of the measured values that the projection takes."""
+        return np.flatnonzero(self.projection.kept[: len(self.floors)])
+
+    def residuals_of_data(self, changes: Floats) -> Floats:
+        """Return the residuals (rows, k) that k changes of the measured values would leave."""
+        targets = np.zeros((len(self.misfit), changes.shape[1]))
+        targets[self.points] = changes
+        return self.projection.residuals(targets)
+
+    def residuals_of_kicks(self, kicks: Floats) -> Floats:
+        """Return those that k sets of kicks (B, d, k) of the states in each step would leave."""
+        return self.projection.residuals(self._forcing @ kicks.reshape(-1, kicks.shape[2]))
+
+    def by_kicks(self, slopes: Floats) -> Floats:
+        """Return k quantities' slopes (B, d, k) by such kicks, given those by the targets."""
+        shape = len(self.steps), len(self.layout.problem.model.states), slopes.shape[1]
+        return (self._forcing.T @ slopes).reshape(shape)
+
+    def _steps(self, blocks: int) -> Indices:
+        ends = self.layout.nodes.step_ends
+        stride = len(ends) // blocks
+        return np.column_stack([ends[::stride] - 1, ends[stride - 1 :: stride]])
+
+    def _weights_of_kicks(self) -> Any:
+        """Return the sparse matrix (rows, B d) from kicks of the states to the defects."""
+        from scipy import sparse  # slow to import
+
+        layout = self.layout
+        weights = layout.weights[layout.nodes.group[self.steps[:, 0]]]
+        entries = weights[:, None] * np.array(forcing_shares(layout.problem))[:, None]
+        kicks = np.arange(weights.size).reshape(len(weights), 1, -1)
+        columns = np.broadcast_to(kicks, entries.shape).ravel()
+        rows = len(self.floors) + np.arange(entries.size)
+        shape = len(self.misfit), weights.size
+        return sparse.csr_array((entries.ravel(), (rows, columns)), shape)
+
+
+def _series(laplace: Laplace, index: int) -> _Series:
+    """Return a series, with noise no smaller than its residuals or than the solver's own errors."""
+    likelihood = laplace.posterior.likelihoods[index]
+    reading = laplace.posterior.reading(index, laplace.z)
+    values = likelihood.rows.value
+    if not len(values):
+        return _Series((np.zeros((0, 0), dtype=int), np.zeros((0, 1, 0))), values, values)
+    residuals = _deviates(laplace, index, reading)
+    excess = np.square(residuals).sum() / max((1 - laplace.leverages[index]).sum(), 1)
+    least = (NOISELESS * np.ptp(values)) ** 2 / np.mean(likelihood.reported_sd(reading) ** 2)
+    variance = max(1, excess, least)
+    floors = np.maximum(_certain_shares(laplace, likelihood, reading), least) / variance
+    jacobian = laplace.at.jacobians[index][:, :1] / np.sqrt(variance)
+    rows = laplace.at.terms[index].columns, jacobian
+    return _Series(rows, residuals / np.sqrt(variance), floors)
+
+
+def _deviates(laplace: Laplace, index: int, reading: Reading) -> Floats:
+    """Return a series' quantile residuals, with any outliers that it expects drawn in.
+
+    Each series has its own seed, since two of mostly zeros would otherwise seem to move together.
+    """
+    likelihood = laplace.posterior.likelihoods[index]
+    seed = zlib.crc32(likelihood.rows.value.astype(np.float32).tobytes(), index)
+    deviates = -likelihood.residuals(reading, seed)
+    if likelihood.measurement.family.heavy_tailed:
+        return deviates.clip(-OUTLIER, OUTLIER)
+    return deviates
+
+
+def _certain_shares(laplace: Laplace, likelihood: Likelihood, reading: Reading) -> Floats:
+    """Return the share of each row's variance that would be left if its estimated scales were 0."""
+    measurement = likelihood.measurement
+    keys = set(measurement.estimated) - {"correlation_time"}
+    vanishing: dict[str, Any] = {key: _VANISHING * getattr(measurement, key) for key in keys}
+    quiet = Likelihood(replace(measurement, **vanishing), likelihood.rows)
+    quiet_reading = reading
+    unknowns = set(laplace.problem.model.static)
+    if reading.formula is not None and unknowns & names_in([measurement.formula]):
+        quiet_reading = reading._replace(formula=_VANISHING * reading.formula)
+    return likelihood.information(reading) / quiet.information(quiet_reading)
+
+
+def _as_sparse(blocks: list[Rows], size: int) -> Any:
+    from scipy import sparse  # slow to import
+
+    parts = []
+    for columns, jacobian in blocks:
+        count, height, _ = jacobian.shape
+        block, row, column = np.nonzero(jacobian)
+        places = block * height + row, columns[block, column]
+        parts.append(
+            sparse.csr_array((jacobian[block, row, column], places), (count * height, size))
+        )
+    return sparse.vstack(parts, format="csr")
