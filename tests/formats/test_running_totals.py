@@ -134,18 +134,21 @@ def test_a_level_that_only_rises_is_no_running_total(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("departures", "code"),
+    ("departures", "codes"),
     [
-        (lambda white, t: signal.lfilter([1], [1, -0.8], white), "correlated-residuals"),
-        (lambda white, t: white + 3 * np.sin(t / 2), "correlated-residuals"),
-        (lambda white, t: white * decay(0.1, 6, t), "uneven-noise"),
+        (
+            lambda white, t: signal.lfilter([1], [1, -0.8], white),
+            ["correlated-residuals", "model-error"],
+        ),
+        (lambda white, t: white + 3 * np.sin(t / 2), ["correlated-residuals", "model-error"]),
+        (lambda white, t: white * decay(0.1, 6, t), ["uneven-noise"]),
     ],
     ids=["memory", "wrong model", "relative"],
 )
-def test_an_estimated_sigma_does_not_hide_a_pattern(tmp_path, departures, code):
+def test_an_estimated_sigma_does_not_hide_a_pattern(tmp_path, departures, codes):
     times = np.arange(0.5, 30.5, 0.5)
     values = decay(0.1, 60, times) + departures(noisy(0 * times, 1), times)
-    assert codes_of(fitted(tmp_path, {"sigma": "estimate"}, values, times=times)) == [code]
+    assert codes_of(fitted(tmp_path, {"sigma": "estimate"}, values, times=times)) == codes
 
 
 @pytest.mark.parametrize("earlier", [300, 30_000])

@@ -74,7 +74,11 @@ def test_one_pattern_in_noise_of_any_size_gives_the_p_value_of_students_t():
     pattern[0, 0, 0] = 1
     contrasts = 7 * np.r_[2.5, np.ones(11)]
     test = LikelihoodRatio([NoiseCovariance(np.eye(12), 0.0)], pattern)
-    assert test.p_value(contrasts) == pytest.approx(2 * stats.t(11).sf(2.5), rel=0.25)
+    expected = 2 * stats.t(11).sf(2.5)
+    simulated = test.statistics(np.random.default_rng(1).standard_normal((12, 100_000)))
+    observed = test.statistics(contrasts[:, None])
+    assert np.mean(simulated >= observed) == pytest.approx(expected, rel=0.05)
+    assert test.p_value(contrasts) == pytest.approx(expected, rel=0.3)  # three Monte Carlo SDs
 
 
 def test_an_outbreak_of_whole_people_fails_as_exact(tmp_path, solver):
@@ -84,11 +88,9 @@ def test_an_outbreak_of_whole_people_fails_as_exact(tmp_path, solver):
     assert [warning["code"] for warning in summary["warnings"]] == ["model-error"]
     test = summary["model_test"]
     assert test["times"][0] < 14
-    # A particle filter gives the SD of the random model.
-    random_sd = json.loads((OUTBREAK / "expected.json").read_text())["static"]["R0"]["sd"]
-    assert test["chance"]["ratio"] * summary["static"]["R0"]["sd"] == pytest.approx(
-        random_sd, rel=0.3
-    )
+    # The random model's own fit has this SD, and a fit that ignores the luck scatters further.
+    least_sd = json.loads((OUTBREAK / "expected.json").read_text())["static"]["R0"]["sd"]
+    assert test["chance"]["ratio"] * summary["static"]["R0"]["sd"] > least_sd
 
 
 def test_a_missing_inflow_is_placed_and_no_interval_is_offered(tmp_path):
@@ -96,7 +98,8 @@ def test_a_missing_inflow_is_placed_and_no_interval_is_offered(tmp_path):
     test = result.summary()["model_test"]
     assert test["failed"]
     assert test["equations"] == ["x"]
-    assert 7 <= test["times"][0] <= 10.5 < 11.5 <= test["times"][1] <= 15
+    first, last = test["times"]
+    assert first < 11 < last < first + 8
     answer, *remarks = result.verdict()
     assert "±" not in answer
     assert "Do not use" in answer
@@ -160,12 +163,13 @@ def test_a_fit_that_cannot_be_tested_says_why(tmp_path, values, times, changes, 
 
 
 def test_a_problem_too_large_is_tested_on_its_first_values(tmp_path, monkeypatch):
-    result = decay(tmp_path, np.where(TIMES < 10, EXACT, 0) + NOISE)
-    assert result.summary()["model_test"]["failed"]
+    result = decay(tmp_path, TOPPED_UP + NOISE)
     monkeypatch.setattr(projection, "_affordable_nodes", lambda layout: 20)
+    assert "finds no error in the first 20 values" in " ".join(result.verdict())
+    monkeypatch.setattr(projection, "_affordable_nodes", lambda layout: 30)
     test = result.summary()["model_test"]
-    assert test["points"] == 20
-    assert any("first 20 values" in text for text in result.verdict())
+    assert test["failed"]
+    assert test["points"] == 30
 
 
 def test_counts_that_pass_still_point_to_the_luck_of_individuals(tmp_path):

@@ -95,6 +95,7 @@ RIGHT = {
     "estimated sigma": _growth(_ESTIMATED, _THREE),
     "sigma given too small": _growth({"sigma": 1}, _THREE),
     "relative sigma": _growth({"sigma_relative": "estimate"}, {"sigma_relative": 0.1}),
+    "relative noise as level": _growth(_ESTIMATED, {"sigma_relative": 0.1}),
     "lognormal": _growth({**_ESTIMATED, "noise": "lognormal"}, {"sigma": 0.3}),
     "Student": _growth({**_ESTIMATED, "noise": "student", "df": 3}, _THREE),
     "robust": _growth({"sigma": 3, "robust": 2}, {"noise": "student", "df": 3, "sigma": 3}),
@@ -135,8 +136,11 @@ RIGHT = {
     ),
 }
 
-WRONG = {
+RANDOM_OUTBREAKS = {
     "demographic outbreak, negative binomial": _outbreak("negative-binomial", None, _DEMOGRAPHIC),
+}
+
+WRONG = {
     "demographic outbreak, Poisson": _outbreak("poisson", None, _DEMOGRAPHIC),
     "missing term": _growth(
         _ESTIMATED, _THREE, {"model": {"equations": {"x": f"{_LOGISTIC} - 0.01 * t * x"}}}

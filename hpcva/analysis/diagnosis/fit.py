@@ -33,7 +33,7 @@ FAULT_CODES = (
     "not-identifiable",
 )
 
-LUCKY = 1.5  # the factor in an SD by which a 95% interval comes to miss one time in five
+_LUCKY = 1.5  # the factor in an SD by which a 95% interval comes to miss one time in five
 _BIASED = 0.5  # SDs by which the errors of the steps must move an estimate to matter
 
 
@@ -204,7 +204,7 @@ def check_equations(test: ModelTest, cause: Cause = "model") -> Iterator[Finding
 
 def chance_that_matters(test: ModelTest) -> Chance | None:
     """Return what the luck of individuals would do to an interval, if it would widen it much."""
-    return test.chance if test.chance and test.chance.ratio > LUCKY else None
+    return test.chance if test.chance and test.chance.ratio > _LUCKY else None
 
 
 def _family(checks: FitChecks, series: str) -> str:

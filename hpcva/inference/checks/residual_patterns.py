@@ -78,7 +78,7 @@ def residual_pattern(
         correlation=correlation,
         correlated=correlated,
         running_total=bool(running_total),
-        unevenness=_unevenness(residuals, np.abs(fitted)) if measurement.estimated else None,
+        unevenness=unevenness(residuals, np.abs(fitted)) if measurement.estimated else None,
     )
 
 
@@ -141,7 +141,7 @@ def _serial_correlation(values: Floats, follows: Mask) -> tuple[float | None, fl
     return correlation, float(min(score, _ROBUST_ALLOWANCE * robust_score))
 
 
-def _unevenness(residuals: Floats, levels: Floats) -> float | None:
+def unevenness(residuals: Floats, levels: Floats) -> float | None:
     """Return the size of the residuals at the highest third of levels over that at the lowest.
 
     It is None unless it is far from 1, and significant by the test of Goldfeld and Quandt (1965).

@@ -85,9 +85,9 @@ def _chance(summary: AnnealSummary) -> Iterator[str]:
     if chance := chance_that_matters(summary.model_test):
         yield (
             "The data are counts. If the states count individuals, as in an outbreak that grows "
-            f"from a handful, their luck makes the SD of {chance.unknown} about {chance.ratio:.1f} "
-            "times as large as exact equations give, even where those pass their test. Write the "
-            "model as flows, with demographic = true (docs/random.md)."
+            f"from a handful, their luck scatters this estimate of {chance.unknown} about "
+            f"{chance.ratio:.1f} times as widely as its SD says, and a test cannot rule that out. "
+            "Write the model as flows, with demographic = true (docs/random.md)."
         )
 
 

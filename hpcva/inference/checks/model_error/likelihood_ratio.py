@@ -25,7 +25,7 @@ from hpcva.arrays import Floats
 _SIZES = 4.0 ** np.arange(14)
 _BATCH = 250  # simulations at a time
 _MOST_SIMULATIONS = 4000  # which give a p-value of 0.02 to within about a tenth of itself
-_ENOUGH_EXCEEDING = 50  # simulations beyond the data's statistic, at which the p-value is known
+_ENOUGH_EXCEEDING = 100  # simulations beyond the data's statistic, at which the p-value is known
 
 
 class NoiseCovariance(NamedTuple):

@@ -14,13 +14,14 @@ from hpcva.arrays import Floats, Indices
 from hpcva.inference.checks.goodness_of_fit import OUTLIER
 from hpcva.inference.checks.model_error.projection import Projection
 from hpcva.inference.checks.obstacles import FIRMER
-from hpcva.inference.checks.residual_patterns import NOISELESS
+from hpcva.inference.checks.residual_patterns import NOISELESS, unevenness
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.defects import forcing_shares
 from hpcva.posterior.likelihood import Likelihood, Reading
 from hpcva.posterior.term import Rows, TermKind
 from hpcva.problem.model import names_in
 
+_LEVELS = 3  # an uneven series' noise is averaged over a third of its values, as when it is found
 _VANISHING = 1e-6  # the factor that takes an estimated scale as good as to zero
 
 
@@ -118,13 +119,25 @@ def _series(laplace: Laplace, index: int) -> _Series:
     if not len(values):
         return _Series((np.zeros((0, 0), dtype=int), np.zeros((0, 1, 0))), values, values)
     residuals = _deviates(laplace, index, reading)
-    excess = np.square(residuals).sum() / max((1 - laplace.leverages[index]).sum(), 1)
-    least = (NOISELESS * np.ptp(values)) ** 2 / np.mean(likelihood.reported_sd(reading) ** 2)
-    variance = max(1, excess, least)
-    floors = np.maximum(_certain_shares(laplace, likelihood, reading), least) / variance
-    jacobian = laplace.at.jacobians[index][:, :1] / np.sqrt(variance)
+    sds = likelihood.reported_sd(reading)
+    least = (NOISELESS * np.ptp(values)) ** 2 / np.mean(sds**2)
+    floors = np.maximum(_certain_shares(laplace, likelihood, reading), least)
+    shown = _shown_variances(residuals, np.abs(reading.values), laplace.leverages[index])
+    variances = np.maximum(shown, floors)
+    jacobian = laplace.at.jacobians[index][:, :1] / np.sqrt(variances)[:, None, None]
     rows = laplace.at.terms[index].columns, jacobian
-    return _Series(rows, residuals / np.sqrt(variance), floors)
+    return _Series(rows, residuals / np.sqrt(variances), floors / variances)
+
+
+def _shown_variances(residuals: Floats, levels: Floats, leverages: Floats) -> Floats | float:
+    """Return the variance that residuals show: at least 1, or if uneven that at like levels."""
+    squares = np.square(residuals) * len(residuals) / max((1 - leverages).sum(), 1)
+    if unevenness(residuals, levels) is None:
+        return max(squares.mean(), 1)
+    from scipy.ndimage import uniform_filter1d  # slow to import
+
+    order = np.argsort(levels, kind="stable")
+    return uniform_filter1d(squares[order], len(order) // _LEVELS)[order.argsort()]
 
 
 def _deviates(laplace: Laplace, index: int, reading: Reading) -> Floats:

@@ -16,7 +16,7 @@ LEVEL = 0.02  # of false alarms, so that even a check on a hundred twins seldom 
 _FEWEST_CONTRASTS = 3  # with fewer, a pattern cannot be told from a size
 _MOST_OF_SHAPE = 5  # disturbances. More equations are tested in bundles, which bounds the cost.
 _UNSEEN = 1e-20  # of the largest effect of a source of its shape: so little is rounding
-_STRETCH = 0.1, 0.9  # the quantiles of the estimated noise's power, between which it is placed
+_MOST_POWER = 0.6  # of the estimated noise: the rest is mostly the fit's own answer to the error
 _MOST_UNKNOWNS = 50  # whose widening by chance is found, with the shared ones first
 _FEWEST_INDIVIDUALS = 20  # that the largest state must reach, if the states are to be counts
 
@@ -26,7 +26,7 @@ class Chance:
     """The static unknown that luck would move most, if the states counted individuals."""
 
     unknown: str
-    ratio: float  # of its SD with that luck to its SD without
+    ratio: float  # of the estimate's scatter with that luck to its SD without
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +110,7 @@ def _failed(test: ModelTest, fit: LinearisedFit, source: Source, powers: Floats)
     nodes = fit.layout.nodes
     groups = nodes.group[fit.steps[:, 0]]
     group = np.bincount(groups, powers).argmax()
-    totals = np.cumsum(np.where(groups == group, powers, 0))
-    first, last = np.searchsorted(totals / totals[-1], _STRETCH)
+    first, last = _shortest_stretch(np.where(groups == group, powers, 0))
     times = nodes.times[[fit.steps[first, 0], fit.steps[last, 1]]]
     return replace(
         test,
@@ -121,6 +120,15 @@ def _failed(test: ModelTest, fit: LinearisedFit, source: Source, powers: Floats)
         times=times.tolist(),
         stretch=[problem.timeline.label(time) for time in times],
     )
+
+
+def _shortest_stretch(powers: Floats) -> tuple[int, int]:
+    """Return the first and the last of the fewest consecutive steps that hold most of the power."""
+    totals = np.cumsum(powers)
+    lasts = np.searchsorted(totals, totals - powers + _MOST_POWER * totals[-1])
+    lengths = np.where(lasts < len(powers), lasts - np.arange(len(powers)), np.inf)
+    first = int(lengths.argmin())
+    return first, int(lasts[first])
 
 
 def _chance(laplace: Laplace, fit: LinearisedFit, disturbances: Disturbances) -> Chance | None:
