@@ -1,11 +1,13 @@
 """The static unknowns that only set the size of the noise, and coordinates that suit them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.likelihood import Likelihood
 from hpcva.posterior.posterior import Posterior
-from hpcva.problem.model import names_in
+from hpcva.problem.measurements import Measurement
 from hpcva.problem.variance_parameters import VarianceParameter
 from hpcva.simulate.layout import Layout
 
@@ -17,19 +19,15 @@ _OFF_ZERO = 1e-3  # of a range: the least origin of the logarithm of a rounded c
 
 def noise_unknowns(layout: Layout) -> Indices:
     """Return the places of the free static unknowns that enter only a sigma or a dispersion."""
+    return _noise_places(layout, layout.problem.measurements)
+
+
+def _noise_places(layout: Layout, measurements: Sequence[Measurement]) -> Indices:
+    """Return those of them that enter the noise of some series."""
     problem = layout.problem
-    names = problem.noise_only_unknowns(problem.measurements)
+    names = problem.noise_only_unknowns(measurements)
     of_noise = [unknown.name in names for unknown, _ in problem.static_labels.values()]
     return layout.static[np.array(of_noise, dtype=bool) & layout.free[layout.static]]
-
-
-def _of_rounded_counts(layout: Layout, places: Indices) -> Mask:
-    """Return which of some static unknowns enter the variance of a rounded count."""
-    problem = layout.problem
-    rounded = [series for series in problem.measurements if series.family.floored]
-    names = names_in([series.formula for series in rounded if series.formula is not None])
-    enter = [unknown.name in names for unknown, _ in problem.static_labels.values()]
-    return np.isin(places, layout.static[enter])
 
 
 class NoiseCoordinates:
@@ -58,7 +56,8 @@ class NoiseCoordinates:
         layout = posterior.layout
         logged = layout.logged[places]
         positive = (layout.lower[places] >= 0) & ~logged
-        of_rounded = _of_rounded_counts(layout, places)
+        rounded = [series for series in layout.problem.measurements if series.family.floored]
+        of_rounded = np.isin(places, _noise_places(layout, rounded))
         lifted = places[positive & of_rounded]
         self._z = z.copy()
         self._z[lifted] = np.maximum(z, _OFF_ZERO * layout.range)[lifted]

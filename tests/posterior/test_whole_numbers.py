@@ -139,3 +139,13 @@ def test_expressions_for_the_sigmas_do_as_numbers_do_in_twins_and_forecasts(tmp_
 def test_a_variance_that_the_fit_makes_negative_is_pointed_out(tmp_path):
     entry = {"sigma": "estimate", "sigma_count": "x - 10"}
     assert "negative-scale" in codes_of(fitted(tmp_path, entry, decay(0.1, 60).round()))
+
+
+def test_a_rounded_counts_noise_that_is_likeliest_at_zero_is_not_taken_as_known(tmp_path):
+    values = decay(0.5, 400).round()
+    entry = {"sigma_count": 0.5, "rounded": True}
+    known = fitted(tmp_path, entry, values).summary()["static"]
+    changes = {"unknowns.psi": {"bounds": [0, 2]}}
+    found = fitted(tmp_path, entry | {"sigma_relative": "psi"}, values, changes).summary()["static"]
+    assert found["psi"]["estimate"] < 1e-3
+    assert np.ptp(found["x0"]["interval"]) > 1.1 * np.ptp(known["x0"]["interval"])
