@@ -8,10 +8,7 @@ from collections.abc import Callable
 
 from hpcva.kernels import singles
 from hpcva.kernels.batches import Argument, Batch, TileSet
-from hpcva.kernels.counts import (
-    binomial,
-    poisson,
-)
+from hpcva.kernels.counts import binomial, poisson
 from hpcva.kernels.generator import LaneGenerators
 from hpcva.kernels.ir import SINGLES, VECTOR, SingleVectors
 
