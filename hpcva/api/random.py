@@ -32,6 +32,7 @@ def take_profiles(
 
 
 def take_draws(dispatcher: Dispatcher, store: Store, draws: int, overwrite: bool) -> None:
+    """Do rank 0's part of a fresh sample, unless another fit's draws are in its place."""
     stored = StoredFit(store)
     stored.require_fit()
     destination = beside(store.path, "sample")

@@ -47,6 +47,7 @@ class RandomCampaign:
         return _Replay(StoredFit(writer.store).problem, writer).rounds(fit_rounds)
 
     def fault(self, store: Store) -> str | None:
+        """Return the message about a fit that failed, or a report that no particle explains."""
         if cause := failure_of(store):
             return f"{store.path}: {failure_message(cause)}"
         row = store.attrs["conclusion"]["fit"]["unexplained"]

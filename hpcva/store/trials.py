@@ -80,6 +80,7 @@ class TrialLog:
             self._writer.revise(partial(resized, length=max(2 * count, _FIRST_ROOM)))
 
     def write(self, job: Job, first: int, trials: list[Trial]) -> None:
+        """Store all the trials of one job, in place of any that are there."""
         values = self._parameters.values(np.array([trial.point for trial in trials]))
         shared = {
             "stage": job.stage,

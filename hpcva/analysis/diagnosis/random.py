@@ -126,6 +126,7 @@ class NoisyLikelihood(Finding):
 
 
 def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
+    """Find where the filters, the search or the sample fell short of their own aims."""
     likelihood = summary.likelihood
     if not summary.converged:
         yield UnsettledFit()
@@ -143,6 +144,7 @@ def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
 
 
 def check_bounds(summary: RandomSummary) -> Iterator[Finding]:
+    """Find the bounds that are in the way."""
     for side in ("lower", "upper"):
         pressed = [
             name for name, on_bound in pressed_bounds(summary.marginals).items() if on_bound == side
@@ -213,6 +215,7 @@ class RivalMode(Finding):
 
 
 def check_search(summary: RandomSummary) -> Iterator[Finding]:
+    """Find an estimate that nothing confirms, and rivals in what the data otherwise determine."""
     likelihood = summary.likelihood
     if likelihood.repeats == 1 and likelihood.searches > 1:
         yield LoneSearch(searches=likelihood.searches, advised_paths=_MORE_PATHS * summary.paths)

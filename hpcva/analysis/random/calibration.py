@@ -49,6 +49,7 @@ class Calibration:
 
 
 def calibration(problem: Problem, residuals: Floats) -> Calibration:
+    """Test each series, given a residual for each of the problem's observations."""
     rows = problem.observations
     rare = _RARE / len(problem.measurements)
     series = {}

@@ -18,6 +18,7 @@ from hpcva.report.anneal.path_figures import draw_data, label_axes, marker_size,
 from hpcva.report.anneal.unknown_figures import group_figures, profile_figures
 
 _MOST_NAMED = 6  # series and groups, which the colours of the filter's figure can tell apart
+_HEADROOM = 1.4  # the factor by which a log axis reaches beyond its values
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.VERMILION, style.SKY, style.GREY)
 
 
@@ -98,6 +99,6 @@ def _filter_figure(name: str, estimate: RandomEstimate) -> Figure:
         panel.label_outer()
     top, _, bottom = figure.axes
     style.log_axis(top, "y")
-    top.set_ylim(0.8, 1.5 * filtered.effective.max(initial=1))
+    top.set_ylim(1 / _HEADROOM, _HEADROOM * filtered.effective.max(initial=1))
     bottom.axhspan(-Z95, Z95, **style.BAND, zorder=0, label="95% of a right model's residuals")
     return style.add_legend(figure)
