@@ -66,6 +66,12 @@ def names_used(text: str) -> list[str]:
     return [token for token, after in pairwise(tokens) if NAME.fullmatch(token) and after != "("]
 
 
+def operands_used(text: str) -> list[str]:
+    """Return the names in an expression, and its numbers, each spelt in one way."""
+    numbers = filter(_NUMBER.fullmatch, _TOKEN.findall(text))
+    return [*names_used(text), *(repr(float(token)) for token in numbers)]
+
+
 def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
     """Parse `text`. `lookup` gives the meaning of a name, or raises ExpressionError."""
     if len(text) > MAX_LENGTH:

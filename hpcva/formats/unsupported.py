@@ -21,8 +21,9 @@ _FUNCTIONS = {
     "integrand, or give a measurement the key over.",
     "floor ceil round mod": "Staircases are not supported. For repeated doses use [events] with "
     "every and count; for a cycle, step(sin(2 * pi * t / period)); or give a held input.",
-    "rand random randn normal noise wiener": "Random terms are not supported. Add a time-varying "
-    "unknown with a prior of mean 0, which stands for the noise that drove these data.",
+    "rand random randn normal noise wiener": "Random terms cannot be written. Give the size of a "
+    'state\'s noise in [model.diffusion], as in x = "s"; or write [model.flows], with noise on a '
+    "rate or with demographic = true.",
 }
 SYMBOLS = {
     **dict.fromkeys(["<", ">", "if", "?"], _CONDITION),

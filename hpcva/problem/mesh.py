@@ -14,6 +14,7 @@ _GRADE = 20  # over that number: the longest step, as a share of the time since 
 _CUTS = 4  # of each gap between samples at least, so that the path between them is resolved
 _MANY_SAMPLES = 500  # beyond which the samples resolve the path themselves, and two cuts do
 _ROUNDING = 1e-6  # of a step, by which a gap may pass a whole number of them
+_TYPED = 0.01  # the same, where steps are equal: their length may be typed with few digits
 
 
 def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -> Floats:
@@ -37,11 +38,33 @@ def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -
     return with_midpoints(mesh)
 
 
+def random_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -> Floats:
+    """Return the mesh of a random model in continuous time.
+
+    Its fit halves every step for as long as that matters, and so needs only a coarse mesh.
+    """
+    required = _ends(timeline, breaks, samples)
+    if timeline.step or _CUTS * len(required) <= _STEPS[scheme]:
+        return mesh_for(timeline, scheme, samples, breaks)
+    fewest = 2 if len(required) <= _MANY_SAMPLES else 1
+    counts = np.ceil(np.diff(required) / timeline.length * _STEPS[scheme] - _TYPED)
+    return _cut(required, np.maximum(counts, fewest))
+
+
 def equal_steps(timeline: Timeline, longest: float, required: Floats) -> Floats:
     """Return a mesh that cuts each gap between some times into the fewest steps that are equal."""
-    required = np.unique(required[timeline.covers(required)])
-    ends = merged(timeline, np.array([timeline.start, timeline.stop]), required)
-    counts = np.maximum(np.ceil(np.diff(ends) / longest - _ROUNDING), 1)
+    ends = _ends(timeline, required)
+    return _cut(ends, np.maximum(np.ceil(np.diff(ends) / longest - _TYPED), 1))
+
+
+def _ends(timeline: Timeline, *sets: Floats) -> Floats:
+    """Return the timeline's two ends, merged with those of some times that lie between."""
+    within = (np.unique(times[timeline.covers(times)]) for times in sets)
+    return merged(timeline, timeline.grid[[0, -1]], *within)
+
+
+def _cut(ends: Floats, counts: Floats) -> Floats:
+    """Return the times that cut each gap between some `ends` into so many equal steps."""
     places = np.r_[0, counts.cumsum()]
     return np.interp(np.arange(places[-1] + 1), places, ends)
 

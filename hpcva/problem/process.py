@@ -1,8 +1,10 @@
 """The randomness of a model's own course, as opposed to that of its measurements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import sympy
 
 MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
@@ -74,9 +76,7 @@ class Process:
             return set()
         return {s for s in self.flowing if self.equations[s].is_zero and s not in self.diffusion}
 
-    def without_noise(self) -> "Process | None":
-        """Return the process that takes the same steps with no noise, if it has `euler`."""
-        if not self.euler:
-            return None
-        flows = tuple(replace(flow, noise=sympy.S.Zero) for flow in self.flows)
-        return replace(self, flows=flows, diffusion={}, demographic=False, estimated=())
+
+def rounded(number: Any) -> Any:
+    """Return the nearest whole number of individuals. A half counts as one, as in the filters."""
+    return np.floor(number + 0.5)

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Interval, Variable
 from hpcva.simulate.probe import values_of
-from hpcva.simulate.schedule import Members, Schedule
+from hpcva.simulate.schedule import Members, Perturbation, Schedule
 from hpcva.simulate.simulator import Accuracy
 from hpcva.simulate.switches import switch_times
 
@@ -125,6 +125,9 @@ class _TrialRuns:
         sizes = np.maximum(sizes, np.median(np.abs(initial[:, best]), axis=1))
         troughs = np.median(paths.min(axis=0)[:, best], axis=1)
         negative = measured.negative | (troughs < -_NEGATIVE_RUN * sizes)
+        if process := self._model.process:  # a diffusion that starts near zero may cross it
+            near_zero = np.abs(initial).min(axis=1) <= sizes / 2
+            negative |= near_zero & ~known & np.isin(self._model.states, list(process.diffusion))
         return np.where(sizes > 0, sizes, sizes.max() or 1).clip(*_SIZE_LIMITS), negative
 
     def _measured(self) -> _Measured:
@@ -212,14 +215,35 @@ class _TrialRuns:
         members = Members(initial, static, np.tile(varying, (len(self._times), 1, 1)))
         initial = np.nan_to_num(schedule.initial_states(members), posinf=0, neginf=0)
         members = members._replace(initial=initial)
+        kicks = self._kicks()
         with suppress(FloatingPointError):
-            return initial, schedule.run(members, _ACCURACY, explain=False).after
+            return initial, schedule.run(members, _ACCURACY, kicks, explain=False).after
         paths = np.tile(initial, (len(self._times), 1, 1))
         for alone in np.arange(_RUNS)[:, None]:
             with suppress(FloatingPointError):
-                run = schedule.run(members.select(alone), _ACCURACY, explain=False)
+                run = schedule.run(members.select(alone), _ACCURACY, kicks, explain=False)
                 paths[..., alone] = run.after
         return initial, paths
+
+    def _kicks(self) -> Perturbation | None:
+        """Return what adds the diffusions at each time, apart from those of an estimated size."""
+        process = self._model.process
+        if process is None:
+            return None
+        sizes = {x: s for x, s in process.diffusion.items() if str(s) not in process.estimated}
+        rows = [self._model.states.index(name) for name in sizes]
+        bounds = np.array([state.bounds for state in self._group.states]).T[:, rows, None]
+        shape = len(self._times), len(rows), _RUNS
+        spreads = np.sqrt(np.diff(self._times, prepend=self._times[0]))[:, None, None]
+        increments = spreads * np.random.default_rng(2).standard_normal(shape)
+
+        def kick(time: int, runs: Indices, states: Floats) -> Floats:
+            kicks = self._evaluate(list(sizes.values()), states) * increments[time][:, runs]
+            kicked = states.copy()
+            kicked[rows] = np.clip(states[rows] + np.nan_to_num(kicks), *bounds)
+            return kicked
+
+        return kick if sizes else None
 
     def _schedule(self) -> Schedule:
         """Every run has its events when they would be with the unknowns at their medians."""

@@ -202,12 +202,12 @@ def test_a_random_truth_can_be_fitted_with_exact_equations():
 
 @pytest.mark.parametrize("model", [{"demographic": True}, {"euler": 0.25}, {"diffusion": {"x": 1}}])
 @pytest.mark.parametrize(
-    ("rate", "fault"), [("k * (1.1 - t)", "negative"), ("k * sqrt(1.1 - t)", "not finite")]
+    ("rate", "fault"), [("k * (1 - y)", "negative"), ("k * acos(y)", "not finite")]
 )
 def test_a_bad_rate_is_an_error_that_names_the_flow_and_the_time(model, rate, fault):
     flows = {"arrival": {"to": "x", "rate": rate}}
     with pytest.raises(InputError, match=rf"the flow arrival is {fault} at t = 1\.(1|25)"):
-        inputs(keys({"flows": flows, **model}, {"x": 5}))
+        inputs(keys({"flows": flows, "equations": {"y": 1}, **model}, {"x": 5, "y": -0.1}))
 
 
 def test_an_event_that_empties_a_state_below_zero_is_an_error():

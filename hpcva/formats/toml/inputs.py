@@ -13,8 +13,9 @@ from hpcva.formats.toml.expansion.group_tables import written_out
 from hpcva.formats.toml.forecast.hub import read_hub, with_rules_located
 from hpcva.formats.toml.forecast.knowledge import check_forecast_table, with_later_rows
 from hpcva.formats.toml.model.checks import check_steady_states, check_troughs, switch_cautions
+from hpcva.formats.toml.model.flow_checks import flow_cautions
 from hpcva.formats.toml.model.problem import check_tables, read_problem
-from hpcva.formats.toml.model.random_checks import check_random_data, total_cautions
+from hpcva.formats.toml.model.random_checks import check_random_data
 from hpcva.formats.toml.model.workload import kind_of
 from hpcva.formats.toml.start import Earlier, read_guess
 from hpcva.formats.toml.syntax.locations import locate
@@ -100,7 +101,7 @@ def read_inputs(
     check_troughs(document, problem)
     read_hub(document, problem)  # for its checks
     check_forecast_table(document, problem)
-    cautions += [*data_cautions, *switch_cautions(problem), *total_cautions(problem)]
+    cautions += [*data_cautions, *switch_cautions(problem), *flow_cautions(document, problem.model)]
     vintages = None
     if source is not None:
         kind = kind_of(document)

@@ -12,6 +12,7 @@ from hpcva.arrays import Floats, nearest
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.mesh import merged
 from hpcva.problem.model import Model
+from hpcva.problem.process import rounded
 from hpcva.problem.timeline import Timeline
 from hpcva.simulate.probe import values_of
 from hpcva.simulate.random.exact_continuous import CompiledSteps, ContinuousRun
@@ -22,7 +23,7 @@ from hpcva.simulate.switches import switch_times
 
 
 class ExactSimulator:
-    """Runs of a random model that has no unknowns. It has inputs only if it has steps of its own.
+    """Runs of a random model that has neither unknowns nor inputs.
 
     Args:
         values: The names of the known values that differ between groups.
@@ -72,9 +73,8 @@ class ExactSimulator:
 
     def _knowns(self, group: Group, mesh: Floats) -> Floats:
         """Return the `Formulas.knowns`, with a row for each time."""
-        inputs = group.inputs[::2] if self._model.inputs else np.empty((len(mesh), 0))
         values = np.tile([group.values[name] for name in self._values], (len(mesh), 1))
-        return np.column_stack([mesh, inputs, values])
+        return np.column_stack([mesh, values])
 
     def _events(self, group: Group, mesh: Floats) -> dict[int, list[Event]]:
         by_point = defaultdict(list)
@@ -97,7 +97,7 @@ class ExactSimulator:
         rows = [formulas.states.index(name) for name in event.changes]
         after = x.copy()
         after[rows] = values_of(list(event.changes.values()), arguments)
-        after[formulas.whole] = np.floor(after[formulas.whole] + 0.5)
+        after[formulas.whole] = rounded(after[formulas.whole])
         if (emptied := formulas.whole & (after < 0)).any():
             state = formulas.states[emptied.argmax()]
             raise formulas.failure(f"the event {event.name} empties {state} below zero", knowns[0])

@@ -48,7 +48,7 @@ class CompiledSteps:
 
 
 class ContinuousRun:
-    """One run of a model that has no inputs.
+    """One run, with the random numbers that it has drawn and not yet used.
 
     Args:
         bounds: The least and the greatest value (2, n) of each state that diffuses.

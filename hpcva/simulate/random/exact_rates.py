@@ -13,7 +13,7 @@ from hpcva.problem.model import TIME, Model
 from hpcva.problem.timeline import Timeline
 
 _ROUNDING = 1e-9  # of all rates and states together: a rate that is less below zero counts as zero
-MOST_INDIVIDUALS = 2.0**53  # beyond which a double cannot count them
+_MOST_INDIVIDUALS = 2.0**53  # beyond which a double cannot count them
 
 
 class Moment(NamedTuple):
@@ -30,7 +30,7 @@ class Formulas:
     """A random model, arranged by flow and by state.
 
     Attributes:
-        knowns: The names of time, of the inputs, and of the values that differ between groups.
+        knowns: The names of time, and of the values that differ between groups.
         rates: Each flow's rate. `noises` has the size of its gamma noise.
         sources: The index of each flow's source, or −1.
         drift: Each state's rate apart from the flows, or in a map its next value.
@@ -46,7 +46,7 @@ class Formulas:
         self.process = model.process
         self.timeline = timeline
         self.states = model.states
-        self.knowns = (TIME, *model.inputs, *values)
+        self.knowns = (TIME, *values)
         flows = self.process.flows
         self.rates = [flow.rate for flow in flows]
         self.noises = [flow.noise for flow in flows]
@@ -84,7 +84,7 @@ class Formulas:
 
     def check_counts(self, counts: Floats, time: float) -> None:
         """Raise FloatingPointError if a flow would move more individuals than can be counted."""
-        countable = counts < MOST_INDIVIDUALS
+        countable = counts < _MOST_INDIVIDUALS
         if not countable.all():
             flow = self.process.flows[countable.argmin()]
             raise self.failure(f"the flow {flow.name} moves too many to count", time)

@@ -9,11 +9,12 @@ import numpy as np
 
 from hpcva.arrays import Floats, parabola, summed, with_midpoints
 from hpcva.formats.toml.model.checks import check_size
+from hpcva.formats.toml.model.signs import check_signs
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import MAX_PULSE_TIMES, pulse_times
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Observations
-from hpcva.problem.mesh import equal_steps, mesh_for
+from hpcva.problem.mesh import equal_steps, mesh_for, random_mesh
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import MAX_TIMES, Timeline
 from hpcva.simulate.switches import switch_times
@@ -21,6 +22,7 @@ from hpcva.simulate.switches import switch_times
 _PROBES = (np.arange(7) + 0.5) / 7  # the shares of a step at which an input is looked at
 _RESOLVED = 0.05  # the share of an input's mean deviation that a step may miss
 _ROUNDING = 1e-10  # a deviation below this share of an input's size counts as none
+_SHORTENED = 0.9  # of `euler`: steps that are shorter on average make a noticeably different model
 
 
 class Signal(Protocol):
@@ -68,12 +70,13 @@ def meshed(
     document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
 ) -> Problem:
     """Return the problem with these observations, and with each group's signals on its mesh."""
-    process = problem.model.process
-    if process and process.euler:
-        meshes = [_euler_steps(document, problem, rows, index) for index in range(len(signals))]
+    if euler := _euler(problem):
+        groups = _on_euler_steps(document, problem, euler, rows, signals)
     else:
         meshes = _chosen_meshes(document, problem, rows, signals)
-    problem = replace(problem, groups=tuple(map(_on_mesh, problem.groups, meshes, signals)))
+        groups = list(map(_on_mesh, problem.groups, meshes, signals))
+    problem = replace(problem, groups=tuple(groups))
+    check_signs(document, problem)
     # A time that differs from the mesh's by rounding alone becomes the mesh's.
     mesh_times = problem.times[problem.point_at(rows.group, rows.time)]
     times = np.where(np.isinf(rows.time), np.inf, mesh_times)
@@ -82,8 +85,13 @@ def meshed(
 
 
 def unresolved(problem: Problem, signals: Sequence[Sequence[Signal]]) -> Iterator[str]:
-    """Yield a caution for each input that does much between the times at which it is sampled."""
-    if problem.model.discrete or (problem.model.process and problem.model.process.euler):
+    """Yield a caution for each input that does much between the times at which it is sampled.
+
+    A model with `euler` reads its inputs at its own steps, but its reports may shorten those.
+    """
+    if euler := _euler(problem):
+        yield from _shortened_steps(problem, euler)
+    if euler or problem.model.discrete:
         return
     names = []
     for group, inputs in zip(problem.groups, signals, strict=True):
@@ -117,15 +125,45 @@ def _chosen_meshes(
     return meshes
 
 
-def _euler_steps(document: Section, problem: Problem, rows: Observations, index: int) -> Floats:
-    """Return a group's mesh, which is the very steps that define its model."""
-    assert problem.model.process is not None
-    longest = problem.model.process.euler or 1
-    if problem.timeline.length > MAX_TIMES * longest:
+def _euler(problem: Problem) -> float | None:
+    return problem.model.process.euler if problem.model.process else None
+
+
+def _on_euler_steps(
+    document: Section,
+    problem: Problem,
+    euler: float,
+    rows: Observations,
+    signals: Sequence[Sequence[Signal]],
+) -> list[Group]:
+    """Return the groups on the steps that define their model, which no other key changes.
+
+    As in pomp, each gap between reports or events is cut into the fewest equal steps that are no
+    longer than `euler`. A held input keeps the value that it has at a step's start.
+    """
+    timeline = problem.timeline
+    if timeline.length * len(problem.groups) > MAX_TIMES * euler:
         raise document.table("model").error("euler", f"makes over {MAX_TIMES:,} steps. Raise it.")
-    rows = rows[rows.group == index]
-    events = [float(event.time) for event in problem.groups[index].events]
-    return equal_steps(problem.timeline, longest, np.r_[events, rows.time, rows.since])
+    held = np.isin(problem.model.inputs, problem.model.held)
+    groups = []
+    for index, group in enumerate(problem.groups):
+        own = rows[rows.group == index]
+        events = [float(event.time) for event in group.events]
+        mesh = equal_steps(timeline, euler, np.r_[events, own.time, own.since])
+        inputs = _inputs_at(signals[index], with_midpoints(mesh))
+        inputs[1::2, held] = inputs[:-1:2, held]
+        groups.append(replace(group, times=mesh, inputs=inputs))
+    return groups
+
+
+def _shortened_steps(problem: Problem, euler: float) -> Iterator[str]:
+    steps = len(problem.times) - len(problem.groups)
+    mean = problem.timeline.length * len(problem.groups) / steps
+    if mean < _SHORTENED * euler:
+        yield (
+            f"The model's steps are {mean:.3g} long on average, and not euler = {euler:g}, since "
+            "each report or event ends one. Give an euler that divides the times between those."
+        )
 
 
 def _sample_times(problem: Problem, rows: Observations, signals: Sequence[Signal]) -> Floats:
@@ -152,7 +190,9 @@ def _meshes(
     document: Section, problem: Problem, samples: list[Floats], breaks: list[Floats]
 ) -> list[Floats]:
     """Return each group's mesh. Raises InputError if they make the problem too large."""
-    choose = partial(mesh_for, problem.timeline, problem.scheme)
+    choose = partial(
+        random_mesh if problem.model.process else mesh_for, problem.timeline, problem.scheme
+    )
     if problem.model.discrete:
         meshes = [problem.timeline.grid] * len(samples)
     elif all(unknown.each for unknown in problem.varying):

@@ -175,7 +175,8 @@ def _reset_event(dose: Dose, time: float, setting: DosingContext) -> Event:
         raise dose.entry.error(
             "reset",
             f"a reset, as by EVID = 3 or 4, restores the initial values, but {cause}. Give each "
-            "state an initial value, which may be an unknown; or make each period a group.",
+            "state an initial value, which may use unknowns but no inputs; or make each period a "
+            "group.",
         )
     values = {state: setting.initial[state] for state in states}
     for _ in states:  # one initial value may be written in another

@@ -36,10 +36,9 @@ def read_model(
             "steady_state", "is not supported for a map. Begin it earlier instead."
         )
     states = tuple(state_names(section))
-    flows = read_flows(document, scope)
 
     def rates_in(scope: Scope) -> tuple[sympy.Expr, ...]:
-        flows = read_flows(document, scope)
+        flows = read_flows(section, scope)
         return tuple(scope.expression(equations, x, "0") + net_rate(flows, x) for x in states)
 
     reported = [*section.table("definitions"), *section.table("flows")]
@@ -53,7 +52,7 @@ def read_model(
         discrete=section.flag("discrete"),
         held=tuple(name for name in inputs if name in section.texts("held")),
         resting_rates=rates_in(resting) if resting else (),
-        process=read_process(document, scope, flows),
+        process=read_process(document, scope),
     )
     return _with_infusions(model, infused_states(document))
 

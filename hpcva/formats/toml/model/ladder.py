@@ -27,6 +27,7 @@ _KEYS = (
     "mesh",
     "particles",
 )
+_DEFAULT_SCHEME = "lobatto"
 _DEFAULT_ITERATIONS = 200  # of one rung; nearly all take far fewer
 _MAX_ITERATIONS = 1_000_000
 _PARTICLES = 16, 1_000_000
@@ -64,8 +65,10 @@ def read_ladder(section: Section, states: Iterable[Variable]) -> Ladder:
     )
 
 
-def read_scheme(section: Section) -> str:
-    return section.choice("scheme", SCHEMES, "lobatto")
+def read_scheme(section: Section, random: bool = False) -> str:
+    """Return the scheme. A `random` model has no defects, and keeps the default's nodes."""
+    scheme = section.choice("scheme", SCHEMES, _DEFAULT_SCHEME)
+    return _DEFAULT_SCHEME if random else scheme
 
 
 def refines_mesh(section: Section) -> bool:

@@ -12,19 +12,20 @@ from hpcva.formats.toml.model.checks import check_problem
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches, with_totals
 from hpcva.formats.toml.model.events import read_events
+from hpcva.formats.toml.model.flow_checks import check_ends
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
 from hpcva.formats.toml.model.map_totals import with_flows
 from hpcva.formats.toml.model.measurements import read_constraints, read_measurements
-from hpcva.formats.toml.model.random_checks import check_random
-from hpcva.formats.toml.model.scope import Scope, read_scopes
-from hpcva.formats.toml.model.signs import check_signs
-from hpcva.formats.toml.model.variables import read_state, read_unknowns, state_fields
+from hpcva.formats.toml.model.random_checks import check_random, check_whole_number
+from hpcva.formats.toml.model.scope import Scope, flowing_states, read_scopes
+from hpcva.formats.toml.model.variables import Fields, read_state, read_unknowns, state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_timeline
 from hpcva.problem.groups import Group
 from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
+from hpcva.problem.process import rounded
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
 from hpcva.simulate.switches import jumps_at
@@ -52,6 +53,7 @@ TABLES = (
 )
 _OFTEN_MISPLACED = ("paths", "beta_max", "seed", "solver", "scheme", "rf0", "alpha")  # of [anneal]
 _LEAST_STEPS_IN_PERIOD = 4  # over which a spline through the mesh gives a total accurately
+_AMOUNT = 0.0, math.inf  # the bounds of a state that a flow leaves or enters, unless it has its own
 _FEW_STEPS = 100  # a mesh with fewer may be too coarse, so that its fit ends on the integrator
 
 Scopes = tuple[Scope, Scope | None]  # during the fit, and in any steady state before it
@@ -61,9 +63,10 @@ def read_problem(document: Section) -> Problem:
     """Read and check a problem, with its switches located and with any states for its totals."""
     problem, scopes = _read(document)
     problem = _with_located_switches(document, with_flows(document, problem))
-    _check_all_used(document, scopes)
+    used = {name for scope in filter(None, scopes) for name in scope.used}
+    check_ends(document, used)
+    _check_all_used(document, used)
     check_random(document, problem)
-    check_signs(document, problem, scopes[0])
     check_problem(document, problem)
     return problem
 
@@ -124,7 +127,7 @@ def _read(document: Section) -> tuple[Problem, Scopes]:
         measurements=measurements,
         constraints=read_constraints(document.table("constraints"), scope),
         ladder=read_ladder(anneal, [state for group in groups for state in group.states]),
-        scheme=read_scheme(anneal),
+        scheme=read_scheme(anneal, random=model.process is not None),
         refined_mesh=refines_mesh(anneal),
         start_at_data=start.flag("at_data"),
         drift={name: abs(drift.number(name)) for name in drift},
@@ -178,26 +181,33 @@ def _read_group(
     anneal = document.table("anneal")
     declared = [name for name in model.states if name not in model.infusions]
     fields = state_fields([document.table("states"), entry.table("states")], declared)
-    flows = document.table("model").table("flows").tables()
-    amounts = {entry.text(end) for _, entry in flows for end in ("from", "to") if end in entry}
-    states = []
-    for name in declared:
-        state = read_state(
-            name, fields[name], expression, (0, math.inf) if name in amounts else UNBOUNDED
-        )
-        states.append(with_default_rf0(anneal, state))
-    setting = DosingContext(model, timeline, bounds, _initial_values(states))
+    limits = dict.fromkeys(flowing_states(document.table("model")), _AMOUNT)
+    states = [read_state(x, fields[x], expression, limits.get(x, UNBOUNDED)) for x in declared]
+    states = [with_default_rf0(anneal, _in_individuals(model, x, fields[x.name])) for x in states]
+    setting = DosingContext(model, timeline, bounds, _initial_values(model, states))
     events = read_events([document.table("events"), entry.table("events")], scope, values, setting)
     states += [_added_state(anneal, name) for name in model.infusions]
     return Group(label=label, states=tuple(states), values=values, events=events)
 
 
-def _initial_values(states: list[Variable]) -> dict[str, sympy.Expr]:
-    """Return the initial value of each state that has a formula or a single number for it."""
+def _in_individuals(model: Model, state: Variable, fields: Fields) -> Variable:
+    """Round the known initial value of a state that counts individuals, unless it is a share."""
+    if not (model.process and state.name in model.process.whole and "initial" in fields):
+        return state
+    check_whole_number(fields["initial"], "initial")
+    low, high = state.initial
+    if low < high or low < 1:
+        return state
+    return replace(state, initial=(float(rounded(low)),) * 2)
+
+
+def _initial_values(model: Model, states: list[Variable]) -> dict[str, sympy.Expr]:
+    """Return each initial value that is one number, or a formula that no input changes later."""
     values = {}
     for state in states:
         if state.formula is not None:
-            values[state.name] = state.formula
+            if names_in([state.formula]).isdisjoint(model.inputs):
+                values[state.name] = state.formula
         elif state.initial[0] == state.initial[1]:
             values[state.name] = exact(state.initial[0])
     return values
@@ -262,9 +272,8 @@ def with_total_states(anneal: Section, problem: Problem) -> Problem:
     )
 
 
-def _check_all_used(document: Section, scopes: Scopes) -> None:
+def _check_all_used(document: Section, used: set[str]) -> None:
     """Refuse a parameter or an unknown that nothing else mentions: it is most likely misspelt."""
-    used = {name for scope in filter(None, scopes) for name in scope.used}
     declared = list(document.table("model").table("parameters"))
     known = {*used, *declared, *document.table("twin").table("truth")}
     of_groups = [entry.table("parameters") for entry in group_entries(document).values()]

@@ -1,18 +1,22 @@
-"""Refuse what a random model cannot follow, and point out what it may not mean."""
-
-from collections.abc import Iterator
+"""Refuse what a random model cannot follow."""
 
 import numpy as np
 import sympy
 
+from hpcva.arrays import Floats
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.groups import Group
-from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
+from hpcva.problem.variables import Variable
+from hpcva.simulate.trial_points import TrialPoints
 
 _EXACT_ONLY = "is not supported in a random model."
 _NO_STEADY_STATE = f"a steady state {_EXACT_ONLY} Measure at a late time."
+_INDIVIDUALS = (
+    "but with demographic = true the state counts individuals. Give whole numbers, not shares of "
+    "the population."
+)
 MAX_RANDOM_STATES = 100  # whose covariance a filter carries through every step
 MAX_RANDOM_UNKNOWNS = 200  # each of which costs the Gaussian filter a pass for every slope
 
@@ -35,7 +39,6 @@ def check_random(document: Section, problem: Problem) -> None:
     _check_unknowns(document.table("unknowns"), problem)
     for group in problem.groups:
         _check_events(document.table("events"), process, group)
-        _check_whole(document.table("states"), process, group)
 
 
 def check_random_course(document: Section, problem: Problem) -> None:
@@ -53,8 +56,20 @@ def check_random_course(document: Section, problem: Problem) -> None:
 
 
 def check_random_data(document: Section, problem: Problem) -> None:
-    if problem.model.process and np.isinf(problem.reports.time).any():
+    """Make the checks of a random model that need its data."""
+    process = problem.model.process
+    if process is None:
+        return
+    if np.isinf(problem.reports.time).any():
         raise document.error("measurements", _NO_STEADY_STATE)
+    _check_not_shares(document.table("states"), problem, process)
+
+
+def check_whole_number(section: Section, key: str) -> None:
+    """Refuse a number of individuals that is typed with a fraction. An expression is rounded."""
+    value = section.values[key]
+    if isinstance(value, float) and not value.is_integer():
+        raise section.error(key, f"is {value:g}, {_INDIVIDUALS}")
 
 
 def _check_unknowns(section: Section, problem: Problem) -> None:
@@ -86,8 +101,8 @@ def _check_events(section: Section, process: Process, group: Group) -> None:
         for state in process.whole & event.changes.keys():
             new = event.changes[state]
             size = new if new.is_number else new - sympy.Symbol(state)
-            if size.is_number and not float(size).is_integer():
-                raise section.error(event.name, f"{state} counts individuals. Give a whole number.")
+            if size.is_number and 0 < abs(size) < 1:
+                raise section.error(event.name, f"gives {state} {float(size):g}, {_INDIVIDUALS}")
             if size.is_number and size < 0:
                 raise section.error(
                     event.name,
@@ -95,30 +110,26 @@ def _check_events(section: Section, process: Process, group: Group) -> None:
                 )
 
 
-def _check_whole(section: Section, process: Process, group: Group) -> None:
-    for state in group.states:
-        low, high = state.initial
-        if state.name in process.whole and low == high and not float(low).is_integer():
-            raise section.error(
-                state.name,
-                f"starts at {low:g}, but with demographic = true it counts individuals. Give a "
-                "whole number, not a share of the population.",
-            )
-
-
-def total_cautions(problem: Problem) -> Iterator[str]:
-    """Yield a caution for each total that writes out the rate of a random flow."""
-    process = problem.model.process
-    if process is None:
+def _check_not_shares(section: Section, problem: Problem, process: Process) -> None:
+    """Refuse a start with a fraction of one individual, or with at most one in every state."""
+    for group in problem.groups:
+        for state in group.states:
+            low, high = state.initial
+            if state.name in process.whole and 0 < low == high < 1:
+                raise section.error(state.name, f"starts at {low:g}, {_INDIVIDUALS}")
+    states = [state for state in problem.groups[0].states if state.name in process.whole]
+    starts = {state.name: _initial_values(problem, state) for state in states}
+    if any((values > 1).any() for values in starts.values()):
         return
-    states = set(problem.model.states)
-    for name, total in process.totals.items():
-        for flow in process.flows:
-            rest = total / flow.rate
-            proportional = names_in([total]) & states and not names_in([rest]) & states
-            if proportional and not total.is_Symbol and (process.demographic or flow.noise):
-                yield (
-                    f"The series {name} adds up the mean rate of the flow {flow.name}. To count "
-                    f"those who really moved, write {flow.name} in place of that rate."
-                )
-                break
+    for name, values in starts.items():
+        if (values % 1 > 0).any():
+            raise section.error(name, f"starts at 1 or less, as the others do, {_INDIVIDUALS}")
+
+
+def _initial_values(problem: Problem, state: Variable) -> Floats:
+    """Return some of the values at which a state may start, or none if nothing limits them."""
+    if state.formula is not None:
+        return TrialPoints(problem, state.formula).values()
+    if np.isinf(state.initial).any():
+        return np.empty(0)
+    return np.linspace(*state.initial, num=3)

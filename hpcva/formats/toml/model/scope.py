@@ -20,7 +20,7 @@ from hpcva.problem.variance_parameters import label_of
 MAX_STATES = 2_000
 MAX_NAMES = 20_000
 _MAX_NAME_LENGTH = 100
-FLOW_EXAMPLE = '{ from = "S", to = "I", rate = "k * S" }'
+_FLOW_EXAMPLE = '{ from = "S", to = "I", rate = "k * S" }'
 _MODEL_KEYS = (
     *("equations", "definitions", "parameters", "inputs", "held", "discrete", "units"),
     *("flows", "demographic", "diffusion", "euler"),
@@ -186,7 +186,7 @@ def read_scopes(
     equations = model.table("equations")
     unknowns = document.table("unknowns")
     states = state_names(model)
-    flows = dict(model.table("flows").tables(FLOW_EXAMPLE))
+    flows = model.table("flows")
     if not 0 < len(states) <= MAX_STATES:
         raise document.error(
             "model",
@@ -201,11 +201,11 @@ def read_scopes(
         declared |= places
     _check_names(
         [("a state", name, equations, name) for name in equations]
-        + [("a state", name, model, "flows") for name in states if name not in equations]
-        + [("a flow", name, model.table("flows"), name) for name in flows]
+        + [("a flow", name, flows, name) for name in flows]
         + [("an input", name, model, "inputs") for name in inputs]
         + [("a definition", name, definitions, name) for name in definitions]
         + [("a parameter", name, *place) for name, place in declared.items()]
+        + [("a state", name, *place) for name, place in _places_of_ends(model).items()]
     )
 
     estimated = list(unknowns) if truth is None else []
@@ -223,8 +223,7 @@ def read_scopes(
             _check_every_group_has(name, given_places, groups)
     given = {name: places for name, places in given.items() if any(places)}
     given |= {name: [(definitions, name)] for name in definitions}
-
-    given |= {name: [(entry, "rate")] for name, entry in flows.items()}
+    given |= {name: [(entry, "rate")] for name, entry in flows.tables()}
 
     free = [*states, *(name for name in inputs if name not in simulated), *estimated]
     year = year_of(document.table("time"))
@@ -241,13 +240,36 @@ def read_scopes(
 
 def state_names(model: Section) -> list[str]:
     """Return the states of a [model] table: those of its equations, and the ends of its flows."""
-    names = list(model.table("equations"))
-    for _, entry in model.table("flows").tables(FLOW_EXAMPLE):
+    return list(dict.fromkeys([*model.table("equations"), *flowing_states(model)]))
+
+
+def flowing_states(model: Section) -> list[str]:
+    """Return the ends of the flows of a [model] table, in order."""
+    return [end for ends in flow_ends(model).values() for end in ends if end is not None]
+
+
+def flow_ends(model: Section) -> dict[str, tuple[str | None, str | None]]:
+    """Return the state that each flow leaves, and the one that it enters."""
+    ends = {}
+    for name, entry in model.table("flows").tables(_FLOW_EXAMPLE):
+        if model.flag("discrete"):
+            raise model.error("flows", "a map has none. For steps, write euler for discrete.")
         entry.allow("from", "to", "rate", "noise")
         if "rate" not in entry:
             raise entry.error("rate", "is missing. Give how many move in a unit of time.")
-        names += [entry.text(key) for key in ("from", "to") if key in entry]
-    return list(dict.fromkeys(names))
+        source, target = (entry.text(key) if key in entry else None for key in ("from", "to"))
+        if source == target:
+            raise entry.error(None, "must leave one state or enter another. Give from or to.")
+        ends[name] = source, target
+    return ends
+
+
+def _places_of_ends(model: Section) -> dict[str, tuple[Section, str]]:
+    """Return where a flow names each state that has no equation."""
+    entries = (entry for _, entry in model.table("flows").tables())
+    places = ((entry, key) for entry in entries for key in ("from", "to") if key in entry)
+    named = {entry.text(key): (entry, key) for entry, key in places}
+    return {name: place for name, place in named.items() if name not in model.table("equations")}
 
 
 def _estimated_sizes(model: Section) -> list[str]:

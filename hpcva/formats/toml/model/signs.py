@@ -1,84 +1,104 @@
-"""Refuse flows that would empty a state below zero, and rates and variances that are negative.
-
-Each expression is tried at random points: unknowns within their bounds, and positive states.
-"""
+"""Refuse flows that would empty a state below zero, and rates and variances that are negative."""
 
 import numpy as np
-import sympy
 
-from hpcva.arrays import Floats
-from hpcva.formats.toml.model.process import read_flows
-from hpcva.formats.toml.model.scope import Scope
+from hpcva.arrays import Floats, Mask
+from hpcva.formats.toml.model.noise import ESTIMATE
+from hpcva.formats.toml.model.scope import flow_ends, read_scopes
+from hpcva.formats.toml.syntax.groups import group_entries, naming_group
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
-from hpcva.simulate.probe import values_of
+from hpcva.simulate.trial_points import TrialPoints
 
-_PROBES = 400
-_SPREAD = 14  # of the logarithms of states and inputs about zero, to reach small and large alike
-_ROUNDING = 1e-9  # of a rate, below which it counts as zero
+_ROUNDING = 1e-9  # of an expression's largest value, below which it counts as zero
+_WELL_FILLED = 1_000.0  # a source that is far from empty
 
 
-def check_signs(document: Section, problem: Problem, scope: Scope) -> None:
-    """Check the flows, the sizes of the process's noise, and the measurements' variances."""
+def check_signs(document: Section, problem: Problem) -> None:
+    """Check the flows, the sizes of the process's noise, and the measurements' variances.
+
+    The problem must have its meshes, on which the inputs are known.
+    """
     model = document.table("model")
-    for flow in read_flows(document, scope):
-        entry = model.table("flows").table(flow.name)
-        if (
-            flow.source
-            and (np.abs(_tried(problem, flow.rate, empty=flow.source)) > _ROUNDING).any()
-        ):
-            raise entry.error(
-                "rate",
-                f"is not zero when {flow.source} is, so the flow would empty {flow.source} below "
-                f"zero. Make it proportional to {flow.source}, or write min({flow.source}, ...).",
-            )
-        if _is_negative(problem, flow.rate):
-            raise entry.error("rate", "is negative. Change its sign, and swap from and to.")
-        if _is_negative(problem, flow.noise):
-            raise entry.error("noise", "is negative. Give the size of the noise.")
-    if problem.model.process:
-        for state, size in problem.model.process.diffusion.items():
-            if _is_negative(problem, size):
-                raise model.table("diffusion").error(state, "is negative. Give the noise's size.")
+    flows = model.table("flows")
+    for name, (source, _) in flow_ends(model).items():
+        rate = TrialPoints(problem, problem.model.definitions[name])
+        remedy = "Correct it: a flow goes one way, and the other way is a second flow."
+        _check_sign(flows.table(name), "rate", rate, remedy)
+        if source is not None:
+            _check_source(flows.table(name), source, rate)
+    if process := problem.model.process:
+        sizes = [(flows.table(flow.name), "noise", flow.noise) for flow in process.flows]
+        sizes += [(model.table("diffusion"), *item) for item in process.diffusion.items()]
+        for entry, key, size in sizes:
+            _check_sign(entry, key, TrialPoints(problem, size), "Give the size of the noise.")
     for _, entry in document.table("measurements").tables():
-        _check_count_variance(entry, problem, scope)
+        text = entry.values.get("sigma_count")
+        if isinstance(text, str) and text != ESTIMATE:
+            scope = read_scopes(document, group_entries(document))[0]
+            _check_variance(entry, TrialPoints(problem, scope.expression(entry, "sigma_count")))
 
 
-def _check_count_variance(entry: Section, problem: Problem, scope: Scope) -> None:
-    if entry.values.get("sigma_count", "estimate") == "estimate" or "sigma_count" not in entry:
-        return
-    factor = scope.expression(entry, "sigma_count")
-    of_unknowns = names_in([factor]).isdisjoint([*problem.model.states, *problem.model.inputs])
-    if _is_negative(problem, factor) or (of_unknowns and (_tried(problem, factor) < 0).any()):
+def _check_variance(entry: Section, points: TrialPoints) -> None:
+    """Refuse a `sigma_count` that is negative whatever the states are."""
+    values = points.values()
+    stateless = names_in([points.expression]).isdisjoint(points.problem.model.states)
+    if _never_positive(values).any() or (stateless and _negative(values).any()):
         raise entry.error(
             "sigma_count", "makes a negative variance within the bounds. Narrow them, or change it."
         )
 
 
-def _is_negative(problem: Problem, expression: sympy.Expr) -> bool:
-    """Return whether an expression is somewhere negative, and nowhere positive."""
-    if expression.is_number:
-        return bool(expression.is_negative)
-    values = _tried(problem, expression)
-    return bool((values < 0).any() and not (values > 0).any())
+def _check_source(entry: Section, source: str, points: TrialPoints) -> None:
+    """Refuse a rate that does not vanish with its source."""
+    empty = points.values({source: 0.0})
+    rounding = _ROUNDING * np.nan_to_num(np.abs(points.values({source: _WELL_FILLED})), posinf=0)
+    if (empty < -rounding).any():
+        raise entry.error(
+            "rate",
+            f"is negative when {source} is empty. A flow goes one way: write an exchange as two.",
+        )
+    unheeded = source not in names_in([points.expression]) and not points.expression.is_zero
+    if unheeded or (empty > rounding).any():
+        raise entry.error(
+            "rate",
+            f"is not zero when {source} is, so the flow would empty {source} below zero. Make it "
+            f"proportional to {source}, or write min({source}, ...).",
+        )
 
 
-def _tried(problem: Problem, expression: sympy.Expr, empty: str = "") -> Floats:
-    """Return an expression at random points, at all of which any `empty` state is zero."""
-    random = np.random.default_rng(0)
-    ranges = {unknown.name: unknown.bounds for unknown in (*problem.static, *problem.varying)}
-    ranges[TIME] = problem.timeline.start, problem.timeline.stop
-    groups = random.integers(len(problem.groups), size=_PROBES)
-    arguments = {" ": np.zeros(_PROBES)}  # A kernel needs an argument, even if none is used.
-    for name in sorted(names_in([expression])):
-        if name == empty:
-            arguments[name] = np.zeros(_PROBES)
-        elif name in problem.groups[0].values:
-            arguments[name] = np.array([group.values[name] for group in problem.groups])[groups]
-        elif name in ranges:  # Many lie on a bound, where a sign is likeliest to change.
-            arguments[name] = np.interp(random.uniform(-0.2, 1.2, _PROBES), [0, 1], ranges[name])
-        else:
-            arguments[name] = np.exp(random.uniform(-_SPREAD, _SPREAD, _PROBES))
-    with np.errstate(all="ignore"):
-        return values_of([expression], arguments)[0]
+def _check_sign(entry: Section, key: str, points: TrialPoints, remedy: str) -> None:
+    """Refuse what is negative or not finite at some time, whatever the states and the unknowns."""
+    values = points.values()
+    faults = {"negative": _never_positive(values), "not finite": ~np.isfinite(values).any(axis=1)}
+    for fault, rows in faults.items():
+        if rows.any():
+            raise entry.error(key, f"is {fault}{_place(points, rows)}. {remedy}")
+
+
+def _place(points: TrialPoints, rows: Mask) -> str:
+    """Return words for the first of some rows, as far as the expression depends on it."""
+    problem = points.problem
+    names = names_in([points.expression])
+    point = points.mesh_points[rows].min()
+    inputs = sorted(names & set(problem.model.inputs))
+    place = ""
+    if inputs or not rows.all():
+        place = naming_group("for", problem.groups[problem.group_of_point[point]].label)
+    if inputs or TIME in names:
+        place += f" in the step from t = {problem.timeline.label(problem.times[point])}"
+    if inputs:
+        place += f", given the data of {', '.join(inputs)}"
+    return place
+
+
+def _negative(values: Floats) -> Mask:
+    """Return which values (rows, trials) lie below zero by more than rounding."""
+    sizes = np.nan_to_num(np.abs(values), posinf=0).max(axis=0)
+    return values < -_ROUNDING * sizes
+
+
+def _never_positive(values: Floats) -> Mask:
+    """Return which rows are negative in some trial, and positive in none."""
+    return _negative(values).any(axis=1) & ~(values > 0).any(axis=1)

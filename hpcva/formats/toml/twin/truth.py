@@ -1,6 +1,5 @@
 """The true values that an input gives its unknowns: in [twin], or else in [parameters]."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -14,7 +13,7 @@ from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches, with_totals
 from hpcva.formats.toml.model.events import read_events
 from hpcva.formats.toml.model.problem import values_in, with_total_states
-from hpcva.formats.toml.model.random_checks import check_random_course
+from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
 from hpcva.formats.toml.model.scope import place_for, read_scopes, state_names
 from hpcva.formats.toml.model.variables import state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
@@ -24,6 +23,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
 from hpcva.problem.problem import Problem
+from hpcva.problem.process import rounded
 from hpcva.problem.variables import Variable
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import values_of
@@ -69,6 +69,7 @@ class Truth:
             problem = _with_every_total(document, problem)
         self._measurements = [self._true(measurement) for measurement in problem.measurements]
         self._model = with_switches(with_totals(model, self._measurements))
+        self._whole = model.process.whole if model.process else set()
         self._groups: list[Group] = []
         self._initial: list[Floats] = []
         for index, group in enumerate(problem.groups):
@@ -82,17 +83,13 @@ class Truth:
         """Whether each seed gives another run."""
         return self._model.process is not None
 
-    def run(self, layout: Layout, seed: int | None = None) -> tuple[Floats, Floats]:
+    def run(self, layout: Layout, seed: int = 0) -> tuple[Floats, Floats]:
         """Return the true vector, and the true value of each observation.
 
-        A random model's path is drawn with the `seed`. Without one, its noise is left out.
+        The `seed` decides the path of a random model, which must be a twin's.
         """
-        true = self._true_model
         try:
-            if seed is not None:
-                return true.run(layout, seed)
-            process = true.model.process and true.model.process.without_noise()
-            return replace(true, model=replace(true.model, process=process)).run(layout)
+            return self._true_model.run(layout, seed)
         except FloatingPointError as error:
             if "data" in self._document:
                 message = f"{error}. Check its parameters and initial values."
@@ -174,13 +171,12 @@ class Truth:
         except CycleError:
             message = "these values depend on one another. Break the circle."
             raise given.error(None, message) from None
-        whole = self._model.process.whole if self._model.process else ()
         for name in order:
             values[name] = substituted(values[name], values)
             if not values[name].is_real:
                 raise given.error(name, "must be a number, or an expression in the parameters.")
-            if name in whole:
-                values[name] = exact(math.floor(values[name] + 0.5))
+            if name in self._whole:
+                values[name] = exact(rounded(float(values[name])))
         return np.array([values.get(name, 0) for name in self._model.states], dtype=float)
 
     def _initial_expressions(self, group: Group) -> dict[str, sympy.Expr]:
@@ -197,6 +193,8 @@ class Truth:
             entry = fields.get("initial")
             if entry and not place and not isinstance(entry.values["initial"], list):
                 place = entry, "initial"
+            if place and name in self._whole:
+                check_whole_number(*place)
             expression = self._scope.expression(*place) if place else sympy.S.Zero
             expressions[name] = substituted(expression, knowns)
         return expressions
