@@ -4,7 +4,6 @@ import numpy as np
 import pandas
 import pytest
 
-import hpcva
 from hpcva.api.evaluate import evaluate
 from hpcva.errors import InputError
 from tests.support import INPUTS, SIR, SOLVERS, document, fit, inputs, truth, write_input
@@ -63,10 +62,12 @@ def test_flows_without_noise_are_the_same_equations(changes):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_an_initial_value_uses_an_input_in_a_fit(tmp_path, solver):
+def test_an_initial_value_uses_an_input_in_a_fit_and_its_forecast(tmp_path, solver):
     changes = {"anneal.solver": solver, "anneal.paths": 1, "model.held": ["u"]}
     result = fit(tmp_path, DRIVEN, changes, driven())
     assert result.summary()["static"]["k"]["estimate"] == pytest.approx(0.05, rel=1e-3)
+    ahead = result.forecast(2).quantiles.query("target == 'x' and output_type_id == 0.5")
+    assert ahead["value"].iloc[-1] == pytest.approx(100 * np.exp(-3), abs=0.5)
 
 
 def test_an_initial_value_uses_an_input_in_a_twin_its_range_and_an_evaluation():
@@ -123,7 +124,7 @@ def test_flows_add_to_a_built_in_model_and_can_be_dropped_again(tmp_path):
         ({"measurements.cases.of": "sqrt(onset)"}, "must be linear"),
         ({"measurements.cases.of": "onset * recovery"}, "must be linear"),
         ({"model.equations.C": "min(onset, 5)"}, "C: counts those who move by the flow onset"),
-        ({"measurements.y": {"of": "I", "sigma_count": "1 - R0"}}, "negative variance"),
+        ({"measurements.y": {"of": "I", "over": 7, "sigma_count": "1 - R0"}}, "negative variance"),
         ({"states.I.initial": 10.5}, "I.initial: is 10.5, but .* counts individuals"),
         ({"twin.initial.I": 0.01}, "initial.I: is 0.01, but .* counts individuals"),
         ({"states.I.initial": "1 / 100"}, "I: starts at 0.01, but"),

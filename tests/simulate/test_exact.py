@@ -1,5 +1,7 @@
 """Twins of random models, against closed forms."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -171,6 +173,12 @@ def test_each_replicate_has_its_own_path_and_its_seed_repeats_it():
     assert (paths[0] != paths[1]).any()
     np.testing.assert_array_equal(paths[1], paths[2])
     np.testing.assert_array_equal(paths[1], truth(inputs(OUTBREAK, {"twin.seed": 1})).states)
+
+
+def test_a_twin_that_is_sent_to_another_rank_draws_the_same():
+    read = inputs(OUTBREAK)
+    sent = pickle.loads(pickle.dumps(read))
+    np.testing.assert_array_equal(sent.replicate(1)[1], read.replicate(1)[1])
 
 
 def test_groups_have_their_own_paths_and_values():

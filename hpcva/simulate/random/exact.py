@@ -37,6 +37,10 @@ class ExactSimulator:
         self._steps = CompiledSteps(self._formulas)
         self._stepped = bool(model.discrete or self._formulas.process.euler)
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """A study sends its twins to other ranks, which compile their own code."""
+        return type(self), (self._model, self._timeline, self._values)
+
     def run(
         self, group: Group, initial: Floats, times: Floats, random: np.random.Generator
     ) -> Trajectories:
