@@ -18,7 +18,7 @@ from hpcva.solvers.protocol import Tick
 
 _MOST_PATHS = 2000
 _FEWEST_PATHS = 128  # of which three lie beyond each end of a band
-_MOST_VALUES = 1.5e7  # in all the paths together, which is 120 MB
+_MOST_VALUES = 1e7  # in all the paths together, which is 80 MB
 _CLEARLY = 1e-6  # of a flow's greatest rate, by which it must lie below zero
 
 

@@ -4,6 +4,7 @@ Far enough back, all of a filter's last particles have one ancestor. So the marg
 particles of a fixed lag later. They ignore the reports beyond that, which can only widen them.
 """
 
+from collections.abc import Sequence
 from copy import deepcopy
 
 import numpy as np
@@ -11,62 +12,64 @@ import numpy as np
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.inference.random.paths.smoother import Passes, Smoother
 from hpcva.kernels.particles import resampled
+from hpcva.posterior.filters.particles import Cloud
+from hpcva.simulate.random.state_space import Leg
 
 _LAG = 20  # reports of each series, at least, after which a state is taken as settled
 
 
 class AncestralSmoother(Smoother):
-    """The filter is run twice with the same draws, so that it need not remember its states.
+    """The recorded legs are run twice with the same draws, so that no states need remembering.
 
     The first run finds the ancestors, and the second records the few that are wanted.
     """
 
     def __call__(self, points: Floats, kept: int, random: np.random.Generator) -> Passes:
-        moves, choices = random.spawn(2)
-        ancestors, lost = self._filter(points, deepcopy(moves), choices)
-        last = self._spread(len(points), kept, choices)
+        early = self._cloud(points, random)
+        _, lost_early = self._filter(early, self.legs[: self._skipped], random)
+        (moves,) = random.spawn(1)
+        first_run, second_run = (self._cloud(points, deepcopy(moves)) for _ in range(2))
+        first_run.states[:] = early.states
+        second_run.states[:] = early.states
+        ancestors, lost = self._filter(first_run, self.recorded, random)
+        last = self._spread(len(points), kept, random)
         lag = _LAG * max(len(self._course.space.series), 1)
         places = np.stack([_lines(ancestors, last), _lagged_lines(ancestors, last, lag)], axis=1)
-        paths, marginals = np.moveaxis(self._replay(points, moves, ancestors, places), 2, 0)
-        return Passes(paths, marginals, lost)
+        paths, marginals = np.moveaxis(self._replay(second_run, ancestors, places), 2, 0)
+        return Passes(paths, marginals, lost_early + lost)
 
     @property
     def memory(self) -> int:
         return self._particles * sum(len(series.rows) for series in self._course.space.series)
 
     def _filter(
-        self, points: Floats, moves: np.random.Generator, choices: np.random.Generator
+        self, cloud: Cloud, legs: Sequence[Leg], random: np.random.Generator
     ) -> tuple[list[Indices], Indices]:
-        """Return the ancestors at each report, and how many reports each pass has lost."""
-        cloud = self._cloud(points, moves)
+        """Return the ancestors at each report of some legs, and how many each pass has lost."""
         ancestors = []
-        lost = np.zeros(len(points), dtype=np.intp)
-        for leg in self.legs:
+        lost = np.zeros(cloud.states.shape[1] // self._particles, dtype=np.intp)
+        for leg in legs:
             cloud.advance(leg)
             if leg.series:
-                weights, failed = _normalised(cloud.log_weights(leg).reshape(len(points), -1))
+                weights, failed = _normalised(cloud.log_weights(leg).reshape(len(lost), -1))
                 lost += failed
-                ancestors.append(resampled(weights.ravel(), choices.random()))
+                ancestors.append(resampled(weights.ravel(), random.random()))
                 cloud.select(ancestors[-1])
                 self._tick()
         return ancestors, lost
 
-    def _replay(
-        self, points: Floats, moves: np.random.Generator, ancestors: list[Indices], places: Indices
-    ) -> Floats:
+    def _replay(self, cloud: Cloud, ancestors: list[Indices], places: Indices) -> Floats:
         """Return the states (legs, d, ...) at the `places` (reports + 1, ...) of each stretch."""
-        cloud = self._cloud(points, moves)
-        states = []
+        states = np.empty((len(self.recorded), len(cloud.states), *places.shape[1:]))
         reports = 0
-        for number, leg in enumerate(self.legs):
+        for number, leg in enumerate(self.recorded):
             cloud.advance(leg)
             if leg.series:
                 cloud.select(ancestors[reports])
                 reports += 1
                 self._tick()
-            if number >= self._skipped:
-                states.append(cloud.states[:, places[reports]])
-        return np.array(states)
+            states[number] = cloud.states[:, places[reports]]
+        return states
 
 
 def _normalised(log_weights: Floats) -> tuple[Floats, Mask]:

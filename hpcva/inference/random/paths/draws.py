@@ -28,7 +28,7 @@ _MOST_PASSES = 200
 _FEWEST_PARTICLES = 256  # with which a mean is biased by well under a tenth of an SD
 _MEMBERS_PER_STATE = 16  # of an ensemble, so that its regressions are steady
 _USUAL_WORK = 2e8  # of all the passes, as `Effort` counts it: a second or two
-_MOST_WORK = 1e9  # of the fewest passes
+_MOST_WORK = 6e8  # of the fewest passes: about ten seconds
 _LARGEST_CLOUD = 16_384  # particles, which still fit in the processor's cache
 _MOST_MEMORY = 2e7  # numbers, that the passes of one cloud remember
 
