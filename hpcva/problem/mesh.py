@@ -42,9 +42,10 @@ def random_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats
     """Return the mesh of a random model in continuous time.
 
     Its fit halves every step for as long as that matters, and so needs only a coarse mesh.
+    Where two cuts of each gap would make too few steps, the mesh is the usual one.
     """
     required = _ends(timeline, breaks, samples)
-    if timeline.step or _CUTS * len(required) <= _STEPS[scheme]:
+    if timeline.step or 2 * len(required) <= _STEPS[scheme]:
         return mesh_for(timeline, scheme, samples, breaks)
     fewest = 2 if len(required) <= _MANY_SAMPLES else 1
     counts = np.ceil(np.diff(required) / timeline.length * _STEPS[scheme] - _TYPED)
