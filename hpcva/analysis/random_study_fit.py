@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.analysis.checks import SIGMA_TOO_SMALL
 from hpcva.analysis.diagnosis.random import NOISY, pressed_bounds
 from hpcva.analysis.random.calibration import SeriesCalibration, calibration
 from hpcva.analysis.random.estimate import RandomResults
 from hpcva.analysis.random.marginals import Marginal, Marginals
 from hpcva.analysis.study_fit import StudyFit
 from hpcva.arrays import Floats
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.evidence import Evidence
 from hpcva.inference.intervals import Band
 from hpcva.inference.random.alone import Fitted

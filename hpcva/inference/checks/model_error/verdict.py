@@ -11,6 +11,7 @@ from hpcva.inference.checks.model_error.disturbances import Disturbance, Disturb
 from hpcva.inference.checks.model_error.likelihood_ratio import LikelihoodRatio
 from hpcva.inference.checks.model_error.linearised import LinearisedFit
 from hpcva.inference.laplace import Laplace
+from hpcva.problem.problem import Problem
 
 LEVEL = 0.02  # of false alarms, so that even a check on a hundred twins seldom finds over 5%
 _FEWEST_CONTRASTS = 3  # with fewer, a pattern cannot be told from a size
@@ -109,9 +110,11 @@ def _failed(test: ModelTest, fit: LinearisedFit, source: Source, powers: Floats)
     problem = fit.layout.problem
     nodes = fit.layout.nodes
     groups = nodes.group[fit.steps[:, 0]]
-    group = np.bincount(groups, powers).argmax()
+    group = int(np.bincount(groups, powers).argmax())
     first, last = _shortest_stretch(np.where(groups == group, powers, 0))
-    times = nodes.times[[fit.steps[first, 0], fit.steps[last, 1]]]
+    times = _widened_to_reports(
+        problem, group, nodes.times[[fit.steps[first, 0], fit.steps[last, 1]]]
+    )
     return replace(
         test,
         failed=True,
@@ -129,6 +132,16 @@ def _shortest_stretch(powers: Floats) -> tuple[int, int]:
     lengths = np.where(lasts < len(powers), lasts - np.arange(len(powers)), np.inf)
     first = int(lengths.argmin())
     return first, int(lasts[first])
+
+
+def _widened_to_reports(problem: Problem, group: int, ends: Floats) -> Floats:
+    """Return a stretch's ends, moved out to times of a group's data, which resolve no finer."""
+    rows = problem.observations
+    reported = rows.time[(rows.group == group) & np.isfinite(rows.time)]
+    mesh = problem.groups[group].times
+    first = reported[reported <= ends[0]].max(initial=mesh[0])
+    last = reported[reported >= ends[1]].min(initial=mesh[-1])
+    return np.array([first, last])
 
 
 def _chance(laplace: Laplace, fit: LinearisedFit, disturbances: Disturbances) -> Chance | None:
