@@ -28,6 +28,7 @@ class RandomStudyFit(StudyFit):
         self._marginals = Marginals(self._results)
 
     def static(self) -> dict[str, Floats]:
+        """The SDs and the intervals are those of the draws."""
         results = self._results
         values = results.parameters.fixed | results.values
         labels = list(self.problem.static_labels)
@@ -47,6 +48,7 @@ class RandomStudyFit(StudyFit):
         return self._results.bands
 
     def faults(self) -> dict[str, list[str]]:
+        """The residuals that are judged are the one-step-ahead ones."""
         fit = self._fitted.fit
         marginals = self._marginals
         pressed = pressed_bounds(marginals)

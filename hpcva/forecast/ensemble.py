@@ -1,7 +1,7 @@
 """Possible futures of one group: each begins at a posterior draw, and goes on from there."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,6 @@ from hpcva.problem.forecast import Horizon, Knowledge, Scaling
 from hpcva.problem.measurements import LEVEL, WEEKDAY, Measurement, Observations
 from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
-from hpcva.problem.variables import UNBOUNDED, Variable
 from hpcva.simulate.probe import values_of
 from hpcva.simulate.quadrature import report_stencil
 
@@ -194,28 +193,6 @@ class Ensemble(ABC):
         for scaling in self._scenario.scalings:
             rows = first + np.flatnonzero(self._window.times[first:] >= scaling.time - resolution)
             self._values[rows, self._names.index(scaling.name)] *= scaling.factor
-
-
-def with_totals(problem: Problem, names: Collection[str]) -> Problem:
-    """Return the problem with a state that accumulates each of some series of totals."""
-    measurements = [
-        replace(m, total=f"{m.name} so far") if m.name in names else m for m in problem.measurements
-    ]
-    totalled = {str(m.total): m for m in measurements if m.name in names}
-    model = problem.model
-    process = model.process
-    if process:
-        counted = {total: process.totals[m.name] for total, m in totalled.items()}
-        process = replace(process, equations={**process.equations, **counted})
-    model = replace(
-        model,
-        states=(*model.states, *totalled),
-        rates=(*model.rates, *(m.expression for m in totalled.values())),
-        process=process,
-    )
-    states = tuple(Variable(total, UNBOUNDED, (0.0, 0.0)) for total in totalled)
-    groups = tuple(replace(group, states=group.states + states) for group in problem.groups)
-    return replace(problem, model=model, groups=groups, measurements=tuple(measurements))
 
 
 def breakdown(cause: object) -> HpcvaError:

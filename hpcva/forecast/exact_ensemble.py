@@ -8,10 +8,11 @@ import numpy as np
 from hpcva.arrays import Floats, Indices
 from hpcva.forecast.completeness import CompletenessEnsemble
 from hpcva.forecast.drift import drifted
-from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown, with_totals
+from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown
 from hpcva.forecast.initial_ensemble import antithetic_normals, drawn_names
 from hpcva.forecast.window import Window
 from hpcva.inference.checks.goodness_of_fit import chi_square_tests
+from hpcva.problem.added_states import with_totals_held
 from hpcva.problem.measurements import Observations
 from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
@@ -35,7 +36,7 @@ class ExactEnsemble(Ensemble):
         laplace = initial.laplace
         problem = laplace.problem
         splined = _totals_to_integrate(problem, request.changes(index))
-        window = Window(with_totals(problem, splined), index, request.horizon)
+        window = Window(with_totals_held(problem, splined), index, request.horizon)
         super().__init__(window, request, initial.variances)
         self._initial = initial
         self._fitted_states = problem.groups[index].states

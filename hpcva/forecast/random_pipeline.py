@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.forecast.ensemble import ForecastRequest, with_totals
+from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.false_reports import is_beyond_chance, is_unforeseen, note_on, without_reports
 from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.forecast.random_ensemble import RandomEnsemble, backlog_reach
@@ -19,6 +19,7 @@ from hpcva.inference.random.alone import fit_alone
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.paths.draws import GroupPaths, PathSampler
 from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.problem.added_states import with_totals_held
 from hpcva.problem.answer import Course
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
@@ -77,7 +78,7 @@ class _Members:
         reach: float = math.inf,
     ) -> None:
         if not problem.model.discrete:
-            problem = with_totals(problem, [m.name for m in problem.measurements if m.over])
+            problem = with_totals_held(problem, [m.name for m in problem.measurements if m.over])
         self._request = request
         self.random = np.random.default_rng(problem.ladder.seed)
         self._windows = [

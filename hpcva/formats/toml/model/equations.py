@@ -1,6 +1,6 @@
 """The [model] table, and how its switches are handled."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import sympy
@@ -10,7 +10,7 @@ from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
 from hpcva.formats.toml.model.scope import Scope, state_names
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.measurements import Measurement
+from hpcva.problem.added_states import with_equations, with_states
 from hpcva.problem.model import INFUSION, Model
 from hpcva.simulate.switches import conditions_in, locatable
 
@@ -67,8 +67,8 @@ def _with_infusions(model: Model, infused: set[str]) -> Model:
     rates = with_infusions(dict(zip(model.states, model.rates, strict=True)))
     model = replace(model, rates=tuple(rates.values()))
     if model.process:
-        model = _with_equations(model, with_infusions(model.process.equations))
-    return _with_states(model, dict.fromkeys(infusions.values(), sympy.S.Zero))
+        model = with_equations(model, with_infusions(model.process.equations))
+    return with_states(model, dict.fromkeys(infusions.values(), sympy.S.Zero))
 
 
 def with_switches(model: Model) -> Model:
@@ -76,31 +76,3 @@ def with_switches(model: Model) -> Model:
     conditions = () if model.discrete else conditions_in(model.rates)
     switches = tuple(condition for condition in conditions if locatable(condition, model))
     return replace(model, switches=switches)
-
-
-def with_totals(model: Model, measurements: Sequence[Measurement]) -> Model:
-    """Return the model with a state for each of the measurements that has a `total`."""
-    model = _with_states(model, {m.total: m.expression for m in measurements if m.total})
-    if model.process is None:
-        return model
-    counted = {m.total: model.process.totals[m.name] for m in measurements if m.total}
-    return _with_equations(model, counted)
-
-
-def _with_states(model: Model, rates: Mapping[str, sympy.Expr]) -> Model:
-    """Return the model with more states, which stand still while it rests before the start."""
-    idle = (sympy.S.Zero,) * len(rates) if model.resting_rates else ()
-    return replace(
-        _with_equations(model, rates),
-        states=(*model.states, *rates),
-        rates=(*model.rates, *rates.values()),
-        resting_rates=(*model.resting_rates, *idle),
-    )
-
-
-def _with_equations(model: Model, equations: Mapping[str, sympy.Expr]) -> Model:
-    """Return the model with these among the equations of its process, if it is random."""
-    if model.process is None:
-        return model
-    process = replace(model.process, equations={**model.process.equations, **equations})
-    return replace(model, process=process)

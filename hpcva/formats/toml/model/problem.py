@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import sympy
@@ -10,7 +11,7 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.checks import check_problem
 from hpcva.formats.toml.model.doses import DosingContext
-from hpcva.formats.toml.model.equations import read_model, with_switches, with_totals
+from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events
 from hpcva.formats.toml.model.flow_checks import check_ends
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
@@ -22,6 +23,7 @@ from hpcva.formats.toml.model.variables import Fields, read_state, read_unknowns
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_timeline
+from hpcva.problem.added_states import added_state, with_totals_held
 from hpcva.problem.groups import Group
 from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
@@ -214,8 +216,7 @@ def _initial_values(model: Model, states: list[Variable]) -> dict[str, sympy.Exp
 
 
 def _added_state(anneal: Section, name: str) -> Variable:
-    """Return a state that the user did not declare. It starts at zero, and has no bounds."""
-    return with_default_rf0(anneal, Variable(name, UNBOUNDED, (0.0, 0.0)))
+    return with_default_rf0(anneal, added_state(name))
 
 
 def _with_located_switches(document: Section, problem: Problem) -> Problem:
@@ -257,19 +258,8 @@ def _has_coarse_totals(problem: Problem) -> bool:
 
 def with_total_states(anneal: Section, problem: Problem) -> Problem:
     """Add a state that accumulates each series of totals over a period."""
-    measurements = [
-        replace(measurement, total=f"{measurement.name} so far")
-        if measurement.over
-        else measurement
-        for measurement in problem.measurements
-    ]
-    states = tuple(_added_state(anneal, m.total) for m in measurements if m.total)
-    return replace(
-        problem,
-        model=with_totals(problem.model, measurements),
-        groups=tuple(replace(group, states=group.states + states) for group in problem.groups),
-        measurements=tuple(measurements),
-    )
+    names = [measurement.name for measurement in problem.measurements if measurement.over]
+    return with_totals_held(problem, names, partial(_added_state, anneal))
 
 
 def _check_all_used(document: Section, used: set[str]) -> None:

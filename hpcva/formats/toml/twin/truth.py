@@ -10,7 +10,7 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
 from hpcva.formats.toml.model.doses import DosingContext
-from hpcva.formats.toml.model.equations import read_model, with_switches, with_totals
+from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events
 from hpcva.formats.toml.model.problem import values_in, with_total_states
 from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
@@ -19,6 +19,7 @@ from hpcva.formats.toml.model.variables import state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import pulse_times
+from hpcva.problem.added_states import with_totals
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
