@@ -4,7 +4,7 @@ import io
 import pickle
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
@@ -19,7 +19,6 @@ from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.pickling import Payload
 from hpcva.launch.tasks import Batch, Task
 from hpcva.simulate.layout import Layout
-from hpcva.simulate.twin import TrueModel
 from hpcva.solvers.protocol import Tick
 from hpcva.store.rows import gridded_rows, stored_rows
 
@@ -123,11 +122,8 @@ def _prepare(inputs: Inputs) -> PreparedDesign:
 def _pickled(inputs: Inputs) -> Payload:
     file = io.BytesIO()
     pickler = pickle.Pickler(file, pickle.HIGHEST_PROTOCOL)
-    # A twin's layout and its true model may hold kernels, which follow from the rest.
-    pickler.dispatch_table = {
-        Layout: lambda layout: (Layout, (layout.problem,)),
-        TrueModel: lambda true: (TrueModel, tuple(getattr(true, f.name) for f in fields(true))),
-    }
+    # A twin's layout is large and may hold kernels, and it follows from its problem.
+    pickler.dispatch_table = {Layout: lambda layout: (Layout, (layout.problem,))}
     pickler.dump(inputs)
     return Payload(file.getvalue())
 
