@@ -36,9 +36,9 @@ _TWINS = EXACT_OUTBREAKS | RIGHT | RANDOM_OUTBREAKS | WRONG
 _SETS: dict[str, tuple[Mapping[str, object], int]] = {
     "outbreaks": (EXACT_OUTBREAKS, 100),
     "noises": (RIGHT, 15),
-    "families": (_FAMILIES, 2),
+    "families": (_FAMILIES, 1),
     "demographic": (RANDOM_OUTBREAKS, 200),
-    "wrong": (WRONG, 25),
+    "wrong": (WRONG, 20),
 }
 _QUICK_SEARCH = {"solver": "banded", "paths": 1, "starts": "direct"}
 _WIDER_SEARCH = {"solver": "banded", "paths": 2}  # the families have many minima

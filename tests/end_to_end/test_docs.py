@@ -46,7 +46,7 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capfd, r
             for line in text.splitlines():
                 assert run_line(shlex.split(line, comments=True)) == 0, line
         elif language == "text":  # a verdict: its first item is the answer, on any machine
-            answer = text.split("\n- ")[0]
+            answer = re.split("\n[-!] ", text)[0]
             assert " ".join(answer.split()) in " ".join(capfd.readouterr().out.split())
 
 
