@@ -120,5 +120,5 @@ def _affordable_nodes(layout: Layout) -> int:
     entries = layout.width * (_FACTOR_WIDTH * layout.width + 2 * border + _SOLUTIONS)
     if layout.jumps:  # whose equations must be pivots, and fill the rest of their group
         longest = layout.width * np.bincount(layout.nodes.group).max()
-        entries += layout.width * min(longest, np.sqrt(_MOST_ENTRIES))
+        entries += layout.width * int(min(longest, np.sqrt(_MOST_ENTRIES)))
     return int(_MOST_ENTRIES / entries)
