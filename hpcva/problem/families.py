@@ -369,11 +369,12 @@ class Poisson(Family):
     def log_tail(self, y: Floats, m: Floats, s: Floats, side: Floats | float) -> Floats:
         """Where the chance rounds to zero, that of the nearest count in the tail stands for it."""
         above = np.greater(side, 0)
-        chance = self._tail(np.maximum(y + above, 1e-300), m, s, above)
+        m = np.maximum(m, 0)
+        chance = self._tail(np.maximum(y + above, 1), m, s, above)
         nearest = np.maximum(y + side, 0)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             log_nearest = -self.saturated_nll(nearest, s) - self.half_deviance(nearest, m, s)
-            return np.maximum(np.log(chance), np.where(y + side < 0, -np.inf, log_nearest))
+            return np.where(y + side < 0, -np.inf, np.fmax(np.log(chance), log_nearest))
 
     def draw(self, m: Floats, s: Floats, random: np.random.Generator) -> Floats:
         counts = random.poisson(np.nan_to_num(m).clip(0, _LARGEST_MEAN))

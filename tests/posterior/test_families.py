@@ -82,6 +82,15 @@ def test_the_tails_of_counts_are_scipys(name):
         np.testing.assert_allclose(above, law(LEVELS, s).sf(y), atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["poisson", "negative-binomial", "binomial", "beta-binomial"])
+def test_a_count_whose_mean_is_zero_is_surely_zero(name):
+    family, s, _ = LAWS[name]
+    levels = np.array([0, -1e-9])
+    for y, side, chance in [(0, -1, 0), (0, 1, 0), (1, -1, 1), (3, -1, 1), (3, 1, 0)]:
+        tail = family.log_tail(np.float64(y), levels, np.full(2, s), side)
+        np.testing.assert_allclose(np.exp(tail), chance, atol=1e-12)
+
+
 @pytest.mark.parametrize("name", COUNTS)
 def test_counts_are_drawn_from_their_law(name):
     family, s, law = LAWS[name]
