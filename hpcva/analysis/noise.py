@@ -77,7 +77,7 @@ def stated_noise(problem: Problem, series: int) -> NoiseSummary:
     return NoiseSummary(
         family=measurement.family.name,
         **scales,
-        correlation=unit_correlation(measurement.correlation_time) or None,
+        correlation=_unit_correlation(measurement.correlation_time) or None,
         estimated=[key.removesuffix("_time") for key in measurement.estimated],
         impossible_at=[],
         negative_at=[],
@@ -107,13 +107,13 @@ def summarize_scales(estimate: Estimate) -> dict[str, ScaleSummary]:
         scales[parameter.label] = ScaleSummary(
             estimate=value,
             interval=interval.clip(parameter.low, parameter.high).tolist(),
-            at_limit=limit_reached(parameter, value),
+            at_limit=_limit_reached(parameter, value),
             posterior=summarize_marginal(estimate.sample, parameter.label),
         )
     return with_correlations(scales)
 
 
-def unit_correlation(correlation_time: float) -> float:
+def _unit_correlation(correlation_time: float) -> float:
     """Return the correlation of errors one unit of time apart."""
     return math.exp(-1 / correlation_time) if correlation_time else 0.0
 
@@ -122,8 +122,8 @@ def with_correlations(scales: dict[str, ScaleSummary]) -> dict[str, ScaleSummary
     """Return the scales, with the correlation that each estimated correlation time gives."""
     correlations = {
         label.removesuffix("_time"): ScaleSummary(
-            estimate=unit_correlation(scale.estimate),
-            interval=list(map(unit_correlation, scale.interval)),
+            estimate=_unit_correlation(scale.estimate),
+            interval=list(map(_unit_correlation, scale.interval)),
             at_limit=None,
             posterior=None,
         )
@@ -133,7 +133,7 @@ def with_correlations(scales: dict[str, ScaleSummary]) -> dict[str, ScaleSummary
     return scales | correlations
 
 
-def limit_reached(parameter: VarianceParameter, value: float) -> str | None:
+def _limit_reached(parameter: VarianceParameter, value: float) -> str | None:
     if value < _NEAR_LIMIT * parameter.low:
         return "lower"
     if value > parameter.high / _NEAR_LIMIT:

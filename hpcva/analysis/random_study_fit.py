@@ -7,7 +7,7 @@ import numpy as np
 from hpcva.analysis.diagnosis.random import NOISY, pressed_bounds
 from hpcva.analysis.random.calibration import SeriesCalibration, calibration
 from hpcva.analysis.random.estimate import RandomResults
-from hpcva.analysis.random.marginals import Marginal, Marginals
+from hpcva.analysis.random.marginals import Marginals, ParameterMarginal
 from hpcva.analysis.study_fit import StudyFit
 from hpcva.arrays import Floats
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
@@ -33,7 +33,8 @@ class RandomStudyFit(StudyFit):
         values = results.parameters.fixed | results.values
         labels = list(self.problem.static_labels)
         marginals = [
-            self._marginals.by_label.get(label) or Marginal.fixed(values[label]) for label in labels
+            self._marginals.by_label.get(label) or ParameterMarginal.fixed(values[label])
+            for label in labels
         ]
         lower, upper = np.reshape([marginal.interval for marginal in marginals], (-1, 2)).T
         return {

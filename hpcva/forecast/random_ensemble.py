@@ -11,7 +11,7 @@ from hpcva.forecast.window import Window
 from hpcva.inference.random.paths.draws import GroupPaths
 from hpcva.inference.random.paths.smoother import legs_by_point
 from hpcva.kernels.particles import Stream
-from hpcva.posterior.filters.particles import Cloud, Course
+from hpcva.posterior.filters.particles import Cloud, CompiledCourse
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Variable
@@ -74,7 +74,9 @@ def _run(past: GroupPaths, problem: Problem, random: np.random.Generator) -> Gro
     assert process is not None
     cuts = 1 if process.euler or problem.model.discrete else _FINER * fitted.cuts
     varying = tuple(_drifting(unknown, problem) for unknown in problem.varying)
-    course = Course(StateSpace(replace(problem, varying=varying), 0, fitted.parameters, cuts))
+    course = CompiledCourse(
+        StateSpace(replace(problem, varying=varying), 0, fitted.parameters, cuts)
+    )
     cloud = Cloud(course, past.points.T, FUTURES, Stream(random))
     cloud.states[:] = past.states[-1, list(map(fitted.names.index, course.space.names))]
     legs = legs_by_point(course.space)

@@ -16,7 +16,7 @@ BATCH_TILES = 32  # which spread the cost of starting a loop, and keep its array
 _ORDINARY = 1e300  # up to which, and down to whose reciprocal, `positive_log` is right
 
 
-class Batch(NamedTuple):
+class TileBatch(NamedTuple):
     """What a function is given besides its arguments.
 
     Attributes:
@@ -95,8 +95,8 @@ def _bit_count(bits: Value) -> Value:
 
 
 def define(code: Code, name: str, arity: int, write: Callable[..., None]) -> None:
-    """Add a function to the module. `write` takes a `Batch` and so many `Argument`s."""
-    batch = Batch(
+    """Add a function to the module. `write` takes a `TileBatch` and so many `Argument`s."""
+    batch = TileBatch(
         code=code,
         size=Value(code, INT, "%size"),
         results=Vectors(code, "%results"),
@@ -110,18 +110,18 @@ def define(code: Code, name: str, arity: int, write: Callable[..., None]) -> Non
         code.line("ret void")
 
 
-def call(name: str, batch: Batch, arguments: list[Argument]) -> None:
+def call(name: str, batch: TileBatch, arguments: list[Argument]) -> None:
     """Write a call of a function that `define` has added."""
     batch.code.line(f"call void @batch_{name}({_listed(batch, arguments)})")
 
 
-def _listed(batch: Batch, arguments: list[Argument]) -> str:
+def _listed(batch: TileBatch, arguments: list[Argument]) -> str:
     listed = [f"{batch.size}, ptr noalias {batch.results.name}, ptr noalias {batch.stream}"]
     listed += [f"ptr {argument.vectors.name}, {argument.stride}" for argument in arguments]
     return ", ".join(listed)
 
 
-def apply_elementary(name: str, batch: Batch, *arguments: Argument) -> None:
+def apply_elementary(name: str, batch: TileBatch, *arguments: Argument) -> None:
     """Apply an elementary function. Logarithms and powers too are taken in all lanes at once."""
     elementary.define(batch.code, name)
     remaining = batch.tiles()
@@ -133,7 +133,7 @@ def apply_elementary(name: str, batch: Batch, *arguments: Argument) -> None:
         batch.results[tile] = elementary.call(batch.code, name, [x.at(tile) for x in arguments])
 
 
-def _log(batch: Batch, unusual: TileSet, argument: Argument) -> None:
+def _log(batch: TileBatch, unusual: TileSet, argument: Argument) -> None:
     """Take the logarithms of 0 and of ordinary numbers, and note the tiles that have others."""
     for tile in batch.tiles():
         x = argument.at(tile)
@@ -142,7 +142,7 @@ def _log(batch: Batch, unusual: TileSet, argument: Argument) -> None:
         unusual.add(tile, ~(ordinary | (abs(x) <= 0)))
 
 
-def _power(batch: Batch, unusual: TileSet, base: Argument, exponent: Argument) -> None:
+def _power(batch: TileBatch, unusual: TileSet, base: Argument, exponent: Argument) -> None:
     """Take powers by their logarithms, and note the tiles where that fails, as it does for 0⁰."""
     _log(batch, unusual, base)
     for tile in batch.tiles():

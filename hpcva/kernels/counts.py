@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hpcva.kernels import singles
-from hpcva.kernels.batches import Argument, Batch, TileSet
+from hpcva.kernels.batches import Argument, TileBatch, TileSet
 from hpcva.kernels.elementary import polynomial
 from hpcva.kernels.generator import LaneGenerators
 from hpcva.kernels.ir import REAL, SINGLES, VECTOR, SingleVectors, Value
@@ -41,7 +41,7 @@ class _CountLaw(NamedTuple):
     invalid: Value
 
 
-def poisson(batch: Batch, random: LaneGenerators, means: Argument) -> None:
+def poisson(batch: TileBatch, random: LaneGenerators, means: Argument) -> None:
     """Draw Poisson deviates. A mean below 0 counts as 0."""
     code = batch.code
 
@@ -59,7 +59,7 @@ def poisson(batch: Batch, random: LaneGenerators, means: Argument) -> None:
     _Counts(batch, random, law).draw()
 
 
-def binomial(batch: Batch, random: LaneGenerators, trials: Argument, chances: Argument) -> None:
+def binomial(batch: TileBatch, random: LaneGenerators, trials: Argument, chances: Argument) -> None:
     """Draw binomial deviates of whole trials.
 
     Trials below 0 count as none, and a chance beyond 0 or 1 as that end.
@@ -86,7 +86,7 @@ class _Counts:
     """The draws of a count from each tile's law, by an expansion or else by search."""
 
     def __init__(
-        self, batch: Batch, random: LaneGenerators, law: Callable[[Value], _CountLaw]
+        self, batch: TileBatch, random: LaneGenerators, law: Callable[[Value], _CountLaw]
     ) -> None:
         self._batch = batch
         self._code = batch.code
@@ -144,7 +144,7 @@ class _Search:
         found: The count so far, which must start at 0.
     """
 
-    def __init__(self, batch: Batch, means: SingleVectors, chances: SingleVectors) -> None:
+    def __init__(self, batch: TileBatch, means: SingleVectors, chances: SingleVectors) -> None:
         self._code = batch.code
         self._means = means
         self._chances = chances

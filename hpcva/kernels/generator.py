@@ -6,7 +6,7 @@ The generator is xoshiro128+ (Blackman and Vigna, 2021).
 import math
 
 from hpcva.kernels import singles
-from hpcva.kernels.batches import Batch
+from hpcva.kernels.batches import TileBatch
 from hpcva.kernels.elementary import polynomial
 from hpcva.kernels.ir import SINGLES, WORDS, Array, SingleVectors, Value
 
@@ -24,7 +24,7 @@ class _WordVectors(Array):
 class LaneGenerators:
     """The generators of a batch's stream. Their state is kept in registers until `save`."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: TileBatch) -> None:
         self._batch = batch
         self._stored = _WordVectors(batch.code, batch.stream)
         self._state = [batch.code.variable(self._stored[n], WORDS) for n in range(STATE_WORDS)]

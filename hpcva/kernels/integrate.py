@@ -46,7 +46,7 @@ class Outcome(enum.IntEnum):
     TOO_MANY_STEPS = 2
 
 
-class Flow(NamedTuple):
+class FlowMap(NamedTuple):
     """Where the integration has taken each block. Every array has the blocks as its first axis."""
 
     states: Floats  # NaN where the end was not reached
@@ -88,7 +88,7 @@ class Integrator:
         steps = steps or (1, int(_STEP_BUDGET * tolerance ** (-1 / 4)))
         self._system = self._pack(time, floors, steps, discrete)
 
-    def __call__(self, z: Floats, end: float = 1.0, into: Floats | None = None) -> Flow:
+    def __call__(self, z: Floats, end: float = 1.0, into: Floats | None = None) -> FlowMap:
         """Integrate from time 0 to `end`, from the variables in z.
 
         The tiles are done in turn, and their states are written `into` a flat array. If that is
@@ -101,7 +101,7 @@ class Integrator:
         outcomes, times = self._run(z, end, into, range(tiles), stop_at_failure=False)
         results = untiled(into, count, self._length)
         sensitivities = results[:, self._state_count :]
-        return Flow(
+        return FlowMap(
             states=results[:, : self._state_count],
             derivatives=sensitivities.reshape(count, self._sensitivity_count, self._state_count).mT,
             outcomes=outcomes[:count],

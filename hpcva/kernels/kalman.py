@@ -21,7 +21,7 @@ from hpcva.kernels.machine import Record, Routine, aligned, offsets, pack_list, 
 from hpcva.kernels.program import ProgramRecord, program_for
 
 
-class Stage(NamedTuple):
+class KalmanStage(NamedTuple):
     """The outputs of a graph, and the table (uses, K) of its knowns that follow the parameters."""
 
     outputs: Sequence[Node]
@@ -39,7 +39,7 @@ class KalmanFilter:
     """
 
     def __init__(
-        self, stages: Sequence[Stage], sequence: Indices, reports: Floats, bounds: Floats
+        self, stages: Sequence[KalmanStage], sequence: Indices, reports: Floats, bounds: Floats
     ) -> None:
         d = bounds.shape[1]
         self._reports = len(reports)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels import batches
-from hpcva.kernels.batches import BATCH_TILES, Argument, Batch, apply_elementary
+from hpcva.kernels.batches import BATCH_TILES, Argument, TileBatch, apply_elementary
 from hpcva.kernels.generator import STATE_WORDS
 from hpcva.kernels.graph import Graph, Node, Operation
 from hpcva.kernels.ir import (
@@ -26,7 +26,7 @@ from hpcva.kernels.ir import (
 from hpcva.kernels.machine import Routine, aligned
 from hpcva.kernels.program import INSTRUCTIONS
 from hpcva.kernels.samplers import SAMPLERS, apply_sampler
-from hpcva.kernels.schedule import Schedule, Stage, arguments
+from hpcva.kernels.schedule import BatchSchedule, Stage, arguments
 
 
 class Draws:
@@ -111,7 +111,7 @@ def _stepper_for(
     operations: tuple[Operation, ...], outputs: tuple[int, ...], d: int, shared: bool
 ) -> tuple[Routine, Floats]:
     """Return the routine and the workspace that all graphs of one structure share."""
-    schedule = Schedule(operations, outputs, d, shared)
+    schedule = BatchSchedule(operations, outputs, d, shared)
 
     @Routine
     def take_steps(
@@ -161,7 +161,7 @@ def _copy(source: Vectors, target: Vectors, tiles: Value) -> None:
 class _StageWriter:
     """Writes the code that fills the slots of a schedule's workspace."""
 
-    def __init__(self, schedule: Schedule, work: Vectors, stream: Offsets) -> None:
+    def __init__(self, schedule: BatchSchedule, work: Vectors, stream: Offsets) -> None:
         self._schedule = schedule
         self._code = work.code
         self._work = work
@@ -228,7 +228,7 @@ class _StageWriter:
             apply = apply_sampler if name in SAMPLERS else apply_elementary
             batches.define(code, name, len(given), partial(apply, name))
         results = self._work + schedule.slots[index]
-        batch = Batch(code=code, size=tiles, results=results, stream=self._stream.name)
+        batch = TileBatch(code=code, size=tiles, results=results, stream=self._stream.name)
         batches.call(name, batch, given)
 
     def _loop(self, tiles: Value) -> Iterator[tuple[Vectors, Value]]:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 from hpcva.kernels import singles
-from hpcva.kernels.batches import Argument, Batch, TileSet
+from hpcva.kernels.batches import Argument, TileBatch, TileSet
 from hpcva.kernels.counts import binomial, poisson
 from hpcva.kernels.generator import LaneGenerators
 from hpcva.kernels.ir import SINGLES, VECTOR, SingleVectors
@@ -15,13 +15,13 @@ from hpcva.kernels.ir import SINGLES, VECTOR, SingleVectors
 _SURE_SHAPE = 1e4  # above which a gamma proposal is not tested, as fewer than 3e-6 would fail
 
 
-def _normal(batch: Batch, random: LaneGenerators) -> None:
+def _normal(batch: TileBatch, random: LaneGenerators) -> None:
     deviates = random.normals(batch.size)
     for tile in batch.tiles():
         batch.results[tile] = deviates[tile]
 
 
-def _gamma(batch: Batch, random: LaneGenerators, shapes: Argument) -> None:
+def _gamma(batch: TileBatch, random: LaneGenerators, shapes: Argument) -> None:
     """Draw gamma deviates of scale 1 as d (1 + t)³, by the method of Marsaglia and Tsang (2000).
 
     A shape a below 1 is drawn as a + 1, and multiplied by a uniform deviate to the power 1 / a.
@@ -47,7 +47,7 @@ def _gamma(batch: Batch, random: LaneGenerators, shapes: Argument) -> None:
         batch.results[tile] *= (shapes.at(tile) < 1).choose(singles.exp(logs[tile]), 1)
 
 
-def _accept_offsets(batch: Batch, random: LaneGenerators, offsets: SingleVectors) -> None:
+def _accept_offsets(batch: TileBatch, random: LaneGenerators, offsets: SingleVectors) -> None:
     """Draw each t of a gamma deviate, given its d in the batch's results.
 
     A normal t of variance 1 / (9 d) is accepted with the chance
@@ -89,7 +89,7 @@ SAMPLERS: dict[str, Callable[..., None]] = {
 }
 
 
-def apply_sampler(name: str, batch: Batch, *arguments: Argument) -> None:
+def apply_sampler(name: str, batch: TileBatch, *arguments: Argument) -> None:
     """Fill a batch's results with draws from one of the `SAMPLERS`."""
     random = LaneGenerators(batch)
     SAMPLERS[name](batch, random, *arguments)

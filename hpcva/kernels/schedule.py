@@ -19,7 +19,7 @@ def arguments(operation: Operation) -> Sequence[int]:
     return operation[2:] if operation[0] in SAMPLERS else value_operands(operation)
 
 
-class Schedule:
+class BatchSchedule:
     """The stages of a step of d states, each done no more often than its inputs change.
 
     A node is *wide* if it differs between particles. Any other is computed for one tile alone.

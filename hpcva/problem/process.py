@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
+_MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Flow:
 
     @property
     def moved(self) -> sympy.Symbol:
-        return sympy.Symbol(MOVED.format(self.name))
+        return sympy.Symbol(_MOVED.format(self.name))
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,6 @@ class Process:
         return {s for s in self.flowing if self.equations[s].is_zero and s not in self.diffusion}
 
 
-def rounded(number: Any) -> Any:
+def nearest_whole(number: Any) -> Any:
     """Return the nearest whole number of individuals. A half counts as one, as in the filters."""
     return np.floor(number + 0.5)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
-from hpcva.kernels.integrate import Flow, Integrator
+from hpcva.kernels.integrate import FlowMap, Integrator
 from hpcva.simulate.steps import Steps
 
 
@@ -25,7 +25,7 @@ class StepFlow:
         discrete = layout.problem.model.discrete
         return Integrator(self.blocks, self._share, floors, tolerance, ranges, steps, discrete)
 
-    def run(self, integrator: Integrator, z: Floats, share: float = 1.0) -> Flow:
+    def run(self, integrator: Integrator, z: Floats, share: float = 1.0) -> FlowMap:
         """Integrate every step from the states that z holds at its start."""
         if self.refresh:
             self.refresh(z, 0)

@@ -12,7 +12,7 @@ import numpy as np
 from hpcva.errors import InputError
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.formats.toml.syntax.writing import to_text
-from hpcva.inference.random.fit import Method, RandomFit
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.random.parameters import Parameters
 from hpcva.store.open_ended import concluded
@@ -97,7 +97,7 @@ def _read_fit(store: Store, parameters: Parameters) -> RandomFit | None:
         return None
     arrays = {name: np.array(value) for name, value in facts.items() if isinstance(value, list)}
     points = {name: parameters.inside(parameters.point(store.read(name))) for name in _POINTS}
-    return RandomFit(**facts | arrays | points | {"method": Method(facts["method"])})
+    return RandomFit(**facts | arrays | points | {"method": LikelihoodMethod(facts["method"])})
 
 
 class StoredFit(StoredProblem):

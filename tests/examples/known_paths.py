@@ -4,7 +4,7 @@ import numpy as np
 import pandas
 from scipy.stats import binom, poisson
 
-from hpcva.inference.random.fit import Method, RandomFit
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from tests.support import inputs
 
@@ -88,7 +88,7 @@ def fitted_at(source, data, values, changes=None, *, linear=False, cuts=2):
     posterior = FilteredPosterior(problem, cuts)
     draws = posterior.parameters.point(np.array(values, dtype=float))
     fit = RandomFit(
-        method=Method.GAUSSIAN if linear else Method.PARTICLES,
+        method=LikelihoodMethod.GAUSSIAN if linear else LikelihoodMethod.PARTICLES,
         cuts=cuts,
         steps_matter=False,
         particles=256,

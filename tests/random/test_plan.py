@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from hpcva.inference.random import draws
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.plan import draw_rounds, fit_rounds
 from hpcva.inference.random.profile import profile_rounds
 from hpcva.search.random.trials import Posteriors, carry_out
@@ -61,7 +61,7 @@ def test_a_linear_model_gets_its_exact_posterior_with_its_prior_and_its_profile(
     sizes = np.linspace(0.5, 2.1, 25)
     table = np.array([[diffusion_log_likelihood(values, k, s) for s in sizes] for k in ks])
     table += stats.norm.logpdf(sizes, 1.2, 0.2)
-    assert fit.method is Method.GAUSSIAN
+    assert fit.method is LikelihoodMethod.GAUSSIAN
     assert fit.log_marginal_error == 0
     k, s = fit.estimate
     assert fit.log_marginal == pytest.approx(diffusion_log_likelihood(values, k, s), abs=0.1)
@@ -89,7 +89,7 @@ def test_an_outbreak_that_dies_out_is_left_to_particles_and_gets_its_exact_poste
     knots = np.linspace(0.1, 4, 7)
     exact = CubicSpline(knots, [small_epidemic_log_likelihood(beta, reports) for beta in knots])
     grid = np.linspace(0.1, 4, 200)
-    assert fit.method is Method.PARTICLES
+    assert fit.method is LikelihoodMethod.PARTICLES
     assert np.quantile(fit.draws, LEVELS[:2]) == pytest.approx(
         quantiles(grid, exact(grid))[:2], abs=0.08
     )
@@ -113,7 +113,7 @@ def test_a_costly_posterior_gets_a_gaussian_of_about_its_width(monkeypatch):
     expected = quantiles(
         sizes, np.array([diffusion_log_likelihood(values, 0.5, s, 0.6) for s in sizes])
     )
-    assert (fit.method, fit.effective_draws) == (Method.PARTICLES, None)
+    assert (fit.method, fit.effective_draws) == (LikelihoodMethod.PARTICLES, None)
     assert np.quantile(fit.draws, LEVELS) == pytest.approx(expected, abs=0.2 * np.ptp(expected))
 
 
@@ -134,7 +134,7 @@ def test_reports_too_precise_for_particles_keep_the_gaussian_likelihood():
     keys["states"]["x"]["initial"] = 1
     keys["unknowns"] = {"s": {"bounds": [0.001, 1]}}
     _, fit = fitted(problem_of(keys, t=TIMES, y=np.exp(steps.cumsum())))
-    assert (fit.method, fit.unexplained) == (Method.UNCHECKED, None)
+    assert (fit.method, fit.unexplained) == (LikelihoodMethod.UNCHECKED, None)
     assert fit.estimate[0] == pytest.approx(np.sqrt(np.mean(steps**2)), rel=0.03)
 
 

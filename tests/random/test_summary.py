@@ -11,7 +11,7 @@ import hpcva
 from hpcva.analysis.random.calibration import calibration
 from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.analysis.random.summary import summarize_random
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.report.random.verdict import random_verdict
 from hpcva.store.random import StoredFit
 from hpcva.store.reader import open_store
@@ -145,7 +145,7 @@ def test_noise_that_fades_is_only_a_note(tmp_path):
         ({"repeats": 1, "searches": 8}, "few-paths", "Only one search of 8"),
         ({"effective_draws": 60}, "few-draws", "only 60 independent"),
         ({"effective_draws": None}, "", "come from a Gaussian approximation"),
-        ({"method": Method.UNCHECKED}, "", "could not be checked"),
+        ({"method": LikelihoodMethod.UNCHECKED}, "", "could not be checked"),
     ],
 )
 def test_a_shortcoming_of_the_fit_is_told(estimate, changes, code, words):
@@ -156,7 +156,7 @@ def test_a_shortcoming_of_the_fit_is_told(estimate, changes, code, words):
 
 
 def test_few_individuals_and_negative_flows_are_warned_of(estimate):
-    summary = summary_with(estimate, method=Method.UNCHECKED)
+    summary = summary_with(estimate, method=LikelihoodMethod.UNCHECKED)
     for fewest, expected in [(3.0, ["unchecked-likelihood"]), (500.0, [])]:
         likelihood = replace(summary.likelihood, fewest_individuals=fewest)
         assert codes(replace(summary, likelihood=likelihood)) == expected
@@ -170,7 +170,7 @@ def test_the_draws_of_particles_show_a_bound_that_is_in_the_way(estimate, beyond
     levels = (np.arange(len(draws)) + 0.5) / len(draws)
     draws[:, 0] = stats.truncnorm.ppf(levels, -np.inf, -beyond, 10 + 0.2 * beyond, 0.2)
     point = draws.mean(axis=0)
-    summary = summary_with(estimate, method=Method.PARTICLES, draws=draws, estimate=point)
+    summary = summary_with(estimate, method=LikelihoodMethod.PARTICLES, draws=draws, estimate=point)
     assert codes(summary) == expected
     assert summary.static["mu"].interval[1] == 10
     assert summary.static["mu"].pull == (pytest.approx(beyond, abs=0.2) if expected else None)

@@ -11,7 +11,7 @@ from hpcva.analysis.random.calibration import SeriesCalibration
 from hpcva.analysis.random.marginals import Marginals
 from hpcva.analysis.random.summary import RandomProgress, RandomSummary
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 
 _SMALL_COUNT = 30  # individuals, below which the luck of a state is far from normal
 NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
@@ -133,7 +133,11 @@ def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
     if likelihood.steps_matter:
         yield StepsMatter(step=likelihood.step)
     fewest = likelihood.fewest_individuals
-    if likelihood.method == Method.UNCHECKED and fewest is not None and fewest < _SMALL_COUNT:
+    if (
+        likelihood.method == LikelihoodMethod.UNCHECKED
+        and fewest is not None
+        and fewest < _SMALL_COUNT
+    ):
         yield UncheckedSmallCounts(fewest=fewest)
     if summary.log_marginal_error > NOISY:
         advised = _MORE_PARTICLES * likelihood.particles

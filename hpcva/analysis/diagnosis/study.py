@@ -9,7 +9,7 @@ from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
 from hpcva.analysis.diagnosis.fit import FAULT_CODES, InexactEquations
 from hpcva.analysis.ranking import RivalSummary
 from hpcva.analysis.study import DesignSummary, StudySummary
-from hpcva.inference.checks.model_error.verdict import LEVEL
+from hpcva.inference.checks.model_error.verdict import FALSE_ALARM_RATE
 
 _FEWEST_REPLICATES = 4  # with fewer, most intervals may miss by chance
 _SIGNIFICANT = 0.03  # the chance of a false alarm in a study: one fit's own, with a margin
@@ -69,7 +69,7 @@ def _often_has(design: DesignSummary, code: str, designs: int) -> bool:
         return False
     if code != InexactEquations.code:
         return True
-    return bool(designs * bdtrc(fits - 1, design.replicates, LEVEL) < _SIGNIFICANT)
+    return bool(designs * bdtrc(fits - 1, design.replicates, FALSE_ALARM_RATE) < _SIGNIFICANT)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from hpcva.arrays import Floats
 from hpcva.inference.determined import largest_sds
 from hpcva.inference.identifiability import offsets
 from hpcva.inference.intervals import TAILS
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
@@ -31,7 +31,7 @@ _FADED = 0.02  # the ratio of the ends of an interval, below which a size may as
 _APART = 3.0  # SDs, by which a rival's value must differ
 
 
-class Marginal(NamedTuple):
+class ParameterMarginal(NamedTuple):
     """One parameter's posterior, in its own units.
 
     Attributes:
@@ -55,7 +55,7 @@ class Marginal(NamedTuple):
         return self.held_by == "data" and not self.other_values
 
     @classmethod
-    def fixed(cls, value: float) -> "Marginal":
+    def fixed(cls, value: float) -> "ParameterMarginal":
         return cls(
             interval=[value, value],
             piled=[],
@@ -78,7 +78,7 @@ class Marginals:
         self._largest_sds = largest_sds(estimate.fit.estimate, parameters.range, parameters.logged)
 
     @cached_property
-    def by_label(self) -> dict[str, Marginal]:
+    def by_label(self) -> dict[str, ParameterMarginal]:
         return {p.label: self._marginal(index, p) for index, p in enumerate(self._parameters)}
 
     @cached_property
@@ -122,7 +122,7 @@ class Marginals:
         lowest = self._parameters.values(self._parameters.lower)[index]
         return not upper and (low < _FADED * high or (lower and lowest < draws.std()))
 
-    def _marginal(self, index: int, parameter: Parameter) -> Marginal:
+    def _marginal(self, index: int, parameter: Parameter) -> ParameterMarginal:
         draws = self._estimate.draws[parameter.label]
         value = self._estimate.values[parameter.label]
         bounds = dict(zip(("lower", "upper"), parameter.bounds, strict=True))
@@ -130,7 +130,7 @@ class Marginals:
         ends = [*np.quantile(draws, TAILS), value, *(bounds[side] for side in piled)]
         data_sd = float(self._data_sds[index])
         unit = value if parameter.log else 1.0
-        return Marginal(
+        return ParameterMarginal(
             interval=[float(min(ends)), float(max(ends))],
             piled=piled,
             contact=self._contact(index, parameter),
@@ -145,7 +145,7 @@ class Marginals:
         They do so only where they are narrow. A long tail, too, makes them crowd at one end.
         """
         narrow = self._sds[index] <= self._largest_sds[index]
-        by_draws = self._fit.method is Method.PARTICLES and narrow
+        by_draws = self._fit.method is LikelihoodMethod.PARTICLES and narrow
         limits = (self._parameters.lower[index], self._parameters.upper[index])
         sides = zip(self._gaps(index).items(), limits, parameter.bounds, strict=True)
         for (side, gaps), limit, bound in sides:

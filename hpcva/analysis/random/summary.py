@@ -16,7 +16,7 @@ from hpcva.analysis.noise import NoiseSummary, ScaleSummary, stated_noise, with_
 from hpcva.analysis.random.calibration import Calibration, calibration
 from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.analysis.random.faults import unexplained_message
-from hpcva.analysis.random.marginals import Marginal, Marginals
+from hpcva.analysis.random.marginals import Marginals, ParameterMarginal
 from hpcva.analysis.random.profile import read_random_profiles
 from hpcva.analysis.sample import describe_draws
 from hpcva.analysis.serialise import INTERNAL, serialise
@@ -246,7 +246,7 @@ def _unknown(
     marginal = marginals.by_label.get(label)
     if marginal is None:
         value = estimate.parameters.fixed[label]
-        marginal = Marginal.fixed(value)
+        marginal = ParameterMarginal.fixed(value)
         posterior = MarginalSummary(**describe_draws(np.full(2, value)))
     else:
         value = estimate.values[label]
@@ -273,7 +273,9 @@ def _unknown(
     )
 
 
-def _posterior(estimate: RandomEstimate, marginal: Marginal, label: str) -> MarginalSummary:
+def _posterior(
+    estimate: RandomEstimate, marginal: ParameterMarginal, label: str
+) -> MarginalSummary:
     central = MarginalSummary(**describe_draws(estimate.draws[label]))
     return replace(central, interval=marginal.interval)
 

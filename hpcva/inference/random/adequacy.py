@@ -7,7 +7,7 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort, difference, mean_log_likelihood, variance_of_pass
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.modes import PASSES
 from hpcva.problem.families import Normal
 from hpcva.problem.measurements import LEVEL
@@ -29,7 +29,7 @@ _SAME_WEIGHTS = 0.25  # the SD of their difference over the draws, which few wou
 _SPOT_WORK = 1e8  # of one pass there
 
 
-class Choice(NamedTuple):
+class LikelihoodChoice(NamedTuple):
     """The likelihood that is to count.
 
     Attributes:
@@ -39,7 +39,7 @@ class Choice(NamedTuple):
         noise: The variance of a pass of one particle there.
     """
 
-    method: Method
+    method: LikelihoodMethod
     discrepancy: float | None
     effort: Effort
     noise: float = 0.0
@@ -53,14 +53,16 @@ class Choice(NamedTuple):
     @property
     def gaussian_is_a_guide(self) -> bool:
         """Whether the Gaussian likelihood can judge the steps."""
-        return self.method is not Method.PARTICLES or (self.discrepancy or 0) < _FAIR_GUIDE
+        return (
+            self.method is not LikelihoodMethod.PARTICLES or (self.discrepancy or 0) < _FAIR_GUIDE
+        )
 
 
-def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[Choice]:
+def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[LikelihoodChoice]:
     """Compare the Gaussian likelihood at its mode with a particle filter's, block by block."""
     effort = effort.with_particles(_FIRST_PARTICLES, _MOST_WORK)
     if _is_linear_and_normal(effort.posterior.problem):
-        return Choice(Method.GAUSSIAN, None, effort)
+        return LikelihoodChoice(LikelihoodMethod.GAUSSIAN, None, effort)
     (passes,) = yield from effort.passes("check", mode.point[None], PASSES)
     noise = effort.particles * variance_of_pass(passes)
     starved = _is_outdone(passes, mode)
@@ -70,14 +72,16 @@ def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[Choice]:
         (passes,) = yield from larger.passes("check", mode.point[None], PASSES)
     discrepancy = difference(passes, [mode]).size
     if _is_outdone(passes, mode):
-        return Choice(Method.UNCHECKED, discrepancy, larger)
-    method = Method.GAUSSIAN if discrepancy < _SAME_LIKELIHOOD else Method.PARTICLES
-    return Choice(method=method, discrepancy=discrepancy, effort=effort, noise=noise)
+        return LikelihoodChoice(LikelihoodMethod.UNCHECKED, discrepancy, larger)
+    method = (
+        LikelihoodMethod.GAUSSIAN if discrepancy < _SAME_LIKELIHOOD else LikelihoodMethod.PARTICLES
+    )
+    return LikelihoodChoice(method=method, discrepancy=discrepancy, effort=effort, noise=noise)
 
 
-def holds_at_draws(choice: Choice, draws: Floats) -> Rounds[bool]:
+def holds_at_draws(choice: LikelihoodChoice, draws: Floats) -> Rounds[bool]:
     """Return whether particles would weight the Gaussian posterior's draws about equally."""
-    if choice.method is not Method.GAUSSIAN or choice.discrepancy is None:
+    if choice.method is not LikelihoodMethod.GAUSSIAN or choice.discrepancy is None:
         return True
     points = draws[:_SPOTS]
     effort = choice.effort.with_particles(choice.noise / _QUIET, _SPOT_WORK)

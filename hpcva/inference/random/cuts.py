@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort, difference
-from hpcva.inference.random.modes import PASSES, End
+from hpcva.inference.random.modes import PASSES, SearchEnd
 from hpcva.problem.problem import Problem
 from hpcva.search.random.scoring import ScoredPoint
 from hpcva.search.random.trials import Posteriors, Rounds
@@ -51,7 +51,7 @@ def cuts_by_gaussian(posteriors: Posteriors, cuts: int, point: Floats) -> int:
     return cuts
 
 
-def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: End) -> Rounds[int]:
+def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: SearchEnd) -> Rounds[int]:
     """Return the fewest cuts, from the effort's up, that particles cannot tell from twice as many.
 
     This serves where the Gaussian filter is no guide. The result may pass the limit of cuts.

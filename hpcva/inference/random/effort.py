@@ -102,7 +102,7 @@ def variance_of_pass(passes: list[Trial]) -> float:
     return float(_block_variances(passes).sum())
 
 
-class Difference(NamedTuple):
+class Discrepancy(NamedTuple):
     """The summed squares of the differences between two likelihoods' blocks, less their noise."""
 
     squares: float
@@ -117,11 +117,11 @@ class Difference(NamedTuple):
         return not self.squares < size**2 + _SURE * self.error
 
 
-def difference(first: list[Trial], second: list[Trial]) -> Difference:
+def difference(first: list[Trial], second: list[Trial]) -> Discrepancy:
     """Compare two sets of passes at one point. A single trial is taken to have no noise."""
     apart = _blocks(first).mean(axis=0) - _blocks(second).mean(axis=0)
     noise = _block_variances(first) / len(first) + _block_variances(second) / len(second)
-    return Difference(float(apart @ apart - noise.sum()), math.sqrt(2 * noise @ noise))
+    return Discrepancy(float(apart @ apart - noise.sum()), math.sqrt(2 * noise @ noise))
 
 
 def _blocks(passes: list[Trial]) -> Floats:

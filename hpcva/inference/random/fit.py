@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hpcva.arrays import Floats
 
 
-class Method(enum.StrEnum):
+class LikelihoodMethod(enum.StrEnum):
     """Which likelihood has the last word, and why."""
 
     GAUSSIAN = "gaussian"  # it is exact, or a particle filter bears it out
@@ -41,7 +41,7 @@ class RandomFit:
         unexplained: The index of an observation that no particle explains there, if there is one.
     """
 
-    method: Method
+    method: LikelihoodMethod
     cuts: int
     steps_matter: bool
     particles: int

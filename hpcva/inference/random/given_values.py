@@ -12,7 +12,7 @@ from hpcva.inference.random.adequacy import choose_likelihood
 from hpcva.inference.random.alone import described, fit_alone
 from hpcva.inference.random.cuts import can_be_cut
 from hpcva.inference.random.effort import Effort, Seeds
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.residuals import particle_residuals
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Posteriors, Trial, carry_out
@@ -55,7 +55,7 @@ def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
         choice = carry_out(check, posteriors, _no_tick)
     if choice.discrepancy is None:
         return MarginalLikelihood(_by_series(problem, conditional, residuals), 0.0)
-    if choice.method is Method.UNCHECKED:
+    if choice.method is LikelihoodMethod.UNCHECKED:
         return MarginalLikelihood(_by_series(problem, conditional, residuals), None)
     return _by_particles(effort.with_particles(_PARTICLES, _MOST_WORK), point)
 

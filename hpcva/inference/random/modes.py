@@ -19,7 +19,7 @@ _MOST_MODES = 8
 _CENTRAL = 0.25, 0.75  # the part of each range in which a search may start with no other guide
 
 
-class End(NamedTuple):
+class SearchEnd(NamedTuple):
     """Where a search ended.
 
     Attributes:
@@ -33,7 +33,7 @@ class End(NamedTuple):
     noise: float = 0.0
 
     @classmethod
-    def from_trials(cls, effort: Effort, passes: list[Trial]) -> "End":
+    def from_trials(cls, effort: Effort, passes: list[Trial]) -> "SearchEnd":
         point = passes[0].point
         height = mean_log_likelihood(passes) - float(effort.posterior.priors.cost(point))
         if not effort.particles:
@@ -41,23 +41,23 @@ class End(NamedTuple):
         return cls(point, height, effort.particles * variance_of_pass(passes))
 
 
-def ranked(effort: Effort, tried: Sequence[list[Trial]]) -> list[End]:
+def ranked(effort: Effort, tried: Sequence[list[Trial]]) -> list[SearchEnd]:
     """Return the ends of some searches from the best down, given each one's passes."""
     return sorted(
-        (End.from_trials(effort, passes) for passes in tried), key=lambda end: -end.height
+        (SearchEnd.from_trials(effort, passes) for passes in tried), key=lambda end: -end.height
     )
 
 
-def distinct(posterior: FilteredPosterior, ends: Sequence[End]) -> list[End]:
+def distinct(posterior: FilteredPosterior, ends: Sequence[SearchEnd]) -> list[SearchEnd]:
     """Return those of some ranked ends that the Gaussian likelihood parts from all better ones."""
-    modes: list[End] = []
+    modes: list[SearchEnd] = []
     for end in ends:
         if len(modes) < _MOST_MODES and all(_is_parted(posterior, end, mode) for mode in modes):
             modes.append(end)
     return modes
 
 
-def _is_parted(posterior: FilteredPosterior, first: End, second: End) -> bool:
+def _is_parted(posterior: FilteredPosterior, first: SearchEnd, second: SearchEnd) -> bool:
     """Return whether the straight way between two ends dips well below them both."""
     points = first.point + np.outer([0, 1, *_SHARES], second.point - first.point)
     heights = posterior.gaussian(points).conditional.sum(axis=1)
@@ -92,8 +92,8 @@ _FROM_MODES = 5  # of the first searches at most. The rest start anywhere.
 
 
 def filter_iteratively(
-    effort: Effort, gaussian_ends: Sequence[End], near: bool
-) -> Rounds[list[End]]:
+    effort: Effort, gaussian_ends: Sequence[SearchEnd], near: bool
+) -> Rounds[list[SearchEnd]]:
     """Search from the Gaussian modes, and from other points unless the answer is `near` them.
 
     After each round only the better searches go on. Return, from the best down, the ends of the
@@ -117,7 +117,7 @@ def filter_iteratively(
     return sorted([*ends, *stopped, unmoved], key=lambda end: -end.height)
 
 
-def refine(effort: Effort, starts: Floats) -> Rounds[End]:
+def refine(effort: Effort, starts: Floats) -> Rounds[SearchEnd]:
     """Return the end of a short search from the best of some points that lie near a maximum."""
     end = ranked(effort, (yield from effort.passes("filtering", starts, PASSES)))[0]
     if len(end.point):

@@ -21,12 +21,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.adequacy import Choice, choose_likelihood, holds_at_draws
+from hpcva.inference.random.adequacy import LikelihoodChoice, choose_likelihood, holds_at_draws
 from hpcva.inference.random.cuts import can_be_cut, cuts_by_gaussian, cuts_by_particles, step_error
 from hpcva.inference.random.draws import Sample, approximate, sample_if_affordable
 from hpcva.inference.random.effort import Effort, Seeds
-from hpcva.inference.random.fit import Method, RandomFit
-from hpcva.inference.random.modes import AS_GOOD, End, distinct, filter_iteratively
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
+from hpcva.inference.random.modes import AS_GOOD, SearchEnd, distinct, filter_iteratively
 from hpcva.inference.random.probit import Probit
 from hpcva.inference.random.surface import Surface, fit_surface
 from hpcva.search.random.anneal import Climb
@@ -55,9 +55,9 @@ class _Search(NamedTuple):
         coarse: Whether particles found that even the shortest steps matter.
     """
 
-    choice: Choice
+    choice: LikelihoodChoice
     mode: Trial
-    ends: Sequence[End]
+    ends: Sequence[SearchEnd]
     coarse: bool = False
 
 
@@ -83,12 +83,14 @@ def fit_rounds(posteriors: Posteriors) -> Rounds[RandomFit]:
     choice = search.choice
     if not len(search.mode.point):
         return _fit(posteriors, search, (yield from _without_parameters(search)))
-    if choice.method is not Method.PARTICLES:
+    if choice.method is not LikelihoodMethod.PARTICLES:
         peak = yield from _by_gaussian(search)
         if (yield from holds_at_draws(choice, peak.sample.plausible)):
             return _fit(posteriors, search, peak)
         ends = yield from filter_iteratively(choice.effort, search.ends, near=True)
-        search = search._replace(choice=choice._replace(method=Method.PARTICLES), ends=ends)
+        search = search._replace(
+            choice=choice._replace(method=LikelihoodMethod.PARTICLES), ends=ends
+        )
     return _fit(posteriors, search, (yield from _by_particles(search)))
 
 
@@ -100,7 +102,7 @@ def draw_rounds(posteriors: Posteriors, fit: RandomFit, wanted: int) -> Rounds[R
     if not len(fit.estimate):
         return fit
     posterior = posteriors.at(fit.cuts)
-    particles = fit.particles if fit.method is Method.PARTICLES else 0
+    particles = fit.particles if fit.method is LikelihoodMethod.PARTICLES else 0
     effort = Effort(posterior, Seeds(posteriors.problem.ladder.seed, wanted), particles)
     surfaces = [Surface.of_draws(posterior, fit.draws)]
     surfaces += [Surface.about(posterior, rival) for rival in fit.rivals]
@@ -124,11 +126,11 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
             cuts *= 4
             continue
         choice = yield from choose_likelihood(gaussian, modes[0])
-        ends = [End.from_trials(gaussian, [mode]) for mode in modes]
+        ends = [SearchEnd.from_trials(gaussian, [mode]) for mode in modes]
         needed = cuts
         if choice.gaussian_is_a_guide:
             needed = cuts_by_gaussian(posteriors, cuts, modes[0].point)
-        if needed == cuts and choice.method is Method.PARTICLES:
+        if needed == cuts and choice.method is LikelihoodMethod.PARTICLES:
             ends = yield from filter_iteratively(choice.effort, ends, choice.modes_are_near)
         if not choice.gaussian_is_a_guide:
             needed = yield from cuts_by_particles(posteriors, choice.effort, ends[0])
@@ -145,14 +147,14 @@ def _anneal(effort: Effort) -> Rounds[list[Trial]]:
         for path in range(posterior.problem.ladder.paths)
     ]
     ends = [rungs[-1] for rungs in climbs if rungs[-1].status is not Status.FAILED]
-    return sorted(ends, key=lambda end: -End.from_trials(effort, [end]).height)
+    return sorted(ends, key=lambda end: -SearchEnd.from_trials(effort, [end]).height)
 
 
 def _without_parameters(search: _Search) -> Rounds[_Peak]:
     """With nothing to estimate but the path, all that is left to find is the likelihood."""
     passes = [search.mode]
     effort = search.choice.effort
-    if search.choice.method is Method.PARTICLES:
+    if search.choice.method is LikelihoodMethod.PARTICLES:
         final = effort.with_particles(math.inf, _FINAL_WORK)
         (passes,) = yield from final.passes("estimate", search.mode.point[None], _FINAL_PASSES)
     sample = Sample.without_parameters()
@@ -188,7 +190,7 @@ def _by_particles(search: _Search) -> Rounds[_Peak]:
         candidates.append(probit.forward(probit.inverse(sample.draws).mean(axis=0)))
     final = effort.with_particles(best.noise / _FINAL_VARIANCE, _FINAL_WORK)
     tried = yield from final.passes("estimate", np.array(candidates), _FINAL_PASSES)
-    passes = max(tried, key=lambda trials: End.from_trials(final, trials).height)
+    passes = max(tried, key=lambda trials: SearchEnd.from_trials(final, trials).height)
     converged = surface.settled or sample is not None
     if sample is None:
         centred = replace(surface, centre=Surface.about(effort.posterior, passes[0].point).centre)
@@ -196,7 +198,7 @@ def _by_particles(search: _Search) -> Rounds[_Peak]:
     return _Peak(passes=passes, converged=converged, sample=sample, particles=affordable.particles)
 
 
-def _surfaces(effort: Effort, ends: Sequence[End]) -> list[Surface]:
+def _surfaces(effort: Effort, ends: Sequence[SearchEnd]) -> list[Surface]:
     """Return a first Gaussian about each mode that may hold some of the posterior's mass."""
     weighty = [end for end in ends if end.height >= ends[0].height - _WORTH_DRAWS]
     return [
@@ -234,11 +236,11 @@ def _fit(posteriors: Posteriors, search: _Search, peak: _Peak) -> RandomFit:
     )
 
 
-def _rivals(choice: Choice, ends: Sequence[End], draws: Floats) -> Floats:
+def _rivals(choice: LikelihoodChoice, ends: Sequence[SearchEnd], draws: Floats) -> Floats:
     """Return the other modes among some ends. Searches by particles scatter along any ridge."""
     modes = distinct(choice.effort.posterior, ends)[1:]
     points = np.reshape([mode.point for mode in modes], (len(modes), draws.shape[1]))
-    if choice.method is not Method.PARTICLES or not len(modes):
+    if choice.method is not LikelihoodMethod.PARTICLES or not len(modes):
         return points
     low, high = np.quantile(draws, _OUTSIDE, axis=0)
     return points[((points < low) | (points > high)).any(axis=1)]

@@ -4,11 +4,11 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort, Seeds
-from hpcva.inference.random.fit import Method, RandomFit
-from hpcva.inference.random.modes import PASSES, End, refine
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
+from hpcva.inference.random.modes import PASSES, SearchEnd, refine
 from hpcva.inference.random.plan import log_mean_likelihood
 from hpcva.posterior.filters.posterior import FilteredPosterior
-from hpcva.search.random.anneal import Descent
+from hpcva.search.random.anneal import LastRung
 from hpcva.search.random.trials import Posteriors, Rounds
 
 _FURTHEST = 3.0  # times the way to an end of the 95% interval
@@ -56,18 +56,18 @@ def profile_rounds(
     nearest = np.argsort(np.abs(fit.draws[:, index] - held), kind="stable")[:_NEAREST]
     starts = np.delete([fit.draws[nearest].mean(axis=0), fit.estimate, *fit.rivals], index, axis=1)
     seeds = Seeds(pinned.problem.ladder.seed, index, int(np.float64(value).view(np.uint64)))
-    if fit.method is Method.PARTICLES:
+    if fit.method is LikelihoodMethod.PARTICLES:
         effort = Effort(posterior, seeds, fit.particles)
         end = yield from refine(effort, starts)
         effort = effort.with_particles(end.noise / _VARIANCE, _MOST_WORK)
         (passes,) = yield from effort.passes("estimate", end.point[None], 2 * PASSES)
     else:
         tried = yield [
-            Descent(stage="anneal", cuts=fit.cuts, particles=0, seed=0, start=start)
+            LastRung(stage="anneal", cuts=fit.cuts, particles=0, seed=0, start=start)
             for start in starts
         ]
         effort = Effort(posterior, seeds)
-        passes = max(tried, key=lambda trials: End.from_trials(effort, trials).height)
+        passes = max(tried, key=lambda trials: SearchEnd.from_trials(effort, trials).height)
     log_likelihood, error = log_mean_likelihood(passes)
     prior = float(whole.priors.cost(np.insert(passes[0].point, index, held)))
     return prior - log_likelihood, error

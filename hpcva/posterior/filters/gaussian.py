@@ -12,8 +12,8 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.kernels.graph import Node
-from hpcva.kernels.kalman import KalmanFilter, Stage
-from hpcva.simulate.random.series import Series
+from hpcva.kernels.kalman import KalmanFilter, KalmanStage
+from hpcva.simulate.random.series import TracedSeries
 from hpcva.simulate.random.state_space import Leg, StateSpace
 from hpcva.simulate.random.tracing import Trace
 
@@ -76,16 +76,16 @@ def _kalman_filter(space: StateSpace, reports: Floats) -> KalmanFilter:
     return KalmanFilter(stages, np.array(sequence), reports, space.bounds)
 
 
-def _stage(space: StateSpace, leg: Leg) -> Stage:
+def _stage(space: StateSpace, leg: Leg) -> KalmanStage:
     trace = space.trace(leg.transition, drawn=False)
     outputs = leg.transition.write(trace)
     if leg.series:
         *states, level, scale = outputs
         outputs = [*states, _report(trace, leg.series, level, scale)]
-    return Stage(outputs, trace.knowns)
+    return KalmanStage(outputs, trace.knowns)
 
 
-def _report(trace: Trace, series: Series, level: Node, scale: Node) -> Node:
+def _report(trace: Trace, series: TracedSeries, level: Node, scale: Node) -> Node:
     """Return a Gaussian report. A limit only says where a value is not, so its noise is wide."""
     family = series.measurement.family
     rows = series.rows

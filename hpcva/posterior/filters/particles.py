@@ -38,7 +38,7 @@ class Filtered(NamedTuple):
     effective: Floats
 
 
-class Course:
+class CompiledCourse:
     """One group's transitions as compiled draws, each compiled when it is first needed."""
 
     def __init__(self, space: StateSpace) -> None:
@@ -63,7 +63,9 @@ class Cloud:
         reading: After a report's leg, each one's level and scale (2, N) for that report.
     """
 
-    def __init__(self, course: Course, parameters: Floats, count: int, stream: Stream) -> None:
+    def __init__(
+        self, course: CompiledCourse, parameters: Floats, count: int, stream: Stream
+    ) -> None:
         self._course = course
         self._stream = stream
         self.states = np.zeros((len(course.space.names), count))
@@ -102,7 +104,7 @@ class ParticleFilter:
     """The filter of all the groups of one problem."""
 
     def __init__(self, spaces: Sequence[StateSpace]) -> None:
-        self.courses = list(map(Course, spaces))
+        self.courses = list(map(CompiledCourse, spaces))
         self._problem = spaces[0].problem
 
     def __call__(

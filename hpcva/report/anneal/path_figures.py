@@ -99,7 +99,7 @@ def _draw_fit(
             upper = np.minimum(upper, 1)
         times = style.on_axis(problem, rows.time)
         panel.vlines(times, lower, upper, style.ORANGE, lw=1, label="± sigma")
-    draw_data(panel, problem, rows)
+    draw_observations(panel, problem, rows)
     curve = curve[curve.group == group]
     times = style.on_axis(problem, curve.time)
     panel.plot(times, curve.value / curve.sizes, color=style.BLUE, label="fit")
@@ -200,7 +200,7 @@ def _draw_one_group(panel: Axes, estimate: EstimatedPaths, name: str, group: int
     times = style.on_axis(problem, problem.groups[group].times)
     band = estimate.bands[name][points]
     for rows in _direct_measurements(estimate, name, group):
-        draw_data(panel, problem, rows)
+        draw_observations(panel, problem, rows)
     panel.plot(times, band.estimate, color=style.BLUE, label="estimate")
     if name in estimate.truths:
         panel.plot(times, estimate.truths[name][points], **style.TRUTH)
@@ -267,7 +267,7 @@ def _timed_in_group(rows: Observations, group: int) -> Mask:
     return (rows.group == group) & np.isfinite(rows.time)
 
 
-def draw_data(panel: Axes, problem: Problem, rows: Observations) -> None:
+def draw_observations(panel: Axes, problem: Problem, rows: Observations) -> None:
     for side, (marker, label) in _MARKERS.items():
         if len(shown := rows[rows.side == side]):
             panel.plot(

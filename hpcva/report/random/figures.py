@@ -14,7 +14,12 @@ from hpcva.inference.intervals import TAILS, Z95
 from hpcva.problem.problem import Problem
 from hpcva.report import style
 from hpcva.report.anneal.pairs import marginal_figures, pairs_figures
-from hpcva.report.anneal.path_figures import draw_data, label_axes, marker_size, path_figures
+from hpcva.report.anneal.path_figures import (
+    draw_observations,
+    label_axes,
+    marker_size,
+    path_figures,
+)
 from hpcva.report.anneal.unknown_figures import group_figures, profile_figures
 
 _MOST_NAMED = 6  # series and groups, which the colours of the filter's figure can tell apart
@@ -69,7 +74,7 @@ def _draw_fit(panel: Axes, estimate: RandomEstimate, shown: Mask) -> None:
     lower, upper = np.quantile(levels, TAILS, axis=0)
     panel.fill_between(times, lower, upper, **style.BAND, label="95% band")
     panel.plot(times, levels.mean(axis=0), color=style.BLUE, lw=1, label="smoothed level")
-    draw_data(panel, problem, replace(rows, value=rows.value / rows.sizes))
+    draw_observations(panel, problem, replace(rows, value=rows.value / rows.sizes))
     if measurement.cumulative:
         panel.set_title(f"{panel.get_title()}: its rises")
     label_axes(panel, problem, measurement.name)

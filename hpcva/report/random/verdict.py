@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from hpcva.analysis.diagnosis.random import pressed_bounds
 from hpcva.analysis.random.summary import RandomSummary
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_LARGE
-from hpcva.inference.random.fit import Method
+from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.report.anneal.verdict import answer, noise_notes, varying_notes
 from hpcva.report.random.warnings import random_warnings
 from hpcva.report.record import provenance_notes
@@ -26,10 +26,10 @@ def random_verdict(summary: RandomSummary) -> list[Remark]:
 def _likelihood(summary: RandomSummary) -> str:
     likelihood = summary.likelihood
     value = f"{summary.log_marginal:.2f}"
-    if likelihood.method == Method.PARTICLES:
+    if likelihood.method == LikelihoodMethod.PARTICLES:
         source = f"particle filters, with about {likelihood.particles:,} particles"
         value = with_error(summary.log_marginal, summary.log_marginal_error)
-    elif likelihood.method == Method.UNCHECKED:
+    elif likelihood.method == LikelihoodMethod.UNCHECKED:
         source = (
             "a Gaussian filter. That is an approximation, and could not be checked: reports this "
             "precise leave too few particles"

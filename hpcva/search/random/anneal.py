@@ -39,7 +39,7 @@ class Climb(Job):
         slacks = np.square(LADDER) * _usual_gap(posterior)
         point = self._start(posterior, slacks[0])
         for slack in slacks:
-            trial = mode_near(posterior, point, tick, slack)
+            trial = _mode_near(posterior, point, tick, slack)
             point = trial.point
             yield trial
 
@@ -62,7 +62,7 @@ class Climb(Job):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Descent(Job):
+class LastRung(Job):
     """The last rung alone, from a given `start`."""
 
     start: Floats
@@ -72,10 +72,12 @@ class Descent(Job):
         return 1
 
     def trials(self, posterior: FilteredPosterior, tick: Tick) -> Iterator[Trial]:
-        yield mode_near(posterior, self.start, tick)
+        yield _mode_near(posterior, self.start, tick)
 
 
-def mode_near(posterior: FilteredPosterior, start: Floats, tick: Tick, slack: float = 0.0) -> Trial:
+def _mode_near(
+    posterior: FilteredPosterior, start: Floats, tick: Tick, slack: float = 0.0
+) -> Trial:
     """Return the Gaussian posterior's mode near a start, or a failed trial at that start."""
     try:
         lowest = maximise(posterior, start, slack, _ON_THE_WAY if slack else _AT_THE_TOP, tick)

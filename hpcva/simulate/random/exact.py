@@ -12,7 +12,7 @@ from hpcva.arrays import Floats, nearest
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.mesh import merged
 from hpcva.problem.model import Model
-from hpcva.problem.process import rounded
+from hpcva.problem.process import nearest_whole
 from hpcva.problem.timeline import Timeline
 from hpcva.simulate.probe import values_of
 from hpcva.simulate.random.exact_continuous import CompiledSteps, ContinuousRun
@@ -101,7 +101,7 @@ class ExactSimulator:
         rows = [formulas.states.index(name) for name in event.changes]
         after = x.copy()
         after[rows] = values_of(list(event.changes.values()), arguments)
-        after[formulas.whole] = rounded(after[formulas.whole])
+        after[formulas.whole] = nearest_whole(after[formulas.whole])
         if (emptied := formulas.whole & (after < 0)).any():
             state = formulas.states[emptied.argmax()]
             raise formulas.failure(f"the event {event.name} empties {state} below zero", knowns[0])

@@ -11,7 +11,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.kernels.kernel import kernel_for
 from hpcva.simulate.random.exact_fine_steps import SHARE, FineSteps, Span
-from hpcva.simulate.random.exact_rates import Formulas, Moment, exposures
+from hpcva.simulate.random.exact_rates import Formulas, Snapshot, exposures
 
 # So that rates which change with time are followed, whatever the model's own pace:
 _FINE_STEPS = 20_000  # at least, in a whole run
@@ -80,7 +80,7 @@ class ContinuousRun:
                 knowns[0], x = self._round(x, knowns, stretch)
         return x
 
-    def _moment(self, x: Floats, knowns: Floats, span: Span) -> Moment:
+    def _snapshot(self, x: Floats, knowns: Floats, span: Span) -> Snapshot:
         unboosted = knowns[: len(self._formulas.knowns)].copy()
         unboosted[0] = min(max(knowns[0], span.earliest), span.latest)
         return self._formulas.at(x, unboosted)
@@ -90,7 +90,7 @@ class ContinuousRun:
 
     def _boost(self, x: Floats, knowns: Floats, span: Span) -> Span:
         """Draw the gamma noise of the next stretch into the `knowns`, and return that stretch."""
-        noises = self._moment(x, knowns, span).noises
+        noises = self._snapshot(x, knowns, span).noises
         boosts = self._boosts(knowns)
         boosts[:] = 1
         length = _GAMMA_SHARE * self._steps.time_scale(x, knowns)
@@ -103,7 +103,7 @@ class ContinuousRun:
     def _round(self, x: Floats, knowns: Floats, span: Span) -> tuple[float, Floats]:
         """Take a leap, or some fine steps. Return the time that is reached, and the states."""
         time = knowns[0]
-        moment = self._moment(x, knowns, span)
+        snapshot = self._snapshot(x, knowns, span)
         self._rounds_left -= 1
         if self._rounds_left < 0:
             cause = "the model is too fast for so long a run, unless it has euler steps,"
@@ -111,29 +111,33 @@ class ContinuousRun:
         if not self._formulas.process.demographic:
             time, reached = self._take(self._steps.mean, x, knowns, span)
             return time, reached[: len(x)]
-        moves = moment.rates @ self._boosts(knowns)
+        moves = snapshot.rates @ self._boosts(knowns)
         leap = _STRETCH * span.longest
         if moves * leap > _CROWD:
             leap = min(leap, SHARE * self._steps.time_scale(x, knowns))
         if moves * leap > _CROWD:
-            return self._leap(x, knowns, moment, span._replace(until=min(time + leap, span.until)))
+            return self._leap(
+                x, knowns, snapshot, span._replace(until=min(time + leap, span.until))
+            )
         return self._take(self._steps.jumping, x, knowns, span)
 
-    def _leap(self, x: Floats, knowns: Floats, moment: Moment, span: Span) -> tuple[float, Floats]:
+    def _leap(
+        self, x: Floats, knowns: Floats, snapshot: Snapshot, span: Span
+    ) -> tuple[float, Floats]:
         """Follow the model's mean, and then make each flow's total a Poisson number of that mean.
 
         Means are then right but for terms in 1 / N, and variances to about 1%.
         """
         formulas = self._formulas
         if span.until == knowns[0]:
-            busiest = formulas.process.flows[moment.rates.argmax()]
+            busiest = formulas.process.flows[snapshot.rates.argmax()]
             raise formulas.failure(f"the flow {busiest.name} moves too often to count", span.until)
         time, reached = self._take(self._steps.mean, x, knowns, span)
         x, expected = np.split(reached, [len(x)])
         formulas.check_counts(expected, time)
         moved = self._random.poisson(expected).astype(float)
         while True:
-            after = x + formulas.change(moment, moved - expected)
+            after = x + formulas.change(snapshot, moved - expected)
             after[formulas.whole] = after[formulas.whole].round()
             lacking = np.where(formulas.sources < 0, 0, np.ceil(-after[formulas.sources]))
             excess = np.minimum(lacking, moved)  # those who left a state that had none to give

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.simulate.random.exact_rates import Formulas, Moment, exposures
+from hpcva.simulate.random.exact_rates import Formulas, Snapshot, exposures
 
 
 class DiscreteRun:
@@ -33,19 +33,19 @@ class DiscreteRun:
     def advance(self, x: Floats, knowns: Floats, stop: float) -> Floats:
         """Return the states at the end of a step, given them and the `knowns` at its start."""
         formulas = self._formulas
-        moment = formulas.at(x, knowns)
+        snapshot = formulas.at(x, knowns)
         h = stop - knowns[0]
-        after = moment.drift.copy() if self._is_map else x + h * moment.drift
+        after = snapshot.drift.copy() if self._is_map else x + h * snapshot.drift
         if formulas.rates:
-            after += formulas.change(moment, self._moved(x, moment, knowns[0], h))
+            after += formulas.change(snapshot, self._moved(x, snapshot, knowns[0], h))
         if len(rows := formulas.diffusing):
-            kicks = moment.diffusion[rows] * self._random.normal(0, h**0.5, len(rows))
+            kicks = snapshot.diffusion[rows] * self._random.normal(0, h**0.5, len(rows))
             after[rows] = np.clip(after[rows] + kicks, *self._bounds)
         return after
 
-    def _moved(self, x: Floats, moment: Moment, time: float, h: float) -> Floats:
+    def _moved(self, x: Floats, snapshot: Snapshot, time: float, h: float) -> Floats:
         """Return how many move by each flow."""
-        moved = moment.rates * exposures(moment.noises, h, self._random)
+        moved = snapshot.rates * exposures(snapshot.noises, h, self._random)
         if self._formulas.process.demographic:
             self._formulas.check_counts(moved, time)
             for flow in self._arriving:

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9  # of all rates and states together: a rate that is less below 
 _MOST_INDIVIDUALS = 2.0**53  # beyond which a double cannot count them
 
 
-class Moment(NamedTuple):
+class Snapshot(NamedTuple):
     """The values of a model's `Formulas`, for given states at a given time."""
 
     rates: Floats
@@ -67,19 +67,19 @@ class Formulas:
         self._kernel = kernel_for((*listed, self.slack), (), (*self.states, *self.knowns))
         self._movers, self._moved = np.array(list(self.effects), dtype=np.intp).reshape(-1, 2).T
 
-    def at(self, x: Floats, knowns: Floats) -> Moment:
+    def at(self, x: Floats, knowns: Floats) -> Snapshot:
         """Return their values. Raises FloatingPointError if the run cannot go on from here."""
         values = self._kernel.values(np.concatenate([x, knowns])[:, None])[0]
         rates, *others = (values[part] for part in self._parts)
         slack = values[-1]
         if not np.isfinite(slack) or rates.min(initial=0) < -slack / 2:
             raise self.failure(self._fault(x, rates), knowns[0])
-        return Moment(np.maximum(rates, 0), *others)
+        return Snapshot(np.maximum(rates, 0), *others)
 
-    def change(self, moment: Moment, moved: Floats) -> Floats:
+    def change(self, snapshot: Snapshot, moved: Floats) -> Floats:
         """Return the change of each state when so many move by each flow."""
         amounts = moved[self._movers]
-        changes = np.where(amounts == 0, 0, moment.effects) * amounts
+        changes = np.where(amounts == 0, 0, snapshot.effects) * amounts
         return summed(self._moved, changes, len(self.states))
 
     def check_counts(self, counts: Floats, time: float) -> None:

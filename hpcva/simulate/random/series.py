@@ -30,7 +30,7 @@ class _TracedRows(NamedTuple):
     sigma: Node
 
 
-class Series:
+class TracedSeries:
     """The rows of one series in one group, in order of time.
 
     Attributes:

@@ -16,7 +16,7 @@ from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
 from hpcva.simulate.random.parameters import INITIAL, Parameters
-from hpcva.simulate.random.series import Series
+from hpcva.simulate.random.series import TracedSeries
 from hpcva.simulate.random.step import RandomStep
 from hpcva.simulate.random.tracing import Meaning, Meanings, States, Trace, Transition
 from hpcva.simulate.random.walks import Walk
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
     transition: Transition
     uses: range
     point: int
-    series: Series | None = None
+    series: TracedSeries | None = None
 
     @property
     def row(self) -> int:
@@ -67,7 +67,9 @@ class StateSpace:
         self._process = problem.model.process
         self._variables = {state.name: state for state in self.group.states}
         self.walks = [Walk(unknown, problem.timeline.length) for unknown in problem.varying]
-        every = (Series(problem, series, index) for series in range(len(problem.measurements)))
+        every = (
+            TracedSeries(problem, series, index) for series in range(len(problem.measurements))
+        )
         self.series = [series for series in every if len(series.rows)]
         self.names = list(self._model.states)
         self.names += [name for walk in self.walks for name in walk.names]
@@ -157,7 +159,7 @@ class StateSpace:
         }
         return self._in_order(trace.states | changes)
 
-    def _write_report(self, series: Series, trace: Trace) -> list[Node]:
+    def _write_report(self, series: TracedSeries, trace: Trace) -> list[Node]:
         now = self.meanings(series.rows.time)(trace.states)
         after, level, scale = series.report(trace, now)
         return [*self._in_order(after), level, scale]

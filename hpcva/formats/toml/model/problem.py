@@ -27,7 +27,7 @@ from hpcva.problem.added_states import added_state, with_totals_held
 from hpcva.problem.groups import Group
 from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
-from hpcva.problem.process import rounded
+from hpcva.problem.process import nearest_whole
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
 from hpcva.simulate.switches import jumps_at
@@ -200,7 +200,7 @@ def _in_individuals(model: Model, state: Variable, fields: Fields) -> Variable:
     low, high = state.initial
     if low < high or low < 1:
         return state
-    return replace(state, initial=(float(rounded(low)),) * 2)
+    return replace(state, initial=(float(nearest_whole(low)),) * 2)
 
 
 def _initial_values(model: Model, states: list[Variable]) -> dict[str, sympy.Expr]:

@@ -24,7 +24,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
 from hpcva.problem.problem import Problem
-from hpcva.problem.process import rounded
+from hpcva.problem.process import nearest_whole
 from hpcva.problem.variables import Variable
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import values_of
@@ -177,7 +177,7 @@ class Truth:
             if not values[name].is_real:
                 raise given.error(name, "must be a number, or an expression in the parameters.")
             if name in self._whole:
-                values[name] = exact(rounded(float(values[name])))
+                values[name] = exact(nearest_whole(float(values[name])))
         return np.array([values.get(name, 0) for name in self._model.states], dtype=float)
 
     def _initial_expressions(self, group: Group) -> dict[str, sympy.Expr]:

@@ -13,7 +13,7 @@ from hpcva.inference.checks.model_error.linearised import LinearisedFit
 from hpcva.inference.laplace import Laplace
 from hpcva.problem.problem import Problem
 
-LEVEL = 0.02  # of false alarms, so that even a check on a hundred twins seldom finds over 5%
+FALSE_ALARM_RATE = 0.02  # so that even a check on a hundred twins seldom finds over 5%
 _FEWEST_CONTRASTS = 3  # with fewer, a pattern cannot be told from a size
 _MOST_OF_SHAPE = 5  # disturbances. More equations are tested in bundles, which bounds the cost.
 _UNSEEN = 1e-20  # of the largest effect of a source of its shape: so little is rounding
@@ -84,7 +84,7 @@ def _tested(fit: LinearisedFit, disturbances: Disturbances) -> ModelTest:
     )
     p_value = ratio.p_value(contrasts.values)
     test = ModelTest(p_value=p_value, points=len(fit.points))
-    if p_value > LEVEL:
+    if p_value > FALSE_ALARM_RATE:
         return test
     likeliest = ratio.likeliest(contrasts.values)
     sources = candidates[likeliest.disturbance]

@@ -10,13 +10,13 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort, Seeds
-from hpcva.inference.random.fit import Method, RandomFit
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.inference.random.paths.ancestry import AncestralSmoother
 from hpcva.inference.random.paths.kalman import EnsembleKalmanSmoother
 from hpcva.inference.random.paths.smoother import Passes, Smoother
 from hpcva.kernels.ir import LANES
 from hpcva.kernels.particles import Stream
-from hpcva.posterior.filters.particles import Cloud, Course, whole_tiles
+from hpcva.posterior.filters.particles import Cloud, CompiledCourse, whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.model import TIME, names_in
 from hpcva.simulate.probe import values_of
@@ -44,7 +44,7 @@ class GroupPaths:
         states: The states (legs, d, draws).
     """
 
-    course: Course
+    course: CompiledCourse
     points: Floats
     legs: Sequence[Leg]
     states: Floats
@@ -123,7 +123,7 @@ class PathSampler:
         self._posterior = posterior
         self._fit = fit
         self._tick = tick
-        self.gaussian = fit.method is Method.UNCHECKED or fit.discrepancy is None
+        self.gaussian = fit.method is LikelihoodMethod.UNCHECKED or fit.discrepancy is None
         work = Effort(posterior, Seeds(), particles=1).work
         wanted = min(fit.particles, _MOST_WORK / (_FEWEST_PASSES * work))
         if self.gaussian:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.particles import Stream
-from hpcva.posterior.filters.particles import Cloud, Course
+from hpcva.posterior.filters.particles import Cloud, CompiledCourse
 from hpcva.simulate.random.state_space import Leg, StateSpace
 from hpcva.solvers.protocol import Tick
 
@@ -35,7 +35,7 @@ class Smoother(ABC):
         recorded: Those of the legs that end at that point or later.
     """
 
-    def __init__(self, course: Course, first: int, particles: int, tick: Tick) -> None:
+    def __init__(self, course: CompiledCourse, first: int, particles: int, tick: Tick) -> None:
         self._course = course
         self._particles = particles
         self._tick = tick
