@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpcva.analysis.study import BAND_FIELDS, STATIC_FIELDS
-from hpcva.analysis.study_fit import ExactStudyFit, StudyFit
+from hpcva.analysis.study_fit.base import StudyFit
+from hpcva.analysis.study_fit.exact import ExactStudyFit
 from hpcva.arrays import Floats
 from hpcva.campaigns.campaign import Index, Results, Work, each_missing, search_to_end
 from hpcva.campaigns.designs import PreparedDesign, unpickled
@@ -203,7 +204,7 @@ def _fit_design(
 
 def _fit_random_design(pickled: bytes, replicate: int, scorer: _Scorer, tick: Tick) -> Results:
     """Fit one replicate of a random model, and score it. If it is stopped, it begins anew."""
-    from hpcva.analysis.random_study_fit import RandomStudyFit  # which no other study needs
+    from hpcva.analysis.study_fit.random import RandomStudyFit  # which no other study needs
     from hpcva.inference.random.alone import fit_alone
 
     try:

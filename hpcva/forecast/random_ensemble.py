@@ -8,7 +8,7 @@ from hpcva.arrays import Floats, nearest
 from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown
 from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.forecast.window import Window
-from hpcva.inference.random.paths.draws import GroupPaths
+from hpcva.inference.random.paths.group_paths import GroupPaths
 from hpcva.inference.random.paths.smoother import legs_by_point
 from hpcva.kernels.particles import Stream
 from hpcva.posterior.filters.particles import Cloud, CompiledCourse

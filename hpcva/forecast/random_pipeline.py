@@ -17,7 +17,8 @@ from hpcva.forecast.suspect_reports import Suspect, suspect_reports
 from hpcva.forecast.window import Window
 from hpcva.inference.random.alone import fit_alone
 from hpcva.inference.random.fit import RandomFit
-from hpcva.inference.random.paths.draws import GroupPaths, PathSampler
+from hpcva.inference.random.paths.group_paths import GroupPaths
+from hpcva.inference.random.paths.sampler import PathSampler
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.added_states import with_totals_held
 from hpcva.problem.answer import Course

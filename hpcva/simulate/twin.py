@@ -15,7 +15,7 @@ from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import report_nodes, values_of
-from hpcva.simulate.random.exact import ExactSimulator
+from hpcva.simulate.random.exact.simulator import ExactSimulator
 from hpcva.simulate.schedule import Members, Schedule
 from hpcva.simulate.simulator import Accuracy
 from hpcva.simulate.switches import switch_times

@@ -6,9 +6,9 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.effort import Effort, difference, mean_log_likelihood, variance_of_pass
+from hpcva.inference.random.effort import Effort
 from hpcva.inference.random.fit import LikelihoodMethod
-from hpcva.inference.random.modes import PASSES
+from hpcva.inference.random.passes import PASSES, difference, mean_log_likelihood, variance_of_pass
 from hpcva.problem.families import Normal
 from hpcva.problem.measurements import LEVEL
 from hpcva.problem.model import names_in

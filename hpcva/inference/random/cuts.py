@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.effort import Effort, difference
-from hpcva.inference.random.modes import PASSES, SearchEnd
+from hpcva.inference.random.effort import Effort
+from hpcva.inference.random.modes import SearchEnd
+from hpcva.inference.random.passes import PASSES, difference
 from hpcva.problem.problem import Problem
 from hpcva.search.random.scoring import ScoredPoint
 from hpcva.search.random.trials import Posteriors, Rounds

@@ -1,9 +1,8 @@
 """How many particles a fit's filters get, and how its trials are split into jobs."""
 
-import math
 from dataclasses import dataclass, replace
 from itertools import chain, count
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,7 +19,6 @@ _MOST_CHEAP = 4000  # particles that are had so
 _REPORT_WORK = 10  # of weighting and resampling one particle
 _JOB_WORK = 2e8  # so that a job is worth sending, and little is lost when one is stopped
 _GAUSSIAN_PARTICLES = 16  # that cost as much as one trial of the Gaussian likelihood
-_SURE = 3.0  # standard errors, by which a difference is beyond chance
 _LEAST_JOBS = 8  # in a round, so that cheap ones too are shared among ranks
 
 
@@ -91,42 +89,3 @@ class Effort:
             moves *= 2  # A split step has two halves.
         steps = sum(space.step.uses for space in self.posterior.spaces)
         return steps * moves + _REPORT_WORK * len(problem.observations)
-
-
-def mean_log_likelihood(passes: list[Trial]) -> float:
-    return float(np.mean([trial.log_likelihood for trial in passes]))
-
-
-def variance_of_pass(passes: list[Trial]) -> float:
-    """Return the variance of one pass's log-likelihood, as the sum of its blocks' variances."""
-    return float(_block_variances(passes).sum())
-
-
-class Discrepancy(NamedTuple):
-    """The summed squares of the differences between two likelihoods' blocks, less their noise."""
-
-    squares: float
-    error: float
-
-    @property
-    def size(self) -> float:
-        return math.sqrt(max(self.squares, 0))
-
-    def exceeds(self, size: float) -> bool:
-        """Return whether it is larger than a size, beyond reasonable doubt."""
-        return not self.squares < size**2 + _SURE * self.error
-
-
-def difference(first: list[Trial], second: list[Trial]) -> Discrepancy:
-    """Compare two sets of passes at one point. A single trial is taken to have no noise."""
-    apart = _blocks(first).mean(axis=0) - _blocks(second).mean(axis=0)
-    noise = _block_variances(first) / len(first) + _block_variances(second) / len(second)
-    return Discrepancy(float(apart @ apart - noise.sum()), math.sqrt(2 * noise @ noise))
-
-
-def _blocks(passes: list[Trial]) -> Floats:
-    return np.array([trial.blocks for trial in passes], dtype=float)
-
-
-def _block_variances(passes: list[Trial]) -> Floats:
-    return _blocks(passes).var(axis=0, ddof=min(len(passes) - 1, 1))

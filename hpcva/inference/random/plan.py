@@ -18,15 +18,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.adequacy import LikelihoodChoice, choose_likelihood, holds_at_draws
 from hpcva.inference.random.cuts import can_be_cut, cuts_by_gaussian, cuts_by_particles, step_error
 from hpcva.inference.random.draws import Sample, approximate, sample_if_affordable
 from hpcva.inference.random.effort import Effort, Seeds
+from hpcva.inference.random.filtering import filter_iteratively
 from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
-from hpcva.inference.random.modes import AS_GOOD, SearchEnd, distinct, filter_iteratively
+from hpcva.inference.random.modes import AS_GOOD, SearchEnd, distinct
+from hpcva.inference.random.passes import log_mean_likelihood
 from hpcva.inference.random.probit import Probit
 from hpcva.inference.random.surface import Surface, fit_surface
 from hpcva.search.random.anneal import Climb
@@ -244,13 +245,3 @@ def _rivals(choice: LikelihoodChoice, ends: Sequence[SearchEnd], draws: Floats) 
         return points
     low, high = np.quantile(draws, _OUTSIDE, axis=0)
     return points[((points < low) | (points > high)).any(axis=1)]
-
-
-def log_mean_likelihood(passes: Sequence[Trial]) -> tuple[float, float]:
-    """Return the logarithm of some passes' mean likelihood, and its error by the jackknife."""
-    logs: Floats = np.array([trial.log_likelihood for trial in passes])
-    count = len(logs)
-    if count == 1:
-        return float(logs[0]), 0.0
-    left_out = logsumexp(np.tile(logs, (count, 1)), b=1 - np.eye(count), axis=1)
-    return float(logsumexp(logs, b=1 / count)), float(math.sqrt(count - 1) * left_out.std())

@@ -4,9 +4,10 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort, Seeds
+from hpcva.inference.random.filtering import refine
 from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
-from hpcva.inference.random.modes import PASSES, SearchEnd, refine
-from hpcva.inference.random.plan import log_mean_likelihood
+from hpcva.inference.random.modes import SearchEnd
+from hpcva.inference.random.passes import PASSES, log_mean_likelihood
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.search.random.anneal import LastRung
 from hpcva.search.random.trials import Posteriors, Rounds

@@ -9,7 +9,8 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.inference.intervals import TAILS, Band
 from hpcva.inference.random.fit import RandomFit
-from hpcva.inference.random.paths.draws import GroupPaths, PathSampler
+from hpcva.inference.random.paths.group_paths import GroupPaths
+from hpcva.inference.random.paths.sampler import PathSampler
 from hpcva.inference.random.residuals import Residuals, gaussian_residuals, particle_residuals
 from hpcva.posterior.filters.particles import whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior

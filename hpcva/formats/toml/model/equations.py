@@ -7,8 +7,9 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.events import infused_states
+from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
-from hpcva.formats.toml.model.scope import Scope, state_names
+from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.added_states import with_equations, with_states
 from hpcva.problem.model import INFUSION, Model

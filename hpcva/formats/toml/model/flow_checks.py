@@ -8,7 +8,7 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.expressions import names_used, operands_used
-from hpcva.formats.toml.model.scope import flow_ends, state_names
+from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.model import Model, names_in

@@ -14,11 +14,12 @@ from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events
 from hpcva.formats.toml.model.flow_checks import check_ends
+from hpcva.formats.toml.model.flow_ends import flowing_states
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
 from hpcva.formats.toml.model.map_totals import with_flows
 from hpcva.formats.toml.model.measurements import read_constraints, read_measurements
 from hpcva.formats.toml.model.random_checks import check_random, check_whole_number
-from hpcva.formats.toml.model.scope import Scope, flowing_states, read_scopes
+from hpcva.formats.toml.model.scope import Scope, read_scopes
 from hpcva.formats.toml.model.variables import Fields, read_state, read_unknowns, state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import sympy
 
+from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.model.noise import ESTIMATE
-from hpcva.formats.toml.model.scope import Scope, flow_ends, state_names
+from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.model import names_in
 from hpcva.problem.process import Flow, Process

@@ -11,6 +11,7 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.expressions import NAME, ExpressionError, Parsed, names_used, number, parse
+from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
 from hpcva.problem.domains import continued
@@ -20,7 +21,6 @@ from hpcva.problem.variance_parameters import label_of
 MAX_STATES = 2_000
 MAX_NAMES = 20_000
 _MAX_NAME_LENGTH = 100
-_FLOW_EXAMPLE = '{ from = "S", to = "I", rate = "k * S" }'
 _MODEL_KEYS = (
     *("equations", "definitions", "parameters", "inputs", "held", "discrete", "units"),
     *("flows", "demographic", "diffusion", "euler"),
@@ -236,32 +236,6 @@ def read_scopes(
     at_rest: Given = given.copy()
     at_rest |= {name: [(resting, name)] for name in resting}
     return scope, Scope(free, at_rest, year, mark="at rest ", states=states, closed=closed)
-
-
-def state_names(model: Section) -> list[str]:
-    """Return the states of a [model] table: those of its equations, and the ends of its flows."""
-    return list(dict.fromkeys([*model.table("equations"), *flowing_states(model)]))
-
-
-def flowing_states(model: Section) -> list[str]:
-    """Return the ends of the flows of a [model] table, in order."""
-    return [end for ends in flow_ends(model).values() for end in ends if end is not None]
-
-
-def flow_ends(model: Section) -> dict[str, tuple[str | None, str | None]]:
-    """Return the state that each flow leaves, and the one that it enters."""
-    ends = {}
-    for name, entry in model.table("flows").tables(_FLOW_EXAMPLE):
-        if model.flag("discrete"):
-            raise model.error("flows", "a map has none. For steps, write euler for discrete.")
-        entry.allow("from", "to", "rate", "noise")
-        if "rate" not in entry:
-            raise entry.error("rate", "is missing. Give how many move in a unit of time.")
-        source, target = (entry.text(key) if key in entry else None for key in ("from", "to"))
-        if source == target:
-            raise entry.error(None, "must leave one state or enter another. Give from or to.")
-        ends[name] = source, target
-    return ends
 
 
 def _places_of_ends(model: Section) -> dict[str, tuple[Section, str]]:

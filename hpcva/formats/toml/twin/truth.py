@@ -12,9 +12,10 @@ from hpcva.formats.toml.data.meshes import Signal
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events
+from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.problem import values_in, with_total_states
 from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
-from hpcva.formats.toml.model.scope import place_for, read_scopes, state_names
+from hpcva.formats.toml.model.scope import place_for, read_scopes
 from hpcva.formats.toml.model.variables import state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section

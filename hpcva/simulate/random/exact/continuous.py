@@ -10,8 +10,8 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.kernels.kernel import kernel_for
-from hpcva.simulate.random.exact_fine_steps import SHARE, FineSteps, Span
-from hpcva.simulate.random.exact_rates import Formulas, Snapshot, exposures
+from hpcva.simulate.random.exact.fine_steps import SHARE, FineSteps, Span
+from hpcva.simulate.random.exact.formulas import Formulas, Snapshot, exposures
 
 # So that rates which change with time are followed, whatever the model's own pace:
 _FINE_STEPS = 20_000  # at least, in a whole run

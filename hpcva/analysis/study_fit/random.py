@@ -8,7 +8,7 @@ from hpcva.analysis.diagnosis.random import NOISY, pressed_bounds
 from hpcva.analysis.random.calibration import SeriesCalibration, calibration
 from hpcva.analysis.random.estimate import RandomResults
 from hpcva.analysis.random.marginals import Marginals, ParameterMarginal
-from hpcva.analysis.study_fit import StudyFit
+from hpcva.analysis.study_fit.base import StudyFit
 from hpcva.arrays import Floats
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.evidence import Evidence

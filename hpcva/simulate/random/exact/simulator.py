@@ -1,7 +1,4 @@
-"""Exact runs of a random model in which every unknown has a value, as in a twin experiment.
-
-They share no step with the filters, and so are a check on them.
-"""
+"""One group's exact run, from each of its times and events to the next."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,9 +12,9 @@ from hpcva.problem.model import Model
 from hpcva.problem.process import nearest_whole
 from hpcva.problem.timeline import Timeline
 from hpcva.simulate.probe import values_of
-from hpcva.simulate.random.exact_continuous import CompiledSteps, ContinuousRun
-from hpcva.simulate.random.exact_discrete import DiscreteRun
-from hpcva.simulate.random.exact_rates import Formulas
+from hpcva.simulate.random.exact.continuous import CompiledSteps, ContinuousRun
+from hpcva.simulate.random.exact.discrete import DiscreteRun
+from hpcva.simulate.random.exact.formulas import Formulas
 from hpcva.simulate.schedule import Trajectories
 from hpcva.simulate.switches import switch_times
 

@@ -18,7 +18,7 @@ from hpcva.kernels.graph import Graph, Node, Operand
 from hpcva.kernels.recurrence import Recurrence
 from hpcva.problem.functions import Larger, When
 from hpcva.problem.model import TIME, names_in
-from hpcva.simulate.random.exact_rates import Formulas
+from hpcva.simulate.random.exact.formulas import Formulas
 
 # The longest step, over the model's shortest time scale. The drift's error is its fourth power, and
 # a variance is off by its square if the noise is additive, and by at most half of it otherwise.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.simulate.random.exact_rates import Formulas, Snapshot, exposures
+from hpcva.simulate.random.exact.formulas import Formulas, Snapshot, exposures
 
 
 class DiscreteRun:
