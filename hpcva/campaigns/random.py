@@ -11,11 +11,12 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from hpcva.analysis.random.faults import failure_message, report_behind, unexplained_message
+from hpcva.analysis.random.faults import failure_message, unexplained_message
 from hpcva.campaigns.campaign import PickledProblem, Round
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.plan import draw_rounds, fit_rounds
+from hpcva.inference.random.unexplained import report_behind
 from hpcva.libraries.blas import dense_algebra
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Job, Posteriors, Rounds, Trial

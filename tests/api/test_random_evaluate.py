@@ -52,5 +52,5 @@ def test_counts_have_the_forward_sums_likelihood_and_its_error(tmp_path, capsys)
 def test_a_count_that_the_values_rule_out_is_named():
     changes = {"parameters.mu": 0.25, "time.stop": 6, "data.time": "t"}
     data = COUNTED.assign(y=[14, 19, 900, 13, 6, 9])
-    with pytest.raises(InputError, match="no particle explains the value 900 of y at 3"):
+    with pytest.raises(InputError, match="no particle explains the value 900 of y at time 3"):
         evaluate("x", document(known.IMMIGRATION, changes), data)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.plan import fit_rounds
+from hpcva.inference.random.unexplained import unexplained_error
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Posteriors, carry_out
@@ -37,14 +38,5 @@ def fit_alone(problem: Problem, tick: Tick) -> Fitted:
     except np.linalg.LinAlgError as error:
         raise FloatingPointError(str(error)) from None
     if fit.unexplained is not None:
-        raise FloatingPointError(f"no particle explains {described(problem, fit.unexplained)}")
+        raise unexplained_error(problem, fit.unexplained)
     return Fitted(posteriors.at(fit.cuts), fit)
-
-
-def described(problem: Problem, row: int) -> str:
-    """Name one observation by its value, its series and its time."""
-    rows = problem.observations
-    label = problem.groups[rows.group[row]].labelled(problem.measurements[rows.series[row]].name)
-    return (
-        f"the value {rows.value[row]:.10g} of {label} at {problem.timeline.label(rows.time[row])}"
-    )

@@ -9,11 +9,12 @@ from scipy.special import logsumexp
 from hpcva.arrays import Floats
 from hpcva.inference.fixed_run import SeriesLikelihood
 from hpcva.inference.random.adequacy import choose_likelihood
-from hpcva.inference.random.alone import described, fit_alone
+from hpcva.inference.random.alone import fit_alone
 from hpcva.inference.random.cuts import can_be_cut
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.residuals import particle_residuals
+from hpcva.inference.random.unexplained import unexplained_error
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Posteriors, Trial, carry_out
 
@@ -88,7 +89,7 @@ def _by_particles(effort: Effort, point: Floats) -> MarginalLikelihood:
     ]
     unexplained = np.flatnonzero(~np.any([filtered.effective for filtered in passes], axis=0))
     if len(unexplained):
-        raise FloatingPointError(f"no particle explains {described(problem, unexplained[0])}")
+        raise unexplained_error(problem, unexplained[0])
     logs = np.array([filtered.conditional for filtered in passes])
     conditional = logsumexp(logs, axis=0, b=1 / _PASSES)
     error = logs.sum(axis=1).std(ddof=1) / math.sqrt(_PASSES)
