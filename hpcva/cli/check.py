@@ -53,8 +53,7 @@ def _facts(needs: Needs) -> dict[str, str]:
 
 
 def _describe_process(needs: Needs) -> str:
-    process = needs.problem.model.process
-    assert process is not None
+    process = needs.problem.process
     parts = []
     if process.demographic:
         parts.append(f"whole individuals in {counted(len(process.flows), 'flow')}")

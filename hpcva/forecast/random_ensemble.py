@@ -70,9 +70,7 @@ def backlog_reach(problem: Problem, index: int) -> float:
 def _run(past: GroupPaths, problem: Problem, random: np.random.Generator) -> GroupPaths:
     """Run some paths on from their ends, through a problem of the time ahead."""
     fitted = past.course.space
-    process = problem.model.process
-    assert process is not None
-    cuts = 1 if process.euler or problem.model.discrete else _FINER * fitted.cuts
+    cuts = _FINER * fitted.cuts if problem.model.is_continuous else 1
     varying = tuple(_drifting(unknown, problem) for unknown in problem.varying)
     course = CompiledCourse(
         StateSpace(replace(problem, varying=varying), 0, fitted.parameters, cuts)

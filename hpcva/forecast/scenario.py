@@ -94,8 +94,7 @@ class Scenario:
         Its steps are those that define the model, or else about as long as the fit's.
         """
         problem = self._problem
-        process = problem.model.process
-        assert process is not None
+        process = problem.process
         drawn = dict(zip(problem.model.static, static, strict=True))
         events, _ = self._coming_events(drawn)  # whose times are known in a random model
         required = np.r_[self._times, [float(event.time) for event in events]]
@@ -106,7 +105,7 @@ class Scenario:
         mesh = equal_steps(timeline, process.euler or np.diff(self._group.times).mean(), required)
         inputs = self._inputs_and_factors(with_midpoints(mesh))
         if process.euler:  # in whose steps a held input keeps its first value
-            held = np.flatnonzero(np.isin(problem.model.inputs, problem.model.held))
+            held = np.flatnonzero(problem.model.is_held)
             inputs[1::2, held] = inputs[:-1:2, held]
         return replace(
             problem,

@@ -34,7 +34,7 @@ class Enclosure(NamedTuple):
 
 
 def larger(a: Node, b: Node) -> Node:
-    return a if a.index == b.index else a.apply("larger", b)
+    return a if a.index == b.index else a.larger(b)
 
 
 def smaller(a: Node, b: Node) -> Node:

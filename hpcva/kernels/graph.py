@@ -75,6 +75,12 @@ class Node:
         """Return the result of a named operation, whose first operand is this node."""
         return self.graph.node(name, self.index, *(self.graph.as_node(x).index for x in others))
 
+    def larger(self, other: Operand) -> "Node":
+        return self.apply("larger", other)
+
+    def smaller(self, other: Operand) -> "Node":
+        return -(-self).larger(-other)
+
     def __neg__(self) -> "Node":
         if (negated := self._negated_operand()) is not None:
             return negated
@@ -83,7 +89,7 @@ class Node:
         return self.apply("neg")
 
     def __abs__(self) -> "Node":
-        return self.apply("larger", -self)
+        return self.larger(-self)
 
     def __add__(self, other: Operand) -> "Node":
         a, b = self._in_order(other)

@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import sympy
 
+from hpcva.arrays import Mask
 from hpcva.problem.process import Process
 
 TIME = "t"
@@ -57,6 +59,21 @@ class Model:
     def drivers(self) -> tuple[str, ...]:
         """What a forward run must be given at each time."""
         return (*self.varying, *self.static, TIME, *self.inputs)
+
+    @property
+    def is_held(self) -> Mask:
+        """Which of the inputs are `held`."""
+        return np.isin(self.inputs, self.held)
+
+    @property
+    def euler(self) -> float | None:
+        """The length of the Euler-multinomial steps that define it, if any do."""
+        return self.process.euler if self.process else None
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether its time is continuous, so that no steps are part of its definition."""
+        return not (self.discrete or self.euler)
 
     def quantity(self, name: str) -> sympy.Expr:
         """Return what a definition, or any other name, stands for."""

@@ -15,6 +15,7 @@ from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
 from hpcva.problem.model import Model, names_in
 from hpcva.problem.period_totals import carried_over, disjoint
+from hpcva.problem.process import Process
 from hpcva.problem.running_totals import rises
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values, Variable
@@ -129,6 +130,12 @@ class Problem:
     def variance_starts(self) -> tuple[float, ...]:
         """The θ that the data suggest before any fit."""
         return tuple(parameter.start for parameter in self.variance_parameters)
+
+    @property
+    def process(self) -> Process:
+        """What makes the model random, where it is known to be."""
+        assert self.model.process is not None
+        return self.model.process
 
     @property
     def variance_limits(self) -> tuple[Floats, Floats]:

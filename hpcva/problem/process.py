@@ -65,6 +65,12 @@ class Process:
         return [*self.diffusion.values(), *(flow.noise for flow in self.flows)]
 
     @property
+    def drift(self) -> dict[str, sympy.Expr]:
+        """The `equations` while nobody moves."""
+        at_rest = {flow.moved: sympy.S.Zero for flow in self.flows}
+        return {name: equation.xreplace(at_rest) for name, equation in self.equations.items()}
+
+    @property
     def flowing(self) -> set[str]:
         """The states that some flow drains or fills."""
         return {state for flow in self.flows for state in (flow.source, flow.target) if state}

@@ -261,7 +261,7 @@ class _TrialRuns:
         )
 
     def _inputs(self, times: Floats) -> Floats:
-        return self._group.inputs_at(times, np.isin(self._model.inputs, self._model.held))
+        return self._group.inputs_at(times, self._model.is_held)
 
     def _evaluate(self, expressions: Sequence[sympy.Expr], states: Floats) -> Floats:
         """Evaluate expressions at some states (d, n), at the stop and the unknowns' medians."""

@@ -130,4 +130,4 @@ class TrueModel:
     def _inputs(self, group: Group, times: Floats) -> Floats:
         if not self.model.inputs:
             return np.empty((len(times), 0))
-        return group.inputs_at(times, np.isin(self.model.inputs, self.model.held))
+        return group.inputs_at(times, self.model.is_held)

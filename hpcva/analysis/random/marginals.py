@@ -236,6 +236,5 @@ def _names_in_course(problem: Problem) -> set[str]:
 
 def _names_in_sizes(problem: Problem) -> set[str]:
     """Return the names on which the sizes of the process's and the measurements' noise depend."""
-    assert problem.model.process is not None
     formulas = [m.formula for m in problem.measurements if m.formula is not None]
-    return names_in([*problem.model.process.sizes, *formulas])
+    return names_in([*problem.process.sizes, *formulas])

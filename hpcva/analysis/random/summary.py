@@ -179,8 +179,7 @@ def _likelihood(estimate: RandomEstimate) -> LikelihoodSummary:
 def _fewest_individuals(estimate: RandomEstimate) -> float | None:
     """A state that is empty throughout has no luck to speak of, and so does not count."""
     problem = estimate.problem
-    process = problem.model.process
-    assert process is not None
+    process = problem.process
     if not process.demographic:
         return None
     points = problem.point_at(problem.observations.group, problem.observations.time)
@@ -191,8 +190,7 @@ def _fewest_individuals(estimate: RandomEstimate) -> float | None:
 
 def _negative_flows(estimate: RandomEstimate) -> dict[str, str]:
     problem = estimate.problem
-    assert problem.model.process is not None
-    if not problem.model.process.flows:  # which spares the smoothing
+    if not problem.process.flows:  # which spares the smoothing
         return {}
     times = estimate.smoothed.negative_flows
     return {name: problem.timeline.label(time) for name, time in times.items()}

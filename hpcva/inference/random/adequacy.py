@@ -104,8 +104,7 @@ def _is_outdone(passes: list[Trial], mode: Trial) -> bool:
 
 def _is_linear_and_normal(problem: Problem) -> bool:
     """Return whether Kalman's filter is exact, as far as the form of the problem shows that."""
-    process = problem.model.process
-    assert process is not None
+    process = problem.process
     states = set(problem.model.states)
     if problem.varying or process.demographic or any(flow.noise for flow in process.flows):
         return False

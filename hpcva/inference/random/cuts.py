@@ -24,12 +24,12 @@ _MOST_WORK = 2e8  # of such a pass
 def can_be_cut(problem: Problem, cuts: int) -> bool:
     """Return whether a problem's steps, in so many parts, can be halved again."""
     within_limits = cuts < _MOST_CUTS and 2 * cuts * len(problem.times) <= _MOST_STEPS
-    return _is_continuous(problem) and within_limits
+    return problem.model.is_continuous and within_limits
 
 
 def step_error(posteriors: Posteriors, cuts: int, point: Floats) -> float:
     """Return what halving the steps does to the Gaussian likelihood, over what is allowed."""
-    if not _is_continuous(posteriors.problem):
+    if not posteriors.problem.model.is_continuous:
         return 0.0
     coarse, fine = (ScoredPoint(posteriors.at(count), point) for count in (cuts, 2 * cuts))
     with np.errstate(all="ignore"):
@@ -58,7 +58,7 @@ def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: SearchEnd) ->
     This serves where the Gaussian filter is no guide. The result may pass the limit of cuts.
     """
     cuts = effort.posterior.cuts
-    if not _is_continuous(posteriors.problem):
+    if not posteriors.problem.model.is_continuous:
         return cuts
     effort = effort.with_particles(end.noise / _VARIANCE, _MOST_WORK)
     (coarse,) = yield from effort.passes("steps", end.point[None], PASSES)
@@ -71,8 +71,3 @@ def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: SearchEnd) ->
             return 2 * cuts
         cuts *= 2
         coarse = fine
-
-
-def _is_continuous(problem: Problem) -> bool:
-    assert problem.model.process is not None
-    return not (problem.model.discrete or problem.model.process.euler)

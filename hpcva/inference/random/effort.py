@@ -82,10 +82,9 @@ class Effort:
     @property
     def _particle_work(self) -> float:
         problem = self.posterior.problem
-        process = problem.model.process
-        assert process is not None
+        process = problem.process
         moves = len(process.flows) + len(problem.model.dynamic)
-        if not (process.euler or problem.model.discrete):
+        if problem.model.is_continuous:
             moves *= 2  # A split step has two halves.
         steps = sum(space.step.uses for space in self.posterior.spaces)
         return steps * moves + _REPORT_WORK * len(problem.observations)

@@ -91,8 +91,7 @@ def _band(draws: Floats) -> Band:
 
 
 def _negative_flows(problem: Problem, paths: dict[str, Floats]) -> Iterator[tuple[str, float]]:
-    assert problem.model.process is not None
-    for flow in problem.model.process.flows:
+    for flow in problem.process.flows:
         rates = np.median(paths[flow.name], axis=0)
         negative = rates < -_CLEARLY * np.abs(rates).max()
         if negative.any():

@@ -90,7 +90,7 @@ def _report(trace: Trace, series: TracedSeries, level: Node, scale: Node) -> Nod
     family = series.measurement.family
     rows = series.rows
     if family.logarithmic:
-        mean = level.apply("larger", trace.known(_LEAST_LEVEL * rows.value)).apply("log")
+        mean = level.larger(trace.known(_LEAST_LEVEL * rows.value)).apply("log")
         variance = scale * scale + trace.known(np.abs(rows.side))
         least = _LEAST_SCALE**2
     else:
@@ -100,4 +100,4 @@ def _report(trace: Trace, series: TracedSeries, level: Node, scale: Node) -> Nod
         least = (_LEAST_SCALE * (np.abs(rows.value).max() or 1)) ** 2
     if family.whole:
         least = _LEAST_COUNT_VARIANCE
-    return trace.noise.gamma(mean, trace.graph.as_node(variance).apply("larger", least))
+    return trace.noise.gamma(mean, trace.graph.as_node(variance).larger(least))

@@ -128,8 +128,7 @@ class _Swarm:
 def _acts_only_at_start(posterior: FilteredPosterior) -> Mask:
     """Return which parameters do nothing but set initial values."""
     problem = posterior.problem
-    assert problem.model.process is not None
-    later = [*problem.model.rates, *problem.model.process.sizes]
+    later = [*problem.model.rates, *problem.process.sizes]
     later += [m.reported for m in problem.measurements]
     later += [m.formula for m in problem.measurements if m.formula is not None]
     later += [x for group in problem.groups for event in group.events for x in event.expressions]

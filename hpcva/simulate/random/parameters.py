@@ -156,8 +156,7 @@ def _noise_sizes(problem: Problem) -> Iterator[VarianceParameter]:
     At its natural size, a diffusion carries its state across its range in the fitted time, and a
     flow's noise doubles the flow or stops it in a tenth of that time.
     """
-    process = problem.model.process
-    assert process is not None
+    process = problem.process
     duration = problem.timeline.length
     for label in process.estimated:
         owner, key = label.rsplit(".", 1)

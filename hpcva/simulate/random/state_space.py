@@ -58,13 +58,12 @@ class StateSpace:
     """
 
     def __init__(self, problem: Problem, index: int, parameters: Parameters, cuts: int = 1) -> None:
-        assert problem.model.process is not None
         self.problem = problem
         self.group = problem.groups[index]
         self.parameters = parameters
         self.cuts = cuts
         self._model = problem.model
-        self._process = problem.model.process
+        self._process = problem.process
         self._variables = {state.name: state for state in self.group.states}
         self.walks = [Walk(unknown, problem.timeline.length) for unknown in problem.varying]
         every = (
@@ -100,7 +99,7 @@ class StateSpace:
 
     def meanings(self, times: Floats) -> Meanings:
         """Return what the names stand for in a trace that has a use at each of some times."""
-        inputs = self.group.inputs_at(times, np.isin(self._model.inputs, self._model.held))
+        inputs = self.group.inputs_at(times, self._model.is_held)
         return partial(self._meanings, self._given(times, inputs))
 
     def _meanings(self, given: Mapping[str, Floats], x: States) -> Meaning:
@@ -176,7 +175,7 @@ class StateSpace:
         for series in self.series:
             x |= series.opened(trace, x, at_start(x), np.where(cut, -1, point))
 
-        continuous = not (self._model.discrete or self._process.euler)
+        continuous = self._model.is_continuous
         within = self._within_steps(starts, lengths, 0.5 if continuous else 0.0)
         step = RandomStep(trace, self._process_with_totals, self._variables, within, h)
         if continuous:
@@ -195,7 +194,7 @@ class StateSpace:
 
     def _within_steps(self, starts: Floats, lengths: Floats, share: float) -> Meanings:
         """Return the meanings when a share of each step has passed. Held inputs hold throughout."""
-        held = np.isin(self._model.inputs, self._model.held)
+        held = self._model.is_held
         times = starts + share * lengths
         middles = self.group.inputs_at(starts + lengths / 2, held)
         given = self._given(times, np.where(held, middles, self.group.inputs_at(times, held)))

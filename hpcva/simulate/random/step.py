@@ -6,6 +6,7 @@ turn for half the step, then the diffusions for all of it, and then the others a
 Each part keeps whole numbers whole and counts positive, and the error in the mean falls as h².
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -44,9 +45,7 @@ class RandomStep:
         self._variables = variables
         self._meanings = meanings
         self._h = h
-        at_rest = dict.fromkeys((flow.moved for flow in process.flows), sympy.S.Zero)
-        rates = {name: rate.xreplace(at_rest) for name, rate in process.equations.items()}
-        self._drift = {name: rate for name, rate in rates.items() if not rate.is_zero}
+        self._drift = {name: rate for name, rate in process.drift.items() if not rate.is_zero}
 
     def in_continuous_time(self, x: States) -> States:
         """Return the states after the split step."""
@@ -157,16 +156,16 @@ class RandomStep:
         demographic = self._process.demographic
         expected = hazard * exposure
         if flow.source is not None:
-            others = (x[flow.source] - 1).apply("larger", 0) if demographic else x[flow.source]
+            others = (x[flow.source] - 1).larger(0) if demographic else x[flow.source]
             expected = others * _chance(expected)
         if not demographic:
             return self._hazard(flow, _transferred(x, flow, expected * 0.5))
         after_one = self._hazard(flow, _transferred(x, flow, self._trace.graph.as_node(1)))
         change = expected.apply("when", expected * 0.5 * (after_one - hazard))
-        return (hazard + change).apply("larger", 0)
+        return (hazard + change).larger(0)
 
     def _hazard(self, flow: Flow, x: States) -> Node:
-        return self._at(_hazard_formula(flow), x).apply("larger", 0)
+        return self._at(_hazard_formula(flow), x).larger(0)
 
     def _arrivals(self, mean: Node) -> Node:
         return self._noise.poisson(mean) if self._process.demographic else mean
@@ -176,7 +175,7 @@ class RandomStep:
         assert source is not None
         present = x[source]
         if self._process.demographic and source not in self._process.whole:
-            present = self._noise.floor(present.apply("larger", 0))
+            present = self._noise.floor(present.larger(0))
             risk = present.apply("when", risk * x[source] / present)
         return self._share(present, _chance(risk))
 
@@ -223,8 +222,8 @@ def _transferred(x: States, flow: Flow, amount: Node) -> States:
 
 def _clipped(value: Node, variable: Variable) -> Node:
     low, high = variable.bounds
-    if low > float("-inf"):
-        value = value.apply("larger", low)
-    if high < float("inf"):
-        value = -(-value).apply("larger", -high)
+    if low > -math.inf:
+        value = value.larger(low)
+    if high < math.inf:
+        value = value.smaller(high)
     return value

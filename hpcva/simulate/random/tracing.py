@@ -64,7 +64,7 @@ class DrawnNoise(Noise):
         return self._draws.normal()
 
     def gamma(self, mean: Node, variance: Node) -> Node:
-        spread = (variance / (mean * mean)).apply("larger", self._LEAST_VARIANCE)
+        spread = (variance / (mean * mean)).larger(self._LEAST_VARIANCE)
         return self._draws.gamma(1 / spread) * (mean * spread)
 
     def poisson(self, mean: Node) -> Node:
@@ -117,7 +117,7 @@ class LinearisedNoise(Noise):
         return change * self._about(self._graph.as_node(1), self._slack / duration)
 
     def _about(self, mean: Node, variance: Node) -> Node:
-        sd = variance.apply("larger", 0) ** 0.5
+        sd = variance.larger(0) ** 0.5
         return self._graph.given(mean, [(mean, self._graph.as_node(1)), (self.normal(), sd)])
 
 

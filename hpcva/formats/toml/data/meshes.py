@@ -70,7 +70,7 @@ def meshed(
     document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
 ) -> Problem:
     """Return the problem with these observations, and with each group's signals on its mesh."""
-    if euler := _euler(problem):
+    if euler := problem.model.euler:
         groups = _on_euler_steps(document, problem, euler, rows, signals)
     else:
         meshes = _chosen_meshes(document, problem, rows, signals)
@@ -89,7 +89,7 @@ def unresolved(problem: Problem, signals: Sequence[Sequence[Signal]]) -> Iterato
 
     A model with `euler` reads its inputs at its own steps, but its reports may shorten those.
     """
-    if euler := _euler(problem):
+    if euler := problem.model.euler:
         yield from _shortened_steps(problem, euler)
     if euler or problem.model.discrete:
         return
@@ -125,10 +125,6 @@ def _chosen_meshes(
     return meshes
 
 
-def _euler(problem: Problem) -> float | None:
-    return problem.model.process.euler if problem.model.process else None
-
-
 def _on_euler_steps(
     document: Section,
     problem: Problem,
@@ -144,7 +140,7 @@ def _on_euler_steps(
     timeline = problem.timeline
     if timeline.length * len(problem.groups) > MAX_TIMES * euler:
         raise document.table("model").error("euler", f"makes over {MAX_TIMES:,} steps. Raise it.")
-    held = np.isin(problem.model.inputs, problem.model.held)
+    held = problem.model.is_held
     groups = []
     for index, group in enumerate(problem.groups):
         own = rows[rows.group == index]

@@ -87,10 +87,9 @@ def _check_random(document: Section, problem: Problem, origins: range) -> None:
     """Check that a random model can be stopped on each date, and run on by the grid's steps."""
     check_random_forecast(document, problem)
     timeline = problem.timeline
-    assert problem.model.process is not None
     dates = timeline.grid[origins]
     misses = [group.times[nearest(group.times, dates)] - dates for group in problem.groups]
-    too_long = (problem.model.process.euler or 0) > (timeline.step or 0) + timeline.resolution
+    too_long = (problem.model.euler or 0) > (timeline.step or 0) + timeline.resolution
     if too_long or np.abs(misses).max() > timeline.resolution:
         raise document.table("model").error(
             "euler", "in a backtest, [time] step must be a whole number of these. Change either."

@@ -30,7 +30,7 @@ def read_horizon(problem: Problem, source: str, length: float) -> Horizon:
     section = as_section({"horizon": length}, Origin(source), ("forecast",))
     length = section.duration("horizon")
     step = problem.timeline.step or _step_like_the_mesh(problem, length)
-    if problem.model.process and problem.model.process.euler:  # whose steps must not be cut
+    if problem.model.euler:  # whose steps must not be cut
         longest = max(np.diff(group.times).max() for group in problem.groups)
         if longest > step + problem.timeline.resolution:
             step = float(longest)

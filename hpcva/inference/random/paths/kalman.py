@@ -76,8 +76,7 @@ class EnsembleKalmanSmoother(Smoother):
     def _possible(self, states: Floats) -> Floats:
         """Return the nearest states (d, ...) within the bounds, and whole where they must be."""
         space = self._course.space
-        process = space.problem.model.process
-        assert process is not None
+        process = space.problem.process
         possible = np.ascontiguousarray(states.T.clip(*space.bounds).T)
         for row in map(space.names.index, process.whole):
             possible[row] = np.maximum(possible[row].round(), 0)

@@ -121,7 +121,7 @@ class FineSteps:
 
     def _at(self, formulas: Iterable[sympy.Expr], x: Sequence[Node], later: Operand) -> list[Node]:
         """Return some formulas, at a time that is `later` than the step's start."""
-        time = _clipped(self._until - self._left + later, self._earliest, self._latest)
+        time = (self._until - self._left + later).larger(self._earliest).smaller(self._latest)
         states = dict(zip(self._formulas.states, x, strict=False))
         return self._graph.trace(formulas, ({TIME: time} | self._given | states).__getitem__)
 
@@ -131,19 +131,19 @@ class FineSteps:
         slack, *rates = self._at([formulas.slack, *formulas.rates], self._x, 0)
         if formulas.process.demographic and not self._jump:
             return slack
-        return slack + reduce(_smaller, rates, self._graph.as_node(0))
+        return slack + reduce(Node.smaller, rates, self._graph.as_node(0))
 
     def _following(self) -> list[Node]:
         """Return the time that is left after one step, and the states then."""
         (pace,) = self._at([self.pace], self._x, 0)
         brief = SHARE / pace.apply("finite")
-        h = _smaller(self._left, _clipped(brief, self._longest * _SHORTEST, self._longest))
+        h = self._left.smaller(brief.larger(self._longest * _SHORTEST).smaller(self._longest))
         if not self._jump:
             return [self._left - h, *self._drifted(h)]
         ends = list(accumulate(self._at(self._rates, self._x, 0)))
         wait = self._exponential / ends[-1]
         comes = (h - wait).apply("step")
-        h = _smaller(h, wait)
+        h = h.smaller(wait)
         return [self._left - h, *self._jumped(self._drifted(h), h, ends, comes)]
 
     def _drifted(self, h: Node) -> list[Node]:
@@ -161,7 +161,7 @@ class FineSteps:
     def _bounded(self, x: list[Node]) -> list[Node]:
         x = list(x)
         for row, low, high in zip(self._formulas.diffusing, self._lows, self._highs, strict=True):
-            x[row] = _clipped(x[row], low, high)
+            x[row] = x[row].larger(low).smaller(high)
         return x
 
     def _runge_kutta(self, x: list[Node], later: Operand, h: Node) -> list[Node]:
@@ -192,11 +192,3 @@ class FineSteps:
                 picked *= (x[source] - 1).apply("step")
             after[state] += picked.apply("when", effect)
         return after
-
-
-def _smaller(a: Node, b: Node) -> Node:
-    return -(-a).apply("larger", -b)
-
-
-def _clipped(value: Node, low: Node, high: Node) -> Node:
-    return _smaller(value.apply("larger", low), high)

@@ -51,8 +51,8 @@ class Formulas:
         self.rates = [flow.rate for flow in flows]
         self.noises = [flow.noise for flow in flows]
         self.sources = np.array([self._index(flow.source) for flow in flows], dtype=np.intp)
-        at_rest = {flow.moved: sympy.S.Zero for flow in flows}
-        self.drift = [self.process.equations[name].xreplace(at_rest) for name in self.states]
+        drift = self.process.drift
+        self.drift = [drift[name] for name in self.states]
         self.diffusion = [self.process.diffusion.get(name, sympy.S.Zero) for name in self.states]
         self.effects = self._effects()
         sizes = [*self.rates, *(sympy.Symbol(name) / timeline.length for name in self.states)]

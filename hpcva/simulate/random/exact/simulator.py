@@ -32,7 +32,6 @@ class ExactSimulator:
         self._values = values
         self._formulas = Formulas(model, timeline, values)
         self._steps = CompiledSteps(self._formulas)
-        self._stepped = bool(model.discrete or self._formulas.process.euler)
 
     def __reduce__(self) -> tuple[type, tuple]:
         """A study sends its twins to other ranks, which compile their own code."""
@@ -66,7 +65,7 @@ class ExactSimulator:
 
     def _mesh(self, group: Group, times: Floats) -> Floats:
         """Return the times at which the run stops. In continuous time, it does at every switch."""
-        if self._stepped:
+        if not self._model.is_continuous:
             return group.times
         switches = switch_times(self._model, group.values, (times[0], times[-1]), None)
         breaks = np.union1d(switches, [float(event.time) for event in group.events])
@@ -87,7 +86,7 @@ class ExactSimulator:
 
     def _course(self, group: Group, random: np.random.Generator) -> DiscreteRun | ContinuousRun:
         bounds = np.transpose([state.bounds for state in group.states])[:, self._formulas.diffusing]
-        if self._stepped:
+        if not self._model.is_continuous:
             return DiscreteRun(self._formulas, bounds, random, self._model.discrete)
         return ContinuousRun(self._steps, bounds, random)
 
