@@ -9,6 +9,7 @@ from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.pipeline import ExactRun, forecast_from_minima
 from hpcva.forecast.random_pipeline import RandomRun, forecast_from_fit
 from hpcva.libraries.blas import dense_algebra
+from hpcva.solvers.protocol import no_tick
 
 
 def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ExactRun:
@@ -20,10 +21,10 @@ def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ExactRun:
     problem = replace(estimate.problem, ladder=ladder)
     minima = significant_modes(estimate, distinct=True)
     stored = None if estimate.sample is None else estimate.sample.as_initial_ensemble()
-    return forecast_from_minima(problem, minima, request, lambda: None, stored)
+    return forecast_from_minima(problem, minima, request, no_tick, stored)
 
 
 def forecast_random(estimate: RandomEstimate, request: ForecastRequest) -> RandomRun:
     """Forecast from the draws of a random model's fit."""
     with dense_algebra():
-        return forecast_from_fit(estimate.problem, estimate.fit, request, lambda: None)
+        return forecast_from_fit(estimate.problem, estimate.fit, request, no_tick)

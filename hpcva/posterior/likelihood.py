@@ -9,7 +9,7 @@ from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.families import Family
 from hpcva.problem.measurements import Measurement, Observations
 
-_LEAST_SCALE = 1e-13  # of the series' peak, or of 1 if the scale has no unit: all below is rounding
+LEAST_SCALE = 1e-13  # of the series' peak, or of 1 if the scale has no unit: all below is rounding
 LEAST_VALUE = 1e-7  # of a report or of one count, below which a positive value is bent
 _STEP = 1e-4  # relative, of a central difference: about the cube root of the rounding, with room
 _LIMIT_STEP = 1e-3  # SDs, of a second difference, which needs a longer step than a first
@@ -256,8 +256,8 @@ class Likelihood:
         if self.measurement.scale_key not in self.family.keys:
             return 0.0
         if self.family.positive:
-            return _LEAST_SCALE
-        return _LEAST_SCALE * (float(np.abs(self.rows.value).max(initial=0)) or 1.0)
+            return LEAST_SCALE
+        return LEAST_SCALE * (float(np.abs(self.rows.value).max(initial=0)) or 1.0)
 
     @cached_property
     def _correlations(self) -> Floats:

@@ -23,6 +23,10 @@ _BARRIER_MARGIN = 3  # the final barrier parameter moves with the action, so nea
 _FIRST_BARRIER = 0.01  # of the action for each unknown: the bounds are felt, but do not dominate
 
 
+def no_tick() -> None:
+    """Do nothing. This is the `Tick` of work that nobody watches."""
+
+
 class Status(enum.IntEnum):
     """How a solve ended. The numbers are part of the store's format.
 

@@ -17,7 +17,7 @@ from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 from hpcva.simulate.random.parameters import Parameters
-from hpcva.solvers.protocol import Tick
+from hpcva.solvers.protocol import Tick, no_tick
 from hpcva.store.random import StoredFit
 
 _STREAM = 2**41  # sets the smoothing's random numbers apart from the fit's
@@ -27,7 +27,7 @@ _TOUCHED = 0.2  # of a range: an SD clearly below the 0.29 of a walk that only i
 class RandomResults:
     """The results of a problem's fit. Each is found when it is first used."""
 
-    def __init__(self, problem: Problem, fit: RandomFit, tick: Tick = lambda: None) -> None:
+    def __init__(self, problem: Problem, fit: RandomFit, tick: Tick = no_tick) -> None:
         self.fit = fit
         self.problem = problem
         self.parameters = Parameters(problem)

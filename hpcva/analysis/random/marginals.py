@@ -14,9 +14,8 @@ from hpcva.inference.determined import largest_sds
 from hpcva.inference.identifiability import offsets
 from hpcva.inference.intervals import TAILS
 from hpcva.inference.random.fit import LikelihoodMethod
-from hpcva.problem.model import names_in
-from hpcva.problem.problem import Problem
 from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
+from hpcva.simulate.random import uses
 from hpcva.simulate.random.parameters import Parameter, Role
 
 # Draws pile up at a bound if their outer 2.5% lie within half the width of the next 12.5%. A normal
@@ -84,34 +83,20 @@ class Marginals:
     @cached_property
     def initial_only(self) -> set[str]:
         """The free initial values, and the static unknowns that do nothing but set one."""
-        problem = self._estimate.problem
-        formulas = [
-            s.formula for group in problem.groups for s in group.states if s.formula is not None
-        ]
-        names = names_in(formulas) - _names_in_course(problem) - _names_in_sizes(problem)
-        initial = {p.label for p in self._parameters if p.role is Role.INITIAL}
-        return initial | self._labels(names)
+        return uses.initial_only(self._estimate.problem, self._parameters)
 
     @cached_property
     def faded(self) -> set[str]:
         """The sizes of noise that may as well be zero."""
-        problem = self._estimate.problem
-        sizes = self._labels(_names_in_sizes(problem) - _names_in_course(problem))
-        sizes |= {p.label for p in self._parameters if p.role is Role.SCALE}
+        sizes = uses.noise_only(self._estimate.problem, self._parameters)
         return {label for label in sizes if self._has_faded(label)}
 
     @cached_property
     def nuisances(self) -> set[str]:
         """The parameters that need not be identifiable."""
         problem = self._estimate.problem
-        scales = {p.label for p in self._parameters if p.role is Role.SCALE}
+        scales = self._parameters.with_role(Role.SCALE)
         return self.initial_only | self.faded | scales | offsets(problem) | problem.weekday_effects
-
-    def _labels(self, names: set[str]) -> set[str]:
-        """Return the free static unknowns that have one of these names, in any group."""
-        unknowns = self._estimate.problem.static_labels.items()
-        labels = {label for label, (unknown, _) in unknowns if unknown.name in names}
-        return labels.intersection(self._parameters.labels)
 
     def _has_faded(self, label: str) -> bool:
         """A size that the data leave open throughout its bounds has not been shown to be small."""
@@ -225,16 +210,3 @@ def _pull(gaps: Floats) -> float:
     means = hazards - _PULLS
     ratios = np.sqrt(1 - hazards * means) / means
     return float(np.interp(gaps.std() / gaps.mean(), ratios, _PULLS))
-
-
-def _names_in_course(problem: Problem) -> set[str]:
-    """Return the names on which the mean course and the measured levels depend, once begun."""
-    events = [x for group in problem.groups for event in group.events for x in event.expressions]
-    levels = [measurement.expression for measurement in problem.measurements]
-    return names_in([*problem.model.rates, *events, *levels])
-
-
-def _names_in_sizes(problem: Problem) -> set[str]:
-    """Return the names on which the sizes of the process's and the measurements' noise depend."""
-    formulas = [m.formula for m in problem.measurements if m.formula is not None]
-    return names_in([*problem.process.sizes, *formulas])

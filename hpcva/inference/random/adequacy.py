@@ -86,7 +86,7 @@ def holds_at_draws(choice: LikelihoodChoice, draws: Floats) -> Rounds[bool]:
     points = draws[:_SPOTS]
     effort = choice.effort.with_particles(choice.noise / _QUIET, _SPOT_WORK)
     tried = yield from effort.passes("check", points, 2)
-    gaussian = effort.posterior.gaussian(points).conditional.sum(axis=1)
+    gaussian = effort.posterior.gaussian(points).log_likelihoods
     passes = np.array([[trial.log_likelihood for trial in pair] for pair in tried])
     log_weights = passes - gaussian[:, None]
     by_chance = np.mean(np.diff(log_weights) ** 2) / 4

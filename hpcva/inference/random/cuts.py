@@ -17,7 +17,8 @@ _MOST_STEPS = 400_000  # in all groups together, beyond which a fit would take h
 # What halving the steps may change, in SDs. An error falls fourfold, so that is most of it.
 _ESTIMATE_SHIFT = 0.1
 _PREDICTION_SHIFT = 0.5  # of all the reports together
-_VARIANCE = 0.1  # of each pass that measures it
+_LIKELIHOOD_SHIFT = 0.005  # in its logarithm, where the likelihood's own value is asked for
+_VARIANCE = 0.1  # of each pass that measures such a change
 _MOST_WORK = 2e8  # of such a pass
 
 
@@ -50,6 +51,18 @@ def cuts_by_gaussian(posteriors: Posteriors, cuts: int, point: Floats) -> int:
     while can_be_cut(posteriors.problem, cuts) and step_error(posteriors, cuts, point) > 1:
         cuts *= 2
     return cuts
+
+
+def cuts_for_likelihood(posteriors: Posteriors, point: Floats) -> int:
+    """Return the cuts at which the Gaussian likelihood's value at a point has stopped changing."""
+    cuts = 1
+    last = np.inf
+    while True:
+        total = float(posteriors.at(cuts).gaussian(point[None]).log_likelihoods[0])
+        if abs(total - last) < _LIKELIHOOD_SHIFT or not can_be_cut(posteriors.problem, cuts):
+            return cuts
+        last = total
+        cuts *= 2
 
 
 def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: SearchEnd) -> Rounds[int]:

@@ -10,15 +10,15 @@ from hpcva.arrays import Floats
 from hpcva.inference.fixed_run import SeriesLikelihood
 from hpcva.inference.random.adequacy import choose_likelihood
 from hpcva.inference.random.alone import fit_alone
-from hpcva.inference.random.cuts import can_be_cut
+from hpcva.inference.random.cuts import cuts_for_likelihood
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.residuals import particle_residuals
 from hpcva.inference.random.unexplained import unexplained_error
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Posteriors, Trial, carry_out
+from hpcva.solvers.protocol import no_tick
 
-_STEP_ERROR = 0.005  # in the log-likelihood, that halving the steps may still change
 _PASSES = 16  # whose scatter gives the error to within a fifth
 _PARTICLES = 10_000
 _MOST_WORK = 2.5e8  # of one pass, as `Effort` counts it: about a second
@@ -45,15 +45,15 @@ def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
     posteriors = Posteriors(problem)
     point = np.empty(0)
     if len(posteriors.at(1).parameters):
-        point = fit_alone(problem, _no_tick).fit.estimate
+        point = fit_alone(problem, no_tick).fit.estimate
     with np.errstate(all="ignore"):
-        posterior = posteriors.at(_enough_cuts(posteriors, point))
+        posterior = posteriors.at(cuts_for_likelihood(posteriors, point))
         predictions = posterior.gaussian(point[None])
         conditional = predictions.conditional[0]
-        residuals = predictions.errors[0] / np.sqrt(predictions.variances[0])
+        residuals = predictions.standardised[0]
         effort = Effort(posterior, Seeds(problem.ladder.seed))
         check = choose_likelihood(effort, Trial.gaussian(point, conditional))
-        choice = carry_out(check, posteriors, _no_tick)
+        choice = carry_out(check, posteriors, no_tick)
     if choice.discrepancy is None:
         return MarginalLikelihood(_by_series(problem, conditional, residuals), 0.0)
     if choice.method is LikelihoodMethod.UNCHECKED:
@@ -61,32 +61,14 @@ def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
     return _by_particles(effort.with_particles(_PARTICLES, _MOST_WORK), point)
 
 
-def _no_tick() -> None:
-    pass
-
-
-def _enough_cuts(posteriors: Posteriors, point: Floats) -> int:
-    """Halve the steps until the Gaussian likelihood stands still."""
-    cuts = 1
-    last = math.inf
-    while True:
-        total = float(posteriors.at(cuts).gaussian(point[None]).conditional.sum())
-        if abs(total - last) < _STEP_ERROR or not can_be_cut(posteriors.problem, cuts):
-            return cuts
-        last = total
-        cuts *= 2
-
-
 def _by_particles(effort: Effort, point: Floats) -> MarginalLikelihood:
-    """Each report's conditional likelihood is averaged over the passes."""
+    """Each report's conditional likelihood is averaged over the passes, so the series add up."""
     particles = effort.posterior.particles
     problem = effort.posterior.problem
     random = effort.seeds.generator()
-    residuals, first = particle_residuals(particles, point, effort.particles, random, _no_tick)
-    passes = [
-        first,
-        *(particles(point, effort.particles, random, _no_tick) for _ in range(_PASSES - 1)),
-    ]
+    residuals, first = particle_residuals(particles, point, effort.particles, random, no_tick)
+    others = [particles(point, effort.particles, random, no_tick) for _ in range(_PASSES - 1)]
+    passes = [first, *others]
     unexplained = np.flatnonzero(~np.any([filtered.effective for filtered in passes], axis=0))
     if len(unexplained):
         raise unexplained_error(problem, unexplained[0])

@@ -58,5 +58,5 @@ def distinct(posterior: FilteredPosterior, ends: Sequence[SearchEnd]) -> list[Se
 def _is_parted(posterior: FilteredPosterior, first: SearchEnd, second: SearchEnd) -> bool:
     """Return whether the straight way between two ends dips well below them both."""
     points = first.point + np.outer([0, 1, *_SHARES], second.point - first.point)
-    heights = posterior.gaussian(points).conditional.sum(axis=1)
+    heights = posterior.gaussian(points).log_likelihoods
     return bool(heights[2:].min() < heights[:2].min() - _DIP)

@@ -37,13 +37,11 @@ def particle_residuals(
     for course in particles.courses:
         cloud = Cloud(course, point[:, None], count, Stream(random))
         with np.errstate(all="ignore"):
-            for leg in course.space.legs:
-                cloud.advance(leg)
-                if leg.series:
-                    log_weights = cloud.log_weights(leg)
-                    residuals[leg.row] = _residual(cloud, leg, log_weights, random)
-                    particles.assimilate(cloud, leg, log_weights, filtered, random)
-                    tick()
+            for leg in cloud.reports(course.space.legs):
+                log_weights = cloud.log_weights(leg)
+                residuals[leg.row] = _residual(cloud, leg, log_weights, random)
+                particles.assimilate(cloud, leg, log_weights, filtered, random)
+                tick()
     return Residuals(residuals, filtered)
 
 
@@ -54,25 +52,21 @@ def gaussian_residuals(
     predictions = posterior.gaussian(point[None])
     filtered = posterior.particles(point, count, random, tick)
     return Residuals(
-        values=predictions.errors[0] / np.sqrt(predictions.variances[0]),
+        values=predictions.standardised[0],
         filtered=filtered._replace(conditional=predictions.conditional[0]),
     )
 
 
 def _residual(cloud: Cloud, leg: Leg, log_weights: Floats, random: np.random.Generator) -> float:
     """The tail is the one away from the particles, where a small probability keeps its digits."""
-    assert leg.series is not None
-    rows = leg.series.rows
-    use = leg.uses.start
-    family = leg.series.measurement.family.with_trials(rows.trials[use])
+    family, value, side = leg.datum
     level, scale = cloud.reading
     own_part = random.random() * np.exp(log_weights).mean()
-    if rows.side[use]:
-        side = rows.side[use]
+    if side:
         tail = own_part
     else:
-        side = 1.0 if rows.value[use] > np.median(level) else -1.0
-        tail = np.fmax(np.exp(family.log_tail(rows.value[use], level, scale, side)), 0).mean()
+        side = 1.0 if value > np.median(level) else -1.0
+        tail = np.fmax(np.exp(family.log_tail(value, level, scale, side)), 0).mean()
         if family.whole:
             tail += own_part
     return float(np.clip(-side * ndtri(min(tail, 1)), -_LARGEST, _LARGEST))

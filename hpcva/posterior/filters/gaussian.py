@@ -13,13 +13,12 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.kernels.graph import Node
 from hpcva.kernels.kalman import KalmanFilter, KalmanStage
+from hpcva.posterior.likelihood import LEAST_SCALE, LEAST_VALUE
 from hpcva.simulate.random.series import TracedSeries
 from hpcva.simulate.random.state_space import Leg, StateSpace
 from hpcva.simulate.random.tracing import Trace
 
 _LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)  # below which a density could pass a chance of 1
-_LEAST_SCALE = 1e-13  # of a series' peak: all below is rounding
-_LEAST_LEVEL = 1e-7  # of a report, at which a level stops before its logarithm is taken
 
 
 class Predictions(NamedTuple):
@@ -42,6 +41,16 @@ class Predictions(NamedTuple):
             squares = self.errors**2 / self.variances
             logs = self.log_jacobians - (squares + np.log(2 * math.pi * self.variances)) / 2
         return np.where(np.isfinite(logs), logs, -np.inf)
+
+    @property
+    def log_likelihoods(self) -> Floats:
+        """The logarithm (m,) of all the reports' likelihood."""
+        return self.conditional.sum(axis=1)
+
+    @property
+    def standardised(self) -> Floats:
+        """The errors (m, n) in their own SDs."""
+        return self.errors / np.sqrt(self.variances)
 
 
 class GaussianFilter:
@@ -90,14 +99,14 @@ def _report(trace: Trace, series: TracedSeries, level: Node, scale: Node) -> Nod
     family = series.measurement.family
     rows = series.rows
     if family.logarithmic:
-        mean = level.larger(trace.known(_LEAST_LEVEL * rows.value)).apply("log")
+        mean = level.larger(trace.known(LEAST_VALUE * rows.value)).apply("log")
         variance = scale * scale + trace.known(np.abs(rows.side))
-        least = _LEAST_SCALE**2
+        least = LEAST_SCALE**2
     else:
         mean = level
         variance = family.with_trials(trace.known(rows.trials)).variance(level, scale)
         variance += trace.known((rows.side * rows.value) ** 2)
-        least = (_LEAST_SCALE * (np.abs(rows.value).max() or 1)) ** 2
+        least = (LEAST_SCALE * (np.abs(rows.value).max() or 1)) ** 2
     if family.whole:
         least = _LEAST_COUNT_VARIANCE
     return trace.noise.gamma(mean, trace.graph.as_node(variance).larger(least))

@@ -6,7 +6,7 @@ those is unbiased (Del Moral, 2004).
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -78,19 +78,23 @@ class Cloud:
         results = self.reading if leg.series else None
         program(self.states, self.parameters, uses, self._stream, results)
 
+    def reports(self, legs: Iterable[Leg]) -> Iterator[Leg]:
+        """Advance through some legs, and yield each report's once it has been taken."""
+        for leg in legs:
+            self.advance(leg)
+            if leg.series:
+                yield leg
+
     def log_weights(self, leg: Leg) -> Floats:
         """Return the log density of the report just reached, which is −∞ for a failed particle."""
-        assert leg.series is not None
-        rows = leg.series.rows
-        use = leg.uses.start
-        family = leg.series.measurement.family.with_trials(rows.trials[use])
+        family, value, side = leg.datum
         level, scale = self.reading
-        if side := rows.side[use]:
-            logs = family.log_tail(rows.value[use], level, scale, side)
+        if side:
+            logs = family.log_tail(value, level, scale, side)
         elif isinstance(family, RoundedNormal):  # whose tails are slow in SciPy
-            return rounded_normal_log_density(rows.value[use], self.reading)
+            return rounded_normal_log_density(value, self.reading)
         else:
-            logs = family.log_density(rows.value[use], level, scale)
+            logs = family.log_density(value, level, scale)
         return np.fmax(logs, -np.inf)
 
     def select(self, ancestors: Indices) -> None:
@@ -117,14 +121,13 @@ class ParticleFilter:
         for course in self.courses:
             cloud = Cloud(course, point[:, None], count, stream)
             with np.errstate(all="ignore"):
-                for leg in course.space.legs:
-                    cloud.advance(leg)
-                    if leg.series:
-                        self.assimilate(cloud, leg, cloud.log_weights(leg), filtered, random)
-                        tick()
+                for leg in cloud.reports(course.space.legs):
+                    self.assimilate(cloud, leg, cloud.log_weights(leg), filtered, random)
+                    tick()
         return filtered
 
     def blank(self) -> Filtered:
+        """Return the findings of a pass that has not begun, for `assimilate` to fill in."""
         return Filtered(*np.zeros((2, len(self._problem.observations))))
 
     def assimilate(

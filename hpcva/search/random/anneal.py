@@ -57,7 +57,7 @@ class Climb(Job):
             elif self.path == 0:
                 points[:, index] = guess
         points = parameters.inside(points)
-        log_likelihoods = posterior.gaussian(points, slack).conditional.sum(axis=1)
+        log_likelihoods = posterior.gaussian(points, slack).log_likelihoods
         return points[np.argmax(log_likelihoods - posterior.priors.cost(points))]
 
 

@@ -12,14 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats
 from hpcva.kernels.particles import Stream
 from hpcva.posterior.filters.particles import Cloud, whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
-from hpcva.problem.model import names_in
 from hpcva.search.random.scoring import gaussian_precision
 from hpcva.search.random.trials import Job, Trial
-from hpcva.simulate.random.parameters import Role
+from hpcva.simulate.random.uses import initial_only
 from hpcva.solvers.protocol import Tick
 
 _POOL = 3  # times as many steps as particles are drawn for a sweep, and each report takes a slice
@@ -67,7 +66,8 @@ class _Swarm:
         self._stream = Stream(random)
         self._points = np.repeat(start[:, None], count, axis=1)
         self._mean = start
-        self._initial = _acts_only_at_start(posterior)
+        initial = initial_only(posterior.problem, posterior.parameters)
+        self._initial = np.isin(posterior.parameters.labels, list(initial))
         self._lower = posterior.parameters.lower[:, None]
         self._upper = posterior.parameters.upper[:, None]
 
@@ -84,10 +84,7 @@ class _Swarm:
             cloud = Cloud(course, self._points, count, self._stream)
             first_steps = root[:, self._initial] / math.sqrt(len(posterior.spaces))
             self._move(cloud, self._draw(first_steps, count))
-            for leg in course.space.legs:
-                cloud.advance(leg)
-                if not leg.series:
-                    continue
+            for leg in cloud.reports(course.space.legs):
                 log_weights = cloud.log_weights(leg)
                 if posterior.priors:
                     log_weights -= posterior.priors.cost(cloud.parameters.T) / reports
@@ -123,20 +120,3 @@ class _Swarm:
         points += steps
         np.maximum(points, self._lower, out=points)
         np.minimum(points, self._upper, out=points)
-
-
-def _acts_only_at_start(posterior: FilteredPosterior) -> Mask:
-    """Return which parameters do nothing but set initial values."""
-    problem = posterior.problem
-    later = [*problem.model.rates, *problem.process.sizes]
-    later += [m.reported for m in problem.measurements]
-    later += [m.formula for m in problem.measurements if m.formula is not None]
-    later += [x for group in problem.groups for event in group.events for x in event.expressions]
-    formulas = [
-        s.formula for group in problem.groups for s in group.states if s.formula is not None
-    ]
-    names = names_in(formulas) - names_in(later)
-    labels = {
-        label for label, (unknown, _) in problem.static_labels.items() if unknown.name in names
-    }
-    return np.array([p.role is Role.INITIAL or p.label in labels for p in posterior.parameters])

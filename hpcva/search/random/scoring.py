@@ -40,7 +40,7 @@ class ScoredPoint:
 
     @cached_property
     def residuals(self) -> Floats:
-        standardised = self._predictions.errors[0] / self._sds
+        standardised = self._predictions.standardised[0]
         gradient, curvature = self._prior_derivatives
         pools = self._posterior.priors.pool_residuals(self.point)
         spreads = (1 - standardised**2) / math.sqrt(2)

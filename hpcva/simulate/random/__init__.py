@@ -2,4 +2,5 @@
 
 `state_space` lists one group's transitions. Its `step`, its `series` and its `walks` each write one
 part of them, once, against the noise of `tracing`. `exact` shares none of that: it runs twins.
+`parameters` lists what is estimated, and `uses` says what each of those does.
 """

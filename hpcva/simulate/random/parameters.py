@@ -81,6 +81,10 @@ class Parameters:
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self._free)
 
+    def with_role(self, role: Role) -> set[str]:
+        """Return the labels of the free parameters that have a role."""
+        return {parameter.label for parameter in self._free if parameter.role is role}
+
     def values(self, points: Floats) -> Floats:
         """Return points (..., k) in the parameters' own units."""
         return np.exp(points, where=self.logged, out=np.array(points, dtype=float))

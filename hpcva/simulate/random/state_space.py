@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from hpcva.arrays import Floats, nearest
 from hpcva.kernels.graph import Node
+from hpcva.problem.families import Family
 from hpcva.problem.functions import Larger, Step
 from hpcva.problem.groups import Event
 from hpcva.problem.model import TIME, names_in, substituted
@@ -24,6 +25,14 @@ from hpcva.simulate.random.walks import Walk
 _STEP_START = "the step's start"
 _STEP_END = "the step's end"
 _TINY = 1e-300  # stands for a condition's change in a step where that is zero
+
+
+class Datum(NamedTuple):
+    """One report: the family of its noise, its value, and the `side` of `Observations`."""
+
+    family: Family
+    value: Any
+    side: float
 
 
 class Leg(NamedTuple):
@@ -46,6 +55,15 @@ class Leg(NamedTuple):
         """A report's index among the problem's observations."""
         assert self.series is not None
         return int(self.series.places[self.uses.start])
+
+    @property
+    def datum(self) -> Datum:
+        """What a report's leg is compared with."""
+        assert self.series is not None
+        rows = self.series.rows
+        use = self.uses.start
+        family = self.series.measurement.family.with_trials(rows.trials[use])
+        return Datum(family, rows.value[use], rows.side[use])
 
 
 class StateSpace:

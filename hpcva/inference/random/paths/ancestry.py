@@ -48,14 +48,12 @@ class AncestralSmoother(Smoother):
         """Return the ancestors at each report of some legs, and how many each pass has lost."""
         ancestors = []
         lost = np.zeros(cloud.states.shape[1] // self._particles, dtype=np.intp)
-        for leg in legs:
-            cloud.advance(leg)
-            if leg.series:
-                weights, failed = _normalised(cloud.log_weights(leg).reshape(len(lost), -1))
-                lost += failed
-                ancestors.append(resampled(weights.ravel(), random.random()))
-                cloud.select(ancestors[-1])
-                self._tick()
+        for leg in cloud.reports(legs):
+            weights, failed = _normalised(cloud.log_weights(leg).reshape(len(lost), -1))
+            lost += failed
+            ancestors.append(resampled(weights.ravel(), random.random()))
+            cloud.select(ancestors[-1])
+            self._tick()
         return ancestors, lost
 
     def _replay(self, cloud: Cloud, ancestors: list[Indices], places: Indices) -> Floats:

@@ -76,9 +76,8 @@ class EnsembleKalmanSmoother(Smoother):
     def _possible(self, states: Floats) -> Floats:
         """Return the nearest states (d, ...) within the bounds, and whole where they must be."""
         space = self._course.space
-        process = space.problem.process
         possible = np.ascontiguousarray(states.T.clip(*space.bounds).T)
-        for row in map(space.names.index, process.whole):
+        for row in map(space.names.index, space.problem.process.whole):
             possible[row] = np.maximum(possible[row].round(), 0)
         return possible
 
@@ -90,19 +89,15 @@ def _perturbed_errors(
 
     For a logarithmic family, all are those of the logarithm.
     """
-    assert leg.series is not None
-    rows = leg.series.rows
-    use = leg.uses.start
-    family = leg.series.measurement.family.with_trials(rows.trials[use])
-    value = rows.value[use]
+    family, value, side = leg.datum
     variances = np.maximum(family.variance(level, scale), 0)
     if family.logarithmic:
         level = np.log(np.maximum(level, _ROUNDING * value))
         value = np.log(value)
     noise = variances.mean(axis=1)
     predicted = level + np.sqrt(noise)[:, None] * random.standard_normal(level.shape)
-    if rows.side[use]:
-        value = _beyond(value, rows.side[use], predicted, random)
+    if side:
+        value = _beyond(value, side, predicted, random)
     return level, noise, value - predicted
 
 
