@@ -33,6 +33,8 @@ _BANDED_VECTORS = 50  # and in the banded solver
 _STEP_VECTORS = 30  # with a number for each state, for each future that the integrator runs
 _FILTER_BYTES = 50e6  # what SciPy's solvers and a random model's compiled filters add
 _PARTICLES = 20_000  # in a large filter, unless the input gives their number
+_CLOUD_COPIES = 6  # of their states and parameters, as they are moved and resampled
+_SLOPE_COPIES = 10  # of the reports' slopes, as they are differenced and factorised
 _GAUSSIAN_AT_ONCE = 32  # points, in one pass of the Gaussian filter
 _TRIALS = 12_000  # of a long random fit, which rank 0 holds
 _TRIAL_OVERHEAD = 60  # numbers' worth of Python's objects in each
@@ -106,7 +108,7 @@ def _filter_numbers(problem: Problem) -> int:
     cloud = (problem.ladder.particles or _PARTICLES) * (len(problem.model.dynamic) + parameters)
     slopes = reports * (parameters + _GAUSSIAN_AT_ONCE)
     trials = _TRIALS * (block_count(reports, parameters) + 3 * parameters + _TRIAL_OVERHEAD)
-    return 6 * cloud + 10 * slopes + trials
+    return _CLOUD_COPIES * cloud + _SLOPE_COPIES * slopes + trials
 
 
 def largest_problem(designs: list[Inputs]) -> Problem:

@@ -16,7 +16,7 @@ from hpcva.inference.random.profile import profile_rounds, profile_values
 from hpcva.search.random.trials import Posteriors, carry_out
 from hpcva.solvers.protocol import Status, Tick
 from hpcva.store.reader import Store
-from hpcva.store.schema import OUTCOME, Field, Schema
+from hpcva.store.schema import OUTCOME, Field, Schema, outcome_without_rung
 
 
 class RandomProfileCampaign:
@@ -68,6 +68,6 @@ def _profile_point(
             cost, error = carry_out(rounds, pinned, tick)
     except (FloatingPointError, np.linalg.LinAlgError) as failure:
         cause = f"{type(failure).__name__}: {failure}"
-        yield {"action": np.nan, "action_error": np.nan, "status": Status.FAILED, "cause": cause}
+        yield outcome_without_rung(Status.FAILED, cause) | {"action_error": np.nan}
     else:
-        yield {"action": cost, "action_error": error, "status": Status.CONVERGED, "cause": ""}
+        yield outcome_without_rung(Status.CONVERGED, action=cost) | {"action_error": error}

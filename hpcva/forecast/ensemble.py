@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy
@@ -16,6 +17,7 @@ from hpcva.problem.forecast import Horizon, Knowledge, Scaling
 from hpcva.problem.measurements import LEVEL, WEEKDAY, Measurement, Observations
 from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
+from hpcva.problem.variance_parameters import label_of
 from hpcva.simulate.probe import values_of
 from hpcva.simulate.quadrature import report_stencil
 
@@ -87,6 +89,13 @@ class Ensemble(ABC):
         """Return the factor by which a series' coming reports are noisier than its sigma says."""
         return 1.0
 
+    def drawn(self, measurement: Measurement) -> Measurement:
+        """Return a measurement with each member's own value of whatever is estimated."""
+        values: dict[str, Any] = {
+            key: self.variances[label_of(measurement.name, key)] for key in measurement.estimated
+        }
+        return replace(measurement, **values)
+
     def quantity(self, expression: sympy.Expr) -> Floats:
         """Return the values (steps, members) of an expression."""
         return self._evaluate(expression, self._window.steps, self._window.steps)
@@ -121,18 +130,16 @@ class Ensemble(ABC):
 
     def durations(self, measurement: Measurement) -> Floats:
         """Return the time (steps, 1) that each of a measurement's reports covers."""
-        return (self._window.times[self._window.steps] - self._window.since[measurement.name])[
-            :, None
-        ]
+        window = self._window
+        return (window.times[window.steps] - window.since[measurement.name])[:, None]
 
     def step_totals(self, measurement: Measurement, past: int) -> Floats:
         """Return a series' total in each step (past + steps, members), from before the stop."""
-        stop = self._window.past - 1
-        since = self._window.times[stop] - self.step * np.arange(past, 0, -1)
+        window = self._window
+        stop = window.past - 1
+        since = window.times[stop] - self.step * np.arange(past, 0, -1)
         until_stop = self._reports(measurement, since, np.full(past, stop))
-        later = self._reports(
-            measurement, self._window.times[self._window.steps - 1], self._window.steps
-        )
+        later = self._reports(measurement, window.times[window.steps - 1], window.steps)
         return np.vstack([-np.diff(until_stop, axis=0, append=0), later])
 
     def _formula(self, measurement: Measurement, rows: Indices, level: Floats) -> Floats | None:
@@ -162,9 +169,8 @@ class Ensemble(ABC):
         level: Floats | None = None,
     ) -> Floats:
         """Return an expression in the rows `read`, for reports that are made in `rows`."""
-        reported = np.r_[self._window.times[: self._window.past - 1], self._window.report_days][
-            rows
-        ]
+        window = self._window
+        reported = np.r_[window.times[: window.past - 1], window.report_days][rows]
         weekdays = self.problem.timeline.weekdays(reported)
         arguments = {WEEKDAY: np.repeat(weekdays[:, None], self._values.shape[2], axis=1)}
         used = names_in([expression])

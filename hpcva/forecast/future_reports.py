@@ -1,16 +1,14 @@
 """What a series will report in each future, with its noise."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
 from hpcva.forecast.ensemble import Ensemble
 from hpcva.forecast.initial_ensemble import FUTURES
-from hpcva.problem.measurements import Measurement, Observations
+from hpcva.problem.measurements import Observations
 from hpcva.problem.running_totals import usual_period
-from hpcva.problem.variance_parameters import label_of
 
 _ROUNDING = 1e-6  # of a step, within which a period counts as a whole number of steps
 _FEWEST_PERIODS = 1e-6  # that a draw may cover, since a family's scale is divided by them
@@ -57,7 +55,7 @@ class FutureReports:
 
     def _with_correlated_errors(self, level: Floats) -> Floats:
         """Return reports whose errors go on from that of the last report, in each future."""
-        measurement = self._drawn_measurement
+        measurement = self._ensemble.drawn(self._measurement)
         family = measurement.family
         gaps = np.full(len(level), self._step)
         fitted = self._problem.observations.of_series(self._series)
@@ -163,20 +161,10 @@ class FutureReports:
         """Return the scale of reports about a level. A column's sigma stays at its last value."""
         stated = self._reports.sigma[-1] if len(self._reports) else 0.0
         row = replace(Observations.blank(1, sigma=stated), periods=np.atleast_1d(periods))
-        scale = self._drawn_measurement.scale(level, row, formula)
+        scale = self._ensemble.drawn(self._measurement).scale(level, row, formula)
         if not self._measurement.family.discrete:
             scale = scale * self._ensemble.misfit(self._series)
         return np.broadcast_to(scale, level.shape)
-
-    @property
-    def _drawn_measurement(self) -> Measurement:
-        """The measurement, with each future's own value of whatever is estimated."""
-        name = self._measurement.name
-        drawn: dict[str, Any] = {
-            key: self._ensemble.variances[label_of(name, key)]
-            for key in self._measurement.estimated
-        }
-        return replace(self._measurement, **drawn)
 
 
 def _held_while_closed(totals: Floats, last: float, closed: Mask) -> Floats:

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from hpcva.problem.added_states import with_totals_held
 from hpcva.problem.answer import Course
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
-from hpcva.problem.variance_parameters import label_of
 from hpcva.solvers.protocol import Tick
 
 _SHOWN_VALUES = 5_000  # of one future's past in all the groups, that are kept for a chart
@@ -129,13 +127,9 @@ def _false_reports(
         row = suspect.row
         ensemble = members.ensemble(int(row.group[0]))
         measurement = ensemble.problem.measurements[row.series[0]]
-        drawn: dict[str, Any] = {
-            key: ensemble.variances[label_of(measurement.name, key)]
-            for key in measurement.estimated
-        }
         (chances,), formula = ensemble.fitted(measurement, row)
         levels: Floats = chances * row.trials
-        scale = np.ravel(replace(measurement, **drawn).scale(levels, row, formula))
+        scale = np.ravel(ensemble.drawn(measurement).scale(levels, row, formula))
         family = measurement.family.with_trials(row.trials)
         expected = float(np.median(levels))
         ruled_out = is_beyond_chance(row, family, levels, scale, -math.log(FUTURES), expected)

@@ -69,3 +69,12 @@ def test_a_backtest_forecasts_from_what_was_known_on_each_date(tmp_path):
         deviates = (found.to_numpy() - mean[:, None]) / sd[:, None]
         np.testing.assert_allclose(deviates - norm.ppf([0.1, 0.5, 0.9]), 0, atol=0.2)
     assert result.summary()["failed"] == 0
+
+
+def test_a_random_model_with_nothing_to_estimate_is_ranked_by_its_likelihood(tmp_path):
+    data = known.diffusion_data(white)
+    cases = {"free": {}, "known": {"unknowns.k.bounds": [0.3, 0.3]}}
+    changes = FEW_PATHS | {"study.cases": cases}
+    result = hpcva.run(hpcva.build(keys(known.DIFFUSION, changes), data=data), tmp_path)
+    rivals = {rival["design"]: rival for rival in result.summary()["rivals"][0]}
+    assert rivals["known"]["log_marginal"] == pytest.approx(log_likelihood(data, 0.3), abs=0.05)

@@ -14,6 +14,7 @@ from hpcva.inference.determined import largest_sds
 from hpcva.inference.identifiability import offsets
 from hpcva.inference.intervals import TAILS
 from hpcva.inference.random.fit import LikelihoodMethod
+from hpcva.posterior.filters.priors import UNIFORM_PRECISION
 from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
 from hpcva.simulate.random import uses
 from hpcva.simulate.random.parameters import Parameter, Role
@@ -24,7 +25,6 @@ _PILE_LEVELS = (0.025, 0.15)
 _PILE_WIDTH = 0.5
 _PULLS = np.linspace(0, 5, 51)  # SDs beyond a bound. Further pulls look alike.
 _FAINT = 1e-6  # a precision, over the squared range, that leaves a flat direction finite
-_UNIFORM = 12.0  # the same of a uniform distribution
 _ON_BOUND = 1e-3  # SDs, within which a search has left an estimate on a bound
 _FADED = 0.02  # the ratio of the ends of an interval, below which a size may as well be zero
 _APART = 3.0  # SDs, by which a rival's value must differ
@@ -188,7 +188,7 @@ class Marginals:
         information = precision - ScoredPoint(posterior, point).prior_information + pools.T @ pools
         ranges = self._parameters.range
         bounded = np.isin(self._parameters.labels, list(self.nuisances))
-        scaled = information * np.outer(ranges, ranges) + np.diag(_UNIFORM * bounded)
+        scaled = information * np.outer(ranges, ranges) + np.diag(UNIFORM_PRECISION * bounded)
         values, vectors = np.linalg.eigh(scaled)
         return ranges * np.sqrt(vectors**2 @ (1 / np.maximum(values, _FAINT)))
 

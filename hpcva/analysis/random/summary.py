@@ -46,7 +46,7 @@ class LikelihoodSummary:
     steps_matter: bool  # whether shorter ones would change the answer
     fewest_individuals: float | None  # in a state that a demographic flow drains, at any report
     searches: int  # that were followed to their end
-    repeats: int  # how many of those reached the estimate
+    repeats: int  # how many of those ended about as high as the best
 
 
 @dataclass(frozen=True, kw_only=True)

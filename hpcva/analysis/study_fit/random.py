@@ -73,7 +73,7 @@ class RandomStudyFit(StudyFit):
             "not-identifiable": [label for label, m in unknowns.items() if m.held_by != "data"],
         }
         faults = {code: concerned for code, concerned in names.items() if concerned}
-        if fit.repeats == 1 < fit.searches:
+        if fit.repeats == 1 and fit.searches > 1:
             faults["few-paths"] = []
         return faults
 

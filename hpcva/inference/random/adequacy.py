@@ -8,21 +8,26 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort
 from hpcva.inference.random.fit import LikelihoodMethod
-from hpcva.inference.random.passes import PASSES, difference, mean_log_likelihood, variance_of_pass
+from hpcva.inference.random.passes import (
+    PASSES,
+    discrepancy_between,
+    mean_log_likelihood,
+    variance_of_pass,
+)
 from hpcva.problem.families import Normal
 from hpcva.problem.measurements import LEVEL
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import Rounds, Trial
 
-_FIRST_PARTICLES = 1000
+_FIRST_PARTICLES = 1000  # of the passes that show how many the check needs
 _MOST_WORK = 5e8  # of one pass of the check: two seconds
 _SAME_LIKELIHOOD = 0.4  # a discrepancy, which moves an estimate by so many SDs at the very worst
 _FAIR_GUIDE = 2.0  # a discrepancy within which it still shows what shorter steps would change
 _ALIKE = 0.5  # the typical difference in one report's log-likelihood
 _QUIET = 0.1  # the variance of a pass at which those show
 _HOPELESS = 9.0  # the variance of a pass beyond which it says little
-_FEW_SURVIVORS = 10
+_FEW_SURVIVORS = 10  # effective particles, below which a filter has starved
 
 _SPOTS = 24  # draws at which the two are compared as well, since a tail may have far smaller counts
 _SAME_WEIGHTS = 0.25  # the SD of their difference over the draws, which few would notice
@@ -67,10 +72,10 @@ def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[LikelihoodChoice]:
     noise = effort.particles * variance_of_pass(passes)
     starved = _is_outdone(passes, mode)
     larger = effort.with_particles(np.inf if starved else noise / _QUIET, _MOST_WORK)
-    undecided = starved or not difference(passes, [mode]).exceeds(_FAIR_GUIDE)
+    undecided = starved or not discrepancy_between(passes, [mode]).exceeds(_FAIR_GUIDE)
     if undecided and larger.particles > effort.particles:
         (passes,) = yield from larger.passes("check", mode.point[None], PASSES)
-    discrepancy = difference(passes, [mode]).size
+    discrepancy = discrepancy_between(passes, [mode]).size
     if _is_outdone(passes, mode):
         return LikelihoodChoice(LikelihoodMethod.UNCHECKED, discrepancy, larger)
     method = (
@@ -89,7 +94,7 @@ def holds_at_draws(choice: LikelihoodChoice, draws: Floats) -> Rounds[bool]:
     gaussian = effort.posterior.gaussian(points).log_likelihoods
     passes = np.array([[trial.log_likelihood for trial in pair] for pair in tried])
     log_weights = passes - gaussian[:, None]
-    by_chance = np.mean(np.diff(log_weights) ** 2) / 4
+    by_chance = np.mean(np.diff(log_weights) ** 2) / 4  # the variance of a pair's mean
     return bool(np.var(log_weights.mean(axis=1), ddof=1) < _SAME_WEIGHTS**2 + 2 * by_chance)
 
 
@@ -97,7 +102,7 @@ def _is_outdone(passes: list[Trial], mode: Trial) -> bool:
     """Return whether few particles survive the reports, and the Gaussian filter does better."""
     survivors = np.mean([trial.survivors for trial in passes])
     too_noisy = variance_of_pass(passes) > _HOPELESS
-    only_noisy = too_noisy and not difference(passes, [mode]).exceeds(_FAIR_GUIDE)
+    only_noisy = too_noisy and not discrepancy_between(passes, [mode]).exceeds(_FAIR_GUIDE)
     starved = survivors < _FEW_SURVIVORS or only_noisy
     return bool(starved and mean_log_likelihood(passes) < mode.log_likelihood)
 
@@ -120,9 +125,9 @@ def _is_linear_and_normal(problem: Problem) -> bool:
         if m.formula is not None:
             sizes.append(m.formula)
         means.append(m.expression)
-    return not names_in(sizes) & {*states, LEVEL} and all(
-        _is_affine(mean, states) for mean in means
-    )
+    if names_in(sizes) & {*states, LEVEL}:
+        return False
+    return all(_is_affine(mean, states) for mean in means)
 
 
 def _is_affine(expression: sympy.Expr, states: set[str]) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort
 from hpcva.inference.random.modes import SearchEnd
-from hpcva.inference.random.passes import PASSES, difference
+from hpcva.inference.random.passes import PASSES, discrepancy_between
 from hpcva.problem.problem import Problem
 from hpcva.search.random.scoring import ScoredPoint
 from hpcva.search.random.trials import Posteriors, Rounds
@@ -78,7 +78,7 @@ def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: SearchEnd) ->
     while True:
         finer = replace(effort, posterior=posteriors.at(2 * cuts))
         (fine,) = yield from finer.passes("steps", end.point[None], PASSES)
-        if not difference(coarse, fine).exceeds(_PREDICTION_SHIFT):
+        if not discrepancy_between(coarse, fine).exceeds(_PREDICTION_SHIFT):
             return cuts
         if not can_be_cut(posteriors.problem, cuts):
             return 2 * cuts

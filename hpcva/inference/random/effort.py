@@ -14,9 +14,9 @@ from hpcva.search.random.trials import PointTrials, Rounds, Trial
 _FEWEST_PARTICLES = 256  # below which Python's time at each report dominates
 _MOST_PARTICLES = 20_000  # above which a cloud falls out of the processor's cache
 # Work is counted in moves of one particle by one flow or equation, which take about 4 ns each.
-_CHEAP = 0.01  # of the most work for a pass, which is spent even if less seems enough
-_MOST_CHEAP = 4000  # particles that are had so
 _REPORT_WORK = 10  # of weighting and resampling one particle
+_CHEAP = 0.01  # of the most work for a pass, which is spent even if less seems enough
+_MOST_CHEAP = 4000  # particles that such spare work may buy
 _JOB_WORK = 2e8  # so that a job is worth sending, and little is lost when one is stopped
 _GAUSSIAN_PARTICLES = 16  # that cost as much as one trial of the Gaussian likelihood
 _LEAST_JOBS = 8  # in a round, so that cheap ones too are shared among ranks
@@ -48,16 +48,16 @@ class Effort:
     @property
     def work(self) -> float:
         """The work of one trial."""
-        return (self.particles or _GAUSSIAN_PARTICLES) * self._particle_work
+        return (self.particles or _GAUSSIAN_PARTICLES) * particle_work(self.posterior)
 
     def with_particles(self, wanted: float, most_work: float) -> Self:
         """Return the effort with the input's own number of particles, or else about as wanted."""
-        affordable = min(most_work / self._particle_work, _MOST_PARTICLES)
-        cheap = _CHEAP * most_work / self._particle_work
-        chosen = int(max(min(wanted, affordable), min(cheap, _MOST_CHEAP), _FEWEST_PARTICLES))
-        return replace(
-            self, particles=whole_tiles(self.posterior.problem.ladder.particles or chosen)
-        )
+        work = particle_work(self.posterior)
+        affordable = min(most_work / work, _MOST_PARTICLES)
+        cheap = min(_CHEAP * most_work / work, _MOST_CHEAP)
+        chosen = int(max(min(wanted, affordable), cheap, _FEWEST_PARTICLES))
+        particles = self.posterior.problem.ladder.particles or chosen
+        return replace(self, particles=whole_tiles(particles))
 
     def trials(self, stage: str, points: Floats) -> Rounds[list[Trial]]:
         """Try some points (m, k) in one round."""
@@ -79,12 +79,12 @@ class Effort:
         trials = yield from self.trials(stage, np.repeat(points, repeats, axis=0))
         return [trials[first : first + repeats] for first in range(0, len(trials), repeats)]
 
-    @property
-    def _particle_work(self) -> float:
-        problem = self.posterior.problem
-        process = problem.process
-        moves = len(process.flows) + len(problem.model.dynamic)
-        if problem.model.is_continuous:
-            moves *= 2  # A split step has two halves.
-        steps = sum(space.step.uses for space in self.posterior.spaces)
-        return steps * moves + _REPORT_WORK * len(problem.observations)
+
+def particle_work(posterior: FilteredPosterior) -> float:
+    """Return the work of taking one particle through all the data."""
+    problem = posterior.problem
+    moves = len(problem.process.flows) + len(problem.model.dynamic)
+    if problem.model.is_continuous:
+        moves *= 2  # A split step has two halves.
+    steps = sum(space.step.uses for space in posterior.spaces)
+    return steps * moves + _REPORT_WORK * len(problem.observations)

@@ -8,14 +8,11 @@ import math
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Mask
 from hpcva.inference.evidence import Evidence, data_mark
 from hpcva.inference.random.alone import Fitted
 from hpcva.posterior.filters.posterior import FilteredPosterior
-from hpcva.problem.variance_parameters import VAGUE
-from hpcva.simulate.random.parameters import Parameter
-
-_LOG_2PI = math.log(2 * math.pi)
+from hpcva.posterior.filters.priors import LOG_2PI
 
 
 def random_evidence(fitted: Fitted, poor_fit: bool) -> Evidence:
@@ -24,10 +21,11 @@ def random_evidence(fitted: Fitted, poor_fit: bool) -> Evidence:
     problem = posterior.problem
     parameters = posterior.parameters
     pooled = posterior.priors.pools[0].any(axis=0) & ~_are_means(posterior)
-    informed = pooled | [parameter.prior is not None for parameter in parameters]
-    log_priors = np.array(list(map(_log_prior, parameters, fit.estimate, parameters.range)))
-    log_priors[pooled & [parameter.prior is None for parameter in parameters]] = 0
-    log_peak = fit.log_marginal + _log_density_of_pools(posterior, fit.estimate)
+    stated = np.array([parameter.prior is not None for parameter in parameters], dtype=bool)
+    informed = pooled | stated
+    log_priors = posterior.priors.own_log_densities(fit.estimate)
+    log_priors[pooled & ~stated] = 0
+    log_peak = fit.log_marginal + posterior.priors.log_density_of_pools(fit.estimate)
     precision = np.linalg.pinv(np.atleast_2d(np.cov(fit.draws.T)), hermitian=True)
     log_volume = _log_volume(precision[np.ix_(informed, informed)])
     profile_nll = -float(log_peak + log_priors[informed].sum() + log_volume)
@@ -43,36 +41,12 @@ def random_evidence(fitted: Fitted, poor_fit: bool) -> Evidence:
     )
 
 
-def _are_means(posterior: FilteredPosterior) -> np.ndarray:
+def _are_means(posterior: FilteredPosterior) -> Mask:
     """Return which parameters are the common mean of a pool."""
     means = [unknown.mean_name for unknown in posterior.problem.static]
     return np.isin(posterior.parameters.labels, means)
 
 
-def _log_prior(parameter: Parameter, held: float, width: float) -> float:
-    """Return the logarithm of a prior's whole density, on the scale of a point."""
-    if parameter.variance:
-        deviate = (held - math.log(parameter.variance.start)) / VAGUE
-        return -(deviate**2 + _LOG_2PI) / 2 - math.log(VAGUE)
-    prior = parameter.prior
-    if prior is None:
-        return -math.log(width)
-    value = math.exp(held) if parameter.log else held
-    log_density = prior.log_density(float(prior.variate(value)), parameter.bounds)
-    if parameter.log == prior.logarithmic:
-        return log_density
-    return log_density + (held if parameter.log else -math.log(value))
-
-
-def _log_density_of_pools(posterior: FilteredPosterior, point: Floats) -> float:
-    """Each row of the pools' matrix holds the reciprocal of its spread."""
-    precisions = np.abs(posterior.priors.pools[0]).max(axis=1, initial=0)
-    squares = np.square(posterior.priors.pool_residuals(point))
-    return float(
-        np.sum(np.log(precisions, where=precisions > 0, out=precisions) - (squares + _LOG_2PI) / 2)
-    )
-
-
 def _log_volume(precision: Floats) -> float:
     """Return the logarithm of the integral of exp(−xᵀ precision x / 2)."""
-    return float(len(precision) * _LOG_2PI - np.linalg.slogdet(precision)[1]) / 2
+    return float(len(precision) * LOG_2PI - np.linalg.slogdet(precision)[1]) / 2

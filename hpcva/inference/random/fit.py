@@ -36,8 +36,8 @@ class RandomFit:
         plausible: The draws from which paths are to be run. Where a ridge bends away from a
             Gaussian approximation, they are only those that were tried and fit the data.
         rivals: The other modes (r, k) that fit about as well.
-        repeats: How many of the searches that were followed to their end reached the estimate.
-        searches: How many were followed so far.
+        repeats: How many of the `searches` ended about as high as the best, at any mode.
+        searches: How many were followed to their end.
         unexplained: The index of an observation that no particle explains there, if there is one.
     """
 

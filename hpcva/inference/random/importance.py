@@ -25,6 +25,7 @@ _LOCAL_COMPONENTS = 4  # in a round, which together can follow a bent ridge
 _FEWEST_ROUNDS = 2  # since weights can look even before a tail is found
 _PATIENCE = 6  # rounds, after which a hopeless sample is given up
 _HOPELESS = 8  # effective draws
+_LEAST_LOG_WEIGHT = -1e300  # stands for −∞, so that a round of impossible points has weights
 _LEAST_SHARE = 1e-6  # of the weight, below which a neighbourhood is not worth a component
 
 
@@ -42,8 +43,9 @@ class WeightedPoints(NamedTuple):
         """Return so many points of equal weight, in an order that spreads any stretch evenly."""
         order = z_order(self.points)
         picks = order[systematic_resample(self.weights[order], count)]
-        golden = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1
-        return self.points[picks[golden.argsort().argsort()]]
+        evenly_spread = np.arange(count) * (math.sqrt(5) - 1) / 2 % 1  # by the golden ratio
+        ranks = evenly_spread.argsort().argsort()
+        return self.points[picks[ranks]]
 
 
 def sample_importance(
@@ -69,7 +71,9 @@ def sample_importance(
         log_likelihoods = np.r_[log_likelihoods, [trial.log_likelihood for trial in trials]]
         log_proposal = Mixture(tuple(components), np.divide(sizes, sum(sizes))).log_density(points)
         log_target = log_likelihoods + posterior.priors.log_density(points)
-        sample = WeightedPoints(points, softmax((log_target - log_proposal).clip(-1e300)))
+        sample = WeightedPoints(
+            points, softmax((log_target - log_proposal).clip(_LEAST_LOG_WEIGHT))
+        )
         if number >= _FEWEST_ROUNDS and sample.effective >= wanted:
             break
         if number >= _PATIENCE and sample.effective < _HOPELESS:

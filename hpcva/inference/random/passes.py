@@ -11,13 +11,22 @@ from hpcva.arrays import Floats
 from hpcva.search.random.trials import Trial
 
 PASSES = 4  # at the end of each search by particles, by which they are ranked
-
-
 _SURE = 3.0  # standard errors, by which a difference is beyond chance
 
 
 def mean_log_likelihood(passes: list[Trial]) -> float:
+    """Return the mean of their logarithms, by which points are ranked, as luck moves it least."""
     return float(np.mean([trial.log_likelihood for trial in passes]))
+
+
+def log_mean_likelihood(passes: Sequence[Trial]) -> tuple[float, float]:
+    """Return the logarithm of some passes' mean likelihood, and its error by the jackknife."""
+    logs: Floats = np.array([trial.log_likelihood for trial in passes])
+    count = len(logs)
+    if count == 1:
+        return float(logs[0]), 0.0
+    left_out = logsumexp(np.tile(logs, (count, 1)), b=1 - np.eye(count), axis=1)
+    return float(logsumexp(logs, b=1 / count)), float(math.sqrt(count - 1) * left_out.std())
 
 
 def variance_of_pass(passes: list[Trial]) -> float:
@@ -40,7 +49,7 @@ class Discrepancy(NamedTuple):
         return not self.squares < size**2 + _SURE * self.error
 
 
-def difference(first: list[Trial], second: list[Trial]) -> Discrepancy:
+def discrepancy_between(first: list[Trial], second: list[Trial]) -> Discrepancy:
     """Compare two sets of passes at one point. A single trial is taken to have no noise."""
     apart = _blocks(first).mean(axis=0) - _blocks(second).mean(axis=0)
     noise = _block_variances(first) / len(first) + _block_variances(second) / len(second)
@@ -53,13 +62,3 @@ def _blocks(passes: list[Trial]) -> Floats:
 
 def _block_variances(passes: list[Trial]) -> Floats:
     return _blocks(passes).var(axis=0, ddof=min(len(passes) - 1, 1))
-
-
-def log_mean_likelihood(passes: Sequence[Trial]) -> tuple[float, float]:
-    """Return the logarithm of some passes' mean likelihood, and its error by the jackknife."""
-    logs: Floats = np.array([trial.log_likelihood for trial in passes])
-    count = len(logs)
-    if count == 1:
-        return float(logs[0]), 0.0
-    left_out = logsumexp(np.tile(logs, (count, 1)), b=1 - np.eye(count), axis=1)
-    return float(logsumexp(logs, b=1 / count)), float(math.sqrt(count - 1) * left_out.std())

@@ -36,14 +36,14 @@ from hpcva.solvers.protocol import Status
 
 _WORTH_DRAWS = 8.0  # a difference in the log posterior, within which a mode may hold some mass
 _PARTICLE_DRAWS = 300  # effective, which give an interval's ends to about a seventh of an SD
-_GAUSSIAN_DRAWS = 1000
+_GAUSSIAN_DRAWS = 1000  # the same, where each costs little
 _SAMPLING_VARIANCE = 0.5  # of a pass, near which importance sampling does most for its cost
 _SURFACE_WORK = 6e7  # of one pass at most
-_FINAL_PASSES = 6
 _COARSE = 3.0  # times the steps' allowed error, from which the fit says that they matter
 _OUTSIDE = 0.005, 0.995  # the quantiles of the draws, beyond which a noisy search ended elsewhere
+_FINAL_PASSES = 6  # at the estimate, whose scatter gives the likelihood's error
 _FINAL_VARIANCE = 0.05  # of each of those
-_FINAL_WORK = 2.4e8
+_FINAL_WORK = 2.4e8  # of each at most: about a second
 
 
 class _Search(NamedTuple):

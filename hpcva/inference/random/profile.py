@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcva.arrays import Floats
+from hpcva.inference.intervals import TAILS
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.filtering import refine
 from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
@@ -14,9 +15,10 @@ from hpcva.search.random.trials import Posteriors, Rounds
 
 _FURTHEST = 3.0  # times the way to an end of the 95% interval
 _SHARES = np.arange(1, 9) / 8  # of that, on each side. Even steps suit a noisy profile.
+_ROUNDING = 1e-12  # relative, within which a value that has been through its logarithm is a bound
 _NEAREST = 50  # draws, whose mean is a start
 _VARIANCE = 0.05  # of each pass at the end
-_MOST_WORK = 3e8
+_MOST_WORK = 3e8  # of each of those: about a second
 
 
 def profile_values(posterior: FilteredPosterior, fit: RandomFit, label: str) -> Floats:
@@ -24,7 +26,7 @@ def profile_values(posterior: FilteredPosterior, fit: RandomFit, label: str) -> 
     parameters = posterior.parameters
     index = parameters.labels.index(label)
     estimate = fit.estimate[index]
-    ends = np.quantile(fit.draws[:, index], [0.025, 0.975])
+    ends = np.quantile(fit.draws[:, index], TAILS)
     reaches = _FURTHEST * np.maximum(np.abs(ends - estimate), np.ptp(ends) / 4)
     low = max(estimate - reaches[0], parameters.lower[index])
     high = min(estimate + reaches[1], parameters.upper[index])
@@ -33,7 +35,7 @@ def profile_values(posterior: FilteredPosterior, fit: RandomFit, label: str) -> 
     ]
     parameter = list(parameters)[index]
     values = np.exp(held) if parameter.log else held
-    at_bounds = [np.isclose(values, bound, rtol=1e-12, atol=0) for bound in parameter.bounds]
+    at_bounds = [np.isclose(values, bound, rtol=_ROUNDING, atol=0) for bound in parameter.bounds]
     return np.select(at_bounds, list(parameter.bounds), values)
 
 

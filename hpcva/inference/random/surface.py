@@ -1,9 +1,9 @@
 """A Gaussian posterior, fitted to a likelihood that is known only through noisy trials.
 
-Each round tries pairs of points on opposite sides of the centre, a little over an SD away.
- A regression on those gives the score of each block of reports. The scores' sum is the
-gradient, and the sum of their outer products is the information (Berndt, Hall, Hall and Hausman,
-1974), which is far less noisy than any second difference. The centre then takes Newton's step.
+Each round tries pairs of points on opposite sides of the centre, a little over an SD away. A
+regression on those gives the score of each block of reports. The scores' sum is the gradient, and
+the sum of their outer products is the information (Berndt, Hall, Hall and Hausman, 1974), which is
+far less noisy than any second difference. The centre then takes Newton's step.
 """
 
 import math
@@ -15,6 +15,7 @@ from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort
 from hpcva.inference.random.probit import Probit
 from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.posterior.filters.priors import UNIFORM_PRECISION
 from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
 from hpcva.search.random.trials import Rounds, Trial
 
@@ -23,6 +24,7 @@ _RADIUS = 1.6  # SDs from the centre to each point. Further out, a ridge bends a
 _AVERAGED_ROUNDS = 3  # after the first, which the Gaussian likelihood lays out, and may be far off
 _MOST_ROUNDS = 7
 _SETTLED = 0.5  # of the last step's squared length in SDs, for each parameter
+_BY_CHANCE = 3  # times what noise alone gives that length, which is allowed too
 _MOST_WIDENING = 4.0  # of a variance in one round, as the correction for noise may overshoot
 _OFF_BOUND = 0.5  # SDs, by which a start keeps away from a bound
 
@@ -40,7 +42,7 @@ class Surface:
         """Return the Gaussian that has the Gaussian likelihood's information at a point."""
         parameters = posterior.parameters
         information = gaussian_precision(posterior, point)
-        sds = (np.diag(information) + 12 / parameters.range**2) ** -0.5
+        sds = (np.diag(information) + UNIFORM_PRECISION / parameters.range**2) ** -0.5
         gap = _OFF_BOUND * sds
         point = point.clip(parameters.lower + gap, parameters.upper - gap)
         probit = Probit(parameters)
@@ -117,7 +119,7 @@ def _stepped(
     precision = _at_least(information + prior, 1 / _MOST_WIDENING)
     step = np.linalg.solve(precision, gradient)
     by_chance = noise * np.trace(inverse @ inverse.T @ np.linalg.inv(precision))
-    settled = step @ precision @ step < _SETTLED * k + 3 * by_chance + 1
+    settled = step @ precision @ step < _SETTLED * k + _BY_CHANCE * by_chance + 1
     step *= _RADIUS / max(float(np.linalg.norm(step)), _RADIUS)
     return Surface(
         centre=surface.centre + axes @ step,

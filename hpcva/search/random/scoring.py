@@ -18,10 +18,10 @@ from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenber
 from hpcva.solvers.protocol import Tick
 
 _STEP = 1e-6  # of a parameter's size, in a forward difference: the filter has about twelve digits
+_PRIOR_STEP = 1e-4  # the same, in a prior's second difference
 _LONG_STEP = 0.03  # the same, over which a filter that is chaotic has long stopped changing
 _CHAOTIC = 3.0  # times as steep as over that step, from which a slope is taken for chaos
 _STEEPEST = 1e6  # over a whole range, so that an information keeps its small eigenvalues
-_PRIOR_STEP = 1e-4  # the same in a prior's second difference
 _LEAST_SIZE = 1e-3  # of its range, which is added to a parameter's magnitude to give its size
 _BOLD_STEP = 0.1  # of a parameter's range, which is one unit of the solver's coordinates
 _TINY = 1e-200  # stands for a prior's curvature of zero

@@ -19,6 +19,7 @@ from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Status, Tick
 
+_LOWER_QUARTILE = 0.25
 _BLOCKS = 256  # of reports: enough for their scores to give a covariance within about a tenth
 _BLOCKS_PER_PARAMETER = 8  # which is needed too, where the parameters are many
 
@@ -47,13 +48,15 @@ class Trial(NamedTuple):
     def gaussian(
         cls, point: Floats, conditional: Floats, status: Status = Status.CONVERGED
     ) -> "Trial":
+        """Return the trial of some conditional log-likelihoods (n,) that have no particles."""
         return cls(point, float(conditional.sum()), _blocks(conditional, len(point)), status=status)
 
     @classmethod
     def filtered(cls, point: Floats, filtered: Filtered) -> "Trial":
+        """Return the trial of one pass of the particle filter."""
         unexplained = np.flatnonzero(filtered.effective == 0)
         return cls.gaussian(point, filtered.conditional)._replace(
-            survivors=float(np.quantile(filtered.effective, 0.25)),
+            survivors=float(np.quantile(filtered.effective, _LOWER_QUARTILE)),
             unexplained=int(unexplained[0]) if len(unexplained) else -1,
         )
 
@@ -116,12 +119,12 @@ class PointTrials(Job):
         return len(self.points)
 
     def trials(self, posterior: FilteredPosterior, tick: Tick) -> Iterator[Trial]:
+        """Particles make a pass for each point, and the Gaussian filter takes many at once."""
         if self.particles:
             random = np.random.default_rng(self.seed)
             for point in self.points:
-                yield Trial.filtered(
-                    point, posterior.particles(point, self.particles, random, tick)
-                )
+                filtered = posterior.particles(point, self.particles, random, tick)
+                yield Trial.filtered(point, filtered)
             return
         for first in range(0, len(self.points), self._AT_ONCE):
             tick()

@@ -21,6 +21,7 @@ _BEYOND_SPAN = 2.0  # widths, by which an initial value with no bound may lie ou
 _FAINTEST = 1e-4  # at which no data could show it
 _STRONGEST = 30.0  # at which it swamps the equations within one step
 _FIRST_SIZE = 0.1  # where a search starts it
+_SPELLS = 10  # in the fitted time, in each of which a flow's natural noise could double it
 
 
 class Role(enum.Enum):
@@ -169,7 +170,7 @@ def _noise_sizes(problem: Problem) -> Iterator[VarianceParameter]:
             size = max(state.width for state in states) / math.sqrt(duration)
             most = _STRONGEST * size * math.sqrt(len(problem.times))
         else:
-            size = math.sqrt(duration / 10)
+            size = math.sqrt(duration / _SPELLS)
             most = math.sqrt(duration)
         yield VarianceParameter(
             owner=owner, key=key, start=_FIRST_SIZE * size, low=_FAINTEST * size, high=most

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.effort import Effort, Seeds
+from hpcva.inference.random.effort import particle_work
 from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.inference.random.paths.ancestry import AncestralSmoother
 from hpcva.inference.random.paths.group_paths import GroupPaths
@@ -22,7 +22,7 @@ _FEWEST_PASSES = 32  # whose range holds the parameters 94% of the time
 _MOST_PASSES = 200
 _FEWEST_PARTICLES = 256  # with which a mean is biased by well under a tenth of an SD
 _MEMBERS_PER_STATE = 16  # of an ensemble, so that its regressions are steady
-_USUAL_WORK = 2e8  # of all the passes, as `Effort` counts it: a second or two
+_USUAL_WORK = 2e8  # of all the passes, as `particle_work` counts it: a second or two
 _MOST_WORK = 6e8  # of the fewest passes: about ten seconds
 _LARGEST_CLOUD = 16_384  # particles, which still fit in the processor's cache
 _MOST_MEMORY = 2e7  # numbers, that the passes of one cloud remember
@@ -50,7 +50,7 @@ class PathSampler:
         self._fit = fit
         self._tick = tick
         self.gaussian = fit.method is LikelihoodMethod.UNCHECKED or fit.discrepancy is None
-        work = Effort(posterior, Seeds(), particles=1).work
+        work = particle_work(posterior)
         wanted = min(fit.particles, _MOST_WORK / (_FEWEST_PASSES * work))
         if self.gaussian:
             wanted = _MEMBERS_PER_STATE * len(posterior.problem.model.dynamic)
@@ -77,15 +77,16 @@ class PathSampler:
         lost = np.sum([passes.lost for passes in found], axis=0)
         sound = np.flatnonzero(lost == lost.min())
         members, turns = np.divmod(np.arange(count), len(sound))
-        draws = PathDraws([], [])
-        for course, smoother, passes in zip(courses, smoothers, found, strict=True):
-            for groups, states in [
-                (draws.paths, passes.paths),
-                (draws.marginals, passes.marginals),
-            ]:
-                chosen = states[:, :, members % kept, sound[turns]]
-                groups.append(GroupPaths(course, points[sound[turns]], smoother.recorded, chosen))
-        return draws
+        chosen = sound[turns]
+
+        def drawn(index: int, states: Floats) -> GroupPaths:
+            picked = states[:, :, members % kept, chosen]
+            return GroupPaths(courses[index], points[chosen], smoothers[index].recorded, picked)
+
+        return PathDraws(
+            paths=[drawn(index, passes.paths) for index, passes in enumerate(found)],
+            marginals=[drawn(index, passes.marginals) for index, passes in enumerate(found)],
+        )
 
     def _in_clouds(
         self, smoother: Smoother, points: Floats, kept: int, random: np.random.Generator
