@@ -153,3 +153,18 @@ def test_a_report_that_nothing_explains_has_no_effective_particles():
     )
     assert filtered.effective.tolist() == [0]
     assert np.isfinite(filtered.conditional).all()
+
+
+def test_a_diffusion_that_grows_with_its_state_is_skewed_within_a_step():
+    """The logarithm of a geometric Brownian motion has normal steps."""
+    keys = ornstein_uhlenbeck(2, {"sigma": 0.2, "noise": "lognormal"})
+    keys["time"]["step"] = 0.5
+    keys["model"] = {"equations": {"x": "0"}, "diffusion": {"x": "s * x"}}
+    keys["states"]["x"]["initial"] = 1
+    del keys["unknowns"]["k"]
+    times = np.array([0.5, 1, 1.5, 2])
+    logs = np.array([-0.4, -0.8, -1.2, -1.6])
+    covariance = 0.25 * np.minimum.outer(times, times) + 0.04 * np.eye(4)
+    expected = normal_log_density(logs, covariance, -0.125 * times) - logs.sum()
+    problem = problem_of(keys, t=times, y=np.exp(logs))
+    assert by_particles(problem, [0.5]) == pytest.approx(expected, abs=0.3)

@@ -54,7 +54,7 @@ class RandomStep:
             parts.append(self._runge_kutta)
         parts += [partial(self._flow_alone, flow) for flow in self._process.flows]
         if self._process.diffusion or not parts:
-            parts.append(lambda x, h: self._diffused(x, x, h))
+            parts.append(lambda x, h: self._diffused(x, x, h, skewed=True))
         *outer, inner = parts
         half = self._h * 0.5
         for part in outer:
@@ -108,13 +108,27 @@ class RandomStep:
         }
         return _advanced(x, rates, h / 6)
 
-    def _diffused(self, x: States, before: States, h: Node) -> States:
-        """Add each s dW, with s as it was `before`. A state stops at its bounds."""
+    def _diffused(self, x: States, before: States, h: Node, skewed: bool = False) -> States:
+        """Add each s dW, with s as it was `before`. A state stops at its bounds.
+
+        In continuous time, s follows its own state within the step, which leaves the kick `skewed`.
+        """
         after = dict(x)
         for name, size in self._process.diffusion.items():
-            kicked = x[name] + self._at(size, before) * h**0.5 * self._noise.normal()
+            deviate = self._noise.normal()
+            kicked = x[name] + self._at(size, before) * h**0.5 * deviate
+            if skewed and name in names_in([size]):
+                kicked += self._skew(name, before, h) * self._noise.centred_square(deviate)
             after[name] = _clipped(kicked, self._variables[name])
         return after
+
+    def _skew(self, name: str, x: States, h: Node) -> Node:
+        """Return the ½ s s′ h of Milstein (1974), with the slope s′ taken over one SD each way."""
+        size = self._process.diffusion[name]
+        sd = self._at(size, x) * h**0.5
+        ends = [_clipped(x[name] + shift, self._variables[name]) for shift in (sd, -sd)]
+        above, below = (self._at(size, x | {name: end}) for end in ends)
+        return (above - below) * h**0.5 / 4
 
     def _exposure(self, flow: Flow, h: Node, x: States) -> Node:
         """Return the time for which a flow acts, which its noise makes a gamma increment."""

@@ -31,6 +31,10 @@ class Noise(ABC):
         """Return a standard normal deviate."""
 
     @abstractmethod
+    def centred_square(self, deviate: Node) -> Node:
+        """Return z² − 1 for a standard normal deviate z, with which it is uncorrelated."""
+
+    @abstractmethod
     def gamma(self, mean: Node, variance: Node) -> Node: ...
 
     @abstractmethod
@@ -62,6 +66,9 @@ class DrawnNoise(Noise):
 
     def normal(self) -> Node:
         return self._draws.normal()
+
+    def centred_square(self, deviate: Node) -> Node:
+        return deviate * deviate - 1
 
     def gamma(self, mean: Node, variance: Node) -> Node:
         spread = (variance / (mean * mean)).larger(self._LEAST_VARIANCE)
@@ -96,6 +103,9 @@ class LinearisedNoise(Noise):
 
     def normal(self) -> Node:
         return self._graph.input("variable")
+
+    def centred_square(self, deviate: Node) -> Node:
+        return self.normal() * 2**0.5
 
     def gamma(self, mean: Node, variance: Node) -> Node:
         return self._about(mean, variance)
