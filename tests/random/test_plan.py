@@ -9,9 +9,12 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from hpcva.inference.random import draws
+from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.plan import draw_rounds, fit_rounds
 from hpcva.inference.random.profile import profile_rounds
+from hpcva.inference.random.surface import Surface
+from hpcva.inference.random.widths import with_checked_widths
 from hpcva.search.random.trials import Posteriors, carry_out
 from tests.examples.filtered import (
     ornstein_uhlenbeck,
@@ -144,3 +147,15 @@ def test_a_model_with_nothing_to_estimate_has_its_likelihood():
     reports = [1, 0, 0, 0, 0]
     _, fit = fitted(problem_of(keys, t=np.arange(2, 11, 2), y=reports))
     assert fit.log_marginal == pytest.approx(small_epidemic_log_likelihood(1.5, reports), abs=0.25)
+
+
+def test_particles_mend_a_width_that_the_gaussian_filter_has_far_wrong():
+    keys = ornstein_uhlenbeck(40, {"sigma": 0.6})
+    posteriors = Posteriors(problem_of(keys, t=TIMES, y=diffusion_values(sigma=0.6)))
+    effort = Effort(posteriors.at(1), Seeds(0), particles=512)
+    exact = Surface.about(effort.posterior, np.array([0.5, 1]))
+    narrow = Surface(exact.centre, exact.precision * np.outer([1000, 1], [1000, 1]))
+    mended = carry_out(with_checked_widths(effort, narrow), posteriors, no_tick)
+    ratios = np.sqrt(np.diag(mended.precision) / np.diag(exact.precision))
+    assert 1 / 3 < ratios[0] < 3
+    assert ratios[1] == pytest.approx(1)

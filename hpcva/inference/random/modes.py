@@ -24,11 +24,13 @@ class SearchEnd(NamedTuple):
         point: The point.
         height: The logarithm of the posterior there, less a constant.
         noise: The variance of a pass of one particle there, or 0 for the Gaussian likelihood.
+        unexplained: Whether every pass there met a report that no particle explains.
     """
 
     point: Floats
     height: float
     noise: float = 0.0
+    unexplained: bool = False
 
     @classmethod
     def from_trials(cls, effort: Effort, passes: list[Trial]) -> "SearchEnd":
@@ -36,7 +38,12 @@ class SearchEnd(NamedTuple):
         height = mean_log_likelihood(passes) - float(effort.posterior.priors.cost(point))
         if not effort.particles:
             return cls(point, height)
-        return cls(point, height, effort.particles * variance_of_pass(passes))
+        return cls(
+            point=point,
+            height=height,
+            noise=effort.particles * variance_of_pass(passes),
+            unexplained=all(trial.unexplained >= 0 for trial in passes),
+        )
 
 
 def ranked(effort: Effort, tried: Sequence[list[Trial]]) -> list[SearchEnd]:

@@ -30,6 +30,7 @@ from hpcva.inference.random.modes import AS_GOOD, SearchEnd, distinct
 from hpcva.inference.random.passes import log_mean_likelihood
 from hpcva.inference.random.probit import Probit
 from hpcva.inference.random.surface import Surface, fit_surface
+from hpcva.inference.random.widths import with_checked_widths
 from hpcva.search.random.anneal import Climb
 from hpcva.search.random.trials import Posteriors, Rounds, Trial
 from hpcva.solvers.protocol import Status
@@ -183,16 +184,22 @@ def _by_particles(search: _Search) -> Rounds[_Peak]:
     best = search.ends[0]
     affordable = effort.with_particles(best.noise / _SAMPLING_VARIANCE, _SURFACE_WORK)
     first, *others = _surfaces(effort, search.ends)
+    if not search.choice.gaussian_is_a_guide:
+        first = yield from with_checked_widths(affordable, first)
     surface = yield from fit_surface(affordable, first)
-    sample = yield from sample_if_affordable(affordable, [surface, *others], _PARTICLE_DRAWS)
+    sample = None
+    if not best.unexplained:
+        sample = yield from sample_if_affordable(affordable, [surface, *others], _PARTICLE_DRAWS)
 
     candidates = [best.point, probit.forward(surface.centre)]
     if sample is not None:
         candidates.append(probit.forward(probit.inverse(sample.draws).mean(axis=0)))
     final = effort.with_particles(best.noise / _FINAL_VARIANCE, _FINAL_WORK)
     tried = yield from final.passes("estimate", np.array(candidates), _FINAL_PASSES)
-    passes = max(tried, key=lambda trials: SearchEnd.from_trials(final, trials).height)
-    converged = surface.settled or sample is not None
+    heights = [SearchEnd.from_trials(final, trials).height for trials in tried]
+    passes = tried[np.argmax(heights)]
+    strayed = heights[1] < heights[0] - _WORTH_DRAWS - len(best.point)
+    converged = (surface.settled and not strayed) or sample is not None
     if sample is None:
         centred = replace(surface, centre=Surface.about(effort.posterior, passes[0].point).centre)
         sample = yield from approximate(affordable, centred, log_mean_likelihood(passes)[0])
