@@ -69,7 +69,8 @@ def test_counts_are_smoothed_as_by_the_forward_and_backward_sums():
 
 def test_a_long_series_has_paths_that_join_up_and_go_with_their_parameters():
     data = pandas.DataFrame({"t": np.arange(1, 91), "y": np.round(20 * 0.97 ** np.arange(90))})
-    changes = {"time.stop": 90, "model.flows.arrival.rate": "(30 - t) / 100"}
+    rate = "(30 - t) / 100 + 10 * max(mu - 0.1, 0)"  # or the reader would refuse it as negative
+    changes = {"time.stop": 90, "model.flows.arrival.rate": rate}
     _, found, _ = smoothed(known.IMMIGRATION, data, [[0.04], [0.06]], changes, cuts=1)
     assert (np.diff(found.paths["n"][:, 30:]) <= 0).all()
     np.testing.assert_allclose(found.paths["death"], found.points * found.paths["n"])
