@@ -89,6 +89,8 @@ class KalmanFilter:
 
 
 class _StageRecord(Record):
+    """A stage as the routine sees it."""
+
     program: ProgramRecord
     variable_count: Int
     known_count: Int

@@ -51,6 +51,7 @@ class ExactStudyFit(StudyFit):
         return {name: _envelope([bands[name] for bands in by_answer]) for name in by_answer[0]}
 
     def faults(self) -> dict[str, list[str]]:
+        """They are found at the lowest minimum, by the rules of an anneal's own diagnosis."""
         problem = self.problem
         checks = FitChecks(self.laplace)
         findings = [

@@ -34,6 +34,7 @@ class SearchEnd(NamedTuple):
 
     @classmethod
     def from_trials(cls, effort: Effort, passes: list[Trial]) -> "SearchEnd":
+        """Return the end at which an effort has made these trials."""
         point = passes[0].point
         height = mean_log_likelihood(passes) - float(effort.posterior.priors.cost(point))
         if not effort.particles:
