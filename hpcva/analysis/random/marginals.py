@@ -181,11 +181,12 @@ class Marginals:
         """
         posterior = self._estimate.posterior
         point = self._fit.estimate
-        precision = gaussian_precision(posterior, point)
-        if not precision.any():
+        scored = ScoredPoint(posterior, point)
+        if not math.isfinite(scored.value):
             return self._sds
+        precision = gaussian_precision(posterior, point)
         pools, _ = posterior.priors.pools
-        information = precision - ScoredPoint(posterior, point).prior_information + pools.T @ pools
+        information = precision - scored.prior_information + pools.T @ pools
         ranges = self._parameters.range
         bounded = np.isin(self._parameters.labels, list(self.nuisances))
         scaled = information * np.outer(ranges, ranges) + np.diag(UNIFORM_PRECISION * bounded)

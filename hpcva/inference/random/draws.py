@@ -21,6 +21,7 @@ _USABLE = 50  # effective draws, below which a sample says less than a Gaussian 
 
 _TRIED = 64  # of a Gaussian's draws
 _FEWEST_PLAUSIBLE = 16  # of those, which are kept however they fit
+_MOST_WIDENING = 2.0  # of the SDs, by those trials
 _RARE = 1e-3  # the chance of a fall in the likelihood so large that a draw is no longer plausible
 
 
@@ -52,11 +53,28 @@ def sample_if_affordable(
 
 
 def approximate(effort: Effort, surface: Surface, log_likelihood: float) -> Rounds[Sample]:
-    """Draw from a surface whose centre has this likelihood, and try some of the draws."""
+    """Draw from a surface whose centre has this likelihood, and try some of the draws.
+
+    Few reports give a rough information. So if the posterior falls less at those draws than the
+    surface says, all the draws are widened to match.
+    """
     k = len(surface.centre)
+    probit = Probit(effort.posterior.parameters)
     deviates = effort.seeds.generator().standard_normal((_DRAWS, k))
-    draws = Probit(effort.posterior.parameters).forward(surface.at(deviates))
-    trials = yield from effort.trials("draws", draws[:_TRIED])
+    tried = surface.at(deviates[:_TRIED])
+    points = probit.forward(tried)
+    trials = yield from effort.trials("draws", points)
     falls = log_likelihood - np.array([trial.log_likelihood for trial in trials])
     most = max(chdtri(k, _RARE) / 2, np.sort(falls)[_FEWEST_PLAUSIBLE - 1])
-    return Sample(draws, None, draws[:_TRIED][falls <= most])
+
+    prior_falls = _log_prior(effort, surface.centre) - _log_prior(effort, tried)
+    curvature = np.mean(falls + prior_falls) / np.mean(np.square(deviates[:_TRIED]).sum(axis=1) / 2)
+    widening = np.clip(curvature, _MOST_WIDENING**-2, 1) ** -0.5
+    return Sample(probit.forward(surface.at(widening * deviates)), None, points[falls <= most])
+
+
+def _log_prior(effort: Effort, coordinates: Floats) -> Floats:
+    """Return the prior's log density in `Probit` coordinates (..., k), less a constant."""
+    posterior = effort.posterior
+    points = Probit(posterior.parameters).forward(coordinates)
+    return posterior.priors.log_density(points) - np.square(coordinates).sum(axis=-1) / 2

@@ -53,12 +53,14 @@ class _Search(NamedTuple):
     Attributes:
         choice: The likelihood that is to count.
         mode: The highest mode of the Gaussian likelihood.
+        paths: Where the anneal's paths ended, from the best down.
         ends: Where the searches of the chosen likelihood ended, from the best down.
         coarse: Whether particles found that even the shortest steps matter.
     """
 
     choice: LikelihoodChoice
     mode: Trial
+    paths: Sequence[SearchEnd]
     ends: Sequence[SearchEnd]
     coarse: bool = False
 
@@ -128,7 +130,8 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
             cuts *= 4
             continue
         choice = yield from choose_likelihood(gaussian, modes[0])
-        ends = [SearchEnd.from_trials(gaussian, [mode]) for mode in modes]
+        paths = [SearchEnd.from_trials(gaussian, [mode]) for mode in modes]
+        ends = paths
         needed = cuts
         if choice.gaussian_is_a_guide:
             needed = cuts_by_gaussian(posteriors, cuts, modes[0].point)
@@ -137,7 +140,9 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
         if not choice.gaussian_is_a_guide:
             needed = yield from cuts_by_particles(posteriors, choice.effort, ends[0])
         if needed == cuts or not can_be_cut(posteriors.problem, cuts):
-            return _Search(choice=choice, mode=modes[0], ends=ends, coarse=needed > cuts)
+            return _Search(
+                choice=choice, mode=modes[0], paths=paths, ends=ends, coarse=needed > cuts
+            )
         cuts = needed if can_be_cut(posteriors.problem, needed // 2) else needed // 2
 
 
@@ -221,7 +226,8 @@ def _fit(posteriors: Posteriors, search: _Search, peak: _Peak) -> RandomFit:
     coarse = search.coarse
     if choice.gaussian_is_a_guide:
         coarse = step_error(posteriors, cuts, estimate) > _COARSE
-    near_best = [end for end in search.ends if end.height >= search.ends[0].height - AS_GOOD]
+    # Searches that all began at the Gaussian modes are no more independent than those are.
+    independent = search.paths if choice.modes_are_near else search.ends
     log_marginal, error = log_mean_likelihood(peak.passes)
     unexplained = {trial.unexplained for trial in peak.passes}
     return RandomFit(
@@ -237,11 +243,15 @@ def _fit(posteriors: Posteriors, search: _Search, peak: _Peak) -> RandomFit:
         draws=peak.sample.draws,
         effective_draws=peak.sample.effective,
         plausible=peak.sample.plausible,
-        rivals=_rivals(choice, near_best, peak.sample.draws),
-        repeats=len(near_best),
-        searches=len(search.ends),
+        rivals=_rivals(choice, _near_best(search.ends), peak.sample.draws),
+        repeats=len(_near_best(independent)),
+        searches=len(independent),
         unexplained=None if -1 in unexplained else max(unexplained),
     )
+
+
+def _near_best(ends: Sequence[SearchEnd]) -> list[SearchEnd]:
+    return [end for end in ends if end.height >= ends[0].height - AS_GOOD]
 
 
 def _rivals(choice: LikelihoodChoice, ends: Sequence[SearchEnd], draws: Floats) -> Floats:
