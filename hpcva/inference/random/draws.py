@@ -17,6 +17,7 @@ _DRAWS = 2000  # that a fit keeps at least
 _MOST_WORK = 2e10  # of all the trials of a sample: over a minute
 _FEWEST_ROUNDS = 4  # that must be affordable, for the proposal to adapt
 _MOST_ROUNDS = 16
+_FEW_PARAMETERS = 6  # among which a proposal about the right peak always adapts
 _USABLE = 50  # effective draws, below which a sample says less than a Gaussian does
 
 _TRIED = 64  # of a Gaussian's draws
@@ -50,6 +51,12 @@ def sample_if_affordable(
         return None
     draws = weighted.resampled(max(wanted, _DRAWS))
     return Sample(draws, weighted.effective, draws)
+
+
+def should_be_sampled(effort: Effort, wanted: int) -> bool:
+    """Return whether importance sampling is affordable, and fails only if something is amiss."""
+    few = len(effort.posterior.parameters) <= _FEW_PARAMETERS
+    return few and _FEWEST_ROUNDS * wanted * effort.work <= _MOST_WORK
 
 
 def approximate(effort: Effort, surface: Surface, log_likelihood: float) -> Rounds[Sample]:

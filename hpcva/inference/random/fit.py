@@ -27,7 +27,8 @@ class RandomFit:
             root of the summed squares of the differences in their conditional log-likelihoods.
             It is None if the Gaussian likelihood is exact.
         estimate: The mode (k,), or with particles the centre of the posterior's main peak.
-        converged: Whether the steps toward it came to rest.
+        converged: Whether the steps toward it came to rest, and no sample of a few parameters
+            has failed about it.
         log_marginal: The log-likelihood there, with the path integrated out.
         log_marginal_error: Its Monte Carlo standard error, which is 0 if it is Gaussian.
         draws: Points (m, k) of equal weight from the posterior. Any stretch of them is a sample.

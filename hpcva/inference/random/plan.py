@@ -22,7 +22,12 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.inference.random.adequacy import LikelihoodChoice, choose_likelihood, holds_at_draws
 from hpcva.inference.random.cuts import can_be_cut, cuts_by_gaussian, cuts_by_particles, step_error
-from hpcva.inference.random.draws import Sample, approximate, sample_if_affordable
+from hpcva.inference.random.draws import (
+    Sample,
+    approximate,
+    sample_if_affordable,
+    should_be_sampled,
+)
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.filtering import filter_iteratively
 from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
@@ -172,11 +177,13 @@ def _by_gaussian(search: _Search) -> Rounds[_Peak]:
     effort = replace(search.choice.effort, particles=0)
     surfaces = _surfaces(effort, search.ends)
     sample = yield from sample_if_affordable(effort, surfaces, _GAUSSIAN_DRAWS)
+    converged = search.mode.status is Status.CONVERGED
     if sample is None:
+        converged &= not should_be_sampled(effort, _GAUSSIAN_DRAWS)
         sample = yield from approximate(effort, surfaces[0], search.mode.log_likelihood)
     return _Peak(
         passes=[search.mode],
-        converged=search.mode.status is Status.CONVERGED,
+        converged=converged,
         sample=sample,
         particles=search.choice.effort.particles,
     )
@@ -204,8 +211,10 @@ def _by_particles(search: _Search) -> Rounds[_Peak]:
     heights = [SearchEnd.from_trials(final, trials).height for trials in tried]
     passes = tried[np.argmax(heights)]
     strayed = heights[1] < heights[0] - _WORTH_DRAWS - len(best.point)
-    converged = (surface.settled and not strayed) or sample is not None
+    converged = True
     if sample is None:
+        failed = not best.unexplained and should_be_sampled(affordable, _PARTICLE_DRAWS)
+        converged = surface.settled and not (strayed or failed)
         centred = replace(surface, centre=Surface.about(effort.posterior, passes[0].point).centre)
         sample = yield from approximate(affordable, centred, log_mean_likelihood(passes)[0])
     return _Peak(passes=passes, converged=converged, sample=sample, particles=affordable.particles)

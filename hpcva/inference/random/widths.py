@@ -11,6 +11,7 @@ from hpcva.inference.random.effort import Effort
 from hpcva.inference.random.passes import mean_log_likelihood
 from hpcva.inference.random.probit import Probit
 from hpcva.inference.random.surface import Surface
+from hpcva.search.random.scoring import is_chaotic
 from hpcva.search.random.trials import Rounds
 
 _REACH = 3.0  # SDs to each side, at which a Gaussian has fallen by 4.5
@@ -23,12 +24,15 @@ _MOST_WORK = 4e8  # of one round: two seconds
 
 
 def with_checked_widths(effort: Effort, surface: Surface) -> Rounds[Surface]:
-    """Mend each coordinate's width, given the others, if it is far off and that is affordable.
+    """Mend each coordinate's width, given the others, if it is far off.
 
-    A coordinate that is mended loses its correlations, since those came from the same source.
+    That is done where it is cheap, or where the Gaussian filter is chaotic. A coordinate that is
+    mended loses its correlations, since those came from the same source.
     """
     widths = np.diag(surface.precision) ** -0.5
-    if 2 * _PASSES * len(widths) * effort.work > _MOST_WORK:
+    centre = Probit(effort.posterior.parameters).forward(surface.centre)
+    costly = 2 * _PASSES * len(widths) * effort.work > _MOST_WORK
+    if costly and not is_chaotic(effort.posterior, centre):
         return surface
     factors = yield from _factors(effort, surface.centre, np.diag(widths))
     sound = factors == 1

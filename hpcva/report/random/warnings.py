@@ -50,8 +50,9 @@ def _negative_flow(finding: random.NegativeFlow) -> str:
 @sentence.register
 def _unsettled_fit(_: random.UnsettledFit) -> str:
     return (
-        "The steps toward the estimate did not come to rest, so no estimate is final. Narrow the "
-        "unknowns' bounds, fix those that the data say little about, or raise anneal.particles."
+        "The steps toward the estimate did not come to rest, or the posterior about it could not "
+        "be sampled, so no estimate is final. Narrow the unknowns' bounds, fix those that the data "
+        "say little about, or raise anneal.particles."
     )
 
 

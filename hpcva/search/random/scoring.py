@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Mask
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.simulate.random.parameters import Parameters
 from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenberg_marquardt
@@ -141,13 +141,27 @@ def gaussian_precision(posterior: FilteredPosterior, point: Floats) -> Floats:
     then no guide to the true likelihood's, and secants take their place.
     """
     scored = ScoredPoint(posterior, point)
+    tangents, secants = _tangents_and_secants(scored)
     with np.errstate(all="ignore"):
-        tangents, secants = (
-            np.nan_to_num(scored.secants(share), posinf=0, neginf=0)
-            for share in (_STEP, _LONG_STEP)
-        )
-        chaotic = np.linalg.norm(tangents, axis=0) > _CHAOTIC * np.linalg.norm(secants, axis=0)
-        slopes = np.where(chaotic & secants.any(axis=0), secants, tangents)
+        slopes = np.where(_steeper(tangents, secants, _CHAOTIC), secants, tangents)
         steepness = np.linalg.norm(slopes, axis=0) * posterior.parameters.range
     slopes /= np.maximum(steepness / _STEEPEST, 1)
     return slopes.T @ slopes + scored.prior_information
+
+
+def is_chaotic(posterior: FilteredPosterior, point: Floats) -> bool:
+    """Return whether the Gaussian filter loses track so badly that its secants mislead too."""
+    slopes = _tangents_and_secants(ScoredPoint(posterior, point))
+    return bool(_steeper(*slopes, _CHAOTIC**3).any())
+
+
+def _tangents_and_secants(scored: ScoredPoint) -> list[Floats]:
+    slopes = map(scored.secants, (_STEP, _LONG_STEP))
+    return [np.nan_to_num(part, posinf=0, neginf=0) for part in slopes]
+
+
+def _steeper(tangents: Floats, secants: Floats, factor: float) -> Mask:
+    """Return the parameters whose tangents are so many times as steep as their secants."""
+    with np.errstate(all="ignore"):
+        steeper = np.linalg.norm(tangents, axis=0) > factor * np.linalg.norm(secants, axis=0)
+    return steeper & secants.any(axis=0)
