@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.inference.random.effort import Effort
-from hpcva.inference.random.modes import SearchEnd, distinct, ranked
+from hpcva.inference.random.modes import AS_GOOD, SearchEnd, distinct, ranked
 from hpcva.inference.random.passes import PASSES
 from hpcva.search.random.iterated_filtering import IteratedFiltering
 from hpcva.search.random.trials import Rounds
@@ -65,6 +65,9 @@ def filter_iteratively(
         jobs = [_search(effort, heat, start) for start in starts[: heat.searches]]
         ends = ranked(effort, (yield jobs))
         starts = np.array([end.point for end in ends])
+    if not near and ends[1].height < ends[0].height - AS_GOOD:  # The leader may still be climbing.
+        jobs = [_search(effort, _COOL, ends[0].point) for _ in range(_COOL.searches)]
+        ends[0] = max(ends[0], *ranked(effort, (yield jobs)), key=lambda end: end.height)
     return sorted([*ends, *stopped, unmoved], key=lambda end: -end.height)
 
 
