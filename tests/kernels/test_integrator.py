@@ -176,9 +176,8 @@ NEED_A_SEARCH = {
     "robertson",
     "sparse-counts",
 }
-CASES = [
-    path for path in sorted((ROOT / "tests/cases").iterdir()) if path.name not in NEED_A_SEARCH
-]
+FOLDERS = sorted(path.parent for path in (ROOT / "tests/cases").glob("*/input.toml"))
+CASES = [folder for folder in FOLDERS if folder.name not in NEED_A_SEARCH]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda path: path.name)

@@ -60,7 +60,7 @@ def test_bad_input_is_one_message_and_status_2_on_several_ranks(tmp_path, sir, a
     ("number", "ranks"), [(signal.SIGTERM, None), (signal.SIGINT, None), (signal.SIGUSR1, 2)]
 )
 def test_a_signal_stops_the_job_cleanly_with_its_rungs_stored(tmp_path, sir, number, ranks):
-    line = command_line(sir, "--set", "anneal.paths=200", "--out", tmp_path, ranks=ranks)
+    line = command_line(sir, "--set", "anneal.paths=2000", "--out", tmp_path, ranks=ranks)
     store = tmp_path / "sir.zarr"
     deadline = time.monotonic() + 60
     with subprocess.Popen(
@@ -81,7 +81,7 @@ def test_a_signal_stops_the_job_cleanly_with_its_rungs_stored(tmp_path, sir, num
 
 
 def test_a_deadline_stops_the_job_with_status_75(tmp_path, sir, capsys):
-    line = [str(sir), "--set=anneal.paths=300", "--walltime=0.5", f"--out={tmp_path}"]
+    line = [str(sir), "--set=anneal.paths=2000", "--walltime=0.5", f"--out={tmp_path}"]
     assert dispatch(line) == 75
     assert "the wall time" in capsys.readouterr().err
 
