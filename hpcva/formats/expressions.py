@@ -5,13 +5,19 @@
     signed  = ("+" | "-") signed | atom [("**" | "^") signed]
     atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
 
+A condition has these rules too, and within it brackets may hold a `disjunction` in place of a sum.
+
+    disjunction = conjunction {"or" conjunction}
+    conjunction = negation {"and" negation}
+    negation    = "not" negation | sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+
 Constants are folded in floating point, so no input can set SymPy computing a huge integer.
 """
 
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +26,7 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
+from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
 from hpcva.problem.functions import FUNCTIONS, WholePower
 from hpcva.problem.model import exact
 
@@ -34,10 +41,11 @@ _NOT_FINITE = (
     "a constant in it is not a finite number. Look for an overflow, a division by zero, "
     "or a root or logarithm of a negative number."
 )
+_MISSPELT = {"=": "'=='", "&": "'and'", "|": "'or'"}  # in a condition
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
 
 
 class ExpressionError(ValueError):
@@ -72,12 +80,15 @@ def operands_used(text: str) -> list[str]:
     return [*names_used(text), *(repr(float(token)) for token in numbers)]
 
 
-def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
-    """Parse `text`. `lookup` gives the meaning of a name, or raises ExpressionError."""
+def parse(text: str, lookup: Callable[[str], Parsed], condition: bool = False) -> Parsed:
+    """Parse `text`. `lookup` gives the meaning of a name, or raises ExpressionError.
+
+    A `condition` becomes an expression that is 1 where it holds, and 0 elsewhere.
+    """
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"it is longer than {MAX_LENGTH:,} characters. Use definitions.")
     with np.errstate(all="ignore"):
-        return _Parser(text, lookup).parse_all()
+        return (_ConditionParser if condition else _Parser)(text, lookup).parse_all()
 
 
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -121,9 +132,13 @@ class _Parser:
         return self._tokens[self._next][0]
 
     def parse_all(self) -> Parsed:
-        value = self._sum()
+        value = self._expression()
         self._expect("", "an operator (+ - * / **)")
         return Parsed(_require_finite(value), self._size, self._depth)
+
+    def _expression(self) -> sympy.Expr:
+        """Parse the whole text, or what a pair of brackets holds."""
+        return self._sum()
 
     def _sum(self) -> sympy.Expr:
         terms = [self._product()]
@@ -155,7 +170,7 @@ class _Parser:
 
     def _atom(self) -> sympy.Expr:
         if self._take("("):
-            value = self._sum()
+            value = self._expression()
             self._expect(")", "')'")
             return value
         token = self._token
@@ -243,3 +258,58 @@ class _Parser:
         return ExpressionError(
             f"expected {wanted} at character {offset + 1}, but found {found}.{hint}"
         )
+
+
+class _ConditionParser(_Parser):
+    """A parser that also has the rules for conditions."""
+
+    def __init__(self, text: str, lookup: Callable[[str], Parsed]) -> None:
+        super().__init__(text, lookup)
+        self._conditions: set[sympy.Expr] = set()  # the parts so far that are 0 or 1
+
+    def parse_all(self) -> Parsed:
+        parsed = super().parse_all()
+        return replace(parsed, value=self._as_condition(parsed.value))
+
+    def _expression(self) -> sympy.Expr:
+        return self._joined("or", self._conjunction, disjunction)
+
+    def _conjunction(self) -> sympy.Expr:
+        return self._joined("and", self._negation, conjunction)
+
+    def _joined(
+        self, word: str, operand: Callable[[], sympy.Expr], join: Callable[..., sympy.Expr]
+    ) -> sympy.Expr:
+        parts = [operand()]
+        while self._take(word):
+            parts.append(operand())
+        if len(parts) == 1:
+            return parts[0]
+        return self._noted(join(*map(self._as_condition, parts)))
+
+    def _negation(self) -> sympy.Expr:
+        count = 0
+        while self._take("not"):
+            count += 1
+        value = self._comparison()
+        for _ in range(count):
+            value = self._noted(negation(self._as_condition(value)))
+        return value
+
+    def _comparison(self) -> sympy.Expr:
+        left = self._sum()
+        links = []
+        while operator := self._take(*COMPARISONS):
+            right = self._sum()
+            links.append(COMPARISONS[operator](left, right))
+            left = right
+        if self._token in _MISSPELT:
+            raise ExpressionError(f"write {_MISSPELT[self._token]} for {self._token!r}.")
+        return self._noted(conjunction(*links)) if links else left
+
+    def _noted(self, condition: sympy.Expr) -> sympy.Expr:
+        self._conditions.add(condition)
+        return condition
+
+    def _as_condition(self, value: sympy.Expr) -> sympy.Expr:
+        return value if value in self._conditions else nonzero(value)

@@ -47,6 +47,35 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Trigger:
+    """An event that happens each time that a condition becomes true, as in SBML (Level 3, 4.12).
+
+    Attributes:
+        name: Its name in the input.
+        condition: An expression that is 1 where it holds and 0 elsewhere, as in `conditions`.
+        changes: Each state's new value, in terms of the values just before.
+        at_start: Whether it also happens if the condition holds at the start.
+        lag: How long after it is triggered it acts. That is read when it is triggered.
+        values_at_trigger: Whether the changes are computed when it is triggered, not when it acts.
+        persistent: Whether it still acts if its condition has stopped holding by then.
+        priority: Of the events that are due at one moment, that with the highest acts first.
+    """
+
+    name: str
+    condition: sympy.Expr
+    changes: Mapping[str, sympy.Expr]
+    at_start: bool = False
+    lag: sympy.Expr = sympy.S.Zero
+    values_at_trigger: bool = False
+    persistent: bool = True
+    priority: sympy.Expr = sympy.S.Zero
+
+    @property
+    def expressions(self) -> list[sympy.Expr]:
+        return [self.condition, *self.changes.values(), self.lag, self.priority]
+
+
+@dataclass(frozen=True)
 class Group:
     """One trajectory of the model.
 
@@ -55,6 +84,7 @@ class Group:
         states: The states, with this group's own bounds and initial values.
         values: The known values that differ between groups.
         events: Its events. Those at one time act in this order.
+        triggers: Its events that a condition triggers. Those of equal priority act in this order.
         times: Its mesh, which holds the time of every measurement, event and known switch.
         inputs: The inputs' values, with a row for each of `half_times`.
     """
@@ -63,6 +93,7 @@ class Group:
     states: tuple[Variable, ...]
     values: Mapping[str, float] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
+    triggers: tuple[Trigger, ...] = ()
     times: Floats = field(default_factory=lambda: np.empty(0))
     inputs: Floats = field(default_factory=lambda: np.empty((0, 0)))
 

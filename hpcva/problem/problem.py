@@ -256,6 +256,7 @@ class Problem:
             *(constraint.excess for constraint in self.constraints),
             *(s.formula for group in groups for s in group.states if s.formula is not None),
             *(x for group in groups for event in group.events for x in event.expressions),
+            *(x for group in groups for trigger in group.triggers for x in trigger.expressions),
         ]
 
     @property

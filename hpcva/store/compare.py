@@ -100,7 +100,8 @@ def _changed_keys(
 
 def _setting(keys: Mapping[str, Any], table: str, name: str) -> Any:
     """Return a key's value, or None if it is not set. Mostly, false means the same as not set."""
-    false_counts = name == "each" or (table.startswith("group.") and table.endswith(".events"))
+    of_group = table.startswith("group.") and (table.endswith(".events") or name == "at_start")
+    false_counts = of_group or name in ("each", "persistent")
     value = keys.get(name)
     return None if value is False and not false_counts else value
 

@@ -301,7 +301,7 @@ def test_a_run_with_hidden_nodes_and_logarithms_resumes_bit_for_bit(tmp_path):
         ({"model.equations.x": "-k * diff(x)"}, "Derivatives cannot be written"),
         ({"model.equations.x": "-x + k * randn(1)"}, "Random terms.*model.diffusion"),
         ({"model.equations.x": "-x * step(x - k)"}, r"k: stands only inside a step\(\).*width"),
-        ({"events.e": {"at": "x", "add": {"x": 1}}}, "that a state sets off are not supported"),
+        ({"events.e": {"at": "x", "add": {"x": 1}}}, "event that a state triggers, write a cond"),
         ({"events.e": {"at": 1, "add": {"k": 1}}}, r"not a state.*step\(t"),
         ({"events.e": {"at": 1}}, "changes nothing"),
         ({"events.e": {"time": 2, "add": {"x": 1}}}, "write at"),

@@ -55,6 +55,8 @@ def check_problem(document: Section, problem: Problem) -> None:
     _check_differentiable(document, problem)
     for group in problem.groups:
         _check_times(document, problem, group)
+        for trigger in group.triggers:
+            raise document.table("events").error(trigger.name, "when is not supported yet.")
         _check_initial_formulas(document, group)
 
 

@@ -10,19 +10,22 @@ import sympy
 from hpcva.errors import InputError, suggest
 from hpcva.formats.toml.model.doses import Dose, DosingContext, expand_doses
 from hpcva.formats.toml.model.scope import Scope
+from hpcva.formats.toml.model.triggers import TRIGGER_KEYS, read_trigger
 from hpcva.formats.toml.model.variables import Fields
 from hpcva.formats.toml.syntax.groups import group_entries, naming_group
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time
-from hpcva.problem.groups import Event
+from hpcva.problem.groups import Event, Trigger
 from hpcva.problem.model import TIME, Model, exact, names_in, substituted
 from hpcva.problem.timeline import Timeline
 
 MAX_EVENTS = 10_000  # of one group
 MAX_UNKNOWN_TIMES = 100  # of one group
+MAX_TRIGGERS = 200  # of one group, all of which are looked at in every step
 ROWS_BEFORE = "rows before"  # among the `values` of events from the data's own table
 SCHEDULE_KEYS = ("lag", "rate", "every", "count", "steady")  # whose values may be expressions
 _KEYS = ("at", "from", *SCHEDULE_KEYS, "just_after", "values", "add", "set", "reset")
+_FLAGS = ("at_start", "persistent")  # for which false is a value, and not the lack of one
 _INSTANT = 1e-9  # of the timeline's length: a delay too short to matter
 _INSTANT_RESOLUTIONS = 10  # the least such delay, whose two ends the mesh can still tell apart
 _EXAMPLE = "{ at = 12, add = { gut = 100 } }"
@@ -32,13 +35,15 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 def read_events(
     tables: Sequence[Section], scope: Scope, values: Mapping[str, float], setting: DosingContext
 ) -> tuple[Event, ...]:
-    """Return one group's events, given the [events] for all groups and then those for it alone.
+    """Return one group's timed events, given the [events] for all groups and then its own.
 
     The group's known `values` are written out in their expressions.
     """
     doses: list[Dose] = []
     count = 0
     for name, fields in _entries(tables).items():
+        if "when" in fields:
+            continue
         for dose in _Entry(name, fields, scope, values, setting).doses():
             doses.append(dose)
             count += dose.count
@@ -52,6 +57,19 @@ def read_events(
             None, f"over {MAX_UNKNOWN_TIMES} events have unknown times. Fix some."
         )
     return tuple(events)
+
+
+def read_triggers(
+    tables: Sequence[Section], scope: Scope, values: Mapping[str, float], model: Model
+) -> tuple[Trigger, ...]:
+    """Return one group's events that a condition triggers, from the same tables."""
+    entries = {name: fields for name, fields in _entries(tables).items() if "when" in fields}
+    if len(entries) > MAX_TRIGGERS:
+        raise tables[0].error(None, f"over {MAX_TRIGGERS} events have a condition. Join some.")
+    return tuple(
+        read_trigger(name, fields, _read_changes(fields, model, scope, []), scope, values)
+        for name, fields in entries.items()
+    )
 
 
 def infused_states(document: Section) -> set[str]:
@@ -72,8 +90,9 @@ def _entries(tables: Sequence[Section]) -> dict[str, Fields]:
     entries: dict[str, Fields] = {}
     for table in tables:
         for name, entry in table.tables(_EXAMPLE):
-            entry.allow(*_KEYS)
-            entries[name] = entries.get(name, {"": entry}) | dict.fromkeys(entry, entry)
+            entry.allow(*_KEYS, *TRIGGER_KEYS)
+            keys = [key for key in entry.values if key in entry or key in _FLAGS]
+            entries[name] = entries.get(name, {"": entry}) | dict.fromkeys(keys, entry)
         switched_off = table.values.keys() - set(table)
         for name in switched_off:
             if entries.pop(name, None) is None and table is not tables[0]:
@@ -100,7 +119,7 @@ class _Entry:
         self._setting = setting
         if "at" not in fields:
             raise fields[""].error(
-                "at", "is missing. Give a time or a list, or a table's file or columns."
+                "at", "is missing. Give a time or a list, a table's file or columns, or when."
             )
         times = (_read_at(item, setting.timeline, scope) for item in fields["at"].items("at"))
         self._times = [substituted(time, known) for time in times]
@@ -167,6 +186,9 @@ class _Entry:
     def _check_keys(self) -> None:
         """Refuse keys that do not go together, or that a map cannot have."""
         fields = self._fields
+        for key in TRIGGER_KEYS:
+            if key in fields:
+                raise fields[key].error(key, "is for an event that has when. Remove it.")
         if "every" in fields and not fields.keys() & {"count", "steady"}:
             raise fields["every"].error(None, "every and count go together. Give both.")
         if "rate" in fields and ("set" in fields or "add" not in fields):
@@ -186,9 +208,8 @@ class _Entry:
         if other := names_in([value]) - set(model.static):
             raise self._section(key).error(
                 key,
-                f"depends on {min(other)}, and a time may depend on static unknowns alone. Events "
-                "that a state sets off are not supported: give their times, or make those "
-                "unknowns.",
+                f"depends on {min(other)}, and a time may depend on static unknowns alone. For an "
+                'event that a state triggers, write a condition, as in when = "h > 8".',
             )
         changing = names_in(self._changes.values()) & {*model.varying, *model.inputs}
         if changing and not value.is_number:

@@ -12,7 +12,7 @@ from hpcva.errors import suggest
 from hpcva.formats.toml.model.checks import check_problem
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
-from hpcva.formats.toml.model.events import read_events
+from hpcva.formats.toml.model.events import read_events, read_triggers
 from hpcva.formats.toml.model.flow_checks import check_ends
 from hpcva.formats.toml.model.flow_ends import flowing_states
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
@@ -188,9 +188,11 @@ def _read_group(
     states = [read_state(x, fields[x], expression, limits.get(x, UNBOUNDED)) for x in declared]
     states = [with_default_rf0(anneal, _in_individuals(model, x, fields[x.name])) for x in states]
     setting = DosingContext(model, timeline, bounds, _initial_values(model, states))
-    events = read_events([document.table("events"), entry.table("events")], scope, values, setting)
+    tables = [document.table("events"), entry.table("events")]
+    events = read_events(tables, scope, values, setting)
+    triggers = read_triggers(tables, scope, values, model)
     states += [_added_state(anneal, name) for name in model.infusions]
-    return Group(label=label, states=tuple(states), values=values, events=events)
+    return Group(label=label, states=tuple(states), values=values, events=events, triggers=triggers)
 
 
 def _in_individuals(model: Model, state: Variable, fields: Fields) -> Variable:

@@ -90,6 +90,11 @@ class Scope:
         """
         return self._parse(section, key, default, local).value
 
+    def condition(self, section: Section, key: str) -> sympy.Expr:
+        """Return the condition at `key`, as an expression that is 1 where it holds and else 0."""
+        section.text(key)
+        return self._parse(section, key, condition=True).value
+
     def _meaning(self, name: str, places: Sequence[Place]) -> Parsed:
         """Return one expression that gives a name its value in every group.
 
@@ -118,7 +123,12 @@ class Scope:
         return Parsed(sympy.Add(*terms), size, max(part.depth for part in parsed.values()))
 
     def _parse(
-        self, section: Section, key: str, default: str | None = None, local: Iterable[str] = ()
+        self,
+        section: Section,
+        key: str,
+        default: str | None = None,
+        local: Iterable[str] = (),
+        condition: bool = False,
     ) -> Parsed:
         text = section.values.get(key, default)
         if text is None:
@@ -127,7 +137,9 @@ class Scope:
             return Parsed(number(section.number(key)))
         symbols = {name: Parsed(sympy.Symbol(f" {name}")) for name in local}
         try:
-            parsed = parse(text, lambda name: symbols.get(name) or self._lookup(name, symbols))
+            parsed = parse(
+                text, lambda name: symbols.get(name) or self._lookup(name, symbols), condition
+            )
         except ExpressionError as error:
             raise section.error(key, str(error)) from None
         value = continued(parsed.value, self._states, self._closed | self.values)

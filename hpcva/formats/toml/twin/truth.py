@@ -11,7 +11,7 @@ from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
-from hpcva.formats.toml.model.events import read_events
+from hpcva.formats.toml.model.events import read_events, read_triggers
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.problem import values_in, with_total_states
 from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
@@ -125,7 +125,8 @@ class Truth:
         setting = DosingContext(self._model, self._problem.timeline, {}, by_name)
         tables = [self._document.table("events"), self._entries[group.label].table("events")]
         events = read_events(tables, self._scope, group.values, setting)
-        self._groups.append(replace(group, events=events))
+        triggers = read_triggers(tables, self._scope, group.values, self._model)
+        self._groups.append(replace(group, events=events, triggers=triggers))
         self._initial.append(initial)
 
     def _static(self) -> Floats:

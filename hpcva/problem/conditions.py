@@ -1,0 +1,38 @@
+"""Conditions, as expressions that are 1 where they hold and 0 elsewhere.
+
+All are polynomials in `Step`, which is 1 at zero. So a comparison keeps its strictness: a ≥ b is
+step(a − b), and a > b is 1 − step(b − a). Whatever can evaluate a rate can evaluate a condition.
+"""
+
+from collections.abc import Callable
+
+import sympy
+
+from hpcva.problem.functions import Step
+
+
+def negation(condition: sympy.Expr) -> sympy.Expr:
+    return 1 - condition
+
+
+def conjunction(*conditions: sympy.Expr) -> sympy.Expr:
+    return sympy.Mul(*conditions)
+
+
+def disjunction(*conditions: sympy.Expr) -> sympy.Expr:
+    return negation(conjunction(*map(negation, conditions)))
+
+
+def nonzero(value: sympy.Expr) -> sympy.Expr:
+    """Return the condition that a bare expression stands for."""
+    return value if isinstance(value, Step) else COMPARISONS["!="](value, sympy.S.Zero)
+
+
+COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
+    ">=": lambda a, b: Step(a - b),
+    "<=": lambda a, b: Step(b - a),
+    ">": lambda a, b: negation(Step(b - a)),
+    "<": lambda a, b: negation(Step(a - b)),
+    "==": lambda a, b: conjunction(Step(a - b), Step(b - a)),
+    "!=": lambda a, b: negation(conjunction(Step(a - b), Step(b - a))),
+}
