@@ -7,6 +7,7 @@ Where a value is finite and a derivative is not, that derivative counts as zero.
 root or a power of a fixed zero, and is never used; or to a saturated logistic, and is zero indeed.
 """
 
+import math
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
@@ -39,6 +40,9 @@ _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
     "asinh": lambda y, a: (1 / y.apply("cosh"),),
     "acosh": lambda y, a: (1 / y.apply("sinh"),),
     "atanh": lambda y, a: (1 / ((1 - a) * (1 + a)),),
+    "erfc": lambda y, a: (
+        -(-a * a).apply("exp") * y.graph.node("literal", 2 / math.sqrt(math.pi)),
+    ),
     "larger": lambda y, a, b: ((a - b).apply("step"), 1 - (a - b).apply("step")),
     "when": lambda y, a, b: (0, a.apply("when", 1)),
     "step": lambda y, a: (0,),

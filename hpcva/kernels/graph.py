@@ -21,6 +21,7 @@ from typing import Union
 import sympy
 
 from hpcva.problem.functions import Larger, Step, When, WholeExp, WholePower
+from hpcva.problem.shortfalls import Shortfall
 
 # An operation is its name and then its operands' indices, an input's number or a literal's value.
 Operation = tuple
@@ -30,7 +31,7 @@ INPUTS = ("variable", "known", "constant")
 LEAVES = (*INPUTS, "literal")
 ELEMENTARY = (
     "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan",
-    "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+    "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erfc",
 )  # fmt: skip
 _NAMES = {getattr(sympy, name): name for name in ELEMENTARY}
 _NAMES |= {Step: "step", Larger: "larger", When: "when", WholeExp: "exp", WholePower: "pow"}
@@ -234,6 +235,8 @@ class Graph:
         if part.func in _NAMES:
             first, *rest = map(visit, part.args)
             return first.apply(_NAMES[part.func], *rest)
+        if isinstance(part, Shortfall):
+            return part.formula(*map(visit, part.args))
         if part.func is sympy.cot:  # as SymPy may write a tangent
             return 1 / visit(part.args[0]).apply("tan")
         if part.is_number and part.is_extended_real:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.special
 from scipy import special, stats
 
 from hpcva.kernels.graph import ELEMENTARY, Graph
@@ -20,9 +21,10 @@ def applied(name, *arguments):
 def test_every_elementary_function_is_numpys():
     x = np.linspace(-3, 3, 296)
     names = [*ELEMENTARY, "sqrt", "floor", "expm1"]
+    functions = [getattr(np, name, None) or getattr(scipy.special, name) for name in names]
     found = computed(lambda _, node: [node.apply(name) for name in names], x)
     with np.errstate(invalid="ignore"):
-        np.testing.assert_allclose(found, [getattr(np, name)(x) for name in names], rtol=1e-14)
+        np.testing.assert_allclose(found, [f(x) for f in functions], rtol=1e-14)
 
 
 @pytest.mark.parametrize("name", ["log", "expm1", "floor"])
