@@ -27,6 +27,8 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
 from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
+from hpcva.problem.delays.delay import Delay
+from hpcva.problem.delays.distributions import Fixed, Gamma
 from hpcva.problem.functions import FUNCTIONS, WholePower
 from hpcva.problem.model import exact
 
@@ -74,6 +76,21 @@ def names_used(text: str) -> list[str]:
     return [token for token, after in pairwise(tokens) if NAME.fullmatch(token) and after != "("]
 
 
+def names_used_at_once(text: str) -> list[str]:
+    """Return the names in an expression that stand outside every delay."""
+    names = []
+    brackets: list[str] = []  # the token before each that is open
+    tokens = ["", *_TOKEN.findall(text), ""]
+    for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if token == "(":
+            brackets.append(before)
+        elif token == ")":
+            brackets = brackets[:-1]
+        elif NAME.fullmatch(token) and after != "(" and "delay" not in brackets:
+            names.append(token)
+    return names
+
+
 def operands_used(text: str) -> list[str]:
     """Return the names in an expression, and its numbers, each spelt in one way."""
     numbers = filter(_NUMBER.fullmatch, _TOKEN.findall(text))
@@ -102,6 +119,14 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if exponent.is_Number and float(exponent).is_integer() and abs(exponent) <= _MAX_WHOLE_POWER:
         exponent = sympy.Integer(int(exponent))
     return _require_finite(base**exponent)
+
+
+def _delay(signal: sympy.Expr, *length: sympy.Expr) -> sympy.Expr:
+    """Return a delay whose history is still to be filled in, by `with_histories`."""
+    if len(length) not in (1, 2):
+        raise ExpressionError("delay takes 2 or 3 arguments: delay(x, tau) or delay(x, mean, sd).")
+    distribution = Fixed(*length) if len(length) == 1 else Gamma(*length)
+    return signal if distribution.mean.is_zero else Delay(signal, distribution, 0)
 
 
 def _require_finite(value: sympy.Expr) -> sympy.Expr:
@@ -189,10 +214,10 @@ class _Parser:
     def _call(self, name: str) -> sympy.Expr:
         """Parse the arguments that follow a function's opening bracket, and apply it."""
         functions: dict[str, Any] = {**FUNCTIONS, "pow": (2, _power, np.power)}
-        if name not in functions:
+        if name not in functions and name != "delay":
             raise ExpressionError(
                 self._advice_on_call(name)
-                or f"{name!r} is not a function. {suggest(name, functions)}"
+                or f"{name!r} is not a function. {suggest(name, [*functions, 'delay'])}"
             )
         arguments = [self._sum()]
         if name == "when" and arguments[0].is_zero and self._take(","):
@@ -200,6 +225,8 @@ class _Parser:
         while self._take(","):
             arguments.append(self._sum())
         self._expect(")", "')'")
+        if name == "delay":
+            return _delay(*arguments)
         count, symbolic, numeric = functions[name]
         if len(arguments) != count:
             raise ExpressionError(f"{name} takes {count} argument(s), not {len(arguments)}.")

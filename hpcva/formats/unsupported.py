@@ -2,19 +2,14 @@
 
 from collections.abc import Sequence
 
-_DELAY = (
-    "Delays are not supported. Pass the quantity through a chain of n more states, with rates "
-    '"n / tau * (x - x1)", "n / tau * (x1 - x2)" and so on, and use the last. That is a delay of '
-    "mean tau and SD tau / sqrt(n): raise n until the estimates stop changing. For a known input, "
-    "shift its column instead; for a late dose, give [events] an unknown time."
-)
+_DELAY = "For an earlier value, write delay(x, tau), or delay(x, mean, sd) for an average."
 _CONDITION = "For a condition, use step(), as in step(t - 5)."
 _DERIVATIVE = (
     "Derivatives cannot be written. Use the state's own right-hand side, as a definition; for a "
     "second derivative, add the first as a state."
 )
 _FUNCTIONS = {
-    "delay lag past": _DELAY,
+    "lag past": _DELAY,
     "if ifelse piecewise where heaviside sign": _CONDITION,
     "d diff der deriv derivative rateof": _DERIVATIVE,
     "int integral integrate cumsum": "Integrals cannot be written. Add a state whose rate is the "

@@ -14,6 +14,21 @@ INFUSION = "{} infusion"  # a state of our own making: the rate at which another
 
 
 @dataclass(frozen=True)
+class MemoryRecord:
+    """What is known of a delay once states stand for it.
+
+    Attributes:
+        key: The key of the input in which it first stands.
+        states: The states of its memory.
+        order: The order of the approximation, or None if the memory is exact.
+    """
+
+    key: tuple[str, ...]
+    states: tuple[str, ...]
+    order: int | None
+
+
+@dataclass(frozen=True)
 class Model:
     """Equations with every definition and known parameter substituted.
 
@@ -32,6 +47,7 @@ class Model:
         switches: The expressions at whose changes of sign the rates jump or bend.
         resting_rates: The rates under which the model settles before the start, if it does.
         process: What makes the model random, or None if its equations are exact.
+        memories: The delays that some of its states stand for.
     """
 
     states: tuple[str, ...]
@@ -45,6 +61,7 @@ class Model:
     switches: tuple[sympy.Expr, ...] = ()
     resting_rates: tuple[sympy.Expr, ...] = ()
     process: Process | None = None
+    memories: tuple[MemoryRecord, ...] = ()
 
     @property
     def dynamic(self) -> tuple[str, ...]:
@@ -54,6 +71,10 @@ class Model:
     @property
     def infusions(self) -> tuple[str, ...]:
         return tuple(name for name in map(INFUSION.format, self.states) if name in self.states)
+
+    @property
+    def memory_states(self) -> tuple[str, ...]:
+        return tuple(name for memory in self.memories for name in memory.states)
 
     @property
     def drivers(self) -> tuple[str, ...]:

@@ -242,9 +242,9 @@ class Problem:
 
     @property
     def added_states(self) -> set[str]:
-        """The states that follow the user's own: infusions' rates, and series' totals."""
+        """The states that follow the user's own: infusions' rates, memories and series' totals."""
         totals = {measurement.total for measurement in self.measurements if measurement.total}
-        return totals | set(self.model.infusions)
+        return totals | {*self.model.infusions, *self.model.memory_states}
 
     @property
     def equations(self) -> list[sympy.Expr]:

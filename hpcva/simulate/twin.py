@@ -68,9 +68,15 @@ class TrueModel:
         for series, measurement in enumerate(self.measurements):
             at, weights = report_nodes(measurement, layout, problem.observations.of_series(series))
             reports.append((weights * measured[series, at]).sum(axis=1))
-        states = states[:, : len(problem.model.states)]
+        states, jumps = (self._in_problem(problem.model, part) for part in (states, jumps))
         values = Values(states[nodes.shown], varying.T[nodes.shown], self.static)
         return layout.exact_vector(values, states, jumps), np.concatenate(reports)
+
+    def _in_problem(self, model: Model, columns: Floats) -> Floats:
+        """Return a column for each of the problem's states. Its memories are not the truth's."""
+        by_name = dict(zip(self.model.states, columns.T, strict=True))
+        by_name |= dict.fromkeys(model.memory_states, np.zeros(len(columns)))
+        return np.column_stack([by_name[name] for name in model.states])
 
     def _states(
         self, layout: Layout, index: int, times: Floats, random: np.random.Generator

@@ -294,8 +294,7 @@ def test_a_run_with_hidden_nodes_and_logarithms_resumes_bit_for_bit(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"model.equations.x": "-k * x(t - 2)"}, "another time. Delays are not supported.*chain"),
-        ({"model.equations.x": "-k * delay(x, 2)"}, "Delays are not supported"),
+        ({"model.equations.x": "-k * x(t - 2)"}, r"another time.*delay\(x, tau\)"),
         ({"model.equations.x": "-k * x[t - 1]"}, "Indices are not supported"),
         ({"model.equations.x": "-k * x(t)"}, r"Write x, not x\(t\)"),
         ({"model.equations.x": "-k * diff(x)"}, "Derivatives cannot be written"),

@@ -9,9 +9,9 @@ import sympy
 
 from hpcva.errors import InputError, suggest
 from hpcva.formats.toml.model.doses import Dose, DosingContext, expand_doses
+from hpcva.formats.toml.model.fields import Fields
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.model.triggers import TRIGGER_KEYS, read_trigger
-from hpcva.formats.toml.model.variables import Fields
 from hpcva.formats.toml.syntax.groups import group_entries, naming_group
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time

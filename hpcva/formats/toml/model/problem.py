@@ -10,9 +10,11 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.checks import check_problem
+from hpcva.formats.toml.model.delays import with_memories
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events, read_triggers
+from hpcva.formats.toml.model.fields import Fields, state_fields
 from hpcva.formats.toml.model.flow_checks import check_ends
 from hpcva.formats.toml.model.flow_ends import flowing_states
 from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
@@ -20,7 +22,7 @@ from hpcva.formats.toml.model.map_totals import with_flows
 from hpcva.formats.toml.model.measurements import read_constraints, read_measurements
 from hpcva.formats.toml.model.random_checks import check_random, check_whole_number
 from hpcva.formats.toml.model.scope import Scope, read_scopes
-from hpcva.formats.toml.model.variables import Fields, read_state, read_unknowns, state_fields
+from hpcva.formats.toml.model.variables import read_state, read_unknowns
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_timeline
@@ -136,7 +138,7 @@ def _read(document: Section) -> tuple[Problem, Scopes]:
         drift={name: abs(drift.number(name)) for name in drift},
         units={pattern: table.text(pattern) for table in units for pattern in table},
     )
-    return problem, scopes
+    return with_memories(document, problem), scopes
 
 
 def _read_unknowns(

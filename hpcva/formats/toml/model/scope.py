@@ -1,21 +1,33 @@
 """The names of an input and what they stand for, in all of its groups at once."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
-from itertools import product
+from itertools import pairwise, product
 
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import NAME, ExpressionError, Parsed, names_used, number, parse
+from hpcva.formats.expressions import (
+    NAME,
+    ExpressionError,
+    Parsed,
+    names_used,
+    names_used_at_once,
+    number,
+    parse,
+)
 from hpcva.formats.toml.model.flow_ends import state_names
+from hpcva.formats.toml.model.histories import history_places
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
+from hpcva.problem.delays.delay import ITSELF, START, Delay, Named, history_of, with_histories
+from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.domains import continued
-from hpcva.problem.model import TIME
+from hpcva.problem.model import TIME, substituted
 from hpcva.problem.variance_parameters import label_of
 
 MAX_STATES = 2_000
@@ -23,7 +35,7 @@ MAX_NAMES = 20_000
 _MAX_NAME_LENGTH = 100
 _MODEL_KEYS = (
     *("equations", "definitions", "parameters", "inputs", "held", "discrete", "units"),
-    *("flows", "demographic", "diffusion", "euler"),
+    *("flows", "demographic", "diffusion", "euler", "history", "delay_order"),
 )
 _SHOWN_CYCLE = 12  # names of a circle that a message lists
 
@@ -39,6 +51,9 @@ class Scope:
     `values`. Roots and logarithms of the `states` are continued to zero, for which `closed` gives
     each group's value of the unknowns whose bounds leave only one. The names that any expression
     has mentioned are gathered in `used`.
+
+    Delays read the `histories` before the start. The names that are `driven` have true formulas in
+    a twin, and until the start they keep their first values, as they do for the estimator.
     """
 
     def __init__(
@@ -49,7 +64,11 @@ class Scope:
         mark: str = "",
         states: Iterable[str] = (),
         closed: Mapping[str, list[float]] | None = None,
+        histories: Mapping[str, tuple[Section, str]] | None = None,
+        driven: Collection[str] = (),
     ) -> None:
+        histories = histories or {}
+        self._named = {*histories, *driven}
         self._states = frozenset(states)
         self._closed = dict(closed or {})
         self._meanings = {"pi": Parsed(number(math.pi))}
@@ -60,11 +79,18 @@ class Scope:
         self._mark = mark
         self.used: set[str] = set()
         self.values: dict[str, list[float]] = {}
-        for name in _in_order_of_use(given):
+        self._order, self._loops = _in_order_of_use(given, histories)
+        for name in self._order:
             self._meanings[name] = self._meaning(name, given[name])
+        self._histories: dict[str, sympy.Expr] = {}
+        start = {TIME: sympy.Symbol(START)}
+        at_start = {name: substituted(self[name], start) for name in driven}
+        stated = {name: self._history(*place, at_start) for name, place in histories.items()}
+        self._histories = at_start | stated
 
     def __getitem__(self, name: str) -> sympy.Expr:
-        return self._meanings[name].value
+        places = self._given.get(name, [])
+        return self._finished(self._meanings[name].value, next(filter(None, places), None))
 
     def __contains__(self, name: str) -> bool:
         return name in self._meanings
@@ -76,7 +102,7 @@ class Scope:
         """Return the scope in which some definitions are symbols, in the other definitions too."""
         scope = copy(self)
         scope._meanings = self._meanings | {name: Parsed(x) for name, x in symbols.items()}
-        for name in _in_order_of_use(self._given):
+        for name in self._order:
             if name not in symbols:
                 scope._meanings[name] = scope._meaning(name, self._given[name])
         return scope
@@ -88,12 +114,29 @@ class Scope:
 
         Each `local` name becomes a symbol with a space in front, which no model's name can have.
         """
-        return self._parse(section, key, default, local).value
+        return self._finished(self._parse(section, key, default, local).value, (section, key))
 
     def condition(self, section: Section, key: str) -> sympy.Expr:
         """Return the condition at `key`, as an expression that is 1 where it holds and else 0."""
         section.text(key)
-        return self._parse(section, key, condition=True).value
+        return self._finished(self._parse(section, key, condition=True).value, (section, key))
+
+    def _finished(self, value: sympy.Expr, place: Place) -> sympy.Expr:
+        """Return a parsed expression with the history of each of its delays."""
+        try:
+            return with_histories(value, self._histories)
+        except DelayError as error:
+            assert place is not None
+            raise place[0].error(place[1], str(error)) from None
+
+    def _history(
+        self, section: Section, key: str, at_start: Mapping[str, sympy.Expr]
+    ) -> sympy.Expr:
+        """Read a history, in which any name that changes stands for its value at the start."""
+        value = self._parse(section, key).value
+        if value.has(Delay) or any(value.has(sympy.Symbol(ITSELF.format(x))) for x in self._loops):
+            raise section.error(key, "cannot use a delay. Write it in t and the parameters.")
+        return history_of(value, at_start)
 
     def _meaning(self, name: str, places: Sequence[Place]) -> Parsed:
         """Return one expression that gives a name its value in every group.
@@ -146,6 +189,9 @@ class Scope:
         return Parsed(value, parsed.size, parsed.depth)
 
     def _lookup(self, name: str, local: Iterable[str]) -> Parsed:
+        if name in self._loops and name not in self._meanings:
+            self.used.add(name)
+            return Parsed(Named(sympy.Symbol(ITSELF.format(name)), sympy.Symbol(name)))
         if name not in self._meanings:
             known = [
                 other
@@ -155,7 +201,10 @@ class Scope:
             hint = suggest(name, dict.fromkeys(known), "Add it to [parameters] or [unknowns].")
             raise ExpressionError(f"{name!r} is not a state or a definition. {hint}")
         self.used.add(name)
-        return self._meanings[name]
+        meaning = self._meanings[name]
+        if name in self._named:
+            return replace(meaning, value=Named(meaning.value, sympy.Symbol(name)))
+        return meaning
 
 
 def _text(place: Place) -> str:
@@ -165,20 +214,33 @@ def _text(place: Place) -> str:
     return str(section.values[key])
 
 
-def _in_order_of_use(given: Given) -> list[str]:
-    """Return the names so that each follows those that it uses, and refuse a circle."""
-    needs = {
-        name: [used for place in places for used in names_used(_text(place)) if used in given]
-        for name, places in given.items()
-    }
-    try:
-        return list(TopologicalSorter(needs).static_order())
-    except CycleError as error:
-        cycle = error.args[1][::-1]
+def _in_order_of_use(given: Given, histories: Collection[str]) -> tuple[list[str], set[str]]:
+    """Return the names so that each follows those that it uses, and those that use themselves.
+
+    A circle is refused, unless it passes through the delay of a name that has a history.
+    """
+    texts = {name: " ".join(map(_text, places)) for name, places in given.items()}
+    needs = {name: [x for x in names_used(text) if x in given] for name, text in texts.items()}
+    loops: set[str] = set()
+    while True:
+        try:
+            return list(TopologicalSorter(needs).static_order()), loops
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+        delayed = [(x, y) for x, y in pairwise(cycle) if y not in names_used_at_once(texts[x])]
+        cuts = [(user, used) for user, used in delayed if used in histories]
+        if not cuts:
+            break
+        user, used = cuts[0]
+        needs[user] = [name for name in needs[user] if name != used]
+        loops.add(used)
     section, key = next(
         place for place in given[cycle[0]] if place and cycle[1] in names_used(_text(place))
     )
-    raise section.error(key, f"circular definition: {describe_cycle(cycle)}. Break the circle.")
+    remedy = "Break the circle."
+    if delayed:
+        remedy = f"Say what {delayed[0][1]} was before the start, in [model.history]."
+    raise section.error(key, f"circular definition: {describe_cycle(cycle)}. {remedy}")
 
 
 def describe_cycle(names: Sequence[str]) -> str:
@@ -240,14 +302,28 @@ def read_scopes(
     free = [*states, *(name for name in inputs if name not in simulated), *estimated]
     year = year_of(document.table("time"))
     closed = {name: [value] * len(groups) for name, value in _closed_unknowns(unknowns).items()}
-    scope = Scope(free, given, year, states=states, closed=closed)
+    varying = [name for name in unknowns if _is_varying(unknowns.values[name])]
+    histories = history_places(document, groups, states, [*definitions, *flows, *inputs, *varying])
+    driven = [*simulated, *varying] if truth is not None and _mentions_delay(document) else []
+    scope_with = partial(
+        Scope, free, year=year, states=states, closed=closed, histories=histories, driven=driven
+    )
+    scope = scope_with(given)
     if "steady_state" not in document:
         return scope, None
     resting = document.table("steady_state").allow("parameters").table("parameters")
     resting.allow(*declared, *inputs)
     at_rest: Given = given.copy()
     at_rest |= {name: [(resting, name)] for name in resting}
-    return scope, Scope(free, at_rest, year, mark="at rest ", states=states, closed=closed)
+    return scope, scope_with(at_rest, mark="at rest ")
+
+
+def _is_varying(entry: object) -> bool:
+    return isinstance(entry, Mapping) and entry.get("varying") is True
+
+
+def _mentions_delay(document: Section) -> bool:
+    return "delay" in str(document.values)
 
 
 def _places_of_ends(model: Section) -> dict[str, tuple[Section, str]]:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import sympy
 
+from hpcva.formats.toml.model.fields import Fields
 from hpcva.formats.toml.model.scope import Scope
-from hpcva.formats.toml.model.variables import Fields
 from hpcva.problem.groups import Trigger
 from hpcva.problem.model import substituted
 

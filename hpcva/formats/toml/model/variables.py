@@ -1,13 +1,12 @@
 """The [states] and [unknowns] tables: what is estimated, and within which bounds."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Any
 
 import sympy
 
-from hpcva.errors import suggest
+from hpcva.formats.toml.model.fields import Fields
 from hpcva.formats.toml.model.noise import estimated_in, read_scale
 from hpcva.formats.toml.model.priors import read_prior
 from hpcva.formats.toml.syntax.section import Section
@@ -28,24 +27,6 @@ _UNKNOWN_KEYS = (
     "spread",
 )
 _SCALE_KEYS = ("slope", "curvature", "spread")
-Fields = dict[str, Section]  # for each key that is given, the entry that gives it
-
-
-def state_fields(sections: Iterable[Section], names: list[str]) -> dict[str, Fields]:
-    """Return the fields of each state, from tables whose keys are names or glob patterns.
-
-    Later entries override earlier ones field by field.
-    """
-    fields: dict[str, Fields] = {name: {} for name in names}
-    for section in sections:
-        for pattern, entry in section.tables(_EXAMPLE):
-            entry.allow("bounds", "initial", "guess", "rf0")
-            matches = [name for name in names if fnmatchcase(name, pattern)]
-            if not matches:
-                raise section.error(pattern, f"matches no state. {suggest(pattern, names)}")
-            for name in matches:
-                fields[name] |= dict.fromkeys(entry, entry)
-    return fields
 
 
 def read_state(

@@ -9,18 +9,21 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
+from hpcva.formats.toml.model.delays import blaming, rewritten
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events, read_triggers
+from hpcva.formats.toml.model.fields import state_fields
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.problem import values_in, with_total_states
 from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
 from hpcva.formats.toml.model.scope import place_for, read_scopes
-from hpcva.formats.toml.model.variables import state_fields
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import pulse_times
 from hpcva.problem.added_states import with_totals
+from hpcva.problem.delays.delay import at_start
+from hpcva.problem.delays.rewrite import System
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
@@ -70,12 +73,12 @@ class Truth:
             check_random_course(document, problem)
             problem = _with_every_total(document, problem)
         self._measurements = [self._true(measurement) for measurement in problem.measurements]
-        self._model = with_switches(with_totals(model, self._measurements))
+        self._model = model
         self._whole = model.process.whole if model.process else set()
         self._groups: list[Group] = []
-        self._initial: list[Floats] = []
         for index, group in enumerate(problem.groups):
             self._add_group(replace(group, values=values_in(scopes, index)))
+        self._true_system = self._system(0)
         self.cautions: list[str] = []
         simulated = () if measured_inputs else problem.model.inputs
         self.signals = [[self._signal(name, g) for name in simulated] for g in self._groups]
@@ -102,15 +105,48 @@ class Truth:
 
     @cached_property
     def _true_model(self) -> TrueModel:
+        system = self._true_system
         return TrueModel(
-            model=self._model,
+            model=system.model,
             timeline=self._problem.timeline,
-            groups=self._groups,
-            initial=np.array(self._initial),
+            groups=system.groups,
+            initial=np.array([self._all_initial(group) for group in system.groups]),
             static=self._static(),
             varying=[self._scope[name] for name in self._problem.model.varying],
-            measurements=self._measurements,
+            measurements=system.measurements,
         )
+
+    def _system(self, refinement: int) -> System:
+        """Return the true equations, with states for their delays and then for their totals."""
+        count = len(self._model.states)
+        own = (replace(group, states=group.states[:count]) for group in self._groups)
+        declared = System(self._model, tuple(own), tuple(self._measurements))
+        system = rewritten(self._document, declared, self._problem.timeline, {}, refinement)
+        totals = {measurement.total for measurement in system.measurements}
+        groups = (
+            replace(new, states=(*new.states, *(x for x in old.states if x.name in totals)))
+            for new, old in zip(system.groups, self._groups, strict=True)
+        )
+        model = with_switches(with_totals(system.model, system.measurements))
+        return replace(system, model=model, groups=tuple(groups))
+
+    def _all_initial(self, group: Group) -> Floats:
+        """Return the initial values of a group's states, among which memories may have formulas."""
+        knowns = self._at_start(group)
+        formulas = {x.name: x.formula for x in group.states if x.formula is not None}
+        values = {x.name: x.initial[0] for x in group.states}
+        needs = {name: names_in([formula]) & formulas.keys() for name, formula in formulas.items()}
+        for name in TopologicalSorter(needs).static_order():
+            value = substituted(formulas[name], knowns | values)
+            values[name] = float(value) if value.is_real else np.nan
+        return np.array(list(values.values()))
+
+    def _at_start(self, group: Group) -> dict[str, float]:
+        """Return a group's known values, with the time and the inputs at the start."""
+        knowns = {**group.values, TIME: self._problem.timeline.start}
+        if self._model.inputs:
+            knowns.update(zip(self._model.inputs, group.inputs[0], strict=True))
+        return knowns
 
     def _true(self, measurement: Measurement) -> Measurement:
         entry = self._document.table("measurements").table(measurement.name)
@@ -126,8 +162,12 @@ class Truth:
         tables = [self._document.table("events"), self._entries[group.label].table("events")]
         events = read_events(tables, self._scope, group.values, setting)
         triggers = read_triggers(tables, self._scope, group.values, self._model)
-        self._groups.append(replace(group, events=events, triggers=triggers))
-        self._initial.append(initial)
+        known = [
+            replace(state, initial=(value, value), formula=None)
+            for state, value in zip(group.states, initial, strict=False)
+        ]
+        states = (*known, *group.states[len(known) :])
+        self._groups.append(replace(group, states=states, events=events, triggers=triggers))
 
     def _static(self) -> Floats:
         """Return the value of each static label. A pooled mean is that of the true values."""
@@ -187,9 +227,7 @@ class Truth:
         names = state_names(self._document.table("model"))
         given = self._twin.table("initial").allow(*names)
         tables = [self._document.table("states"), self._entries[group.label].table("states")]
-        knowns = {**group.values, TIME: self._problem.timeline.start}
-        if self._model.inputs:
-            knowns.update(zip(self._model.inputs, group.inputs[0], strict=True))
+        knowns = self._at_start(group)
         expressions = {}
         for name, fields in state_fields(tables, names).items():
             place = place_for(given, name, group.label, list(self._entries))
@@ -199,7 +237,8 @@ class Truth:
             if place and name in self._whole:
                 check_whole_number(*place)
             expression = self._scope.expression(*place) if place else sympy.S.Zero
-            expressions[name] = substituted(expression, knowns)
+            with blaming(self._document):
+                expressions[name] = substituted(at_start(expression), knowns)
         return expressions
 
     def _signal(self, name: str, group: Group) -> Signal:

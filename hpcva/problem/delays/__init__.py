@@ -1,0 +1,7 @@
+"""Delays, and how they become states so that a model stays Markov.
+
+An expression may hold a `Delay`, which has a signal, one of the `distributions`, and a history.
+As an input is read, `rewrite` puts the readout of a `Memory` in the place of each, and adds that
+memory's states to the model. `choice` says which kind of memory a delay gets. Nothing after the
+reader sees a delay.
+"""

@@ -1,0 +1,14 @@
+"""Which kind of memory a delay gets."""
+
+from hpcva.problem.delays.delay import Delay
+from hpcva.problem.delays.distributions import DelayError
+from hpcva.problem.delays.memory import Memory, Setting
+from hpcva.problem.delays.pade import pade_memory
+
+
+def memory_for(delay: Delay, name: str, setting: Setting) -> Memory:
+    """Return the memory of a delay whose signal holds no other. Its states begin with `name`."""
+    model = setting.model
+    if model.discrete or model.process:
+        raise DelayError("has a delay, which needs exact equations in continuous time. Remove it.")
+    return pade_memory(delay, name, setting)

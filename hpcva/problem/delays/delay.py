@@ -1,0 +1,71 @@
+"""A delay as a part of an expression, and what an expression was before the start."""
+
+from collections.abc import Mapping
+
+import sympy
+
+from hpcva.problem.delays.distributions import Distribution, Unevaluated
+from hpcva.problem.model import TIME, substituted
+
+ITSELF = "{} itself"  # a definition, within a delay that the definition depends on
+START = "the start"  # the time at which the fit begins
+
+
+class Delay(Unevaluated):
+    """A signal u, averaged over a distribution of delays: ∫ g(a) u(t − a) da.
+
+    Before the start, u is its `history`. That is an expression in time, in which a state, an input
+    or a time-varying unknown stands for its value at the start. So `Delay(u, g, u)` has everything
+    at its initial value until then, and `Delay(u, g, 0)` has nothing before the start.
+    """
+
+    @property
+    def signal(self) -> sympy.Expr:
+        return self.args[0]
+
+    @property
+    def distribution(self) -> Distribution:
+        return self.args[1]
+
+    @property
+    def history(self) -> sympy.Expr:
+        return self.args[2]
+
+
+class Named(Unevaluated):
+    """A value, and the symbol of a name that has a history. `with_histories` removes it."""
+
+
+def with_histories(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> sympy.Expr:
+    """Return a parsed expression with each delay's history, from those of the `Named` values."""
+    if not expression.has(Delay, Named):
+        return expression
+    if isinstance(expression, Named):
+        return with_histories(expression.args[0], histories)
+    parts = [with_histories(part, histories) for part in expression.args]
+    if isinstance(expression, Delay):
+        parts[2] = history_of(expression.signal, histories)
+    return expression.func(*parts)
+
+
+def history_of(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> sympy.Expr:
+    """Return what a parsed expression was before the start."""
+    if not expression.has(Delay, Named):
+        return expression
+    if isinstance(expression, Named):
+        value, symbol = expression.args
+        return histories[symbol.name] if symbol.name in histories else history_of(value, histories)
+    if isinstance(expression, Delay):
+        distribution = with_histories(expression.distribution, histories)
+        return distribution.average(history_of(expression.signal, histories))
+    return expression.func(*(history_of(part, histories) for part in expression.args))
+
+
+def at_start(expression: sympy.Expr) -> sympy.Expr:
+    """Return an expression as it is at the start, when each delay still reads its history."""
+    if not expression.has(Delay):
+        return expression
+    if isinstance(expression, Delay):
+        average = expression.distribution.average(expression.history)
+        return substituted(average, {START: sympy.Symbol(TIME)})
+    return expression.func(*map(at_start, expression.args))

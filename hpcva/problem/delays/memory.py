@@ -1,0 +1,81 @@
+"""A memory, which is the states that stand for a delay, and the setting in which one is made."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import sympy
+
+from hpcva.problem.model import Model, names_in, substituted
+from hpcva.problem.timeline import Timeline
+from hpcva.problem.variables import UNBOUNDED, Interval
+
+_MOST_CORNER_UNKNOWNS = 8  # in one expression, since n of them have 2ⁿ corners to try
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A change of a memory's states, which happens `every` so long after the start.
+
+    Its `changes` give each state's new value, in terms of the values just before.
+    """
+
+    every: float
+    changes: Mapping[str, sympy.Expr]
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Added states that hold enough of a signal's past to give its delayed value.
+
+    Attributes:
+        readout: The delayed value.
+        rates: Each state's derivative, or in a map its next value.
+        initial: Each state's initial value, in terms of the other values at the start.
+        shifts: The changes of its states at regular times.
+        order: If it is an approximation, the order that a finer one would raise. Otherwise None.
+    """
+
+    readout: sympy.Expr
+    rates: Mapping[str, sympy.Expr] = field(default_factory=dict)
+    initial: Mapping[str, sympy.Expr] = field(default_factory=dict)
+    shifts: tuple[Shift, ...] = ()
+    order: int | None = None
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the choice of a memory may depend on.
+
+    Attributes:
+        model: The model, with its delays still in it.
+        timeline: The fitted stretch of time.
+        bounds: The bounds of each static unknown.
+        values: Each group's known values.
+        order: The order that the input asks for, if it does.
+        refinement: How many times each approximation is made finer, by doubling its order.
+    """
+
+    model: Model
+    timeline: Timeline
+    bounds: Mapping[str, Interval]
+    values: Sequence[Mapping[str, float]]
+    order: int | None = None
+    refinement: int = 0
+
+    def extremes(self, expression: sympy.Expr) -> Interval:
+        """Return the least and the most that a constant is, in any group and at any bounds."""
+        numbers = []
+        for in_group in {substituted(expression, values) for values in self.values}:
+            names = sorted(names_in([in_group]))
+            if len(names) > _MOST_CORNER_UNKNOWNS or not self.bounds.keys() >= set(names):
+                return UNBOUNDED
+            for corner in product(*(self.bounds[name] for name in names)):
+                value = substituted(in_group, dict(zip(names, corner, strict=True)))
+                numbers.append(float(value) if value.is_real else math.inf)
+        return min(numbers), max(numbers)
+
+    def order_from(self, default: int) -> int:
+        """Return the order of an approximation that would by itself choose the `default`."""
+        return (self.order or default) * 2**self.refinement
