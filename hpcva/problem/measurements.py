@@ -8,6 +8,7 @@ import sympy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcva.arrays import Floats, Indices, Mask
+from hpcva.problem.delays.distributions import Distribution
 from hpcva.problem.families import Family, Normal
 from hpcva.problem.functions import Step
 from hpcva.problem.timeline import Timeline
@@ -87,6 +88,8 @@ class Measurement:
         closed: The days whose counts are in the next report.
         steady: Whether all its values are of the steady state.
         before_events: Whether a value at an event's time was taken just before it.
+        delays: Those that lie between what it counts and the report, one after another.
+        counted: The name of the quantity that it counts, once its expression holds those delays.
     """
 
     name: str
@@ -116,6 +119,8 @@ class Measurement:
     closed: Closed = Closed()
     steady: bool = False
     before_events: bool = False
+    delays: tuple[Distribution, ...] = ()
+    counted: str | None = None
 
     @property
     def reported(self) -> sympy.Expr:

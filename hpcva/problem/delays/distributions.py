@@ -28,7 +28,7 @@ class Unevaluated(sympy.Function):
 
 
 class Distribution(Unevaluated):
-    """The distribution of a delay, with the density g. Its arguments begin with its mean and SD."""
+    """The distribution of a delay, with the density g. Most are given by their mean and SD."""
 
     @property
     def mean(self) -> sympy.Expr:
@@ -75,6 +75,39 @@ class Gamma(Distribution):
 
     def laplace_transform(self, s: sympy.Expr) -> sympy.Expr:
         return (1 + s * self.sd**2 / self.mean) ** -((self.mean / self.sd) ** 2)
+
+
+class Lognormal(Distribution):
+    """The lognormal distribution with a mean and an SD, which are not those of its logarithm."""
+
+    @classmethod
+    def eval(cls, mean: sympy.Expr, sd: sympy.Expr) -> Fixed | None:
+        return Fixed(mean) if sd.is_zero or mean.is_zero else None
+
+
+class Tabulated(Distribution):
+    """Delays of 0, 1, 2, ... steps. Its arguments are a step's length, and then their weights."""
+
+    @property
+    def step(self) -> sympy.Expr:
+        return self.args[0]
+
+    @property
+    def weights(self) -> list[sympy.Expr]:
+        """The chance of each number of steps: the weights as given, scaled to add up to 1."""
+        total = sympy.Add(*self.args[1:])
+        return [weight / total for weight in self.args[1:]]
+
+    @property
+    def mean(self) -> sympy.Expr:
+        return self._moment(1)
+
+    @property
+    def sd(self) -> sympy.Expr:
+        return sympy.sqrt(self._moment(2) - self.mean**2)
+
+    def _moment(self, power: int) -> sympy.Expr:
+        return sympy.Add(*(w * (k * self.step) ** power for k, w in enumerate(self.weights)))
 
 
 def exponential_terms(history: sympy.Expr) -> tuple[dict[sympy.Expr, sympy.Expr], sympy.Expr]:

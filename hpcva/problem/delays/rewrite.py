@@ -11,6 +11,7 @@ from hpcva.problem.delays.choice import memory_for
 from hpcva.problem.delays.delay import ITSELF, START, Delay, at_start
 from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Memory, Setting
+from hpcva.problem.delays.reporting import PositiveDelay, RisingDelay, with_reporting_delays
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.measurements import Constraint, Measurement
 from hpcva.problem.model import TIME, MemoryRecord, Model, exact, names_in, substituted
@@ -34,7 +35,8 @@ def without_delays(system: System, setting: Setting) -> System:
 
     The memories' states follow all others, and `Model.memories` lists them.
     """
-    return _Rewrite(system, setting).run()
+    model, measurements = with_reporting_delays(system.model, system.measurements)
+    return _Rewrite(replace(system, model=model, measurements=measurements), setting).run()
 
 
 def mapped(value: _T, function: Callable[[sympy.Expr], sympy.Expr]) -> _T:
@@ -117,6 +119,8 @@ class _Rewrite:
         history = substituted(delay.history, {START: setting.timeline.start})
         innermost = Delay(self._expression(delay.signal), delay.distribution, history)
         memory = memory_for(innermost, f"memory {len(self._memories) + 1}", setting)
+        if memory.order and isinstance(delay, PositiveDelay | RisingDelay):
+            memory = delay.guarded(memory)
         self._memories.append(memory)
         self._records.append(MemoryRecord(self._key, tuple(memory.rates), memory.order))
         return memory.readout

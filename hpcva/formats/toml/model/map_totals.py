@@ -13,6 +13,7 @@ import sympy
 
 from hpcva.formats.expressions import names_used
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import Model, names_in, substituted
 from hpcva.problem.problem import Problem
 
@@ -25,7 +26,7 @@ def with_flows(document: Section, problem: Problem) -> Problem:
     for measurement in problem.measurements:
         if measurement.over:
             shared = _shared_definitions(document, problem.model, measurement.name)
-            flow = _is_flow(problem.model, measurement.expression, bool(shared))
+            flow = _is_flow(problem.model, _counted(problem.model, measurement), bool(shared))
             measurement = replace(measurement, flow=flow)
         measurements.append(measurement)
     return replace(problem, measurements=tuple(measurements))
@@ -40,7 +41,7 @@ def check_flows(document: Section, problem: Problem) -> None:
             continue
         entry = document.table("measurements").table(measurement.name)
         text = str(entry.values.get("of", measurement.name))
-        counted = _terms(_without_observation_factors(model, measurement.expression))
+        counted = _terms(_without_observation_factors(model, _counted(model, measurement)))
         per_step = any(
             math.isclose(abs(size / counted[factor]), 1)
             for change in _changes(model)
@@ -53,6 +54,11 @@ def check_flows(document: Section, problem: Problem) -> None:
                 f"adds up a rate times the map's step of {step:g}, but {text!r:.80} is already the "
                 f'number in one step. Write of = "({text:.80}) / {step:g}".',
             )
+
+
+def _counted(model: Model, measurement: Measurement) -> sympy.Expr:
+    """Return what a series counts, before any reporting delay."""
+    return model.quantity(measurement.counted) if measurement.counted else measurement.expression
 
 
 def _is_flow(model: Model, counted: sympy.Expr, shares_definition: bool) -> bool:

@@ -3,6 +3,7 @@
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.closed_days import DAYS, read_closed
 from hpcva.formats.toml.model.noise import NOISE_KEYS, with_noise
+from hpcva.formats.toml.model.reporting_delays import read_delays
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import is_whole, read_steps
@@ -19,6 +20,7 @@ _KEYS = (
     "where",
     *NOISE_KEYS,
     "over",
+    "delay",
     "independent",
     "weekday",
     "closed",
@@ -33,7 +35,7 @@ def read_measurements(
 ) -> tuple[Measurement, ...]:
     """Read the [measurements] table, which must have at least one entry."""
     measurements = tuple(
-        _measurement(name, entry, scope, timeline, _read_period(entry, timeline, discrete))
+        _measurement(name, entry, scope, timeline, discrete)
         for name, entry in section.tables('{ of = "x", sigma = 1 }')
     )
     if not measurements:
@@ -81,8 +83,9 @@ def _read_period(entry: Section, timeline: Timeline, discrete: bool) -> float | 
 
 
 def _measurement(
-    name: str, entry: Section, scope: Scope, timeline: Timeline, over: float | str
+    name: str, entry: Section, scope: Scope, timeline: Timeline, discrete: bool
 ) -> Measurement:
+    over = _read_period(entry, timeline, discrete)
     entry.allow(*_KEYS)
     if not name.strip() or not name.isprintable() or len(name) > _MAX_NAME_LENGTH:
         raise entry.error(None, "a series' name is 1 to 200 printable characters. Rename it.")
@@ -105,5 +108,6 @@ def _measurement(
         independent=entry.flag("independent"),
         steady=entry.flag("steady"),
         before_events=entry.flag("before_events"),
+        delays=read_delays(entry, scope, timeline, discrete, over),
     )
     return with_noise(measurement, entry, scope)

@@ -17,6 +17,7 @@ from hpcva.formats.toml.model.fields import state_fields
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.problem import values_in, with_total_states
 from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
+from hpcva.formats.toml.model.reporting_delays import read_delays
 from hpcva.formats.toml.model.scope import place_for, read_scopes
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
@@ -150,8 +151,12 @@ class Truth:
 
     def _true(self, measurement: Measurement) -> Measurement:
         entry = self._document.table("measurements").table(measurement.name)
+        timeline = self._problem.timeline
+        discrete = self._problem.model.discrete
         return replace(
-            measurement, expression=self._scope.expression(entry, "of", measurement.name)
+            measurement,
+            expression=self._scope.expression(entry, "of", measurement.name),
+            delays=read_delays(entry, self._scope, timeline, discrete, measurement.over),
         )
 
     def _add_group(self, group: Group) -> None:
