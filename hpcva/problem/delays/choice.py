@@ -1,8 +1,8 @@
 """Which kind of memory a delay gets."""
 
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import DelayError, Lognormal, Tabulated
-from hpcva.problem.delays.lognormal import lognormal_memory
+from hpcva.problem.delays.distributions import Convolution, DelayError, Lognormal, Tabulated
+from hpcva.problem.delays.fitted import fitted_memory
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.pade import pade_memory
 
@@ -14,6 +14,6 @@ def memory_for(delay: Delay, name: str, setting: Setting) -> Memory:
         raise DelayError("has a delay, which needs exact equations in continuous time. Remove it.")
     if isinstance(delay.distribution, Tabulated):
         raise DelayError("has a delay with weights, which is not supported. Give its mean and sd.")
-    if isinstance(delay.distribution, Lognormal):
-        return lognormal_memory(delay, name, setting)
+    if isinstance(delay.distribution, Lognormal | Convolution):
+        return fitted_memory(delay, name, setting)
     return pade_memory(delay, name, setting)

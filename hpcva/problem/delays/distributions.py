@@ -85,6 +85,18 @@ class Lognormal(Distribution):
         return Fixed(mean) if sd.is_zero or mean.is_zero else None
 
 
+class Convolution(Distribution):
+    """The sum of independent delays, whose distributions are its arguments."""
+
+    @property
+    def mean(self) -> sympy.Expr:
+        return sympy.Add(*(part.mean for part in self.args))
+
+    @property
+    def sd(self) -> sympy.Expr:
+        return sympy.sqrt(sympy.Add(*(part.sd**2 for part in self.args)))
+
+
 class Tabulated(Distribution):
     """Delays of 0, 1, 2, ... steps. Its arguments are a step's length, and then their weights."""
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import sympy
 
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Tabulated
+from hpcva.problem.delays.distributions import Convolution, Distribution, Gamma, Lognormal, Tabulated
 from hpcva.problem.delays.memory import Memory
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import Model, exact
@@ -54,12 +54,21 @@ def with_reporting_delays(
     delayed = []
     for series in measurements:
         if series.delays:
+            series = replace(series, delays=_merged(series.delays, model))
             counted = names.get(series.expression, UNDELAYED.format(series.name))
             model = _with_counted(model, series, counted)
             expression = _after_delays(series.expression, series)
             series = replace(series, expression=expression, counted=counted)
         delayed.append(series)
     return model, tuple(delayed)
+
+
+def _merged(delays: tuple[Distribution, ...], model: Model) -> tuple[Distribution, ...]:
+    """Return the delays with the known ones as their sum, where one fitted memory can follow that."""
+    known = [d for d in delays if isinstance(d, Gamma | Lognormal) and not d.free_symbols]
+    if len(known) < 2 or model.discrete or model.process:
+        return delays
+    return Convolution(*known), *(delay for delay in delays if delay not in known)
 
 
 def _with_counted(model: Model, series: Measurement, counted: str) -> Model:

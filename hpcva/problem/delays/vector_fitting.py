@@ -6,7 +6,7 @@ units of the delay's mean.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,11 @@ from hpcva.arrays import Floats
 
 Complexes = NDArray[np.complex128]
 
-_RELOCATIONS = 10  # of the poles, after which the error has stopped falling
+# The values of s at which transforms are fitted. They reach from a long tail's time scale to a steep
+# front's, with a few for each turn of a narrow delay's phase.
+FREQUENCIES = 1j * np.geomspace(3e-3, 3e3, 300)
+_FIRST_POLES = 0.5, 50.0  # the range of rates from which they move: that of most delays' poles
+_RELOCATIONS = 8  # of the poles, after which the error has stopped falling
 _CONSTRAINTS = 2  # on the weights: the total and the mean
 
 
@@ -59,20 +63,49 @@ class SchwarzForm:
         return np.eye(self.order)[0] / self.time_constants
 
     def responses(self, s: Complexes) -> Complexes:
-        """Return the transfer function (frequencies, states) of each state, (s − A)⁻¹ b."""
-        resolvents = s[:, None, None] * np.eye(self.order) - self.matrix
-        return np.linalg.solve(resolvents, self.gain)
+        """Return the transfer function (frequencies, states) of each state, (s − A)⁻¹ b.
+
+        The ratios rₖ = xₖ / xₖ₋₁ obey rₖ = 1 / (τₖ s + rₖ₊₁), from the last state back.
+        """
+        ratios = np.zeros((len(s), self.order + 1), dtype=complex)
+        for k in reversed(range(self.order)):
+            resistance = k == 0
+            ratios[:, k] = 1 / (self.time_constants[k] * s + ratios[:, k + 1] + resistance)
+        return ratios[:, :-1].cumprod(axis=1)
 
 
-def fit_poles(s: Complexes, targets: Complexes, order: int) -> SchwarzForm:
-    """Return a form whose states can give each of the `targets` (frequencies, responses).
+class RationalFit(NamedTuple):
+    """A system that stands for some delays.
+
+    Attributes:
+        form: Its states' equations.
+        weights: Those (states, delays) by which each delayed value is read from the states.
+        error: A bound on the error of any of their step responses: ∫ |ΔH(iω)| / (π ω) dω.
+    """
+
+    form: SchwarzForm
+    weights: Floats
+    error: float
+
+
+def rational_fit(targets: Complexes, order: int) -> RationalFit:
+    """Return the fit with so many states to some transforms (`FREQUENCIES`, delays)."""
+    form = _fit_poles(targets, order)
+    weights = _fit_weights(form, targets)
+    misses = np.abs(form.responses(FREQUENCIES) @ weights - targets)
+    errors = np.trapezoid(misses, np.log(FREQUENCIES.imag), axis=0) / np.pi
+    return RationalFit(form, weights, float(errors.max()))
+
+
+def _fit_poles(targets: Complexes, order: int) -> SchwarzForm:
+    """Return a form whose states can give each of the targets.
 
     With the states' responses Φ, each pass solves Φ cⱼ ≈ (1 + Φ d) Hⱼ by least squares, for every
     target Hⱼ at once. The zeros of 1 + Φ d are the next poles, and unstable ones are reflected.
     """
-    form = SchwarzForm.with_poles(-np.geomspace(abs(s[0]), abs(s[-1]), order + 2)[1:-1])
+    form = SchwarzForm.with_poles(-np.geomspace(*_FIRST_POLES, order, dtype=complex))
     for _ in range(_RELOCATIONS):
-        basis = form.responses(s)
+        basis = form.responses(FREQUENCIES)
         span = np.linalg.qr(_real_rows(basis)).Q
         blocks = [_real_rows(np.c_[-target[:, None] * basis, target]) for target in targets.T]
         unexplained = np.vstack([block - span @ (span.T @ block) for block in blocks])
@@ -82,8 +115,8 @@ def fit_poles(s: Complexes, targets: Complexes, order: int) -> SchwarzForm:
     return form
 
 
-def fit_weights(form: SchwarzForm, s: Complexes, targets: Complexes) -> Floats:
-    """Return the weights c (states, responses) for which Φ c is nearest to each target.
+def _fit_weights(form: SchwarzForm, targets: Complexes) -> Floats:
+    """Return the weights c for which Φ c is nearest to each target.
 
     They keep a delay's total and its mean exactly: Φ c = 1 − s + O(s²).
     """
@@ -91,7 +124,7 @@ def fit_weights(form: SchwarzForm, s: Complexes, targets: Complexes) -> Floats:
     moments = np.c_[at_rest, np.linalg.solve(-form.matrix, at_rest)]
     exact = np.linalg.lstsq(moments.T, np.ones((_CONSTRAINTS, 1)))[0]
     free = np.linalg.qr(moments, mode="complete").Q[:, _CONSTRAINTS:]
-    basis = form.responses(s)
+    basis = form.responses(FREQUENCIES)
     remainder = targets - basis @ exact
     return exact + free @ _least_squares(_real_rows(basis @ free), _real_rows(remainder))
 
