@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hpcva.arrays import Mask
+from hpcva.arrays import Floats, Mask
 from hpcva.problem.process import Process
 
 TIME = "t"
@@ -95,6 +95,17 @@ class Model:
     def is_continuous(self) -> bool:
         """Whether its time is continuous, so that no steps are part of its definition."""
         return not (self.discrete or self.euler)
+
+    def pooled(self, sizes: Floats) -> Floats:
+        """Return sizes (..., states), with each memory's greatest in the place of its others.
+
+        Some states of a memory hold only small corrections, whose errors count no more for that.
+        """
+        sizes = sizes.copy()
+        for memory in self.memories:
+            own = np.isin(self.states, memory.states)
+            sizes[..., own] = sizes[..., own].max(axis=-1, keepdims=True, initial=0)
+        return sizes
 
     def quantity(self, name: str) -> sympy.Expr:
         """Return what a definition, or any other name, stands for."""

@@ -200,7 +200,8 @@ class Layout:
     def peaks(self, z: Floats) -> Floats:
         """Return the largest size (groups, d) that each state reaches in each group."""
         states = np.abs(self.values(z).states)
-        return np.maximum([states[points].max(axis=0) for points in self.problem.points], 1e-300)
+        peaks = np.maximum([states[points].max(axis=0) for points in self.problem.points], 1e-300)
+        return self.problem.model.pooled(peaks)
 
     def start_from_run(self, run: Floats) -> Floats:
         """Return an integrated path as a start for the scheme, with any stages on lines."""

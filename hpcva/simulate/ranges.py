@@ -6,7 +6,7 @@ only cut that range short, so loose ones do no harm.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -31,6 +31,7 @@ _ACCURACY = Accuracy(1e-4, 1000)  # only sizes matter, and a run that is slower 
 _SIZES = 10.0 ** np.arange(-30, 30, 0.25)  # at which a state is tried, in any sensible units
 _SIZE_LIMITS = 1e-30, 1e100  # within which a weight, the inverse square, is finite
 _WORST_MISS = 99  # in the logarithm of a peak, so that a peak of zero has a finite miss
+_IN_STEP = 0.9  # the correlation, over the runs, from which a state grows with the series
 _MARGIN = 1.25  # by which a range is wider than the size that was seen
 _NEGATIVE_RUN = 0.01  # of a state's size: a run that dips less below zero may do so by error
 _NEGATIVE_DATA = 0.2  # of a state's size: data that dip less below zero may do so by noise
@@ -122,6 +123,9 @@ class _TrialRuns:
         # The runs that die out must not decide, and nor must one that explodes.
         second_highest = np.sort(peaks[:, best], axis=1)[:, -2]
         sizes = np.where(known, measured.sizes, second_highest)
+        if self._model.memories:
+            scaled = self._scaled_to_data(paths)
+            sizes = self._model.pooled(np.where(known | np.isnan(scaled), sizes, scaled))
         sizes = np.maximum(sizes, np.median(np.abs(initial[:, best]), axis=1))
         troughs = np.median(paths.min(axis=0)[:, best], axis=1)
         negative = measured.negative | (troughs < -_NEGATIVE_RUN * sizes)
@@ -130,14 +134,44 @@ class _TrialRuns:
             negative |= near_zero & ~known & np.isin(self._model.states, list(process.diffusion))
         return np.where(sizes > 0, sizes, sizes.max() or 1).clip(*_SIZE_LIMITS), negative
 
+    def _scaled_to_data(self, paths: Floats) -> Floats:
+        """Return the peak of each state that grows with the series, were those at their data.
+
+        No state of a memory is measured alone, and a renewal equation's runs miss the data by many
+        decades. So the peaks are interpolated between the runs. Other states get NaN.
+        """
+        problem = self._problem
+        names = (*self._model.varying, *self._model.static)
+        unknowns = dict(zip(names, np.tile(self._unknowns, len(paths)), strict=True))
+        readings = self._evaluate(
+            [m.expression for m in problem.measurements], np.hstack(paths), unknowns
+        )
+        reached = np.abs(readings).reshape(-1, len(paths), _RUNS).max(axis=1)
+        levels = [np.abs(self._levels(series)).max(initial=0) for series in range(len(reached))]
+        with np.errstate(all="ignore"):
+            misses = np.log(reached / np.c_[levels])[np.flatnonzero(levels)]
+            return np.array(
+                [_at_no_miss(peaks, misses.sum(axis=0)) for peaks in np.abs(paths).max(axis=0)]
+            )
+
+    def _levels(self, series: int) -> Floats:
+        """Return the values of a series' expression that the group's data suggest."""
+        over = self._problem.measurements[series].over
+        rows = self._rows(series)
+        return rows.value / (rows.time - rows.since if over else rows.trials)
+
+    def _rows(self, series: int) -> Observations:
+        problem = self._problem
+        rows = problem.observations if problem.measurements[series].over else problem.reports
+        rows = rows.of_series(series)
+        return rows[rows.group == self._index]
+
     def _measured(self) -> _Measured:
         problem = self._problem
         d = len(self._model.states)
         measured = _Measured(np.zeros(d), np.zeros(d, dtype=bool), np.zeros(d, dtype=bool))
         for series, measurement in enumerate(problem.measurements):
-            rows = problem.observations if measurement.over else problem.reports
-            rows = rows.of_series(series)
-            rows = rows[rows.group == self._index]
+            rows = self._rows(series)
             if not len(rows):
                 continue
             if measurement.total:  # Its defects must be small beside one period's total.
@@ -145,22 +179,26 @@ class _TrialRuns:
                 noise = measurement.sigma + measurement.formula_guess
                 measured.known[total] = True
                 measured.sizes[total] = np.abs(rows.value).max() + noise
-            self._invert(measurement, rows, measured)
+            self._invert(measurement, self._levels(series), measured)
         return measured._replace(known=measured.known & (measured.sizes > 0))
 
-    def _invert(self, measurement: Measurement, rows: Observations, measured: _Measured) -> None:
+    def _invert(self, measurement: Measurement, values: Floats, measured: _Measured) -> None:
         """Add to `measured` the sizes at which a series' state gives its least and greatest value.
 
         A sum or a product of states says little about any one of them, and is passed over.
         """
-        names = names_in([measurement.expression])
+        counted = (
+            self._model.quantity(measurement.counted)
+            if measurement.counted
+            else measurement.expression
+        )
+        names = names_in([counted])
         used = np.isin(self._model.states, list(names))
         if used.sum() != 1:
             return
         state = used.argmax()
-        values = rows.value / (rows.time - rows.since if measurement.over else rows.trials)
         tried = np.r_[_SIZES, -_SIZES]
-        (reported,) = self._evaluate([measurement.expression], used[:, None] * tried)
+        (reported,) = self._evaluate([counted], used[:, None] * tried)
         for value in (values.min(), values.max()):
             sides = np.sign(reported - value)
             crossings = tried[1:][sides[:-1] * sides[1:] <= 0]
@@ -263,12 +301,29 @@ class _TrialRuns:
     def _inputs(self, times: Floats) -> Floats:
         return self._group.inputs_at(times, self._model.is_held)
 
-    def _evaluate(self, expressions: Sequence[sympy.Expr], states: Floats) -> Floats:
-        """Evaluate expressions at some states (d, n), at the stop and the unknowns' medians."""
+    def _evaluate(
+        self,
+        expressions: Sequence[sympy.Expr],
+        states: Floats,
+        unknowns: Mapping[str, Floats] | None = None,
+    ) -> Floats:
+        """Evaluate expressions at the stop, at states (d, n) and unknowns, or else their medians."""
         arguments: dict[str, Floats | float] = dict(zip(self._model.states, states, strict=True))
         arguments[TIME] = self._times[-1]
         arguments.update(zip(self._model.inputs, self._inputs(self._times[-1:])[0], strict=True))
-        return values_of(expressions, {**arguments, **self._medians, **self._group.values})
+        return values_of(
+            expressions, {**arguments, **(unknowns or self._medians), **self._group.values}
+        )
+
+
+def _at_no_miss(peaks: Floats, misses: Floats) -> float:
+    """Return a state's peak where the runs' logarithmic `misses` are zero, if it follows them."""
+    usable = np.flatnonzero(np.isfinite(misses + np.log(peaks)))
+    runs = usable[np.argsort(misses[usable])]
+    logs = np.log(peaks[runs])
+    if len(runs) < _KEPT or not np.corrcoef(misses[runs], logs)[0, 1] > _IN_STEP:
+        return math.nan
+    return math.exp(np.interp(0, misses[runs], logs))
 
 
 def _is_open(state: Variable) -> bool:
