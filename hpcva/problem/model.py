@@ -1,7 +1,8 @@
 """A model as symbolic equations."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -11,6 +12,18 @@ from hpcva.problem.process import Process
 
 TIME = "t"
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
+LAGGED = "{} lagged by {}"  # an input of our own making
+
+
+class LaggedInput(NamedTuple):
+    """An input's value a known time ago, or its first value while that is before the start."""
+
+    source: str
+    lag: sympy.Expr
+
+    def lag_in(self, values: Mapping[str, float]) -> float:
+        """Return the lag in the group that has these known values."""
+        return float(substituted(self.lag, values))
 
 
 @dataclass(frozen=True)
@@ -21,11 +34,15 @@ class MemoryRecord:
         key: The key of the input in which it first stands.
         states: The states of its memory.
         order: The order of the approximation, or None if the memory is exact.
+        unscalable: The names whose earlier values it reads, so that no scenario may change them.
+        fixed: Whether it belongs to a fixed delay, which switches from the history at some time.
     """
 
     key: tuple[str, ...]
-    states: tuple[str, ...]
-    order: int | None
+    states: tuple[str, ...] = ()
+    order: int | None = None
+    unscalable: frozenset[str] = frozenset()
+    fixed: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +65,7 @@ class Model:
         resting_rates: The rates under which the model settles before the start, if it does.
         process: What makes the model random, or None if its equations are exact.
         memories: The delays that some of its states stand for.
+        lagged: Those of the inputs that are another's earlier value. They come last.
     """
 
     states: tuple[str, ...]
@@ -62,6 +80,7 @@ class Model:
     resting_rates: tuple[sympy.Expr, ...] = ()
     process: Process | None = None
     memories: tuple[MemoryRecord, ...] = ()
+    lagged: Mapping[str, LaggedInput] = field(default_factory=dict)
 
     @property
     def dynamic(self) -> tuple[str, ...]:
@@ -75,6 +94,11 @@ class Model:
     @property
     def memory_states(self) -> tuple[str, ...]:
         return tuple(name for memory in self.memories for name in memory.states)
+
+    @property
+    def given_inputs(self) -> tuple[str, ...]:
+        """The inputs that the user names and gives."""
+        return tuple(name for name in self.inputs if name not in self.lagged)
 
     @property
     def drivers(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ of a formula. Only a graph writes the formula out, and takes its derivatives the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -100,7 +100,7 @@ class _Gamma:
         self._mean = mean
         self._rate = mean / sd**2
         self._shape = mean * self._rate
-        self._log_factorial = _log_gamma(self._shape + 1)
+        self._log_factorial = log_gamma(self._shape + 1, lambda x: x.apply("log"))
         self._series = [mean.graph.as_node(1)]
         for k in range(1, _SHIFT):
             self._series.append(self._series[-1] / (self._shape + k))
@@ -141,9 +141,9 @@ def _polynomial(z: Any, coefficients: Sequence[Any]) -> Any:
     return total
 
 
-def _log_gamma(a: Any) -> Any:
+def log_gamma(a: Any, log: Callable[[Any], Any]) -> Any:
     """Return log Γ(a), from Stirling's series for a larger argument (DLMF 5.11.1)."""
     b = a + _SHIFT
-    stirling = (b - 0.5) * b.apply("log") - b + math.log(2 * math.pi) / 2
+    stirling = (b - 0.5) * log(b) - b + math.log(2 * math.pi) / 2
     stirling += _polynomial(1 / b**2, (1 / 12, -1 / 360, 1 / 1260)) / b
-    return stirling - math.prod(a + k for k in range(_SHIFT)).apply("log")
+    return stirling - log(math.prod(a + k for k in range(_SHIFT)))

@@ -1,10 +1,10 @@
 """Which kind of memory a delay gets."""
 
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Convolution, DelayError, Lognormal, Tabulated
+from hpcva.problem.delays.distributions import Convolution, DelayError, Fixed, Lognormal, Tabulated
 from hpcva.problem.delays.fitted import fitted_memory
+from hpcva.problem.delays.gamma import gamma_memory
 from hpcva.problem.delays.memory import Memory, Setting
-from hpcva.problem.delays.pade import pade_memory
 
 
 def memory_for(delay: Delay, name: str, setting: Setting) -> Memory:
@@ -16,4 +16,6 @@ def memory_for(delay: Delay, name: str, setting: Setting) -> Memory:
         raise DelayError("has a delay with weights, which is not supported. Give its mean and sd.")
     if isinstance(delay.distribution, Lognormal | Convolution):
         return fitted_memory(delay, name, setting)
-    return pade_memory(delay, name, setting)
+    if isinstance(delay.distribution, Fixed):  # It stays until all the others are states.
+        return Memory(readout=delay)
+    return gamma_memory(delay, name, setting)

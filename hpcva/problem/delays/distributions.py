@@ -6,7 +6,9 @@ static unknowns and in the values of groups.
 
 import sympy
 
+from hpcva.problem.functions import WholeExp
 from hpcva.problem.model import TIME, substituted
+from hpcva.problem.shortfalls import log_gamma
 
 _T = sympy.Symbol(TIME)
 
@@ -14,7 +16,9 @@ _T = sympy.Symbol(TIME)
 class DelayError(ValueError):
     """A delay that cannot be followed. The reader adds the file and the `key` to its message."""
 
-    key: tuple[str, ...] = ()
+    def __init__(self, message: str, key: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.key = key
 
 
 class Unevaluated(sympy.Function):
@@ -75,6 +79,11 @@ class Gamma(Distribution):
 
     def laplace_transform(self, s: sympy.Expr) -> sympy.Expr:
         return (1 + s * self.sd**2 / self.mean) ** -((self.mean / self.sd) ** 2)
+
+    def density(self, age: sympy.Expr) -> sympy.Expr:
+        shape = (self.mean / self.sd) ** 2
+        scaled = age * shape / self.mean
+        return WholeExp(shape * sympy.log(scaled) - scaled - log_gamma(shape, sympy.log)) / age
 
 
 class Lognormal(Distribution):

@@ -7,11 +7,13 @@ from itertools import product
 
 import sympy
 
-from hpcva.problem.model import Model, names_in, substituted
+from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval
 
 _MOST_CORNER_UNKNOWNS = 8  # in one expression, since n of them have 2ⁿ corners to try
+_INSTANT = 1e-7  # of the timeline: a delay too short to matter, and yet a finite rate's inverse
+_HELD = "{} at the start"
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Setting:
         values: Each group's known values.
         order: The order that the input asks for, if it does.
         refinement: How many times each approximation is made finer, by doubling its order.
+        fitted: Whether the model is fitted, so that each state costs much. A twin's truth is not.
     """
 
     model: Model
@@ -63,6 +66,7 @@ class Setting:
     values: Sequence[Mapping[str, float]]
     order: int | None = None
     refinement: int = 0
+    fitted: bool = True
 
     def extremes(self, expression: sympy.Expr) -> Interval:
         """Return the least and the most that a constant is, in any group and at any bounds."""
@@ -75,6 +79,21 @@ class Setting:
                 value = substituted(in_group, dict(zip(names, corner, strict=True)))
                 numbers.append(float(value) if value.is_real else math.inf)
         return min(numbers), max(numbers)
+
+    def above_zero(self, mean: sympy.Expr) -> sympy.Expr:
+        """Return a delay's mean, with an instant added if it may be zero."""
+        instant = _INSTANT * self.timeline.length
+        return mean if self.extremes(mean)[0] > instant else mean + exact(instant)
+
+    def reading(self, history: sympy.Expr) -> Memory:
+        """Return a history as a readout, with a constant state for each initial value in it."""
+        changing = sorted(names_in([history]) & {*self.model.dynamic, *self.model.inputs})
+        held = {name: sympy.Symbol(_HELD.format(name)) for name in changing}
+        return Memory(
+            readout=substituted(history, held),
+            rates={state.name: sympy.S.Zero for state in held.values()},
+            initial={state.name: sympy.Symbol(name) for name, state in held.items()},
+        )
 
     def order_from(self, default: int) -> int:
         """Return the order of an approximation that would by itself choose the `default`."""

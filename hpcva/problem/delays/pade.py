@@ -17,12 +17,13 @@ whole k the fraction ends, and N = k is exact.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy
 
-from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import exponential_terms
-from hpcva.problem.delays.memory import Memory, Setting
+from hpcva.problem.delays.memory import Memory
+
+SECTION_ORDER = 16  # beyond which a cascade does nearly as well as one dense system, for less work
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,11 @@ class Pade:
             ratios.append((-s * self._zeta(2 * i - 2) if i else 1) / pivot)
         return [sympy.Mul(*ratios[-count:]) for count in range(1, self.order + 1)]
 
+    def ramp_response(self, value: sympy.Expr, slope: sympy.Expr) -> list[sympy.Expr]:
+        """Return x after u has come to this value on a straight line: e₁ u − m L U e₁ u′."""
+        behind = self.mean * slope
+        return [value - behind, -behind, *[sympy.S.Zero] * (self.order - 2)][: self.order]
+
     def _zeta(self, index: int) -> sympy.Expr:
         if index <= 0:
             return sympy.Integer(index == 0)
@@ -61,22 +67,46 @@ class Pade:
         return (n * self.dispersion + (-1) ** index) / (2 * index + 2 * (index % 2 == 0))
 
 
-def pade_memory(delay: Delay, name: str, setting: Setting) -> Memory:
-    """Return the memory of a fixed or gamma delay."""
-    distribution = delay.distribution
-    pade = Pade(
-        distribution.mean, (distribution.sd / distribution.mean) ** 2, setting.order_from(8)
-    )
-    names = [f"{name} {i}" for i in range(pade.order)]
-    states = list(map(sympy.Symbol, names))
-    initial = [sympy.S.Zero] * pade.order
-    for growth, term in exponential_terms(delay.history)[0].items():
-        initial = [
-            x + term * ratio for x, ratio in zip(initial, pade.response(growth), strict=True)
-        ]
-    return Memory(
-        readout=states[0],
-        rates=dict(zip(names, pade.rates(states, delay.signal), strict=True)),
-        initial=dict(zip(names, initial, strict=True)),
-        order=pade.order,
-    )
+@dataclass(frozen=True)
+class Cascade:
+    """A delay as so many equal `sections` in a row, which have `order` states in all, or just over.
+
+    The sum of gamma delays with one scale is a gamma delay. Sections with the shape 1 and one state
+    each make the linear chain (MacDonald, 1978).
+    """
+
+    mean: sympy.Expr
+    dispersion: sympy.Expr
+    order: int
+    sections: int
+
+    @cached_property
+    def section(self) -> Pade:
+        order = -(-self.order // self.sections)
+        return Pade(self.mean / self.sections, self.dispersion * self.sections, order)
+
+    def after_exponential(self, value: sympy.Expr, growth: sympy.Expr) -> list[sympy.Expr]:
+        """Return the states after the signal has come to this value at a steady rate of growth."""
+        response = self.section.response(growth)
+        return [value * response[0] ** i * x for i in range(self.sections) for x in response]
+
+    def after_ramp(self, value: sympy.Expr, slope: sympy.Expr) -> list[sympy.Expr]:
+        """Return the states after the signal has come to this value on a straight line."""
+        inflows = (value - i * self.section.mean * slope for i in range(self.sections))
+        return [x for inflow in inflows for x in self.section.ramp_response(inflow, slope)]
+
+    def memory(self, name: str, signal: sympy.Expr, initial: Sequence[sympy.Expr]) -> Memory:
+        """Return the memory of a signal, with states that begin with `name`."""
+        names = [f"{name} {index}" for index in range(len(initial))]
+        size = self.section.order
+        rates = []
+        for first in range(0, len(names), size):
+            states = list(map(sympy.Symbol, names[first : first + size]))
+            rates += self.section.rates(states, signal)
+            signal = states[0]
+        return Memory(
+            readout=signal,
+            rates=dict(zip(names, rates, strict=True)),
+            initial=dict(zip(names, initial, strict=True)),
+            order=self.order,
+        )

@@ -10,7 +10,13 @@ from dataclasses import replace
 import sympy
 
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Convolution, Distribution, Gamma, Lognormal, Tabulated
+from hpcva.problem.delays.distributions import (
+    Convolution,
+    Distribution,
+    Gamma,
+    Lognormal,
+    Tabulated,
+)
 from hpcva.problem.delays.memory import Memory
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import Model, exact

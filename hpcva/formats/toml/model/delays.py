@@ -8,7 +8,8 @@ from hpcva.formats.toml.model.ladder import with_default_rf0
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Setting
-from hpcva.problem.delays.rewrite import System, without_delays
+from hpcva.problem.delays.rewrite import without_delays
+from hpcva.problem.delays.system import System
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Interval

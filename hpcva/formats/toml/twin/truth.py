@@ -24,7 +24,7 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import pulse_times
 from hpcva.problem.added_states import with_totals
 from hpcva.problem.delays.delay import at_start
-from hpcva.problem.delays.rewrite import System
+from hpcva.problem.delays.system import System
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
