@@ -20,7 +20,7 @@ from typing import Union
 
 import sympy
 
-from hpcva.problem.functions import Larger, Step, When, WholeExp, WholePower
+from hpcva.problem.functions import Floored, Larger, Step, When, WholeExp, WholePower
 from hpcva.problem.shortfalls import Shortfall
 
 # An operation is its name and then its operands' indices, an input's number or a literal's value.
@@ -235,7 +235,7 @@ class Graph:
         if part.func in _NAMES:
             first, *rest = map(visit, part.args)
             return first.apply(_NAMES[part.func], *rest)
-        if isinstance(part, Shortfall):
+        if isinstance(part, Shortfall | Floored):
             return part.formula(*map(visit, part.args))
         if part.func is sympy.cot:  # as SymPy may write a tangent
             return 1 / visit(part.args[0]).apply("tan")

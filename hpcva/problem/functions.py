@@ -75,6 +75,26 @@ class WholePower(sympy.Function):
         return sympy.S.Zero
 
 
+class Floored(sympy.Function):
+    """A value y that is kept above zero: (y + √(y² + 4 f²)) / 2, where f² is the second argument.
+
+    That is f where y is zero, and only about f² / y too high where y is well above f.
+    """
+
+    @staticmethod
+    def formula(value: Any, square: Any) -> Any:
+        """Return it for expressions, or for the nodes of a graph."""
+        return (value + (value * value + 4 * square) ** 0.5) / 2
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return (self if argindex == 1 else 1) / (2 * self - self.args[0])
+
+
+def without_floors(expression: sympy.Expr) -> sympy.Expr:
+    """Return an expression with the plain value in the place of each that is `Floored`."""
+    return expression.xreplace({call: call.args[0] for call in expression.atoms(Floored)})
+
+
 def _step(x: Any) -> Any:
     return np.heaviside(x, 1.0)
 

@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats, Indices, means, nearest
+from hpcva.problem.functions import without_floors
 from hpcva.problem.groups import Group
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
@@ -177,13 +178,21 @@ class Problem:
         return all(part.is_least_squares for part in self._variance_owners)
 
     def gaussian_surrogate(self) -> Self:
-        """Return the least-squares problem that is most like it, on which paths look for minima."""
+        """Return the least-squares problem that is most like it, on which paths look for minima.
+
+        Its delayed series need no floors, below which a path would have no slope to follow.
+        """
         if self.is_least_squares:
             return self
         problem = self.with_variances(self.variance_starts, known=True)
+        measurements = (
+            replace(m, is_least_squares=True, expression=without_floors(m.expression))
+            for m in problem.measurements
+        )
         return replace(
             problem,
-            measurements=tuple(replace(m, is_least_squares=True) for m in problem.measurements),
+            model=replace(self.model, rates=tuple(map(without_floors, self.model.rates))),
+            measurements=tuple(measurements),
             static=tuple(unknown.gaussian_surrogate() for unknown in problem.static),
         )
 

@@ -12,7 +12,7 @@ from functools import lru_cache, reduce
 import numpy as np
 import sympy
 
-from hpcva.problem.functions import Larger, Step, When, WholeExp
+from hpcva.problem.functions import Floored, Larger, Step, When, WholeExp
 from hpcva.problem.variables import UNBOUNDED, Interval
 
 Box = Mapping[str, Interval]  # the limits of each name
@@ -28,6 +28,7 @@ _INCREASING: dict[type, Callable[[float], float]] = {
     Step: lambda x: float(x >= 0),
 }
 _RANGES: dict[type, Interval] = {
+    Floored: (0, math.inf),
     sympy.sin: (-1, 1),
     sympy.cos: (-1, 1),
     sympy.cosh: (1, math.inf),

@@ -18,6 +18,7 @@ from hpcva.problem.delays.distributions import (
     Tabulated,
 )
 from hpcva.problem.delays.memory import Memory
+from hpcva.problem.functions import Floored
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import Model, exact
 
@@ -104,9 +105,6 @@ def _after_delays(signal: sympy.Expr, series: Measurement) -> sympy.Expr:
 
 
 def _floored(value: sympy.Expr, held: Collection[sympy.Expr]) -> sympy.Expr:
-    """Return (y + √(y² + 4 f²)) / 2, for a floor f that follows the size of what is `held`.
-
-    That is f where the value y is zero, and only about f² / y too high where y is well above f.
-    """
+    """Return a value with a floor that follows the size of what a memory has `held`."""
     mean_square = sympy.Add(*(part**2 for part in held)) / len(held)
-    return (value + sympy.sqrt(value**2 + exact(4 * _FLOOR**2) * mean_square + exact(_TINY))) / 2
+    return Floored(value, exact(_FLOOR**2) * mean_square + exact(_TINY))
