@@ -13,8 +13,9 @@ import sympy
 
 from hpcva.arrays import Floats, with_midpoints
 from hpcva.forecast.known_events import is_known, time_by_member
+from hpcva.problem.delays.rewrite import mapped
 from hpcva.problem.forecast import Knowledge, Scaling
-from hpcva.problem.groups import Event, Phase
+from hpcva.problem.groups import Event, Phase, Trigger
 from hpcva.problem.measurements import Observations
 from hpcva.problem.mesh import equal_steps
 from hpcva.problem.model import Model, exact, substituted
@@ -79,7 +80,9 @@ class Scenario:
         schedule = Schedule(
             problem=self._problem,
             model=scaled,
-            group=replace(self._group, states=tuple(states), events=tuple(events)),
+            group=replace(
+                self._group, states=tuple(states), events=tuple(events), triggers=self._triggers
+            ),
             times=self._times,
             inputs=self._inputs_and_factors,
             breaks=self._breaks(drawn),
@@ -115,6 +118,10 @@ class Scenario:
             observations=Observations(),
         )
 
+    @property
+    def _triggers(self) -> tuple[Trigger, ...]:
+        return mapped(self._group.triggers, partial(substituted, meanings=self._meanings))
+
     def _scaled_model(self) -> Model:
         model = self._problem.model
         factors = tuple(_FACTOR.format(name) for name in self._scaled)
@@ -123,6 +130,7 @@ class Scenario:
             inputs=(*model.inputs, *factors),
             held=(*model.held, *factors),
             rates=tuple(substituted(rate, self._meanings) for rate in model.rates),
+            thresholds=tuple(substituted(g, self._meanings) for g in model.thresholds),
             resting_rates=(),
             process=model.process and self._scaled_process(model.process),
         )

@@ -7,7 +7,8 @@ The modules form five layers:
   such code. `blocks` and `kernel` evaluate it at many points, and `fused` over long vectors.
 - `gram`, `tiling`, `cholesky` and `householder` are the linear algebra of least squares.
 - `integrate` solves stiff differential equations, by the steps of `esdirk` and `sparse_lu`.
-  `pulses` and `enclosures` keep it from stepping over a brief pulse.
+  `pulses` and `enclosures` keep it from stepping over a brief pulse. For a `hybrid` system it finds
+  the `crossings` of thresholds, and makes the `transitions` there.
 - `particles` moves the particles of a random model, in the stages of a `schedule`. Its draws are
   those of `samplers` and `counts`, which work on `batches` with the deviates of `generator` and
   the functions of `singles`. `weights` weighs the particles at a report.

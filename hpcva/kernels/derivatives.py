@@ -12,7 +12,7 @@ from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
 
-from hpcva.kernels.graph import INPUTS, LEAVES, Graph, Node, Operand
+from hpcva.kernels.graph import INPUTS, LEAVES, Graph, Node, Operand, dependencies
 
 # A row of a Jacobian has, for each variable that matters, the slot of the derivative by it.
 SparseRow = dict[int, int]
@@ -52,6 +52,23 @@ _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
 }
 _ALWAYS_FINITE = (*LEAVES, "step", "finite")  # whatever their operands are
 _KEEP_FINITE = ("add", "neg", "mul", "larger")  # which are finite if their operands are
+
+
+def directional_derivatives(
+    outputs: Sequence[Node], directions: Sequence[tuple[Node, Node]]
+) -> list[Node]:
+    """Return how fast some outputs change, given pairs of an input and its own rate of change."""
+    graph = directions[0][0].graph
+    zero = graph.as_node(0)
+    tangents = {leaf.index: rate for leaf, rate in directions}
+    for index in dependencies(graph.operations, [output.index for output in outputs]):
+        name, *read = graph.operations[index]
+        if name in LEAVES or all(tangents.get(i, zero).equals(0) for i in read):
+            continue
+        partials = _RULES[name](Node(graph, index), *(Node(graph, i) for i in read))
+        terms = [tangents.get(i, zero) * partial for i, partial in zip(read, partials, strict=True)]
+        tangents[index] = sum((term.apply("finite") for term in terms if not term.equals(0)), zero)
+    return [tangents.get(output.index, zero) for output in outputs]
 
 
 class Workspace:

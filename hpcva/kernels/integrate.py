@@ -7,23 +7,28 @@ tolerance, the next has the length
 
 which is the elementary controller (Hairer, Nørsett and Wanner, 1993, section II.4). No step passes
 over a pulse in time, since the monitors of `pulses` check each one before it is tried.
+
+The steps of a `hybrid` system also end at its `crossings`, where it makes its `transitions`. Such a
+system has a routine of its own, so that the others pay nothing for it.
 """
 
-import enum
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.kernels.blocks import Blocks, tiled, untiled
+from hpcva.kernels.crossings import CrossingFinder
 from hpcva.kernels.esdirk import COEFFICIENTS, STAGES, EsdirkStep, IntegratorRecord
 from hpcva.kernels.graph import Graph, Node
+from hpcva.kernels.hybrid import HybridRecord, HybridSystem, Outcome
 from hpcva.kernels.ir import FLAGS, INT, LANES, Code, Int, Real, Reals, Value, Vectors
 from hpcva.kernels.machine import PackedRecord, Routine, aligned
 from hpcva.kernels.program import GraphProgram
 from hpcva.kernels.pulses import MAX_CHANGE, monitor_program
 from hpcva.kernels.sparse_lu import SparseLU
+from hpcva.kernels.transitions import Transitions
 
 _SAFETY = 0.9  # a step aims below the tolerance, so that few are rejected
 _MIN_GROWTH = 0.1  # of a step's length: a large error says little of the right one
@@ -38,14 +43,6 @@ _MAX_CUTS_IN_A_ROW = 300  # steps that monitors shorten: no pulse needs so many,
 _MIN_RANGE = 1e-100  # of a variable, by which a floor is divided
 
 
-class Outcome(enum.IntEnum):
-    """How a block's integration ended."""
-
-    REACHED = 0
-    NOT_FINITE = 1
-    TOO_MANY_STEPS = 2
-
-
 class FlowMap(NamedTuple):
     """Where the integration has taken each block. Every array has the blocks as its first axis."""
 
@@ -53,6 +50,7 @@ class FlowMap(NamedTuple):
     derivatives: Floats  # (blocks, states, variables), or with no variables if none were asked for
     outcomes: Floats  # values of `Outcome`
     times: Floats  # how far each block came
+    culprits: Floats  # of a hybrid system's failure, as `Transitions` numbers them
 
 
 class Integrator:
@@ -64,6 +62,7 @@ class Integrator:
     A state's local error is held to `tolerance` times the sum of its size and its floor. `floors`
     has the shape (blocks, states). Given `ranges`, the typical sizes (blocks, variables), it also
     finds the sensitivities to all the variables. `steps` is the fewest and the most to take.
+    A `hybrid` system must be in the graph of the rates.
     """
 
     def __init__(
@@ -75,6 +74,7 @@ class Integrator:
         ranges: Floats | None = None,
         steps: tuple[int, int] | None = None,
         discrete: bool = False,
+        hybrid: HybridSystem | None = None,
     ) -> None:
         self._rates = rates
         self._tolerance = tolerance
@@ -86,7 +86,10 @@ class Integrator:
             floors = np.hstack([floors, _sensitivity_floors(floors, ranges)])
         self._length = self._state_count * (1 + self._sensitivity_count)
         steps = steps or (1, int(_STEP_BUDGET * tolerance ** (-1 / 4)))
-        self._system = self._pack(time, floors, steps, discrete)
+        self._records = [self._pack(time, floors, steps, discrete, hybrid)]
+        self._routine = _integrate_hybrid if hybrid else _integrate_smooth
+        if hybrid:
+            self._records.append(hybrid.pack(rates, self._sensitivity_count))
 
     def __call__(self, z: Floats, end: float = 1.0, into: Floats | None = None) -> FlowMap:
         """Integrate from time 0 to `end`, from the variables in z.
@@ -98,7 +101,7 @@ class Integrator:
         tiles = self._rates.tiles
         if into is None:
             into = aligned(tiles * self._length * LANES)
-        outcomes, times = self._run(z, end, into, range(tiles), stop_at_failure=False)
+        outcomes, times, culprits = self._run(z, end, into, range(tiles), stop_at_failure=False)
         results = untiled(into, count, self._length)
         sensitivities = results[:, self._state_count :]
         return FlowMap(
@@ -106,24 +109,24 @@ class Integrator:
             derivatives=sensitivities.reshape(count, self._sensitivity_count, self._state_count).mT,
             outcomes=outcomes[:count],
             times=times[:count],
+            culprits=culprits[:count],
         )
 
     def reaches(self, z: Floats, into: Floats, tiles: range) -> bool:
         """Integrate some tiles, and return whether all reach time 1. It stops at a failure."""
-        outcomes, _ = self._run(z, 1.0, into, tiles, stop_at_failure=True)
+        outcomes = self._run(z, 1.0, into, tiles, stop_at_failure=True)[0]
         return not outcomes[tiles.start * LANES : tiles.stop * LANES].any()
 
     def _run(
         self, z: Floats, end: float, into: Floats, tiles: range, stop_at_failure: bool
-    ) -> tuple[Floats, Floats]:
-        """Return the outcomes and the times of all lanes, of which those of `tiles` are set."""
+    ) -> Floats:
+        """Return the outcomes, times and culprits of all lanes. Only those of `tiles` are set."""
         written = tiles.stop * self._length * LANES
         if len(z) < self._min_size or len(into) < written or tiles.stop > self._rates.tiles:
             raise ValueError("the code would reach past the end of an array")
-        outcomes = np.empty(self._rates.tiles * LANES)
-        times = np.empty(self._rates.tiles * LANES)
-        _integrate(
-            self._system,
+        endings = np.empty((len(_Ending._fields), self._rates.tiles * LANES))
+        self._routine(
+            *self._records,
             np.ascontiguousarray(z),
             tiles.start,
             tiles.stop,
@@ -131,28 +134,35 @@ class Integrator:
             end,
             self._tolerance,
             into,
-            outcomes,
-            times,
+            *endings,
         )
-        return outcomes, times
+        return endings
 
     def _pack(
-        self, time: Node, floors: Floats, steps: tuple[int, int], discrete: bool
+        self,
+        time: Node,
+        floors: Floats,
+        steps: tuple[int, int],
+        discrete: bool,
+        hybrid: HybridSystem | None,
     ) -> PackedRecord:
         """Return the `IntegratorRecord`, with its programs compiled and its work arrays."""
         rates = self._rates
         values = rates.program(0)
         linearised = rates.program(1, self._sensitivity_count or self._state_count)
-        monitors = None
-        if not discrete:
-            monitors = monitor_program(rates.operations, rates.outputs, time.index)
+        programs = [values, linearised]
+        monitored = rates.outputs
+        if hybrid:
+            programs += hybrid.programs(rates, self._sensitivity_count).values()
+            monitored += tuple(function.value.index for function in hybrid.functions)
+        monitors = None if discrete else monitor_program(rates.operations, monitored, time.index)
         if monitors:
             monitor_count = len(monitors.values) // 2
             monitor_end_slot = sum(Graph(rates.operations).counts.values())
         else:
             monitors = values  # to fill the record's field: it is never run
             monitor_count = monitor_end_slot = 0
-        slots = max(program.workspace_size for program in (values, linearised, monitors))
+        slots = max(program.workspace_size for program in (*programs, monitors))
         vector_size = LANES * self._length
         return IntegratorRecord.pack(
             inputs=rates.inputs,
@@ -247,37 +257,61 @@ class _PulseGuard:
         system.monitors.evaluate(self._code, system.work)
 
 
-@Routine
+class _Run(NamedTuple):
+    """The arguments of a routine, but for its records."""
+
+    z: Reals
+    start_tile: Value
+    stop_tile: Value
+    stop_at_failure: Value
+    end: Value
+    tolerance: Value
+    results: Vectors
+    outcomes: Vectors
+    times: Vectors
+    culprits: Vectors
+
+
+class _Ending(NamedTuple):
+    """How the lanes of one tile have ended, as in a `FlowMap`."""
+
+    time: Value
+    outcome: Value
+    culprit: Value
+
+
+def _write_smooth(code: Code, system: IntegratorRecord, *arguments: Any) -> None:
+    _integrate(code, system, None, _Run(*arguments))
+
+
+def _write_hybrid(code: Code, system: IntegratorRecord, hybrid: HybridRecord, *rest: Any) -> None:
+    _integrate(code, system, hybrid, _Run(*rest))
+
+
+_RUN_KINDS = (Reals, Int, Int, Int, Real, Real, Vectors, Vectors, Vectors, Vectors)
+_integrate_smooth = Routine(_write_smooth, (IntegratorRecord, *_RUN_KINDS))
+_integrate_hybrid = Routine(_write_hybrid, (IntegratorRecord, HybridRecord, *_RUN_KINDS))
+
+
 def _integrate(
-    code: Code,
-    system: IntegratorRecord,
-    z: Reals,
-    start_tile: Int,
-    stop_tile: Int,
-    stop_at_failure: Int,
-    end: Real,
-    tolerance: Real,
-    results: Vectors,
-    outcomes: Vectors,
-    times: Vectors,
+    code: Code, system: IntegratorRecord, hybrid: HybridRecord | None, run: _Run
 ) -> None:
     """Integrate a range of tiles in turn. To stop at a failure, it allows the rest no steps."""
     max_steps = code.variable((system.discrete > 0).choose(0, system.max_steps), INT)
-    for tile in system.inputs.load_tiles(code, z, system.work, start_tile, stop_tile):
+    for tile in system.inputs.load_tiles(code, run.z, system.work, run.start_tile, run.stop_tile):
         _set_initial_values(code, system)
         floors = system.floors + tile * system.length
-        time, running = _advance(code, system, floors, end, tolerance, max_steps.value)
-        times[tile] = time
+        ending = _advance(code, system, hybrid, floors, run, max_steps.value)
+        run.times[tile], run.outcomes[tile], run.culprits[tile] = ending
         with code.when(system.discrete > 0):
-            step = EsdirkStep(code, system, times[tile], 0 * times[tile], end, floors, tolerance)
-            step.apply_map()
-            times[tile] = end
-        reached = times[tile] >= end
+            start = ending.time
+            EsdirkStep(code, system, start, 0 * start, run.end, floors, run.tolerance).apply_map()
+            run.times[tile] = run.end
+            run.outcomes[tile] = Outcome.REACHED
+        failed = run.outcomes[tile] > Outcome.REACHED
         for i in code.range(system.length):
-            results[tile * system.length + i] = reached.choose(system.current[i], float("nan"))
-        failure = running.choose(Outcome.TOO_MANY_STEPS, Outcome.NOT_FINITE)
-        outcomes[tile] = reached.choose(Outcome.REACHED, failure)
-        give_up = (stop_at_failure > 0) & (~reached).any()
+            run.results[tile * system.length + i] = failed.choose(float("nan"), system.current[i])
+        give_up = (run.stop_at_failure > 0) & failed.any()
         max_steps.value = give_up.choose(0, max_steps.value)
 
 
@@ -293,39 +327,60 @@ def _set_initial_values(code: Code, system: IntegratorRecord) -> None:
 def _advance(
     code: Code,
     system: IntegratorRecord,
+    hybrid: HybridRecord | None,
     floors: Vectors,
-    end: Value,
-    tolerance: Value,
+    run: _Run,
     max_steps: Value,
-) -> tuple[Value, Value]:
-    """Step one tile toward the end. Return each lane's time, and whether it was still running."""
+) -> _Ending:
+    """Step one tile toward the end."""
+    end = run.end
     longest = end / system.min_steps
     t = code.variable(0)
     h = code.variable(longest)
     steps = code.variable(0, INT)
     running = code.variable(1, FLAGS)
+    if hybrid:
+        crossings = CrossingFinder(code, system, hybrid, run.tolerance)
+        transitions = Transitions(code, system, hybrid, t, end)
+        transitions.settle(running.value)
+        running.value = transitions.goes_on
     guard = _PulseGuard(code, system, end)
     with code.while_loop(lambda: running.value.any() & (steps.value < max_steps)):
         remaining = end - t.value
-        length = guard.shorten(
-            t.value, (_STRETCH * h.value >= remaining).choose(remaining, h.value)
-        )
+        length = (_STRETCH * h.value >= remaining).choose(remaining, h.value)
+        length = guard.shorten(t.value, crossings.limit(length) if hybrid else length)
         is_last = length >= remaining
-        error = EsdirkStep(code, system, t.value, length, end, floors, tolerance).attempt()
+        reached = is_last.choose(end, t.value + length)
+        error = EsdirkStep(code, system, t.value, length, end, floors, run.tolerance).attempt()
 
         # Across a jump in the rates, a step as short as rounding allows has to do.
         shortest = _MIN_RELATIVE_STEP * t.value + _MIN_STEP
         forced = h.value <= shortest
         accepted = running.value & ((error <= 1) | (forced & (error < _MAX_FORCED_ERROR)))
+        if hybrid:
+            accepted &= ~crossings.overshoots(reached, length, shortest, accepted & ~forced)
+            interpolation_error = crossings.interpolation_error(t.value, length)
+            accepted &= interpolation_error <= 1
+            error = error.larger(interpolation_error)
         for i in code.range(system.length):
             system.current[i] = accepted.choose(system.stage[i], system.current[i])
-        t.value = accepted.choose(is_last.choose(end, t.value + length), t.value)
+        t.value = accepted.choose(reached, t.value)
         running.value &= (accepted & ~is_last) | (~accepted & ~forced)
 
-        growth = _growth(code, error)
-        h.value = running.value.choose((growth * length).larger(shortest).smaller(longest), 0)
+        proposed = _growth(code, error) * length
+        if hybrid:
+            proposed = crossings.resumed(proposed, transitions.after_step(accepted))
+            running.value &= transitions.goes_on
+        h.value = running.value.choose(proposed.larger(shortest).smaller(longest), 0)
         steps.value += 1
-    return t.value, running.value
+
+    failure = running.value.choose(Outcome.TOO_MANY_STEPS, Outcome.NOT_FINITE)
+    outcome = (t.value >= end).choose(Outcome.REACHED, failure)
+    if not hybrid:
+        return _Ending(t.value, outcome, 0 * t.value)
+    transitions.on_arrival()
+    failure = transitions.failure.value
+    return _Ending(t.value, (failure > 0).choose(failure, outcome), transitions.culprit.value)
 
 
 def _growth(code: Code, squared_error: Value) -> Value:

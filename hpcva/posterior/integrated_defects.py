@@ -5,7 +5,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.graph import Node
-from hpcva.kernels.integrate import Outcome
+from hpcva.kernels.hybrid import Outcome
 from hpcva.posterior.term import Term, TermKind
 from hpcva.simulate.flow import StepFlow
 from hpcva.simulate.layout import Layout

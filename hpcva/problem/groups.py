@@ -59,6 +59,8 @@ class Trigger:
         values_at_trigger: Whether the changes are computed when it is triggered, not when it acts.
         persistent: Whether it still acts if its condition has stopped holding by then.
         priority: Of the events that are due at one moment, that with the highest acts first.
+        added: The states to which it adds. Of their changes, only the amount is computed early.
+        capacity: How many times it may be pending at once.
     """
 
     name: str
@@ -69,6 +71,16 @@ class Trigger:
     values_at_trigger: bool = False
     persistent: bool = True
     priority: sympy.Expr = sympy.S.Zero
+    added: frozenset[str] = frozenset()
+    capacity: int = 1
+
+    @property
+    def amounts(self) -> dict[str, sympy.Expr]:
+        """What it adds to each state that it changes, or sets that state to."""
+        return {
+            state: new - sympy.Symbol(state) if state in self.added else new
+            for state, new in self.changes.items()
+        }
 
     @property
     def expressions(self) -> list[sympy.Expr]:

@@ -45,6 +45,59 @@ class MemoryRecord:
     fixed: bool = False
 
 
+class Slot(NamedTuple):
+    """The names of the states that hold one pending instance of a triggered event.
+
+    Attributes:
+        count: That which is 1 while the slot is taken. With no other state, it counts instances.
+        countdown: That which has the time left until the event acts, if it has a lag.
+        saved: Those which have its amounts for some states, if it computes those when triggered.
+    """
+
+    count: str
+    countdown: str | None
+    saved: Mapping[str, str]
+
+    @property
+    def states(self) -> list[str]:
+        return list(filter(None, [self.count, self.countdown, *self.saved.values()]))
+
+
+@dataclass(frozen=True)
+class Queue:
+    """The shape of a triggered event's added states, which `queues` describes.
+
+    Attributes:
+        event: The event's name.
+        capacity: The number of slots.
+        timed: Whether each has a countdown.
+        saved: The states for which each saves an amount.
+    """
+
+    event: str
+    capacity: int
+    timed: bool
+    saved: tuple[str, ...]
+
+    @property
+    def armed(self) -> str:
+        return f"{self.event} is armed"
+
+    @property
+    def slots(self) -> list[Slot]:
+        names = (f"{self.event} is pending {number + 1}" for number in range(self.capacity))
+        return [
+            Slot(
+                name, f"{name} for" if self.timed else None, {x: f"{name}: {x}" for x in self.saved}
+            )
+            for name in names
+        ]
+
+    @property
+    def states(self) -> list[str]:
+        return [self.armed, *(name for slot in self.slots for name in slot.states)]
+
+
 @dataclass(frozen=True)
 class Model:
     """Equations with every definition and known parameter substituted.
@@ -66,6 +119,9 @@ class Model:
         process: What makes the model random, or None if its equations are exact.
         memories: The delays that some of its states stand for.
         lagged: Those of the inputs that are another's earlier value. They come last.
+        thresholds: The expressions at whose changes of sign the rates jump, at times that only the
+            integrator can find.
+        queues: The triggered events that some of its states keep track of.
     """
 
     states: tuple[str, ...]
@@ -81,6 +137,8 @@ class Model:
     process: Process | None = None
     memories: tuple[MemoryRecord, ...] = ()
     lagged: Mapping[str, LaggedInput] = field(default_factory=dict)
+    thresholds: tuple[sympy.Expr, ...] = ()
+    queues: tuple[Queue, ...] = ()
 
     @property
     def dynamic(self) -> tuple[str, ...]:
@@ -99,6 +157,21 @@ class Model:
     def given_inputs(self) -> tuple[str, ...]:
         """The inputs that the user names and gives."""
         return tuple(name for name in self.inputs if name not in self.lagged)
+
+    @property
+    def queue_states(self) -> tuple[str, ...]:
+        return tuple(name for queue in self.queues for name in queue.states)
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether the integrator has to find where its rates or its states jump."""
+        return bool(self.thresholds or self.queues)
+
+    @property
+    def moving(self) -> set[str]:
+        """The names whose values change continuously in time."""
+        states = (x for x, rate in zip(self.states, self.rates, strict=True) if not rate.is_zero)
+        return {*states, *self.varying, TIME, *self.inputs} - set(self.held)
 
     @property
     def drivers(self) -> tuple[str, ...]:

@@ -251,9 +251,9 @@ class Problem:
 
     @property
     def added_states(self) -> set[str]:
-        """The states that follow the user's own: infusions' rates, memories and series' totals."""
+        """The states that follow the user's own: infusions' rates, memories, totals and queues."""
         totals = {measurement.total for measurement in self.measurements if measurement.total}
-        return totals | {*self.model.infusions, *self.model.memory_states}
+        return totals | {*self.model.infusions, *self.model.memory_states, *self.model.queue_states}
 
     @property
     def equations(self) -> list[sympy.Expr]:

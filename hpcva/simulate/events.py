@@ -16,6 +16,7 @@ from hpcva.simulate.periodic import cycling_states
 
 BEFORE = "{} before"  # the name of a value at the node before
 STEADY = "{} under steady dosing"
+CASCADED = "{} after the cascade"
 
 
 class Equations(NamedTuple):
@@ -25,12 +26,14 @@ class Equations(NamedTuple):
         residuals: For some states, what should be zero: the state less its new value.
         jump: The ordinal of an event, if the equations decide its jumps and not the states.
         cycle: The cycle of doses, if the equations use the states under steady dosing.
+        cascade: The states from which triggered events go on, if the equations use their result.
     """
 
     nodes: Sequence[int]
     residuals: Mapping[str, sympy.Expr]
     jump: int | None = None
     cycle: tuple[Phase, ...] = ()
+    cascade: tuple[sympy.Expr, ...] = ()
 
 
 def just_before(layout: Layout, expression: sympy.Expr) -> sympy.Expr:
@@ -49,14 +52,19 @@ def _initial_formulas(layout: Layout) -> Iterator[Equations]:
 
 
 def _events_at_known_times(layout: Layout) -> Iterator[Equations]:
-    """A known time has a node on each side, and its events take every state across."""
+    """A known time has a node on each side, and its events take every state across.
+
+    Any events that they trigger follow at once.
+    """
     for point, events in layout.nodes.events.items():
-        residuals = {
-            name: layout.searched(sympy.Symbol(name)) - just_before(layout, new)
-            for name, new in _composed(layout, events).items()
-        }
-        cycles = [event.cycle for event in events if event.cycle]
-        yield Equations([layout.nodes.shown[point]], residuals, cycle=cycles[-1] if cycles else ())
+        after = {name: just_before(layout, new) for name, new in _composed(layout, events).items()}
+        cascade: tuple[sympy.Expr, ...] = ()
+        if layout.problem.model.queues:
+            cascade = tuple(after.values())
+            after = {name: sympy.Symbol(CASCADED.format(name)) for name in after}
+        residuals = {x: layout.searched(sympy.Symbol(x)) - new for x, new in after.items()}
+        cycle = next((event.cycle for event in reversed(events) if event.cycle), ())
+        yield Equations([layout.nodes.shown[point]], residuals, cycle=cycle, cascade=cascade)
 
 
 def _composed(layout: Layout, events: Sequence[Event]) -> dict[str, sympy.Expr]:

@@ -1,9 +1,15 @@
 """The equations within each step of a path, in the form that the integrator takes."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
+import sympy
 
 from hpcva.arrays import Floats, Mask
+from hpcva.kernels.graph import Node
+from hpcva.kernels.hybrid import HybridSystem
 from hpcva.kernels.integrate import FlowMap, Integrator
+from hpcva.simulate.hybrid import ARRIVED
 from hpcva.simulate.steps import Steps
 
 
@@ -13,7 +19,11 @@ class StepFlow:
     def __init__(self, steps: Steps) -> None:
         self._steps = steps
         self._share = steps.builder.changing()
-        rates = [steps.h * rate for rate in steps.rates(steps.states(0), self._share)]
+        self._hybrid: HybridSystem | None = None
+        if steps.layout.problem.model.is_hybrid:
+            rates, self._hybrid = self._switched_rates()
+        else:
+            rates = [steps.h * rate for rate in steps.rates(steps.states(0), self._share)]
         self.blocks, self.refresh = steps.builder.blocks(rates)
 
     def integrator(
@@ -23,7 +33,9 @@ class StepFlow:
         layout = self._steps.layout
         floors = layout.floors[self._steps.groups.repeat(self._steps.builder.members)]
         discrete = layout.problem.model.discrete
-        return Integrator(self.blocks, self._share, floors, tolerance, ranges, steps, discrete)
+        return Integrator(
+            self.blocks, self._share, floors, tolerance, ranges, steps, discrete, self._hybrid
+        )
 
     def run(self, integrator: Integrator, z: Floats, share: float = 1.0) -> FlowMap:
         """Integrate every step from the states that z holds at its start."""
@@ -33,10 +45,24 @@ class StepFlow:
 
     def sparsity(self) -> Mask:
         """Return the sparsity (d, c) of the sensitivities: which variables can move each state."""
-        program = self.blocks.program(1)
         d = len(self.blocks.outputs)
         linked = np.eye(d, self.blocks.columns.shape[1])
+        if self._hybrid:  # the time of a crossing may link any two
+            return np.ones_like(linked, dtype=bool)
+        program = self.blocks.program(1)
         linked[program.rows, program.columns] = 1
         for _ in range(d.bit_length()):
             linked = np.minimum(linked[:, :d] @ linked, 1)
         return linked > 0
+
+    def _switched_rates(self) -> tuple[list[Node], HybridSystem]:
+        steps = self._steps
+        builder = steps.builder
+        model = steps.layout.hybrid
+        states = steps.states(0)
+
+        def trace(expressions: Sequence[sympy.Expr], meanings: Mapping[str, Node]) -> list[Node]:
+            held = steps.held_inputs(meanings[ARRIVED]) if ARRIVED in meanings else {}
+            return steps.trace(expressions, states, self._share, {**held, **meanings})
+
+        return model.traced(states, self._share, steps.h, trace, builder.changing)

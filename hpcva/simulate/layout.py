@@ -19,6 +19,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.model import TIME, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import UNBOUNDED, Interval, Values, Variable
+from hpcva.simulate.hybrid import HybridModel
 from hpcva.simulate.nodes import STAGE, Nodes, Timing
 
 # The names of the knowns that shift with the static unknowns, as the moving nodes do.
@@ -175,6 +176,11 @@ class Layout:
         return z
 
     @cached_property
+    def hybrid(self) -> HybridModel:
+        """The model's thresholds, and the groups' triggered events."""
+        return HybridModel(self.problem.model, self.problem.groups)
+
+    @cached_property
     def deciding(self) -> Indices:
         """The places of the free unknowns and initial values, which decide a run and its fit."""
         model = self.problem.model
@@ -232,6 +238,9 @@ class Layout:
         knowns.update(zip(problem.model.inputs, inputs.T, strict=True))
         for name in problem.groups[0].values:
             knowns[name] = np.array([group.values[name] for group in problem.groups])[nodes.group]
+        if problem.model.queues:
+            numbers = self.hybrid.automaton.numbers
+            knowns |= {name: values[nodes.group] for name, values in numbers.items()}
         return knowns
 
     def timing(self, z: Floats) -> Timing:

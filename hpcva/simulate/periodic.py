@@ -7,7 +7,7 @@ the linearised model. That is the same wherever the model settles, and keeps the
 equations conserve, for which I − M is singular.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -16,11 +16,12 @@ import sympy
 
 from hpcva.arrays import Floats, Mask
 from hpcva.kernels.blocks import Blocks
-from hpcva.kernels.graph import Graph
+from hpcva.kernels.graph import Graph, Node
 from hpcva.kernels.integrate import Integrator
 from hpcva.kernels.kernel import kernel_for
 from hpcva.problem.groups import Phase
 from hpcva.problem.model import Model, names_in
+from hpcva.simulate.hybrid import HybridModel
 
 _DOUBLINGS = 18  # N is 2 to this power: enough for a half-life of ten thousand cycles
 _ITERATIONS = 40  # a linear model takes two
@@ -55,6 +56,7 @@ class PeriodicState:
 
     Attributes:
         arguments: The names of the states before the dosing, and then of all else that it reads.
+        states: The names of the states that it decides.
     """
 
     def __init__(self, model: Model, cycle: Sequence[Phase], floors: Floats) -> None:
@@ -64,8 +66,9 @@ class PeriodicState:
         ]
         used = names_in([*model.rates, *(phase.duration for phase in cycle), *chain(*jumps)])
         self.arguments = (*model.states, *sorted(used - set(model.states)))
+        self.states = cycling_states(model)
         self._floors = floors
-        self._cycling = np.isin(model.states, cycling_states(model))
+        self._cycling = np.isin(model.states, self.states)
         self._infusions = np.isin(model.states, model.infusions)
         self._phases = [
             (kernel_for(jump, self.arguments, ()), self._integrator(model, phase.duration))
@@ -128,8 +131,19 @@ class PeriodicState:
         graph = Graph()
         variables = {name: graph.input("variable") for name in self.arguments}
         share = graph.input("known")
-        length, *rates = graph.trace([duration, *model.rates], variables.__getitem__)
+
+        def trace(expressions: Sequence[sympy.Expr], meanings: Mapping[str, Node]) -> list[Node]:
+            return graph.trace(expressions, {**variables, **meanings}.__getitem__)
+
+        (length,) = trace([duration], {})
+        hybrid = None
+        if model.is_hybrid:
+            states = [variables[name] for name in model.states]
+            rates, hybrid = HybridModel(model).traced(states, share, length, trace)
+        else:
+            rates = [length * rate for rate in trace(model.rates, {})]
         count = len(self._floors)
         places = np.arange(count * len(variables)).reshape(count, -1)
-        blocks = Blocks([length * rate for rate in rates], places, np.zeros((1, count)))
-        return Integrator(blocks, share, self._floors, _TOLERANCE, np.zeros(places.shape), _STEPS)
+        blocks = Blocks(rates, places, np.zeros((graph.counts["known"], count)))
+        ranges = np.zeros(places.shape)
+        return Integrator(blocks, share, self._floors, _TOLERANCE, ranges, _STEPS, hybrid=hybrid)

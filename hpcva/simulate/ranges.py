@@ -127,6 +127,9 @@ class _TrialRuns:
             scaled = self._scaled_to_data(paths)
             sizes = self._model.pooled(np.where(known | np.isnan(scaled), sizes, scaled))
         sizes = np.maximum(sizes, np.median(np.abs(initial[:, best]), axis=1))
+        for queue in self._model.queues:
+            flags = [queue.armed, *(slot.count for slot in queue.slots)]
+            sizes[np.isin(self._model.states, flags)] = 1
         troughs = np.median(paths.min(axis=0)[:, best], axis=1)
         negative = measured.negative | (troughs < -_NEGATIVE_RUN * sizes)
         if process := self._model.process:  # a diffusion that starts near zero may cross it

@@ -13,16 +13,18 @@ import sympy
 
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import Blocks
-from hpcva.kernels.graph import Node
+from hpcva.kernels.integrate import FlowMap
 from hpcva.problem.groups import Phase
 from hpcva.problem.model import TIME, names_in
 from hpcva.simulate.builder import GraphBuilder, Refresh, member_places
-from hpcva.simulate.events import BEFORE, KINDS, Equations, just_before
+from hpcva.simulate.cascade import Cascade
+from hpcva.simulate.events import BEFORE, CASCADED, KINDS, STEADY, Equations, just_before
+from hpcva.simulate.forms import NUMBER, abstracted
 from hpcva.simulate.layout import Layout
+from hpcva.simulate.periodic import Periodic, PeriodicState
 from hpcva.simulate.rest import steady_state_equations
-from hpcva.simulate.steady_dosing import SteadyDosing
+from hpcva.simulate.solved_states import SolvedStates
 
-_NUMBER = "number {}"
 _ByState = tuple[tuple[str, sympy.Expr], ...]
 
 
@@ -34,6 +36,7 @@ class Relation(NamedTuple):
         targets: The places (B, r) that the residuals decide.
         weights: The weights (B, r) that they include.
         dosing: The steady dosing that they read, if any.
+        cascade: The triggered events whose result they read, if any.
     """
 
     blocks: Blocks
@@ -41,7 +44,8 @@ class Relation(NamedTuple):
     nodes: Indices
     targets: Indices
     weights: Floats
-    dosing: SteadyDosing | None
+    dosing: SolvedStates[Periodic] | None
+    cascade: SolvedStates[FlowMap] | None
 
 
 class _Form(NamedTuple):
@@ -50,6 +54,7 @@ class _Form(NamedTuple):
     residuals: _ByState
     cycle: tuple[tuple[_ByState, sympy.Expr], ...]
     jump: int | None
+    cascade: tuple[sympy.Expr, ...]
 
 
 def relations(layout: Layout) -> list[Relation]:
@@ -77,10 +82,11 @@ def _grouped_by_form(
         numbers: list[float] = []
         residuals = _all_abstracted(equations.residuals, numbers)
         cycle = tuple(
-            (_all_abstracted(phase.changes, numbers), _abstracted(phase.duration, numbers))
+            (_all_abstracted(phase.changes, numbers), abstracted(phase.duration, numbers))
             for phase in equations.cycle
         )
-        form = _Form(residuals, cycle, equations.jump)
+        cascade = tuple(abstracted(state, numbers) for state in equations.cascade)
+        form = _Form(residuals, cycle, equations.jump, cascade)
         nodes[form] += equations.nodes
         rows[form] += [numbers] * len(equations.nodes)
     for form in nodes:
@@ -88,17 +94,7 @@ def _grouped_by_form(
 
 
 def _all_abstracted(expressions: Mapping[str, sympy.Expr], numbers: list[float]) -> _ByState:
-    return tuple((state, _abstracted(part, numbers)) for state, part in expressions.items())
-
-
-def _abstracted(expression: sympy.Expr, numbers: list[float]) -> sympy.Expr:
-    """Put a name in place of each floating-point number, and append its value to `numbers`."""
-    if expression.is_Float:
-        numbers.append(float(expression))
-        return sympy.Symbol(_NUMBER.format(len(numbers) - 1))
-    if not expression.args:
-        return expression
-    return expression.func(*(_abstracted(part, numbers) for part in expression.args))
+    return tuple((state, abstracted(part, numbers)) for state, part in expressions.items())
 
 
 def _relation(
@@ -108,35 +104,44 @@ def _relation(
     states = layout.problem.model.states
     residuals = dict(form.residuals)
     builder = GraphBuilder(layout, len(nodes), members)
-    meanings = {_NUMBER.format(i): builder.known(column) for i, column in enumerate(numbers.T)}
-    used = names_in(residuals.values())
+    meanings = {NUMBER.format(i): builder.known(column) for i, column in enumerate(numbers.T)}
+    used = names_in([*residuals.values(), *form.cascade])
     if form.cycle:
         used |= {BEFORE.format(name) for name in states}
     for name in (*states, TIME):
         if BEFORE.format(name) in used:
             meanings[BEFORE.format(name)] = builder.at(name, nodes - 1)
 
-    def trace_before(expressions: list[sympy.Expr]) -> list[Node]:
-        return builder.trace([just_before(layout, part) for part in expressions], nodes, meanings)
-
-    dosing = None
+    dosing = cascade = None
     if form.cycle:
         cycle = [Phase(dict(changes), duration) for changes, duration in form.cycle]
-        dosing = SteadyDosing(layout, builder, nodes, cycle, trace_before)
-        meanings |= dosing.meanings
+        floors = layout.floors[layout.nodes.group[nodes].repeat(members)]
+        periodic = PeriodicState(layout.problem.model, cycle, floors)
+        read = [just_before(layout, sympy.Symbol(name)) for name in periodic.arguments]
+        dosing = SolvedStates(layout, builder, periodic, builder.trace(read, nodes, meanings))
+        meanings |= {STEADY.format(name): node for name, node in dosing.nodes.items()}
+    if form.cascade:
+        solver = Cascade(layout.problem.model, layout.hybrid, len(nodes) * members)
+        others = [layout.searched(sympy.Symbol(name)) for name in solver.arguments[len(states) :]]
+        arguments = builder.trace([*form.cascade, *others], nodes, meanings)
+        cascade = SolvedStates(layout, builder, solver, arguments)
+        meanings |= {CASCADED.format(name): node for name, node in cascade.nodes.items()}
     weights = layout.weights[layout.nodes.group[nodes]][:, [states.index(x) for x in residuals]]
     traced = builder.trace(residuals.values(), nodes, meanings)
     blocks, refresh = builder.blocks(
         [builder.known(weight) * part for weight, part in zip(weights.T, traced, strict=True)]
     )
+    if solved := dosing or cascade:  # No problem has both.
+        refresh = solved.refresh_for(blocks, refresh)
     decided = list(residuals)
     if form.jump is not None:
         decided = [layout.jumps[form.jump, name] for name in residuals]
     return Relation(
         blocks=blocks,
-        refresh=dosing.refresh_for(blocks, refresh) if dosing else refresh,
+        refresh=refresh,
         nodes=nodes.repeat(members),
         targets=member_places(layout.positions(decided, nodes), members),
         weights=weights.repeat(members, axis=0),
         dosing=dosing,
+        cascade=cascade,
     )

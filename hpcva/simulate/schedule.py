@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, nearest, with_midpoints
-from hpcva.kernels.integrate import Outcome
 from hpcva.kernels.ir import LANES
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.measurements import Observations
@@ -20,10 +19,9 @@ from hpcva.problem.mesh import merged
 from hpcva.problem.model import Model, exact
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
-from hpcva.simulate.flow import StepFlow
+from hpcva.simulate.failures import failure_of
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.simulator import Accuracy, RunFailure, Simulator
-from hpcva.simulate.steps import Steps
 from hpcva.simulate.switches import InputFunction
 
 _BATCH_NUMBERS = 100_000  # in the members that run at once, so that their arrays stay in the cache
@@ -149,7 +147,7 @@ class Schedule:
                 z = self._advance(members, batch, accuracy, perturb)
             except RunFailure as failure:
                 if explain:
-                    raise FloatingPointError(self._cause(failure.run, accuracy)) from None
+                    raise failure_of(layout, failure.run, accuracy) from None
                 raise
             paths.before[..., batch] = layout.natural(z, states, self._before)
             paths.after[..., batch] = layout.natural(z, states, self._after)
@@ -209,26 +207,6 @@ class Schedule:
             places = layout.positions(model.varying, layout.nodes.shown)
             z[places] = earlier + share * (later - earlier)
         return z
-
-    def _cause(self, run: Floats, accuracy: Accuracy) -> str:
-        """Say why and when a run failed, by integrating its first failed step again."""
-        layout = self._layout
-        nodes = layout.nodes
-        places = layout.positions(layout.problem.model.states, np.arange(nodes.count))
-        node, member = np.argwhere(~np.isfinite(run[places]).all(axis=1))[0]
-        z = run[:, member].copy()
-        times = layout.node_times(z)
-        cause = "the model's equations are not finite"
-        if node not in nodes.step_ends:
-            return f"{cause} at t = {times[node]:g}"
-        time = times[node - 1]
-        if not layout.problem.model.discrete:
-            step = StepFlow(Steps(layout, 2, np.array([[node - 1, node]])))
-            flow = step.run(step.integrator(accuracy.tolerance, (1, accuracy.most_steps)), z)
-            time += flow.times[0] * (times[node] - time)
-            if flow.outcomes[0] == Outcome.TOO_MANY_STEPS:
-                cause = "the equations switch or oscillate too fast"
-        return f"{cause} at t = {time:g}"
 
 
 def _on_mesh(events: Iterable[Event], mesh: Floats, resolution: float) -> tuple[Event, ...]:

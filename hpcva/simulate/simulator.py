@@ -120,7 +120,8 @@ class Simulator:
     @property
     def dosing_settled(self) -> bool:
         """Whether all steady dosing in the last run did lead to a periodic state."""
-        return all(relation.dosing.settled for relation in self._explicit if relation.dosing)
+        dosings = (relation.dosing.latest for relation in self._explicit if relation.dosing)
+        return all(periodic.settled.all() for periodic in dosings if periodic)
 
     def __call__(self, z: Floats, accuracy: Accuracy) -> Floats:
         """Return z with new states, which may pass their bounds. Raises FloatingPointError."""

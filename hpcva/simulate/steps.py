@@ -4,6 +4,8 @@ This is the one place that says what time, the inputs, the time-varying unknowns
 do between two nodes. Both the collocation schemes and the integrator take their rates from it.
 """
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import sympy
 
@@ -41,7 +43,7 @@ class Steps:
         self.groups = nodes.group[self.nodes[:, 0]]
         self.builder = GraphBuilder(layout, len(self.nodes), members)
         self.states(0)
-        self._rates = [layout.searched(_one_sided(rate, self._model)) for rate in self._model.rates]
+        self._rates = self._in_step(self._model.rates)
         self._inputs = np.concatenate([group.inputs for group in problem.groups]).T
 
         # The mesh's step in which each block begins, which moving nodes may cut into several.
@@ -73,10 +75,35 @@ class Steps:
         return self.builder.trace(self._rates, self.nodes[:, k], self._constant_in_step())
 
     def rates(self, states: list[Node], share: Operand) -> list[Node]:
-        """Return the rates for any states, when a `share` of the step has passed.
+        """Return the rates for any states, when a `share` of the step has passed."""
+        return self.builder.trace(self._rates, self.nodes[:, 0], self._meanings(states, share))
 
-        Time-varying unknowns follow a line through the mesh's step, and inputs a parabola.
-        """
+    def trace(
+        self,
+        expressions: Sequence[sympy.Expr],
+        states: list[Node],
+        share: Node,
+        meanings: Mapping[str, Node],
+    ) -> list[Node]:
+        """Return any expressions as `rates` does the rates. Some names have their own `meanings`."""
+        meanings = {**self._meanings(states, share), **meanings}
+        return self.builder.trace(self._in_step(expressions), self.nodes[:, 0], meanings)
+
+    def held_inputs(self, arrived: Node) -> dict[str, Node]:
+        """Return the held inputs, which take their next values once a block has `arrived`."""
+        at_point = self.nodes[:, -1] == self.layout.nodes.arrival[self._points]
+        changed = arrived * self.builder.known(at_point.astype(float))
+        return {
+            name: changed * self._sample(index, 2) + (1 - changed) * self._sample(index, 1)
+            for index, name in enumerate(self._model.inputs)
+            if name in self._model.held
+        }
+
+    def _in_step(self, expressions: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        return [self.layout.searched(_one_sided(part, self._model)) for part in expressions]
+
+    def _meanings(self, states: list[Node], share: Operand) -> dict[str, Node]:
+        """Time-varying unknowns follow a line through the mesh's step, and inputs a parabola."""
         builder = self.builder
         nodes = self.layout.nodes
         time = self._start + self.h * share
@@ -94,7 +121,7 @@ class Steps:
         for ordinal in self.layout.ordinals.values():  # A step that begins at an event follows it.
             passed = PASSED.format(ordinal)
             meanings[passed] = builder.at(passed, self.nodes[:, 1])
-        return builder.trace(self._rates, self.nodes[:, 0], meanings | self._constant_in_step())
+        return meanings | self._constant_in_step()
 
     def _constant_in_step(self) -> dict[str, Node]:
         """Return the held inputs, and the values in the step's middle that decide its switches."""

@@ -20,7 +20,7 @@ _HALVINGS = 14  # of a gap between those that may hide a pulse: to 6e-10 of the 
 _BISECTIONS = 60  # of a gap that holds a change of sign: to the last digit
 _PROBES = 200  # random points at which the size of a jump is looked at
 _PROBE_SPREAD = 5  # of their logarithms about zero, to meet any other switch on both sides
-_NO_JUMP = 1e-9  # a smaller jump is rounding
+_NO_JUMP = 1e-9  # of 1, or of the two branches' distance if that is less: a smaller one is rounding
 _T = sympy.Symbol(TIME)
 
 InputFunction = Callable[[Floats], Floats]  # gives the inputs (times, inputs) at any times
@@ -43,6 +43,15 @@ def locatable(condition: sympy.Expr, model: Model) -> bool:
     if not names & set(model.static):
         return True
     return not names & set(model.inputs) and _crossing(condition) is not None
+
+
+def thresholds_in(model: Model) -> list[sympy.Expr]:
+    """Return the arguments of step() at which the rates jump, at times that no mesh can hold."""
+    calls = {call for rate in model.rates for call in rate.atoms(Step)}
+    conditions = sorted((call.args[0] for call in calls), key=sympy.default_sort_key)
+    moving = model.moving
+    unlocated = (c for c in conditions if names_in([c]) & moving and not locatable(c, model))
+    return [condition for condition in unlocated if jumps_at(model.rates, condition)]
 
 
 @lru_cache(maxsize=4096)
@@ -135,18 +144,21 @@ def jumps_at(expressions: Iterable[sympy.Expr], condition: sympy.Expr) -> bool:
     """Return whether step(condition) makes any expression jump, as it does not in x * step(x)."""
     gate = Step(condition)
     gaps = [e.xreplace({gate: sympy.S.One}) - e.xreplace({gate: sympy.S.Zero}) for e in expressions]
+    on_edge = gaps
     for symbol in sorted(condition.free_symbols, key=str):
         slope = condition.diff(symbol)
         if slope.is_Number and not slope.is_zero:
-            on_edge = {symbol.name: -substituted(condition, {symbol.name: 0}) / slope}
-            gaps = [substituted(gap, on_edge) for gap in gaps]
+            edge = {symbol.name: -substituted(condition, {symbol.name: 0}) / slope}
+            on_edge = [substituted(gap, edge) for gap in gaps]
             break
-    names = (*sorted(names_in(gaps)), " ")  # A kernel needs an argument, even if no gap has one.
+    names = (*sorted(names_in(gaps + on_edge)), " ")  # A kernel needs some argument.
     random = np.random.default_rng(0)
     points = np.exp(random.uniform(-_PROBE_SPREAD, _PROBE_SPREAD, (len(names), _PROBES)))
+    points = np.hstack([points, points * random.choice([-1, 1], points.shape)])
     with np.errstate(all="ignore"):
-        sizes = np.abs(kernel_for(tuple(gaps), (), names).values(points))
-    return bool((sizes > _NO_JUMP).any())
+        sizes = np.abs(kernel_for((*gaps, *on_edge), (), names).values(points))
+    away, at_edge = np.hsplit(np.nan_to_num(sizes), 2)
+    return bool((at_edge > _NO_JUMP * away.max(axis=0).clip(max=1)).any())
 
 
 def unknown_times(

@@ -74,7 +74,8 @@ class TrueModel:
 
     def _in_problem(self, model: Model, columns: Floats) -> Floats:
         """Return a column for each of the problem's states. Its memories are not the truth's."""
-        by_name = dict(zip(self.model.states, columns.T, strict=True))
+        by_name = dict.fromkeys(model.queue_states, np.zeros(len(columns)))
+        by_name |= zip(self.model.states, columns.T, strict=True)
         by_name |= dict.fromkeys(model.memory_states, np.zeros(len(columns)))
         return np.column_stack([by_name[name] for name in model.states])
 

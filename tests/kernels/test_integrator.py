@@ -14,7 +14,8 @@ from hpcva.errors import InputError
 from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.esdirk import EMBEDDED, TABLEAU
 from hpcva.kernels.graph import Graph
-from hpcva.kernels.integrate import Integrator, Outcome
+from hpcva.kernels.hybrid import Outcome
+from hpcva.kernels.integrate import Integrator
 from tests.support import (
     ROOT,
     SIR,

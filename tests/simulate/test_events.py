@@ -299,7 +299,10 @@ def test_a_run_with_hidden_nodes_and_logarithms_resumes_bit_for_bit(tmp_path):
         ({"model.equations.x": "-k * x(t)"}, r"Write x, not x\(t\)"),
         ({"model.equations.x": "-k * diff(x)"}, "Derivatives cannot be written"),
         ({"model.equations.x": "-x + k * randn(1)"}, "Random terms.*model.diffusion"),
-        ({"model.equations.x": "-x * step(x - k)"}, r"k: stands only inside a step\(\).*width"),
+        (
+            {"model.equations.x": "-x", "measurements.y.of": "step(x - k)"},
+            r"k: stands only inside a step\(\).*width",
+        ),
         ({"events.e": {"at": "x", "add": {"x": 1}}}, "event that a state triggers, write a cond"),
         ({"events.e": {"at": 1, "add": {"k": 1}}}, r"not a state.*step\(t"),
         ({"events.e": {"at": 1}}, "changes nothing"),

@@ -51,6 +51,7 @@ CONVENTIONS = Conventions(
         "beta_max": 30,
         "finish": "none",
         "mesh": "plain",
+        "thresholds": "ignored",
         "rf0": "bounds",
     },
     exempt=["data_sigma"],  # it has sigmas beside blank values too, and the rows' are compared

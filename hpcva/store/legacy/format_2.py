@@ -27,7 +27,10 @@ def conventions(document: Section) -> Conventions:
     if "as_of" in document.table("data"):
         exempt += [f"measurements.{name}.completeness" for name in document.table("measurements")]
     return Conventions(
-        anneal={"mesh": "plain"}, exempt=exempt, sigmas_from_data=True, totals_as_given=True
+        anneal={"mesh": "plain", "thresholds": "ignored"},
+        exempt=exempt,
+        sigmas_from_data=True,
+        totals_as_given=True,
     )
 
 

@@ -15,7 +15,7 @@ from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import MAX_TIMES
 from hpcva.simulate.conservation import conserved
-from hpcva.simulate.switches import jumps_at, unknown_times
+from hpcva.simulate.switches import conditions_in, jumps_at, unknown_times
 
 MAX_RUNGS = 10_000_000  # of all paths together
 MAX_HESSIAN = 2_000_000_000  # entries of the band and the border: 16 GB
@@ -55,9 +55,21 @@ def check_problem(document: Section, problem: Problem) -> None:
     _check_differentiable(document, problem)
     for group in problem.groups:
         _check_times(document, problem, group)
-        for trigger in group.triggers:
-            raise document.table("events").error(trigger.name, "when is not supported yet.")
+        _check_triggers(document.table("events"), problem, group)
         _check_initial_formulas(document, group)
+
+
+def _check_triggers(events: Section, problem: Problem, group: Group) -> None:
+    """Refuse triggered events where they cannot be followed."""
+    if group.triggers and not problem.model.queues:
+        raise events.error(group.triggers[0].name, "when is not supported yet.")
+    for event in group.events if problem.model.queues else ():
+        if event.cycle:
+            raise events.error(
+                event.name,
+                "steady dosing is not supported beside an event that has when. List enough of the "
+                "earlier doses instead.",
+            )
 
 
 def _check_initial_formulas(document: Section, group: Group) -> None:
@@ -103,6 +115,12 @@ def check_steady_states(document: Section, problem: Problem) -> None:
             'switches or has the scheme "flow". Move [time] stop to where the model has settled, '
             "and measure there.",
         )
+    if measured and model.queues:
+        raise document.error(
+            "measurements",
+            "a steady state cannot be measured beside an event that has when. Move [time] stop to "
+            "where the model has settled, and measure there.",
+        )
     for index, group in enumerate(problem.groups):
         _check_conserved(document, problem, group, model.resting_rates, row=0)
         if index in measured:
@@ -127,18 +145,17 @@ def _check_conserved(
 
 
 def switch_cautions(problem: Problem) -> Iterator[str]:
-    """Yield a caution for each step() that makes a rate jump at times that the mesh lacks."""
+    """Yield a caution for each step() that makes a rate jump at times that nothing locates."""
     model = problem.model
-    if model.discrete or model.process:
+    if model.discrete or model.process or (model.is_hybrid and model.thresholds):
         return
-    calls = {call for rate in model.rates for call in rate.atoms(Step)}
-    for call in sorted(calls, key=str):
-        condition = call.args[0]
+    unlocated = [c for c in conditions_in(model.rates) if c not in model.switches]
+    for condition in unlocated:
         variables = names_in([condition]) & {TIME, *model.inputs, *model.dynamic, *model.static}
-        if variables and condition not in model.switches and jumps_at(model.rates, condition):
+        if variables & {*model.moving, *model.held} and jumps_at(model.rates, condition):
             yield (
                 f"A step() that depends on {', '.join(sorted(variables))} switches at times that "
-                f"the mesh does not hold, so estimates may be off and intervals wrong. {_SMOOTH}."
+                "the mesh does not hold, so estimates may be off and intervals wrong."
             )
 
 
@@ -194,7 +211,10 @@ def _check_differentiable(document: Section, problem: Problem) -> None:
         expression.xreplace({call: sympy.Dummy() for call in expression.atoms(Step)})
         for expression in expressions
     ]
-    stuck = names_in(expressions) - names_in([*smooth, *model.switches])
+    conditions = [t.condition for group in problem.groups for t in group.triggers if model.queues]
+    stuck = names_in(expressions) - names_in(
+        [*smooth, *model.switches, *model.thresholds, *conditions]
+    )
     for unknown in (*problem.varying, *problem.static):
         if unknown.name in stuck and unknown.width:
             raise document.table("unknowns").error(

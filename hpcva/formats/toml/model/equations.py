@@ -8,12 +8,13 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.flow_ends import state_names
+from hpcva.formats.toml.model.ladder import locates_thresholds
 from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.added_states import with_equations, with_states
 from hpcva.problem.model import INFUSION, Model
-from hpcva.simulate.switches import conditions_in, locatable
+from hpcva.simulate.switches import conditions_in, locatable, thresholds_in
 
 
 def read_model(
@@ -72,8 +73,15 @@ def _with_infusions(model: Model, infused: set[str]) -> Model:
     return with_states(model, dict.fromkeys(infusions.values(), sympy.S.Zero))
 
 
-def with_switches(model: Model) -> Model:
-    """Return the model with the switches that a mesh can hold. A map has none."""
-    conditions = () if model.discrete else conditions_in(model.rates)
-    switches = tuple(condition for condition in conditions if locatable(condition, model))
-    return replace(model, switches=switches)
+def with_switches(document: Section, model: Model) -> Model:
+    """Return the model with the switches that a mesh can hold, and with its thresholds.
+
+    A map has neither, and a random model has no thresholds.
+    """
+    if model.discrete:
+        return model
+    switches = tuple(c for c in conditions_in(model.rates) if locatable(c, model))
+    located = locates_thresholds(document.table("anneal")) and not model.process
+    return replace(
+        model, switches=switches, thresholds=tuple(thresholds_in(model)) if located else ()
+    )

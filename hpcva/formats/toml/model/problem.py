@@ -31,6 +31,7 @@ from hpcva.problem.groups import Group
 from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import nearest_whole
+from hpcva.problem.queues import with_queues
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
 from hpcva.simulate.switches import jumps_at
@@ -233,9 +234,11 @@ def _with_located_switches(document: Section, problem: Problem) -> Problem:
     if problem.model.discrete:
         return problem
     if problem.model.process:  # whose filters keep the totals
-        return replace(problem, model=with_switches(problem.model))
+        return replace(problem, model=with_switches(document, problem.model))
     totalled = with_total_states(document.table("anneal"), problem)
-    model = with_switches(totalled.model)
+    model = with_switches(document, totalled.model)
+    if model.thresholds or any(group.triggers for group in problem.groups):
+        return _as_hybrid(replace(totalled, model=model))
     if problem.scheme == "simpson-hermite":  # it has no moving nodes, and a bend needs none
         switches = [
             condition
@@ -247,6 +250,13 @@ def _with_located_switches(document: Section, problem: Problem) -> Problem:
     if jumps or problem.scheme == "flow" or _has_coarse_totals(problem):
         return replace(totalled, model=model)
     return problem
+
+
+def _as_hybrid(problem: Problem) -> Problem:
+    """Return a problem with its queues, and with the integrated steps that find its crossings."""
+    model, groups = with_queues(problem.model, problem.groups, problem.timeline.start)
+    ladder = replace(problem.ladder, exact_hessian=False)
+    return replace(problem, model=model, groups=groups, scheme="flow", ladder=ladder)
 
 
 def _has_coarse_totals(problem: Problem) -> bool:

@@ -9,9 +9,12 @@ from hpcva.formats.toml.model.scope import Scope
 from hpcva.problem.groups import Trigger
 from hpcva.problem.model import substituted
 
-TRIGGER_KEYS = ("when", "at_start", "persistent", "priority")  # which no timed event has
+TRIGGER_KEYS = ("when", "at_start", "persistent", "priority", "pending")  # which no timed event has
 _SHARED_KEYS = ("add", "set", "lag", "values")
 _MOMENTS = ("action", "trigger")  # at which the changes may be computed
+_PENDING = 4  # times that an event with a lag may be, by default: each one takes added states
+_PENDING_WITHOUT_LAG = 2  # which only a cascade of other events can make it
+_MAX_PENDING = 100
 
 
 def read_trigger(
@@ -40,6 +43,7 @@ def read_trigger(
     if lag.is_number and not (lag.is_real and lag >= 0):
         raise fields["lag"].error("lag", "must be a finite time, zero or more. Correct it.")
     moment = fields.get("values", fields[""]).choice("values", _MOMENTS, "action")
+    pending = _PENDING_WITHOUT_LAG if lag.is_zero else _PENDING
     return Trigger(
         name=name,
         condition=substituted(scope.condition(fields["when"], "when"), known),
@@ -49,4 +53,6 @@ def read_trigger(
         values_at_trigger=moment == "trigger",
         persistent=flag("persistent", True),
         priority=expression("priority"),
+        added=frozenset(fields["add"].table("add") if "add" in fields else ()),
+        capacity=fields.get("pending", fields[""]).integer("pending", pending, 1, _MAX_PENDING),
     )

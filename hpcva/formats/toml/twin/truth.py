@@ -30,6 +30,7 @@ from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, exact, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import nearest_whole
+from hpcva.problem.queues import with_queues
 from hpcva.problem.variables import Variable
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import values_of
@@ -128,8 +129,9 @@ class Truth:
             replace(new, states=(*new.states, *(x for x in old.states if x.name in totals)))
             for new, old in zip(system.groups, self._groups, strict=True)
         )
-        model = with_switches(with_totals(system.model, system.measurements))
-        return replace(system, model=model, groups=tuple(groups))
+        model = with_switches(self._document, with_totals(system.model, system.measurements))
+        model, with_states = with_queues(model, list(groups), self._problem.timeline.start)
+        return replace(system, model=model, groups=with_states)
 
     def _all_initial(self, group: Group) -> Floats:
         """Return the initial values of a group's states, among which memories may have formulas."""
