@@ -102,7 +102,7 @@ def _describe_mesh(needs: Needs) -> str:
     text = f"steps of {shortest}"
     if longest != shortest:
         text += f" to {longest}"
-    if events := sum(len(group.events) for group in groups):
+    if events := sum(len(group.declared_events) for group in groups):
         text += f", with {counted(events, 'event')}"
     return text
 

@@ -14,6 +14,7 @@ import sympy
 from hpcva.arrays import Floats, with_midpoints
 from hpcva.forecast.known_events import is_known, time_by_member
 from hpcva.problem.delays.rewrite import mapped
+from hpcva.problem.delays.shifts import shift_events
 from hpcva.problem.forecast import Knowledge, Scaling
 from hpcva.problem.groups import Event, Phase, Trigger
 from hpcva.problem.measurements import Observations
@@ -182,7 +183,8 @@ class Scenario:
         """Return the events that any member has ahead, and the times that differ among them."""
         events = []
         event_times: dict[str, Floats] = {}
-        for event in self._group.events:
+        shifts = shift_events(self._problem.model, self._problem.timeline, self._times[-1])
+        for event in (*self._group.declared_events, *shifts):
             times = self._coming_times(event, drawn)
             if np.isinf(times).all():
                 continue

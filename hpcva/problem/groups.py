@@ -10,6 +10,8 @@ import sympy
 from hpcva.arrays import Floats, Mask, parabola, with_midpoints
 from hpcva.problem.variables import Variable
 
+SHIFT = "a register's shift"  # the name of the events that no input declares
+
 
 class Phase(NamedTuple):
     """A part of a cycle of doses: the states change, and then follow the equations for a while."""
@@ -108,6 +110,16 @@ class Group:
     triggers: tuple[Trigger, ...] = ()
     times: Floats = field(default_factory=lambda: np.empty(0))
     inputs: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    @property
+    def declared_events(self) -> list[Event]:
+        """Its events, apart from those that shift the registers of delays."""
+        return [event for event in self.events if event.name != SHIFT]
+
+    @property
+    def event_expressions(self) -> list[sympy.Expr]:
+        """Every distinct expression in its events."""
+        return list(dict.fromkeys(x for event in self.events for x in event.expressions))
 
     @property
     def half_times(self) -> Floats:

@@ -27,6 +27,23 @@ class LaggedInput(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Shift:
+    """A change of a memory's states, which happens at every multiple of a step after the start.
+
+    Attributes:
+        step: The time from one to the next.
+        changes: Each state's new value, in terms of the values just before.
+        at_start: Whether one happens at the start too.
+        times_reports: Whether the memory is right only for reports that are made at those times.
+    """
+
+    step: float
+    changes: Mapping[str, sympy.Expr]
+    at_start: bool = False
+    times_reports: bool = False
+
+
+@dataclass(frozen=True)
 class MemoryRecord:
     """What is known of a delay once states stand for it.
 
@@ -36,6 +53,7 @@ class MemoryRecord:
         order: The order of the approximation, or None if the memory is exact.
         unscalable: The names whose earlier values it reads, so that no scenario may change them.
         fixed: Whether it belongs to a fixed delay, which switches from the history at some time.
+        shift: The change of its states at regular times, if it has one.
     """
 
     key: tuple[str, ...]
@@ -43,6 +61,7 @@ class MemoryRecord:
     order: int | None = None
     unscalable: frozenset[str] = frozenset()
     fixed: bool = False
+    shift: Shift | None = None
 
 
 class Slot(NamedTuple):

@@ -264,7 +264,7 @@ class Problem:
             *(self.model.process.sizes if self.model.process else ()),
             *(constraint.excess for constraint in self.constraints),
             *(s.formula for group in groups for s in group.states if s.formula is not None),
-            *(x for group in groups for event in group.events for x in event.expressions),
+            *(x for group in groups for x in group.event_expressions),
             *(x for group in groups for trigger in group.triggers for x in trigger.expressions),
         ]
 

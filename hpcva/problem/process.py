@@ -1,13 +1,14 @@
 """The randomness of a model's own course, as opposed to that of its measurements."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy
 
-_MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
+MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
+MAX_RANDOM_STATES = 100  # whose covariance a filter carries through every step
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Flow:
 
     @property
     def moved(self) -> sympy.Symbol:
-        return sympy.Symbol(_MOVED.format(self.name))
+        return sympy.Symbol(MOVED.format(self.name))
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,17 @@ class Process:
         if not self.demographic:
             return set()
         return {s for s in self.flowing if self.equations[s].is_zero and s not in self.diffusion}
+
+
+def nonlinear_flow(expression: sympy.Expr, flows: Collection[Flow]) -> Flow | None:
+    """Return a flow whose moves an expression uses in any way but linearly, if there is one."""
+    moved = {flow.moved for flow in flows}
+    for flow in flows:
+        if expression.has(flow.moved):
+            within_call = any(call.has(flow.moved) for call in expression.atoms(sympy.Function))
+            if within_call or expression.diff(flow.moved).free_symbols & moved:
+                return flow
+    return None
 
 
 def nearest_whole(number: Any) -> Any:

@@ -25,7 +25,7 @@ _EDGEWORTH = (
 
 
 class Shortfall(sympy.Function):
-    """G at the first argument, for a delay whose mean and SD are the other two. All are positive."""
+    """G at the first argument, for a delay with the mean and the SD that follow."""
 
     @classmethod
     def eval(cls, x: sympy.Expr, mean: sympy.Expr, sd: sympy.Expr) -> sympy.Expr | None:

@@ -123,3 +123,9 @@ class Timeline:
         if self.origin is not None:
             return self.label(time)
         return int(number) if (number := float(self.label(time))).is_integer() else number
+
+
+def is_multiple(duration: float, step: float) -> bool:
+    """Return whether a duration is one or more whole steps."""
+    steps = duration / step
+    return round(steps) > 0 and abs(steps - round(steps)) < _STEP_RESOLUTION

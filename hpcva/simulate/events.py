@@ -4,12 +4,13 @@ Each kind is one function in `KINDS`. Collocation takes its equations as residua
 simulator solves them in turn, so a fit, a twin and a forecast all mean the same by it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
 
-from hpcva.problem.groups import Event, Phase
+from hpcva.problem.groups import SHIFT, Event, Phase
 from hpcva.problem.model import TIME, substituted
 from hpcva.simulate.layout import HOLDS, Layout
 from hpcva.simulate.periodic import cycling_states
@@ -56,7 +57,8 @@ def _events_at_known_times(layout: Layout) -> Iterator[Equations]:
 
     Any events that they trigger follow at once.
     """
-    for point, events in layout.nodes.events.items():
+    for points in _points_of_like_events(layout):
+        events = layout.nodes.events[points[0]]
         after = {name: just_before(layout, new) for name, new in _composed(layout, events).items()}
         cascade: tuple[sympy.Expr, ...] = ()
         if layout.problem.model.queues:
@@ -64,7 +66,17 @@ def _events_at_known_times(layout: Layout) -> Iterator[Equations]:
             after = {name: sympy.Symbol(CASCADED.format(name)) for name in after}
         residuals = {x: layout.searched(sympy.Symbol(x)) - new for x, new in after.items()}
         cycle = next((event.cycle for event in reversed(events) if event.cycle), ())
-        yield Equations([layout.nodes.shown[point]], residuals, cycle=cycle, cascade=cascade)
+        nodes = layout.nodes.shown[points].tolist()
+        yield Equations(nodes, residuals, cycle=cycle, cascade=cascade)
+
+
+def _points_of_like_events(layout: Layout) -> Iterable[list[int]]:
+    """Return the points that have events. Those that only shift the same registers go together."""
+    alike = defaultdict(list)
+    for point, events in layout.nodes.events.items():
+        only_shifts = all(event.name == SHIFT for event in events)
+        alike[tuple(tuple(e.changes) for e in events) if only_shifts else point].append(point)
+    return alike.values()
 
 
 def _composed(layout: Layout, events: Sequence[Event]) -> dict[str, sympy.Expr]:

@@ -110,7 +110,8 @@ def _is_outdone(passes: list[Trial], mode: Trial) -> bool:
 def _is_linear_and_normal(problem: Problem) -> bool:
     """Return whether Kalman's filter is exact, as far as the form of the problem shows that."""
     process = problem.process
-    states = set(problem.model.states)
+    clocks = {name for name in problem.model.memory_states if process.equations[name].is_positive}
+    states = set(problem.model.states) - clocks
     if problem.varying or process.demographic or any(flow.noise for flow in process.flows):
         return False
     for group in problem.groups:
@@ -118,7 +119,7 @@ def _is_linear_and_normal(problem: Problem) -> bool:
             return False
     sizes = list(process.diffusion.values())
     means = list(problem.model.rates)
-    means += [x for group in problem.groups for event in group.events for x in event.expressions]
+    means += [x for group in problem.groups for x in group.event_expressions]
     for m in problem.measurements:
         if type(m.family) is not Normal or m.censored or m.sigma_relative or m.sigma_count:
             return False

@@ -1,11 +1,12 @@
 """A delay as a part of an expression, and what an expression was before the start."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import sympy
 
 from hpcva.problem.delays.distributions import Distribution, Unevaluated
 from hpcva.problem.model import TIME, substituted
+from hpcva.problem.process import MOVED
 
 ITSELF = "{} itself"  # a definition, within a delay that the definition depends on
 START = "the start"  # the time at which the fit begins
@@ -32,20 +33,43 @@ class Delay(Unevaluated):
         return self.args[2]
 
 
+class TotalDelay(Delay):
+    """A delay that is read only by its totals over periods. Their length, or 0, comes last."""
+
+    @property
+    def period(self) -> float:
+        return float(self.args[3])
+
+
 class Named(Unevaluated):
     """A value, and the symbol of a name that has a history. `with_histories` removes it."""
 
 
-def with_histories(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> sympy.Expr:
-    """Return a parsed expression with each delay's history, from those of the `Named` values."""
+def with_histories(
+    expression: sympy.Expr, histories: Mapping[str, sympy.Expr], moved: Collection[str] = ()
+) -> sympy.Expr:
+    """Return a parsed expression with each delay's history, from those of the `Named` values.
+
+    Within a delay, the name of a flow among the `moved` stands for those who really move.
+    """
     if not expression.has(Delay, Named):
         return expression
     if isinstance(expression, Named):
-        return with_histories(expression.args[0], histories)
-    parts = [with_histories(part, histories) for part in expression.args]
+        return with_histories(expression.args[0], histories, moved)
+    parts = list(expression.args)
     if isinstance(expression, Delay):
+        parts[0] = _with_moves(expression.signal, moved)
         parts[2] = history_of(expression.signal, histories)
-    return expression.func(*parts)
+    return expression.func(*(with_histories(part, histories, moved) for part in parts))
+
+
+def _with_moves(signal: sympy.Expr, moved: Collection[str]) -> sympy.Expr:
+    """Return a signal with the moves of some flows for their names, but not in inner delays."""
+    if isinstance(signal, Delay) or not signal.has(Named):
+        return signal
+    if isinstance(signal, Named) and signal.args[1].name in moved:
+        return sympy.Symbol(MOVED.format(signal.args[1]))
+    return signal.func(*(_with_moves(part, moved) for part in signal.args))
 
 
 def history_of(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> sympy.Expr:
@@ -54,7 +78,7 @@ def history_of(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> s
         return expression
     if isinstance(expression, Named):
         value, symbol = expression.args
-        return histories[symbol.name] if symbol.name in histories else history_of(value, histories)
+        return history_of(histories.get(symbol.name, value), histories)
     if isinstance(expression, Delay):
         distribution = with_histories(expression.distribution, histories)
         return distribution.average(history_of(expression.signal, histories))

@@ -7,24 +7,13 @@ from itertools import product
 
 import sympy
 
-from hpcva.problem.model import Model, exact, names_in, substituted
+from hpcva.problem.model import Model, Shift, exact, names_in, substituted
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval
 
 _MOST_CORNER_UNKNOWNS = 8  # in one expression, since n of them have 2ⁿ corners to try
 _INSTANT = 1e-7  # of the timeline: a delay too short to matter, and yet a finite rate's inverse
 _HELD = "{} at the start"
-
-
-@dataclass(frozen=True)
-class Shift:
-    """A change of a memory's states, which happens `every` so long after the start.
-
-    Its `changes` give each state's new value, in terms of the values just before.
-    """
-
-    every: float
-    changes: Mapping[str, sympy.Expr]
 
 
 @dataclass(frozen=True)
@@ -35,14 +24,14 @@ class Memory:
         readout: The delayed value.
         rates: Each state's derivative, or in a map its next value.
         initial: Each state's initial value, in terms of the other values at the start.
-        shifts: The changes of its states at regular times.
+        shift: Any change of its states at regular times.
         order: If it is an approximation, the order that a finer one would raise. Otherwise None.
     """
 
     readout: sympy.Expr
     rates: Mapping[str, sympy.Expr] = field(default_factory=dict)
     initial: Mapping[str, sympy.Expr] = field(default_factory=dict)
-    shifts: tuple[Shift, ...] = ()
+    shift: Shift | None = None
     order: int | None = None
 
 
@@ -58,6 +47,7 @@ class Setting:
         order: The order that the input asks for, if it does.
         refinement: How many times each approximation is made finer, by doubling its order.
         fitted: Whether the model is fitted, so that each state costs much. A twin's truth is not.
+        room: The most states of each memory, if the model has a limit.
     """
 
     model: Model
@@ -67,6 +57,7 @@ class Setting:
     order: int | None = None
     refinement: int = 0
     fitted: bool = True
+    room: int | None = None
 
     def extremes(self, expression: sympy.Expr) -> Interval:
         """Return the least and the most that a constant is, in any group and at any bounds."""

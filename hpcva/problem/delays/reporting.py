@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import sympy
 
-from hpcva.problem.delays.delay import Delay
+from hpcva.problem.delays.delay import Delay, TotalDelay
 from hpcva.problem.delays.distributions import (
     Convolution,
     Distribution,
@@ -18,9 +18,10 @@ from hpcva.problem.delays.distributions import (
     Tabulated,
 )
 from hpcva.problem.delays.memory import Memory
-from hpcva.problem.functions import Floored
+from hpcva.problem.functions import Floored, Step
 from hpcva.problem.measurements import Measurement
-from hpcva.problem.model import Model, exact
+from hpcva.problem.model import TIME, Model, exact
+from hpcva.problem.timeline import Timeline
 
 UNDELAYED = "{}.undelayed"  # the definition of what a series counts, if that has no name already
 _FLOOR = 1e-4  # of what a memory holds: about the error of its approximation
@@ -51,7 +52,7 @@ class RisingDelay(Delay):
 
 
 def with_reporting_delays(
-    model: Model, measurements: Sequence[Measurement]
+    model: Model, measurements: Sequence[Measurement], timeline: Timeline
 ) -> tuple[Model, tuple[Measurement, ...]]:
     """Return the model and the series, with each series' `delays` written into its expression.
 
@@ -63,8 +64,13 @@ def with_reporting_delays(
         if series.delays:
             series = replace(series, delays=_merged(series.delays, model))
             counted = names.get(series.expression, UNDELAYED.format(series.name))
-            model = _with_counted(model, series, counted)
-            expression = _after_delays(series.expression, series)
+            if counted not in model.dynamic:
+                definitions = {**model.definitions, counted: series.expression}
+                model = replace(model, definitions=definitions)
+            expression = _after_delays(_signal(model, series, timeline), series, model)
+            if (process := model.process) and series.over:
+                totals = {**process.totals, series.name: expression}
+                model = replace(model, process=replace(process, totals=totals))
             series = replace(series, expression=expression, counted=counted)
         delayed.append(series)
     return model, tuple(delayed)
@@ -78,29 +84,42 @@ def _merged(delays: tuple[Distribution, ...], model: Model) -> tuple[Distributio
     return Convolution(*known), *(delay for delay in delays if delay not in known)
 
 
-def _with_counted(model: Model, series: Measurement, counted: str) -> Model:
-    """Return the model with a name for what a series counts, and any random total of it delayed."""
-    if counted not in model.dynamic:
-        model = replace(model, definitions={**model.definitions, counted: series.expression})
-    if model.process is None or series.name not in model.process.totals:
-        return model
-    total = _after_delays(model.process.totals[series.name], series)
-    totals = {**model.process.totals, series.name: total}
-    return replace(model, process=replace(model.process, totals=totals))
+def _signal(model: Model, series: Measurement, timeline: Timeline) -> sympy.Expr:
+    """Return what enters a series' delays. In a random model, a total counts real moves.
+
+    A map's total may be read where each step ends. Its first value is then of a step that came
+    before the start, and so counts for nothing.
+    """
+    if series.over and model.discrete and not series.flow:
+        first_middle = exact(timeline.start + (timeline.step or 1) / 2)
+        return series.expression * Step(sympy.Symbol(TIME) - first_middle)
+    if series.over and model.process and not model.discrete:
+        return model.process.totals[series.name]
+    return series.expression
 
 
-def _after_delays(signal: sympy.Expr, series: Measurement) -> sympy.Expr:
+def _after_delays(signal: sympy.Expr, series: Measurement, model: Model) -> sympy.Expr:
     """Return a signal after each of a series' delays in turn, with nothing before the start.
 
-    Weights are never negative, so only the last delay of another kind needs a guard.
+    Their order does not matter, and weights come last, as they are exact only at whole steps. No
+    register's weights are negative, so only the last delay of another kind needs a guard.
     """
-    delays = series.delays
-    kinds: list[type[Delay]] = [Delay] * len(delays)
-    smooth = [index for index, delay in enumerate(delays) if not isinstance(delay, Tabulated)]
+    smooth = [delay for delay in series.delays if not isinstance(delay, Tabulated)]
+    registered = [delay for delay in series.delays if isinstance(delay, Tabulated)]
+    if model.discrete or model.process:
+        registered = smooth + registered
+        smooth = []
+    kinds: list[type[Delay]] = [Delay] * len(smooth)
     if smooth and series.family.positive:
-        kinds[smooth[-1]] = RisingDelay if series.cumulative and not series.over else PositiveDelay
-    for kind, distribution in zip(kinds, delays, strict=True):
+        kinds[-1] = RisingDelay if series.cumulative and not series.over else PositiveDelay
+    for kind, distribution in zip(kinds, smooth, strict=True):
         signal = kind(signal, distribution, 0)
+    for distribution in registered:
+        if series.over:
+            period = 0 if isinstance(series.over, str) else series.over
+            signal = TotalDelay(signal, distribution, 0, exact(period))
+        else:
+            signal = Delay(signal, distribution, 0)
     return signal
 
 

@@ -11,8 +11,10 @@ from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.fixed import without_fixed_delays
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.reporting import PositiveDelay, RisingDelay, with_reporting_delays
+from hpcva.problem.delays.shifts import shift_events
 from hpcva.problem.delays.system import Key, System, mapped, with_readouts
 from hpcva.problem.model import TIME, MemoryRecord, names_in, substituted
+from hpcva.problem.process import MAX_RANDOM_STATES, MOVED
 
 
 def without_delays(system: System, setting: Setting) -> System:
@@ -20,11 +22,18 @@ def without_delays(system: System, setting: Setting) -> System:
 
     The memories' states follow all others, and `Model.memories` lists them.
     """
-    model, measurements = with_reporting_delays(system.model, system.measurements)
+    model, measurements = with_reporting_delays(system.model, system.measurements, setting.timeline)
     groups = tuple(replace(g, states=mapped(g.states, at_start)) for g in system.groups)
     system = replace(system, model=model, groups=groups, measurements=measurements)
+    if model.process:
+        setting = replace(setting, room=_room(system))
     system = _Rewrite(setting).applied_to(_with_lags_at_rest(system, setting))
-    return without_fixed_delays(system, setting) if system.model.memories else system
+    if not system.model.memories:
+        return system
+    system = _with_mean_field(without_fixed_delays(system, setting))
+    shifts = shift_events(system.model, setting.timeline, setting.timeline.stop)
+    groups = tuple(replace(group, events=group.events + shifts) for group in system.groups)
+    return replace(system, groups=groups)
 
 
 class _Rewrite:
@@ -66,11 +75,32 @@ class _Rewrite:
         history = substituted(delay.history, {START: setting.timeline.start})
         if signal == history and signal.is_number:
             return Memory(readout=signal)
-        innermost = Delay(signal, delay.distribution, history)
+        innermost = delay.func(signal, delay.distribution, history, *delay.args[3:])
         memory = memory_for(innermost, f"memory {len(self._memories) + 1}", setting)
         if memory.order and isinstance(delay, PositiveDelay | RisingDelay):
             memory = delay.guarded(memory)
         return memory
+
+
+def _room(system: System) -> int:
+    """Return how many states each delay of a random model may have."""
+    delays: set[Delay] = set()
+
+    def gathered(part: sympy.Expr) -> sympy.Expr:
+        delays.update(part.atoms(Delay))
+        return part
+
+    mapped(system, gathered)
+    return (MAX_RANDOM_STATES - len(system.model.dynamic)) // max(len(delays), 1)
+
+
+def _with_mean_field(system: System) -> System:
+    """Put each flow's rate in the place of its moves, everywhere but in the process."""
+    model = system.model
+    rates = {MOVED.format(name): value for name, value in model.definitions.items()}
+    mean = partial(substituted, meanings=rates)
+    model = replace(model, rates=mapped(model.rates, mean))
+    return replace(system, model=model, measurements=mapped(system.measurements, mean))
 
 
 def _check_length(delay: Delay, setting: Setting) -> None:

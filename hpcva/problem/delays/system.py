@@ -1,6 +1,6 @@
 """The parts of a problem in which delays may stand, and the ways to change all of them at once."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ from hpcva.problem.added_states import with_equations
 from hpcva.problem.delays.delay import Delay
 from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Memory
-from hpcva.problem.groups import Event, Group
+from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Constraint, Measurement
 from hpcva.problem.model import TIME, MemoryRecord, Model, exact, substituted
 from hpcva.problem.timeline import Timeline
@@ -72,20 +72,19 @@ class System:
         rates = {x: rate for x, rate in memory.rates.items() if x not in model.states}
         initial = {x: substituted(memory.initial[x], {TIME: timeline.start}) for x in rates}
         settling = [(initial[x] - sympy.Symbol(x)) / exact(timeline.length) for x in rates]
+        record = replace(record, states=tuple(rates), order=memory.order, shift=memory.shift)
         model = replace(
             with_equations(model, rates),
             states=(*model.states, *rates),
             rates=(*model.rates, *rates.values()),
             resting_rates=(*model.resting_rates, *settling) if model.resting_rates else (),
-            memories=(*model.memories, replace(record, states=tuple(rates), order=memory.order)),
+            memories=(*model.memories, record),
         )
-        shifts = _shift_events(memory, timeline)
         groups = []
         for group in self.groups:
             in_group = partial(substituted, meanings=group.values)
             states = tuple(_state(x, in_group(initial[x])) for x in rates)
-            events = group.events + mapped(tuple(shifts), in_group)
-            groups.append(replace(group, states=group.states + states, events=events))
+            groups.append(replace(group, states=group.states + states))
         return replace(self, model=model, groups=tuple(groups))
 
 
@@ -112,14 +111,6 @@ def mapped(value: _T, function: Callable[[sympy.Expr], sympy.Expr]) -> _T:
         changes = {key.name: mapped(getattr(value, key.name), function) for key in fields(value)}
         result = replace(value, **changes)
     return result
-
-
-def _shift_events(memory: Memory, timeline: Timeline) -> Sequence[Event]:
-    return [
-        Event("memory shift", exact(timeline.start + count * shift.every), shift.changes)
-        for shift in memory.shifts
-        for count in range(1, int((timeline.length + timeline.resolution) / shift.every) + 1)
-    ]
 
 
 def _state(name: str, initial: sympy.Expr) -> Variable:

@@ -1,8 +1,10 @@
 """One group of a random model, as a state-space model: transitions, and the order of their uses."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,6 @@ from hpcva.arrays import Floats, nearest
 from hpcva.kernels.graph import Node
 from hpcva.problem.families import Family
 from hpcva.problem.functions import Larger, Step
-from hpcva.problem.groups import Event
 from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
@@ -133,17 +134,30 @@ class StateSpace:
 
     def _stops(self) -> Iterator[tuple[int, Leg]]:
         """Yield each report and event, with its rank among those of its time."""
-        mesh = self.group.times
         for series in self.series:
             report = Transition(partial(self._write_report, series), len(series.rows))
             ranks = np.where(series.before_events, 0, 2).tolist()
             for use, point in enumerate(series.points.tolist()):
                 yield ranks[use], Leg(report, range(use, use + 1), point, series)
-        for event in self.group.events:
-            time = np.array(float(event.time))
-            if self.problem.timeline.covers(time):
-                transition = Transition(partial(self._write_event, event), 1)
-                yield 1, Leg(transition, range(1), int(nearest(mesh, time)))
+        for leg in self._event_legs():
+            yield 1, leg
+
+    def _event_legs(self) -> Iterator[Leg]:
+        """Return the events in order. Those that make the same changes share one transition."""
+        times = np.array([float(event.time) for event in self.group.events])
+        within = self.problem.timeline.covers(times)
+        times = times[within]
+        alike = defaultdict(list)
+        for place, event in enumerate(compress(self.group.events, within)):
+            alike[tuple(event.changes.items())].append(place)
+        points = nearest(self.group.times, times).tolist()
+        legs = {}
+        for changes, places in alike.items():
+            write = partial(self._write_event, dict(changes), times[places])
+            transition = Transition(write, len(places))
+            for use, place in enumerate(places):
+                legs[place] = Leg(transition, range(use, use + 1), points[place])
+        return (legs[place] for place in sorted(legs))
 
     def _in_order(self, x: States) -> list[Node]:
         return [x[name] for name in self.names]
@@ -168,13 +182,15 @@ class StateSpace:
             x[state.name] = self._whole_where_due(trace, state.name, value)
         return self._in_order(x)
 
-    def _write_event(self, event: Event, trace: Trace) -> list[Node]:
-        now = self.meanings(np.array([float(event.time)]))(trace.states)
-        changes = {
+    def _write_event(
+        self, changes: Mapping[str, sympy.Expr], times: Floats, trace: Trace
+    ) -> list[Node]:
+        now = self.meanings(times)(trace.states)
+        changed = {
             name: self._whole_where_due(trace, name, trace.evaluate(new, now))
-            for name, new in event.changes.items()
+            for name, new in changes.items()
         }
-        return self._in_order(trace.states | changes)
+        return self._in_order(trace.states | changed)
 
     def _write_report(self, series: TracedSeries, trace: Trace) -> list[Node]:
         now = self.meanings(series.rows.time)(trace.states)
@@ -195,7 +211,8 @@ class StateSpace:
 
         continuous = self._model.is_continuous
         within = self._within_steps(starts, lengths, 0.5 if continuous else 0.0)
-        step = RandomStep(trace, self._process_with_totals, self._variables, within, h)
+        memories = self._model.memory_states
+        step = RandomStep(trace, self._process_with_totals, self._variables, memories, within, h)
         if continuous:
             x = self._walked(trace, x, h * 0.5)
             return self._in_order(self._walked(trace, step.in_continuous_time(x), h * 0.5))

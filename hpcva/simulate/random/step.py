@@ -8,7 +8,7 @@ Each part keeps whole numbers whole and counts positive, and the error in the me
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 import sympy
@@ -29,6 +29,7 @@ class RandomStep:
     Args:
         process: The process, whose `equations` include those of the states that hold totals.
         variables: The model's states, by name.
+        memories: Those of them that stand for delays, which a search never loosens.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class RandomStep:
         trace: Trace,
         process: Process,
         variables: Mapping[str, Variable],
+        memories: Collection[str],
         meanings: Meanings,
         h: Node,
     ) -> None:
@@ -43,6 +45,7 @@ class RandomStep:
         self._noise = trace.noise
         self._process = process
         self._variables = variables
+        self._memories = memories
         self._meanings = meanings
         self._h = h
         self._drift = {name: rate for name, rate in process.drift.items() if not rate.is_zero}
@@ -76,7 +79,7 @@ class RandomStep:
         }
         for flows in by_source.values():
             moved |= self._competing(flows, x)
-        rates = {name: self._noise.loosened(rate, h) for name, rate in self._rates(x).items()}
+        rates = {name: self._loosened(name, rate, h) for name, rate in self._rates(x).items()}
         after = _advanced(x, rates, h)
         for flow, amount in moved.items():
             after = self._with_moved(after, flow, amount, x)
@@ -86,12 +89,16 @@ class RandomStep:
         """Return the states after a step of a map. It leaves any totals as they are."""
         after = dict(x)
         for name in self._variables:
-            change = self._at(self._process.equations[name], x) - x[name]
-            after[name] += self._noise.loosened(change, self._h)
+            after[name] = self._at(self._process.equations[name], x)
+            if name not in self._memories:
+                after[name] = x[name] + self._noise.loosened(after[name] - x[name], self._h)
         return self._diffused(after, x, self._h)
 
     def _at(self, expression: sympy.Expr, x: States) -> Node:
         return self._trace.evaluate(expression, self._meanings(x))
+
+    def _loosened(self, name: str, change: Node, h: Node) -> Node:
+        return change if name in self._memories else self._noise.loosened(change, h)
 
     def _rates(self, x: States) -> States:
         return {name: self._at(rate, x) for name, rate in self._drift.items()}
@@ -103,7 +110,7 @@ class RandomStep:
         third = self._rates(_advanced(x, second, h * 0.5))
         fourth = self._rates(_advanced(x, third, h))
         rates = {
-            name: self._noise.loosened(first[name] + 2 * (second[name] + third[name]) + last, h)
+            name: self._loosened(name, first[name] + 2 * (second[name] + third[name]) + last, h)
             for name, last in fourth.items()
         }
         return _advanced(x, rates, h / 6)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, parabola, summed, with_midpoints
 from hpcva.formats.toml.model.checks import check_size
+from hpcva.formats.toml.model.report_grids import check_report_times
 from hpcva.formats.toml.model.signs import check_signs
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import MAX_PULSE_TIMES, pulse_times
@@ -70,6 +71,7 @@ def meshed(
     document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
 ) -> Problem:
     """Return the problem with these observations, and with each group's signals on its mesh."""
+    check_report_times(document, problem, rows)
     if euler := problem.model.euler:
         groups = _on_euler_steps(document, problem, euler, rows, signals)
     else:

@@ -69,7 +69,7 @@ def read_data(document: Section, problem: Problem, source: Source) -> FileData:
 
 def _doses_without_events(file: DataFile) -> Iterator[str]:
     """Yield a caution if the input has no events, and the table has more than a first bolus."""
-    if "AMT" not in file.reserved or any(group.events for group in file.problem.groups):
+    if "AMT" not in file.reserved or any(g.declared_events for g in file.problem.groups):
         return
     table = file.reader.table(file.reserved_columns(["AMT", "RATE", "ADDL"]), groups=file.groups)
     records = Records(file.reader, table, file.reserved)

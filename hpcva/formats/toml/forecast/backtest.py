@@ -7,6 +7,7 @@ import numpy as np
 from hpcva.arrays import nearest
 from hpcva.errors import suggest
 from hpcva.formats.toml.forecast.knowledge import check_random_forecast
+from hpcva.formats.toml.model.report_grids import step_of_reports
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_steps, read_time
@@ -40,6 +41,10 @@ def read_backtest(document: Section, problem: Problem) -> Backtest:
             None, "forecasts are made and scored on an even grid. Give [time] a step."
         )
     _check_backtest(document, problem)
+    if (needed := step_of_reports(section, "horizon", problem, step)) != step:
+        raise document.table("time").error(
+            "step", f"must be whole steps of a delay's weights in a backtest. Make it {needed:g}."
+        )
     horizon = Horizon(step, read_steps(step, section, "horizon"))
     labels = problem.series_labels
     declared = [

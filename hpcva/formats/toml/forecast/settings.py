@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcva.errors import InputError, suggest
+from hpcva.formats.toml.model.report_grids import step_of_reports
 from hpcva.formats.toml.syntax.merging import as_section
 from hpcva.formats.toml.syntax.section import Origin, Section
 from hpcva.formats.toml.syntax.timeline import read_steps, read_time
@@ -34,6 +35,7 @@ def read_horizon(problem: Problem, source: str, length: float) -> Horizon:
         longest = max(np.diff(group.times).max() for group in problem.groups)
         if longest > step + problem.timeline.resolution:
             step = float(longest)
+    step = step_of_reports(section, "horizon", problem, step)
     steps = read_steps(step, section, "horizon")
     model = problem.model
     quantities = len(model.dynamic) + len(model.static) + len(model.definitions)

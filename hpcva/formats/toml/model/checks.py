@@ -186,7 +186,7 @@ def check_troughs(document: Section, problem: Problem) -> None:
     resolution = problem.timeline.resolution
     early = np.array([measurement.before_events for measurement in problem.measurements])
     for index, group in enumerate(problem.groups):
-        timed = [event for event in group.events if event.time.is_number]
+        timed = [event for event in group.declared_events if event.time.is_number]
         first = min(timed, key=lambda event: float(event.time), default=None)
         if first is None or not first.cycle:
             continue

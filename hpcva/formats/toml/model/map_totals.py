@@ -6,13 +6,14 @@ such as beds in use, is read where the step ends.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import sympy
 
 from hpcva.formats.expressions import names_used
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.problem.delays.delay import Delay
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import Model, names_in, substituted
 from hpcva.problem.problem import Problem
@@ -26,7 +27,8 @@ def with_flows(document: Section, problem: Problem) -> Problem:
     for measurement in problem.measurements:
         if measurement.over:
             shared = _shared_definitions(document, problem.model, measurement.name)
-            flow = _is_flow(problem.model, _counted(problem.model, measurement), bool(shared))
+            readings = _without_each_delay(measurement.expression)
+            flow = any(_is_flow(problem.model, counted, bool(shared)) for counted in readings)
             measurement = replace(measurement, flow=flow)
         measurements.append(measurement)
     return replace(problem, measurements=tuple(measurements))
@@ -59,6 +61,14 @@ def check_flows(document: Section, problem: Problem) -> None:
 def _counted(model: Model, measurement: Measurement) -> sympy.Expr:
     """Return what a series counts, before any reporting delay."""
     return model.quantity(measurement.counted) if measurement.counted else measurement.expression
+
+
+def _without_each_delay(expression: sympy.Expr) -> Iterator[sympy.Expr]:
+    """Yield an expression, and what its delays delay, from the outermost in. A flow stays one."""
+    yield expression
+    while delays := expression.atoms(Delay):
+        expression = expression.xreplace({delay: delay.signal for delay in delays})
+        yield expression
 
 
 def _is_flow(model: Model, counted: sympy.Expr, shares_definition: bool) -> bool:

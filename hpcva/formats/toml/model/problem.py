@@ -68,7 +68,7 @@ Scopes = tuple[Scope, Scope | None]  # during the fit, and in any steady state b
 def read_problem(document: Section) -> Problem:
     """Read and check a problem, with its switches located and with any states for its totals."""
     problem, scopes = _read(document)
-    problem = _with_located_switches(document, with_flows(document, problem))
+    problem = _with_located_switches(document, problem)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
     _check_all_used(document, used)
@@ -139,7 +139,7 @@ def _read(document: Section) -> tuple[Problem, Scopes]:
         drift={name: abs(drift.number(name)) for name in drift},
         units={pattern: table.text(pattern) for table in units for pattern in table},
     )
-    return with_memories(document, problem), scopes
+    return with_memories(document, with_flows(document, problem)), scopes
 
 
 def _read_unknowns(

@@ -8,8 +8,8 @@ from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.model import names_in
-from hpcva.problem.process import Flow, Process
+from hpcva.problem.delays.delay import Delay
+from hpcva.problem.process import Flow, Process, nonlinear_flow
 from hpcva.problem.variance_parameters import label_of
 
 
@@ -79,15 +79,11 @@ def _counted(
 ) -> sympy.Expr:
     """Read an expression in which a flow stands for those who really move, and so adds up."""
     expression = scope.expression(section, key, default)
-    moved = {flow.moved.name for flow in flows}
-    within_calls = names_in(expression.atoms(sympy.Function))
-    for flow in flows:
-        if flow.moved not in expression.free_symbols:
-            continue
-        if flow.moved.name in within_calls or names_in([expression.diff(flow.moved)]) & moved:
-            raise section.error(
-                key,
-                f"counts those who move by the flow {flow.name}, and so must be linear in it. To "
-                "use its mean, write out its rate.",
-            )
+    undelayed = expression.xreplace({delay: sympy.Dummy() for delay in expression.atoms(Delay)})
+    if flow := nonlinear_flow(undelayed, flows):
+        raise section.error(
+            key,
+            f"counts those who move by the flow {flow.name}, and so must be linear in it. To use "
+            "its mean, write out its rate.",
+        )
     return expression

@@ -7,7 +7,7 @@ from hpcva.arrays import Floats
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.groups import Group
 from hpcva.problem.problem import Problem
-from hpcva.problem.process import Process
+from hpcva.problem.process import MAX_RANDOM_STATES, Process
 from hpcva.problem.variables import Variable
 from hpcva.simulate.trial_points import TrialPoints
 
@@ -17,7 +17,6 @@ _INDIVIDUALS = (
     "but with demographic = true the state counts individuals. Give whole numbers, not shares of "
     "the population."
 )
-MAX_RANDOM_STATES = 100  # whose covariance a filter carries through every step
 MAX_RANDOM_UNKNOWNS = 200  # each of which costs the Gaussian filter a pass for every slope
 
 
@@ -35,7 +34,10 @@ def check_random(document: Section, problem: Problem) -> None:
         if key in document.table("start"):
             raise document.table("start").error(key, f"{_EXACT_ONLY} Give unknowns a guess.")
     if len(problem.model.dynamic) > MAX_RANDOM_STATES:
-        raise document.error("model", f"a random one has at most {MAX_RANDOM_STATES} states.")
+        limit = f"a random one has at most {MAX_RANDOM_STATES} states"
+        if held := len(problem.model.memory_states):
+            limit += f", and its delays take {held}. Use fewer weights or a lower delay_order"
+        raise document.error("model", f"{limit}.")
     _check_unknowns(document.table("unknowns"), problem)
     for group in problem.groups:
         _check_events(document.table("events"), process, group)

@@ -27,6 +27,8 @@ def read_delays(
             delays.append(_tabulated(table, scope, _spacing(table, timeline, discrete, over)))
         else:
             delays.append(_parametric(table, scope))
+    if len({delay.step for delay in delays if isinstance(delay, Tabulated)}) > 1:
+        raise entry.error("delay", "lists weights of different steps. Give them all one step.")
     return tuple(delay for delay in delays if not delay.mean.is_zero)
 
 

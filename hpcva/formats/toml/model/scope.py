@@ -54,6 +54,7 @@ class Scope:
 
     Delays read the `histories` before the start. The names that are `driven` have true formulas in
     a twin, and until the start they keep their first values, as they do for the estimator.
+    Within a delay, the name of a flow among the `moved` stands for those who really move.
     """
 
     def __init__(
@@ -66,9 +67,11 @@ class Scope:
         closed: Mapping[str, list[float]] | None = None,
         histories: Mapping[str, tuple[Section, str]] | None = None,
         driven: Collection[str] = (),
+        moved: Collection[str] = (),
     ) -> None:
         histories = histories or {}
-        self._named = {*histories, *driven}
+        self._named = {*histories, *driven, *moved}
+        self._moved = moved
         self._states = frozenset(states)
         self._closed = dict(closed or {})
         self._meanings = {"pi": Parsed(number(math.pi))}
@@ -101,6 +104,7 @@ class Scope:
     def with_symbols(self, symbols: Mapping[str, sympy.Symbol]) -> "Scope":
         """Return the scope in which some definitions are symbols, in the other definitions too."""
         scope = copy(self)
+        scope._histories = {name: self._meanings[name].value for name in symbols} | self._histories
         scope._meanings = self._meanings | {name: Parsed(x) for name, x in symbols.items()}
         for name in self._order:
             if name not in symbols:
@@ -124,7 +128,7 @@ class Scope:
     def _finished(self, value: sympy.Expr, place: Place) -> sympy.Expr:
         """Return a parsed expression with the history of each of its delays."""
         try:
-            return with_histories(value, self._histories)
+            return with_histories(value, self._histories, self._moved)
         except DelayError as error:
             assert place is not None
             raise place[0].error(place[1], str(error)) from None
@@ -308,7 +312,9 @@ def read_scopes(
     scope_with = partial(
         Scope, free, year=year, states=states, closed=closed, histories=histories, driven=driven
     )
-    scope = scope_with(given)
+    random = model.flag("demographic") or "euler" in model
+    random |= any("noise" in entry for _, entry in flows.tables())
+    scope = scope_with(given, moved=list(flows) if random and _mentions_delay(document) else ())
     if "steady_state" not in document:
         return scope, None
     resting = document.table("steady_state").allow("parameters").table("parameters")
