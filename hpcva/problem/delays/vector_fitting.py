@@ -25,10 +25,11 @@ _CONSTRAINTS = 2  # on the weights: the total and the mean
 
 @dataclass(frozen=True)
 class SchwarzForm:
-    """The system τₖ xₖ′ = xₖ₋₁ − xₖ₊₁, with x₀ = u − x₁, and with nothing after the last state.
+    """The system τₖ vₖ′ = vₖ₋₁ − vₖ₊₁, with v₀ = u − v₁, and with nothing after the last.
 
     It is an electrical ladder with one resistor, so any positive time constants τ make it stable.
-    Its states' impulse responses are orthogonal, which keeps a fit well conditioned.
+    Its states are xₖ = vₖ √(τₖ / τₙ), of which the last settles at u. Their impulse responses are
+    orthogonal and of one size, so a fit is well conditioned, and an error matters alike in each.
     """
 
     time_constants: Floats
@@ -51,27 +52,32 @@ class SchwarzForm:
         return len(self.time_constants)
 
     @property
+    def scales(self) -> Floats:
+        """The ratios xₖ / vₖ."""
+        return np.sqrt(self.time_constants / self.time_constants[-1])
+
+    @property
     def matrix(self) -> Floats:
         """The A of x′ = A x + b u."""
         couplings = np.eye(self.order, k=-1) - np.eye(self.order, k=1)
         couplings[0, 0] = -1
-        return couplings / self.time_constants[:, None]
+        return couplings / np.sqrt(np.outer(self.time_constants, self.time_constants))
 
     @property
     def gain(self) -> Floats:
         """The b of x′ = A x + b u."""
-        return np.eye(self.order)[0] / self.time_constants
+        return np.eye(self.order)[0] * self.scales / self.time_constants
 
     def responses(self, s: Complexes) -> Complexes:
         """Return the transfer function (frequencies, states) of each state, (s − A)⁻¹ b.
 
-        The ratios rₖ = xₖ / xₖ₋₁ obey rₖ = 1 / (τₖ s + rₖ₊₁), from the last state back.
+        The ratios rₖ = vₖ / vₖ₋₁ obey rₖ = 1 / (τₖ s + rₖ₊₁), from the last state back.
         """
         ratios = np.zeros((len(s), self.order + 1), dtype=complex)
         for k in reversed(range(self.order)):
             resistance = k == 0
             ratios[:, k] = 1 / (self.time_constants[k] * s + ratios[:, k + 1] + resistance)
-        return ratios[:, :-1].cumprod(axis=1)
+        return ratios[:, :-1].cumprod(axis=1) * self.scales
 
 
 class RationalFit(NamedTuple):
