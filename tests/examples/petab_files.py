@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+import hpcva
 from hpcva.api.experiment import input_document
 from hpcva.files import write_new_files
 from hpcva.formats.petab.results import simulation_table
@@ -23,10 +24,16 @@ def sbml(
     events=(),
     functions=None,
     size=2.0,
+    algebraic=(),
+    constant=(),
+    version=1,
     edit=None,
 ):
-    """Return a model in one compartment, `cell`. The name of a rate rule ends in a prime."""
-    document = libsbml.SBMLDocument(3, 1)
+    """Return a model in one compartment, `cell`. The name of a rate rule ends in a prime.
+
+    An event is its trigger, its changes, and perhaps a dictionary of further attributes.
+    """
+    document = libsbml.SBMLDocument(3, version)
     model = document.createModel()
     math = libsbml.parseL3Formula
 
@@ -44,7 +51,7 @@ def sbml(
         flags = dict.fromkeys(("HasOnlySubstanceUnits", "BoundaryCondition", "Constant"), False)
         build(model.createSpecies, Id=name, Compartment="cell", **flags | amount)
     for name, value in (parameters or {}).items():
-        build(model.createParameter, Id=name, Value=value, Constant=False)
+        build(model.createParameter, Id=name, Value=value, Constant=name in constant)
     for number, (changes, rate, *local) in enumerate(reactions):
         reaction = build(model.createReaction, Id=f"r{number}", Reversible=False, Fast=False)
         for name, times in changes.items():
@@ -58,9 +65,16 @@ def sbml(
         build(create, Variable=name.rstrip("'"), Math=math(text))
     for name, text in (initial or {}).items():
         build(model.createInitialAssignment, Symbol=name, Math=math(text))
-    for trigger, changes, *armed in events:
-        event = build(model.createEvent, UseValuesFromTriggerTime=True)
-        build(event.createTrigger, Math=math(trigger), InitialValue=not armed, Persistent=True)
+    for text in algebraic:
+        build(model.createAlgebraicRule, Math=math(text))
+    for trigger, changes, *further in events:
+        options = {"initial": True, "persistent": True, "early": True} | dict(*further)
+        event = build(model.createEvent, UseValuesFromTriggerTime=options["early"])
+        flags = {"InitialValue": options["initial"], "Persistent": options["persistent"]}
+        build(event.createTrigger, Math=math(trigger), **flags)
+        for key, create in (("delay", event.createDelay), ("priority", event.createPriority)):
+            if key in options:
+                build(create, Math=math(options[key]))
         for name, text in changes.items():
             build(event.createEventAssignment, Variable=name, Math=math(text))
     if edit:
@@ -99,6 +113,18 @@ def simulated(source, folder):
     _, reports = own_run(inputs)
     text = simulation_table(translation, inputs.problem, reports)
     return pd.read_csv(io.StringIO(text), sep="\t").simulation.to_numpy()
+
+
+def course(folder, model, observed, **keys):
+    """Return an expression's values at the times T, in a twin whose model is this SBML."""
+    (folder / "model.xml").write_text(model)
+    usual = {
+        "model": str(folder / "model.xml"),
+        "time": {"start": 0, "stop": 3},
+        "measurements": {"seen": {"of": observed, "sigma": 1}},
+        "twin": {"every": 1},
+    }
+    return hpcva.build(usual | keys).data.seen.to_numpy()
 
 
 T = np.arange(4.0)

@@ -17,10 +17,7 @@ from tests.examples.petab_files import DECAY, T, problem, sbml, simulated
 from tests.support import assert_same, codes_of
 
 CASES = [f"v1/{n:04}" for n in range(1, 21)] + [f"v2/{n:04}" for n in range(1, 33) if n != 19]
-REFUSED = {
-    "v2/0016": "trigger S >= 14",
-    "v2/0023": "trigger p >= 500",
-}
+REFUSED = {"v2/0023": "beside a pre-equilibration"}
 # From AMICI, but for Bertozzi's, which is the collection's own.
 OBJECTIVES = {
     **{"Boehm": 138.222, "Rahman": 21.153, "Bruno": -46.688, "Crauste": 190.965},

@@ -8,7 +8,7 @@ import pytest
 import hpcva
 from hpcva.formats.petab.formulas import from_petab
 from hpcva.formats.sbml.formulas import Formula, constant_value, substitute
-from hpcva.formats.sbml.mathml import from_mathml
+from hpcva.formats.sbml.mathml import Vocabulary, from_mathml
 from hpcva.formats.sbml.reader import sbml_tables
 from tests.examples.petab_files import DECAY, T, problem, sbml, simulated
 from tests.support import fit
@@ -80,7 +80,7 @@ CLOSED_FORMS = {
         3 * np.exp(-T / 2),
     ),
     "one that fires even so": (
-        DECAY | {"events": [("time >= 0", {"x": "9"}, True)]},
+        DECAY | {"events": [("time >= 0", {"x": "9"}, {"initial": False})]},
         "x",
         9 * np.exp(-T / 2),
     ),
@@ -121,10 +121,41 @@ CLOSED_FORMS = {
         "x",
         3 + T + (T - 1.5).clip(0),
     ),
-    "extinction": (
-        DECAY | {"events": [("x < 1.5", {"x": "0"})]},
+    "staircases of numbers": (
+        DECAY | {"rules": {"k": "floor(-4.6) + ceil(0.2) * factorial(3)"}},
+        "k",
+        1 + 0 * T,
+    ),
+    "a quotient and a remainder, which round towards zero": (
+        DECAY | {"rules": {"k": "quotient(-9, 2) / rem(-9, 2)"}, "version": 2},
+        "k",
+        4 + 0 * T,
+    ),
+    "the rate of a concentration in a growing cell": (
+        DECAY
+        | {
+            "parameters": {"k": 0.5, "y": 0},
+            "rules": {"cell'": "1", "y": "rateOf(x)"},
+            "version": 2,
+        },
+        "y",
+        -6 * np.exp(-T / 2) * (0.5 / (2 + T) + 1 / (2 + T) ** 2),
+    ),
+    "a rate that is assigned at the start": (
+        DECAY | {"parameters": {"k": 0.5, "y": 0}, "initial": {"y": "rateOf(x)"}, "version": 2},
+        "y",
+        -1.5 + 0 * T,
+    ),
+    "the rate of a local parameter that hides a state": (
+        {
+            "species": {"x": 3},
+            "parameters": {"k": 1},
+            "rules": {"k'": "1"},
+            "reactions": [({"x": 1}, "rateOf(k)", {"k": 5}), ({"x": 1}, "4 * rateOf(k)")],
+            "version": 2,
+        },
         "x",
-        3 * np.exp(-T / 2) * (T < 1.38),
+        3 + 2 * T,
     ),
 }
 
@@ -159,28 +190,22 @@ def test_a_model_means_what_sbml_says(tmp_path, name):
 def test_both_kinds_of_formula_keep_their_values(text, expected):
     tree = libsbml.parseL3Formula(text)
     tree = libsbml.readMathMLFromString(libsbml.writeMathMLToString(tree))
-    for ours in (from_petab(text), from_mathml(tree, Formula, None).text):
+    for ours in (from_petab(text), from_mathml(tree, Vocabulary(Formula)).text):
         assert constant_value(substitute(ours, {"a": "1 + 1", "b": "3"})) == pytest.approx(expected)
 
 
 def test_a_logarithms_base_is_second_in_petab_and_first_in_sbml():
     assert constant_value(from_petab("log(8, 2)")) == pytest.approx(3)
     tree = libsbml.parseL3Formula("log(2, 8) * root(3, 8)")
-    assert constant_value(from_mathml(tree, Formula, None).text) == pytest.approx(6)
+    assert constant_value(from_mathml(tree, Vocabulary(Formula)).text) == pytest.approx(6)
 
 
-@pytest.mark.parametrize("symbol", ["rateOf(x)", "delay(x, 1)"])
 @pytest.mark.parametrize("label", ["plus", "max", "k"])
-def test_a_symbol_is_known_by_its_address_and_not_by_its_label(tmp_path, symbol, label):
-    document = libsbml.readSBMLFromString(sbml(**DECAY, rules={"k": "1"}))
-    assert document.setLevelAndVersion(3, 2, False)
-    document.getModel().getRule(0).setMath(libsbml.parseL3Formula(symbol))
-    name = symbol.partition("(")[0]
-    text = libsbml.writeSBMLToString(document)
-    assert f"> {name} <" in text
-    source = problem(tmp_path, text.replace(f"> {name} <", f"> {label} <"))
-    with pytest.raises(hpcva.InputError, match=f"assignmentRule k: {name} of"):
-        hpcva.import_petab(source, tmp_path / "in.toml")
+def test_a_symbol_is_known_by_its_address_and_not_by_its_label(tmp_path, label):
+    text = sbml({"x": 1}, {"k": 0}, rules={"x'": "2", "k": "rateOf(x)"}, version=2)
+    assert "> rateOf <" in text
+    source = problem(tmp_path, text.replace("> rateOf <", f"> {label} <"), "k")
+    np.testing.assert_allclose(simulated(source, tmp_path), 2)
 
 
 @pytest.mark.parametrize("piece", ["1, time < 2", "0, x > 2", "1, k > 1"])
@@ -196,29 +221,22 @@ def test_a_steady_state_comes_after_a_strict_trigger(tmp_path):
     np.testing.assert_allclose(computed, [1 - np.exp(-2), 5], rtol=1e-6)
 
 
-def _algebraic(model):
-    model.createAlgebraicRule().setMath(libsbml.parseL3Formula("k - 1"))
-
-
-def _delayed(model):
-    model.getEvent(0).createDelay().setMath(libsbml.parseL3Formula("1"))
+def _constrained(model):
+    model.createConstraint().setMath(libsbml.parseL3Formula("x > 1"))
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"edit": _algebraic}, r"line \d+, algebraicRule: an algebraic rule is not supported"),
+        ({"edit": _constrained}, r"line \d+, constraint: a constraint is not supported"),
         ({"edit": lambda model: model.getReaction(0).setFast(True)}, "reaction r0: a fast"),
-        ({"events": [("time > 1", {"x": "0"})], "edit": _delayed}, "event: a delay"),
-        ({"events": [("x < 1", {"x": "2"})]}, "the trigger x < 1 is not supported"),
-        ({"events": [("x < 1", {"x": "0"})], "rules": {"x'": "-1"}, "reactions": []}, "trigger"),
-        ({"events": [("time > 1", {"x": "1", "cell": "1"})]}, "x and its compartment at once"),
-        ({"events": [("time > 1", {"x": "1"}), ("time > 1", {"k": "x"})]}, "come at once"),
-        ({"rules": {"k": "delay(x, 1)"}}, "assignmentRule k: delay of 2"),
-        ({"rules": {"k": "floor(time)"}}, "floor of 1"),
+        ({"rules": {"k": "floor(time)"}}, "assignmentRule k: floor of anything but numbers"),
+        ({"rules": {"k": "factorial(2.5)"}}, "factorial has no value"),
+        ({"rules": {"k": "rateOf(x)"}, "version": 2}, "circular"),
+        ({"rules": {"k": "rateOf(xx)"}, "version": 2}, "no xx for rateOf"),
+        ({"rules": {"k": "1"}, "events": [("x < 1", {"k": "2"})]}, "has an assignment rule"),
         ({"rules": {"k": "f(1)"}, "functions": {"f": "lambda(a, f(a))"}}, "circular"),
         ({"rules": {"k": "k + 1"}}, "circular"),
-        ({"events": [("x < 5", {"x": "0"})]}, "begins below the trigger"),
         ({"rules": {"x'": "1"}}, "species x: it has a rule, and reacts"),
         ({"rules": {"kk": "1"}}, "no such name"),
         ({"parameters": {"k": 1, "x": 1}}, "another element has this id"),
@@ -263,10 +281,10 @@ def _doubling(count):
         (
             lambda text: text.replace(
                 "<model>",
-                '<c:listOfExternalModelDefinitions xmlns:c="http://www.sbml.org/sbml/level3/'
-                'version1/comp/version1"/><model>',
+                '<model><q:listOfTransitions xmlns:q="http://www.sbml.org/sbml/level3/'
+                'version1/qual/version1"/>',
             ),
-            "package comp",
+            "package qual",
         ),
         (lambda text: text.replace("<ci> k </ci>", "<apply>" * 300 + "</apply>" * 300), "nests"),
         (lambda text: text.replace("<ci> k </ci>", "<ci> k </ci>" * 600), "wide"),

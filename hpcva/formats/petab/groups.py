@@ -7,7 +7,7 @@ from typing import Any
 from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.names import unused_name
 from hpcva.formats.petab.experiments import Regimen
-from hpcva.formats.sbml.events import event_entries
+from hpcva.formats.sbml.entries import event_entries
 from hpcva.formats.sbml.system import OdeSystem, Values, as_value, as_values
 from hpcva.problem.model import TIME
 
@@ -54,13 +54,11 @@ class ExperimentGroups:
             self.tables[label] = {"parameters": as_values(values)} | self.tables[label]
 
     def _add_group(self, label: str, regimen: Regimen, carry_over: bool) -> None:
-        system = self._system
         at_rest = self._parameters_in(regimen.rest or {})
         in_run = self._parameters_in(regimen.first)
         if carry_over:
             in_run = at_rest | in_run
         self._check_targets(label, regimen, at_rest | in_run)
-        system.check_floors(in_run, system.initial | system.initial_states(regimen.first))
         self._in_run[label] = in_run
         self._at_rest[label] = in_run if regimen.rest is None else at_rest
         self.tables[label] = {
@@ -107,6 +105,11 @@ class ExperimentGroups:
             expanded = system.expand(text, values, kept=self._lower_bounds)
             if expanded != system.initial.get(state):
                 states[state] = {"initial": as_value(expanded)}
+        if system.history and (states or regimen.rest is not None):
+            raise ExpressionError(
+                f"the history that a delay takes from {min(system.history)}'s initial assignment "
+                "is not supported where experiments change initial values. Use parameters for that."
+            )
         return states
 
     def _condition_events(self, regimen: Regimen) -> dict[str, Any]:
@@ -129,7 +132,14 @@ class ExperimentGroups:
     def _model_events(self, regimen: Regimen, parameters: Values) -> dict[str, Any]:
         """Return the model's own events, and add their known times to `event_times`."""
         events = event_entries(self._system, regimen.start, parameters, self._lower_bounds)
-        for event in events.values():
+        for name, event in events.items():
+            if "when" in event:
+                if regimen.start > self.start:
+                    raise ExpressionError(
+                        f"the event {name} is not supported where experiments start at different "
+                        "times. Start them all at one time."
+                    )
+                continue
             time = self._system.evaluate(str(event["at"]), parameters, self._lower_bounds)
             if time is None:
                 continue

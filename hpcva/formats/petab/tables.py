@@ -11,7 +11,7 @@ import yaml
 from hpcva.errors import InputError
 from hpcva.files import read_bytes
 from hpcva.formats.petab.rows import PetabRow, read_rows
-from hpcva.formats.sbml.file import require_extra
+from hpcva.formats.sbml.document import require_extra
 from hpcva.formats.toml.syntax.document import MAX_BYTES
 
 _KINDS = ("parameter", "condition", "experiment", "observable", "measurement", "mapping")

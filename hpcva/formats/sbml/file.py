@@ -1,34 +1,18 @@
-"""Open an SBML file, which may come from a stranger, and refuse what no input can hold."""
+"""An SBML model as libSBML holds it, with the names and the formulas that an input gives it."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
-from typing import Any, NoReturn
-from xml.parsers import expat
+from typing import Any
 
-from hpcva.errors import HpcvaError, InputError
-from hpcva.files import read_bytes
+from hpcva.errors import InputError
 from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.names import unused_name
-from hpcva.formats.sbml.formulas import Formula, input_name
-from hpcva.formats.sbml.mathml import from_mathml
-
-MAX_BYTES = 2_000_000  # as for an input
-_MAX_DEPTH = 200  # of elements, on which libSBML recurses
-_MAX_OPERANDS = 500  # of one operator, on which it recurses too
-_MATHML = "http://www.w3.org/1998/Math/MathML "
-_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
-
-
-def require_extra(path: Path) -> None:
-    if not (find_spec("libsbml") and find_spec("petab")):
-        raise HpcvaError(
-            f"{path}: PEtab and SBML need the extra `petab`. Install hpcva again with it, as in "
-            'pip install ".[petab]", or pip install petab python-libsbml.'
-        )
+from hpcva.formats.sbml.comp import flattened
+from hpcva.formats.sbml.document import error_at, read_document
+from hpcva.formats.sbml.formulas import Formula, apply, input_name
+from hpcva.formats.sbml.mathml import Vocabulary, from_mathml
 
 
 def name_of(element: Any) -> str:
@@ -37,13 +21,29 @@ def name_of(element: Any) -> str:
 
 
 class SbmlFile:
-    """A model that libSBML has read, whose errors name the file, the line and the element."""
+    """A flat model that libSBML has read, whose errors name the file, the line and the element.
+
+    The symbols `rateOf` and `delay` can be worked out only once the whole model is known. So a
+    formula has a new name in place of each call.
+
+    Attributes:
+        derivatives: For each name that stands for a `rateOf`, the expression whose rate it is.
+        delays: For each that stands for a `delay`, the expression and how long ago it is taken.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._document = _read_document(path)  # the model lives only as long as this does
+        self._document = flattened(read_document(path), path)  # the model lives as long as this
         self.model = self._document.getModel()
+        _drop_empty_elements(self.model)
+        self.derivatives: dict[str, str] = {}
+        self.delays: dict[str, tuple[str, str]] = {}
         self._taken = set(map(name_of, self.model.getListOfAllElements()))
+        self._vocabulary = Vocabulary(
+            meaning=lambda name: Formula(input_name(name)),
+            functions=self.model.getListOfFunctionDefinitions(),
+            apply=self._apply,
+        )
         self._check_names()
         if unsupported := next(_unsupported(self.model), None):
             element, feature, remedy = unsupported
@@ -62,29 +62,23 @@ class SbmlFile:
             elements += [reference for reference in references if reference.isSetId()]
         return elements
 
-    def event_assignments(self) -> Iterator[Any]:
-        for event in self.model.getListOfEvents():
-            yield from event.getListOfEventAssignments()
-
     def fresh_name(self, name: str) -> str:
         """Reserve a name that nothing in the model has, by adding underscores if need be."""
         name = unused_name(name, self._taken)
         self._taken.add(name)
         return name
 
-    def expression(self, element: Any) -> str:
-        """Return an element's formula as an expression."""
+    def expression(self, element: Any, local: Mapping[str, Formula] | None = None) -> str:
+        """Return an element's formula as an expression. Its `local` names hide the model's."""
         with self.errors_at(element):
-            return self.translate(element.getMath())
+            return from_mathml(element.getMath(), self._vocabulary.with_names(local or {})).text
 
-    def translate(self, node: Any) -> str:
-        """Return a tree of MathML as an expression."""
-        functions = self.model.getListOfFunctionDefinitions()
-        return from_mathml(node, lambda name: Formula(input_name(name)), functions).text
+    def translate(self, node: Any) -> Formula:
+        """Return a tree of MathML as a formula."""
+        return from_mathml(node, self._vocabulary)
 
     def error(self, element: Any, message: str) -> InputError:
-        name = f"{element.getElementName()} {element.getId()}".strip()
-        return InputError(f"{self.path}, line {element.getLine()}, {name}: {message}")
+        return error_at(self.path, element, message)
 
     @contextmanager
     def errors_at(self, element: Any) -> Iterator[None]:
@@ -95,6 +89,22 @@ class SbmlFile:
             raise self.error(element, str(error)) from None
         except RecursionError:
             raise self.error(element, "it is circular or too deep. Simplify it.") from None
+
+    def _apply(self, operator: str, *arguments: Formula) -> Formula:
+        match operator, arguments:
+            case "rateOf", [x]:
+                return self._stand_in(self.derivatives, x.text, x, "rate")
+            case "delay", [x, lag]:
+                return self._stand_in(self.delays, (x.text, lag.text), x, "delayed")
+        return apply(operator, *arguments)
+
+    def _stand_in(self, calls: dict[str, Any], call: object, x: Formula, suffix: str) -> Formula:
+        """Return the name of a symbol's call on x, which is the same for all calls that are."""
+        name = next((name for name, known in calls.items() if known == call), None)
+        if name is None:
+            name = self.fresh_name(f"{x.text}_{suffix}" if x.text.isidentifier() else suffix)
+            calls[name] = call
+        return Formula(name)
 
     def _check_names(self) -> None:
         model = self.model
@@ -107,7 +117,8 @@ class SbmlFile:
             if element.getId():
                 declared.add(element.getId())
         rules = [rule for rule in model.getListOfRules() if not rule.isAlgebraic()]
-        for element in chain(rules, model.getListOfInitialAssignments(), self.event_assignments()):
+        in_events = [event.getListOfEventAssignments() for event in model.getListOfEvents()]
+        for element in chain(rules, model.getListOfInitialAssignments(), *in_events):
             if element.getId() not in declared:
                 raise self.error(element, "the model has no such name. Declare it.")
         targets = set()
@@ -115,80 +126,28 @@ class SbmlFile:
             if rule.getVariable() in targets:
                 raise self.error(rule, "it is a second rule for this name. Remove one.")
             targets.add(rule.getVariable())
+        defined = {rule.getVariable() for rule in rules if rule.isAssignment()}
+        for assignment in chain(*in_events):
+            if assignment.getVariable() in defined:
+                raise self.error(assignment, "this name has an assignment rule. Remove one.")
 
 
-def _read_document(path: Path) -> Any:
-    """Return libSBML's document of a file that holds a model and has no errors."""
-    require_extra(path)
-    import libsbml
-
-    _Screen(path).check(read_bytes(path, MAX_BYTES, "Remove its notes and annotations."))
-    # libSBML takes a path as UTF-8, whatever the locale.
-    document = libsbml.readSBMLFromFile(os.fsencode(path).decode(errors="replace"))
-    # SBML asks for a declaration of UTF-8, but any encoding that libSBML can read will do.
-    about_encoding = (libsbml.NotUTF8, libsbml.MissingXMLEncoding, libsbml.BadXMLDecl)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getErrorId() in about_encoding:
-            if document.getModel() is None:
-                raise InputError(f"{path}: libSBML cannot read its encoding. Save it as UTF-8.")
-        elif error.isError() or error.isFatal():
-            message = " ".join(error.getMessage().split())
-            raise InputError(f"{path}, line {error.getLine()}: {message:.300} Correct the SBML.")
-    if document.getModel() is None:
-        raise InputError(f"{path}: it holds no model. Name an SBML file.")
-    return document
-
-
-class _Screen:
-    """A first pass over the XML, which keeps from libSBML what would harm it.
-
-    With no DOCTYPE a file has no entities, and with no `comp` package it names no other file.
-    """
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._operands = [0]  # of each element that is open
-        self._parser = expat.ParserCreate(namespace_separator=" ")
-        self._parser.StartElementHandler = self._open
-        self._parser.EndElementHandler = lambda _: self._operands.pop()
-        self._parser.StartDoctypeDeclHandler = lambda *_: self._refuse(
-            "SBML has no DOCTYPE. Remove it."
-        )
-
-    def check(self, data: bytes) -> None:
-        try:
-            self._parser.Parse(data, True)
-        except InputError:
-            raise
-        except (expat.ExpatError, LookupError, ValueError) as error:
-            raise InputError(f"{self._path}: not valid XML: {error}. Name an SBML file.") from None
-
-    def _open(self, name: str, _attributes: object) -> None:
-        if name.startswith(_MATHML):
-            self._operands[-1] += 1
-        if len(self._operands) >= _MAX_DEPTH or self._operands[-1] > _MAX_OPERANDS:
-            self._refuse(f"it nests over {_MAX_DEPTH} deep or {_MAX_OPERANDS} wide. Simplify it.")
-        self._operands.append(0)
-        match name.partition("/sbml/level3/")[2].split("/"):
-            case [_, "comp", _, *_]:
-                self._refuse(
-                    "the SBML package comp is not supported. Flatten the model first, as "
-                    "libSBML's converter 'flatten comp' does."
-                )
-            case [_, package, _, *_] if package not in _HARMLESS_PACKAGES:
-                self._refuse(
-                    f"the SBML package {package} is not supported. Export the model without it."
-                )
-
-    def _refuse(self, message: str) -> NoReturn:
-        raise InputError(f"{self._path}, line {self._parser.CurrentLineNumber}: {message}")
+def _drop_empty_elements(model: Any) -> None:
+    """Remove the rules, assignments and constraints that have no formula, and so no effect."""
+    lists = [
+        model.getListOfRules(),
+        model.getListOfInitialAssignments(),
+        model.getListOfConstraints(),
+        *(event.getListOfEventAssignments() for event in model.getListOfEvents()),
+    ]
+    for elements in lists:
+        for index in reversed(range(len(elements))):
+            if not elements[index].isSetMath():
+                elements.remove(index)
 
 
 def _unsupported(model: Any) -> Iterator[tuple[Any, str, str]]:
     """Yield each element that no input can hold, with what it is and a way round."""
-    for rule in model.getListOfRules():
-        if rule.isAlgebraic():
-            yield rule, "an algebraic rule", "Solve it for one of its names"
     for constraint in model.getListOfConstraints():
         yield constraint, "a constraint", "Remove it, or bound the states in the input"
     for reaction in model.getListOfReactions():
@@ -196,8 +155,3 @@ def _unsupported(model: Any) -> Iterator[tuple[Any, str, str]]:
             yield reaction, "a fast reaction", "Give it a large rate constant"
         if not reaction.isSetKineticLaw():
             yield reaction, "a reaction with no kinetic law", "Give it one"
-    for event in model.getListOfEvents():
-        if event.isSetDelay():
-            yield event, "a delay", "Add it to the trigger's time"
-        if event.isSetPriority():
-            yield event, "a priority", "Merge events of one time"

@@ -1,18 +1,18 @@
 """Build the text of an input's expressions from MathML's operators.
 
-Those expressions have no comparisons, so a condition becomes a product of steps that is 1 or 0.
+Those expressions have no comparisons, so a condition becomes a product of steps that is 1 or 0. It
+also keeps the plainer form that an event's `when` takes.
 """
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 from functools import reduce
 from typing import NamedTuple
 
-import sympy
-
-from hpcva.formats.expressions import MAX_LENGTH, ExpressionError, Parsed, names_used, parse
+from hpcva.formats.expressions import MAX_LENGTH, ExpressionError, names_used
+from hpcva.formats.sbml.symbolic import to_sympy
 from hpcva.problem.model import TIME
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\()")
@@ -37,6 +37,15 @@ _OTHER_FUNCTIONS = {
     "acoth": "atanh(1 / ({}))",
 }
 _OPPOSITES = {"lt": "geq", "gt": "leq", "neq": "eq"}
+_COMPARISONS = {"geq": ">=", "leq": "<=", "gt": ">", "lt": "<", "eq": "==", "neq": "!="}
+_CONNECTIVES = frozenset({"and", "or", "not"})
+_STAIRCASES: dict[str, Callable[..., float]] = {
+    "floor": math.floor,
+    "ceiling": math.ceil,
+    "quotient": lambda x, y: math.trunc(x / y),
+    "rem": math.fmod,
+    "factorial": lambda n: math.gamma(n + 1) if n.is_integer() else math.nan,
+}
 
 
 class Precedence(IntEnum):
@@ -49,11 +58,24 @@ class Precedence(IntEnum):
 
 
 class Formula(NamedTuple):
-    """The text of an expression. A `logical` one is always 0 or 1."""
+    """The text of an expression.
+
+    Attributes:
+        logical: Whether it is always 0 or 1.
+        comparisons: The same in signs such as < and in words such as `and`, if it has that form.
+    """
 
     text: str
     precedence: Precedence = Precedence.ATOM
     logical: bool = False
+    comparisons: str = ""
+
+    @property
+    def condition(self) -> str:
+        """The text for an event's `when`. Any expression may stand there, as true unless 0."""
+        if self.comparisons and _CONNECTIVES.isdisjoint(names_used(self.text)):
+            return self.comparisons
+        return self.text
 
     def operand(self, precedence: Precedence) -> str:
         """Return the text, in brackets if it binds less tightly than this."""
@@ -92,7 +114,7 @@ def substitute(text: str, meanings: Mapping[str, str]) -> str:
 
 def constant_value(text: str) -> float | None:
     """Return an expression's value, if that is the same whatever its names stand for."""
-    value = parse(text, lambda name: Parsed(sympy.Symbol(name))).value
+    value = to_sympy(text)
     return float(value) if value.is_number else None
 
 
@@ -109,6 +131,8 @@ def apply(operator: str, *arguments: Formula) -> Formula:
             f"{operator} of {len(arguments)} argument(s) is not supported. Write it another way."
         )
     check_length(result.text)
+    if comparisons := _comparisons(operator, arguments):
+        return result._replace(comparisons=comparisons)
     return result
 
 
@@ -138,11 +162,26 @@ def _arithmetic(operator: str, arguments: Sequence[Formula]) -> Formula | None:
             return reduce(lambda x, y: Formula(f"{operator}({x.text}, {y.text})"), arguments)
         case "sign", [x]:
             return apply("minus", apply("geq", x, _ZERO), apply("leq", x, _ZERO))
+        case _ if operator in _STAIRCASES:
+            return _staircase(operator, arguments)
         case _, [x] if operator in _SAME_FUNCTIONS:
             return Formula(f"{operator}({x.text})")
         case _, [x] if operator in _OTHER_FUNCTIONS:
             return Formula(_OTHER_FUNCTIONS[operator].format(x.text), Precedence.PRODUCT)
     return None
+
+
+def _staircase(operator: str, arguments: Sequence[Formula]) -> Formula:
+    """Return the value of a function that no expression has, which needs plain numbers."""
+    values = [constant_value(argument.text) for argument in arguments]
+    if None in values:
+        raise ExpressionError(
+            f"{operator} of anything but numbers is not supported. Write it with piecewise."
+        )
+    try:
+        return numeral(_STAIRCASES[operator](*values))
+    except (ArithmeticError, TypeError, ValueError):
+        raise ExpressionError(f"{operator} has no value for these numbers. Correct it.") from None
 
 
 def _sum(arguments: Sequence[Formula]) -> Formula:
@@ -194,6 +233,17 @@ def _logic(operator: str, arguments: Sequence[Formula]) -> Formula | None:
         case "piecewise", [value, condition, *rest]:
             otherwise = _when(_not(condition), apply("piecewise", *rest))
             return apply("plus", _when(_truth(condition), value), otherwise)
+    return None
+
+
+def _comparisons(operator: str, arguments: Sequence[Formula]) -> str | None:
+    match operator, arguments:
+        case _ if operator in _COMPARISONS:
+            return f" {_COMPARISONS[operator]} ".join(x.text for x in arguments)
+        case ("and" | "or", _):
+            return f" {operator} ".join(f"({x.condition})" for x in arguments)
+        case "not", [x]:
+            return f"not ({x.condition})"
     return None
 
 

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -15,8 +16,27 @@ _NODE_TYPE = re.compile(
 )
 
 
-def from_mathml(node: Any, meaning: Callable[[str], Formula], functions: Any) -> Formula:
-    """Translate a tree, given the `meaning` of its names. The model's `functions` are inlined."""
+@dataclass(frozen=True)
+class Vocabulary:
+    """What the names and the symbols of a tree stand for.
+
+    Attributes:
+        meaning: Gives the formula for a name.
+        functions: The model's functions, which are written out.
+        apply: Applies an operator or a symbol such as `rateOf`, by its name.
+    """
+
+    meaning: Callable[[str], Formula]
+    functions: Any = None
+    apply: Callable[..., Formula] = apply
+
+    def with_names(self, formulas: Mapping[str, Formula]) -> "Vocabulary":
+        """Return the vocabulary in which some local names hide the others."""
+        return replace(self, meaning=lambda name: formulas.get(name) or self.meaning(name))
+
+
+def from_mathml(node: Any, vocabulary: Vocabulary) -> Formula:
+    """Translate a tree."""
     import libsbml
 
     if node is None:
@@ -25,36 +45,34 @@ def from_mathml(node: Any, meaning: Callable[[str], Formula], functions: Any) ->
     if kind == libsbml.AST_NAME_TIME:
         return Formula(TIME)
     if kind == libsbml.AST_NAME:
-        return meaning(node.getName())
+        return vocabulary.meaning(node.getName())
     if node.isNumber() or node.isConstant() or kind == libsbml.AST_NAME_AVOGADRO:
         return numeral(_constant(node))
     operands = children(node)
-    arguments = [from_mathml(operand, meaning, functions) for operand in operands]
+    arguments = [from_mathml(operand, vocabulary) for operand in operands]
     if kind == libsbml.AST_FUNCTION:
-        return _inline(node.getName(), arguments, meaning, functions)
+        return _inline(node.getName(), arguments, vocabulary)
     if kind == libsbml.AST_FUNCTION_PIECEWISE and len(operands) % 2 == 0:
         # Pieces such as time < 5 and time > 5 leave out one instant, which the first then takes.
         for value, condition in zip(arguments[::2], operands[1::2], strict=True):
             closed = condition.deepCopy()
             if _close_time_comparisons(closed):
-                arguments += [value, from_mathml(closed, meaning, functions)]
+                arguments += [value, from_mathml(closed, vocabulary)]
     # An operator is known by its type, since a symbol such as `rateOf` may bear any label.
     operator = _operator_names().get(kind) or f"the symbol {node.getDefinitionURLString()}"
-    return apply(operator, *arguments)
+    return vocabulary.apply(operator, *arguments)
 
 
 def children(node: Any) -> list[Any]:
     return [node.getChild(index) for index in range(node.getNumChildren())]
 
 
-def _inline(
-    name: str, arguments: list[Formula], meaning: Callable[[str], Formula], functions: Any
-) -> Formula:
-    function = functions.get(name)
+def _inline(name: str, arguments: list[Formula], vocabulary: Vocabulary) -> Formula:
+    function = vocabulary.functions.get(name)
     if function is None or function.getNumArguments() != len(arguments):
         raise ExpressionError(f"{name} is no function of {len(arguments)} arguments. Define it.")
     bound = {function.getArgument(index).getName(): value for index, value in enumerate(arguments)}
-    return from_mathml(function.getBody(), lambda name: bound.get(name) or meaning(name), functions)
+    return from_mathml(function.getBody(), vocabulary.with_names(bound))
 
 
 def _close_time_comparisons(node: Any) -> bool:

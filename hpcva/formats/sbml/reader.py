@@ -14,9 +14,12 @@ from typing import Any
 
 from hpcva.errors import InputError
 from hpcva.formats.expressions import ExpressionError
-from hpcva.formats.sbml.events import add_event, event_entries
+from hpcva.formats.sbml.algebraic import solve_algebraic_rules
+from hpcva.formats.sbml.entries import event_entries
+from hpcva.formats.sbml.events import read_events
 from hpcva.formats.sbml.file import SbmlFile, name_of
-from hpcva.formats.sbml.formulas import enclosed, input_name, numeral, substitute
+from hpcva.formats.sbml.formulas import Formula, enclosed, input_name, numeral
+from hpcva.formats.sbml.symbols import define_symbols
 from hpcva.formats.sbml.system import OdeSystem
 from hpcva.problem.model import TIME
 
@@ -46,14 +49,18 @@ def sbml_tables(path: Path) -> dict[str, dict[str, Any]]:
     system = read_system(path, OutsideChanges())
     unbounded = dict.fromkeys(system.parameters, -math.inf)  # the input may change any of them
     try:
-        system.check_floors({}, system.initial)
-        return system.tables() | {"events": event_entries(system, 0.0, {}, unbounded)}
+        events = event_entries(system, 0.0, {}, unbounded)
     except ExpressionError as error:
         raise InputError(f"{path}: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its rules are circular. Break the circle.") from None
+    return system.tables() | {"events": events}
 
 
 def read_system(path: Path, changes: OutsideChanges) -> OdeSystem:
-    return _Reader(SbmlFile(path), changes).read()
+    file = SbmlFile(path)
+    with file.errors_at(file.model):
+        return _Reader(file, changes).read()
 
 
 class _Reader:
@@ -67,25 +74,29 @@ class _Reader:
         self._system = OdeSystem(declared=set(map(name_of, file.quantities())))
 
     def read(self) -> OdeSystem:
-        """Read the model. The events come last, since they need to know which names are states."""
+        """Read the model. Its symbols are defined last, since they need the states' rates."""
         system = self._system
+        file = self._file
         self._read_attributes()
         self._read_rules()
         flows = self._read_reactions()
+        system.events = read_events(file)
+        assigned = sorted({name for event in system.events.values() for name in event.values})
+        determined = {*flows, *assigned, *self._changes.given, *self._changes.during_run}
+        solve_algebraic_rules(system, file, determined)
         ruled = {*system.rates, *system.definitions}
         if both := ruled & flows.keys():
-            raise self._file.error(
+            raise file.error(
                 self._species[min(both)], "it has a rule, and reacts. Make it a boundary."
             )
-        self._declare_states(flows)
+        # Until a symbol is defined, it is enough to know that it changes in time.
+        system.definitions |= dict.fromkeys([*file.derivatives, *file.delays], TIME)
+        self._declare_states([*flows, *assigned])
         for name in self._species:
             if name not in ruled:
                 self._set_rate(name, flows.get(name, []))
         self._finish_states()
-        for number, event in enumerate(self._model.getListOfEvents(), 1):
-            name = event.getId() or self._file.fresh_name(f"event_{number}")
-            with self._file.errors_at(event):
-                add_event(system, self._file, name, event)
+        define_symbols(system, file)
         return system
 
     def _read_attributes(self) -> None:
@@ -126,8 +137,9 @@ class _Reader:
                 assignment
             )
         for rule in self._model.getListOfRules():
-            table = system.rates if rule.isRate() else system.definitions
-            table[input_name(rule.getVariable())] = self._file.expression(rule)
+            if not rule.isAlgebraic():
+                table = system.rates if rule.isRate() else system.definitions
+                table[input_name(rule.getVariable())] = self._file.expression(rule)
         for name in system.definitions:
             system.parameters.pop(name, None)
         for name in self._changes.given:
@@ -158,9 +170,9 @@ class _Reader:
         global_names = {}
         for parameter in map(law.getParameter, range(law.getNumParameters())):
             name = self._file.fresh_name(f"{name_of(reaction)}_{parameter.getId()}")
-            global_names[name_of(parameter)] = name
+            global_names[parameter.getId()] = Formula(name)
             self._set_value(name, parameter.getValue())
-        return substitute(self._file.expression(law), global_names)
+        return self._file.expression(law, global_names)
 
     def _stoichiometry(self, reference: Any) -> str:
         if reference.isSetStoichiometryMath():
@@ -169,6 +181,8 @@ class _Reader:
         if name in self._system.parameters or name in self._system.definitions:
             return name
         if reference.getLevel() > 2 and not reference.isSetStoichiometry():
+            if name:  # an algebraic rule or the input may yet give it a value
+                return name
             raise self._file.error(reference, "it has no stoichiometry. Give one.")
         value = reference.getStoichiometry() / reference.getDenominator()
         if name:
@@ -177,12 +191,10 @@ class _Reader:
         with self._file.errors_at(reference):
             return numeral(value).text
 
-    def _declare_states(self, reacting: Collection[str]) -> None:
+    def _declare_states(self, changing: Collection[str]) -> None:
         """Make a state, as yet with no rate, of all that reactions, events or the tables change."""
-        assignments = self._file.event_assignments()
-        assigned = {input_name(assignment.getVariable()) for assignment in assignments}
         carried = [name for name in self._species if name in self._changes.carried]
-        for name in [*reacting, *sorted(assigned), *self._changes.during_run, *carried]:
+        for name in [*changing, *self._changes.during_run, *carried]:
             if name not in self._system.definitions:
                 self._system.rates.setdefault(name, "0")
         self._freeze_constants(self._changes.after_rest)
@@ -218,8 +230,7 @@ class _Reader:
         """Make a species' amount the state, and its concentration a definition."""
         system = self._system
         amount = self._file.fresh_name(f"{name}_amount")
-        system.hidden_states[name] = amount
-        system.amounts.add(name)
+        system.amounts[name] = amount
         system.rates.pop(name, None)
         system.rates[amount] = rate
         system.definitions[name] = f"{amount} / {system.volumes[name]}"
@@ -230,7 +241,7 @@ class _Reader:
     def _finish_states(self) -> None:
         """Put the species first, in their order, and make the states' values initial ones."""
         system = self._system
-        species = [system.hidden_states.get(name, name) for name in self._species]
+        species = [system.amounts.get(name, name) for name in self._species]
         system.rates = {
             name: system.rates[name] for name in [*species, *system.rates] if name in system.rates
         }

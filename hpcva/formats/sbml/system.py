@@ -2,29 +2,49 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from hpcva.formats.expressions import ExpressionError, names_used
+from hpcva.formats.expressions import names_used
 from hpcva.formats.sbml.formulas import constant_value, enclosed, substitute
 from hpcva.problem.model import TIME
 
 Values = dict[str, str]  # an expression for each of some names
 
 
+class Inequality(NamedTuple):
+    """The condition high ≥ low, or high > low if it is `strict`."""
+
+    high: str
+    low: str
+    strict: bool
+
+
 @dataclass(frozen=True, kw_only=True)
-class TimedEvent:
-    """An event whose trigger is that time has reached some value.
+class SbmlEvent:
+    """An event, which happens each time that its condition becomes true (SBML Level 3, 4.12).
 
     Attributes:
-        strict: Whether time must have passed the value.
-        armed: Whether it fires if its trigger is true from the start.
-        changes: The new values of the states.
+        inequality: The condition again, if it is one inequality.
+        values: The new values of some of the model's quantities.
+        armed: Whether it happens if its condition is true from the start.
+        lag: How long after it is triggered it acts, unless that is at once.
+        priority: Of the events that are due at one moment, that with the highest acts first.
+        values_at_trigger: Whether the values are computed when it is triggered, not when it acts.
+        persistent: Whether it still acts if its condition has stopped holding by then.
     """
 
-    time: str
-    strict: bool
+    condition: str
+    inequality: Inequality | None
+    values: Values
     armed: bool
-    changes: Values
+    lag: str | None
+    priority: str | None
+    values_at_trigger: bool
+    persistent: bool
+
+    @property
+    def strict(self) -> bool:
+        return self.inequality is not None and self.inequality.strict
 
 
 @dataclass(kw_only=True)
@@ -33,9 +53,8 @@ class OdeSystem:
 
     Attributes:
         volumes: The compartment of each species that is a concentration.
-        hidden_states: For some definitions, the state from which each is worked out.
-        amounts: Those of these definitions whose state is the species times its volume.
-        floors: The level at or above which each of some states must begin.
+        amounts: For each of those whose volume changes, the state that is its amount.
+        history: The value before the start of the states for which that is not the initial one.
         declared: The names of the model's own quantities.
     """
 
@@ -43,11 +62,10 @@ class OdeSystem:
     definitions: Values = field(default_factory=dict)
     parameters: Values = field(default_factory=dict)
     initial: Values = field(default_factory=dict)
-    events: dict[str, TimedEvent] = field(default_factory=dict)
+    events: dict[str, SbmlEvent] = field(default_factory=dict)
     volumes: dict[str, str] = field(default_factory=dict)
-    hidden_states: dict[str, str] = field(default_factory=dict)
-    amounts: set[str] = field(default_factory=set)
-    floors: Values = field(default_factory=dict)
+    amounts: dict[str, str] = field(default_factory=dict)
+    history: Values = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)
 
     @property
@@ -55,7 +73,7 @@ class OdeSystem:
         return {*self.rates, *self.definitions, *self.parameters}
 
     def state_of(self, name: str) -> str | None:
-        return name if name in self.rates else self.hidden_states.get(name)
+        return name if name in self.rates else self.amounts.get(name)
 
     def dependencies(self, text: str) -> set[str]:
         """Return all the names that an expression depends on, directly or not."""
@@ -85,26 +103,23 @@ class OdeSystem:
     def state_changes(self, values: Mapping[str, str], keep_amounts: bool) -> Values:
         """Return the states' new values, if some names get new ones at once.
 
-        Where a volume changes, SBML keeps the amounts in it, and PEtab the concentrations.
+        Where a volume changes, SBML keeps the amounts in it, and PEtab the concentrations. So in
+        SBML a concentration that is set at the same moment is that in the old volume.
         """
         changes = {state: value for name, value in values.items() if (state := self.state_of(name))}
         for species, volume in self.volumes.items():
-            new_volume = self.expand(volume, values)
-            resized = new_volume != volume
-            if resized and keep_amounts and species in values:
-                raise ExpressionError(
-                    f"setting {species} and its compartment at once is not supported. "
-                    "Use two events."
-                )
             state = self.state_of(species)
             if state is None:
                 continue
-            if species in self.amounts:
-                if species in values or (resized and not keep_amounts):
-                    concentration = values.get(species, species)
-                    changes[state] = f"{enclosed(concentration)} * {enclosed(new_volume)}"
-            elif resized and keep_amounts:
-                changes[state] = f"{species} * {volume} / {enclosed(new_volume)}"
+            new_volume = self.expand(volume, values)
+            resized = new_volume != volume
+            concentration = enclosed(values.get(species, species))
+            if species not in self.amounts:
+                if resized and keep_amounts:
+                    changes[state] = f"{concentration} * {volume} / {enclosed(new_volume)}"
+            elif species in values or (resized and not keep_amounts):
+                size = volume if keep_amounts else new_volume
+                changes[state] = f"{concentration} * {enclosed(size)}"
         return changes
 
     def expand(self, text: str, values: Mapping[str, str], kept: Collection[str] = ()) -> str:
@@ -125,6 +140,10 @@ class OdeSystem:
 
         return visit(text)
 
+    def written_out(self, text: str, names: Collection[str], kept: Collection[str] = ()) -> str:
+        """Write out whatever depends on some names, apart from the names that are `kept`."""
+        return self.expand(text, {name: f"{name} + 0" for name in names}, kept)
+
     def evaluate(
         self, text: str, values: Mapping[str, str], unknowns: Collection[str] = ()
     ) -> float | None:
@@ -137,15 +156,9 @@ class OdeSystem:
             text = substituted
         return constant_value(text)
 
-    def check_floors(self, values: Mapping[str, str], initial: Mapping[str, str]) -> None:
-        """Refuse a state that begins below its floor, with these values of some parameters."""
-        for state, floor in self.floors.items():
-            height = self.evaluate(f"{initial.get(state, floor)} - {enclosed(floor)}", values)
-            if height is not None and height < 0:
-                raise ExpressionError(
-                    f"{state} begins below the trigger of its event, which is not supported. "
-                    "Remove the event."
-                )
+    def initial_value(self, text: str, values: Mapping[str, str], start: float) -> float | None:
+        """Return an expression's value at the start, unless something in it has none."""
+        return self.evaluate(text, {**self.initial, **values, TIME: repr(start)})
 
     def tables(self) -> dict[str, dict[str, Any]]:
         """Return an input's [model] and [states]. It needs a state, even if nothing changes."""
@@ -157,6 +170,8 @@ class OdeSystem:
             "parameters": as_values(self.parameters),
         }
         states = {state: {"initial": as_value(text)} for state, text in initial.items()}
+        for state, text in self.history.items():
+            states[state]["history"] = text
         return {"model": model, "states": states}
 
     def _meanings(self, values: Mapping[str, str], without: Collection[str]) -> Values:
