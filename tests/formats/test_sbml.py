@@ -121,6 +121,26 @@ CLOSED_FORMS = {
         "x",
         3 + T + (T - 1.5).clip(0),
     ),
+    "a delay, before which a state is at its initial value": (
+        DECAY | {"parameters": {"k": 0.5, "y": 0}, "rules": {"y": "delay(x, 1.5)"}},
+        "y",
+        3 * np.exp(-(T - 1.5).clip(0) / 2),
+    ),
+    "or follows the initial assignments": (
+        {
+            "parameters": {"x": 0, "y": 0, "z": 0},
+            "initial": {"z": "sin(time)", "x": "2 * z"},
+            "rules": {"x'": "1", "y": "delay(x, 1.5)"},
+        },
+        "y",
+        np.where(T < 1.5, 2 * np.sin(T - 1.5), T - 1.5),
+    ),
+    "and so has no rate": (
+        DECAY
+        | {"parameters": {"k": 0.5, "y": 0}, "rules": {"y": "delay(rateOf(x), 1.5)"}, "version": 2},
+        "y",
+        -1.5 * np.exp(0.75 - T / 2) * (T > 1.5),
+    ),
     "staircases of numbers": (
         DECAY | {"rules": {"k": "floor(-4.6) + ceil(0.2) * factorial(3)"}},
         "k",
@@ -230,6 +250,7 @@ def _constrained(model):
     [
         ({"edit": _constrained}, r"line \d+, constraint: a constraint is not supported"),
         ({"edit": lambda model: model.getReaction(0).setFast(True)}, "reaction r0: a fast"),
+        ({"rules": {"k": "delay(x, time / 2)"}}, "delays that vary are not supported"),
         ({"rules": {"k": "floor(time)"}}, "assignmentRule k: floor of anything but numbers"),
         ({"rules": {"k": "factorial(2.5)"}}, "factorial has no value"),
         ({"rules": {"k": "rateOf(x)"}, "version": 2}, "circular"),

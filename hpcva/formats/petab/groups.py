@@ -105,10 +105,11 @@ class ExperimentGroups:
             expanded = system.expand(text, values, kept=self._lower_bounds)
             if expanded != system.initial.get(state):
                 states[state] = {"initial": as_value(expanded)}
-        if system.history and (states or regimen.rest is not None):
+        with_history = system.history.keys() & system.initial.keys()
+        if with_history and (states or regimen.rest is not None):
             raise ExpressionError(
-                f"the history that a delay takes from {min(system.history)}'s initial assignment "
-                "is not supported where experiments change initial values. Use parameters for that."
+                f"the history that a delay takes from {min(with_history)}'s initial assignment is "
+                "not supported where experiments change initial values. Set parameters instead."
             )
         return states
 

@@ -48,6 +48,7 @@ class PetabTranslation:
             comment([f"{self.tables.path.name}, imported from PEtab.", *self.remarks]),
             table("model.equations", keys["model"]["equations"]),
             table("model.definitions", keys["model"]["definitions"]),
+            table("model.history", keys["model"].get("history", {})),
             table("model.parameters", keys["model"]["parameters"], "a fit ignores an unknown's"),
             *(table(name, keys.get(name, {})) for name in _PLAIN_TABLES),
             table("data", {"file": data_file} | keys["data"]),

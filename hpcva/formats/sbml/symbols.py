@@ -17,26 +17,28 @@ def define_symbols(system: OdeSystem, file: SbmlFile) -> None:
     _define_derivatives(system, file)
     if file.delays:
         _define_delays(system, file)
-        _add_histories(system)
+        _add_histories(system, file)
 
 
 def _define_delays(system: OdeSystem, file: SbmlFile) -> None:
     """Write each as the input's own `delay`, unless what it takes never changes."""
     for name, (signal, lag) in file.delays.items():
-        if system.dependencies(signal) & file.derivatives.keys():
-            raise ExpressionError(
-                "a delay of rateOf is not supported. Write out that rate in its place."
-            )
         changes = system.varying_in(signal)
         system.definitions[name] = f"delay({signal}, {lag})" if changes else signal
 
 
-def _add_histories(system: OdeSystem) -> None:
-    """Before the start, initial assignments hold as assignment rules do (SBML Level 3, 3.4.8)."""
+def _add_histories(system: OdeSystem, file: SbmlFile) -> None:
+    """Say what the states were before the start, where that changes, and what their rates were.
+
+    Until then, initial assignments hold as assignment rules do, and nothing else changes a state.
+    """
     earlier = replace(system, parameters=system.parameters | system.initial)
     for state, text in system.initial.items():
         if TIME in earlier.dependencies(text):
             system.history[state] = earlier.written_out(text, {TIME})
+    for name, text in file.derivatives.items():
+        course = to_sympy(earlier.written_out(text, {TIME}))
+        system.history[name] = to_text(course.diff(sympy.Symbol(TIME)))
 
 
 def _define_derivatives(system: OdeSystem, file: SbmlFile) -> None:

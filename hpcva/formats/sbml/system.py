@@ -54,7 +54,7 @@ class OdeSystem:
     Attributes:
         volumes: The compartment of each species that is a concentration.
         amounts: For each of those whose volume changes, the state that is its amount.
-        history: The value before the start of the states for which that is not the initial one.
+        history: What some states and definitions were before the start, for delays to read.
         declared: The names of the model's own quantities.
     """
 
@@ -164,14 +164,17 @@ class OdeSystem:
         """Return an input's [model] and [states]. It needs a state, even if nothing changes."""
         idle = {"no_state": "0"}
         initial = self.initial if self.rates else idle
-        model = {
+        model: dict[str, dict[str, Any]] = {
             "equations": dict(self.rates or idle),
             "definitions": dict(self.definitions),
             "parameters": as_values(self.parameters),
         }
         states = {state: {"initial": as_value(text)} for state, text in initial.items()}
-        for state, text in self.history.items():
-            states[state]["history"] = text
+        for name, text in self.history.items():
+            if name in states:
+                states[name]["history"] = text
+            else:
+                model.setdefault("history", {})[name] = text
         return {"model": model, "states": states}
 
     def _meanings(self, values: Mapping[str, str], without: Collection[str]) -> Values:
