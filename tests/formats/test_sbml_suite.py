@@ -2,9 +2,10 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
-TOOL = Path(__file__).parents[2] / "tools/sbml_suite.py"
+from tests.support import ROOT
+
+TOOL = ROOT / "tools/sbml_suite.py"
 RIGHT = {
     "algebraic rules": [40, 550, 1482, 1576],
     "comp": [1128, 1156, 1356],

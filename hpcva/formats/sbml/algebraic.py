@@ -186,12 +186,14 @@ def _undone(outer: sympy.Expr, inner: sympy.Expr, value: sympy.Expr) -> list[sym
 def _initial_root(system: OdeSystem, name: str, roots: list[sympy.Expr]) -> sympy.Expr:
     """Return the one of several roots that begins at the value that the model gives its name."""
     given = system.initial_value(name, {}, 0.0)
-    values = [system.initial_value(to_text(root), {}, 0.0) for root in roots]
-    matches = [
-        root
-        for root, value in zip(roots, values, strict=True)
-        if None not in (given, value) and math.isclose(value, given, rel_tol=_TYPED_ROOT)
-    ]
+
+    def begins_there(root: sympy.Expr) -> bool:
+        value = system.initial_value(to_text(root), {}, 0.0)
+        if value is None or given is None:
+            return False
+        return math.isclose(value, given, rel_tol=_TYPED_ROOT)
+
+    matches = list(filter(begins_there, roots))
     if len(matches) != 1:
         raise ExpressionError(
             f"an algebraic rule with several solutions for {name} is ambiguous. Give {name} the "
