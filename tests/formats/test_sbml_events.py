@@ -69,15 +69,6 @@ CLOSED_FORMS = {
         "x * cell",
         np.where(T > 1.5, 6 / 2.5 * 3.5, 6),
     ),
-    "a name that is a connective": (
-        {
-            "parameters": {"not": 0, "y": 0},
-            "rules": {"not'": "1"},
-            "events": [("not - 1 > 0.5", {"y": "1"})],
-        },
-        "y",
-        T > 1.5,
-    ),
 }
 
 
@@ -126,6 +117,12 @@ def test_events_keep_their_times_where_that_means_the_same(tmp_path, second, key
 def test_an_order_that_sbml_draws_at_random_is_refused(tmp_path, events):
     with pytest.raises(hpcva.InputError, match=r"random order.*event_1 and event_2"):
         course(tmp_path, sbml(**CLOCK, events=events), "y")
+
+
+def test_a_name_that_a_condition_would_take_for_a_word_is_refused(tmp_path):
+    model = sbml(parameters={"not": 0, "y": 0}, events=[("not - 1 > 0.5", {"y": "1"})])
+    with pytest.raises(hpcva.InputError, match="uses the name not"):
+        course(tmp_path, model, "y")
 
 
 def test_a_trigger_is_refused_where_an_experiment_starts_late(tmp_path):

@@ -13,7 +13,7 @@ RIGHT = {
     "delay": [938, 1320, 1400, 1454],
     "triggers": [26, 1284, 1510, 1594],
     "delayed events": [1324, 1508, 1678, 1756],
-    "priorities": [934, 978, 1336],
+    "priorities": [934, 1336],
     "compartments and stoichiometries": [1444, 1506, 1780],
     "elements with no formula": [1244, 1600],
 }

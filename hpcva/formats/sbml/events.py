@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hpcva.formats.expressions import ExpressionError, names_used
 from hpcva.formats.sbml.file import SbmlFile
 from hpcva.formats.sbml.formulas import input_name
 from hpcva.formats.sbml.mathml import children
@@ -24,9 +25,12 @@ def _read_event(file: SbmlFile, element: Any) -> SbmlEvent:
         return file.expression(part) if _has_formula(part) else None
 
     trigger = element.getTrigger()
+    formula = file.translate(trigger.getMath())
+    if "not" in names_used(formula.text):
+        raise ExpressionError("its trigger uses the name not, which would negate. Rename that.")
     assignments = element.getListOfEventAssignments()
     return SbmlEvent(
-        condition=file.translate(trigger.getMath()).condition,
+        condition=formula.condition,
         inequality=_inequality(file, trigger.getMath()),
         values={input_name(part.getVariable()): file.expression(part) for part in assignments},
         armed=not trigger.getInitialValue(),

@@ -38,7 +38,6 @@ _OTHER_FUNCTIONS = {
 }
 _OPPOSITES = {"lt": "geq", "gt": "leq", "neq": "eq"}
 _COMPARISONS = {"geq": ">=", "leq": "<=", "gt": ">", "lt": "<", "eq": "==", "neq": "!="}
-_CONNECTIVES = frozenset({"and", "or", "not"})
 _STAIRCASES: dict[str, Callable[..., float]] = {
     "floor": math.floor,
     "ceiling": math.ceil,
@@ -73,9 +72,7 @@ class Formula(NamedTuple):
     @property
     def condition(self) -> str:
         """The text for an event's `when`. Any expression may stand there, as true unless 0."""
-        if self.comparisons and _CONNECTIVES.isdisjoint(names_used(self.text)):
-            return self.comparisons
-        return self.text
+        return self.comparisons or self.text
 
     def operand(self, precedence: Precedence) -> str:
         """Return the text, in brackets if it binds less tightly than this."""

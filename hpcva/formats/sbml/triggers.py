@@ -5,7 +5,7 @@ from typing import Any
 from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.system import OdeSystem, SbmlEvent, as_value, as_values
 
-_FIRST = 1e300  # a priority above any model's own
+_FIRST = 1e100  # a priority above any model's own
 
 
 def triggered_entries(system: OdeSystem) -> dict[str, dict[str, Any]]:
