@@ -193,8 +193,19 @@ class FitChecks:
 
     @cached_property
     def nuisances(self) -> set[str]:
-        """The static unknowns that need not be identifiable: weekday effects and offsets."""
-        return offsets(self.problem).union(self.problem.weekday_effects)
+        """The static unknowns that need not be identifiable: weekday effects and offsets.
+
+        Nor need a starting value, where a varying unknown could make up for it. It is then known
+        as well as that unknown's first values are, which is by its smoothness.
+        """
+        problem = self.problem
+        starts = problem.starting_names if problem.varying else set()
+        smoothed = {
+            label
+            for label, (unknown, _) in problem.static_labels.items()
+            if unknown.name in starts and self.held_by[label] == "penalties"
+        }
+        return offsets(problem) | problem.weekday_effects | smoothed
 
     def by_label(self, values: np.ndarray) -> dict[str, Any]:
         """Return an array with a value for each static unknown as a dictionary."""

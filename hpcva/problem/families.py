@@ -390,7 +390,7 @@ class NegativeBinomial(Poisson):
     """The gamma mixture of Poisson distributions that has mean m and variance m + s m²."""
 
     name = "negative-binomial"
-    keys = ("dispersion",)
+    keys = ("dispersion", "sigma_count")
 
     def saturated_nll(self, y: Floats, s: Floats) -> Floats:
         ways = np.log(y + 1 / s) + _special().betaln(1 / s, y + 1)

@@ -65,6 +65,7 @@ class Measurement:
         sigma: The part of the noise's SD that is constant.
         sigma_relative: The part that is proportional to the value.
         sigma_count: The factor of the value in the noise's variance, as for a scaled count.
+            For a count it is beyond Poisson's variance, as where reports come in batches.
         sigma_column: The column that states a further SD for each row.
         dispersion: A count's variance is its mean, plus this times the mean's square.
         formula: An expression for a further sigma, or for the dispersion.
@@ -156,13 +157,14 @@ class Measurement:
         """
         if formula is None:
             formula = self.formula_guess
+        level = abs(level)
+        at_least_one = (level + 1 + abs(level - 1)) * 0.5
         if self.family.discrete:
-            return (self.dispersion + abs(formula)) / rows.periods
+            return (self.dispersion + abs(formula)) / rows.periods + self.sigma_count / at_least_one
         absolute = self.sigma**2 + formula**2
         if self.family.logarithmic:
             return ((absolute + rows.sigma**2) / rows.periods) ** 0.5
-        level = abs(level)
-        counted = level if self.family.whole else (level + 1 + abs(level - 1)) * 0.5  # at least 1
+        counted = level if self.family.whole else at_least_one
         variance = (
             absolute * rows.periods
             + (self.sigma_relative * level) ** 2 / rows.periods

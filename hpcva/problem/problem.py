@@ -258,12 +258,27 @@ class Problem:
     @property
     def equations(self) -> list[sympy.Expr]:
         """Every expression that shapes a path, apart from what is measured."""
+        return [*self._course, *self._initial_formulas]
+
+    @property
+    def starting_names(self) -> set[str]:
+        """The names that do nothing but set initial values, or the history of a delay."""
+        measured = [series.expression for series in self.measurements]
+        scales = [series.formula for series in self.measurements if series.formula is not None]
+        return names_in(self._initial_formulas) - names_in([*self._course, *measured, *scales])
+
+    @property
+    def _initial_formulas(self) -> list[sympy.Expr]:
+        return [x.formula for group in self.groups for x in group.states if x.formula is not None]
+
+    @property
+    def _course(self) -> list[sympy.Expr]:
+        """Those of the `equations` that are no initial values."""
         groups = self.groups
         return [
             *(*self.model.rates, *self.model.resting_rates),
             *(self.model.process.sizes if self.model.process else ()),
             *(constraint.excess for constraint in self.constraints),
-            *(s.formula for group in groups for s in group.states if s.formula is not None),
             *(x for group in groups for x in group.event_expressions),
             *(x for group in groups for trigger in group.triggers for x in trigger.expressions),
         ]

@@ -275,7 +275,7 @@ def check_tradeoffs(summary: AnnealSummary) -> Iterator[Finding]:
 
 
 def open_offsets(summary: AnnealSummary) -> list[str]:
-    """Return the unknowns that the data leave open, but that only shift a series."""
+    """Return the unknowns that the data leave open, but that only shift or start a series."""
     return [
         name
         for name, unknown in summary.of_interest.items()

@@ -162,7 +162,7 @@ class UnevenNoise(Finding):
 
     code = "uneven-noise"
     ratio: float  # of the residuals at high values to those at low ones
-    additive: bool  # whether its family of noise can take a `sigma_relative`
+    family: str  # of its noise
 
 
 def check_residual_patterns(checks: FitChecks) -> Iterator[Finding]:
@@ -184,8 +184,7 @@ def check_residual_patterns(checks: FitChecks) -> Iterator[Finding]:
         yield CorrelatedResiduals(correlated, correlations=correlations)
     for name, pattern in patterns.items():
         if pattern.unevenness and not pattern.correlated:
-            additive = _family(checks, name) in ("normal", "student")
-            yield UnevenNoise([name], ratio=pattern.unevenness, additive=additive)
+            yield UnevenNoise([name], ratio=pattern.unevenness, family=_family(checks, name))
 
 
 @dataclass(frozen=True, kw_only=True)

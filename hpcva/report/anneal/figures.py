@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import AnnealSummary
+from hpcva.report.anneal.delay_figures import delay_figures
 from hpcva.report.anneal.pairs import pairs_figures
 from hpcva.report.anneal.path_figures import fit_figures, path_figures
 from hpcva.report.anneal.search_figures import action_figure, static_figures
@@ -14,6 +15,7 @@ def anneal_figures(name: str, estimate: Estimate, summary: AnnealSummary) -> dic
     """Draw all the figures of an anneal. They are keyed by name, in the order of the page."""
     return {
         **fit_figures(name, estimate, summary.model_test),
+        **delay_figures(name, estimate, summary),
         **path_figures(name, estimate, f"at β = {estimate.beta}"),
         **static_figures(name, estimate, summary),
         **group_figures(name, estimate.problem, summary),

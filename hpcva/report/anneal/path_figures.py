@@ -154,7 +154,7 @@ def path_figures(name: str, estimate: EstimatedPaths, subtitle: str) -> dict[str
                 if group is None:
                     _draw_all_groups(panel, estimate, quantity)
                 else:
-                    _draw_one_group(panel, estimate, quantity, group)
+                    draw_quantity(panel, estimate, quantity, group)
                 label_axes(panel, problem, quantity)
             figures[key] = style.add_legend(figure)
     return figures
@@ -194,7 +194,8 @@ def _draw_all_groups(panel: Axes, estimate: EstimatedPaths, name: str) -> None:
             panel.plot(times, values[points], color=style.BLUE, lw=0.7, alpha=0.4, label=label)
 
 
-def _draw_one_group(panel: Axes, estimate: EstimatedPaths, name: str, group: int) -> None:
+def draw_quantity(panel: Axes, estimate: EstimatedPaths, name: str, group: int) -> None:
+    """Draw one group's path of a quantity, with its band and any data that measure it."""
     problem = estimate.problem
     points = problem.points[group]
     times = style.on_axis(problem, problem.groups[group].times)

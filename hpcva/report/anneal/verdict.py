@@ -199,7 +199,7 @@ def _harmless(summary: AnnealSummary) -> Iterator[str]:
     if names := [name for name in summary.of_interest if name in resting]:
         yield f"On a bound, so that the interval is one-sided: {listed(names)}."
     if offsets := open_offsets(summary):
-        shift = "shifts" if len(offsets) == 1 else "shift"
+        shift = "shifts or starts" if len(offsets) == 1 else "shift or start"
         yield (
             f"The data leave open {listed(offsets)}, which only {shift} a series. The other "
             "intervals allow for that."

@@ -284,8 +284,10 @@ def _correlated_residuals(finding: fit.CorrelatedResiduals) -> str:
 
 @sentence.register
 def _uneven_noise(finding: fit.UnevenNoise) -> str:
-    if finding.additive:
+    if finding.family in ("normal", "student"):
         remedy = "Estimate both sigma and sigma_relative, or choose another noise"
+    elif finding.family == "negative-binomial" and finding.ratio < 1:
+        remedy = 'If reports come in batches, add sigma_count = "estimate". Or else mend the model'
     else:
         remedy = "See where the fit misses, and mend the model or choose another noise"
     return (

@@ -13,6 +13,7 @@ from hpcva.arrays import Mask
 from hpcva.inference.intervals import TAILS, Z95
 from hpcva.problem.problem import Problem
 from hpcva.report import style
+from hpcva.report.anneal.delay_figures import delay_figures
 from hpcva.report.anneal.pairs import marginal_figures, pairs_figures
 from hpcva.report.anneal.path_figures import (
     draw_observations,
@@ -34,6 +35,7 @@ def random_figures(
     return {
         **_fit_figures(name, estimate),
         "filter": _filter_figure(name, estimate),
+        **delay_figures(name, estimate, summary),
         **path_figures(name, estimate, "given all the data"),
         **group_figures(name, estimate.problem, summary),
         **marginal_figures(name, estimate.draws, summary),

@@ -7,10 +7,7 @@ from hpcva.simulate.random.parameters import Parameters, Role
 
 def initial_only(problem: Problem, parameters: Parameters) -> set[str]:
     """Return the labels of the free parameters that do nothing but set initial values."""
-    states = [state for group in problem.groups for state in group.states]
-    formulas = [state.formula for state in states if state.formula is not None]
-    names = names_in(formulas) - _names_in_course(problem) - _names_in_sizes(problem)
-    return parameters.with_role(Role.INITIAL) | _labels(problem, parameters, names)
+    return parameters.with_role(Role.INITIAL) | _labels(problem, parameters, problem.starting_names)
 
 
 def noise_only(problem: Problem, parameters: Parameters) -> set[str]:

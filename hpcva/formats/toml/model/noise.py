@@ -124,8 +124,16 @@ def _scales(entry: Section, scope: Scope, measurement: Measurement) -> dict[str,
     formula = formulas.get(measurement.scale_key)
     if formulas.keys() - {measurement.scale_key}:
         given = {key: exact(fields.pop(key)) for key in fields.keys() - set(measurement.estimated)}
-        formula = _whole_sigma(given | formulas, measurement)
+        if measurement.family.discrete:
+            formula = _whole_dispersion(given | formulas)
+        else:
+            formula = _whole_sigma(given | formulas, measurement)
     return fields | {"formula": formula, "formula_guess": 1.0}
+
+
+def _whole_dispersion(parts: dict[str, sympy.Expr]) -> sympy.Expr:
+    """Return the dispersion that a count's parts give, as `Measurement.scale` does for numbers."""
+    return parts.get("dispersion", 0) + parts["sigma_count"] / Larger(sympy.Symbol(LEVEL), 1)
 
 
 def _whole_sigma(parts: dict[str, sympy.Expr], measurement: Measurement) -> sympy.Expr:

@@ -72,13 +72,14 @@ def _with_true_scales(entry: Section, measurement: Measurement) -> Measurement:
             raise entry.error(true.scale_key, "is missing. Give its true value.")
         return true
     dispersion = entry.number("dispersion", 0.0)
-    if family.discrete and not dispersion:
+    sigma_count = entry.number("sigma_count", 0.0)
+    if family.discrete and not (dispersion or sigma_count):
         true = replace(true, family=Binomial() if family.has_trials else Poisson())
     return replace(
         true,
         sigma=entry.number("sigma", 0.0),
         sigma_relative=entry.number("sigma_relative", 0.0),
-        sigma_count=entry.number("sigma_count", 0.0),
+        sigma_count=sigma_count,
         dispersion=dispersion,
         formula=None,
         formula_guess=0.0,
