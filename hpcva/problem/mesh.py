@@ -52,9 +52,21 @@ def random_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats
     return _cut(required, np.maximum(counts, fewest))
 
 
-def equal_steps(timeline: Timeline, longest: float, required: Floats) -> Floats:
+def register_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -> Floats:
+    """Return the mesh of a model that has a shift register.
+
+    Every shift is a break, and every node holds all the cells. So steps are not graded after the
+    breaks, and a gap is cut only as far as the scheme needs for the whole baseline.
+    """
+    if timeline.step:
+        return mesh_for(timeline, scheme, samples, breaks)
+    mesh = equal_steps(timeline, timeline.length / _STEPS[scheme], breaks, samples)
+    return with_midpoints(mesh) if scheme == "simpson-hermite" else mesh
+
+
+def equal_steps(timeline: Timeline, longest: float, *required: Floats) -> Floats:
     """Return a mesh that cuts each gap between some times into the fewest steps that are equal."""
-    ends = _ends(timeline, required)
+    ends = _ends(timeline, *required)
     return _cut(ends, np.maximum(np.ceil(np.diff(ends) / longest - _TYPED), 1))
 
 

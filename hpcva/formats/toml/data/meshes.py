@@ -15,7 +15,7 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import MAX_PULSE_TIMES, pulse_times
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Observations
-from hpcva.problem.mesh import equal_steps, mesh_for, random_mesh
+from hpcva.problem.mesh import equal_steps, mesh_for, random_mesh, register_mesh
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import MAX_TIMES, Timeline
 from hpcva.simulate.switches import switch_times
@@ -188,9 +188,10 @@ def _meshes(
     document: Section, problem: Problem, samples: list[Floats], breaks: list[Floats]
 ) -> list[Floats]:
     """Return each group's mesh. Raises InputError if they make the problem too large."""
-    choose = partial(
-        random_mesh if problem.model.process else mesh_for, problem.timeline, problem.scheme
-    )
+    kind = random_mesh if problem.model.process else mesh_for
+    if any(memory.shift for memory in problem.model.memories):
+        kind = register_mesh
+    choose = partial(kind, problem.timeline, problem.scheme)
     if problem.model.discrete:
         meshes = [problem.timeline.grid] * len(samples)
     elif all(unknown.each for unknown in problem.varying):
