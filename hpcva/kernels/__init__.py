@@ -8,7 +8,7 @@ The modules form five layers:
 - `gram`, `tiling`, `cholesky` and `householder` are the linear algebra of least squares.
 - `integrate` solves stiff differential equations, by the steps of `esdirk` and `sparse_lu`.
   `pulses` and `enclosures` keep it from stepping over a brief pulse. For a `hybrid` system it finds
-  the `crossings` of thresholds, and makes the `transitions` there.
+  the `crossings` of thresholds, and makes the `transitions` there, with their `saltation`.
 - `particles` moves the particles of a random model, in the stages of a `schedule`. Its draws are
   those of `samplers` and `counts`, which work on `batches` with the deviates of `generator` and
   the functions of `singles`. `weights` weighs the particles at a report.

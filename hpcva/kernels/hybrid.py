@@ -13,6 +13,7 @@ import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hpcva.arrays import Floats
 from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.esdirk import IntegratorRecord
 from hpcva.kernels.graph import Node
@@ -21,6 +22,7 @@ from hpcva.kernels.machine import PackedRecord, Record, aligned
 from hpcva.kernels.program import GraphProgram, ProgramRecord, program_for
 
 INSTANT = 1e-10  # of a run from one node to the next: well above the rounding of its time
+WALLS = 2  # of a run: the last crossing before its end, and the first after
 _ROUNDING = 1e-13  # of a function's terms, which allows for what many steps have added up
 
 
@@ -101,8 +103,8 @@ class HybridSystem(NamedTuple):
             "jump_jacobian": program(jump.states if order else readings, order),
         }
 
-    def pack(self, rates: Blocks, variable_count: int) -> PackedRecord:
-        """Return the `HybridRecord`."""
+    def pack(self, rates: Blocks, variable_count: int, walls: Floats) -> PackedRecord:
+        """Return the `HybridRecord`, with an array to which it writes the `walls`."""
         count = len(self.functions)
         programs = self.programs(rates, variable_count)
         return HybridRecord.pack(
@@ -117,6 +119,7 @@ class HybridSystem(NamedTuple):
             predictions=aligned(LANES * count),
             delays=aligned(LANES * variable_count),
             velocity=aligned(LANES * len(rates.outputs)),
+            walls=walls,
         )
 
 
@@ -160,6 +163,7 @@ class HybridRecord(Record):
     predictions: Vectors  # of the functions within a step
     delays: Vectors  # the derivative of a crossing's time by each variable
     velocity: Vectors  # that of the states by the crossing's time
+    walls: Vectors  # for each tile and wall, its distance and then that's derivatives
 
     def held(self, j: Value) -> Reading:
         """Return a function's reading at the current states."""
@@ -178,3 +182,8 @@ def evaluate(
         system.work[i] = states[i]
     system.work[system.time_slot] = time
     program.evaluate(code, system.work)
+
+
+def same(a: Value, b: Value | int) -> Value:
+    """Return where two values are equal, which they are not if either is NaN."""
+    return (a <= b) & (a >= b)

@@ -12,6 +12,7 @@ The steps of a `hybrid` system also end at its `crossings`, where it makes its `
 system has a routine of its own, so that the others pay nothing for it.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from hpcva.kernels.blocks import Blocks, tiled, untiled
 from hpcva.kernels.crossings import CrossingFinder
 from hpcva.kernels.esdirk import COEFFICIENTS, STAGES, EsdirkStep, IntegratorRecord
 from hpcva.kernels.graph import Graph, Node
-from hpcva.kernels.hybrid import HybridRecord, HybridSystem, Outcome
+from hpcva.kernels.hybrid import WALLS, HybridRecord, HybridSystem, Outcome
 from hpcva.kernels.ir import FLAGS, INT, LANES, Code, Int, Real, Reals, Value, Vectors
 from hpcva.kernels.machine import PackedRecord, Routine, aligned
 from hpcva.kernels.program import GraphProgram
@@ -51,6 +52,7 @@ class FlowMap(NamedTuple):
     outcomes: Floats  # values of `Outcome`
     times: Floats  # how far each block came
     culprits: Floats  # of a hybrid system's failure, as `Transitions` numbers them
+    walls: Floats  # (blocks, walls, 1 + variables), as `transitions` has them for a hybrid system
 
 
 class Integrator:
@@ -88,8 +90,10 @@ class Integrator:
         steps = steps or (1, int(_STEP_BUDGET * tolerance ** (-1 / 4)))
         self._records = [self._pack(time, floors, steps, discrete, hybrid)]
         self._routine = _integrate_hybrid if hybrid else _integrate_smooth
+        self._wall_shape = WALLS if hybrid else 0, 1 + self._sensitivity_count
+        self._walls = aligned(rates.tiles * LANES * math.prod(self._wall_shape))
         if hybrid:
-            self._records.append(hybrid.pack(rates, self._sensitivity_count))
+            self._records.append(hybrid.pack(rates, self._sensitivity_count, self._walls))
 
     def __call__(self, z: Floats, end: float = 1.0, into: Floats | None = None) -> FlowMap:
         """Integrate from time 0 to `end`, from the variables in z.
@@ -104,12 +108,14 @@ class Integrator:
         outcomes, times, culprits = self._run(z, end, into, range(tiles), stop_at_failure=False)
         results = untiled(into, count, self._length)
         sensitivities = results[:, self._state_count :]
+        walls = untiled(self._walls, count, math.prod(self._wall_shape))
         return FlowMap(
             states=results[:, : self._state_count],
             derivatives=sensitivities.reshape(count, self._sensitivity_count, self._state_count).mT,
             outcomes=outcomes[:count],
             times=times[:count],
             culprits=culprits[:count],
+            walls=walls.reshape(count, *self._wall_shape).copy(),
         )
 
     def reaches(self, z: Floats, into: Floats, tiles: range) -> bool:
@@ -301,7 +307,7 @@ def _integrate(
     for tile in system.inputs.load_tiles(code, run.z, system.work, run.start_tile, run.stop_tile):
         _set_initial_values(code, system)
         floors = system.floors + tile * system.length
-        ending = _advance(code, system, hybrid, floors, run, max_steps.value)
+        ending = _advance(code, system, hybrid, tile, run, max_steps.value)
         run.times[tile], run.outcomes[tile], run.culprits[tile] = ending
         with code.when(system.discrete > 0):
             start = ending.time
@@ -328,12 +334,13 @@ def _advance(
     code: Code,
     system: IntegratorRecord,
     hybrid: HybridRecord | None,
-    floors: Vectors,
+    tile: Value,
     run: _Run,
     max_steps: Value,
 ) -> _Ending:
     """Step one tile toward the end."""
     end = run.end
+    floors = system.floors + tile * system.length
     longest = end / system.min_steps
     t = code.variable(0)
     h = code.variable(longest)
@@ -341,7 +348,7 @@ def _advance(
     running = code.variable(1, FLAGS)
     if hybrid:
         crossings = CrossingFinder(code, system, hybrid, run.tolerance)
-        transitions = Transitions(code, system, hybrid, t, end)
+        transitions = Transitions(code, system, hybrid, t, end, tile)
         transitions.settle(running.value)
         running.value = transitions.goes_on
     guard = _PulseGuard(code, system, end)

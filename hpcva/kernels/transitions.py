@@ -1,24 +1,21 @@
 """What a hybrid system does at one moment: its branches change, and its states jump.
 
-A function g that crosses zero does so at a time τ that depends on the variables p. With the
-sensitivities S = dx/dp, and with ġ the function's slope along the solution,
+The transition goes one change at a time. A branch follows its function's value, if a jump has
+changed that; else the jump map acts, if it has anything to do; else a function crosses its surface.
 
-    dτ/dp = −(∂g/∂x S + ∂g/∂p) / ġ
-
-If the rates are f⁻ before and f⁺ after, and the states jump to J(t, x, p), then
-
-    S⁺ = ∂J/∂x S + ∂J/∂p + (∂J/∂x f⁻ + ∂J/∂t − f⁺) dτ/dp
-
-which is the saltation matrix at work (Aizerman and Gantmacher, 1958; Hiskens and Pai, 2000). Through
-a cascade of jumps, the *velocity* ∂J/∂x f⁻ + ∂J/∂t is carried along as S is.
+A run with sensitivities also notes its two *walls*: how long before its end the last crossing came,
+and how long after it the next would come, each with its derivatives. Where one of those is zero,
+the states at the end may jump as the variables change.
 """
 
 import sys
+from contextlib import AbstractContextManager
 
 from hpcva.kernels.esdirk import IntegratorRecord
-from hpcva.kernels.hybrid import INSTANT, HybridRecord, Outcome, evaluate
-from hpcva.kernels.ir import FLAGS, Code, LocalVariable, Value, Vectors
+from hpcva.kernels.hybrid import INSTANT, WALLS, HybridRecord, Outcome, evaluate, same
+from hpcva.kernels.ir import FLAGS, Code, LocalVariable, Value
 from hpcva.kernels.program import ProgramRecord
+from hpcva.kernels.saltation import Saltation
 
 _MAX_BURST = 2_000  # changes in hardly any time, beyond which the system chatters
 _BURST_TIME = 1e-6  # of a run: hardly any time
@@ -42,6 +39,7 @@ class Transitions:
         hybrid: HybridRecord,
         t: LocalVariable,
         end: Value,
+        tile: Value,
     ) -> None:
         self._code = code
         self._system = system
@@ -54,8 +52,12 @@ class Transitions:
         self.culprit = code.variable(0)
         for j in code.range(hybrid.count):
             hybrid.values[j] = _NAN  # so that each is read anew
-        for column in code.range(system.sensitivity_count):
-            hybrid.delays[column] = 0
+        self._saltation = Saltation(code, system, hybrid, t)
+        width = system.sensitivity_count + 1
+        self._walls = hybrid.walls + tile * WALLS * width
+        for entry in code.range(WALLS * width):
+            self._walls[entry] = 0
+        self._walls[0] = self._walls[width] = float("inf")
 
     @property
     def goes_on(self) -> Value:
@@ -70,6 +72,8 @@ class Transitions:
 
     def on_arrival(self) -> None:
         """Make the transitions that follow from what changes at the very end."""
+        with self._if_differentiated():
+            self._note_next_wall()
         self._system.work[self._hybrid.arrived_slot] = 1
         self.settle((self._t.value >= self._end) & (self.failure.value <= 0))
 
@@ -82,7 +86,8 @@ class Transitions:
             idle = code.variable(busy.value & ~self._read(flowed=False), FLAGS)
             idle.value &= ~self._jump(idle.value)
             with code.when(idle.value.any()):
-                self._leave_surface(idle.value)
+                with self._if_differentiated():
+                    self._saltation.finish(idle.value)
                 leader = idle.value.choose(self._leader(), 0)
                 busy.value &= ~idle.value | (leader > 0)
                 with code.when((leader > 0).any()):
@@ -114,13 +119,13 @@ class Transitions:
         for j in code.range(hybrid.count):
             reading = hybrid.evaluated(work, j)
             old = work[hybrid.branch_slot + j]
-            kept = _same(reading.value, hybrid.values[j])
+            kept = same(reading.value, hybrid.values[j])
             if flowed:
                 waits = (abs(reading.value) <= reading.band) | reading.toward(old).leaves
                 kept |= waits & old.finite()
             margin = reading.value + reading.band
             new = kept.choose(old, (margin >= 0).choose(1, (margin < 0).choose(0, _NAN)))
-            switched.value |= ~_same(new, old) & (new.finite() | old.finite())
+            switched.value |= ~same(new, old) & (new.finite() | old.finite())
             work[hybrid.branch_slot + j] = new
             hybrid.values[j], hybrid.slopes[j], hybrid.sizes[j] = reading
         return switched.value
@@ -142,7 +147,7 @@ class Transitions:
     def _leaves(self, j: Value, branch: Value | int) -> Value:
         """Return whether a function has this branch, and is leaving it."""
         held = self._system.work[self._hybrid.branch_slot + j]
-        return _same(held, branch) & self._hybrid.held(j).toward(held).leaves
+        return same(held, branch) & self._hybrid.held(j).toward(held).leaves
 
     def _cross(self, leader: Value) -> None:
         """Change the branch of the leader, and of all that cross in its direction with it."""
@@ -150,20 +155,21 @@ class Transitions:
         hybrid = self._hybrid
         branches = self._system.work + hybrid.branch_slot
         crossing = leader > 0
-        branch, distance, slope = (code.variable(0) for _ in range(3))
+        branch = code.variable(0)
+        distance = code.variable(0)
         for j in code.range(hybrid.count):
-            leads = _same(leader, j + 1)
+            leads = same(leader, j + 1)
             reading = hybrid.held(j).toward(branches[j])
             beyond = sys.float_info.epsilon * (reading.size + abs(reading.slope))
             branch.value = leads.choose(branches[j], branch.value)
             distance.value = leads.choose(-(reading.value + beyond) / reading.slope, distance.value)
-            slope.value = leads.choose(hybrid.slopes[j], slope.value)
         self._reach_surface(crossing, distance.value)
-        with code.when(self._system.sensitivity_count > 0):
-            self._differentiate_time(leader, slope.value)
+        with self._if_differentiated():
+            self._saltation.add_delays(leader, hybrid.delays)
+            self._note_last_wall(crossing)
         self._read(flowed=True)
         for j in code.range(hybrid.count):
-            crosses = crossing & (self._leaves(j, branch.value) | _same(leader, j + 1))
+            crosses = crossing & (self._leaves(j, branch.value) | same(leader, j + 1))
             branches[j] = crosses.choose(1 - branch.value, branches[j])
         self.culprit.value = (crossing & (self.culprit.value <= 0)).choose(
             -leader, self.culprit.value
@@ -182,25 +188,6 @@ class Transitions:
         moved = (t + length).larger(0).smaller(self._end)
         self._t.value = (lanes & (t < self._end)).choose(moved, t)
 
-    def _differentiate_time(self, leader: Value, slope: Value) -> None:
-        """Find dτ/dp of the leader's crossing. The lanes that have none keep theirs."""
-        code = self._code
-        system = self._system
-        program = self._hybrid.gradients
-        delays = self._hybrid.delays
-        self._evaluate(program)
-        program.apply_chain_rule(code, system.work)
-        for entry in code.range(program.derivative_count):
-            leads = _same(leader, program.rows[entry] + 1)
-            factor = -system.work[program.derivatives[entry]] / slope
-            variable = program.columns[entry]
-            with code.when(variable >= system.state_count):
-                delays[variable] += leads.choose(factor, 0)
-            with code.when(variable < system.state_count):
-                for column in code.range(system.sensitivity_count):
-                    sensitivity = self._column(system.current, column)[variable]
-                    delays[column] += leads.choose(factor * sensitivity, 0)
-
     def _jump(self, lanes: Value) -> Value:
         """Apply the jump map once in those of some lanes where it is active, and return them."""
         code = self._code
@@ -218,60 +205,35 @@ class Transitions:
             for i in code.range(system.state_count):
                 system.stage[i] = system.work[outputs[i]]
                 system.correction[i] = system.work[outputs[system.state_count + i]]
-            with code.when(system.sensitivity_count > 0):
-                self._differentiate_jump(acting)
+            with self._if_differentiated():
+                self._saltation.jump(acting)
             for i in code.range(system.length):
                 system.current[i] = acting.choose(system.stage[i], system.current[i])
         return acting
 
-    def _differentiate_jump(self, lanes: Value) -> None:
-        """Put ∂J/∂x S + ∂J/∂p in `stage`, and advance the velocity. `correction` has ∂J/∂t."""
-        code = self._code
-        system = self._system
-        program = self._hybrid.jump_jacobian
-        velocity = self._hybrid.velocity
-        self._evaluate(program)
-        program.apply_chain_rule(code, system.work)
-        for i in code.range(system.state_count, system.length):
-            system.stage[i] = 0
-        for entry in code.range(program.derivative_count):
-            derivative = system.work[program.derivatives[entry]]
-            row = program.rows[entry]
-            variable = program.columns[entry]
-            with code.when(variable >= system.state_count):
-                self._column(system.stage, variable)[row] += derivative
-            with code.when(variable < system.state_count):
-                system.correction[row] += derivative * velocity[variable]
-                for column in code.range(system.sensitivity_count):
-                    sensitivity = self._column(system.current, column)[variable]
-                    self._column(system.stage, column)[row] += derivative * sensitivity
-        for i in code.range(system.state_count):
-            velocity[i] = lanes.choose(system.correction[i], velocity[i])
+    def _note_last_wall(self, crossing: Value) -> None:
+        """Note a crossing's distance from the end, and that distance's derivatives."""
+        wall = self._walls
+        wall[0] = crossing.choose(self._end - self._t.value, wall[0])
+        for column in self._code.range(self._system.sensitivity_count):
+            wall[column + 1] = crossing.choose(-self._hybrid.delays[column], wall[column + 1])
 
-    def _leave_surface(self, lanes: Value) -> None:
-        """End a crossing: add (velocity − f⁺) dτ/dp to the sensitivities."""
+    def _note_next_wall(self) -> None:
+        """Note the same for the crossing that the functions' slopes say will come next."""
         code = self._code
-        system = self._system
-        delays = self._hybrid.delays
-        with code.when(system.sensitivity_count > 0):
-            self._evaluate(system.rates)
-            for column in code.range(system.sensitivity_count):
-                moves = lanes & (abs(delays[column]) > 0)
-                for i in code.range(system.state_count):
-                    change = self._hybrid.velocity[i] - system.work[system.rates.values[i]]
-                    self._column(system.current, column)[i] += moves.choose(
-                        change * delays[column], 0
-                    )
-                delays[column] = lanes.choose(0, delays[column])
+        hybrid = self._hybrid
+        wall = self._walls + (self._system.sensitivity_count + 1)
+        leader = code.variable(0)
+        for j in code.range(hybrid.count):
+            reading = hybrid.held(j).toward(self._system.work[hybrid.branch_slot + j])
+            distance = -reading.value / reading.slope
+            sooner = (reading.slope < 0) & (distance < wall[0])
+            wall[0] = sooner.choose(distance, wall[0])
+            leader.value = sooner.choose(j + 1, leader.value)
+        self._saltation.add_delays(leader.value, wall + 1)
 
-    def _column(self, vector: Vectors, variable: Value) -> Vectors:
-        """Return the part of a state vector that has the sensitivities to one variable."""
-        return vector + (variable + 1) * self._system.state_count
+    def _if_differentiated(self) -> AbstractContextManager[None]:
+        return self._code.when(self._system.sensitivity_count > 0)
 
     def _evaluate(self, program: ProgramRecord) -> None:
         evaluate(self._code, self._system, program, self._system.current, self._t.value)
-
-
-def _same(a: Value, b: Value | int) -> Value:
-    """Return where two values are equal, which they are not if either is NaN."""
-    return (a <= b) & (a >= b)

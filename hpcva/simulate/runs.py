@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.simulate.layout import Layout
-from hpcva.simulate.sensitivity import Sensitivity
+from hpcva.simulate.sensitivity import Derivatives, Sensitivity, Walls
 from hpcva.simulate.simulator import Accuracy, Simulator
 
 ROUGH = Accuracy(1e-4, 1000)  # enough to tell a good start from a bad one
@@ -18,6 +19,8 @@ _TIGHTEST = 1e-11  # a tighter tolerance is lost to rounding
 _LOOSEST = 1e-8  # a looser one shows in a line search
 _VANISHED = 1e-7  # of a state's range: how far the integrator's error may take it below zero
 _PAST_BOUND = 1e-8  # of a state's peak: how far a run may pass a bound and still count as within
+
+_T = TypeVar("_T")
 
 
 class Runs:
@@ -30,7 +33,7 @@ class Runs:
     def __init__(self, layout: Layout, observed: Callable[[], Indices]) -> None:
         self.layout = layout
         self._observed = observed
-        self._latest: dict[str, tuple[tuple[bytes, Accuracy], Floats]] = {}
+        self._latest: dict[str, tuple[tuple[bytes, Accuracy], Any]] = {}
 
     @cached_property
     def fine(self) -> Accuracy:
@@ -64,6 +67,16 @@ class Runs:
 
         With no `accuracy` they can be trusted, since their own errors then choose the steps too.
         """
+        return self._derivatives(run, accuracy).states
+
+    def walls(self, run: Floats) -> Walls:
+        """Return the walls of a fine run, with their derivatives by the `deciding` unknowns."""
+        distances, by_moving = self._derivatives(run, self.fine).walls
+        gradients = np.zeros((len(distances), len(self.moving)))
+        gradients[:, self.moving] = by_moving
+        return Walls(distances, gradients)
+
+    def _derivatives(self, run: Floats, accuracy: Accuracy | None) -> Derivatives:
         checked = accuracy is None
         used = accuracy or _TRUSTED_SENSITIVITIES
         return self._remembered(
@@ -78,8 +91,8 @@ class Runs:
         return bool((beyond <= _PAST_BOUND * layout.peaks(run)[layout.nodes.group]).all())
 
     def _remembered(
-        self, what: str, z: Floats, accuracy: Accuracy, compute: Callable[[], Floats]
-    ) -> Floats:
+        self, what: str, z: Floats, accuracy: Accuracy, compute: Callable[[], _T]
+    ) -> _T:
         key = z[self._sparse.deciding].tobytes(), accuracy
         if what not in self._latest or self._latest[what][0] != key:
             self._latest[what] = key, compute()

@@ -8,13 +8,13 @@ function theorem,
 The steps' own sensitivities are all integrated at once, since the run has given each its start.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, summed
 from hpcva.kernels.blocks import BlockBatch
-from hpcva.kernels.integrate import Integrator
+from hpcva.kernels.integrate import FlowMap, Integrator
 from hpcva.simulate.flow import StepFlow
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.simulator import Accuracy, Simulator
@@ -22,7 +22,27 @@ from hpcva.simulate.steps import Steps
 
 _TINY = 1e-100  # on the diagonal: keeps at zero the jump of an event that comes after the stop
 _MORE_STEPS = 4  # times as many as the run may take, since the sensitivities' errors count too
+_ON_NODE = 1e-9  # of a step: a crossing so near is tied to its node, as that of `t >= 5` may be
 _PIVOT_THRESHOLD = 1e-3  # keeps the diagonal, and so the triangular form, except at a steady state
+
+
+class Walls(NamedTuple):
+    """The crossings of a run that are next to a node, where its states would jump if they passed it.
+
+    Attributes:
+        distances: How far each is from its node, as a share of the step, or infinity if none is.
+        gradients: The distances' derivatives (walls, unknowns).
+    """
+
+    distances: Floats
+    gradients: Floats
+
+
+class Derivatives(NamedTuple):
+    """A run's dx/dp, and the walls beyond which that does not hold."""
+
+    states: Floats
+    walls: Walls
 
 
 class SparsePattern:
@@ -85,14 +105,16 @@ class Sensitivity:
         self._transposed = SparsePattern(index[columns], rows, (count, count))
         causes = numbered(by, layout.size)[columns]
         self._shape = count, len(by)
+        self._causes = numbered(np.r_[following, by], layout.size)[self._flow.blocks.columns]
         self._forcing_entries = np.flatnonzero(causes >= 0)
         self._forcing_places = (rows * len(by) + causes)[self._forcing_entries]
 
-    def __call__(self, run: Floats, accuracy: Accuracy, checked: bool) -> Floats:
-        """Return dx/dp at a run. If `checked`, its own errors help to choose the steps."""
+    def __call__(self, run: Floats, accuracy: Accuracy, checked: bool) -> Derivatives:
+        """Return the derivatives at a run. If `checked`, their errors help to choose the steps."""
         from scipy.sparse.linalg import splu
 
-        entries = self._entries(run, accuracy, checked)
+        steps = self._flow.run(self._integrator(accuracy, checked), run)
+        entries = self._entries(run, steps)
         if not np.isfinite(entries).all():
             raise FloatingPointError("the run's slopes are not finite")
         size = self._shape[0] * self._shape[1]
@@ -102,11 +124,24 @@ class Sensitivity:
             factor = splu(matrix, "NATURAL", diag_pivot_thresh=_PIVOT_THRESHOLD)
         except RuntimeError:
             raise FloatingPointError("the equations do not fix the run's slopes") from None
-        return factor.solve(-forcing.reshape(self._shape))
+        states = factor.solve(-forcing.reshape(self._shape))
+        return Derivatives(states, self._walls(steps, states))
 
-    def _entries(self, run: Floats, accuracy: Accuracy, checked: bool) -> Floats:
+    def _walls(self, steps: FlowMap, states: Floats) -> Walls:
+        """Return the steps' walls, with their derivatives carried back to the unknowns."""
+        unknowns = self._shape[1]
+        distances = steps.walls[:, :, 0]
+        gradients = np.zeros((*distances.shape, unknowns))
+        near = (distances > _ON_NODE) & (distances < 1)
+        if near.any():
+            by_cause = np.vstack([states, np.eye(unknowns), np.zeros(unknowns)])  # the last: fixed
+            for step, wall in np.argwhere(near):
+                gradients[step, wall] = steps.walls[step, wall, 1:] @ by_cause[self._causes[step]]
+        distances = np.where(near, distances, np.inf).ravel()
+        return Walls(distances, gradients.reshape(len(distances), unknowns))
+
+    def _entries(self, run: Floats, steps: FlowMap) -> Floats:
         """Return the entries of F's Jacobian: the diagonal, the steps' and the relations'."""
-        steps = self._flow.run(self._integrator(accuracy, checked), run)
         parts = [self._diagonal, -steps.derivatives[:, self._sparsity].ravel()]
         for relation in self._relations:
             if relation.refresh:

@@ -1,15 +1,16 @@
 """The solver for a posterior in its shooting form, where the path is one run of the model."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
 
 from hpcva.arrays import Floats
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
-from hpcva.solvers.levenberg_marquardt import Termination, levenberg_marquardt
+from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenberg_marquardt
 from hpcva.solvers.parametrisation import Parametrisation
 from hpcva.solvers.protocol import Solution, Status, Tick, tolerance
+from hpcva.solvers.walls import AsPoint, Run, WallSearch
 
 _LEAST_SIZE = 1e-4  # of an unknown's range, so that one which starts at zero can move
 _UNIT = 0.25  # of an unknown's size: the start is near the minimum, so first steps are modest
@@ -45,16 +46,24 @@ class ShootingSolver:
     ) -> ShootingSolution:
         """Return the whole run at the minimum near `start`."""
         assert isinstance(posterior, Shooting)
+        descend = partial(self._descend, posterior, tick)
+        lowest = descend(start, partial(Run, posterior))
+        if posterior.problem.model.is_hybrid:
+            lowest = WallSearch(posterior, descend).improved(lowest)
+        return whole_run(posterior, lowest.point.at.z, lowest.status, lowest.iterations)
+
+    def _descend(
+        self, posterior: Shooting, tick: Tick, start: Floats, as_point: AsPoint
+    ) -> LowestPoint[Run]:
         layout = posterior.layout
 
-        def objective(z: Floats, scaling: Floats) -> _Run | None:
+        def objective(z: Floats, scaling: Floats) -> Run | None:
             at = posterior.simulate_observed(z, posterior.runs.fine)
-            return None if at is None else _Run(posterior, at, scaling)
+            return None if at is None else as_point(at, scaling)
 
         least_size = _LEAST_SIZE * layout.range[layout.deciding]
         parametrisation = Parametrisation(layout, start, layout.deciding, least_size, unit=_UNIT)
-        lowest = levenberg_marquardt(objective, parametrisation, self._termination, tick)
-        return whole_run(posterior, lowest.point.at.z, lowest.status, lowest.iterations)
+        return levenberg_marquardt(objective, parametrisation, self._termination, tick)
 
 
 def whole_run(posterior: Shooting, z: Floats, status: Status, iterations: int) -> ShootingSolution:
@@ -70,20 +79,3 @@ def whole_run(posterior: Shooting, z: Floats, status: Status, iterations: int) -
     elif run.value < tolerance(0.0):
         status = Status.CONVERGED
     return ShootingSolution(z=run.z, status=status, iterations=iterations, run=run)
-
-
-class _Run:
-    """The residuals of one run, as a `Point`. `scaling` is dz/dx."""
-
-    def __init__(self, posterior: Shooting, at: Linearisation, scaling: Floats) -> None:
-        self.at = at
-        self.value = at.value
-        self.residuals = at.flat
-        self._posterior = posterior
-        self._scaling = scaling
-
-    def jacobian(self) -> Floats:
-        return self._posterior.jacobian(self.at) * self._scaling
-
-    def change_to(self, other: Self) -> Floats:
-        return other.residuals - self.residuals

@@ -325,16 +325,20 @@ def test_what_cannot_be_solved_is_refused_with_a_way_round(changes, message):
 
 
 @pytest.mark.parametrize(
-    ("rate", "doubted"),
+    ("rate", "jumps"),
     [
+        ("-1e-12 * k * step(x - 3) * step(-x)", True),
         ("-k * x * step(x - 3)", True),
         ("-k * (x - 3) * step(x - 3)", False),
         ("-k * max(x, 3)", False),
     ],
 )
-def test_a_jump_that_a_state_sets_off_is_doubted_aloud(rate, doubted):
-    read = inputs(DECAY, {"model.equations.x": rate}, pd.DataFrame({"t": TIMES, "y": 1}))
-    assert ["mesh does not hold" in caution for caution in read.cautions] == [True] * doubted
+def test_a_jump_at_a_threshold_is_located_or_else_doubted_aloud(rate, jumps):
+    frame = pd.DataFrame({"t": TIMES, "y": 1})
+    located = inputs(DECAY, {"model.equations.x": rate}, frame)
+    assert (located.problem.scheme == "flow", located.cautions) == (jumps, [])
+    ignored = inputs(DECAY, {"model.equations.x": rate, "anneal.thresholds": "ignored"}, frame)
+    assert ["mesh does not hold" in caution for caution in ignored.cautions] == [True] * jumps
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e9])

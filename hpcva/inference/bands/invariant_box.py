@@ -83,7 +83,7 @@ class _Dynamics:
                 else:
                     self._rates[name].add(rate)
         for group in problem.groups:
-            for event in group.events:
+            for event in (*group.events, *group.triggers):
                 for name, value in event.changes.items():
                     self._jumps[name].add(value)
         for name, values in self._jumps.items():

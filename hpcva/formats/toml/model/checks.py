@@ -15,7 +15,7 @@ from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import MAX_TIMES
 from hpcva.simulate.conservation import conserved
-from hpcva.simulate.switches import conditions_in, jumps_at, unknown_times
+from hpcva.simulate.switches import jumps_at, unknown_times
 
 MAX_RUNGS = 10_000_000  # of all paths together
 MAX_HESSIAN = 2_000_000_000  # entries of the band and the border: 16 GB
@@ -147,10 +147,11 @@ def _check_conserved(
 def switch_cautions(problem: Problem) -> Iterator[str]:
     """Yield a caution for each step() that makes a rate jump at times that nothing locates."""
     model = problem.model
-    if model.discrete or model.process or (model.is_hybrid and model.thresholds):
+    if model.discrete or model.process:
         return
-    unlocated = [c for c in conditions_in(model.rates) if c not in model.switches]
-    for condition in unlocated:
+    calls = {call for rate in model.rates for call in rate.atoms(Step)}
+    unlocated = {call.args[0] for call in calls} - {*model.switches, *model.thresholds}
+    for condition in sorted(unlocated, key=str):
         variables = names_in([condition]) & {TIME, *model.inputs, *model.dynamic, *model.static}
         if variables & {*model.moving, *model.held} and jumps_at(model.rates, condition):
             yield (
