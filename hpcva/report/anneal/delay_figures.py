@@ -17,7 +17,7 @@ from hpcva.report.anneal.path_figures import draw_observations, draw_quantity
 
 _MOST_FIGURES = 6  # of series and groups, after which the other figures must serve
 _MOST_VARYING = 3  # unknowns in one figure, so that it fits on a page
-_WIDTH = 7.0  # inches
+_WIDTH = 9.0  # inches, which the legend needs
 _PANEL_HEIGHT = 1.9  # inches
 _MARGINS = 0.7  # inches of height, for the title and the legend
 
