@@ -78,8 +78,9 @@ def _run(past: GroupPaths, problem: Problem, random: np.random.Generator) -> Gro
     cloud = Cloud(course, past.points.T, FUTURES, Stream(random))
     cloud.states[:] = past.states[-1, list(map(fitted.names.index, course.space.names))]
     legs = legs_by_point(course.space)
+    cloud.advance(legs[0]._replace(transition=course.space.resume))
     states = [cloud.states.copy()]
-    for leg in legs[1:]:  # The first would set the initial values.
+    for leg in legs[1:]:
         cloud.advance(leg)
         states.append(cloud.states.copy())
     return GroupPaths(course, past.points, legs, np.array(states))

@@ -111,11 +111,12 @@ class Scenario:
         if process.euler:  # in whose steps a held input keeps its first value
             held = np.flatnonzero(problem.model.is_held)
             inputs[1::2, held] = inputs[:-1:2, held]
+        group = replace(self._group, events=tuple(events), triggers=self._triggers)
         return replace(
             problem,
             model=self._scaled_model(),
             timeline=timeline,
-            groups=(replace(self._group, events=tuple(events), times=mesh, inputs=inputs),),
+            groups=(replace(group, times=mesh, inputs=inputs),),
             observations=Observations(),
         )
 

@@ -5,6 +5,7 @@ Jacobians A and B of F by those, it moves the mean m and the covariance P to
 
     m′ = F(m, 0),   P′ = A P Aᵀ + B Bᵀ
 
+Its graph may also read the variances on the diagonal of P, as knowns that follow the parameters.
 A stage with one more output predicts a report, and the states are then conditioned on its value
 (Jazwinski, 1970).
 """
@@ -22,7 +23,7 @@ from hpcva.kernels.program import ProgramRecord, program_for
 
 
 class KalmanStage(NamedTuple):
-    """The outputs of a graph, and the table (uses, K) of its knowns that follow the parameters."""
+    """The outputs of a graph, and the table (uses, K) of its knowns that follow the variances."""
 
     outputs: Sequence[Node]
     knowns: Floats
@@ -189,7 +190,9 @@ def _filter(
         knowns = stage.knowns + kalman.sequence[2 * use + 1] * stage.known_count
         _clear(code, _copy(code, kalman.mean, kalman.work, d), stage.variable_count - d)
         rest = _copy(code, parameters, kalman.work + stage.variable_count, count)
-        rest = _copy(code, knowns, rest, stage.known_count)
+        for state in code.range(d):
+            rest[state] = kalman.row(state)[state]
+        rest = _copy(code, knowns, rest + d, stage.known_count)
         _copy(code, stage.constants, rest, stage.constant_count)
         stage.program.evaluate(code, kalman.work)
         stage.program.apply_chain_rule(code, kalman.work)

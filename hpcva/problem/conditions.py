@@ -4,7 +4,7 @@ All are polynomials in `Step`, which is 1 at zero. So a comparison keeps its str
 step(a − b), and a > b is 1 − step(b − a). Whatever can evaluate a rate can evaluate a condition.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import sympy
 
@@ -36,3 +36,15 @@ COMPARISONS: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "==": lambda a, b: conjunction(Step(a - b), Step(b - a)),
     "!=": lambda a, b: negation(conjunction(Step(a - b), Step(b - a))),
 }
+
+
+def comparisons_in(expressions: Iterable[sympy.Expr]) -> list[Step]:
+    """Return the outermost steps of some expressions. The argument of each is its *margin*."""
+    found = set()
+    for expression in expressions:
+        parts = sympy.preorder_traversal(expression)
+        for part in parts:
+            if isinstance(part, Step):
+                found.add(part)
+                parts.skip()
+    return sorted(found, key=sympy.default_sort_key)

@@ -88,6 +88,11 @@ class Trigger:
     def expressions(self) -> list[sympy.Expr]:
         return [self.condition, *self.changes.values(), self.lag, self.priority]
 
+    @property
+    def accumulates(self) -> bool:
+        """Whether a new value depends on one that it changes, so that acting twice does more."""
+        return any(new.has(*map(sympy.Symbol, self.changes)) for new in self.changes.values())
+
 
 @dataclass(frozen=True)
 class Group:

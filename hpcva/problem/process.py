@@ -1,8 +1,8 @@
 """The randomness of a model's own course, as opposed to that of its measurements."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import sympy
@@ -59,6 +59,17 @@ class Process:
     demographic: bool
     euler: float | None
     estimated: tuple[str, ...] = ()
+
+    def with_rates(self, rewritten: Callable[[sympy.Expr], sympy.Expr]) -> Self:
+        """Return the process with its flows' rates and its equations rewritten."""
+        flows = tuple(replace(flow, rate=rewritten(flow.rate)) for flow in self.flows)
+        equations = {name: rewritten(rate) for name, rate in self.equations.items()}
+        return replace(self, flows=flows, equations=equations)
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether nothing in it is random, as in exact steps that are fitted by the filters."""
+        return not self.demographic and all(size.is_zero for size in self.sizes)
 
     @property
     def sizes(self) -> list[sympy.Expr]:

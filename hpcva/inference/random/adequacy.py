@@ -18,6 +18,7 @@ from hpcva.problem.families import Normal
 from hpcva.problem.measurements import LEVEL
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
+from hpcva.problem.thresholds import has_thresholds
 from hpcva.search.random.trials import Rounds, Trial
 
 _FIRST_PARTICLES = 1000  # of the passes that show how many the check needs
@@ -42,6 +43,9 @@ class LikelihoodChoice(NamedTuple):
         discrepancy: How far the two lay apart at the Gaussian mode, as `RandomFit` has it.
         effort: A particle filter of the usual size.
         noise: The variance of a pass of one particle there.
+
+    With a threshold, particles always decide. The Gaussian filter follows one path across it, and
+    the two may agree at the points that are tried, and yet differ where a crossing meets a report.
     """
 
     method: LikelihoodMethod
@@ -58,6 +62,8 @@ class LikelihoodChoice(NamedTuple):
     @property
     def gaussian_is_a_guide(self) -> bool:
         """Whether the Gaussian likelihood can judge the steps."""
+        if has_thresholds(self.effort.posterior.problem):
+            return False
         return (
             self.method is not LikelihoodMethod.PARTICLES or (self.discrepancy or 0) < _FAIR_GUIDE
         )
@@ -66,10 +72,14 @@ class LikelihoodChoice(NamedTuple):
 def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[LikelihoodChoice]:
     """Compare the Gaussian likelihood at its mode with a particle filter's, block by block."""
     effort = effort.with_particles(_FIRST_PARTICLES, _MOST_WORK)
-    if _is_linear_and_normal(effort.posterior.problem):
+    abrupt = has_thresholds(effort.posterior.problem)
+    if not abrupt and _is_linear_and_normal(effort.posterior.problem):
         return LikelihoodChoice(LikelihoodMethod.GAUSSIAN, None, effort)
     (passes,) = yield from effort.passes("check", mode.point[None], PASSES)
     noise = effort.particles * variance_of_pass(passes)
+    if abrupt:
+        discrepancy = discrepancy_between(passes, [mode]).size
+        return LikelihoodChoice(LikelihoodMethod.PARTICLES, discrepancy, effort, noise)
     starved = _is_outdone(passes, mode)
     larger = effort.with_particles(np.inf if starved else noise / _QUIET, _MOST_WORK)
     undecided = starved or not discrepancy_between(passes, [mode]).exceeds(_FAIR_GUIDE)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.inference.random.effort import Effort
+from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.modes import SearchEnd
 from hpcva.inference.random.passes import PASSES, discrepancy_between
 from hpcva.problem.problem import Problem
@@ -63,6 +63,14 @@ def cuts_for_likelihood(posteriors: Posteriors, point: Floats) -> int:
             return cuts
         last = total
         cuts *= 2
+
+
+def cuts_for_thresholds(posteriors: Posteriors, seeds: Seeds, point: Floats) -> Rounds[int]:
+    """Return the same where there are thresholds: twice the cuts that particles find enough."""
+    effort = Effort(posteriors.at(1), seeds).with_particles(np.inf, _MOST_WORK)
+    (passes,) = yield from effort.passes("steps", point[None], PASSES)
+    cuts = yield from cuts_by_particles(posteriors, effort, SearchEnd.from_trials(effort, passes))
+    return 2 * cuts if can_be_cut(posteriors.problem, cuts) else cuts
 
 
 def cuts_by_particles(posteriors: Posteriors, effort: Effort, end: SearchEnd) -> Rounds[int]:

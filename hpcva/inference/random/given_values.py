@@ -10,12 +10,13 @@ from hpcva.arrays import Floats
 from hpcva.inference.fixed_run import SeriesLikelihood
 from hpcva.inference.random.adequacy import choose_likelihood
 from hpcva.inference.random.alone import fit_alone
-from hpcva.inference.random.cuts import cuts_for_likelihood
+from hpcva.inference.random.cuts import cuts_for_likelihood, cuts_for_thresholds
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.inference.random.residuals import particle_residuals
 from hpcva.inference.random.unexplained import unexplained_error
 from hpcva.problem.problem import Problem
+from hpcva.problem.thresholds import has_thresholds
 from hpcva.search.random.trials import Posteriors, Trial, carry_out
 from hpcva.solvers.protocol import no_tick
 
@@ -47,11 +48,16 @@ def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
     if len(posteriors.at(1).parameters):
         point = fit_alone(problem, no_tick).fit.estimate
     with np.errstate(all="ignore"):
-        posterior = posteriors.at(cuts_for_likelihood(posteriors, point))
+        seeds = Seeds(problem.ladder.seed)
+        if has_thresholds(problem):
+            cuts = carry_out(cuts_for_thresholds(posteriors, seeds, point), posteriors, no_tick)
+        else:
+            cuts = cuts_for_likelihood(posteriors, point)
+        posterior = posteriors.at(cuts)
         predictions = posterior.gaussian(point[None])
         conditional = predictions.conditional[0]
         residuals = predictions.standardised[0]
-        effort = Effort(posterior, Seeds(problem.ladder.seed))
+        effort = Effort(posterior, seeds)
         check = choose_likelihood(effort, Trial.gaussian(point, conditional))
         choice = carry_out(check, posteriors, no_tick)
     if choice.discrepancy is None:

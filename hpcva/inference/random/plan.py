@@ -36,6 +36,8 @@ from hpcva.inference.random.passes import log_mean_likelihood
 from hpcva.inference.random.probit import Probit
 from hpcva.inference.random.surface import Surface, fit_surface
 from hpcva.inference.random.widths import with_checked_widths
+from hpcva.problem.problem import Problem
+from hpcva.problem.thresholds import has_thresholds
 from hpcva.search.random.anneal import Climb
 from hpcva.search.random.trials import Posteriors, Rounds, Trial
 from hpcva.solvers.protocol import Status
@@ -214,10 +216,17 @@ def _by_particles(search: _Search) -> Rounds[_Peak]:
     converged = True
     if sample is None:
         failed = not best.unexplained and should_be_sampled(affordable, _PARTICLE_DRAWS)
-        converged = surface.settled and not (strayed or failed)
+        converged = surface.settled and not (
+            strayed or failed or _is_stepwise(effort.posterior.problem)
+        )
         centred = replace(surface, centre=Surface.about(effort.posterior, passes[0].point).centre)
         sample = yield from approximate(affordable, centred, log_mean_likelihood(passes)[0])
     return _Peak(passes=passes, converged=converged, sample=sample, particles=affordable.particles)
+
+
+def _is_stepwise(problem: Problem) -> bool:
+    """Return whether no noise smooths the likelihood's jumps, so that no Gaussian can stand in."""
+    return has_thresholds(problem) and problem.process.is_noiseless
 
 
 def _surfaces(effort: Effort, ends: Sequence[SearchEnd]) -> list[Surface]:

@@ -17,14 +17,18 @@ from hpcva.problem.functions import Larger, Step
 from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
+from hpcva.problem.thresholds import state_switches
+from hpcva.simulate.random.margins import Margin, Passage
 from hpcva.simulate.random.parameters import INITIAL, Parameters
 from hpcva.simulate.random.series import TracedSeries
 from hpcva.simulate.random.step import RandomStep
 from hpcva.simulate.random.tracing import Meaning, Meanings, States, Trace, Transition
+from hpcva.simulate.random.triggers import TracedTriggers
 from hpcva.simulate.random.walks import Walk
 
 _STEP_START = "the step's start"
 _STEP_END = "the step's end"
+_SHARE = "the share of switch {}"
 _TINY = 1e-300  # stands for a condition's change in a step where that is zero
 
 
@@ -71,8 +75,9 @@ class StateSpace:
     """A group's course, in which each step of its mesh is cut into so many equal ones.
 
     Attributes:
-        names: The states: the model's, then those of its time-varying unknowns and of its series.
+        names: The model's states, then those of its time-varying unknowns, series and triggers.
         start: The transition that gives the initial states, whatever they were.
+        resume: That which takes over the states of another course, as a forecast does.
         step: The transition of one step, which has `cuts` uses for each step of the mesh.
     """
 
@@ -92,7 +97,11 @@ class StateSpace:
         self.names = list(self._model.states)
         self.names += [name for walk in self.walks for name in walk.names]
         self.names += [name for series in self.series for name in series.names]
+        times = problem.observations.time[problem.observations.group == index]
+        self._triggers = TracedTriggers(problem, self.group, times)
+        self.names += self._triggers.names
         self.start = Transition(self._write_start, 1)
+        self.resume = Transition(self._write_resume, 1)
         self.step = Transition(self._write_step, cuts * (len(self.group.times) - 1))
 
     def trace(self, transition: Transition, drawn: bool) -> Trace:
@@ -180,17 +189,21 @@ class StateSpace:
             else:
                 value = trace.evaluate(state.formula, now(x))
             x[state.name] = self._whole_where_due(trace, state.name, value)
-        return self._in_order(x)
+        return self._in_order(self._triggers.at_start(trace, x, now))
+
+    def _write_resume(self, trace: Trace) -> list[Node]:
+        now = self.meanings(self.group.times[:1])
+        return self._in_order(self._triggers.resumed(trace, trace.states, now))
 
     def _write_event(
         self, changes: Mapping[str, sympy.Expr], times: Floats, trace: Trace
     ) -> list[Node]:
-        now = self.meanings(times)(trace.states)
+        now = self.meanings(times)
         changed = {
-            name: self._whole_where_due(trace, name, trace.evaluate(new, now))
+            name: self._whole_where_due(trace, name, trace.evaluate(new, now(trace.states)))
             for name, new in changes.items()
         }
-        return self._in_order(trace.states | changed)
+        return self._in_order(self._triggers.after_jump(trace, trace.states | changed, now))
 
     def _write_report(self, series: TracedSeries, trace: Trace) -> list[Node]:
         now = self.meanings(series.rows.time)(trace.states)
@@ -211,21 +224,53 @@ class StateSpace:
 
         continuous = self._model.is_continuous
         within = self._within_steps(starts, lengths, 0.5 if continuous else 0.0)
-        memories = self._model.memory_states
-        step = RandomStep(trace, self._process_with_totals, self._variables, memories, within, h)
-        if continuous:
-            x = self._walked(trace, x, h * 0.5)
-            return self._in_order(self._walked(trace, step.in_continuous_time(x), h * 0.5))
-        if not self._model.discrete:
-            return self._in_order(self._walked(trace, step.by_euler(x), h))
-        after = self._walked(trace, step.of_map(x), h)
         at_end = self.meanings(starts + lengths)
+        passage = Passage(
+            trace=trace,
+            step=self._random_step(trace, self._process_with_totals, within, h),
+            walks=self.walks,
+            x=x,
+            first=self._within_steps(starts, lengths, 0.0),
+            last=self._within_steps(starts, lengths, 1.0) if continuous else at_end,
+            h=h,
+        )
+        step = self._step_with_shares(passage, within)
+        if continuous:
+            after = step.in_continuous_time(self._walked(trace, x, h * 0.5))
+            after = self._walked(trace, after, h * 0.5)
+        else:
+            after = step.of_map(x) if self._model.discrete else step.by_euler(x)
+            after = self._walked(trace, after, h)
+        after = self._triggers.after_step(passage, after, step, starts + lengths)
+        if not self._model.discrete:
+            return self._in_order(after)
         for series in self.series:
             if series.measurement.over:
                 now = within(x) if series.measurement.flow else at_end(after)
                 added = h * trace.evaluate(series.measurement.expression, now)
                 after |= {name: x[name] + added for name in series.totals}
         return self._in_order(after)
+
+    def _random_step(self, trace: Trace, process: Process, within: Meanings, h: Node) -> RandomStep:
+        return RandomStep(trace, self._model, process, self._variables, within, h)
+
+    def _step_with_shares(self, passage: Passage, within: Meanings) -> RandomStep:
+        """Return the step, in which a switch that a state works is on for its expected share.
+
+        Particles read it as it is in a discrete step, and where it counts whole individuals.
+        """
+        continuous = self._model.is_continuous
+        symbols = {}
+        shares = {}
+        for number, switch in enumerate(state_switches(self._model)):
+            countable = not continuous or names_in([switch]) & self._process.whole
+            if not (passage.trace.drawn and countable):
+                symbols[switch] = sympy.Symbol(_SHARE.format(number))
+                shares[_SHARE.format(number)] = Margin(switch, passage).share_on(continuous)
+        process = self._process_with_totals.with_rates(lambda rate: rate.xreplace(symbols))
+        return self._random_step(
+            passage.trace, process, lambda x: {**within(x), **shares}, passage.h
+        )
 
     def _within_steps(self, starts: Floats, lengths: Floats, share: float) -> Meanings:
         """Return the meanings when a share of each step has passed. Held inputs hold throughout."""
@@ -249,11 +294,7 @@ class StateSpace:
         for series in self.series:
             if series.measurement.over:
                 equations |= dict.fromkeys(series.totals, process.totals[series.measurement.name])
-        return replace(
-            process,
-            flows=tuple(replace(flow, rate=self._softened(flow.rate)) for flow in process.flows),
-            equations={name: self._softened(rate) for name, rate in equations.items()},
-        )
+        return replace(process, equations=equations).with_rates(self._softened)
 
     def _softened(self, rate: sympy.Expr) -> sympy.Expr:
         """Replace each switch at an unknown time by the share of the step for which it is on.

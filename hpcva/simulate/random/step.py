@@ -8,14 +8,15 @@ Each part keeps whole numbers whole and counts positive, and the error in the me
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import sympy
 
 from hpcva.kernels.graph import Node
 from hpcva.problem.functions import When
-from hpcva.problem.model import names_in
+from hpcva.problem.model import Model, names_in
 from hpcva.problem.process import Flow, Process
 from hpcva.problem.variables import Variable
 from hpcva.simulate.random.tracing import Meanings, States, Trace
@@ -23,21 +24,36 @@ from hpcva.simulate.random.tracing import Meanings, States, Trace
 _TINY = 1e-300  # added to a sum of hazards, which may be zero, before it divides one of them
 
 
+class Moves(NamedTuple):
+    """What a flow is expected to move in one step.
+
+    Attributes:
+        after_one: The states after one move.
+        individuals: How many move one by one, which is none unless the model is demographic.
+        variance: The variance of the amount.
+    """
+
+    flow: Flow
+    after_one: States
+    individuals: Node
+    variance: Node
+
+
 class RandomStep:
     """The step of length h in a trace.
 
     Args:
-        process: The process, whose `equations` include those of the states that hold totals.
+        model: The model. A search never loosens the states that stand for its delays.
+        process: Its process, whose `equations` include those of the states that hold totals.
         variables: The model's states, by name.
-        memories: Those of them that stand for delays, which a search never loosens.
     """
 
     def __init__(
         self,
         trace: Trace,
+        model: Model,
         process: Process,
         variables: Mapping[str, Variable],
-        memories: Collection[str],
         meanings: Meanings,
         h: Node,
     ) -> None:
@@ -45,10 +61,13 @@ class RandomStep:
         self._noise = trace.noise
         self._process = process
         self._variables = variables
-        self._memories = memories
+        self._memories = model.memory_states
         self._meanings = meanings
         self._h = h
         self._drift = {name: rate for name, rate in process.drift.items() if not rate.is_zero}
+        self._is_map = model.discrete
+        self._moved = dict.fromkeys(process.flows, trace.graph.as_node(0))  # so far in the step
+        self._exposed = dict(self._moved)  # for how long each flow has acted in it
 
     def in_continuous_time(self, x: States) -> States:
         """Return the states after the split step."""
@@ -82,6 +101,7 @@ class RandomStep:
         rates = {name: self._loosened(name, rate, h) for name, rate in self._rates(x).items()}
         after = _advanced(x, rates, h)
         for flow, amount in moved.items():
+            self._moved[flow] += amount
             after = self._with_moved(after, flow, amount, x)
         return self._diffused(after, x, h)
 
@@ -94,6 +114,66 @@ class RandomStep:
                 after[name] = x[name] + self._noise.loosened(after[name] - x[name], self._h)
         return self._diffused(after, x, self._h)
 
+    def retaken(
+        self, x: States, late: Node, jump: Callable[[States], States], causes: Mapping[Flow, Node]
+    ) -> States:
+        """Return where the step, which has ended at `x`, ends if the states `jump` so much earlier.
+
+        Each move falls after the jump with the chance late / h. Those moves are thinned if their
+        rate has fallen, and joined by others if it has risen (Lewis and Shedler, 1979). Where a flow
+        is among the `causes` of the jump, one of its moves is known to have come first.
+        """
+        share = late / self._h
+        rates = self._rates(x)
+        before = _advanced(x, rates, -late)
+        undone = {}
+        for flow in reversed(self._process.flows):
+            amount = self._share((self._moved[flow] - causes.get(flow, 0)).larger(0), share)
+            undone[flow] = self._at_most_held(amount, before, flow.target)
+            before = self._with_moved(before, flow, -undone[flow], x)
+        jumped = jump(before)
+        old, new = self._rates(before), self._rates(jumped)
+        after = _advanced(
+            jumped, {name: rates[name] + (new[name] - old[name]) for name in rates}, late
+        )
+        for flow in self._process.flows:
+            was, now = (self._rate(flow, states) for states in (before, jumped))
+            amount = self._share(undone[flow], ((now + _TINY) / (was + _TINY)).smaller(1))
+            amount += self._arrivals(share * self._exposed[flow] * (now - was).larger(0))
+            after = self._with_moved(after, flow, self._at_most_held(amount, after, flow.source), x)
+        diffusing = self._process.diffusion
+        return after | {name: _clipped(after[name], self._variables[name]) for name in diffusing}
+
+    def expected(self, x: States) -> States:
+        """Return the states after one step of Euler's along the mean field."""
+        after = _advanced(x, self._rates(x), self._h)
+        for flow in self._process.flows:
+            after = self._with_moved(after, flow, self._rate(flow, x) * self._h, x)
+        return after
+
+    def diffusions(self, x: States) -> States:
+        """Return the size of each state's diffusion."""
+        return {name: self._at(size, x) for name, size in self._process.diffusion.items()}
+
+    def moves(self, x: States, names: set[str]) -> Iterator[Moves]:
+        """Yield the moves in the step of each flow that changes any of some states."""
+        for flow in self._process.flows:
+            after = self._with_moved(x, flow, self._trace.graph.as_node(1), x)
+            if any(after[name].index != x[name].index for name in names & x.keys()):
+                rate = self._rate(flow, x)
+                individuals = rate * self._h * float(self._process.demographic)
+                variance = individuals + (rate * self._at(flow.noise, x)) ** 2 * self._h
+                yield Moves(flow, after, individuals, variance)
+
+    def _at_most_held(self, amount: Node, x: States, state: str | None) -> Node:
+        if state is None:
+            return amount
+        held = x[state].larger(0)
+        return amount.smaller(self._noise.floor(held) if self._process.demographic else held)
+
+    def _rate(self, flow: Flow, x: States) -> Node:
+        return self._at(flow.rate, x).larger(0)
+
     def _at(self, expression: sympy.Expr, x: States) -> Node:
         return self._trace.evaluate(expression, self._meanings(x))
 
@@ -101,6 +181,11 @@ class RandomStep:
         return change if name in self._memories else self._noise.loosened(change, h)
 
     def _rates(self, x: States) -> States:
+        if self._is_map:
+            equations = self._process.equations
+            return {
+                name: (self._at(equations[name], x) - x[name]) / self._h for name in self._variables
+            }
         return {name: self._at(rate, x) for name, rate in self._drift.items()}
 
     def _runge_kutta(self, x: States, h: Node) -> States:
@@ -143,6 +228,7 @@ class RandomStep:
         if not flow.noise.is_zero:
             size = self._at(flow.noise, x)
             exposure = self._noise.gamma(h, size * size * h)
+        self._exposed[flow] += exposure
         return self._noise.loosened(exposure, h)
 
     def _competing(self, flows: list[Flow], x: States) -> dict[Flow, Node]:
@@ -166,6 +252,7 @@ class RandomStep:
             amount = self._arrivals(hazard * exposure)
         else:
             amount = self._leavers(x, flow.source, hazard * exposure)
+        self._moved[flow] += amount
         return self._with_moved(x, flow, amount, x)
 
     def _hazard_half_way(self, flow: Flow, x: States, hazard: Node, exposure: Node) -> Node:

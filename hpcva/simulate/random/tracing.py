@@ -136,7 +136,7 @@ class Trace:
 
     Its first variables are the `states`. With drawn noise, the parameters follow as variables.
     With linearised noise, the other variables are the noise's, and the first knowns are the
-    parameters and then the slack.
+    parameters, the slack, and the states' `variances` in the Gaussian filter.
     """
 
     def __init__(
@@ -153,6 +153,8 @@ class Trace:
             held = graph.input("variable" if drawn else "known")
             self._values[parameter.label] = held.apply("exp") if parameter.log else held
         self.noise = DrawnNoise(graph) if drawn else LinearisedNoise(graph, graph.input("known"))
+        self.drawn = drawn
+        self.variances: States = {} if drawn else {name: graph.input("known") for name in names}
 
     @property
     def knowns(self) -> Floats:

@@ -54,6 +54,10 @@ class Walk:
         within = (moved - low).apply("step") * (high - moved).apply("step")
         return {self.name: self._reflected(moved), self._velocity: velocity * (2 * within - 1)}
 
+    def diffusion(self, trace: Trace) -> Node:
+        """Return the size of its diffusion, which is 0 if it has a velocity."""
+        return trace.graph.as_node(0) if self._unknown.curvature else self._scale(trace, "slope")
+
     def _next_velocity(self, trace: Trace, velocity: Node, h: Node) -> Node:
         curvature = self._scale(trace, "curvature")
         if not self._unknown.slope:

@@ -13,6 +13,7 @@ from hpcva.problem.functions import Step
 from hpcva.problem.groups import Group
 from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
+from hpcva.problem.thresholds import state_switches
 from hpcva.problem.timeline import MAX_TIMES
 from hpcva.simulate.conservation import conserved
 from hpcva.simulate.switches import jumps_at, unknown_times
@@ -61,8 +62,6 @@ def check_problem(document: Section, problem: Problem) -> None:
 
 def _check_triggers(events: Section, problem: Problem, group: Group) -> None:
     """Refuse triggered events where they cannot be followed."""
-    if group.triggers and not problem.model.queues:
-        raise events.error(group.triggers[0].name, "when is not supported yet.")
     for event in group.events if problem.model.queues else ():
         if event.cycle:
             raise events.error(
@@ -212,7 +211,9 @@ def _check_differentiable(document: Section, problem: Problem) -> None:
         expression.xreplace({call: sympy.Dummy() for call in expression.atoms(Step)})
         for expression in expressions
     ]
-    conditions = [t.condition for group in problem.groups for t in group.triggers if model.queues]
+    conditions = [t.condition for group in problem.groups for t in group.triggers]
+    if model.process:
+        conditions += state_switches(model)
     stuck = names_in(expressions) - names_in(
         [*smooth, *model.switches, *model.thresholds, *conditions]
     )

@@ -7,8 +7,11 @@ import sympy
 from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.scope import Scope
+from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.problem.conditions import comparisons_in
 from hpcva.problem.delays.delay import Delay
+from hpcva.problem.model import names_in
 from hpcva.problem.process import Flow, Process, nonlinear_flow
 from hpcva.problem.variance_parameters import label_of
 
@@ -43,7 +46,7 @@ def read_process(document: Section, scope: Scope) -> Process | None:
         raise section.error("euler", "a map has its own steps. Remove this, or discrete.")
     sizes = {label_of(flow.name, "noise"): flow.noise for flow in flows if not flow.noise.is_zero}
     sizes |= {label_of(name, "diffusion"): size for name, size in diffusion.items()}
-    if not (demographic or euler or sizes):
+    if not (demographic or euler or sizes or _is_map_with_thresholds(document, scope)):
         return None
     counting = scope.with_symbols({flow.name: flow.moved for flow in flows})
     equations = section.table("equations")
@@ -57,6 +60,26 @@ def read_process(document: Section, scope: Scope) -> Process | None:
         euler=euler,
         estimated=tuple(label for label, size in sizes.items() if size == sympy.Symbol(label)),
     )
+
+
+def _is_map_with_thresholds(document: Section, scope: Scope) -> bool:
+    """Return whether a map has an event with `when`, or an unknown only in a step() of a state.
+
+    Its likelihood is then flat in the threshold, between jumps. No curvature can give an interval
+    for that, so it is fitted as a random model with no noise, whose intervals come from a sample.
+    """
+    section = document.table("model")
+    if not section.flag("discrete"):
+        return False
+    for table in (document, *group_entries(document).values()):
+        if any("when" in entry for _, entry in table.table("events").tables()):
+            return True
+    states = state_names(section)
+    rates = [scope.expression(section.table("equations"), name, "0") for name in states]
+    steps = comparisons_in(rates)
+    inside = names_in(step for step in steps if not names_in([step]).isdisjoint(states))
+    outside = names_in(rate.xreplace({step: sympy.Dummy() for step in steps}) for rate in rates)
+    return not (inside - outside).isdisjoint(document.table("unknowns"))
 
 
 def _diffusion(section: Section, scope: Scope, states: Sequence[str]) -> dict[str, sympy.Expr]:

@@ -5,7 +5,8 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.groups import Group
+from hpcva.problem.groups import Event, Group, Trigger
+from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import MAX_RANDOM_STATES, Process
 from hpcva.problem.variables import Variable
@@ -17,6 +18,7 @@ _INDIVIDUALS = (
     "but with demographic = true the state counts individuals. Give whole numbers, not shares of "
     "the population."
 )
+MAX_RANDOM_TRIGGERS = 12  # of one group: the work of a step grows as the square of their number
 MAX_RANDOM_UNKNOWNS = 200  # each of which costs the Gaussian filter a pass for every slope
 
 
@@ -41,6 +43,7 @@ def check_random(document: Section, problem: Problem) -> None:
     _check_unknowns(document.table("unknowns"), problem)
     for group in problem.groups:
         _check_events(document.table("events"), process, group)
+        _check_triggers(document.table("events"), problem, group)
 
 
 def check_random_course(document: Section, problem: Problem) -> None:
@@ -100,16 +103,43 @@ def _check_events(section: Section, process: Process, group: Group) -> None:
                 event.name,
                 f"an unknown time {_EXACT_ONLY} Write a flow with step(t - t0) in its rate.",
             )
-        for state in process.whole & event.changes.keys():
-            new = event.changes[state]
-            size = new if new.is_number else new - sympy.Symbol(state)
-            if size.is_number and 0 < abs(size) < 1:
-                raise section.error(event.name, f"gives {state} {float(size):g}, {_INDIVIDUALS}")
-            if size.is_number and size < 0:
-                raise section.error(
-                    event.name,
-                    f"would empty {state} below zero. Write max({state} - {-float(size):g}, 0).",
-                )
+        _check_whole_changes(section, process, event)
+
+
+def _check_whole_changes(section: Section, process: Process, event: Event | Trigger) -> None:
+    for state in process.whole & event.changes.keys():
+        new = event.changes[state]
+        size = new if new.is_number else new - sympy.Symbol(state)
+        if size.is_number and 0 < abs(size) < 1:
+            raise section.error(event.name, f"gives {state} {float(size):g}, {_INDIVIDUALS}")
+        guarded = isinstance(event, Trigger) and state in names_in([event.condition])
+        if size.is_number and size < 0 and (new.is_number or not guarded):
+            raise section.error(
+                event.name,
+                f"would empty {state} below zero. Write max({state} - {-float(size):g}, 0).",
+            )
+
+
+def _check_triggers(section: Section, problem: Problem, group: Group) -> None:
+    """A diffusion that reaches a level crosses it infinitely often, unless it is moved away."""
+    if len(group.triggers) > MAX_RANDOM_TRIGGERS:
+        raise section.error(
+            None,
+            f"at most {MAX_RANDOM_TRIGGERS} may have when in a map or a random model. Join some.",
+        )
+    walking = {unknown.name for unknown in problem.varying if not unknown.curvature}
+    diffusing = {*problem.process.diffusion, *walking} if problem.model.is_continuous else set()
+    for trigger in group.triggers:
+        _check_whole_changes(section, problem.process, trigger)
+        read = names_in([trigger.condition])
+        repeats = read.isdisjoint(trigger.changes) if trigger.lag.is_zero else trigger.persistent
+        if repeats and trigger.accumulates and read & diffusing:
+            raise section.error(
+                trigger.name,
+                f"chatters: {min(read & diffusing)} diffuses, and so crosses a level infinitely "
+                "often once it is there. Let the event set fixed values, or change at once a state "
+                "of its own condition, or have a lag with persistent = false.",
+            )
 
 
 def _check_not_shares(section: Section, problem: Problem, process: Process) -> None:

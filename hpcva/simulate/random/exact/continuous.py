@@ -2,14 +2,18 @@
 
 Gamma noise is drawn for one short stretch after another, and speeds its flow evenly within each.
 Where individuals move too often to be followed one by one, the run leaps (after Gillespie, 2001).
+It stops at the move or the fine step that changes a trigger's comparison, and never leaps there.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.kernels.kernel import kernel_for
+from hpcva.problem.functions import Step
+from hpcva.simulate.random.exact.agenda import ExactAgenda
 from hpcva.simulate.random.exact.fine_steps import SHARE, FineSteps, Span
 from hpcva.simulate.random.exact.formulas import Formulas, Snapshot, exposures
 
@@ -24,21 +28,33 @@ _INSIDE = 1e-6  # of the gap between two times: how far the formulas keep from a
 _DEVIATES = 8_192  # steps' worth are drawn at once
 _MOST_ROUNDS = 200_000  # of leaps or of so many steps, between all the times: under a minute's work
 _ROUNDS_OF_GAP = 10  # that each gap between two times adds to those
+_APPROACH = 0.5  # of a margin, that a leap's moves could use up if all of them went one way
+
+
+def chatter_time(formulas: Formulas) -> float:
+    """Return the time within which fine steps cannot tell two crossings from a chatter.
+
+    Individuals may truly cross back and forth at any pace, and each of their moves is followed.
+    """
+    if formulas.process.demographic:
+        return 0.0
+    return _STRETCH * formulas.timeline.length / _FINE_STEPS
 
 
 class CompiledSteps:
     """The fine steps of one model, which all its runs share. Each is compiled when it is needed."""
 
-    def __init__(self, formulas: Formulas) -> None:
+    def __init__(self, formulas: Formulas, comparisons: Sequence[Step]) -> None:
         self.formulas = formulas
+        self._comparisons = comparisons
 
     @cached_property
     def jumping(self) -> FineSteps:
-        return FineSteps(self.formulas, jump=True)
+        return FineSteps(self.formulas, self._comparisons, jump=True)
 
     @cached_property
     def mean(self) -> FineSteps:
-        return FineSteps(self.formulas, jump=False)
+        return FineSteps(self.formulas, self._comparisons, jump=False)
 
     def time_scale(self, x: Floats, knowns: Floats) -> float:
         """Return the shortest time in which the mean of the model changes much."""
@@ -54,7 +70,10 @@ class ContinuousRun:
         bounds: The least and the greatest value (2, n) of each state that diffuses.
     """
 
-    def __init__(self, steps: CompiledSteps, bounds: Floats, random: np.random.Generator) -> None:
+    def __init__(
+        self, steps: CompiledSteps, agenda: ExactAgenda, bounds: Floats, random: np.random.Generator
+    ) -> None:
+        self._agenda = agenda
         self._steps = steps
         self._formulas = steps.formulas
         self._bounds = bounds
@@ -77,11 +96,16 @@ class ContinuousRun:
         while knowns[0] < stop:
             stretch = self._boost(x, knowns, span) if self._noisy else span
             while knowns[0] < stretch.until:
-                knowns[0], x = self._round(x, knowns, stretch)
+                until = min(stretch.until, self._agenda.next_due)
+                knowns[0], x = self._round(x, knowns, stretch._replace(until=until))
+                x = self._agenda.settled(x, self._unboosted(knowns), passed=True)
         return x
 
+    def _unboosted(self, knowns: Floats) -> Floats:
+        return knowns[: len(self._formulas.knowns)].copy()
+
     def _snapshot(self, x: Floats, knowns: Floats, span: Span) -> Snapshot:
-        unboosted = knowns[: len(self._formulas.knowns)].copy()
+        unboosted = self._unboosted(knowns)
         unboosted[0] = min(max(knowns[0], span.earliest), span.latest)
         return self._formulas.at(x, unboosted)
 
@@ -115,11 +139,23 @@ class ContinuousRun:
         leap = _STRETCH * span.longest
         if moves * leap > _CROWD:
             leap = min(leap, SHARE * self._steps.time_scale(x, knowns))
+            leap = min(leap, self._time_to_cross(x, knowns, snapshot))
         if moves * leap > _CROWD:
             return self._leap(
                 x, knowns, snapshot, span._replace(until=min(time + leap, span.until))
             )
         return self._take(self._steps.jumping, x, knowns, span)
+
+    def _time_to_cross(self, x: Floats, knowns: Floats, snapshot: Snapshot) -> float:
+        """Return a time in which the moves cannot change any comparison of a trigger."""
+        rates = snapshot.rates * self._boosts(knowns)
+        knowns = self._unboosted(knowns)
+        margins = self._agenda.margins(x, knowns)
+        if not len(margins):
+            return np.inf
+        moved = (x + self._formulas.change(snapshot, one) for one in np.eye(len(rates)))
+        traffic = rates @ np.abs([self._agenda.margins(after, knowns) - margins for after in moved])
+        return _APPROACH * np.min(np.abs(margins) / traffic, where=traffic > 0, initial=np.inf)
 
     def _leap(
         self, x: Floats, knowns: Floats, snapshot: Snapshot, span: Span

@@ -16,7 +16,7 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.kernels.graph import Graph, Node, Operand
 from hpcva.kernels.recurrence import Recurrence
-from hpcva.problem.functions import Larger, When
+from hpcva.problem.functions import Larger, Step, When
 from hpcva.problem.model import TIME, names_in
 from hpcva.simulate.random.exact.formulas import Formulas
 
@@ -46,12 +46,14 @@ class Span(NamedTuple):
 class FineSteps:
     """Steps in which individuals `jump`, or else in which each flow moves its mean and counts it.
 
+    They stop after one in which any of some `comparisons` has changed.
+
     Attributes:
         knowns: The names of the `Formulas.knowns`, and then those of the flows' boosts.
         pace: The reciprocal of the shortest time in which the steps' equations change much.
     """
 
-    def __init__(self, formulas: Formulas, jump: bool) -> None:
+    def __init__(self, formulas: Formulas, comparisons: Sequence[Step], jump: bool) -> None:
         self._formulas = formulas
         self._jump = jump
         boosts = [_BOOST.format(flow.name) for flow in formulas.process.flows]
@@ -62,13 +64,15 @@ class FineSteps:
         self.pace = self._pace()
 
         self._graph = Graph()
-        self._left, *self._x = self._inputs(1 + len(self._field))
+        self._left, crossed, *self._x = self._inputs(2 + len(self._field))
         self._earliest, self._latest, self._until, self._longest = self._inputs(len(Span._fields))
         self._lows = self._inputs(len(formulas.diffusing))
         self._highs = self._inputs(len(formulas.diffusing))
         self._given = dict(zip(self.knowns[1:], self._inputs(len(self.knowns) - 1), strict=True))
         self._exponential, self._uniform, *self._normals = self._inputs(2 + len(self._lows))
-        self._recurrence = Recurrence(self._following(), self._margin())
+        left, *x = self._following()
+        following = [left, self._changes(comparisons, left, x), *x]
+        self._recurrence = Recurrence(following, self._margin() - crossed.apply("when", np.inf))
 
     def take(
         self, x: Floats, knowns: Floats, span: Span, bounds: Floats, deviates: Floats
@@ -80,9 +84,9 @@ class FineSteps:
         steps stop early if those run out, or where a rate is negative or not finite.
         """
         counts = np.zeros(len(self._field) - len(x))
-        values = np.concatenate([[span.until - knowns[0]], x, counts, span, *bounds, knowns[1:]])
+        values = np.concatenate([[span.until - knowns[0], 0], x, counts, span, *bounds, knowns[1:]])
         values, steps = self._recurrence(values, deviates)
-        return span.until - values[0], values[1:], steps
+        return span.until - values[0], values[2:], steps
 
     def _mean_field(self) -> list[sympy.Expr]:
         field = list(self._formulas.drift)
@@ -122,8 +126,18 @@ class FineSteps:
     def _at(self, formulas: Iterable[sympy.Expr], x: Sequence[Node], later: Operand) -> list[Node]:
         """Return some formulas, at a time that is `later` than the step's start."""
         time = (self._until - self._left + later).larger(self._earliest).smaller(self._latest)
+        return self._at_time(formulas, x, time)
+
+    def _at_time(self, formulas: Iterable[sympy.Expr], x: Sequence[Node], time: Node) -> list[Node]:
         states = dict(zip(self._formulas.states, x, strict=False))
         return self._graph.trace(formulas, ({TIME: time} | self._given | states).__getitem__)
+
+    def _changes(self, comparisons: Sequence[Step], left: Node, x: list[Node]) -> Node:
+        """Return how many comparisons a step changes, if it ends at x with so much time `left`."""
+        before = self._at_time(comparisons, self._x, self._until - self._left)
+        after = self._at_time(comparisons, x, self._until - left)
+        changes = (abs(new - old) for old, new in zip(before, after, strict=True))
+        return sum(changes, self._graph.as_node(0))
 
     def _margin(self) -> Node:
         """Among individuals, a rate need not make sense between the whole numbers of their mean."""

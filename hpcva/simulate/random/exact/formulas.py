@@ -10,6 +10,7 @@ from hpcva.arrays import Floats, summed
 from hpcva.kernels.kernel import kernel_for
 from hpcva.problem.functions import Larger
 from hpcva.problem.model import TIME, Model
+from hpcva.problem.process import nearest_whole
 from hpcva.problem.timeline import Timeline
 
 _ROUNDING = 1e-9  # of all rates and states together: a rate that is less below zero counts as zero
@@ -81,6 +82,16 @@ class Formulas:
         amounts = moved[self._movers]
         changes = np.where(amounts == 0, 0, snapshot.effects) * amounts
         return summed(self._moved, changes, len(self.states))
+
+    def changed(self, x: Floats, changes: Mapping[str, float], event: str, time: float) -> Floats:
+        """Return the states after an event has made some changes. Whole numbers stay whole."""
+        after = x.copy()
+        after[list(map(self.states.index, changes))] = list(changes.values())
+        after[self.whole] = nearest_whole(after[self.whole])
+        if (emptied := self.whole & (after < 0)).any():
+            state = self.states[emptied.argmax()]
+            raise self.failure(f"the event {event} empties {state} below zero", time)
+        return after
 
     def check_counts(self, counts: Floats, time: float) -> None:
         """Raise FloatingPointError if a flow would move more individuals than can be counted."""

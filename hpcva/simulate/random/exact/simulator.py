@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from hpcva.arrays import Floats, nearest
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.mesh import merged
 from hpcva.problem.model import Model
-from hpcva.problem.process import nearest_whole
 from hpcva.problem.timeline import Timeline
 from hpcva.simulate.probe import values_of
-from hpcva.simulate.random.exact.continuous import CompiledSteps, ContinuousRun
+from hpcva.simulate.random.exact.agenda import ExactAgenda
+from hpcva.simulate.random.exact.continuous import CompiledSteps, ContinuousRun, chatter_time
 from hpcva.simulate.random.exact.discrete import DiscreteRun
 from hpcva.simulate.random.exact.formulas import Formulas
 from hpcva.simulate.schedule import Trajectories
@@ -31,7 +32,7 @@ class ExactSimulator:
         self._timeline = timeline
         self._values = values
         self._formulas = Formulas(model, timeline, values)
-        self._steps = CompiledSteps(self._formulas)
+        self._steps = cache(partial(CompiledSteps, self._formulas))  # for any comparisons
 
     def __reduce__(self) -> tuple[type, tuple]:
         """A study sends its twins to other ranks, which compile their own code."""
@@ -47,16 +48,19 @@ class ExactSimulator:
         mesh = self._mesh(group, times)
         knowns = self._knowns(group, mesh)
         events = self._events(group, mesh)
-        course = self._course(group, random)
+        at_once = chatter_time(self._formulas) if self._model.is_continuous else 0.0
+        agenda = ExactAgenda(self._formulas, group.triggers, at_once)
+        course = self._course(group, agenda, random)
         before, after = np.empty((2, len(mesh), len(initial)))
         x = initial
         with np.errstate(all="ignore"):  # what is not finite is found, and named, in the next step
             for point, time in enumerate(mesh):
                 if point:
                     x = course.advance(x, knowns[point - 1], time)
+                x = agenda.settled(x, knowns[point])
                 before[point] = x
                 for event in events[point]:
-                    x = self._after(event, x, knowns[point])
+                    x = agenda.settled(self._after(event, x, knowns[point]), knowns[point])
                 after[point] = x
         points = np.searchsorted(mesh, times, "right") - 1
         between = (mesh[points] < times)[:, None]
@@ -84,21 +88,17 @@ class ExactSimulator:
                 by_point[int(nearest(mesh, time))].append(event)
         return by_point
 
-    def _course(self, group: Group, random: np.random.Generator) -> DiscreteRun | ContinuousRun:
+    def _course(
+        self, group: Group, agenda: ExactAgenda, random: np.random.Generator
+    ) -> DiscreteRun | ContinuousRun:
         bounds = np.transpose([state.bounds for state in group.states])[:, self._formulas.diffusing]
         if not self._model.is_continuous:
             return DiscreteRun(self._formulas, bounds, random, self._model.discrete)
-        return ContinuousRun(self._steps, bounds, random)
+        return ContinuousRun(self._steps(agenda.comparisons), agenda, bounds, random)
 
     def _after(self, event: Event, x: Floats, knowns: Floats) -> Floats:
-        """Return the states after an event, which leaves whole numbers whole."""
         formulas = self._formulas
         arguments = dict(zip((*formulas.states, *formulas.knowns), (*x, *knowns), strict=True))
-        rows = [formulas.states.index(name) for name in event.changes]
-        after = x.copy()
-        after[rows] = values_of(list(event.changes.values()), arguments)
-        after[formulas.whole] = nearest_whole(after[formulas.whole])
-        if (emptied := formulas.whole & (after < 0)).any():
-            state = formulas.states[emptied.argmax()]
-            raise formulas.failure(f"the event {event.name} empties {state} below zero", knowns[0])
-        return after
+        values = values_of(list(event.changes.values()), arguments)
+        changes = dict(zip(event.changes, values, strict=True))
+        return formulas.changed(x, changes, event.name, knowns[0])
