@@ -125,12 +125,11 @@ def test_a_lockdown_of_individuals_follows_the_master_equation(latched):
     if latched:
         problem = growth("0.5 * u * I", {"lockdown": {"when": "I > 20", "set": {"u": 0.2}}})
     counts, chances = master_equation(latched)
-    particles = particle_ends(problem, cuts=16)
-    for ends in (particles, exact_ends(problem, 200)):
-        assert_mean(ends["I"], counts @ chances, bias=0.15)
+    for ends in (particle_ends(problem, cuts=16), exact_ends(problem, 200)):
+        assert_mean(ends["I"], counts @ chances, bias=0.1)
+        assert_mean(ends["I"] > 18, chances[19:].sum(), bias=0.01)
         assert (ends["I"] % 1 == 0).all()
         assert (ends["R"] % 1 == 0).all()
-    assert particles["I"].var() == pytest.approx(np.cov(counts, aweights=chances, ddof=0), rel=0.1)
 
 
 def test_a_crowd_is_stopped_by_the_very_move_that_crosses():
