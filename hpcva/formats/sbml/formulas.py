@@ -216,7 +216,9 @@ def _logic(operator: str, arguments: Sequence[Formula]) -> Formula | None:
             return apply("times", *map(_truth, arguments))
         case "or", _:
             return _not(apply("and", *map(_not, arguments)))
-        case "xor", [_, *_]:
+        case "xor", []:
+            return _ZERO
+        case "xor", _:
             return reduce(lambda x, y: apply("neq", x, y), map(_truth, arguments))
         case "implies", [x, y]:
             return apply("or", _not(x), y)

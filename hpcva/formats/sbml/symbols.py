@@ -28,16 +28,17 @@ def _define_delays(system: OdeSystem, file: SbmlFile) -> None:
 
 
 def _add_histories(system: OdeSystem, file: SbmlFile) -> None:
-    """Say what the states were before the start, where that changes, and what their rates were.
+    """Say what delays read before the start, where that is not a state's initial value.
 
     Until then, initial assignments hold as assignment rules do, and nothing else changes a state.
     """
     earlier = replace(system, parameters=system.parameters | system.initial)
+    delayed = {name for signal, _ in file.delays.values() for name in system.dependencies(signal)}
     for state, text in system.initial.items():
-        if TIME in earlier.dependencies(text):
+        if state in delayed and TIME in earlier.dependencies(text):
             system.history[state] = earlier.written_out(text, {TIME})
-    for name, text in file.derivatives.items():
-        course = to_sympy(earlier.written_out(text, {TIME}))
+    for name in sorted(delayed & file.derivatives.keys()):
+        course = to_sympy(earlier.written_out(file.derivatives[name], {TIME}))
         system.history[name] = to_text(course.diff(sympy.Symbol(TIME)))
 
 
