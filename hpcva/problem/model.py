@@ -169,6 +169,11 @@ class Model:
         return tuple(name for name in map(INFUSION.format, self.states) if name in self.states)
 
     @property
+    def has_register(self) -> bool:
+        """Whether any of its memories shifts, by events or with each step of a map."""
+        return any(memory.shift or (self.discrete and memory.states) for memory in self.memories)
+
+    @property
     def memory_states(self) -> tuple[str, ...]:
         return tuple(name for memory in self.memories for name in memory.states)
 

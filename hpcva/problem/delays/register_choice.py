@@ -138,7 +138,7 @@ def _step(delay: Delay, setting: Setting, longest: float) -> float:
         return euler
     if (period := _period(delay)) >= shortest:
         wanted = period / max(math.floor(period / wanted + _ROUNDING), 1)
-    wanted /= 2**setting.refinement
+    wanted /= 2 ** (setting.refinement + (not setting.fitted))  # So a twin is a check on a fit.
     return euler * math.ceil(wanted / euler - _ROUNDING) if euler else wanted
 
 

@@ -189,7 +189,7 @@ def _meshes(
 ) -> list[Floats]:
     """Return each group's mesh. Raises InputError if they make the problem too large."""
     kind = random_mesh if problem.model.process else mesh_for
-    if any(memory.shift for memory in problem.model.memories):
+    if problem.model.has_register:
         kind = register_mesh
     choose = partial(kind, problem.timeline, problem.scheme)
     if problem.model.discrete:

@@ -29,6 +29,15 @@ def may_be_random(document: Section) -> bool:
     return kind_of(document) == "anneal" and (noisy or keys)
 
 
+def may_have_register(document: Section) -> bool:
+    """Return whether an input has a delay with weights, or is a map that has any delay."""
+    series = document.table("measurements").tables()
+    delays = [str(entry.values["delay"]) for _, entry in series if "delay" in entry]
+    if document.table("model").flag("discrete"):
+        return bool(delays) or "delay(" in str(document.values)
+    return any("weights" in delay for delay in delays)
+
+
 def read_paths(anneal: Section) -> int:
     return anneal.integer("paths", DEFAULT_PATHS, 1, MAX_PATHS)
 
