@@ -14,6 +14,7 @@ from hpcva.analysis.serialise import INLINE
 from hpcva.arrays import Floats
 from hpcva.inference.bands.amounts import negative_amounts
 from hpcva.inference.checks.goodness_of_fit import ChiSquareTest, chi_square_tests, combined_test
+from hpcva.inference.checks.memories import memory_biases
 from hpcva.inference.checks.model_error.verdict import ModelTest, model_test
 from hpcva.inference.checks.obstacles import (
     active_bounds,
@@ -130,7 +131,8 @@ class FitChecks:
     @cached_property
     def step_errors(self) -> dict[str, float]:
         """The most by which one step of each state departs from the solution, over its peak."""
-        return self._step_check.errors()
+        hidden = self.problem.model.memory_states  # whose errors count in `step_biases`
+        return {name: x for name, x in self._step_check.errors().items() if name not in hidden}
 
     @cached_property
     def step_biases(self) -> dict[str, float]:
@@ -139,6 +141,11 @@ class FitChecks:
         biases = self._step_check.biases(laplace.at, laplace.factor)
         determined = laplace.determined[laplace.layout.static]
         return self.by_label(np.where(determined, biases, 0.0))
+
+    @cached_property
+    def memory_biases(self) -> dict[str, float]:
+        """How many SDs the approximation of the delays moves each unknown and initial value."""
+        return memory_biases(self.laplace)
 
     @cached_property
     def static_on_bounds(self) -> dict[str, BoundContact]:

@@ -57,7 +57,7 @@ def _input_columns(problem: Problem) -> dict[str, pd.Series]:
         kept = problem.times % 1 == 0  # plain dates could not tell the other times apart
     return {
         name: _column(problem.group_of_point[kept], problem.times[kept], column)
-        for name, column in zip(problem.model.inputs, values[kept].T, strict=True)
+        for name, column in zip(problem.model.given_inputs, values[kept].T, strict=False)
     }
 
 

@@ -107,10 +107,11 @@ class ExactEnsemble(Ensemble):
         jumps[1:] -= paths.before[1:]
 
     def _model_error_sd(self, model_precision: float) -> Floats:
-        """Return 1 / √R_f for each state. An infusion, or a state that is fixed, has no error."""
+        """Return 1 / √R_f for each state. An infusion, a memory or a fixed state has no error."""
         sd = np.zeros(len(self._fitted_states))
+        exact = {*self._model.infusions, *self._model.memory_states}
         for row, state in enumerate(self._fitted_states):
-            if state.bounds[0] < state.bounds[1] and state.name not in self._model.infusions:
+            if state.bounds[0] < state.bounds[1] and state.name not in exact:
                 sd[row] = 1 / np.sqrt(state.weight * model_precision)
         return sd
 

@@ -13,15 +13,17 @@ import sympy
 
 from hpcva.arrays import Floats, with_midpoints
 from hpcva.forecast.known_events import is_known, time_by_member
-from hpcva.problem.delays.rewrite import mapped
 from hpcva.problem.delays.shifts import shift_events
+from hpcva.problem.delays.system import mapped
 from hpcva.problem.forecast import Knowledge, Scaling
+from hpcva.problem.functions import Step
 from hpcva.problem.groups import Event, Phase, Trigger
 from hpcva.problem.measurements import Observations
 from hpcva.problem.mesh import equal_steps
-from hpcva.problem.model import Model, exact, substituted
+from hpcva.problem.model import TIME, Model, exact, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
+from hpcva.simulate.lagged_inputs import given_inputs_at, lagged_corners, lagged_inputs
 from hpcva.simulate.schedule import Schedule
 from hpcva.simulate.switches import switch_times
 
@@ -59,10 +61,25 @@ class Scenario:
 
     def inputs(self, times: Floats) -> Floats:
         """Return the inputs (times, inputs), unscaled. One that does not go on stays as it was."""
-        values = np.tile(self._group.inputs[-1], (len(times), 1))
+        return np.hstack([self._given_inputs(times), self._lagged_inputs(times)])
+
+    def _given_inputs(self, times: Floats) -> Floats:
+        count = len(self._problem.model.given_inputs)
+        values = np.tile(self._group.inputs[-1, :count], (len(times), 1))
         for name, later in self.later.items():
             values[:, self._problem.model.inputs.index(name)] = later.at(times)
         return values
+
+    def _lagged_inputs(self, times: Floats) -> Floats:
+        """These read the fit's inputs for a while, and then the scaled ones that follow."""
+        model = self._problem.model
+
+        def given(earlier: Floats) -> Floats:
+            fitted = given_inputs_at(model, self._group, earlier)
+            coming = self._with_scalings(self._given_inputs(earlier), earlier)
+            return np.where((earlier < self._times[0])[:, None], fitted, coming)
+
+        return lagged_inputs(model, self._group, self._problem.timeline, given, times)
 
     def schedule(self, static: Floats) -> tuple[Schedule, Floats]:
         """Return the schedule of exact equations, and the members' values of its static unknowns.
@@ -131,7 +148,7 @@ class Scenario:
             model,
             inputs=(*model.inputs, *factors),
             held=(*model.held, *factors),
-            rates=tuple(substituted(rate, self._meanings) for rate in model.rates),
+            rates=tuple(map(self._scaled_for, model.states, model.rates)),
             thresholds=tuple(substituted(g, self._meanings) for g in model.thresholds),
             resting_rates=(),
             process=model.process and self._scaled_process(model.process),
@@ -162,8 +179,10 @@ class Scenario:
         return np.hstack([self.inputs(times), factors])
 
     def _scaled_inputs(self, times: Floats) -> Floats:
+        return self._with_scalings(self.inputs(times), times)
+
+    def _with_scalings(self, values: Floats, times: Floats) -> Floats:
         names = self._problem.model.inputs
-        values = self.inputs(times)
         for scaling in self.scalings:
             if scaling.name in names:
                 values[times >= scaling.time, names.index(scaling.name)] *= scaling.factor
@@ -178,7 +197,9 @@ class Scenario:
         span = self._times[0], self._times[-1]
         switches = switch_times(model, {**self._group.values, **member}, span, self._scaled_inputs)
         corners = [later.corners for later in self.later.values()]
-        return np.concatenate([switches, [scaling.time for scaling in self.scalings], *corners])
+        known = np.concatenate([[scaling.time for scaling in self.scalings], *corners])
+        lagged = lagged_corners(model, self._group, np.r_[self._group.times, known])
+        return np.concatenate([switches, known, lagged])
 
     def _coming_events(self, drawn: Mapping[str, Floats]) -> tuple[list[Event], dict[str, Floats]]:
         """Return the events that any member has ahead, and the times that differ among them."""
@@ -214,4 +235,15 @@ class Scenario:
         return np.where(coming, times, np.inf)
 
     def _scaled_by_state(self, changes: Mapping[str, sympy.Expr]) -> dict[str, sympy.Expr]:
-        return {state: substituted(new, self._meanings) for state, new in changes.items()}
+        return {state: self._scaled_for(state, new) for state, new in changes.items()}
+
+    def _scaled_for(self, state: str, expression: sympy.Expr) -> sympy.Expr:
+        """Scale what moves a state. For one that runs behind, each factor begins so much later."""
+        lags = self._problem.model.lags
+        if state not in lags:
+            return substituted(expression, self._meanings)
+        meanings = {name: sympy.Symbol(name) for name in self._scaled}
+        for scaling in self.scalings:
+            waiting = Step(exact(scaling.time) + lags[state] - sympy.Symbol(TIME))
+            meanings[scaling.name] *= waiting + exact(scaling.factor) * (1 - waiting)
+        return substituted(expression, meanings)

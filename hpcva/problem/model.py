@@ -11,6 +11,7 @@ from hpcva.arrays import Floats, Mask
 from hpcva.problem.process import Process
 
 TIME = "t"
+MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
 LAGGED = "{} lagged by {}"  # an input of our own making
 
@@ -20,10 +21,6 @@ class LaggedInput(NamedTuple):
 
     source: str
     lag: sympy.Expr
-
-    def lag_in(self, values: Mapping[str, float]) -> float:
-        """Return the lag in the group that has these known values."""
-        return float(substituted(self.lag, values))
 
 
 @dataclass(frozen=True)
@@ -138,6 +135,7 @@ class Model:
         process: What makes the model random, or None if its equations are exact.
         memories: The delays that some of its states stand for.
         lagged: Those of the inputs that are another's earlier value. They come last.
+        lags: How far each state runs behind, if it stands for another's earlier value.
         thresholds: The expressions at whose changes of sign the rates jump, at times that only the
             integrator can find.
         queues: The triggered events that some of its states keep track of.
@@ -156,6 +154,7 @@ class Model:
     process: Process | None = None
     memories: tuple[MemoryRecord, ...] = ()
     lagged: Mapping[str, LaggedInput] = field(default_factory=dict)
+    lags: Mapping[str, sympy.Expr] = field(default_factory=dict)
     thresholds: tuple[sympy.Expr, ...] = ()
     queues: tuple[Queue, ...] = ()
 
@@ -176,6 +175,10 @@ class Model:
     @property
     def memory_states(self) -> tuple[str, ...]:
         return tuple(name for memory in self.memories for name in memory.states)
+
+    @property
+    def approximate_memories(self) -> list[MemoryRecord]:
+        return [memory for memory in self.memories if memory.order]
 
     @property
     def given_inputs(self) -> tuple[str, ...]:

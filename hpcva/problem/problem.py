@@ -1,6 +1,6 @@
 """All that the estimator is told."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -51,6 +51,8 @@ class Problem:
         guess: Where paths start. They start at random where it has NaN.
         pinned: The static unknowns that are held at a value, by label.
         integrated_steps: Whether the steps are integrated, on the nodes of the `scheme`.
+        with_finer_memories: If any memory is approximate, what reads the problem again with each
+            order doubled, and without its data.
     """
 
     model: Model
@@ -71,6 +73,7 @@ class Problem:
     guess: Values | None = None
     pinned: Mapping[str, float] = field(default_factory=dict)
     integrated_steps: bool = False
+    with_finer_memories: Callable[[], "Problem"] | None = field(default=None, compare=False)
 
     @property
     def grouped(self) -> bool:

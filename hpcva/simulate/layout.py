@@ -16,7 +16,7 @@ import sympy
 
 from hpcva.arrays import Floats, Indices
 from hpcva.problem.groups import Group
-from hpcva.problem.model import TIME, substituted
+from hpcva.problem.model import TIME, Model, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import UNBOUNDED, Interval, Values, Variable
 from hpcva.simulate.hybrid import HybridModel
@@ -201,7 +201,7 @@ class Layout:
     @cached_property
     def floors(self) -> Floats:
         """The sizes (groups, d) below which the integrator's errors need not shrink further."""
-        return np.array([_floors(group) for group in self.problem.groups])
+        return np.array([_floors(self.problem.model, group) for group in self.problem.groups])
 
     def peaks(self, z: Floats) -> Floats:
         """Return the largest size (groups, d) that each state reaches in each group."""
@@ -381,9 +381,10 @@ def _with_span(variable: Variable, bounds: Interval) -> tuple[float, float, floa
     return bounds[0], bounds[1], low, high
 
 
-def _floors(group: Group) -> Floats:
+def _floors(model: Model, group: Group) -> Floats:
     """A state that starts tiny may grow and feed the others, so it lowers the floors of all."""
     widths = np.array([state.width for state in group.states])
-    seeds = [min(map(abs, state.initial)) / state.width for state in group.states if state.width]
+    initial = model.pooled(np.abs([state.initial for state in group.states]).min(axis=1))
+    seeds = initial[widths > 0] / widths[widths > 0]
     share = min([_FLOOR, *filter(None, seeds)])
     return np.minimum(max(share, _LEAST_FLOOR) * np.where(widths > 0, widths, np.inf), 1)

@@ -1,6 +1,7 @@
 """The run of a model in which every unknown has its true value, as in a twin experiment."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,16 +12,19 @@ from hpcva.arrays import Floats
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import TIME, Model
+from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values
+from hpcva.simulate.lagged_inputs import given_inputs_at, lagged_corners, lagged_inputs
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import report_nodes, values_of
 from hpcva.simulate.random.exact.simulator import ExactSimulator
 from hpcva.simulate.schedule import Members, Schedule
-from hpcva.simulate.simulator import Accuracy
+from hpcva.simulate.simulator import Accuracy, Simulator
 from hpcva.simulate.switches import switch_times
 
 _ACCURACY = Accuracy(1e-12, 1_000_000)  # far finer than any fit, whose errors the truth must show
+_MEMORY_ACCURACY = Accuracy(1e-8, 100_000)  # finer than a memory's own approximation
 
 
 @dataclass(frozen=True)
@@ -118,13 +122,14 @@ class TrueModel:
         states = [s if s.bounded else replace(s, typical=typical) for s in group.states]
         timeline = self.timeline
         inputs = partial(self._inputs, group)
+        switches = switch_times(self.model, group.values, (timeline.start, timeline.stop), inputs)
         return Schedule(
             problem=layout.problem,
             model=self.model,
             group=replace(group, states=tuple(replace(s, formula=None) for s in states)),
             times=times,
             inputs=inputs,
-            breaks=switch_times(self.model, group.values, (timeline.start, timeline.stop), inputs),
+            breaks=np.r_[switches, lagged_corners(self.model, group, group.times)],
             settles=settles,
         )
 
@@ -137,4 +142,24 @@ class TrueModel:
     def _inputs(self, group: Group, times: Floats) -> Floats:
         if not self.model.inputs:
             return np.empty((len(times), 0))
-        return group.inputs_at(times, self.model.is_held)
+        given = partial(given_inputs_at, self.model, group)
+        lagged = lagged_inputs(self.model, group, self.timeline, given, times)
+        return np.hstack([given(times), lagged])
+
+
+def with_memories_filled(problem: Problem, truth: Floats) -> Floats:
+    """Return a true vector with the problem's own memories, as its run from the truth has them.
+
+    The problem must have its ranges. Its definitions can then be read from the vector.
+    """
+    model = problem.model
+    if not model.memory_states or model.process:
+        return truth
+    layout = Layout(problem)
+    jumps = [name for (_, state), name in layout.jumps.items() if state in model.memory_states]
+    places = layout.positions([*model.memory_states, *jumps], np.arange(layout.nodes.count))
+    filled = truth.copy()
+    filled[places] = layout.inside(truth, 0)[places]  # which sets the known initial values
+    with suppress(FloatingPointError):  # A misspecified model need not run from the truth.
+        filled[places] = Simulator(layout)(filled, _MEMORY_ACCURACY)[places]
+    return filled

@@ -171,10 +171,11 @@ class CoarseTotals(Finding):
 
 
 def check_mesh(summary: AnnealSummary) -> Iterator[Finding]:
-    """Find steps that are too long. A path that does not obey the equations cannot show that."""
+    """Find steps or memories that are too coarse, which only a path that obeys the model shows."""
     if not summary.plateau.reached:
         return
     yield from fit.check_steps(summary.checks)
+    yield from fit.check_memories(summary.checks)
     if names := summary.checks.coarse_totals:
         yield CoarseTotals(names)
 

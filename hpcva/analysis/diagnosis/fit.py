@@ -17,6 +17,7 @@ FAULT_CODES = (
     "false-steady-state",
     "loose-model",
     "coarse-mesh",
+    "coarse-delay",
     "unknown-bound",
     "initial-bound",
     "state-bound",
@@ -35,6 +36,7 @@ FAULT_CODES = (
 
 _LUCKY = 1.5  # the factor in an SD by which a 95% interval comes to miss one time in five
 _BIASED = 0.5  # SDs by which the errors of the steps must move an estimate to matter
+_BIASED_BY_MEMORY = 0.1  # SDs. Doubling an order shows only a part of its error, so this is less.
 
 
 class FalseSteadyState(Finding):
@@ -74,6 +76,25 @@ def check_steps(checks: FitChecks) -> Iterator[Finding]:
     elif unknowns := [name for name, sds in checks.step_biases.items() if sds > _BIASED]:
         worst, sds = largest(checks.step_biases)
         yield BiasedSteps(unknowns, worst=worst, sds=sds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseMemories(Finding):
+    """The approximation of the delays that stand at these keys moves an estimate."""
+
+    code = "coarse-delay"
+    worst: str
+    sds: float  # by which the worst estimate is moved, or infinity if a run fails
+    order: int  # the highest among those approximations
+
+
+def check_memories(checks: FitChecks) -> Iterator[Finding]:
+    if any(sds > _BIASED_BY_MEMORY for sds in checks.memory_biases.values()):
+        worst, sds = largest(checks.memory_biases)
+        memories = checks.problem.model.approximate_memories
+        keys = list(dict.fromkeys(".".join(memory.key) for memory in memories))
+        order = max(memory.order or 0 for memory in memories)
+        yield CoarseMemories(keys, worst=worst, sds=sds, order=order)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,12 +65,15 @@ class ExactStudyFit(StudyFit):
             findings += fit.check_steps(checks)
         loose = is_loose(self.laplace)  # a study keeps no ladder on which to look for a plateau
         if not loose:
+            findings += fit.check_memories(checks)
             findings += fit.check_equations(checks.model_test)
         names: dict[str, list[str]] = defaultdict(list)
         for finding in findings:
             names[finding.code] += finding.names
         if loose:
-            names["loose-model"] = list(problem.model.states)
+            names["loose-model"] = [
+                x for x in problem.model.states if x not in problem.added_states
+            ]
         names["other-minimum"] = list(self._disputed)
         faults = {code: names[code] for code in fit.FAULT_CODES if names[code]}
         if self._search.lucky:

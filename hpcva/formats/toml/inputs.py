@@ -24,6 +24,7 @@ from hpcva.formats.toml.syntax.timeline import aligned
 from hpcva.formats.toml.twin.reports import Twin
 from hpcva.problem.problem import Problem
 from hpcva.simulate.ranges import with_ranges
+from hpcva.simulate.twin import with_memories_filled
 
 if TYPE_CHECKING:
     import pandas
@@ -62,7 +63,8 @@ class Inputs:
         if self.twin is None or number == 0:
             return self.problem, self.truth
         drawn, truth = self.twin.draw(self.twin.seed + number)
-        return with_ranges(self.problem.given(drawn.reports)), truth
+        problem = with_ranges(self.problem.given(drawn.reports))
+        return problem, with_memories_filled(problem, truth)
 
 
 def read_inputs(
@@ -115,7 +117,7 @@ def read_inputs(
         problem=problem,
         twin=twin,
         cautions=list(dict.fromkeys(cautions)),
-        truth=truth,
+        truth=None if truth is None else with_memories_filled(problem, truth),
         vintages=vintages,
         unused_rows=unused_rows,
         source=data_source,

@@ -15,6 +15,7 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.twin.truth import Truth
 from hpcva.problem.model import substituted
 from hpcva.simulate.layout import Layout
+from hpcva.simulate.twin import with_memories_filled
 
 if TYPE_CHECKING:
     import pandas
@@ -40,8 +41,10 @@ def own_inputs(name: str, document: Section, frame: "pandas.DataFrame | None" = 
 def own_run(inputs: Inputs) -> tuple[Floats, Floats]:
     """Return the run of some `own_inputs`, and each observation's value in it."""
     if inputs.twin is not None:
-        return inputs.twin.expected()
-    return Truth(inputs.document, inputs.problem).run(Layout(inputs.problem))
+        run, reports = inputs.twin.expected()
+    else:
+        run, reports = Truth(inputs.document, inputs.problem).run(Layout(inputs.problem))
+    return with_memories_filled(inputs.problem, run), reports
 
 
 def given_effects(document: Section) -> tuple[Section, dict[str, float]]:

@@ -8,6 +8,8 @@ rings at whatever is not smooth. So it begins on the signal's straight continuat
 applied after it, and the jumps of timed events are taken out and delayed by later events.
 """
 
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -17,15 +19,15 @@ from hpcva.problem.delays.delay import Delay, at_start
 from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.jumps import with_jumps_apart
 from hpcva.problem.delays.memory import Memory, Setting
-from hpcva.problem.delays.pade import SECTION_ORDER, Cascade
+from hpcva.problem.delays.pade import Cascade
 from hpcva.problem.delays.system import Key, System, with_readouts
 from hpcva.problem.delays.upstream import Copy, Upstream, acting_on, has_begun, upstream_of
 from hpcva.problem.functions import Larger, Step, When
 from hpcva.problem.model import LAGGED, TIME, LaggedInput, MemoryRecord, names_in, substituted
 
 _ORDER = 12  # which delays a sine to 1e-4 while under 2.5 of its periods fit into the delay
-_LARGEST_FITTED_COPY = 24  # states, beyond which an approximant is the cheaper by far
-_LARGEST_COPY = 300  # in a run without a fit: enough for a model with the finest approximant
+_LARGEST_FITTED_COPY = 24  # of the user's states, beyond which an approximant is the cheaper by far
+_LARGEST_COPY = 300  # states of any kind: enough for a model with the finest approximant
 _MOST_MOVING_EVENTS = 100  # of one group, each of which adds unknowns and nodes to a fit
 _T = sympy.Symbol(TIME)
 
@@ -93,9 +95,12 @@ class _FixedDelays:
 
     def _can_copy(self, upstream: Upstream, lag: sympy.Expr) -> bool:
         drivers = names_in(upstream.expressions) - set(upstream.states)
-        largest = _LARGEST_FITTED_COPY if self._setting.fitted else _LARGEST_COPY
+        registers = (x for each in self.system.model.memories if each.shift for x in each.states)
+        own = set(upstream.states).difference(self.system.model.memory_states)
         return (
-            len(upstream.states) <= largest
+            len(upstream.states) <= _LARGEST_COPY
+            and (len(own) <= _LARGEST_FITTED_COPY or not self._setting.fitted)
+            and set(upstream.states).isdisjoint(registers)
             and drivers.isdisjoint(self._unshiftable(lag))
             and self._can_postpone(upstream.states, lag)
         )
@@ -109,7 +114,7 @@ class _FixedDelays:
             if copy.lag == lag and copy.states.keys() >= set(upstream.states):
                 return copy
         names = {x: f"{self._next_name()} {x}" for x in upstream.states}
-        copy = Copy(lag, names, self._meanings(names_in(upstream.expressions), lag, names))
+        copy = Copy(self._next_name(), lag, names, self._meanings(names_in(upstream.expressions), lag, names))
         model = self.system.model
         rates = dict(zip(model.states, model.rates, strict=True))
         memory = Memory(
@@ -117,7 +122,9 @@ class _FixedDelays:
             rates={names[x]: copy.rate(self._rewritten(rates[x]), self._timeline) for x in names},
             initial={names[x]: sympy.Symbol(x) for x in names},
         )
-        self._add(memory, unscalable=frozenset(names_in(upstream.expressions)))
+        triggers = (trigger for group in self.system.groups for trigger in group.triggers)
+        self._add(memory, unscalable=names_in(x for each in triggers for x in each.expressions))
+        self._set_lags({new: model.lags.get(x, 0) + lag for x, new in names.items()})
         groups = (copy.with_events(g, self._rewritten, self._timeline) for g in self.system.groups)
         self.system = replace(self.system, groups=tuple(groups))
         self._copies.append(copy)
@@ -156,6 +163,7 @@ class _FixedDelays:
             )
             self.system = replace(self.system, groups=groups)
             self._add(memory)
+            self._set_lags({memory.readout.name: self.system.model.lags.get(state, 0) + lag})
             self._parts[state, lag] = sympy.Symbol(state) - jumps, memory.readout
         return self._parts[state, lag]
 
@@ -165,7 +173,7 @@ class _FixedDelays:
             rates = zip(map(sympy.Symbol, model.states), model.rates, strict=True)
             slope = sympy.Add(*(signal.diff(x) * at_start(f) for x, f in rates if signal.has(x)))
             order = self._setting.order_from(_ORDER)
-            sections = -(-order // SECTION_ORDER)
+            sections = math.ceil(order / _ORDER)
             cascade = Cascade(self._setting.above_zero(lag), sympy.S.Zero, order, sections)
             memory = cascade.memory(self._next_name(), signal, cascade.after_ramp(signal, slope))
             self._add(memory)
@@ -175,7 +183,7 @@ class _FixedDelays:
     def _shifted(self, part: sympy.Expr, lag: sympy.Expr, copies: dict[str, str]) -> sympy.Expr:
         """Return an expression at an earlier time, with some states read from their copies."""
         names = names_in([part])
-        self._add(Memory(part), unscalable=frozenset(names))
+        self._add(Memory(part), unscalable=names)
         return substituted(part, self._meanings(names, lag, copies))
 
     def _meanings(
@@ -209,11 +217,14 @@ class _FixedDelays:
     def _is_known(self, lag: sympy.Expr) -> bool:
         return names_in([lag]).isdisjoint(self.system.model.static)
 
+    def _set_lags(self, lags: Mapping[str, sympy.Expr]) -> None:
+        model = self.system.model
+        self.system = replace(self.system, model=replace(model, lags={**model.lags, **lags}))
+
     def _next_name(self) -> str:
         return f"memory {len(self.system.model.memories) + 1}"
 
-    def _add(
-        self, memory: Memory, fixed: bool = False, unscalable: frozenset[str] = frozenset()
-    ) -> None:
-        record = MemoryRecord(self._key, unscalable=unscalable, fixed=fixed)
+    def _add(self, memory: Memory, fixed: bool = False, unscalable: Iterable[str] = ()) -> None:
+        static = frozenset(unscalable).intersection(self.system.model.static)
+        record = MemoryRecord(self._key, unscalable=static, fixed=fixed)
         self.system = self.system.with_memory(memory, record, self._timeline)

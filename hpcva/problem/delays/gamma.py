@@ -19,7 +19,7 @@ import sympy
 from hpcva.problem.delays.delay import Delay
 from hpcva.problem.delays.distributions import Gamma, exponential_terms
 from hpcva.problem.delays.memory import Memory, Setting
-from hpcva.problem.delays.pade import SECTION_ORDER, Cascade
+from hpcva.problem.delays.pade import Cascade
 from hpcva.problem.functions import Larger, Step
 from hpcva.problem.model import TIME, exact, substituted
 
@@ -27,7 +27,7 @@ _ORDER = 8  # which follows a step to 5e-4 for shapes from 0.7 up to `_BROAD`
 _BROAD = 15.0
 _NARROW_ORDER = 12  # for shapes that may be higher. It follows a step to 1e-3 up to about 40.
 _LONGEST_CHAIN = 24  # that costs no more than the dense system in whose place it stands
-_LEAST_SECTION_SHAPE = 8  # below which more sections gain nothing, as the density's foot is sharp
+_SECTION_ORDER = 16  # the highest, since compiling a dense system takes far longer beyond it
 _NODES_PER_STATE = 3  # of each panel, so that a finer memory also has a finer quadrature
 _REACH = 8, 16  # SDs and scales past the mean, by which the density's tail is below 1e-7
 _NARROWEST_PANEL = 1e-9  # of the reach, so that no node has the age zero
@@ -44,8 +44,7 @@ def gamma_memory(delay: Delay, name: str, setting: Setting) -> Memory:
     if is_chain:
         cascade = Cascade(mean, sympy.Rational(1, round(most)), round(most), round(most))
     else:
-        sections = int(np.clip(least / _LEAST_SECTION_SHAPE, 1, math.ceil(order / SECTION_ORDER)))
-        cascade = Cascade(mean, (sd / mean) ** 2, order, sections)
+        cascade = Cascade(mean, (sd / mean) ** 2, order, math.ceil(order / _SECTION_ORDER))
 
     exponentials, rest = exponential_terms(delay.history)
     last = substituted(rest, {TIME: setting.timeline.start})

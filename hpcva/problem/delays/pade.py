@@ -23,8 +23,6 @@ import sympy
 
 from hpcva.problem.delays.memory import Memory
 
-SECTION_ORDER = 16  # beyond which a cascade does nearly as well as one dense system, for less work
-
 
 @dataclass(frozen=True)
 class Pade:

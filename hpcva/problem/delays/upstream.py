@@ -78,11 +78,13 @@ class Copy:
     (Bellman, 1961), and is exact where the delayed value does not act on the states x themselves.
 
     Attributes:
+        name: That of the memory which it is.
         lag: How far they run behind.
         states: The name of the copy of each state.
         meanings: What stands in the copy for each state, each input and time.
     """
 
+    name: str
     lag: sympy.Expr
     states: Mapping[str, str]
     meanings: Mapping[str, sympy.Expr]
@@ -109,7 +111,10 @@ class Copy:
             if not trigger.at_start:  # Until then it stays as it was at the start.
                 first = substituted(trigger.condition, {**self.meanings, TIME: timeline.start})
                 condition += (1 - begun) * known(first)
-            return replace(shifted, condition=condition, changes=changes(trigger.changes))
+            name = f"{trigger.name}, as {self.name} repeats it"
+            added = frozenset(self.states[x] for x in trigger.added if x in self.states)
+            new = changes(trigger.changes)
+            return replace(shifted, name=name, condition=condition, changes=new, added=added)
 
         events = acting_on(group.events, self.states, timeline)
         later = [postponed(event, known(self.lag), changes(event.changes)) for event in events]

@@ -1,6 +1,7 @@
 """The warnings on an anneal: a sentence for each finding, with its cause and its remedy."""
 
 import logging
+import math
 from collections.abc import Iterable
 from functools import singledispatch
 from pathlib import Path
@@ -13,6 +14,7 @@ from hpcva.analysis.summary import ProgressSummary, summarize_anneal
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.identifiability import Tradeoff
 from hpcva.problem.families import FAMILIES
+from hpcva.problem.model import MAX_DELAY_ORDER
 from hpcva.report.remarks import Remark, coded, listed, them
 from hpcva.report.table import percent
 
@@ -196,6 +198,17 @@ def _biased_steps(finding: fit.BiasedSteps) -> str:
         f"{finding.worst} by about {finding.sds:.2g} SDs. Give [time] a step of half the "
         "longest that hpcva check shows, or less."
     )
+
+
+@sentence.register
+def _coarse_memories(finding: fit.CoarseMemories) -> str:
+    effect = f"a finer one moves {finding.worst} by about {finding.sds:.2g} SDs"
+    if math.isinf(finding.sds):
+        effect = "a run with a finer one fails"
+    remedy = f"Set model.delay_order = {min(2 * finding.order, MAX_DELAY_ORDER)}."
+    if finding.order >= MAX_DELAY_ORDER:
+        remedy = "What is delayed jumps or swings too fast. Give the delay a wider SD."
+    return f"The approximation of the delay in {listed(finding.names)} matters: {effect}. {remedy}"
 
 
 @sentence.register

@@ -15,6 +15,7 @@ _FAULTS = {
     "false-steady-state": "the steady state at the {} is not where the equations come to rest",
     "loose-model": "the states do not yet obey the equations. Remove anneal.beta_max",
     "coarse-mesh": "the steps are too long for {}. Give [time] a shorter step",
+    "coarse-delay": "the delay in {} is approximated too coarsely. Raise model.delay_order",
     "unknown-bound": "a bound holds back {}. Widen it unless it is a physical limit",
     "initial-bound": "a bound holds back the initial value of {}",
     "state-bound": "a bound is in the way of {}",

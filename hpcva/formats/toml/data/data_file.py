@@ -123,7 +123,7 @@ class DataFile:
         columns: list[str] = []
         for measurement in self.problem.measurements:
             columns += measurement.columns
-        columns += filter(self.needs_column, self.problem.model.inputs)
+        columns += filter(self.needs_column, self.problem.model.given_inputs)
         return list(dict.fromkeys(columns))
 
     def _row_of(self, column: str, where: Where) -> Where:
@@ -139,7 +139,7 @@ class DataFile:
                 "a wide table has no sigma_column, and no column of trials. Give a number, or use "
                 "a long table.",
             )
-        series = len(self.problem.measurements) + len(self.problem.model.inputs)
+        series = len(self.problem.measurements) + len(self.problem.model.given_inputs)
         if series > 1 and not where:
             raise self.section.error(
                 "layout",
@@ -156,7 +156,7 @@ def _check_keys(section: Section, problem: Problem) -> None:
             "value is fitted at its own time. For a discrete map, correct the times in the file.",
         )
     replace(section, values=section.without("snap")).allow(*_KEYS)  # snap = false does no harm
-    inputs = problem.model.inputs
+    inputs = problem.model.given_inputs
     for name in section.texts("fill"):
         if name not in inputs:
             raise section.error("fill", f"{name!r} is no input. {suggest(name, inputs)}")

@@ -36,7 +36,7 @@ class InputRows:
         needed = replace(timeline, stop=timeline.start) if self._has_cutoff else timeline
         signals = []
         for label, entry in self._file.entries.items():
-            given = entry.table("inputs").allow(*self._problem.model.inputs)
+            given = entry.table("inputs").allow(*self._problem.model.given_inputs)
             if name in given:
                 signals.append(self._as_known(name, _given_input(given, name, timeline, held)))
             elif column[label].covers(needed):

@@ -18,6 +18,7 @@ from hpcva.problem.measurements import Observations
 from hpcva.problem.mesh import equal_steps, mesh_for, random_mesh, register_mesh
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import MAX_TIMES, Timeline
+from hpcva.simulate.lagged_inputs import sources_and_lags
 from hpcva.simulate.switches import switch_times
 
 _PROBES = (np.arange(7) + 0.5) / 7  # the shares of a step at which an input is looked at
@@ -67,10 +68,37 @@ class Sampled:
         return self.values[np.maximum(latest, 0)]
 
 
+@dataclass(frozen=True)
+class _Lagged:
+    """An input's value a `lag` ago, or its first value while that is before the start."""
+
+    source: Signal
+    lag: float
+    timeline: Timeline
+
+    @property
+    def corners(self) -> Floats:
+        return np.r_[self.timeline.start, self.source.corners] + self.lag
+
+    def __call__(self, times: Floats) -> Floats:
+        earlier = times - self.lag + self.timeline.resolution
+        return self.source(np.maximum(earlier, self.timeline.start))
+
+
+def _with_lagged(problem: Problem, signals: Sequence[Sequence[Signal]]) -> list[list[Signal]]:
+    """Return each group's signals for the inputs that are given, and then for the lagged ones."""
+    complete = []
+    for group, given in zip(problem.groups, signals, strict=True):
+        lags = sources_and_lags(problem.model, group)
+        complete.append([*given, *(_Lagged(given[i], lag, problem.timeline) for i, lag in lags)])
+    return complete
+
+
 def meshed(
     document: Section, problem: Problem, rows: Observations, signals: Sequence[Sequence[Signal]]
 ) -> Problem:
     """Return the problem with these observations, and with each group's signals on its mesh."""
+    signals = _with_lagged(problem, signals)
     check_report_times(document, problem, rows)
     if euler := problem.model.euler:
         groups = _on_euler_steps(document, problem, euler, rows, signals)
@@ -219,7 +247,7 @@ def _lacking_times(
 
 def _interpolated(problem: Problem, signals: Sequence[Signal]) -> dict[str, Signal]:
     """Return those of a group's inputs that are not held, by name."""
-    named = zip(problem.model.inputs, signals, strict=True)
+    named = zip(problem.model.inputs, signals, strict=False)  # They may lack the lagged ones.
     return {name: signal for name, signal in named if name not in problem.model.held}
 
 

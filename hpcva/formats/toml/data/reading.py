@@ -43,7 +43,7 @@ def read_data(document: Section, problem: Problem, source: Source) -> FileData:
     measured = MeasuredRows(file)
     inputs = InputRows(file)
     rows = Observations.joined([measured.observations(i) for i in range(len(problem.measurements))])
-    signals = {name: inputs.signals(name) for name in problem.model.inputs}
+    signals = {name: inputs.signals(name) for name in problem.model.given_inputs}
     by_group = [[signals[name][group] for name in signals] for group in range(len(problem.groups))]
     cautions = [
         *measured.cautions,

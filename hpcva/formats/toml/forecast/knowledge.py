@@ -37,7 +37,7 @@ def check_forecast_table(document: Section, problem: Problem) -> None:
     plannable = list(document.table("events"))
     for _, group in document.table("group").tables():
         plannable += group.table("events")
-    plannable += problem.model.inputs
+    plannable += problem.model.given_inputs
     for name in section.texts("planned"):
         if name not in plannable:
             raise section.error(
@@ -113,7 +113,7 @@ def _first_hole(signal: Sampled, timeline: Timeline) -> list[float] | None:
 
 def lacks_later_rows(document: Section, problem: Problem) -> bool:
     """Return whether a store was written without saying what its inputs do after the fit."""
-    has_measured_inputs = "twin" not in document and bool(problem.model.inputs)
+    has_measured_inputs = "twin" not in document and bool(problem.model.given_inputs)
     return has_measured_inputs and "later" not in document.table("forecast")
 
 
@@ -125,7 +125,7 @@ def read_knowledge(
     planned = frozenset(section.texts("planned"))
     end = problem.timeline.stop + length
     if "twin" in document:
-        names = [name for name in problem.model.inputs if date is None or name in planned]
+        names = [name for name in problem.model.given_inputs if date is None or name in planned]
         inputs = _twin_inputs(document, problem, names, end)
     else:
         inputs = _measured_inputs(section, problem, end)
@@ -149,7 +149,7 @@ def _twin_inputs(document: Section, problem: Problem, names: list[str], end: flo
     longer = replace(problem, timeline=replace(problem.timeline, stop=end))
     inputs = {}
     for group, signals in enumerate(Truth(document, longer).signals):
-        for name, signal in zip(problem.model.inputs, signals, strict=True):
+        for name, signal in zip(problem.model.given_inputs, signals, strict=True):
             if name in names:
                 inputs[name, group] = LaterInput(signal, signal.corners)
     return inputs

@@ -73,6 +73,13 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
                 raise entry.error(
                     None, "is the time of an event, which a scenario cannot move. Scale another."
                 )
+            if any(name in memory.unscalable for memory in problem.model.memories):
+                raise entry.error(
+                    None,
+                    "sets a delay's length, or a delay reads its earlier value, which a scenario "
+                    "cannot tell from its later one. Scale another, or write the change into the "
+                    "equations with step().",
+                )
             scalings.append(Scaling(name, factor=entry.number("factor"), time=time, group=group))
     return scalings
 
@@ -80,7 +87,7 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
 def _scalable(problem: Problem) -> dict[str, tuple[str, int | None]]:
     """Return the name and the group for each label that a scenario may have. None is all groups."""
     model = problem.model
-    names = (*model.varying, *model.static, *model.inputs)
+    names = (*model.varying, *model.static, *model.given_inputs)
     scalable: dict[str, tuple[str, int | None]] = {}
     for index, group in enumerate(problem.groups):
         for name in names:

@@ -120,6 +120,12 @@ def check_steady_states(document: Section, problem: Problem) -> None:
             "a steady state cannot be measured beside an event that has when. Move [time] stop to "
             "where the model has settled, and measure there.",
         )
+    if measured and any(memory.fixed for memory in model.memories):
+        raise document.error(
+            "measurements",
+            "a steady state cannot be measured beside a fixed delay. Move [time] stop to where the "
+            "model has settled, and measure there.",
+        )
     for index, group in enumerate(problem.groups):
         _check_conserved(document, problem, group, model.resting_rates, row=0)
         if index in measured:

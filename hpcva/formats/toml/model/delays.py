@@ -10,18 +10,17 @@ from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Setting
 from hpcva.problem.delays.rewrite import without_delays
 from hpcva.problem.delays.system import System
+from hpcva.problem.model import MAX_DELAY_ORDER
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Interval
 
-MAX_ORDER = 128
 
-
-def with_memories(document: Section, problem: Problem, refinement: int = 0) -> Problem:
+def with_memories(document: Section, problem: Problem, refinement: int) -> Problem:
     """Return the problem with a memory in the place of each delay."""
     declared = System(problem.model, problem.groups, problem.measurements, problem.constraints)
     bounds = {unknown.name: unknown.bounds for unknown in problem.static}
-    system = rewritten(document, declared, problem.timeline, bounds, refinement)
+    system = rewritten(document, declared, problem.timeline, bounds, refinement, fitted=True)
     anneal = document.table("anneal")
     count = len(problem.model.states)
     groups = []
@@ -43,12 +42,13 @@ def rewritten(
     timeline: Timeline,
     bounds: Mapping[str, Interval],
     refinement: int,
+    fitted: bool,
 ) -> System:
     """Return a system without its delays, with memories of the order that the input asks for."""
     model = document.table("model")
-    order = model.integer("delay_order", 0, 1, MAX_ORDER) if "delay_order" in model else None
+    order = model.integer("delay_order", 0, 1, MAX_DELAY_ORDER) if "delay_order" in model else None
     values = [group.values for group in system.groups]
-    setting = Setting(system.model, timeline, bounds, values, order, refinement)
+    setting = Setting(system.model, timeline, bounds, values, order, refinement, fitted)
     with blaming(document):
         return without_delays(system, setting)
 

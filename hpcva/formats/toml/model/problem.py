@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import product
 
 import sympy
@@ -74,7 +74,25 @@ def read_problem(document: Section) -> Problem:
     _check_all_used(document, used)
     check_random(document, problem)
     check_problem(document, problem)
+    if problem.model.approximate_memories:
+        without_truth = {key: {} if key == "twin" else x for key, x in document.values.items()}
+        finer = _FinerReading(replace(document, values=without_truth))
+        problem = replace(problem, with_finer_memories=finer)
     return problem
+
+
+@dataclass(frozen=True)
+class _FinerReading:
+    """An input's problem with each memory's order doubled. It is read when it is first needed."""
+
+    document: Section
+
+    def __call__(self) -> Problem:
+        return self._problem
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return _with_located_switches(self.document, _read(self.document, refinement=1)[0])
 
 
 def read_declared_problem(document: Section) -> Problem:
@@ -98,7 +116,7 @@ def values_in(scopes: Scopes, group: int) -> dict[str, float]:
     return values
 
 
-def _read(document: Section) -> tuple[Problem, Scopes]:
+def _read(document: Section, refinement: int = 0) -> tuple[Problem, Scopes]:
     """Return the declared problem, and the scopes in which its expressions were read."""
     check_tables(document)
     entries = group_entries(document)
@@ -139,7 +157,7 @@ def _read(document: Section) -> tuple[Problem, Scopes]:
         drift={name: abs(drift.number(name)) for name in drift},
         units={pattern: table.text(pattern) for table in units for pattern in table},
     )
-    return with_memories(document, with_flows(document, problem)), scopes
+    return with_memories(document, with_flows(document, problem), refinement), scopes
 
 
 def _read_unknowns(

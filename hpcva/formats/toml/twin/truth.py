@@ -1,7 +1,6 @@
 """The true values that an input gives its unknowns: in [twin], or else in [parameters]."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -21,13 +20,14 @@ from hpcva.formats.toml.model.reporting_delays import read_delays
 from hpcva.formats.toml.model.scope import place_for, read_scopes
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.formats.toml.twin.refinement import converged_run
 from hpcva.kernels.pulses import pulse_times
 from hpcva.problem.added_states import with_totals
 from hpcva.problem.delays.delay import at_start
 from hpcva.problem.delays.system import System
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
-from hpcva.problem.model import TIME, exact, names_in, substituted
+from hpcva.problem.model import TIME, Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import nearest_whole
 from hpcva.problem.queues import with_queues
@@ -62,7 +62,7 @@ class Truth:
         self._problem = problem
         self._twin = document.table("twin")
         self._entries = group_entries(document)
-        measured_inputs = problem.model.inputs if "data" in document else ()
+        measured_inputs = problem.model.given_inputs if "data" in document else ()
         for entry in self._entries.values():
             if "inputs" in entry and not measured_inputs:
                 raise entry.error(
@@ -80,9 +80,9 @@ class Truth:
         self._groups: list[Group] = []
         for index, group in enumerate(problem.groups):
             self._add_group(replace(group, values=values_in(scopes, index)))
-        self._true_system = self._system(0)
+        self._true_models: dict[int, TrueModel] = {}
         self.cautions: list[str] = []
-        simulated = () if measured_inputs else problem.model.inputs
+        simulated = () if measured_inputs else problem.model.given_inputs
         self.signals = [[self._signal(name, g) for name in simulated] for g in self._groups]
 
     @property
@@ -96,7 +96,8 @@ class Truth:
         The `seed` decides the path of a random model, which must be a twin's.
         """
         try:
-            return self._true_model.run(layout, seed)
+            with blaming(self._document):
+                return converged_run(self._true_model, layout, seed)
         except FloatingPointError as error:
             if "data" in self._document:
                 message = f"{error}. Check its parameters and initial values."
@@ -105,14 +106,17 @@ class Truth:
             message = f"{error}{drawn}. Check the twin's initial and truth."
             raise self._twin.error(None, message) from None
 
-    @cached_property
-    def _true_model(self) -> TrueModel:
-        system = self._true_system
+    def _true_model(self, refinement: int) -> TrueModel:
+        if refinement not in self._true_models:
+            self._true_models[refinement] = self._built(self._system(refinement))
+        return self._true_models[refinement]
+
+    def _built(self, system: System) -> TrueModel:
         return TrueModel(
             model=system.model,
             timeline=self._problem.timeline,
             groups=system.groups,
-            initial=np.array([self._all_initial(group) for group in system.groups]),
+            initial=np.array([self._all_initial(system.model, group) for group in system.groups]),
             static=self._static(),
             varying=[self._scope[name] for name in self._problem.model.varying],
             measurements=system.measurements,
@@ -123,7 +127,9 @@ class Truth:
         count = len(self._model.states)
         own = (replace(group, states=group.states[:count]) for group in self._groups)
         declared = System(self._model, tuple(own), tuple(self._measurements))
-        system = rewritten(self._document, declared, self._problem.timeline, {}, refinement)
+        system = rewritten(
+            self._document, declared, self._problem.timeline, {}, refinement, fitted=False
+        )
         totals = {measurement.total for measurement in system.measurements}
         groups = (
             replace(new, states=(*new.states, *(x for x in old.states if x.name in totals)))
@@ -133,9 +139,10 @@ class Truth:
         model, with_states = with_queues(model, list(groups), self._problem.timeline.start)
         return replace(system, model=model, groups=with_states)
 
-    def _all_initial(self, group: Group) -> Floats:
+    def _all_initial(self, model: Model, group: Group) -> Floats:
         """Return the initial values of a group's states, among which memories may have formulas."""
         knowns = self._at_start(group)
+        knowns |= {name: knowns[source] for name, (source, _) in model.lagged.items()}
         formulas = {x.name: x.formula for x in group.states if x.formula is not None}
         values = {x.name: x.initial[0] for x in group.states}
         needs = {name: names_in([formula]) & formulas.keys() for name, formula in formulas.items()}
@@ -148,7 +155,7 @@ class Truth:
         """Return a group's known values, with the time and the inputs at the start."""
         knowns = {**group.values, TIME: self._problem.timeline.start}
         if self._model.inputs:
-            knowns.update(zip(self._model.inputs, group.inputs[0], strict=True))
+            knowns.update(zip(self._model.inputs, group.inputs[0], strict=False))
         return knowns
 
     def _true(self, measurement: Measurement) -> Measurement:
