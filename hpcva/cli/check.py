@@ -63,7 +63,7 @@ def _describe_process(needs: Needs) -> str:
         parts.append(f"diffusion of {_shortened(list(process.diffusion))}")
     if process.euler:
         parts.append(f"Euler steps of {process.euler:.3g}")
-    return "; ".join(parts)
+    return "; ".join(parts) or "none, but a map with thresholds is fitted as a random model"
 
 
 def _describe_random_size(needs: Needs) -> str:

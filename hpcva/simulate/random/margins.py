@@ -166,7 +166,7 @@ class Margin:
 
     @cached_property
     def _grain(self) -> Node:
-        """The mean size of the jumps by which individuals move it, and so by which it passes zero."""
+        """The mean size of the jumps by which individuals move it, and so take it past zero."""
         squares = traffic = self._trace.graph.as_node(0)
         for effect, moves in self._moves:
             squares += moves.individuals * effect**2

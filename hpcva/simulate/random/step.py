@@ -120,8 +120,8 @@ class RandomStep:
         """Return where the step, which has ended at `x`, ends if the states `jump` so much earlier.
 
         Each move falls after the jump with the chance late / h. Those moves are thinned if their
-        rate has fallen, and joined by others if it has risen (Lewis and Shedler, 1979). Where a flow
-        is among the `causes` of the jump, one of its moves is known to have come first.
+        rate has fallen, and joined by others if it has risen (Lewis and Shedler, 1979). Where a
+        flow is among the `causes` of the jump, one of its moves is known to have come first.
         """
         share = late / self._h
         rates = self._rates(x)

@@ -7,7 +7,7 @@ import sympy
 from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.scope import Scope
-from hpcva.formats.toml.syntax.groups import group_entries
+from hpcva.formats.toml.model.workload import has_when
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.conditions import comparisons_in
 from hpcva.problem.delays.delay import Delay
@@ -71,9 +71,8 @@ def _is_map_with_thresholds(document: Section, scope: Scope) -> bool:
     section = document.table("model")
     if not section.flag("discrete"):
         return False
-    for table in (document, *group_entries(document).values()):
-        if any("when" in entry for _, entry in table.table("events").tables()):
-            return True
+    if has_when(document):
+        return True
     states = state_names(section)
     rates = [scope.expression(section.table("equations"), name, "0") for name in states]
     steps = comparisons_in(rates)

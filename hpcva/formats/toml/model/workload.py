@@ -4,6 +4,7 @@ This module imports none of the numerics, so rank 0 can set other ranks going be
 """
 
 import math
+import re
 
 from hpcva.errors import InputError
 from hpcva.formats.toml.syntax.section import Section
@@ -23,10 +24,22 @@ def may_be_random(document: Section) -> bool:
     try:
         model = document.table("model")
         noisy = any("noise" in flow for _, flow in model.table("flows").tables())
+        abrupt = model.flag("discrete") and (has_when(document) or _calls_step(document))
     except InputError:  # which is left for the reader to tell
         return False
     keys = any(key in model for key in ("demographic", "diffusion", "euler"))
-    return kind_of(document) == "anneal" and (noisy or keys)
+    return kind_of(document) == "anneal" and (noisy or keys or abrupt)
+
+
+def has_when(document: Section) -> bool:
+    """Return whether an event of any group has a condition."""
+    owners = [document, *(entry for _, entry in document.table("group").tables())]
+    return any("when" in event for owner in owners for _, event in owner.table("events").tables())
+
+
+def _calls_step(document: Section) -> bool:
+    texts = (str(document.table(name).values) for name in ("model", "parameters"))
+    return any(re.search(r"\bstep\s*\(", text) for text in texts)
 
 
 def may_have_register(document: Section) -> bool:
