@@ -16,6 +16,7 @@ from hpcva.formats.toml.model.checks import check_steady_states, check_troughs, 
 from hpcva.formats.toml.model.flow_checks import flow_cautions
 from hpcva.formats.toml.model.problem import check_tables, read_problem
 from hpcva.formats.toml.model.random_checks import check_random_data
+from hpcva.formats.toml.model.reporting_checks import reporting_cautions
 from hpcva.formats.toml.model.workload import kind_of
 from hpcva.formats.toml.start import Earlier, read_guess
 from hpcva.formats.toml.syntax.locations import locate
@@ -104,6 +105,7 @@ def read_inputs(
     read_hub(document, problem)  # for its checks
     check_forecast_table(document, problem)
     cautions += [*data_cautions, *switch_cautions(problem), *flow_cautions(document, problem.model)]
+    cautions += reporting_cautions(problem)
     vintages = None
     if source is not None:
         kind = kind_of(document)

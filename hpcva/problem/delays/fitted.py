@@ -42,12 +42,15 @@ def fitted_memory(delay: Delay, name: str, setting: Setting) -> Memory:
     """Return the memory of a lognormal delay or of a known sum, with nothing before the start."""
     distribution = delay.distribution
     variation = distribution.sd / distribution.mean
+    mean = setting.above_zero(distribution.mean)
     possible = setting.extremes(variation)
     if isinstance(distribution, Convolution):
         fit = _chosen(partial(_sum_fit, distribution), _KNOWN_TOLERANCE, setting)
         weights = _matrix(fit.weights)
-    elif possible[0] == possible[1]:
-        fit = _chosen(partial(_lognormal_fit, possible), _KNOWN_TOLERANCE, setting)
+    elif math.isclose(*possible):
+        fit = _chosen(
+            partial(_lognormal_fit, (possible[0], possible[0])), _KNOWN_TOLERANCE, setting
+        )
         weights = _matrix(fit.weights)
     else:
         fit = _chosen(partial(_range_fit, possible), _RANGE_TOLERANCE, setting)
@@ -57,7 +60,7 @@ def fitted_memory(delay: Delay, name: str, setting: Setting) -> Memory:
     rates = _matrix(fit.form.matrix) * states + _matrix(fit.form.gain) * delay.signal
     return Memory(
         readout=states.dot(weights),
-        rates=dict(zip(names, rates / distribution.mean, strict=True)),
+        rates=dict(zip(names, rates / mean, strict=True)),
         initial=dict.fromkeys(names, sympy.S.Zero),
         order=fit.form.order,
     )
