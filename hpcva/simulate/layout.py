@@ -385,6 +385,6 @@ def _floors(model: Model, group: Group) -> Floats:
     """A state that starts tiny may grow and feed the others, so it lowers the floors of all."""
     widths = np.array([state.width for state in group.states])
     initial = model.pooled(np.abs([state.initial for state in group.states]).min(axis=1))
-    seeds = initial[widths > 0] / widths[widths > 0]
+    seeds = [x / width for x, width in zip(initial, widths, strict=True) if 0 < width < np.inf]
     share = min([_FLOOR, *filter(None, seeds)])
     return np.minimum(max(share, _LEAST_FLOOR) * np.where(widths > 0, widths, np.inf), 1)
