@@ -124,7 +124,8 @@ def _partners(
         paths = layout.positions(model.varying, nodes.shown[laplace.problem.points[group]])
         varying |= moved[paths].mean(axis=0) > _PART_OF_PATH
         initial |= moved[layout.positions(model.states, nodes.first[group])]
-    initial_states = [f"the initial {name}" for name in compress(model.states, initial)]
+    own = [name for name in compress(model.states, initial) if name not in model.memory_states]
+    initial_states = [f"the initial {name}" for name in own]
     return [*compress(model.varying, varying), *initial_states]
 
 

@@ -9,6 +9,7 @@ from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.checks.model_error.verdict import Chance, ModelTest
 from hpcva.posterior.step_check import COARSE
+from hpcva.problem.problem import Problem
 
 Cause = Literal["bound", "steps", "search", "model"]
 
@@ -88,10 +89,11 @@ class CoarseMemories(Finding):
     order: int  # the highest among those approximations
 
 
-def check_memories(checks: FitChecks) -> Iterator[Finding]:
-    if any(sds > _BIASED_BY_MEMORY for sds in checks.memory_biases.values()):
-        worst, sds = largest(checks.memory_biases)
-        memories = checks.problem.model.approximate_memories
+def check_memories(problem: Problem, biases: dict[str, float]) -> Iterator[Finding]:
+    """Find delays whose approximation matters, given the SDs by which it moves each estimate."""
+    if any(sds > _BIASED_BY_MEMORY for sds in biases.values()):
+        worst, sds = largest(biases)
+        memories = problem.model.approximate_memories
         keys = list(dict.fromkeys(".".join(memory.key) for memory in memories))
         order = max(memory.order or 0 for memory in memories)
         yield CoarseMemories(keys, worst=worst, sds=sds, order=order)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hpcva.analysis.diagnosis.anneal import InputCaution, check_varying
 from hpcva.analysis.diagnosis.draws import ENOUGH_DRAWS, FewDraws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
-from hpcva.analysis.diagnosis.fit import PressedInitialValues, PressedUnknowns
+from hpcva.analysis.diagnosis.fit import PressedInitialValues, PressedUnknowns, check_memories
 from hpcva.analysis.random.calibration import SeriesCalibration
 from hpcva.analysis.random.marginals import Marginals
 from hpcva.analysis.random.summary import RandomProgress, RandomSummary
@@ -32,6 +32,7 @@ def diagnose_random(summary: RandomProgress) -> list[Finding]:
         *cautions,
         *check_flows(summary),
         *check_likelihood(summary),
+        *check_memories(summary.results.problem, summary.results.memory_biases),
         *check_bounds(summary),
         *check_calibration(summary),
         *check_search(summary),

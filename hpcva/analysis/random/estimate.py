@@ -10,6 +10,7 @@ from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.inference.identifiability import Information
 from hpcva.inference.intervals import Band
 from hpcva.inference.random.fit import RandomFit
+from hpcva.inference.random.memories import register_biases
 from hpcva.inference.random.residuals import Residuals
 from hpcva.inference.random.smoothing import Smoothed, residuals_at_estimate, smooth
 from hpcva.libraries.blas import dense_algebra
@@ -66,6 +67,12 @@ class RandomResults:
         """What one pass of the filter finds at the estimate."""
         with dense_algebra(), np.errstate(all="ignore"):
             return residuals_at_estimate(self.posterior, self.fit, self._random(), self._tick)
+
+    @cached_property
+    def memory_biases(self) -> dict[str, float]:
+        """How many SDs the approximation of the delays moves each unknown and initial value."""
+        with dense_algebra(), np.errstate(all="ignore"):
+            return register_biases(self.problem, self.fit)
 
     def _random(self) -> np.random.Generator:
         """Return the same stream each time, so that a store always has the same summary."""

@@ -106,6 +106,7 @@ class RandomSummary(RandomProgress):
     negative_flows: dict[str, str]  # the first time at which each such flow's rate is below zero
 
     marginals: Marginals = field(metadata=INTERNAL)
+    results: RandomEstimate = field(metadata=INTERNAL)
 
 
 def summarize_random_progress(stored: StoredFit) -> RandomProgress:
@@ -157,6 +158,7 @@ def summarize_random(estimate: RandomEstimate) -> RandomSummary:
         unexplained=None if row is None else unexplained_message(problem, row),
         negative_flows=_negative_flows(estimate),
         marginals=marginals,
+        results=estimate,
     )
 
 

@@ -65,7 +65,7 @@ class ExactStudyFit(StudyFit):
             findings += fit.check_steps(checks)
         loose = is_loose(self.laplace)  # a study keeps no ladder on which to look for a plateau
         if not loose:
-            findings += fit.check_memories(checks)
+            findings += fit.check_memories(problem, checks.memory_biases)
             findings += fit.check_equations(checks.model_test)
         names: dict[str, list[str]] = defaultdict(list)
         for finding in findings:

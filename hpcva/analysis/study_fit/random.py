@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcva.analysis.diagnosis.fit import check_memories
 from hpcva.analysis.diagnosis.random import NOISY, pressed_bounds
 from hpcva.analysis.random.calibration import SeriesCalibration, calibration
 from hpcva.analysis.random.estimate import RandomResults
@@ -59,8 +60,11 @@ class RandomStudyFit(StudyFit):
             if label not in marginals.nuisances
         }
         correlated = [name for name, test in self._tests.items() if test.correlated]
+        states = [x for x in self.problem.model.states if x not in self.problem.added_states]
+        coarse = check_memories(self.problem, self._results.memory_biases)
         names = {
-            "coarse-mesh": list(self.problem.model.states) if fit.steps_matter else [],
+            "coarse-mesh": states if fit.steps_matter else [],
+            "coarse-delay": [key for finding in coarse for key in finding.names],
             "unknown-bound": [label for label in pressed if label in unknowns],
             "initial-bound": [label for label in pressed if label in marginals.initial_only],
             "poor-fit": self._poorly_fitted,

@@ -29,7 +29,7 @@ def memory_biases(laplace: Laplace) -> dict[str, float]:
     biases = np.zeros(layout.size)
     try:
         change = np.zeros(layout.size)
-        change[deciding] = _gradient(_finer(problem), laplace.z[deciding])
+        change[deciding] = _gradient(finer_problem(problem), laplace.z[deciding])
         change[deciding] -= _gradient(problem, laplace.z[deciding])
         sds = np.maximum(laplace.conditional_sds[deciding], 1e-300)
         biases[deciding] = np.abs(laplace.factor.solve(change)[deciding]) / sds
@@ -54,7 +54,7 @@ def _gradient(problem: Problem, deciding: Floats) -> Floats:
         return at.flat @ posterior.jacobian(at)
 
 
-def _finer(problem: Problem) -> Problem:
+def finer_problem(problem: Problem) -> Problem:
     """Return the problem with its data, its meshes and its variances, and with finer memories."""
     assert problem.with_finer_memories is not None
     finer = problem.with_finer_memories()

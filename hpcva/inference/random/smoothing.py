@@ -50,7 +50,7 @@ def smooth(
     """Draw paths at some of a fit's draws, given the posterior at the fit's cuts."""
     problem = posterior.problem
     model = problem.model
-    names = [*model.dynamic, *model.definitions]
+    names = [x for x in (*model.dynamic, *model.definitions) if x not in model.memory_states]
     affordable = int(_MOST_VALUES / (len(names) * len(problem.times)))
     sampler = PathSampler(posterior, fit, tick)
     draws = sampler.draw(whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)), random)

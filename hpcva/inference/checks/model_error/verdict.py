@@ -11,6 +11,7 @@ from hpcva.inference.checks.model_error.disturbances import Disturbance, Disturb
 from hpcva.inference.checks.model_error.likelihood_ratio import LikelihoodRatio
 from hpcva.inference.checks.model_error.linearised import LinearisedFit
 from hpcva.inference.laplace import Laplace
+from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 
 FALSE_ALARM_RATE = 0.02  # so that even a check on a hundred twins seldom finds over 5%
@@ -60,6 +61,8 @@ class ModelTest:
 
 def model_test(laplace: Laplace, true_defects: Floats) -> ModelTest:
     """Test a fit's equations, given the defects that their true solution leaves in its steps."""
+    if not _is_any_equation_seen(laplace.problem):
+        return ModelTest(untested="unseen")
     try:
         with np.errstate(all="ignore"):
             fit = LinearisedFit(laplace, true_defects)
@@ -67,6 +70,24 @@ def model_test(laplace: Laplace, true_defects: Floats) -> ModelTest:
             return replace(_tested(fit, disturbances), chance=_chance(laplace, fit, disturbances))
     except (FloatingPointError, np.linalg.LinAlgError):
         return ModelTest(untested="rounding")
+
+
+def _is_any_equation_seen(problem: Problem) -> bool:
+    """Return whether a state that the user declared can act on the data, or on a memory.
+
+    Beside a renewal equation, the only such state may be a counter that nothing reads. All that
+    noise in it would show is rounding.
+    """
+    model = problem.model
+    added = problem.added_states
+    readers = [
+        *(series.reported for series in problem.measurements),
+        *(constraint.excess for constraint in problem.constraints),
+        *(rate for name, rate in zip(model.states, model.rates, strict=True) if name in added),
+        *(x for group in problem.groups for x in group.event_expressions),
+        *(x for group in problem.groups for each in group.triggers for x in each.expressions),
+    ]
+    return not names_in(readers).isdisjoint(set(model.states) - added)
 
 
 def _tested(fit: LinearisedFit, disturbances: Disturbances) -> ModelTest:
