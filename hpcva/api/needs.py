@@ -8,8 +8,14 @@ from hpcva.api.experiment import Experiment
 from hpcva.campaigns.campaign import Planned
 from hpcva.campaigns.memory import largest_problem, memory_needed
 from hpcva.problem.problem import Problem
+from hpcva.search.start_generator import StartGenerator
+from hpcva.search.tuning import TUNING
+from hpcva.simulate.failures import chattering_of
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.random.parameters import Parameters
+from hpcva.simulate.runs import ROUGH
+
+_TRIAL_RUNS = 20  # if all chatter, a fit will hardly find values at which the model does not
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,7 @@ class Needs:
         tasks: The number of tasks of a new store, or of a random fit's first round.
         memory: The bytes of memory that a rank needs.
         disk: The bytes of its finished store.
+        chatter: Where the model chatters, if it does so at all of some random values.
     """
 
     kind: str
@@ -33,6 +40,7 @@ class Needs:
     tasks: int
     memory: float
     disk: int
+    chatter: str | None
 
 
 def needs_of(experiment: Experiment) -> Needs:
@@ -52,7 +60,17 @@ def needs_of(experiment: Experiment) -> Needs:
         tasks=tasks,
         memory=memory_needed(plan, problem),
         disk=schema.disk_bytes,
+        chatter=_chatter(problem) if problem.model.is_hybrid else None,
     )
+
+
+def _chatter(problem: Problem) -> str | None:
+    layout = Layout(problem)
+    generator = StartGenerator(layout, TUNING)
+    random = np.random.default_rng(0)
+    starts = [generator.uniform(random) for _ in range(_TRIAL_RUNS)]
+    error = chattering_of(layout, starts, ROUGH)
+    return str(error) if error else None
 
 
 def is_twin(experiment: Experiment) -> bool:

@@ -44,6 +44,8 @@ def _facts(needs: Needs) -> dict[str, str]:
         "memory": f"about {_describe_bytes(needs.memory)} a rank",
         "disk": f"about {_describe_bytes(needs.disk)}",
     }
+    if needs.chatter:
+        facts["beware"] = f"no trial run reaches its end, and in the first, {needs.chatter}"
     if problem.model.process:
         particles = f"{ladder.particles:,} particles" if ladder.particles else "particles"
         facts["size"] = _describe_random_size(needs)
@@ -104,6 +106,8 @@ def _describe_mesh(needs: Needs) -> str:
         text += f" to {longest}"
     if events := sum(len(group.declared_events) for group in groups):
         text += f", with {counted(events, 'event')}"
+    if triggers := {trigger.name for group in groups for trigger in group.triggers}:
+        text += f", and {counted(len(triggers), 'triggered event')}"
     return text
 
 

@@ -18,6 +18,7 @@ from hpcva.kernels.program import ProgramRecord
 from hpcva.kernels.saltation import Saltation
 
 _MAX_BURST = 2_000  # changes in hardly any time, beyond which the system chatters
+_CROSSING_COUNTS = 10  # as so many changes, since no cascade needs many crossings
 _BURST_TIME = 1e-6  # of a run: hardly any time
 _SIGNALS = 3  # the first values of the jump's program
 _NAN = float("nan")
@@ -171,6 +172,7 @@ class Transitions:
         for j in code.range(hybrid.count):
             crosses = crossing & (self._leaves(j, branch.value) | same(leader, j + 1))
             branches[j] = crosses.choose(1 - branch.value, branches[j])
+        self._burst.value += crossing.choose(_CROSSING_COUNTS, 0)
         self.culprit.value = (crossing & (self.culprit.value <= 0)).choose(
             -leader, self.culprit.value
         )

@@ -11,6 +11,7 @@ from hpcva.arrays import Floats, Mask, parabola, with_midpoints
 from hpcva.problem.variables import Variable
 
 SHIFT = "a register's shift"  # the name of the events that no input declares
+ARMING = "arming of the triggers"  # that of the event that reads their conditions at the start
 
 
 class Phase(NamedTuple):
@@ -118,8 +119,8 @@ class Group:
 
     @property
     def declared_events(self) -> list[Event]:
-        """Its events, apart from those that shift the registers of delays."""
-        return [event for event in self.events if event.name != SHIFT]
+        """Its events, apart from those that shift the registers of delays, or arm triggers."""
+        return [event for event in self.events if event.name not in (SHIFT, ARMING)]
 
     @property
     def event_expressions(self) -> list[sympy.Expr]:

@@ -13,10 +13,8 @@ import sympy
 from hpcva.problem.added_states import added_state, with_states
 from hpcva.problem.conditions import negation
 from hpcva.problem.functions import Step
-from hpcva.problem.groups import Event, Group, Trigger
+from hpcva.problem.groups import ARMING, Event, Group, Trigger
 from hpcva.problem.model import Model, Queue, exact, names_in
-
-ARMING = "arming of the triggers"  # the timed event that reads their conditions at the start
 
 
 def with_queues(

@@ -11,6 +11,7 @@ import enum
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from hpcva.search.climber import Climbers
 from hpcva.search.rung import Rung
 from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
 from hpcva.search.tuning import FinishTuning, Tuning
+from hpcva.simulate.failures import ChatterCheck
+from hpcva.simulate.runs import ROUGH
 from hpcva.solvers.protocol import Status, Tick, tolerance
 
 
@@ -135,6 +138,8 @@ class Finish:
 
     def review(self, rung: Rung, recent: Sequence[Rung], tick: Tick) -> Rung:
         """Return a rung that was just solved: as it is, finished, or with integrated steps."""
+        if self._problem.model.is_hybrid:
+            self._check_chatter(rung.z)
         trend = Trend(rung, recent, self._problem, self._tuning)
         rung = trend.rung
         if not self._problem.ladder.finish:
@@ -150,6 +155,10 @@ class Finish:
         if decision is Decision.END:
             return self._end(rung, trend, check, tick)
         return rung
+
+    @cached_property
+    def _check_chatter(self) -> ChatterCheck:
+        return ChatterCheck(self._posterior.layout, ROUGH)
 
     def has_given_up(self, recent: Sequence[Rung]) -> bool:
         """Return whether an open ladder should spend no more on a path that it cannot solve."""

@@ -32,11 +32,14 @@ class DataWindow(NamedTuple):
             logarithm beyond a sigma, so a miss by orders of magnitude still has a slope.
         exact: Whether lognormal noise has its own link, and a sigma follows its formula. Limits of
             detection are then left out.
+        outliers: The sigmas c beyond which a report's pull fades, if it does. A residual r then
+            costs Cauchy's ½ c² log(1 + r² / c²).
     """
 
     share: float = 1.0
     logarithmic: bool = False
     exact: bool = False
+    outliers: float | None = None
 
 
 ALL_DATA = DataWindow()
@@ -130,6 +133,12 @@ class Misfit:
             root = np.sqrt(loss.weight(residuals[rows]))
             weights[rows] *= root
             residuals[rows] *= root
+        if window.outliers:
+            reports = self._reports
+            excess = 2 * costs[reports] / window.outliers**2
+            costs[reports] = window.outliers**2 / 2 * np.log1p(excess)
+            weights[reports] /= np.sqrt(1 + excess)
+            residuals[reports] /= np.sqrt(1 + excess)
         if window.exact:  # by Fisher's scoring: log σ has the gradient 1 − r² and the information 2
             counted = self._rows_in(window)[self._has_formula]
             squares = residuals[self._reports][self._has_formula] ** 2

@@ -26,6 +26,8 @@ def ignoring_failed_fits() -> suppress:
 
 def fits_quickly(layout: Layout, tuning: Tuning = TUNING) -> bool:
     """Return whether direct fits are cheap enough to be a matter of course."""
+    if layout.problem.model.is_hybrid:  # whose ladder gets stuck where a crossing meets a node
+        return _can_afford(layout, tuning.shooting.possible_unknowns, tuning)
     if layout.problem.varying:
         return False
     return _can_afford(layout, tuning.shooting.quick_unknowns, tuning)

@@ -14,11 +14,13 @@ from hpcva.arrays import Floats
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.problem import Problem
 from hpcva.search.coarse_fit import CoarseShootingFit
+from hpcva.search.first_crossings import FirstCrossings
 from hpcva.search.misfit import ALL_DATA, DataWindow, ResidualEvaluation
 from hpcva.search.rung import Rung
 from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
 from hpcva.search.start_generator import StartGenerator
 from hpcva.search.tuning import TUNING, StartKind, StartRecipe, Tuning
+from hpcva.simulate.failures import chattering_of
 from hpcva.simulate.runs import ROUGH
 from hpcva.solvers.protocol import Status, Tick
 
@@ -26,13 +28,15 @@ RoughEscape = Callable[[ResidualEvaluation, np.random.Generator, Tick], Residual
 """An escape move from one rough fit to another that is at least as low."""
 
 
-def recipe_of(ladder: Ladder, path: int, tuning: Tuning = TUNING) -> StartRecipe:
+def recipe_of(problem: Problem, path: int, tuning: Tuning = TUNING) -> StartRecipe:
     """Return how a path begins. The recipes of the ladder's kind of `starts` take turns."""
     recipes = {
         "varied": tuning.starts.varied,
         "direct": tuning.starts.direct,
         "uniform": (StartRecipe(StartKind.UNIFORM),),
-    }[ladder.starts]
+    }[problem.ladder.starts]
+    if problem.model.is_hybrid and problem.ladder.starts != "uniform":
+        recipes = tuning.starts.hybrid
     return recipes[path % len(recipes)]
 
 
@@ -81,7 +85,7 @@ class Starts:
 
     def for_path(self, path: int, tick: Tick) -> PathStart:
         """Return a path's own start. One whose recipe fails falls back on a simpler kind."""
-        recipe = recipe_of(self._ladder, path, self._tuning)
+        recipe = recipe_of(self._problem, path, self._tuning)
         random = random_stream(self._ladder, path)
         if recipe.kind is StartKind.UNIFORM:
             return PathStart(self._generator.uniform(random), recipe.height)
@@ -124,7 +128,10 @@ class Starts:
     def nearest_run(
         self, random: np.random.Generator, runs: int, window: DataWindow, tick: Tick
     ) -> Floats | None:
-        """Return the nearest to the data of so many random runs, or None if none is finite."""
+        """Return the nearest to the data of so many random runs, or None if none is finite.
+
+        Raises Chattering if that is why none is.
+        """
         tuning = self._tuning.starts
         wanted = int(np.clip(tuning.run_budget // self._layout.size, 1, runs))
         finite: list[ResidualEvaluation] = []
@@ -134,7 +141,13 @@ class Starts:
                 finite.append(run)
             if len(finite) == wanted:
                 break
-        return min(finite, key=lambda run: run.value).z if finite else None
+        if finite:
+            return min(finite, key=lambda run: run.value).z
+        if self._problem.model.is_hybrid:
+            z = self._generator.constant(random)
+            if chattering := chattering_of(self._layout, [z], ROUGH):
+                raise chattering
+        return None
 
     def _from_nearest_run(
         self, recipe: StartRecipe, random: np.random.Generator, tick: Tick
@@ -148,11 +161,19 @@ class Starts:
             if ALL_DATA not in windows:
                 windows.append(ALL_DATA)
             with ignoring_failed_fits():
-                z = self._coarse.fit_in_turn(z, windows, tick)
+                z = self._fit_in_turn(z, windows, random, tick)
                 fit = self._shooting.finish(z, tick)
                 if fit.status is Status.CONVERGED:
                     return PathStart(fit.z, recipe.height, fit)
         return self._from_run(z, recipe.height)
+
+    def _fit_in_turn(
+        self, z: Floats, windows: list[DataWindow], random: np.random.Generator, tick: Tick
+    ) -> Floats:
+        if not self._problem.model.is_hybrid:
+            return self._coarse.fit_in_turn(z, windows, tick)
+        crossings = FirstCrossings(self._coarse, self._tuning.crossings)
+        return crossings.fit_in_turn(z, windows, random, tick)
 
     def _from_run(self, z: Floats, height: int) -> PathStart | None:
         run = self._shooting.posterior.simulate(z, ROUGH)
@@ -164,11 +185,11 @@ class Starts:
         """Return the end of a path that never climbs the ladder."""
         windows = _windows(recipe)
         for _ in range(self._tuning.starts.direct_attempts):
-            z = self.nearest_run(random, recipe.runs, windows[0], tick)
+            z = self.nearest_run(random, max(recipe.runs, 1), windows[0], tick)
             if z is None:
                 continue
             with ignoring_failed_fits():
-                rung = self._descend(self._coarse.fit_in_turn(z, windows, tick), random, tick)
+                rung = self._descend(self._fit_in_turn(z, windows, random, tick), random, tick)
                 if rung.status is not Status.OUT_OF_BOUNDS:
                     return rung
         raise FloatingPointError("no direct fit stays finite and within the states' bounds")

@@ -10,6 +10,7 @@ A *tolerance* is the change in the action that the solvers neglect, which is mos
 """
 
 import enum
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +61,12 @@ _FOUR_SHARES = (0.15, 0.3, 0.6, 1)
 _SIX_SHARES = (0.12, 0.2, 0.3, 0.45, 0.65, 1)
 
 
+def _growing(first: float) -> tuple[float, ...]:
+    """Return shares from the `first` to 1, of which each is a quarter more than the one before."""
+    count = round(math.log(1 / first, 1.25))
+    return tuple(first ** (1 - k / count) for k in range(count + 1))
+
+
 @dataclass(frozen=True)
 class StartTuning:
     """Where paths begin."""
@@ -92,6 +99,17 @@ class StartTuning:
         StartRecipe(StartKind.DIRECT, runs=1, shares=_THREE_SHARES, logarithmic=True),
         StartRecipe(StartKind.DIRECT, runs=16, shares=_FOUR_SHARES, side=-1),
         StartRecipe(StartKind.DIRECT, runs=16, shares=_SIX_SHARES, logarithmic=True),
+    )
+    # A hybrid model's path jumps, which a ladder seldom mends. Its direct fits take in a few samples
+    # at a time, from first shares that suit a record of a few crossings, and one of hundreds.
+    hybrid: tuple[StartRecipe, ...] = (
+        StartRecipe(StartKind.DIRECT, height=10, runs=32, shares=_growing(0.1)),
+        StartRecipe(StartKind.DIRECT, height=10, runs=16, shares=_growing(0.03), side=1),
+        StartRecipe(StartKind.DIRECT, height=16, runs=16, shares=_growing(0.1), logarithmic=True),
+        StartRecipe(StartKind.DIRECT, height=10, runs=64, shares=_growing(0.3), side=-1),
+        StartRecipe(StartKind.AT_DATA, height=6),
+        StartRecipe(StartKind.DIRECT, height=10, runs=8, shares=_growing(0.01)),
+        StartRecipe(StartKind.DIRECT, height=20, runs=64, shares=_growing(0.2), logarithmic=True),
     )
     # Each start takes one of these, since nothing says how loose the bounds are.
     crowdings: tuple[Crowding, ...] = (
@@ -265,6 +283,16 @@ class RedrawTuning:
 
 
 @dataclass(frozen=True)
+class CrossingTuning:
+    """How a hybrid model's first fits look for the unknowns that act only after a crossing."""
+
+    open_sigmas: float = 3  # an unknown whose whole range moves the fit by fewer is still open
+    outliers: float = 4  # sigmas: beyond what noise gives, and well below a jump that matters
+    draws: int = 24  # enough for some to put a crossing between the right two samples
+    fitted: int = 2  # of those: the best may merely put off its crossing
+
+
+@dataclass(frozen=True)
 class RegroupTuning:
     """How the groups of a direct fit try other values."""
 
@@ -290,6 +318,7 @@ class Tuning:
     climb: ClimbTuning = ClimbTuning()
     shooting: ShootingTuning = ShootingTuning()
     coarse: CoarseTuning = CoarseTuning()
+    crossings: CrossingTuning = CrossingTuning()
     finish: FinishTuning = FinishTuning()
     refinement: RefinementTuning = RefinementTuning()
     ranking: RankingTuning = RankingTuning()

@@ -40,7 +40,7 @@ def schema_of_paths(inputs: Inputs) -> Schema:
     layout = Layout(problem)
     coords, constants, times = fit_arrays(inputs, layout)
     coords |= {"path": np.arange(ladder.paths), "beta": np.array(ladder.betas)}
-    start_kinds = [recipe_of(ladder, path).kind.value for path in range(ladder.paths)]
+    start_kinds = [recipe_of(problem, path).kind.value for path in range(ladder.paths)]
     constants["start_kind"] = (("path",), np.array(start_kinds))
     fields = dict(_SCALARS)
     if not problem.is_least_squares:

@@ -14,8 +14,8 @@ SLOPE = np.polyfit(TIMES, ON_LINE.x, 1)[0]
 
 def test_four_paths_are_of_four_kinds_unless_one_kind_is_asked_for():
     def kinds(starts):
-        ladder = Stages(LINE, {"anneal": {"starts": starts}}, ON_LINE).problem.ladder
-        return {recipe_of(ladder, path).kind for path in range(4)}
+        problem = Stages(LINE, {"anneal": {"starts": starts}}, ON_LINE).problem
+        return {recipe_of(problem, path).kind for path in range(4)}
 
     assert kinds("varied") == set(StartKind)
     assert kinds("uniform") == {StartKind.UNIFORM}

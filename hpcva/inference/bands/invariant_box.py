@@ -19,7 +19,7 @@ from hpcva.inference.bands.interval_arithmetic import (
     intersection,
     never_negative,
 )
-from hpcva.problem.model import TIME, substituted
+from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Interval
 
@@ -86,6 +86,10 @@ class _Dynamics:
             for event in (*group.events, *group.triggers):
                 for name, value in event.changes.items():
                     self._jumps[name].add(value)
+            for trigger in (trigger for trigger in group.triggers if trigger.values_at_trigger):
+                for name in trigger.added:  # An amount of earlier states may be too much to take.
+                    if names_in([trigger.amounts[name]]) & set(model.states):
+                        self._jumps[name] |= {-sympy.oo, sympy.oo}
         for name, values in self._jumps.items():
             self._jumps[name] = set(map(sympy.factor_terms, values))
 

@@ -41,7 +41,7 @@ class Mirrors:
             return rung
         layout = self._shooting.posterior.layout
         ladder = layout.problem.ladder
-        side = recipe_of(ladder, path, self._search_tuning).side
+        side = recipe_of(layout.problem, path, self._search_tuning).side
         if not (side and self._shooting.quick):
             return rung
         images = mirror_images(layout, rung.z, random_stream(ladder, path))
