@@ -125,6 +125,12 @@ def test_a_name_that_a_condition_would_take_for_a_word_is_refused(tmp_path):
         course(tmp_path, model, "y")
 
 
+def test_a_trigger_is_refused_beside_a_steady_state(tmp_path):
+    source = problem(tmp_path, sbml(**CLOSED_FORMS["a refill"][0]), times=[1, np.inf])
+    with pytest.raises(hpcva.InputError, match="steady state cannot be measured beside an event"):
+        hpcva.import_petab(source, tmp_path / "in.toml")
+
+
 def test_a_trigger_is_refused_where_an_experiment_starts_late(tmp_path):
     tables = {
         "experiment": {"experimentId": ["a", "b"], "time": [0, 1], "conditionId": ""},

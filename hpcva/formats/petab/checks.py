@@ -40,8 +40,8 @@ def check_input(path: Path, keys: dict[str, Any], series: Mapping[str, ObservedS
                 f"{path}: a steady state is not supported where the model's formulas depend on "
                 "time, or after an event at an unknown time. Use a long run in its place."
             )
-    if problem.static and (any(steady_labels) or problem.model.resting_rates):
-        # A conserved total that depends on an unknown is found only once the data are read.
+    if any(steady_labels) or problem.model.resting_rates:
+        # What else rules out a steady state is found only once the data are read.
         text = io.StringIO(data_text(series, problem.grouped))
         read_inputs(path.stem, document, pd.read_csv(text, dtype=str, keep_default_na=False))
 
