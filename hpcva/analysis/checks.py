@@ -131,16 +131,16 @@ class FitChecks:
     @cached_property
     def step_errors(self) -> dict[str, float]:
         """The most by which one step of each state departs from the solution, over its peak."""
-        hidden = self.problem.model.memory_states  # whose errors count in `step_biases`
-        return {name: x for name, x in self._step_check.errors().items() if name not in hidden}
+        return self._step_check.errors()
 
     @cached_property
     def step_biases(self) -> dict[str, float]:
-        """How many SDs the steps' errors move each static unknown that the data determine."""
+        """How many SDs the steps' errors move each unknown that the data determine."""
         laplace = self.laplace
         biases = self._step_check.biases(laplace.at, laplace.factor)
         determined = laplace.determined[laplace.layout.static]
-        return self.by_label(np.where(determined, biases, 0.0))
+        of_paths = self._step_check.path_biases(laplace.at, laplace.factor)
+        return self.by_label(np.where(determined, biases, 0.0)) | of_paths
 
     @cached_property
     def memory_biases(self) -> dict[str, float]:

@@ -117,4 +117,5 @@ class PathClusters:
     def _step_error(self, rung: Rung) -> float:
         if rung.integrated:
             return 0.0
-        return max(StepCheck(self._paths.layout, rung.z, rung.model_precision).errors().values())
+        check = StepCheck(self._paths.layout, rung.z, rung.model_precision)
+        return max(check.errors().values(), default=0.0)

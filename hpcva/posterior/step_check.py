@@ -36,14 +36,17 @@ class StepCheck:
     def errors(self) -> dict[str, float]:
         """Return the largest local error of each state, over its peak.
 
-        Errors that the model precision tolerates anyway do not count.
+        Errors that the model precision tolerates anyway do not count. Nor do the states of a
+        memory, which may ring unseen. They are judged by the `biases` and the `path_biases`.
         """
         layout = self._layout
         groups = self._steps.groups
         tolerated = _TOLERATED_SDS / (layout.weights[groups] * np.sqrt(self._model_precision))
         excess = np.maximum(np.abs(self._local_errors) - tolerated, 0)
         largest = (excess / layout.peaks(self._z)[groups]).max(axis=0)
-        return dict(zip(layout.problem.model.states, largest.tolist(), strict=True))
+        model = layout.problem.model
+        errors = zip(model.states, largest.tolist(), strict=True)
+        return {name: error for name, error in errors if name not in model.memory_states}
 
     def relative_error(self) -> float:
         """Return the largest local error, over the state's size in that very step."""
@@ -57,12 +60,27 @@ class StepCheck:
         in each step. Were the defects held to d and not to zero, the minimum would move by
         (JᵀWJ)⁻¹ JᵀW d to first order. That is a deferred correction.
         """
-        layout = self._layout
-        if layout.problem.exact_steps or not np.isfinite(self._local_errors).all():
-            return np.zeros(len(layout.static))
-        term = at.terms[len(layout.problem.measurements)]
-        shifts = factor.solve(at.pulled_back({term: self.true_defects(at)}))[layout.static]
+        shifts = self._shifts(at, factor)[self._layout.static]
         return np.abs(shifts) / np.maximum(factor.static_sd, 1e-300)
+
+    def path_biases(self, at: Linearisation, factor: SquareRootFactor) -> dict[str, float]:
+        """Return the most that each time-varying unknown would move so, if there are memories."""
+        layout = self._layout
+        model = layout.problem.model
+        if not (model.memories and model.varying):
+            return {}
+        places = layout.positions(model.varying, layout.nodes.shown)
+        sds = np.maximum(factor.deviations()[0][places], 1e-300)
+        worst = (np.abs(self._shifts(at, factor)[places]) / sds).max(axis=0)
+        return dict(zip(model.varying, worst.tolist(), strict=True))
+
+    def _shifts(self, at: Linearisation, factor: SquareRootFactor) -> Floats:
+        """Return the deferred correction (n,), which is zero if some step cannot be integrated."""
+        problem = self._layout.problem
+        if problem.exact_steps or not np.isfinite(self._local_errors).all():
+            return np.zeros(self._layout.size)
+        term = at.terms[len(problem.measurements)]
+        return factor.solve(at.pulled_back({term: self.true_defects(at)}))
 
     def true_defects(self, at: Linearisation) -> Floats:
         """Return the defects (B, r) that the true solution leaves in the model's term."""

@@ -215,12 +215,13 @@ class Finish:
         """Return whether one step's error is large, or all of them together bias an estimate."""
         if rung.integrated or self._problem.exact_steps:
             return False
-        if max(check.errors().values()) > COARSE:
+        if max(check.errors().values(), default=0) > COARSE:
             return True
         at = self._posterior.with_precision(rung.model_precision).linearise(rung.z)
         with dense_algebra():
             factor = SquareRootFactor(self._posterior.layout, at.rows())
-            return bool((check.biases(at, factor) > self._tuning.mesh_bias).any())
+            biases = [*check.biases(at, factor), *check.path_biases(at, factor).values()]
+        return any(bias > self._tuning.mesh_bias for bias in biases)
 
     def _converged_fit(self, rung: Rung, limit: float, tick: Tick) -> Rung | None:
         fit = self._direct_fit(rung, limit, tick)
