@@ -27,7 +27,9 @@ def solve_dde(rates, history, initial, tau, stop, breaks=(), jumps=None):
             inside = np.clip(t, first + 1e-11, last - 1e-11)
             return rates(inside, x, np.asarray(piece_at(inside - tau)(t - tau)))
 
-        run = solve_ivp(slopes, (first, last), x, "DOP853", dense_output=True, rtol=1e-10, atol=1e-11)
+        run = solve_ivp(
+            slopes, (first, last), x, "DOP853", dense_output=True, rtol=1e-10, atol=1e-11
+        )
         pieces.append(run.sol)
         x = run.y[:, -1]
     return lambda times: np.array([piece_at(time + 1e-11)(time) for time in times]).T

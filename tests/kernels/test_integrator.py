@@ -170,6 +170,7 @@ def test_a_twin_is_as_exact_in_any_units(unit, bounded):
 
 
 NEED_A_SEARCH = {
+    "fixed-delay",
     "flip-flop",
     "late-data",
     "log-growth",

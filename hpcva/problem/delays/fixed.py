@@ -5,11 +5,11 @@ shifted. A signal that the delayed value does not act on is read from a `Copy` o
 
 In a loop a copy would need copies of its own, and there a Padé approximant holds the past. That
 rings at whatever is not smooth. So it begins on the signal's straight continuation, switches are
-applied after it, and the jumps of timed events are taken out and delayed by later events.
+applied after it, and the jumps of events are taken out and delayed by later events.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +17,7 @@ import sympy
 
 from hpcva.problem.delays.delay import Delay, at_start
 from hpcva.problem.delays.distributions import DelayError
-from hpcva.problem.delays.jumps import with_jumps_apart
+from hpcva.problem.delays.jumps import Split, timed_jumps_apart, triggered_jumps_apart
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.pade import Cascade
 from hpcva.problem.delays.system import Key, System, with_readouts
@@ -105,7 +105,7 @@ class _FixedDelays:
             and self._can_postpone(upstream.states, lag)
         )
 
-    def _can_postpone(self, states: tuple[str, ...], lag: sympy.Expr) -> bool:
+    def _can_postpone(self, states: Collection[str], lag: sympy.Expr) -> bool:
         counts = (len(acting_on(g.events, states, self._timeline)) for g in self.system.groups)
         return self._is_known(lag) or max(counts) <= _MOST_MOVING_EVENTS
 
@@ -114,7 +114,12 @@ class _FixedDelays:
             if copy.lag == lag and copy.states.keys() >= set(upstream.states):
                 return copy
         names = {x: f"{self._next_name()} {x}" for x in upstream.states}
-        copy = Copy(self._next_name(), lag, names, self._meanings(names_in(upstream.expressions), lag, names))
+        copy = Copy(
+            self._next_name(),
+            lag,
+            names,
+            self._meanings(names_in(upstream.expressions), lag, names),
+        )
         model = self.system.model
         rates = dict(zip(model.states, model.rates, strict=True))
         memory = Memory(
@@ -151,21 +156,42 @@ class _FixedDelays:
         shiftable = {TIME, *self.system.model.inputs} - self._unshiftable(lag)
         if part.has(Step, Larger, When) or names & shiftable:
             return False
-        events = [event for group in self.system.groups for event in group.events]
-        jumping = (x for x in names if acting_on(events, [x], self._timeline))
-        return not any(self._can_postpone((x,), lag) for x in jumping)
+        return not any(self._has_timed_jumps(x, lag) or self._is_triggered(x) for x in names)
+
+    def _has_timed_jumps(self, state: str, lag: sympy.Expr) -> bool:
+        events = (event for group in self.system.groups for event in group.events)
+        return bool(acting_on(events, [state], self._timeline)) and self._can_postpone([state], lag)
+
+    def _is_triggered(self, state: str) -> bool:
+        return any(state in each.changes for group in self.system.groups for each in group.triggers)
 
     def _split(self, state: str, lag: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
         """Return a state less the sum of its jumps, and that sum a lag ago."""
         if (state, lag) not in self._parts:
-            groups, memory, jumps = with_jumps_apart(
-                self.system, state, lag, self._next_name(), self._timeline
-            )
-            self.system = replace(self.system, groups=groups)
-            self._add(memory)
-            self._set_lags({memory.readout.name: self.system.model.lags.get(state, 0) + lag})
-            self._parts[state, lag] = sympy.Symbol(state) - jumps, memory.readout
+            remainder = sympy.Symbol(state)
+            jumps = sympy.S.Zero
+            if self._has_timed_jumps(state, lag):
+                split = timed_jumps_apart(
+                    self.system, state, lag, self._next_name(), self._timeline
+                )
+                remainder = split.remainder
+                jumps += self._adopted(split, state, lag)
+            if self._is_triggered(state):
+                split = triggered_jumps_apart(self.system, state, remainder, lag, self._next_name())
+                remainder = split.remainder
+                jumps += self._adopted(split, state, lag)
+            self._parts[state, lag] = remainder, jumps
         return self._parts[state, lag]
+
+    def _adopted(self, split: Split, state: str, lag: sympy.Expr) -> sympy.Expr:
+        """Add a split's states and events to the system, and return its delayed jumps."""
+        self.system = replace(self.system, groups=split.groups)
+        self._add(split.memory)
+        lags = self.system.model.lags
+        if state in lags:
+            self._set_lags(dict.fromkeys(split.memory.rates, lags[state]))
+        self._set_lags({split.memory.readout.name: lags.get(state, 0) + lag})
+        return split.memory.readout
 
     def _approximated(self, signal: sympy.Expr, lag: sympy.Expr) -> sympy.Expr:
         if (signal, lag) not in self._approximants:

@@ -1,6 +1,7 @@
-"""The jumps that timed events give a state, kept apart so that they can be delayed exactly."""
+"""The jumps that events give a state, kept apart from it so that they can be delayed exactly."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import sympy
 
@@ -9,24 +10,36 @@ from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Memory
 from hpcva.problem.delays.system import System
 from hpcva.problem.delays.upstream import acting_on, postponed
-from hpcva.problem.groups import Group
-from hpcva.problem.model import TIME, names_in, substituted
+from hpcva.problem.functions import Step
+from hpcva.problem.groups import Group, Trigger
+from hpcva.problem.model import TIME, exact, names_in, substituted
 from hpcva.problem.timeline import Timeline
 
 _MOST_KEPT_SIZES = 50  # each of which is a state
+_LEAST_PENDING = 4  # triggered jumps within one delay, as for any event with a lag
+_FIRST = 1e100  # a priority above any of the user's
 
 
-def with_jumps_apart(
+class Split(NamedTuple):
+    """A state as a `remainder` that lacks some of its jumps, and a `memory` of those.
+
+    The memory's readout is their sum a lag ago, which the events of the `groups` keep.
+    """
+
+    remainder: sympy.Expr
+    memory: Memory
+    groups: tuple[Group, ...]
+
+
+def timed_jumps_apart(
     system: System, state: str, lag: sympy.Expr, name: str, timeline: Timeline
-) -> tuple[tuple[Group, ...], Memory, sympy.Symbol]:
-    """Return groups whose events add up a state's jumps, the memory of that sum, and the sum.
+) -> Split:
+    """Let each timed event add its jump to a sum, and a later event add it to the delayed sum.
 
-    Each event adds its jump to the sum, and a later one adds it to the memory's readout. A jump
-    whose size depends on the run waits for that in a state of its own.
+    A jump whose size depends on the run waits for that in a state of its own.
     """
     model = system.model
-    total = sympy.Symbol(f"{name} jumps")
-    delayed = sympy.Symbol(f"{name} earlier jumps")
+    total, delayed = (sympy.Symbol(f"{name} {part}") for part in ("jumps", "earlier jumps"))
     added = dict.fromkeys([total, delayed])
     groups = []
     for group in system.groups:
@@ -54,4 +67,48 @@ def with_jumps_apart(
             )
         groups.append(replace(group, events=(*events, *later)))
     zeros = {symbol.name: sympy.S.Zero for symbol in added}
-    return tuple(groups), Memory(readout=delayed, rates=zeros, initial=zeros), total
+    return Split(sympy.Symbol(state) - total, Memory(delayed, zeros, zeros), tuple(groups))
+
+
+def triggered_jumps_apart(
+    system: System, state: str, remainder: sympy.Expr, lag: sympy.Expr, name: str
+) -> Split:
+    """Split a state's `remainder`, which only triggered events make jump.
+
+    A new state follows the same rate and never jumps, so the gap between the two is the sum of the
+    jumps. Each such event raises a flag. That triggers one event which notes the gap at once, and
+    one which adds its change to the delayed sum after the lag.
+    """
+    parts = ("without jumps", "flag", "jumps", "earlier jumps")
+    continuous, flag, noted, delayed = (sympy.Symbol(f"{name} {part}") for part in parts)
+    gap = remainder - continuous
+    raised = Step(flag - sympy.S.Half)
+    groups = []
+    for group in system.groups:
+        causes = [trigger for trigger in group.triggers if state in trigger.changes]
+        triggers = [
+            replace(x, changes={**x.changes, flag.name: sympy.S.One}) if x in causes else x
+            for x in group.triggers
+        ]
+        if causes:
+            notes = {flag.name: sympy.S.Zero, noted.name: gap}
+            noting = Trigger(f"{causes[0].name}, as {name} notes it", raised, notes)
+            repeating = Trigger(
+                name=f"{causes[0].name}, as {name} repeats it",
+                condition=raised,
+                changes={delayed.name: delayed + gap - noted},
+                lag=substituted(lag, group.values),
+                values_at_trigger=True,
+                added=frozenset([delayed.name]),
+                capacity=max(_LEAST_PENDING, *(trigger.capacity for trigger in causes)),
+            )
+            triggers += [replace(noting, priority=exact(_FIRST)), repeating]
+        groups.append(replace(group, triggers=tuple(triggers)))
+    model = system.model
+    zeros = {symbol.name: sympy.S.Zero for symbol in (flag, noted, delayed)}
+    memory = Memory(
+        readout=delayed,
+        rates={continuous.name: model.rates[model.states.index(state)], **zeros},
+        initial={continuous.name: sympy.Symbol(state), **zeros},
+    )
+    return Split(continuous, memory, tuple(groups))

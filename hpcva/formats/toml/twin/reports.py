@@ -181,7 +181,7 @@ def _bounds_cautions(layout: Layout, truth: Floats) -> list[str]:
     names = list(compress(problem.static_labels, outside[layout.static]))
     paths = outside[layout.positions(problem.model.dynamic, np.arange(nodes.count))]
     for name, path in zip(problem.model.dynamic, paths.T, strict=True):
-        if path.any():
+        if path.any() and name not in problem.added_states:
             group = problem.groups[nodes.group[path.argmax()]]
             when = problem.timeline.label(nodes.times[path.argmax()])
             names.append(f"{group.labelled(name)} at {when}")

@@ -1,0 +1,142 @@
+"""Delays in exact equations: runs against closed forms, quadrature and SciPy's method of steps."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import hpcva
+from hpcva.formats.toml.model.problem import read_problem
+from hpcva.formats.toml.own_values import own_inputs, own_run
+from tests.examples.method_of_steps import solve_dde
+from tests.support import document
+
+TIMES = np.linspace(0, 5, 21)
+RAMP = {
+    "time": {"start": 0, "stop": 5},
+    "model": {"equations": {"x": "1"}},
+    "states": {"x": {"initial": 1}},
+    "measurements": {"y": {"of": "x", "sigma": 1}},
+    "data": {},
+}
+LOOP = {"model.equations.x": "-delay(x, 1)"}
+
+
+def run(of, changes=None, **columns):
+    """The values of an expression in a run without a fit."""
+    frame = pd.DataFrame({"t": TIMES, "y": 2 + np.sin(TIMES), **columns})
+    keys = document(RAMP, {"measurements.y.of": of} | (changes or {}))
+    return own_run(own_inputs("test", keys, frame))[1]
+
+
+def loop(history=lambda t: [1.0], jumps=None):
+    return solve_dde(lambda t, x, past: -past, history, [1], tau=1, stop=5, jumps=jumps)
+
+
+def test_a_loop_follows_the_closed_form():
+    terms = [(-np.maximum(TIMES - k + 1, 0)) ** k / np.prod(np.arange(1, k + 1)) for k in range(7)]
+    np.testing.assert_allclose(run("x", LOOP), sum(terms), atol=1e-5)
+
+
+def test_a_loop_reads_its_history_and_follows_jumps(monkeypatch):
+    monkeypatch.setattr("hpcva.formats.toml.twin.refinement._SETTLED", 1e-3)  # one order fewer
+    events = {"dose": {"at": 1.6, "add": {"x": 1}}, "reset": {"at": 3.1, "set": {"x": 2}}}
+    found = run("x", LOOP | {"states.x.history": "2 + sin(t)", "events": events})
+    known = loop(lambda t: [2 + np.sin(t)], {1.6: lambda x: x + 1, 3.1: lambda x: 0 * x + 2})
+    np.testing.assert_allclose(found, known(TIMES)[0], atol=1e-4)
+
+
+def test_a_loop_through_a_trigger_is_exact():
+    reset = {"when": "delay(x, 0.2) > 2.01", "set": {"x": 1}}
+    found = run("x", {"events.reset": reset})
+    np.testing.assert_allclose(found, 1 + TIMES % 1.21, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "of, changes, known",
+    [
+        ("delay(delay(x, 1) + t, 2)", {}, 1 + np.maximum(TIMES - 3, 0) + TIMES - 2),
+        (
+            "delay(x, 1.3)",
+            {"events.dose": {"at": [0, 2], "add": {"x": 5}}},
+            1 + np.maximum(TIMES - 1.3, 0) + 5 * (TIMES > 1.3) + 5 * (TIMES > 3.3),
+        ),
+        (
+            "delay(x, 1.3)",
+            {"events.reset": {"when": "x > 2.13", "set": {"x": 1}}},
+            1 + np.maximum(TIMES - 1.3, 0) % 1.13,
+        ),
+    ],
+)
+def test_what_does_not_feed_back_is_delayed_exactly(of, changes, known):
+    np.testing.assert_allclose(run(of, changes), known, atol=1e-9)
+
+
+def test_an_input_is_shifted_exactly():
+    u = np.random.default_rng(0).integers(0, 5, len(TIMES))
+    changes = {"model.equations.x": "delay(u, 0.6)", "model.inputs": ["u"], "model.held": ["u"]}
+    total = 1 + u[0] * TIMES + np.maximum(TIMES[:, None] - TIMES[1:] - 0.6, 0) @ np.diff(u)
+    found = run("x + delay(u, 0.5)", changes, u=u)
+    np.testing.assert_allclose(found, total + np.r_[u[0], u[0], u[:-2]], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "sd, text, history",
+    [
+        (3.5, "2 * exp(0.2 * t)", lambda t: 2 * np.exp(0.2 * t)),
+        (1.5, "sin(t) + 5 * step(t + 2)", lambda t: np.sin(t) + 5 * (t >= -2)),
+    ],
+)
+def test_a_gamma_delay_averages_its_history_and_then_the_run(sd, text, history):
+    density = stats.gamma((3 / sd) ** 2, scale=sd**2 / 3).pdf
+
+    def average(t):
+        recent = integrate.quad(lambda a: density(a) * (1 + t - a), 0, t)[0]
+        earlier = integrate.quad(lambda a: density(a) * history(t - a), t, 99, points=[t + 2])[0]
+        return recent + earlier
+
+    found = run(f"delay(x, 3, {sd})", {"states.x.history": text})
+    np.testing.assert_allclose(found[::5], [average(t) for t in TIMES[::5]], atol=5e-5)
+
+
+def test_a_renewal_equation_grows_at_the_euler_lotka_rate():
+    reproduction = (1 + 0.1 * 3.1**2 / 3.7) ** ((3.7 / 3.1) ** 2)
+    changes = {
+        "model.definitions.infections": f"{reproduction} * delay(infections, 3.7, 3.1)",
+        "model.history.infections": "5 * exp(0.1 * t)",
+    }
+    np.testing.assert_allclose(run("infections", changes), 5 * np.exp(0.1 * TIMES), rtol=1e-8)
+
+
+def test_a_steady_state_holds_what_is_in_transit():
+    changes = {
+        "model.equations": {"u": "p - u", "x": "u - delay(u, 1.5)"},
+        "states.u.initial": 0,
+        "parameters.p": 2,
+        "steady_state": {"parameters": {"p": 2}},
+    }
+    np.testing.assert_allclose(run("x", changes), 1 + 2 * 1.5, rtol=1e-6)
+
+
+def test_a_run_that_the_finest_memory_cannot_follow_is_refused(monkeypatch):
+    monkeypatch.setattr("hpcva.formats.toml.twin.refinement._HIGHEST_ORDER", 4)
+    with pytest.raises(hpcva.InputError, match=r"equations\] x.*cannot be followed accurately"):
+        run("x", LOOP | {"model.delay_order": 2})
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"model.equations.x": "delay(x)"}, "2 or 3 arguments"),
+        ({"model.equations.x": "delay(x, x)"}, r"equations\] x.*depends on x"),
+        ({"measurements.y.of": "delay(x, -1)"}, r"measurements\] y.*may be negative"),
+        ({"model.definitions.a": "delay(a, 2, 1)"}, r"circular.*\[model.history\]"),
+        ({"model.definitions.a": "delay(a, 2)", "model.history.a": 1}, "itself through a fixed"),
+        ({"model.history.x": 1}, "Write states.x.history"),
+        ({"states.x.history": "delay(x, 1)"}, "history.*cannot use a delay"),
+        (LOOP | {"events.d": {"at": 0, "every": 1, "steady": 1, "add": {"x": 1}}}, "steady dose"),
+    ],
+)
+def test_what_cannot_be_followed_is_refused_by_name(changes, message):
+    with pytest.raises(hpcva.InputError, match=message):
+        read_problem(document(RAMP, changes))
