@@ -6,6 +6,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from hpcva.errors import InputError
+from hpcva.inference.random.alone import fit_alone
+from hpcva.inference.random.memories import register_biases
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from tests.delays.test_registers import censored, distribution
 from tests.examples.filtered import ornstein_uhlenbeck, ornstein_uhlenbeck_covariance, problem_of
@@ -25,7 +27,7 @@ ARRIVALS = {
 }
 
 
-def log_likelihoods(problem, point, particles=20_000):
+def log_likelihoods(problem, point, particles=10_000):
     posterior = FilteredPosterior(problem, 2)
     filtered = posterior.particles(point, particles, np.random.default_rng(0), lambda: None)
     return posterior.gaussian(point[None]).conditional.sum(), filtered.conditional.sum()
@@ -102,6 +104,30 @@ def test_a_delayed_flow_in_a_rate_passes_on_the_luck_of_its_moves():
     predicted = FilteredPosterior(problem).gaussian(np.array([[3.0]]))
     assert 40 - predicted.errors.item() == pytest.approx(2 * 3 * 7, rel=1e-3)
     assert predicted.variances.item() == pytest.approx(6 * 3 * 7, rel=0.01)
+
+
+def test_a_flow_that_follows_its_own_moves_grows_as_the_renewal_equation_says():
+    """With R = (1 + r / 2)⁴ for a gamma delay of shape 4 and mean 2, a history eʳᵗ goes on."""
+    changes = {
+        "model.flows.arrival.rate": "a * delay(arrival, 2, 1)",
+        "model.history.arrival": "100 * exp(0.2 * t)",
+    }
+    problem = problem_of(keys(ARRIVALS, changes), t=[8], y=[0])
+    predicted = FilteredPosterior(problem).gaussian(np.array([[1.1**4]]))
+    assert -predicted.errors.item() == pytest.approx(500 * (np.exp(1.6) - np.exp(1.4)), rel=2e-3)
+
+
+@pytest.mark.parametrize(("order", "is_coarse"), [(2, True), (16, False)])
+def test_finer_registers_show_whether_their_step_matters(order, is_coarse):
+    changes = {
+        "model": {"equations": {"x": "-k * delay(x, 1.5)"}, "delay_order": order},
+        "states.x.initial": 10,
+        "twin": {"truth": {"k": 0.7, "s": 0.5}, "every": 0.5, "noise": {"y": {"sigma": 0.2}}},
+        "anneal.paths": 1,
+    }
+    problem = inputs(ornstein_uhlenbeck(8, {"sigma": 0.2}), changes).problem
+    biases = register_biases(problem, fit_alone(problem, lambda: None).fit)
+    assert (biases["k"] > 0.1) == is_coarse
 
 
 def test_a_twin_reports_each_move_by_its_weights():

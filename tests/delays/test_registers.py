@@ -129,6 +129,22 @@ def test_an_estimated_gamma_delay_in_a_map_matches_least_squares(tmp_path):
     assert_matches(result, ["r", "m", "s"], least_squares(model, data, 0.1, [0.3, 3, 1.5]))
 
 
+def test_a_register_that_cuts_off_too_much_of_a_delay_is_reported(tmp_path):
+    data = np.convolve(new_cases(0.3), censored(distribution("gamma", 6, 2)))[:40]
+    changes = {"twin": False, "model.delay_order": 4, "measurements.y.delay": {"mean": 6, "sd": 2}}
+    result = fit(tmp_path, GROWTH, changes, pd.DataFrame({"t": DAYS[1:], "y": data}))
+    assert "coarse-delay" in [warning["code"] for warning in result.summary()["warnings"]]
+
+
+def test_the_counter_beside_a_renewal_equation_is_not_tested_for_noise(tmp_path):
+    changes = {
+        "model.definitions.new": "5 * r * delay(new, 2)",
+        "model.history.new": 1,
+        "measurements.y": {"sigma": False, "noise": "poisson"},
+    }
+    assert fit(tmp_path, GROWTH, changes).summary()["model_test"]["untested"] == "unseen"
+
+
 def test_estimated_weights_in_continuous_time_are_exact_and_go_on_in_a_forecast(tmp_path):
     def model(k, w, days=12):
         return np.convolve(-np.diff(100 * np.exp(-k * DAYS)), [1, w, 0, 1])[:days] / (2 + w)
@@ -161,6 +177,7 @@ def test_weights_a_week_apart_are_exact_for_daily_totals_and_for_levels():
     ("source", "changes", "message"),
     [
         (DECAY, {"twin.every": 1.5}, r"y\.delay.*whole steps of 1 .* 2\.5 does not"),
+        (DECAY, {"measurements.y.delay.step": 1e-5}, "would hold over 100,000"),
         (GROWTH, {"measurements.y.delay.step": 1.5}, "whole steps of the model"),
         (GROWTH, {"model.definitions.new": "r * delay(x, 500)"}, "limit is 400"),
         (

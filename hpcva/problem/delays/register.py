@@ -66,14 +66,17 @@ class Register:
         return self._with_gatherer(readout, {clock.name: exact(1 / self.step)})
 
     def of_samples(self) -> Memory:
-        """Return the memory that samples the signal at each shift, and is exact just after one."""
+        """Return the memory that samples the signal at each shift, and is exact just after one.
+
+        Only a reporting delay has one, so nothing comes before the start.
+        """
         newest = sympy.Symbol(f"{self.name} 0")
         changes = {newest.name: self.delay.signal} | self._shifted(newest)
-        history = [self._history_at(lag + self.step) for lag in self.lags]
+        zeros = dict.fromkeys(changes, sympy.S.Zero)
         return Memory(
             readout=self._weighted([newest, *self._cells]),
-            rates=dict.fromkeys(changes, sympy.S.Zero),
-            initial=dict(zip(changes, history, strict=True)),
+            rates=zeros,
+            initial=zeros,
             shift=Shift(self.step, changes, at_start=True),
         )
 
@@ -117,7 +120,7 @@ class Register:
         retention = self.weights.retention
         ages = list(map(exact, self.lags[1:]))
         ages[-1] += self.step * retention / (1 - retention)
-        return {c.name: self._history_at(age) for c, age in zip(self._cells, ages, strict=True)}
-
-    def _history_at(self, age: sympy.Expr | float) -> sympy.Expr:
-        return substituted(self.delay.history, {TIME: sympy.Symbol(TIME) - exact(age)})
+        earlier = (
+            substituted(self.delay.history, {TIME: sympy.Symbol(TIME) - age}) for age in ages
+        )
+        return {cell.name: value for cell, value in zip(self._cells, earlier, strict=True)}

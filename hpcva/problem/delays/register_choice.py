@@ -19,12 +19,13 @@ from hpcva.problem.process import nonlinear_flow
 from hpcva.problem.timeline import is_multiple
 
 MAX_CELLS = 400  # a year of days. The work of an annealing step grows as the cube.
+MAX_SHIFTS = 100_000  # in the fitted time, each of which is an event and a time of the mesh
 _USUAL_CELLS = 32  # to which a random model's register is held, by a longer step
 _MOST_CELLS = 64  # that it may have instead, for a step that is the model's or the data's own
 _FEWEST_CELLS = 8  # however many delays share a random model's states
-_STEPS_IN_SD = 4  # with which a mean that grows e-fold in one SD is off by under 0.5%
+_STEPS_IN_SD = 4  # with which a mean that grows e-fold in one SD is off by about 0.5%
 _STEPS_IN_MEAN = 16  # that are enough for a narrower delay: a feedback's gain is off by 0.2%
-_MOST_SHIFTS = 5_000  # in the fitted time, unless the input states an order
+_USUAL_SHIFTS = 5_000  # in the fitted time, to which a default step is held
 _ROUNDING = 1e-6  # of a step, by which a time may pass a whole number of them
 # The variance, in squared steps, that a register adds to its delay. Interpolation between lags adds
 # 1/6. Moving means add as much again for interpolation in time, and 1/12 for being means.
@@ -42,12 +43,13 @@ def register_memory(delay: Delay, name: str, setting: Setting) -> Memory:
         )
     if isinstance(delay.distribution, Tabulated):
         return _tabulated(delay, delay.distribution, name, setting)
-    longest = reach(delay.distribution, setting)
+    longest = max(reach(delay.distribution, setting), setting.timeline.resolution)
     if not math.isfinite(longest):
         raise DelayError("has a delay whose length has no limit. Give its unknowns bounds.")
     if model.discrete:
         return _in_whole_steps(delay, name, setting, setting.timeline.step or 1, longest).of_map()
     step = _step(delay, setting, longest)
+    _check_shifts(step, setting)
     if step == model.euler:
         return _in_whole_steps(delay, name, setting, step, longest).of_means()
     return _approximate(delay, name, setting, step, longest)
@@ -68,6 +70,8 @@ def _tabulated(delay: Delay, table: Tabulated, name: str, setting: Setting) -> M
             f"has weights {spacing:g} apart, and they and any period must be whole steps of the "
             f"model, which are {own_step:g}. Correct one of them."
         )
+    if not model.discrete:
+        _check_shifts(step, setting)
     lags = _even_lags(step, _cells(spacing * (len(table.weights) - 1), step))
     weights = [sympy.S.Zero] * len(lags)
     for index, weight in enumerate(table.weights):
@@ -132,7 +136,7 @@ def _step(delay: Delay, setting: Setting, longest: float) -> float:
     if not setting.order:
         mean, sd = (setting.extremes(x)[0] for x in (distribution.mean, distribution.sd))
         needless = max(sd / _STEPS_IN_SD, mean / _STEPS_IN_MEAN)
-        affordable = max(longest / _USUAL_CELLS, setting.timeline.length / _MOST_SHIFTS)
+        affordable = max(longest / _USUAL_CELLS, setting.timeline.length / _USUAL_SHIFTS)
         wanted = max(shortest, needless, affordable)
     if euler and euler >= shortest:
         return euler
@@ -177,6 +181,14 @@ def _cells(longest: float, step: float) -> int:
             f"{MAX_CELLS}. Shorten it, narrow its bounds, or take longer steps."
         )
     return cells
+
+
+def _check_shifts(step: float, setting: Setting) -> None:
+    if setting.timeline.length > MAX_SHIFTS * step:
+        raise DelayError(
+            f"has a delay that needs steps of {step:g}, of which [time] would hold over "
+            f"{MAX_SHIFTS:,}. Fit a shorter time, or leave out so short a delay."
+        )
 
 
 def _even_lags(step: float, cells: int) -> list[float]:
