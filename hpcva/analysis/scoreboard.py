@@ -157,15 +157,22 @@ class Scoreboard:
         return np.array([self.problem.on_grid(index, group) for index, group in series])
 
     def _baseline(self, name: str, known: Floats) -> Floats:
-        """Return a baseline's quantiles, from the series as they were `known` on each date."""
+        """Return a baseline's quantiles, from the series as they were `known` on each date.
+
+        Where the trials vary, it follows the share of successes, and is scaled to each outcome's.
+        """
         plan = self.plan
+        steps = plan.horizon.steps
         quantiles = np.empty((*self.observed.shape, len(self.levels)))
-        for date, origin in enumerate(plan.origins):
-            for index, target in enumerate(plan.targets):
-                history = known[date, index, : origin + 1]
-                quantiles[date, index] = baseline_quantiles(
-                    name, history, plan.horizon.steps, target in plan.cumulative, self.levels
-                )
+        for index, target in enumerate(plan.targets):
+            trials = self.problem.on_grid(*self.problem.series_labels[target], "trials")
+            for date, origin in enumerate(plan.origins):
+                usual = np.nanmax(trials[: origin + 1], initial=1)
+                exposures = np.nan_to_num(trials[: origin + 1 + steps] / usual, nan=1.0)
+                history = known[date, index, : origin + 1] / exposures[: origin + 1]
+                cumulative = target in plan.cumulative
+                in_usual = baseline_quantiles(name, history, steps, cumulative, self.levels)
+                quantiles[date, index] = in_usual * exposures[origin + 1 :, None]
         return quantiles
 
     def _score(self, forecaster: str, chosen: Mask) -> ForecastScore:

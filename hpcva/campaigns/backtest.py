@@ -84,13 +84,25 @@ class BacktestCampaign:
             known[index, row + 1 - len(history) : row + 1] = history
         task = _Task(
             pickled=PickledProblem.of(problem),
-            request=ForecastRequest(plan.horizon, knowledge, measured_only=True),
+            request=ForecastRequest(
+                plan.horizon, knowledge, measured_only=True, trials=self._trials_after(row)
+            ),
             targets=plan.targets,
             levels=levels,
         )
         if problem.model.process:
             return partial(task.run_random, blank)
         return partial(task.run, store.checkpoint(first), blank)
+
+    def _trials_after(self, row: int) -> dict[tuple[int, int], Floats]:
+        """Return the trials of the outcomes, whose successes only a forecast in as many can match."""
+        whole = self._inputs.problem
+        ahead = slice(row + 1, row + 1 + self._plan.horizon.steps)
+        return {
+            (series, group): whole.on_grid(series, group, "trials")[ahead]
+            for series, group in whole.series_labels.values()
+            if whole.measurements[series].family.has_trials
+        }
 
     def _lacks_vintage(self, origin: float) -> bool:
         """Return whether the data have vintages, but none in the step before they are taken."""

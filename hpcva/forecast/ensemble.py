@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class ForecastRequest:
     knowledge: Knowledge
     scalings: Sequence[Scaling] = ()
     measured_only: bool = False  # whether a group that has no data is left out
+    # For a series and a group, the trials of its report at each step, or NaN where those are unknown
+    trials: Mapping[tuple[int, int], Floats] = field(default_factory=dict)
 
     def groups(self, problem: Problem) -> list[int]:
         """Return the indices of the groups that are forecast."""
@@ -52,6 +54,7 @@ class Ensemble(ABC):
         problem: The problem, with any states that were added to hold its totals.
         index: The index of the group.
         step: The length of each step ahead.
+        request: What is asked of the forecast.
         variances: The values (members,) of each estimated scale, by its label.
     """
 
@@ -62,6 +65,7 @@ class Ensemble(ABC):
         self.index = window.index
         self.step = window.horizon.step
         self.variances = variances
+        self.request = request
         self._window = window
         self._model = self.problem.model
         self._group = self.problem.groups[self.index]

@@ -48,10 +48,12 @@ class FutureReports:
         return reports
 
     @property
-    def _trials(self) -> float:
-        """The trials of each coming report, which are those of the last."""
+    def _trials(self) -> Floats | float:
+        """The trials of each coming report: those that are asked for, or else the last one's."""
         reports = self._reports if len(self._reports) else self._all_reports
-        return float(reports.trials[-1]) if len(reports) else 1.0
+        last = float(reports.trials[-1]) if len(reports) else 1.0
+        asked = self._ensemble.request.trials.get((self._series, self._group))
+        return last if asked is None else np.nan_to_num(asked, nan=last)[:, None]
 
     def _with_correlated_errors(self, level: Floats) -> Floats:
         """Return reports whose errors go on from that of the last report, in each future."""

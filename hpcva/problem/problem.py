@@ -323,14 +323,14 @@ class Problem:
         matches = [unit for pattern, unit in self.units.items() if fnmatchcase(name, pattern)]
         return matches[-1] if matches else ""
 
-    def on_grid(self, series: int, group: int) -> Floats:
-        """Return a series at the even grid's times: the mean of its replicates, or NaN."""
+    def on_grid(self, series: int, group: int, column: str = "value") -> Floats:
+        """Return a column of a series at the even grid's times: its replicates' mean, or NaN."""
         rows = self.reports.of_series(series)
         grid = self.timeline.grid
         at = nearest(grid, rows.time)
         kept = (rows.group == group) & (np.abs(grid[at] - rows.time) <= self.timeline.rounding)
         kept &= rows.side == 0
-        return means(at[kept], rows.value[kept], len(grid))
+        return means(at[kept], getattr(rows, column)[kept], len(grid))
 
     def until(self, time: float) -> Self:
         """Return what is known at a time of the mesh, and no start, which may know later data."""

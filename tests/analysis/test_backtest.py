@@ -12,7 +12,7 @@ import hpcva
 from hpcva.analysis.backtest import pooled_backtests, summarize_backtest
 from hpcva.analysis.baselines import accumulating, baseline, last_value, trend
 from hpcva.analysis.diagnosis.backtest import forecasts_poorly
-from hpcva.analysis.scoreboard import Comparison, ForecastScore
+from hpcva.analysis.scoreboard import Comparison, ForecastScore, Scoreboard
 from hpcva.analysis.scores import interval_score
 from hpcva.campaigns import backtest
 from hpcva.cli.main import dispatch
@@ -168,6 +168,22 @@ def test_a_backtest_of_format_1_resumes_to_the_same_forecast_within_chance(pinne
     after = hpcva.run(hpcva.load(pinned / "backtest.toml"), pinned).dataset.quantiles
     width = (before[..., -1] - before[..., 0]).mean()
     assert abs(after - before).mean() < 0.03 * width
+
+
+def test_successes_are_forecast_in_the_trials_of_their_outcome(tmp_path):
+    trials = np.where(TIMES % 2, 200, 2000)
+    successes = np.random.default_rng(1).binomial(trials, 0.3)
+    keys = GROWTH | {
+        "states": {"x": {"bounds": [0, 1]}},
+        "measurements": {"y": {"of": "x", "noise": "binomial", "trials": "n"}},
+        "start": {},
+        "backtest": {"from": 20, "until": 20, "horizon": HORIZON},
+    }
+    data = pandas.DataFrame({"t": TIMES, "y": successes, "n": trials})
+    board = Scoreboard(open_store(hpcva.run(hpcva.build(keys, data=data), tmp_path).path))
+    for name in ("model", "last_value"):
+        medians = np.median(board.quantiles[name][0, 0], axis=-1)
+        assert medians == pytest.approx(0.3 * trials[21:25], rel=0.1)
 
 
 def comparison(count, model, last_value, coverage=0.9):

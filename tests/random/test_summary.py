@@ -11,6 +11,8 @@ import hpcva
 from hpcva.analysis.random.calibration import calibration
 from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.analysis.random.summary import summarize_random
+from hpcva.analysis.study_fit.random import RandomStudyFit
+from hpcva.inference.random.alone import Fitted
 from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.report.random.verdict import random_verdict
 from hpcva.store.random import StoredFit
@@ -113,6 +115,11 @@ FAULTS = {
     "not-identifiable": (SUM, DATA, "Not identifiable: mu and b. The bounds hold them"),
     "other-minimum": ({"model.equations.x": "-k * (x - mu**2)", "anneal.paths": 8}, DATA, "mu ="),
     "poor-fit": ({"unknowns.s.bounds": [0.3, 0.3]}, DATA, "but are not for y"),
+    "negative-scale": (
+        {"measurements.y.sigma": "0.1 * (2 - x)"},
+        DATA,
+        "noise of y is negative at",
+    ),
     "correlated-residuals": ({}, SEASONS, "are correlated in y"),
     "impossible-data": ({"unknowns.s.bounds": [1, 1]}, OUTLIER, "rules out y at 20"),
 }
@@ -153,6 +160,13 @@ def test_a_shortcoming_of_the_fit_is_told(estimate, changes, code, words):
     assert words in said(summary, code)
     assert codes(summary) == [code] * bool(code)
     assert ("Do not use" in said(summary)) == bool(code)
+
+
+def test_a_study_has_the_warnings_of_the_summary(estimate, monkeypatch):
+    monkeypatch.setattr("hpcva.analysis.random.summary._fewest_individuals", lambda _: 3.0)
+    fit = replace(estimate.fit, method=LikelihoodMethod.UNCHECKED, log_marginal_error=2.5)
+    faults = RandomStudyFit(Fitted(estimate.posterior, fit), lambda: None).faults()
+    assert list(faults) == ["unchecked-likelihood", "few-particles"]
 
 
 def test_few_individuals_and_negative_flows_are_warned_of(estimate):

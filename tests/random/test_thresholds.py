@@ -1,18 +1,19 @@
 """Events with `when`, and step() of a state, in maps and in random models."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.linalg import expm
 
+import hpcva
 from hpcva.errors import InputError
-from hpcva.inference.random.alone import fit_alone
-from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.kernels.particles import Stream
 from hpcva.posterior.filters.particles import Cloud
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.simulate.random.exact.simulator import ExactSimulator
 from tests.examples.filtered import problem_of
+from tests.support import codes_in
 
 
 def course(model, initial, events, stop, **time):
@@ -96,6 +97,16 @@ def test_a_lagged_flush_falls_within_the_step():
     assert particle_ends(problem, cuts=4, count=8)["h"] == pytest.approx(expected, abs=1e-2)
 
 
+def test_the_gaussian_filter_carries_the_doubt_in_an_events_time():
+    """The time that x takes to rise by 10 has the variance 10 s² / μ³, and so has y."""
+    model = {"equations": {"y": "on", "x": 2, "on": 0}, "diffusion": {"x": 1.6}}
+    events = {"begin": {"when": "x > 10.3", "set": {"on": 1}}}
+    problem = course(model, {"y": 0, "x": 0.3, "on": 0}, events, 8, step=0.4)
+    predicted = FilteredPosterior(problem).gaussian(np.empty((1, 0)))
+    assert predicted.errors.item() == pytest.approx(1 - 3)
+    assert predicted.variances.item() == pytest.approx(1 + 10 * 1.6**2 / 2**3, rel=0.03)
+
+
 def growth(birth, events):
     flows = {
         "birth": {"to": "I", "rate": birth},
@@ -166,7 +177,7 @@ def checked_growth(rate, level):
     return np.stack(path, axis=-1)
 
 
-def test_the_flat_likelihood_of_an_exact_map_gets_its_true_interval():
+def test_the_flat_likelihood_of_an_exact_map_gets_its_true_interval(tmp_path):
     values = checked_growth(1.2, 60) + np.random.default_rng(0).normal(0, 2, 20)
     keys = {
         "time": {"start": 0, "stop": 20, "step": 1},
@@ -177,11 +188,26 @@ def test_the_flat_likelihood_of_an_exact_map_gets_its_true_interval():
         "measurements": {"y": {"of": "x", "sigma": 2}},
         "anneal": {"paths": 4, "particles": 128},
     }
-    fit = fit_alone(problem_of(keys, t=np.arange(1, 21), y=values), lambda: None).fit
+    data = pd.DataFrame({"t": np.arange(1, 21), "y": values})
+    summary = hpcva.run(hpcva.build(keys, data=data), tmp_path).summary()
     grid = np.meshgrid(np.linspace(1.17, 1.23, 200), np.linspace(40, 90, 200))
     weights = stats.norm.pdf(checked_growth(*grid), values, 2).prod(axis=-1).ravel()
-    assert fit.method is LikelihoodMethod.PARTICLES
-    assert fit.converged
-    for draws, points in zip(fit.draws.T, grid, strict=True):
+    assert not codes_in(summary)
+    for name, points in zip("rL", grid, strict=True):
         ends = np.quantile(points.ravel(), [0.025, 0.975], weights=weights, method="inverted_cdf")
-        assert np.quantile(draws, [0.025, 0.975]) == pytest.approx(ends, abs=0.12 * np.ptp(ends))
+        assert summary["static"][name]["interval"] == pytest.approx(ends, abs=0.12 * np.ptp(ends))
+
+
+def test_a_forecast_carries_an_event_that_is_pending(tmp_path):
+    keys = {
+        "time": {"start": 0, "stop": 4, "step": 1},
+        "model": COUNTER,
+        "states": {name: {"initial": 0} for name in "xab"},
+        "events": {"note": NOTE | {"lag": 3}, "later": {"when": "x > 6", "add": {"a": 10}}},
+        "measurements": {"y": {"of": "a", "sigma": 0.01}},
+        "anneal": {"paths": 1},
+    }
+    data = pd.DataFrame({"t": np.arange(5), "y": 0.0})
+    table = hpcva.run(hpcva.build(keys, data=data), tmp_path).forecast(4).quantiles
+    medians = table.query("target == 'y' and output_type_id == 0.5").value
+    assert medians.to_numpy() == pytest.approx([0, 6, 16, 16], abs=0.01)

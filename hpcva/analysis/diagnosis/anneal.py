@@ -115,7 +115,7 @@ class NegativeScale(Finding):
     times: list[str]
 
 
-def check_noise(summary: AnnealSummary) -> Iterator[Finding]:
+def check_noise(summary: FitSummary) -> Iterator[Finding]:
     for name, noise in summary.noise.items():
         if noise.impossible_at:
             yield ImpossibleData([name], times=noise.impossible_at, family=noise.family)

@@ -28,6 +28,8 @@ FAULT_CODES = (
     "correlated-residuals",
     "uneven-noise",
     "negative-flow",
+    "negative-scale",
+    "unchecked-likelihood",
     "few-particles",
     "model-error",
     "few-paths",

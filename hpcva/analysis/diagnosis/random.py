@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hpcva.analysis.diagnosis.anneal import InputCaution, check_varying
+from hpcva.analysis.diagnosis.anneal import InputCaution, check_noise, check_varying
 from hpcva.analysis.diagnosis.draws import ENOUGH_DRAWS, FewDraws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
 from hpcva.analysis.diagnosis.fit import PressedInitialValues, PressedUnknowns, check_memories
@@ -14,7 +14,7 @@ from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.random.fit import LikelihoodMethod
 
 _SMALL_COUNT = 30  # individuals, below which the luck of a state is far from normal
-NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
+_NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
 _PRESSED_INITIAL = 2.5  # SDs. Less is only noted, since a random model forgets its start.
 _MORE_PATHS = 4  # the factor by which to widen a search that was too narrow
 _MORE_PARTICLES = 4  # which halves a Monte Carlo error
@@ -30,6 +30,7 @@ def diagnose_random(summary: RandomProgress) -> list[Finding]:
     return [
         *check_reports(summary),
         *cautions,
+        *check_noise(summary),
         *check_flows(summary),
         *check_likelihood(summary),
         *check_memories(summary.results.problem, summary.results.memory_biases),
@@ -140,7 +141,7 @@ def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
         and fewest < _SMALL_COUNT
     ):
         yield UncheckedSmallCounts(fewest=fewest)
-    if summary.log_marginal_error > NOISY:
+    if summary.log_marginal_error > _NOISY:
         advised = _MORE_PARTICLES * likelihood.particles
         yield NoisyLikelihood(error=summary.log_marginal_error, advised_particles=advised)
     effective = summary.draws.effective

@@ -78,6 +78,11 @@ class RandomResults:
         """Return the same stream each time, so that a store always has the same summary."""
         return np.random.default_rng([self.problem.ladder.seed, _STREAM])
 
+    @cached_property
+    def truths(self) -> dict[str, Floats]:
+        """A twin's true states, time-varying unknowns and definitions, which only a store has."""
+        return {}
+
     @property
     def bands(self) -> dict[str, Band]:
         """The band of every state, time-varying unknown and definition, at all points."""

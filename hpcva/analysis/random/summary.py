@@ -12,9 +12,15 @@ import numpy as np
 
 from hpcva.analysis.draws import MarginalSummary
 from hpcva.analysis.fit_summary import FitSummary
-from hpcva.analysis.noise import NoiseSummary, ScaleSummary, stated_noise, with_correlations
+from hpcva.analysis.noise import (
+    NoiseSummary,
+    ScaleSummary,
+    stated_noise,
+    time_labels,
+    with_correlations,
+)
 from hpcva.analysis.random.calibration import Calibration, calibration
-from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.random.estimate import RandomEstimate, RandomResults
 from hpcva.analysis.random.faults import unexplained_message
 from hpcva.analysis.random.marginals import Marginals, ParameterMarginal
 from hpcva.analysis.random.profile import read_random_profiles
@@ -39,6 +45,7 @@ class LikelihoodSummary:
     """How the path was integrated out, and how the estimate was found."""
 
     method: str  # "gaussian", "particles" or "unchecked"
+    noiseless: bool  # whether nothing in the model is random, so that the likelihood is exact
     particles: int
     discrepancy: float | None  # between the two likelihoods, unless the Gaussian one is exact
     step: float  # the longest that the filters take
@@ -126,12 +133,43 @@ def summarize_random_progress(stored: StoredFit) -> RandomProgress:
 
 
 def summarize_random(estimate: RandomEstimate) -> RandomSummary:
-    """Summarize a random fit, with any profiles and further draws that belong to it."""
+    """Summarize a stored random fit, with any profiles and further draws that belong to it."""
+    stored = estimate.stored
+    summary = _summarize_results(estimate, summarize_random_progress(stored))
+    truths: dict[str, float] = {}
+    if stored.truth is not None:
+        truths = dict(zip(summary.static, stored.store.labels("static_truth"), strict=True))
+    profiles = read_random_profiles(estimate)
+    static = {
+        label: replace(unknown, truth=truths.get(label), profile=profiles.get(label))
+        for label, unknown in summary.static.items()
+    }
+    return replace(summary, static=static)
+
+
+def summarize_unstored(estimate: RandomResults) -> RandomSummary:
+    """Summarize a random fit that has no store of its own, as one of a study's has none."""
+    problem = estimate.problem
+    progress = RandomProgress(
+        complete=True,
+        paths=problem.ladder.paths,
+        trials=0,
+        failure=None,
+        solver=problem.ladder.solver,
+        groups=[group.label for group in problem.groups if group.label],
+        cautions=[],
+        unused_rows=[],
+        releases=[],
+    )
+    return _summarize_results(estimate, progress)
+
+
+def _summarize_results(estimate: RandomResults, progress: RandomProgress) -> RandomSummary:
     fit = estimate.fit
     problem = estimate.problem
     marginals = Marginals(estimate)
     progress = replace(
-        summarize_random_progress(estimate.stored),
+        progress,
         log_marginal=fit.log_marginal,
         log_marginal_error=fit.log_marginal_error,
         nll=-fit.log_marginal,
@@ -162,11 +200,12 @@ def summarize_random(estimate: RandomEstimate) -> RandomSummary:
     )
 
 
-def _likelihood(estimate: RandomEstimate) -> LikelihoodSummary:
+def _likelihood(estimate: RandomResults) -> LikelihoodSummary:
     fit = estimate.fit
     longest = max(np.diff(group.times).max() for group in estimate.problem.groups)
     return LikelihoodSummary(
         method=fit.method.value,
+        noiseless=estimate.problem.process.is_noiseless and not estimate.problem.varying,
         particles=fit.particles,
         discrepancy=fit.discrepancy,
         step=float(longest / fit.cuts),
@@ -178,7 +217,7 @@ def _likelihood(estimate: RandomEstimate) -> LikelihoodSummary:
     )
 
 
-def _fewest_individuals(estimate: RandomEstimate) -> float | None:
+def _fewest_individuals(estimate: RandomResults) -> float | None:
     """A state that is empty throughout has no luck to speak of, and so does not count."""
     problem = estimate.problem
     process = problem.process
@@ -190,7 +229,7 @@ def _fewest_individuals(estimate: RandomEstimate) -> float | None:
     return min((float(count.min()) for count in counts if count.any()), default=None)
 
 
-def _negative_flows(estimate: RandomEstimate) -> dict[str, str]:
+def _negative_flows(estimate: RandomResults) -> dict[str, str]:
     problem = estimate.problem
     if not problem.process.flows:  # which spares the smoothing
         return {}
@@ -198,34 +237,33 @@ def _negative_flows(estimate: RandomEstimate) -> dict[str, str]:
     return {name: problem.timeline.label(time) for name, time in times.items()}
 
 
-def _rival(estimate: RandomEstimate, point: Floats) -> dict[str, float]:
+def _rival(estimate: RandomResults, point: Floats) -> dict[str, float]:
     return {label: float(value) for label, value in estimate.by_label(point).items()}
 
 
-def _noise(estimate: RandomEstimate) -> dict[str, NoiseSummary]:
+def _noise(estimate: RandomResults) -> dict[str, NoiseSummary]:
     problem = estimate.problem
     values = estimate.parameters.fixed | estimate.values
     fitted = problem.with_variances([values[each.label] for each in problem.variance_parameters])
-    return {m.name: stated_noise(fitted, series) for series, m in enumerate(problem.measurements)}
+    rows = problem.observations
+    noise = {}
+    for series, measurement in enumerate(problem.measurements):
+        noise[measurement.name] = stated_noise(fitted, series)
+        if measurement.formula is not None:
+            negative = rows[estimate.smoothed.negative_scales & (rows.series == series)]
+            times = time_labels(problem, negative)
+            noise[measurement.name] = replace(noise[measurement.name], negative_at=times)
+    return noise
 
 
-def _static(estimate: RandomEstimate, marginals: Marginals) -> dict[str, StaticSummary]:
-    labels = estimate.problem.static_labels
-    truths: dict[str, float] = {}
-    if estimate.stored.truth is not None:
-        truths = dict(zip(labels, estimate.stored.store.labels("static_truth"), strict=True))
-    profiles = read_random_profiles(estimate)
+def _static(estimate: RandomResults, marginals: Marginals) -> dict[str, StaticSummary]:
     return {
-        label: replace(
-            _unknown(estimate, marginals, label, unknown.log),
-            truth=truths.get(label),
-            profile=profiles.get(label),
-        )
-        for label, (unknown, _) in labels.items()
+        label: _unknown(estimate, marginals, label, unknown.log)
+        for label, (unknown, _) in estimate.problem.static_labels.items()
     }
 
 
-def _initial(estimate: RandomEstimate, marginals: Marginals) -> dict[str, StaticSummary]:
+def _initial(estimate: RandomResults, marginals: Marginals) -> dict[str, StaticSummary]:
     problem = estimate.problem
     truths = {
         group.labelled(INITIAL.format(name)): float(path[points.start])
@@ -239,9 +277,7 @@ def _initial(estimate: RandomEstimate, marginals: Marginals) -> dict[str, Static
     }
 
 
-def _unknown(
-    estimate: RandomEstimate, marginals: Marginals, label: str, log: bool
-) -> StaticSummary:
+def _unknown(estimate: RandomResults, marginals: Marginals, label: str, log: bool) -> StaticSummary:
     """Summarize an unknown, free or fixed. Its `mean` and `variance` are those of the draws."""
     marginal = marginals.by_label.get(label)
     if marginal is None:
@@ -273,14 +309,12 @@ def _unknown(
     )
 
 
-def _posterior(
-    estimate: RandomEstimate, marginal: ParameterMarginal, label: str
-) -> MarginalSummary:
+def _posterior(estimate: RandomResults, marginal: ParameterMarginal, label: str) -> MarginalSummary:
     central = MarginalSummary(**describe_draws(estimate.draws[label]))
     return replace(central, interval=marginal.interval)
 
 
-def _scales(estimate: RandomEstimate, marginals: Marginals) -> dict[str, ScaleSummary]:
+def _scales(estimate: RandomResults, marginals: Marginals) -> dict[str, ScaleSummary]:
     scales = {}
     for label in (p.label for p in estimate.parameters if p.role is Role.SCALE):
         marginal = marginals.by_label[label]
@@ -293,7 +327,7 @@ def _scales(estimate: RandomEstimate, marginals: Marginals) -> dict[str, ScaleSu
     return with_correlations(scales)
 
 
-def _correlations(estimate: RandomEstimate) -> dict[str, dict[str, float]]:
+def _correlations(estimate: RandomResults) -> dict[str, dict[str, float]]:
     """They are taken on the searched scales, as an anneal's are. A fixed unknown has none."""
     draws = estimate.fit.draws
     deviations = dict(zip(estimate.parameters.labels, (draws - draws.mean(axis=0)).T, strict=True))

@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.analysis.diagnosis.fit import check_memories
-from hpcva.analysis.diagnosis.random import NOISY, pressed_bounds
-from hpcva.analysis.random.calibration import SeriesCalibration, calibration
+from hpcva.analysis.diagnosis.finding import Finding
+from hpcva.analysis.diagnosis.fit import FAULT_CODES
+from hpcva.analysis.diagnosis.random import OverconfidentPredictions, diagnose_random
 from hpcva.analysis.random.estimate import RandomResults
 from hpcva.analysis.random.marginals import Marginals, ParameterMarginal
+from hpcva.analysis.random.summary import summarize_unstored
 from hpcva.analysis.study_fit.base import StudyFit
 from hpcva.arrays import Floats
-from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.evidence import Evidence
 from hpcva.inference.intervals import Band
 from hpcva.inference.random.alone import Fitted
@@ -50,44 +50,15 @@ class RandomStudyFit(StudyFit):
         return self._results.bands
 
     def faults(self) -> dict[str, list[str]]:
-        """The residuals that are judged are the one-step-ahead ones."""
-        fit = self._fitted.fit
-        marginals = self._marginals
-        pressed = pressed_bounds(marginals)
-        unknowns = {
-            label: marginal
-            for label, marginal in marginals.by_label.items()
-            if label not in marginals.nuisances
-        }
-        correlated = [name for name, test in self._tests.items() if test.correlated]
-        states = [x for x in self.problem.model.states if x not in self.problem.added_states]
-        coarse = check_memories(self.problem, self._results.memory_biases)
-        names = {
-            "coarse-mesh": states if fit.steps_matter else [],
-            "coarse-delay": [key for finding in coarse for key in finding.names],
-            "unknown-bound": [label for label in pressed if label in unknowns],
-            "initial-bound": [label for label in pressed if label in marginals.initial_only],
-            "poor-fit": self._poorly_fitted,
-            "correlated-residuals": [
-                name for name in correlated if name not in self._poorly_fitted
-            ],
-            "negative-flow": list(self._results.smoothed.negative_flows),
-            "few-particles": list(self._tests) if fit.log_marginal_error > NOISY else [],
-            "other-minimum": [label for label, m in unknowns.items() if m.other_values],
-            "not-identifiable": [label for label, m in unknowns.items() if m.held_by != "data"],
-        }
-        faults = {code: concerned for code, concerned in names.items() if concerned}
-        if fit.repeats == 1 and fit.searches > 1:
-            faults["few-paths"] = []
-        return faults
+        names: dict[str, list[str]] = {}
+        for finding in self._findings:
+            names.setdefault(finding.code, []).extend(finding.names)
+        return {code: list(dict.fromkeys(names[code])) for code in FAULT_CODES if code in names}
 
     def evidence(self) -> Evidence:
-        return random_evidence(self._fitted, poor_fit=bool(self._poorly_fitted))
+        poor_fit = any(isinstance(each, OverconfidentPredictions) for each in self._findings)
+        return random_evidence(self._fitted, poor_fit=poor_fit)
 
     @cached_property
-    def _tests(self) -> dict[str, SeriesCalibration]:
-        return calibration(self.problem, self._results.residuals.values).series
-
-    @property
-    def _poorly_fitted(self) -> list[str]:
-        return [name for name, test in self._tests.items() if test.verdict == SIGMA_TOO_SMALL]
+    def _findings(self) -> list[Finding]:
+        return diagnose_random(summarize_unstored(self._results))

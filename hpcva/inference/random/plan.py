@@ -133,7 +133,7 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
         modes = yield from _anneal(gaussian)
         if not modes:
             if not can_be_cut(posteriors.problem, 2 * cuts):
-                raise FloatingPointError("the likelihood is not finite at any start")
+                raise FloatingPointError(_nowhere_finite(posteriors.problem))
             cuts *= 4
             continue
         choice = yield from choose_likelihood(gaussian, modes[0])
@@ -151,6 +151,14 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
                 choice=choice, mode=modes[0], paths=paths, ends=ends, coarse=needed > cuts
             )
         cuts = needed if can_be_cut(posteriors.problem, needed // 2) else needed // 2
+
+
+def _nowhere_finite(problem: Problem) -> str:
+    cause = "the likelihood is not finite at any start"
+    names = dict.fromkeys(trigger.name for group in problem.groups for trigger in group.triggers)
+    if not names:
+        return cause
+    return f"{cause}, as when an event ({', '.join(names)}) chatters or is pending too often"
 
 
 def _anneal(effort: Effort) -> Rounds[list[Trial]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Mask
 from hpcva.inference.intervals import TAILS, Band
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.paths.group_paths import GroupPaths
@@ -14,6 +14,7 @@ from hpcva.inference.random.paths.sampler import PathSampler
 from hpcva.inference.random.residuals import Residuals, gaussian_residuals, particle_residuals
 from hpcva.posterior.filters.particles import whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.problem.measurements import LEVEL
 from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Tick
 
@@ -35,6 +36,8 @@ class Smoothed:
         reports: Each draw's level (draws, observations) for each observation.
         negative_flows: For each flow whose rate is negative on most paths at some time, the first
             such time. The steps count that rate as zero.
+        negative_scales: The observations whose noise is an expression that most paths make
+            negative. The filters use its size.
     """
 
     bands: dict[str, Band]
@@ -42,6 +45,7 @@ class Smoothed:
     points: Floats
     reports: Floats
     negative_flows: dict[str, float]
+    negative_scales: Mask
 
 
 def smooth(
@@ -56,12 +60,14 @@ def smooth(
     draws = sampler.draw(whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)), random)
     paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
     levels = {row: level for group in draws.paths for row, level in group.levels().items()}
+    reports = np.transpose([levels[row] for row in range(len(problem.observations))])
     return Smoothed(
         bands={name: _band(_joined(draws.marginals, model.quantity(name))) for name in names},
         paths=paths,
         points=draws.paths[0].points,
-        reports=np.transpose([levels[row] for row in range(len(problem.observations))]),
+        reports=reports,
         negative_flows=dict(_negative_flows(problem, paths)),
+        negative_scales=_negative_scales(draws.paths, reports),
     )
 
 
@@ -88,6 +94,17 @@ def _band(draws: Floats) -> Band:
         lower, upper = np.quantile(draws, TAILS, axis=0)
         sd = (draws - mean).std(axis=0)
     return Band(estimate=mean, sd=sd, lower=np.fmin(lower, mean), upper=np.fmax(upper, mean))
+
+
+def _negative_scales(groups: list[GroupPaths], reports: Floats) -> Mask:
+    negative = np.zeros(reports.shape[1], dtype=bool)
+    for group in groups:
+        for series in group.course.space.series:
+            if (formula := series.measurement.formula) is not None:
+                levels = (reports[:, series.places] / series.rows.periods).T
+                scales = group.quantity(formula, series.points, **{LEVEL: levels})
+                negative[series.places] = np.median(scales, axis=1) < 0
+    return negative
 
 
 def _negative_flows(problem: Problem, paths: dict[str, Floats]) -> Iterator[tuple[str, float]]:

@@ -26,6 +26,8 @@ def random_verdict(summary: RandomSummary) -> list[Remark]:
 def _likelihood(summary: RandomSummary) -> str:
     likelihood = summary.likelihood
     value = f"{summary.log_marginal:.2f}"
+    if likelihood.noiseless:
+        return f"The model's steps have no noise. The log-likelihood at the estimate is {value}."
     if likelihood.method == LikelihoodMethod.PARTICLES:
         source = f"particle filters, with about {likelihood.particles:,} particles"
         value = with_error(summary.log_marginal, summary.log_marginal_error)
@@ -51,8 +53,9 @@ def _draws(summary: RandomSummary) -> str:
             "posterior, as a weighted sample would cost much or has failed. hpcva sample tries for "
             "one, and hpcva profile gives intervals that need none."
         )
+    carried = "" if summary.likelihood.noiseless else "carry the process noise. They "
     return (
-        "The intervals carry the process noise. They come from a weighted sample of the "
+        f"The intervals {carried}come from a weighted sample of the "
         f"posterior, which amounts to {summary.draws.effective:.0f} independent draws."
     )
 

@@ -25,7 +25,9 @@ _FAULTS = {
     "correlated-residuals": "the residuals of {} are correlated, so intervals are too narrow",
     "uneven-noise": "the residuals of {} change in size with the values, unlike the noise",
     "negative-flow": "the rate of {} falls below zero, which counts as zero",
-    "few-particles": "the likelihood of {} is known only roughly. Raise anneal.particles",
+    "negative-scale": "the expression for the noise of {} falls below zero. Bound its unknowns",
+    "unchecked-likelihood": "no particles can check the likelihood, though some counts are small",
+    "few-particles": "the likelihood is known only roughly. Raise anneal.particles",
     "model-error": "the data reject an exact equation for {}, so intervals are too narrow",
     "few-paths": "only one path found the lowest minimum. Raise anneal.paths",
     "other-minimum": "another minimum fits as well and differs in {}. The intervals cover both",
@@ -114,7 +116,7 @@ def _poor_coverage(finding: study.PoorCoverage) -> str:
 
 @sentence.register
 def _common_fault(finding: study.CommonFault) -> str:
-    fault = _FAULTS[finding.code].format(listed(finding.names, 4))
+    fault = _FAULTS[finding.code].format(listed(finding.names or ["the model"], 4))
     return f"With {listed(finding.designs, 4)}, {fault}."
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.kernels.particles import Stream
 from hpcva.posterior.filters.particles import Cloud, CompiledCourse
 from hpcva.problem.model import TIME, names_in
@@ -54,16 +54,20 @@ class GroupPaths:
         logged = any(unknown.log for unknown in space.problem.varying if unknown.name == name)
         return np.exp(values) if logged else values
 
-    def quantity(self, expression: sympy.Expr) -> Floats:
-        """Return the values (points, draws) of an expression."""
+    def quantity(
+        self, expression: sympy.Expr, points: Indices | slice = slice(None), **given: Floats
+    ) -> Floats:
+        """Return an expression's values (points, draws), with any further names' `given` ones."""
         space = self.course.space
-        count = len(self.times)
-        inputs = space.group.inputs[::2][-count:].T[..., None]
-        known = dict(zip(space.problem.model.inputs, inputs, strict=True)) | self.constants
-        arguments: dict[str, Floats | float] = {TIME: self.times[:, None]}
+        times = self.times[points, None]
+        inputs = space.group.inputs[::2][-len(self.times) :][points].T[..., None]
+        known = dict(zip(space.problem.model.inputs, inputs, strict=True)) | self.constants | given
+        arguments: dict[str, Floats | float] = {TIME: times}
         for name in sorted(names_in([expression]) - {TIME}):
-            arguments[name] = self.dynamic(name) if name in space.names else known.get(name, 0.0)
-        return np.broadcast_to(values_of([expression], arguments)[0], (count, len(self.points)))
+            is_dynamic = name in space.names
+            arguments[name] = self.dynamic(name)[points] if is_dynamic else known.get(name, 0.0)
+        values = values_of([expression], arguments)[0]
+        return np.broadcast_to(values, (len(times), len(self.points)))
 
     def levels(self) -> dict[int, Floats]:
         """Return the model's value (draws,) for each report, by its index among the observations.
