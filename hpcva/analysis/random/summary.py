@@ -113,7 +113,7 @@ class RandomSummary(RandomProgress):
     negative_flows: dict[str, str]  # the first time at which each such flow's rate is below zero
 
     marginals: Marginals = field(metadata=INTERNAL)
-    results: RandomEstimate = field(metadata=INTERNAL)
+    results: RandomResults = field(metadata=INTERNAL)
 
 
 def summarize_random_progress(stored: StoredFit) -> RandomProgress:
@@ -155,7 +155,7 @@ def summarize_unstored(estimate: RandomResults) -> RandomSummary:
         paths=problem.ladder.paths,
         trials=0,
         failure=None,
-        solver=problem.ladder.solver,
+        solver="",
         groups=[group.label for group in problem.groups if group.label],
         cautions=[],
         unused_rows=[],
