@@ -287,8 +287,8 @@ def test_a_model_is_read_in_the_encoding_that_it_declares(tmp_path, declaration,
     assert sbml_tables(path)["model"]["equations"] == {"x": "(-r0) / cell"}
 
 
-def _doubling(count):
-    later = {f"f{k + 1}": f"lambda(a, f{k}(a) + f{k}(a))" for k in range(count)}
+def _doubling(count, operator="+"):
+    later = {f"f{k + 1}": f"lambda(a, f{k}(a) {operator} f{k}(a))" for k in range(count)}
     return sbml(**DECAY, functions={"f0": "lambda(a, a)", **later}, rules={"k": f"f{count}(1)"})
 
 
@@ -313,6 +313,7 @@ def _doubling(count):
         (lambda text: text[:300], "not valid XML"),
         (lambda text: text.replace("UTF-8", "windows-1252"), "Save it as UTF-8"),
         (lambda _: _doubling(40), "over 20,000 characters"),
+        (lambda _: _doubling(40, "&&"), "over 100,000 parts"),
     ],
 )
 def test_a_strangers_file_keeps_to_itself_and_to_the_limits(tmp_path, edit, message):

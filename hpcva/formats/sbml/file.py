@@ -39,11 +39,6 @@ class SbmlFile:
         self.derivatives: dict[str, str] = {}
         self.delays: dict[str, tuple[str, str]] = {}
         self._taken = set(map(name_of, self.model.getListOfAllElements()))
-        self._vocabulary = Vocabulary(
-            meaning=lambda name: Formula(input_name(name)),
-            functions=self.model.getListOfFunctionDefinitions(),
-            apply=self._apply,
-        )
         self._check_names()
         if unsupported := next(_unsupported(self.model), None):
             element, feature, remedy = unsupported
@@ -71,11 +66,16 @@ class SbmlFile:
     def expression(self, element: Any, local: Mapping[str, Formula] | None = None) -> str:
         """Return an element's formula as an expression. Its `local` names hide the model's."""
         with self.errors_at(element):
-            return from_mathml(element.getMath(), self._vocabulary.with_names(local or {})).text
+            return self.translate(element.getMath(), local).text
 
-    def translate(self, node: Any) -> Formula:
+    def translate(self, node: Any, local: Mapping[str, Formula] | None = None) -> Formula:
         """Return a tree of MathML as a formula."""
-        return from_mathml(node, self._vocabulary)
+        vocabulary = Vocabulary(
+            meaning=lambda name: Formula(input_name(name)),
+            functions=self.model.getListOfFunctionDefinitions(),
+            apply=self._apply,
+        )
+        return from_mathml(node, vocabulary.with_names(local or {}))
 
     def error(self, element: Any, message: str) -> InputError:
         return error_at(self.path, element, message)
@@ -99,7 +99,7 @@ class SbmlFile:
         return apply(operator, *arguments)
 
     def _stand_in(self, calls: dict[str, Any], call: object, x: Formula, suffix: str) -> Formula:
-        """Return the name of a symbol's call on x, which is the same for all calls that are."""
+        """Return the name of a symbol's call on x, which all equal calls share."""
         name = next((name for name, known in calls.items() if known == call), None)
         if name is None:
             name = self.fresh_name(f"{x.text}_{suffix}" if x.text.isidentifier() else suffix)

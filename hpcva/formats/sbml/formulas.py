@@ -128,7 +128,8 @@ def apply(operator: str, *arguments: Formula) -> Formula:
             f"{operator} of {len(arguments)} argument(s) is not supported. Write it another way."
         )
     check_length(result.text)
-    if comparisons := _comparisons(operator, arguments):
+    comparisons = _comparisons(operator, arguments)
+    if comparisons and len(comparisons) <= MAX_LENGTH:
         return result._replace(comparisons=comparisons)
     return result
 

@@ -2,15 +2,17 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import count
 from typing import Any
 
 from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.sbml.formulas import Formula, apply, numeral
 from hpcva.problem.model import TIME
 
+_MAX_NODES = 100_000  # of one formula, which nested functions can double without making it longer
 _NODE_TYPE = re.compile(
     r"AST_(?:(?:FUNCTION|LOGICAL|RELATIONAL)_(\w+)|(PLUS|MINUS|TIMES|DIVIDE|POWER))"
 )
@@ -24,11 +26,13 @@ class Vocabulary:
         meaning: Gives the formula for a name.
         functions: The model's functions, which are written out.
         apply: Applies an operator or a symbol such as `rateOf`, by its name.
+        nodes: Counts the nodes that have been translated, with the functions written out.
     """
 
     meaning: Callable[[str], Formula]
     functions: Any = None
     apply: Callable[..., Formula] = apply
+    nodes: Iterator[int] = field(default_factory=count)
 
     def with_names(self, formulas: Mapping[str, Formula]) -> "Vocabulary":
         """Return the vocabulary in which some local names hide the others."""
@@ -41,6 +45,8 @@ def from_mathml(node: Any, vocabulary: Vocabulary) -> Formula:
 
     if node is None:
         raise ExpressionError("it has no formula. Add one.")
+    if next(vocabulary.nodes) > _MAX_NODES:
+        raise ExpressionError(f"written out, it has over {_MAX_NODES:,} parts. Simplify it.")
     kind = node.getType()
     if kind == libsbml.AST_NAME_TIME:
         return Formula(TIME)

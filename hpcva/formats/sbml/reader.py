@@ -84,6 +84,9 @@ class _Reader:
         assigned = sorted({name for event in system.events.values() for name in event.values})
         determined = {*flows, *assigned, *self._changes.given, *self._changes.during_run}
         solve_algebraic_rules(system, file, determined)
+        for name in self._changes.given:
+            if name in system.parameters:
+                system.parameters[name] = "0"  # until the table's value replaces it
         ruled = {*system.rates, *system.definitions}
         if both := ruled & flows.keys():
             raise file.error(
@@ -142,9 +145,6 @@ class _Reader:
                 table[input_name(rule.getVariable())] = self._file.expression(rule)
         for name in system.definitions:
             system.parameters.pop(name, None)
-        for name in self._changes.given:
-            if name in system.parameters:
-                system.parameters[name] = "0"  # until the table's value replaces it
 
     def _read_reactions(self) -> dict[str, list[str]]:
         """Define each reaction's rate, and return the signed terms of each species' amount."""
