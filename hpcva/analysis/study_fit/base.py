@@ -42,6 +42,8 @@ class StudyFit(ABC):
         groups = self.problem.points
         bands = self.bands()
         for name, values in ExtendedVector(Layout(self.problem)).quantities(truth).items():
+            if name in self.problem.model.memory_states:
+                continue
             band = bands[name]
             errors = [relative_error(band.estimate[points], values[points]) for points in groups]
             if known := [error for error in errors if error is not None]:
