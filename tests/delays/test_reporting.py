@@ -5,11 +5,15 @@ from datetime import date
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 from scipy import signal, stats
 
+from hpcva.api.evaluate import evaluate
 from hpcva.errors import InputError
+from hpcva.formats.toml.model.problem import read_problem
+from hpcva.simulate.probe import values_of
 from tests.delays.test_registers import distribution
-from tests.support import assert_matches, fit, inputs, least_squares
+from tests.support import assert_matches, document, fit, inputs, least_squares
 
 STEP = 0.01
 GRID = np.arange(0, 100 + STEP / 2, STEP)
@@ -26,6 +30,7 @@ POOL = {
     "twin": {"truth": {"k": 0.1}, "every": 1},
 }
 MEASURED = {key: table for key, table in POOL.items() if key != "twin"}
+STEP_UP = {"of": "1 + 0 * x", "sigma": 1}
 COUNTS = {"measurements.y.sigma": False, "measurements.y.noise": "poisson"}
 
 
@@ -50,10 +55,27 @@ def expected(changes):
 @pytest.mark.parametrize("variation", [0.1, 0.44, 2])
 def test_a_known_lognormal_delay_has_its_distribution_function(variation):
     delay = {"family": "lognormal", "mean": 8, "sd": 8 * variation}
-    step = {"of": "1 + 0 * x", "sigma": 1, "delay": delay}
+    step = STEP_UP | {"delay": delay}
     found = expected({"measurements.y": step, "measurements.y.over": False, "twin.every": 0.25})
     law = distribution("lognormal", 8, 8 * variation)
     np.testing.assert_allclose(found, law.cdf(np.arange(0, 40.1, 0.25)), atol=1e-4)
+
+
+def test_one_memory_follows_every_lognormal_shape_within_its_range():
+    delay = {"family": "lognormal", "mean": 1, "sd": "s"}
+    changes = {"unknowns.s.bounds": [0.01, 5], "measurements.y.delay": delay}
+    problem = read_problem(document(MEASURED | {"measurements": {"y": STEP_UP}}, changes))
+    model = problem.model
+    states = sympy.Matrix(list(map(sympy.Symbol, model.memory_states)))
+    rates = sympy.Matrix([model.rates[model.states.index(x)] for x in model.memory_states])
+    matrix = np.array(rates.jacobian(states), dtype=float)
+    gain = np.array(rates.subs(dict.fromkeys(states, 0)), dtype=float)
+    times = np.linspace(0, 20, 2001)
+    _, paths = signal.step((matrix, gain, np.eye(len(gain)), 0 * gain), T=times)
+    for sd in (0.1, 0.17, 0.5, 1.3, 2):
+        given = dict(zip(model.memory_states, paths.T, strict=True)) | {"s": sd}
+        (found,) = values_of([problem.measurements[0].expression], given)
+        np.testing.assert_allclose(found, distribution("lognormal", 1, sd).cdf(times), atol=1e-3)
 
 
 @pytest.mark.parametrize("delays", [[GAMMA], [LOGNORMAL, GAMMA]])
@@ -163,6 +185,23 @@ def test_the_last_days_and_the_forecast_are_those_of_the_linear_gaussian_model(t
         fitted - distribution("gamma", 6, 2.5).median(), abs=0.2
     )
     assert reports.get_title() == "y: its reports"
+
+
+@pytest.mark.parametrize("batches", [4, "40 * k"])
+def test_counts_in_batches_have_the_negative_binomial_of_their_variance(batches):
+    means = np.diff(reported(DAYS, GAMMA))[4:]
+    counts = np.random.default_rng(2).poisson(means)
+    noise = {
+        "sigma": False,
+        "noise": "negative-binomial",
+        "dispersion": 0.1,
+        "sigma_count": batches,
+    }
+    source = document(MEASURED, {"measurements.y": noise, "parameters.k": 0.1})
+    found = evaluate("test", source, pd.DataFrame({"t": DAYS[5:], "y": counts})).overall.nll
+    variances = 5 * means + 0.1 * means**2
+    law = stats.nbinom(means**2 / (variances - means), means / variances)
+    assert found == pytest.approx(-law.logpmf(counts).sum(), abs=0.01)
 
 
 def test_reports_that_come_too_soon_for_their_delay_get_a_caution():

@@ -74,7 +74,7 @@ def test_links_and_named_files_exist(page):
     ids=lambda path: str(path.relative_to(INPUTS)),
 )
 def test_every_shipped_input_is_valid(path, request):
-    if path.stem.startswith(("italy", "nyc", "flu")):
+    if path.stem.startswith(("italy", "nyc", "flu", "rt")):
         request.getfixturevalue("public_data")
     fewer = {"study.subsets": ["R", "icu"]} if path.stem.startswith("measurements") else {}
     if path.stem.startswith("flu_"):  # each date's vintage is read

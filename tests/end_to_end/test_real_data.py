@@ -82,3 +82,11 @@ def test_a_small_region_is_forecast_from_a_later_start(public_data, tmp_path):
     assert (table["deaths"].unstack().diff().iloc[1:] >= 0).all(axis=None)
     for target, column in [("ward", "ricoverati_con_sintomi"), ("deaths", "deceduti")]:
         assert table[target, 14, 0.025] < data[column]["2020-11-30"] < table[target, 14, 0.975]
+
+
+def test_rt_agrees_with_epinow2_and_can_be_used(public_data, tmp_path):
+    result = hpcva.run(hpcva.load(INPUTS / "rt.toml", {"anneal.paths": 2}), tmp_path)
+    last = result.bands().sel(quantity="R").isel(time=-1)
+    assert 0.7 < last.estimate < 1.1
+    assert last.lower < 0.89 < last.upper
+    assert not result.summary()["warnings"]
