@@ -9,6 +9,7 @@ import numpy as np
 from hpcva.analysis.draws import MarginalSummary, summarize_marginal
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.serialise import OPTIONAL
+from hpcva.arrays import Floats
 from hpcva.inference.intervals import Z95
 from hpcva.inference.laplace import Laplace
 from hpcva.problem.measurements import Observations
@@ -116,6 +117,15 @@ def summarize_scales(estimate: Estimate) -> dict[str, ScaleSummary]:
 def _unit_correlation(correlation_time: float) -> float:
     """Return the correlation of errors one unit of time apart."""
     return math.exp(-1 / correlation_time) if correlation_time else 0.0
+
+
+def with_correlation_draws(draws: dict[str, Floats]) -> dict[str, Floats]:
+    """Return some draws, with the correlation that each estimated correlation time gives."""
+    return draws | {
+        label.removesuffix("_time"): np.exp(-1 / times)
+        for label, times in draws.items()
+        if label.endswith(".correlation_time")
+    }
 
 
 def with_correlations(scales: dict[str, ScaleSummary]) -> dict[str, ScaleSummary]:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray
 
 from hpcva.analysis.estimate import Estimate
+from hpcva.analysis.noise import with_correlation_draws
 from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.analysis.sample import chain_count
 from hpcva.arrays import Floats
@@ -56,6 +57,7 @@ def _dataset(
 ) -> xarray.Dataset:
     """Lay out some values (draws,) and paths (draws, points) in a `shape` of chains and draws."""
     dims = ("chain", "draw")
+    values = with_correlation_draws(values)
     static = {_variable_name(label): (dims, each.reshape(shape)) for label, each in values.items()}
     dataset = xarray.Dataset(static, dict(zip(dims, map(np.arange, shape), strict=True)))
     if not paths:

@@ -11,9 +11,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from hpcva.analysis.random.faults import failure_message, unexplained_message
+from hpcva.analysis.random.estimate import RandomEstimate
+from hpcva.analysis.random.faults import below_zero_message, failure_message, unexplained_message
 from hpcva.campaigns.campaign import PickledProblem, Round
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.inference.random.below_zero import describe_below_zero, may_fall_below_zero
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.plan import draw_rounds, fit_rounds
 from hpcva.inference.random.unexplained import report_behind
@@ -48,9 +50,20 @@ class RandomCampaign:
         return _Replay(StoredFit(writer.store).problem, writer).rounds(fit_rounds)
 
     def fault(self, store: Store) -> str | None:
-        """Return the message about a fit that failed, or a report that no particle explains."""
+        """Return the message about a fit that failed, or that shows its input to be at fault."""
         if cause := failure_of(store):
             return f"{store.path}: {failure_message(cause)}"
+        message = self._below_zero(store) or self._unexplained(store)
+        return message and f"{message} The fit is kept in {store.path}."
+
+    def _below_zero(self, store: Store) -> str | None:
+        if not may_fall_below_zero(self._inputs.problem):  # which spares the smoothing
+            return None
+        estimate = RandomEstimate(StoredFit(store))
+        fault = describe_below_zero(estimate.problem, estimate.smoothed.below_zero)
+        return fault and f"{self._inputs.name}: {below_zero_message(fault)}"
+
+    def _unexplained(self, store: Store) -> str | None:
         row = store.attrs["conclusion"]["fit"]["unexplained"]
         if row is None:
             return None
@@ -58,8 +71,7 @@ class RandomCampaign:
         place = str(store.path)
         if inputs.lines is not None:
             place = f"{inputs.source}: line {inputs.lines[report_behind(inputs.problem, row)]}"
-        message = unexplained_message(inputs.problem, row)
-        return f"{place}: {message} The fit is kept in {store.path}."
+        return f"{place}: {unexplained_message(inputs.problem, row)}"
 
 
 class MoreDrawsCampaign:

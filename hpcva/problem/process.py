@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 import sympy
 
+from hpcva.problem.functions import Larger, When
+
 MOVED = "{} moved"  # the rate at which a flow really moves, of which its `rate` is the mean
 MAX_RANDOM_STATES = 100  # whose covariance a filter carries through every step
 
@@ -81,6 +83,18 @@ class Process:
         """The `equations` while nobody moves."""
         at_rest = {flow.moved: sympy.S.Zero for flow in self.flows}
         return {name: equation.xreplace(at_rest) for name, equation in self.equations.items()}
+
+    def stopping_rate(self, flow: Flow) -> sympy.Expr:
+        """Return a flow's rate, which is zero where its own last move has taken it below that.
+
+        Individuals overshoot a limit that is not whole, as births do the K of r N (1 − N / K).
+        """
+        ends = {flow.source: 1, flow.target: -1}
+        undone = {sympy.Symbol(name): sympy.Symbol(name) + n for name, n in ends.items() if name}
+        if not self.demographic or not any(x.has(*undone) for x in flow.rate.atoms(sympy.Add)):
+            return flow.rate
+        earlier = flow.rate.xreplace(undone)
+        return flow.rate + When(Larger(earlier, 0), Larger(-flow.rate, 0))
 
     @property
     def flowing(self) -> set[str]:

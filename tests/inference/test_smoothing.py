@@ -58,7 +58,7 @@ def test_counts_are_smoothed_as_by_the_forward_and_backward_sums():
     mean = chances @ known.COUNTS
     assert_band(found.bands["n"], mean, np.sqrt(np.abs(chances @ known.COUNTS**2 - mean**2)))
     assert (found.paths["n"] % 1 == 0).all()
-    assert not found.negative_flows
+    assert not any(found.below_zero)
 
     for time, (report, residual) in enumerate(zip(REPORTS, residuals, strict=True)):
         filtered = known.immigration_given(REPORTS[:time])[-1] if time else known.COUNTS == 20
@@ -75,4 +75,4 @@ def test_a_long_series_has_paths_that_join_up_and_go_with_their_parameters():
     assert (np.diff(found.paths["n"][:, 30:]) <= 0).all()
     np.testing.assert_allclose(found.paths["death"], found.points * found.paths["n"])
     assert set(found.points.ravel()) == {0.04, 0.06}
-    assert found.negative_flows == {"arrival": 31}
+    assert found.below_zero.flows == {"arrival": 31}

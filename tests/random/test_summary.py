@@ -107,7 +107,7 @@ def test_a_twin_is_scored_with_its_free_initial_value(tmp_path):
     assert any("leave open x.initial" in remark for remark in result.verdict())
 
 
-OUTLIER = DATA.assign(y=DATA.y.where(DATA.t != 20, 30))
+OUTLIER = DATA.assign(y=DATA.y.where(DATA.t != 20, 7.5))
 SEASONS = DATA.assign(y=DATA.y + 4 * np.sin(DATA.t / 2))
 SUM = {"model.equations.x": "-k * (x - mu - b)", "unknowns.b.bounds": [0, 0.5]}
 FAULTS = {
@@ -176,6 +176,13 @@ def test_few_individuals_and_negative_flows_are_warned_of(estimate):
         assert codes(replace(summary, likelihood=likelihood)) == expected
     negative = replace(summary, negative_flows={"birth": "7"})
     assert "birth is below zero at 7" in said(negative, "negative-flow")
+
+
+def test_a_curvature_from_starved_particles_is_not_to_be_used(estimate):
+    summary = summary_with(estimate, method=LikelihoodMethod.PARTICLES, effective_draws=None)
+    for survivors, expected in [(20.0, ["few-particles"]), (500.0, [])]:
+        likelihood = replace(summary.likelihood, particles=20_000, survivors=survivors)
+        assert codes(replace(summary, likelihood=likelihood)) == expected
 
 
 @pytest.mark.parametrize(("beyond", "expected"), [(-1, []), (3, ["unknown-bound"])])

@@ -11,9 +11,11 @@ from hpcva.analysis.random.calibration import SeriesCalibration
 from hpcva.analysis.random.marginals import Marginals
 from hpcva.analysis.random.summary import RandomProgress, RandomSummary
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
+from hpcva.inference.random.adequacy import starves_in_tails
 from hpcva.inference.random.fit import LikelihoodMethod
 
 _SMALL_COUNT = 30  # individuals, below which the luck of a state is far from normal
+_BIASED = 0.4  # SDs: as much as a check by particles allows the Gaussian likelihood
 _NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
 _PRESSED_INITIAL = 2.5  # SDs. Less is only noted, since a random model forgets its start.
 _MORE_PATHS = 4  # the factor by which to widen a search that was too narrow
@@ -91,7 +93,17 @@ class NegativeFlow(Finding):
     time: str
 
 
+@dataclass(frozen=True, kw_only=True)
+class OverdrawnState(Finding):
+    """An equation or an event takes more from one state than it holds."""
+
+    code = "negative-flow"
+    time: str
+
+
 def check_flows(summary: RandomSummary) -> Iterator[Finding]:
+    for name, time in list(summary.negative_states.items())[:MOST_ALIKE]:
+        yield OverdrawnState([name], time=time)
     for name, time in list(summary.negative_flows.items())[:MOST_ALIKE]:
         yield NegativeFlow([name], time=time)
 
@@ -119,6 +131,22 @@ class UncheckedSmallCounts(Finding):
 
 
 @dataclass(frozen=True, kw_only=True)
+class BiasedLikelihood(Finding):
+    """The Gaussian likelihood counts, though an ensemble would move its estimate so many SDs."""
+
+    code = "unchecked-likelihood"
+    bias: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class StarvedParticles(Finding):
+    """Particles have the last word, though precise reports leave too few to give a curvature."""
+
+    code = "few-particles"
+    advised_particles: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class NoisyLikelihood(Finding):
     """The particles are too few for the likelihood to be known well."""
 
@@ -141,10 +169,15 @@ def check_likelihood(summary: RandomSummary) -> Iterator[Finding]:
         and fewest < _SMALL_COUNT
     ):
         yield UncheckedSmallCounts(fewest=fewest)
-    if summary.log_marginal_error > _NOISY:
-        advised = _MORE_PARTICLES * likelihood.particles
-        yield NoisyLikelihood(error=summary.log_marginal_error, advised_particles=advised)
+    elif likelihood.bias is not None and likelihood.bias > _BIASED:
+        yield BiasedLikelihood(bias=likelihood.bias)
+    advised = _MORE_PARTICLES * likelihood.particles
     effective = summary.draws.effective
+    unweighted = likelihood.method == LikelihoodMethod.PARTICLES and effective is None
+    if summary.log_marginal_error > _NOISY:
+        yield NoisyLikelihood(error=summary.log_marginal_error, advised_particles=advised)
+    elif unweighted and starves_in_tails(likelihood.survivors, likelihood.particles):
+        yield StarvedParticles(advised_particles=advised)
     if effective is not None and effective < ENOUGH_DRAWS:
         yield FewDraws(effective=effective)
 

@@ -9,7 +9,8 @@ from hpcva.inference.determined import DETERMINED
 from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.inference.identifiability import Information
 from hpcva.inference.intervals import Band
-from hpcva.inference.random.fit import RandomFit
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
+from hpcva.inference.random.gaussian_bias import gaussian_bias
 from hpcva.inference.random.memories import register_biases
 from hpcva.inference.random.residuals import Residuals
 from hpcva.inference.random.smoothing import Smoothed, residuals_at_estimate, smooth
@@ -73,6 +74,14 @@ class RandomResults:
         """How many SDs the approximation of the delays moves each unknown and initial value."""
         with dense_algebra(), np.errstate(all="ignore"):
             return register_biases(self.problem, self.fit)
+
+    @cached_property
+    def gaussian_bias(self) -> float | None:
+        """By how many SDs the estimate may be off, if particles could not check its likelihood."""
+        if self.fit.method is not LikelihoodMethod.UNCHECKED:
+            return None
+        with dense_algebra(), np.errstate(all="ignore"):
+            return gaussian_bias(self.posterior, self.fit, self._random(), self._tick)
 
     def _random(self) -> np.random.Generator:
         """Return the same stream each time, so that a store always has the same summary."""

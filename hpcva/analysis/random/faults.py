@@ -13,6 +13,14 @@ def unexplained_message(problem: Problem, row: int) -> str:
     )
 
 
+def below_zero_message(fault: str) -> str:
+    """Add the remedy to the words of `describe_below_zero`."""
+    return (
+        f"In this fit, {fault}. Correct the model, or narrow the unknowns' bounds. A rate or an "
+        "event that is meant to stop at zero needs max(..., 0)."
+    )
+
+
 def failure_message(cause: str) -> str:
     return (
         f"The fit of this random model has failed: {cause}. Check that every rate, size of noise "

@@ -48,6 +48,8 @@ class LikelihoodSummary:
     noiseless: bool  # whether nothing in the model is random, so that the likelihood is exact
     particles: int
     discrepancy: float | None  # between the two likelihoods, unless the Gaussian one is exact
+    bias: float | None  # of an unchecked estimate, in SDs, as an ensemble shows it
+    survivors: float  # the effective particles that three reports in four leave at least
     step: float  # the longest that the filters take
     cuts: int  # of each step of the mesh
     steps_matter: bool  # whether shorter ones would change the answer
@@ -111,6 +113,7 @@ class RandomSummary(RandomProgress):
     fit: Calibration
     unexplained: str | None  # the message about a report that no particle explains
     negative_flows: dict[str, str]  # the first time at which each such flow's rate is below zero
+    negative_states: dict[str, str]  # the same for the states that flows drain or fill
 
     marginals: Marginals = field(metadata=INTERNAL)
     results: RandomResults = field(metadata=INTERNAL)
@@ -182,6 +185,7 @@ def _summarize_results(estimate: RandomResults, progress: RandomProgress) -> Ran
         states=score_states(estimate),
     )
     row = fit.unexplained
+    negative_flows, negative_states = _below_zero(estimate)
     return RandomSummary(
         **vars(progress),
         converged=fit.converged,
@@ -194,7 +198,8 @@ def _summarize_results(estimate: RandomResults, progress: RandomProgress) -> Ran
         rivals=[_rival(estimate, point) for point in fit.rivals],
         fit=calibration(problem, estimate.residuals.values),
         unexplained=None if row is None else unexplained_message(problem, row),
-        negative_flows=_negative_flows(estimate),
+        negative_flows=negative_flows,
+        negative_states=negative_states,
         marginals=marginals,
         results=estimate,
     )
@@ -208,6 +213,8 @@ def _likelihood(estimate: RandomResults) -> LikelihoodSummary:
         noiseless=estimate.problem.process.is_noiseless and not estimate.problem.varying,
         particles=fit.particles,
         discrepancy=fit.discrepancy,
+        bias=estimate.gaussian_bias,
+        survivors=estimate.residuals.filtered.survivors,
         step=float(longest / fit.cuts),
         cuts=fit.cuts,
         steps_matter=fit.steps_matter,
@@ -229,12 +236,14 @@ def _fewest_individuals(estimate: RandomResults) -> float | None:
     return min((float(count.min()) for count in counts if count.any()), default=None)
 
 
-def _negative_flows(estimate: RandomResults) -> dict[str, str]:
+def _below_zero(estimate: RandomResults) -> list[dict[str, str]]:
     problem = estimate.problem
     if not problem.process.flows:  # which spares the smoothing
-        return {}
-    times = estimate.smoothed.negative_flows
-    return {name: problem.timeline.label(time) for name, time in times.items()}
+        return [{}, {}]
+    return [
+        {name: problem.timeline.label(time) for name, time in times.items()}
+        for times in estimate.smoothed.below_zero
+    ]
 
 
 def _rival(estimate: RandomResults, point: Floats) -> dict[str, float]:

@@ -29,6 +29,9 @@ _ALIKE = 0.5  # the typical difference in one report's log-likelihood
 _QUIET = 0.1  # the variance of a pass at which those show
 _HOPELESS = 9.0  # the variance of a pass beyond which it says little
 _FEW_SURVIVORS = 10  # effective particles, below which a filter has starved
+# Where reports are precise, one that is three SDs out leaves a fiftieth of the usual survivors.
+_PRECISE = 0.005  # the share of the particles that usually survive such reports
+_ENOUGH_FOR_TAILS = 100  # usual survivors
 
 _SPOTS = 24  # draws at which the two are compared as well, since a tail may have far smaller counts
 _SAME_WEIGHTS = 0.25  # the SD of their difference over the draws, which few would notice
@@ -80,13 +83,15 @@ def choose_likelihood(effort: Effort, mode: Trial) -> Rounds[LikelihoodChoice]:
     if abrupt:
         discrepancy = discrepancy_between(passes, [mode]).size
         return LikelihoodChoice(LikelihoodMethod.PARTICLES, discrepancy, effort, noise)
-    starved = _is_outdone(passes, mode)
+    starved = _is_outdone(passes, mode, effort.particles)
     larger = effort.with_particles(np.inf if starved else noise / _QUIET, _MOST_WORK)
     undecided = starved or not discrepancy_between(passes, [mode]).exceeds(_FAIR_GUIDE)
+    particles = effort.particles
     if undecided and larger.particles > effort.particles:
         (passes,) = yield from larger.passes("check", mode.point[None], PASSES)
+        particles = larger.particles
     discrepancy = discrepancy_between(passes, [mode]).size
-    if _is_outdone(passes, mode):
+    if _is_outdone(passes, mode, particles):
         return LikelihoodChoice(LikelihoodMethod.UNCHECKED, discrepancy, larger)
     method = (
         LikelihoodMethod.GAUSSIAN if discrepancy < _SAME_LIKELIHOOD else LikelihoodMethod.PARTICLES
@@ -108,13 +113,20 @@ def holds_at_draws(choice: LikelihoodChoice, draws: Floats) -> Rounds[bool]:
     return bool(np.var(log_weights.mean(axis=1), ddof=1) < _SAME_WEIGHTS**2 + 2 * by_chance)
 
 
-def _is_outdone(passes: list[Trial], mode: Trial) -> bool:
-    """Return whether few particles survive the reports, and the Gaussian filter does better."""
-    survivors = np.mean([trial.survivors for trial in passes])
-    too_noisy = variance_of_pass(passes) > _HOPELESS
-    only_noisy = too_noisy and not discrepancy_between(passes, [mode]).exceeds(_FAIR_GUIDE)
-    starved = survivors < _FEW_SURVIVORS or only_noisy
-    return bool(starved and mean_log_likelihood(passes) < mode.log_likelihood)
+def starves_in_tails(survivors: float, particles: int) -> bool:
+    """Return whether reports that usually leave so many survivors are too precise for a filter."""
+    return survivors < min(_PRECISE * particles, _ENOUGH_FOR_TAILS)
+
+
+def _is_outdone(passes: list[Trial], mode: Trial, particles: int) -> bool:
+    """Return whether few particles survive the reports, and the Gaussian filter does as well."""
+    survivors = float(np.mean([trial.survivors for trial in passes]))
+    alike = not discrepancy_between(passes, [mode]).exceeds(_FAIR_GUIDE)
+    worse = mean_log_likelihood(passes) < mode.log_likelihood
+    if starves_in_tails(survivors, particles):
+        return worse or alike
+    only_noisy = alike and variance_of_pass(passes) > _HOPELESS
+    return worse and (survivors < _FEW_SURVIVORS or only_noisy)
 
 
 def _is_linear_and_normal(problem: Problem) -> bool:

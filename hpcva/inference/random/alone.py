@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcva.inference.random.fit import RandomFit
+from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.inference.random.plan import fit_rounds
 from hpcva.inference.random.unexplained import unexplained_error
 from hpcva.posterior.filters.posterior import FilteredPosterior
@@ -30,13 +30,16 @@ class Fitted(NamedTuple):
 
 
 def fit_alone(problem: Problem, tick: Tick) -> Fitted:
-    """Make every stage of a fit. Raises FloatingPointError, with the cause, if it comes to none."""
+    """Make every stage of a fit. Raises FloatingPointError, with the cause, if it comes to none.
+
+    A wild report leaves the Gaussian likelihood valid, so that such a fit can still be scored.
+    """
     posteriors = Posteriors(problem)
     try:
         with np.errstate(all="ignore"):
             fit = carry_out(fit_rounds(posteriors), posteriors, tick)
     except np.linalg.LinAlgError as error:
         raise FloatingPointError(str(error)) from None
-    if fit.unexplained is not None:
+    if fit.unexplained is not None and fit.method is LikelihoodMethod.PARTICLES:
         raise unexplained_error(problem, fit.unexplained)
     return Fitted(posteriors.at(fit.cuts), fit)

@@ -40,9 +40,7 @@ def step_error(posteriors: Posteriors, cuts: int, point: Floats) -> float:
             return np.inf
     if not np.isfinite(change).all():
         return np.inf
-    ranges = posteriors.at(cuts).parameters.range
-    directions = np.linalg.qr(np.vstack([coarse.slopes * ranges, np.eye(len(point))]))[0]
-    shift = np.linalg.norm(change @ directions[: len(change)])
+    shift = coarse.shift_by(change)
     return float(max(shift / _ESTIMATE_SHIFT, np.linalg.norm(change) / _PREDICTION_SHIFT))
 
 

@@ -1,6 +1,5 @@
 """The likelihood of a random model's data at given values, with its path integrated out."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,14 @@ from scipy.special import logsumexp
 from hpcva.arrays import Floats
 from hpcva.inference.fixed_run import SeriesLikelihood
 from hpcva.inference.random.adequacy import choose_likelihood
-from hpcva.inference.random.alone import fit_alone
+from hpcva.inference.random.alone import Fitted, fit_alone
+from hpcva.inference.random.below_zero import describe_below_zero, may_fall_below_zero
 from hpcva.inference.random.cuts import cuts_for_likelihood, cuts_for_thresholds
 from hpcva.inference.random.effort import Effort, Seeds
 from hpcva.inference.random.fit import LikelihoodMethod
+from hpcva.inference.random.passes import log_mean_exp
 from hpcva.inference.random.residuals import particle_residuals
+from hpcva.inference.random.smoothing import smooth
 from hpcva.inference.random.unexplained import unexplained_error
 from hpcva.problem.problem import Problem
 from hpcva.problem.thresholds import has_thresholds
@@ -41,12 +43,17 @@ class MarginalLikelihood(NamedTuple):
 def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
     """Filter a problem's data, after a fit of any parameters that it still leaves free.
 
-    Raises FloatingPointError, with the cause, if the likelihood is not finite.
+    Raises FloatingPointError, with the cause, if the likelihood is not finite or a flow is
+    negative.
     """
     posteriors = Posteriors(problem)
     point = np.empty(0)
-    if len(posteriors.at(1).parameters):
-        point = fit_alone(problem, no_tick).fit.estimate
+    doubtful = may_fall_below_zero(problem)
+    if doubtful or len(posteriors.at(1).parameters):
+        fitted = fit_alone(problem, no_tick)
+        point = fitted.fit.estimate
+        if doubtful:
+            _refuse_below_zero(fitted)
     with np.errstate(all="ignore"):
         seeds = Seeds(problem.ladder.seed)
         if has_thresholds(problem):
@@ -67,8 +74,16 @@ def marginal_likelihood(problem: Problem) -> MarginalLikelihood:
     return _by_particles(effort.with_particles(_PARTICLES, _MOST_WORK), point)
 
 
+def _refuse_below_zero(fitted: Fitted) -> None:
+    problem = fitted.posterior.problem
+    with np.errstate(all="ignore"):
+        smoothed = smooth(*fitted, Seeds(problem.ladder.seed).generator(), no_tick)
+    if fault := describe_below_zero(problem, smoothed.below_zero):
+        raise FloatingPointError(fault)
+
+
 def _by_particles(effort: Effort, point: Floats) -> MarginalLikelihood:
-    """Each report's conditional likelihood is averaged over the passes, so the series add up."""
+    """The passes' likelihoods are averaged, as a fit's are. Each report's part is what it adds."""
     particles = effort.posterior.particles
     problem = effort.posterior.problem
     random = effort.seeds.generator()
@@ -79,9 +94,12 @@ def _by_particles(effort: Effort, point: Floats) -> MarginalLikelihood:
     if len(unexplained):
         raise unexplained_error(problem, unexplained[0])
     logs = np.array([filtered.conditional for filtered in passes])
-    conditional = logsumexp(logs, axis=0, b=1 / _PASSES)
-    error = logs.sum(axis=1).std(ddof=1) / math.sqrt(_PASSES)
-    return MarginalLikelihood(_by_series(problem, conditional, residuals), float(error))
+    order = np.lexsort((problem.observations.time, problem.observations.group))
+    so_far = logsumexp(logs[:, order].cumsum(axis=1), axis=0, b=1 / _PASSES)
+    conditional = np.empty(len(order))
+    conditional[order] = np.diff(so_far, prepend=0)
+    _, error = log_mean_exp(logs.sum(axis=1))
+    return MarginalLikelihood(_by_series(problem, conditional, residuals), error)
 
 
 def _by_series(

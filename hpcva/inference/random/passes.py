@@ -21,7 +21,11 @@ def mean_log_likelihood(passes: list[Trial]) -> float:
 
 def log_mean_likelihood(passes: Sequence[Trial]) -> tuple[float, float]:
     """Return the logarithm of some passes' mean likelihood, and its error by the jackknife."""
-    logs: Floats = np.array([trial.log_likelihood for trial in passes])
+    return log_mean_exp(np.array([trial.log_likelihood for trial in passes]))
+
+
+def log_mean_exp(logs: Floats) -> tuple[float, float]:
+    """Return the same for some logarithms of likelihoods."""
     count = len(logs)
     if count == 1:
         return float(logs[0]), 0.0

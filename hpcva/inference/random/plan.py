@@ -35,6 +35,7 @@ from hpcva.inference.random.modes import AS_GOOD, SearchEnd, distinct
 from hpcva.inference.random.passes import log_mean_likelihood
 from hpcva.inference.random.probit import Probit
 from hpcva.inference.random.surface import Surface, fit_surface
+from hpcva.inference.random.unexplained import unexplained_by_gaussian, unexplained_by_particles
 from hpcva.inference.random.widths import with_checked_widths
 from hpcva.problem.problem import Problem
 from hpcva.problem.thresholds import has_thresholds
@@ -255,7 +256,10 @@ def _fit(posteriors: Posteriors, search: _Search, peak: _Peak) -> RandomFit:
     # Searches that all began at the Gaussian modes are no more independent than those are.
     independent = search.paths if choice.modes_are_near else search.ends
     log_marginal, error = log_mean_likelihood(peak.passes)
-    unexplained = {trial.unexplained for trial in peak.passes}
+    if choice.method is LikelihoodMethod.PARTICLES:
+        unexplained = unexplained_by_particles(peak.passes)
+    else:
+        unexplained = unexplained_by_gaussian(choice.effort.posterior, estimate)
     return RandomFit(
         method=choice.method,
         cuts=cuts,
@@ -272,7 +276,7 @@ def _fit(posteriors: Posteriors, search: _Search, peak: _Peak) -> RandomFit:
         rivals=_rivals(choice, _near_best(search.ends), peak.sample.draws),
         repeats=len(_near_best(independent)),
         searches=len(independent),
-        unexplained=None if -1 in unexplained else max(unexplained),
+        unexplained=unexplained,
     )
 
 

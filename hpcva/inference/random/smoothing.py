@@ -1,13 +1,14 @@
 """The states of a random model given all its data, with the parameters' doubt and its own noise."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import sympy
 
 from hpcva.arrays import Floats, Mask
 from hpcva.inference.intervals import TAILS, Band
+from hpcva.inference.random.below_zero import BelowZero, find_below_zero
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.random.paths.group_paths import GroupPaths
 from hpcva.inference.random.paths.sampler import PathSampler
@@ -15,13 +16,11 @@ from hpcva.inference.random.residuals import Residuals, gaussian_residuals, part
 from hpcva.posterior.filters.particles import whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.measurements import LEVEL
-from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Tick
 
 _MOST_PATHS = 2000
 _FEWEST_PATHS = 128  # of which three lie beyond each end of a band
 _MOST_VALUES = 1e7  # in all the paths together, which is 80 MB
-_CLEARLY = 1e-6  # of a flow's greatest rate, by which it must lie below zero
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +33,7 @@ class Smoothed:
         paths: Draws (draws, points) of the same quantities. Any stretch of them is a sample.
         points: The parameters (draws, k) that go with each draw.
         reports: Each draw's level (draws, observations) for each observation.
-        negative_flows: For each flow whose rate is negative on most paths at some time, the first
-            such time. The steps count that rate as zero.
+        below_zero: The flows and the states that are negative on most paths at some time.
         negative_scales: The observations whose noise is an expression that most paths make
             negative. The filters use its size.
     """
@@ -44,7 +42,7 @@ class Smoothed:
     paths: dict[str, Floats]
     points: Floats
     reports: Floats
-    negative_flows: dict[str, float]
+    below_zero: BelowZero
     negative_scales: Mask
 
 
@@ -66,7 +64,7 @@ def smooth(
         paths=paths,
         points=draws.paths[0].points,
         reports=reports,
-        negative_flows=dict(_negative_flows(problem, paths)),
+        below_zero=find_below_zero(problem, partial(_joined, draws.paths)),
         negative_scales=_negative_scales(draws.paths, reports),
     )
 
@@ -105,11 +103,3 @@ def _negative_scales(groups: list[GroupPaths], reports: Floats) -> Mask:
                 scales = group.quantity(formula, series.points, **{LEVEL: levels})
                 negative[series.places] = np.median(scales, axis=1) < 0
     return negative
-
-
-def _negative_flows(problem: Problem, paths: dict[str, Floats]) -> Iterator[tuple[str, float]]:
-    for flow in problem.process.flows:
-        rates = np.median(paths[flow.name], axis=0)
-        negative = rates < -_CLEARLY * np.abs(rates).max()
-        if negative.any():
-            yield flow.name, float(problem.times[negative].min())

@@ -1,8 +1,32 @@
-"""How a message names an observation that no particle explains."""
+"""The observation that no particle explains, and how a message names it."""
 
 import numpy as np
 
+from hpcva.arrays import Floats
+from hpcva.posterior.filters.particles import UNEXPLAINED
+from hpcva.posterior.filters.posterior import FilteredPosterior
+from hpcva.problem.families import Student
 from hpcva.problem.problem import Problem
+from hpcva.search.random.trials import Trial
+
+
+def unexplained_by_particles(passes: list[Trial]) -> int | None:
+    """Return an observation that none of some passes at one point explains, if there is one."""
+    rows = {trial.unexplained for trial in passes}
+    return None if -1 in rows else max(rows)
+
+
+def unexplained_by_gaussian(posterior: FilteredPosterior, point: Floats) -> int | None:
+    """Return the first observation that lies as far from the Gaussian filter's prediction.
+
+    That filter cannot judge a limit, or noise with heavy tails.
+    """
+    problem = posterior.problem
+    rows = problem.observations
+    heavy = np.array([isinstance(m.family, Student) for m in problem.measurements])[rows.series]
+    far = posterior.gaussian(point[None]).standardised[0] ** 2 / 2 > UNEXPLAINED
+    wild = np.flatnonzero(far & ~heavy & (rows.side == 0))
+    return int(wild[rows.time[wild].argmin()]) if len(wild) else None
 
 
 def report_behind(problem: Problem, row: int) -> int:

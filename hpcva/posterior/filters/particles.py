@@ -24,6 +24,7 @@ from hpcva.simulate.random.tracing import Transition
 # logarithms: nine SDs of a normal distribution. It counts as no lower, so that a search can still
 # compare the points at which that happens.
 UNEXPLAINED = 41.0
+_LOWER_QUARTILE = 0.25
 
 
 class Filtered(NamedTuple):
@@ -36,6 +37,11 @@ class Filtered(NamedTuple):
 
     conditional: Floats
     effective: Floats
+
+    @property
+    def survivors(self) -> float:
+        """The lower quartile, over the reports, of the effective number of particles."""
+        return float(np.quantile(self.effective, _LOWER_QUARTILE))
 
 
 class CompiledCourse:
@@ -71,6 +77,10 @@ class Cloud:
         self.states = np.zeros((len(course.space.names), count))
         self.parameters = np.ascontiguousarray(parameters)
         self.reading = np.empty((2, count))
+
+    @property
+    def space(self) -> StateSpace:
+        return self._course.space
 
     def advance(self, leg: Leg) -> None:
         program, knowns = self._course.program(leg.transition)

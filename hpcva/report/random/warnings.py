@@ -48,6 +48,14 @@ def _negative_flow(finding: random.NegativeFlow) -> str:
 
 
 @sentence.register
+def _overdrawn_state(finding: random.OverdrawnState) -> str:
+    return (
+        f"The state {listed(finding.names)} is below zero at {finding.time}: an equation or an "
+        "event takes more than it holds. Write that as a flow, or stop it with max(..., 0)."
+    )
+
+
+@sentence.register
 def _unsettled_fit(_: random.UnsettledFit) -> str:
     return (
         "The steps toward the estimate did not come to rest, or the posterior about it could not "
@@ -71,6 +79,25 @@ def _unchecked_small_counts(finding: random.UncheckedSmallCounts) -> str:
         "The reports are too precise for a particle filter, so the likelihood is a Gaussian "
         f"approximation. That may be far off here, where a state falls to {finding.fewest:.2g} "
         "individuals. Raise anneal.particles, or check that the reports' noise is not understated."
+    )
+
+
+@sentence.register
+def _biased_likelihood(finding: random.BiasedLikelihood) -> str:
+    return (
+        "The reports are too precise for a particle filter, so the likelihood is a Gaussian "
+        f"approximation. Runs of the model itself show that it is off by {finding.bias:.2g} SDs or "
+        "more. Limits of detection and reports that are not linear in the states do that: raise "
+        "anneal.particles or the reports' noise, or write sigma_relative for lognormal noise."
+    )
+
+
+@sentence.register
+def _starved_particles(finding: random.StarvedParticles) -> str:
+    return (
+        "The reports are so precise that few particles survive them, so the estimate may be off "
+        "and the intervals too narrow. Run again with anneal.particles = "
+        f"{finding.advised_particles} and --overwrite, or raise the reports' noise."
     )
 
 

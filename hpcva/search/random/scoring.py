@@ -27,6 +27,11 @@ _BOLD_STEP = 0.1  # of a parameter's range, which is one unit of the solver's co
 _TINY = 1e-200  # stands for a prior's curvature of zero
 
 
+def report_residuals(standardised: Floats) -> Floats:
+    """Return the two residuals (2 n,) of each report, given its error in its own SDs."""
+    return np.concatenate([-standardised, (1 - standardised**2) / math.sqrt(2)])
+
+
 class ScoredPoint:
     """A point's Gaussian cost, which is minus the log of its likelihood times its prior."""
 
@@ -40,11 +45,10 @@ class ScoredPoint:
 
     @cached_property
     def residuals(self) -> Floats:
-        standardised = self._predictions.standardised[0]
+        reports = report_residuals(self._predictions.standardised[0])
         gradient, curvature = self._prior_derivatives
         pools = self._posterior.priors.pool_residuals(self.point)
-        spreads = (1 - standardised**2) / math.sqrt(2)
-        return np.concatenate([-standardised, spreads, gradient / np.sqrt(curvature), pools])
+        return np.concatenate([reports, gradient / np.sqrt(curvature), pools])
 
     @cached_property
     def slopes(self) -> Floats:
@@ -74,6 +78,12 @@ class ScoredPoint:
     def change_to(self, other: Self) -> Floats:
         changes = self._changes(other._predictions.errors, other._predictions.variances)[0]
         return np.r_[changes, self.slopes[len(changes) :] @ (other.point - self.point)]
+
+    def shift_by(self, change: Floats) -> float:
+        """Return by how many SDs a change in the leading residuals moves a mode that lies here."""
+        ranges = self._posterior.parameters.range
+        directions = np.linalg.qr(np.vstack([self.slopes * ranges, np.eye(len(ranges))]))[0]
+        return float(np.linalg.norm(change @ directions[: len(change)]))
 
     @cached_property
     def _sds(self) -> Floats:

@@ -19,7 +19,6 @@ from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Status, Tick
 
-_LOWER_QUARTILE = 0.25
 _BLOCKS = 256  # of reports: enough for their scores to give a covariance within about a tenth
 _BLOCKS_PER_PARAMETER = 8  # which is needed too, where the parameters are many
 
@@ -56,7 +55,7 @@ class Trial(NamedTuple):
         """Return the trial of one pass of the particle filter."""
         unexplained = np.flatnonzero(filtered.effective == 0)
         return cls.gaussian(point, filtered.conditional)._replace(
-            survivors=float(np.quantile(filtered.effective, _LOWER_QUARTILE)),
+            survivors=filtered.survivors,
             unexplained=int(unexplained[0]) if len(unexplained) else -1,
         )
 

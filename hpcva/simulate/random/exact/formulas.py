@@ -49,7 +49,7 @@ class Formulas:
         self.states = model.states
         self.knowns = (TIME, *values)
         flows = self.process.flows
-        self.rates = [flow.rate for flow in flows]
+        self.rates = list(map(self.process.stopping_rate, flows))
         self.noises = [flow.noise for flow in flows]
         self.sources = np.array([self._index(flow.source) for flow in flows], dtype=np.intp)
         drift = self.process.drift
