@@ -24,7 +24,7 @@ from hpcva.simulate.simulator import Accuracy, Simulator
 from hpcva.simulate.switches import switch_times
 
 _ACCURACY = Accuracy(1e-12, 1_000_000)  # far finer than any fit, whose errors the truth must show
-_MEMORY_ACCURACY = Accuracy(1e-8, 100_000)  # finer than a memory's own approximation
+_MEMORY_ACCURACY = Accuracy(1e-10, 100_000)  # far finer than a memory's own approximation
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ class TrueModel:
             paths = self._exact.run(group, initial, distinct, random)
         else:
             member = Members(initial[:, None], np.empty((0, 1)), np.empty((len(distinct), 0, 1)))
-            paths = self._schedule(layout, index, distinct, settles).run(member, _ACCURACY)
+            accuracy = _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
+            paths = self._schedule(layout, index, distinct, settles).run(member, accuracy)
         before = paths.before[rows, :, 0]
         after = paths.after[rows, :, 0]
 

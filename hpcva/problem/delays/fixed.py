@@ -23,12 +23,21 @@ from hpcva.problem.delays.pade import Cascade
 from hpcva.problem.delays.system import Key, System, with_readouts
 from hpcva.problem.delays.upstream import Copy, Upstream, acting_on, has_begun, upstream_of
 from hpcva.problem.functions import Larger, Step, When
-from hpcva.problem.model import LAGGED, TIME, LaggedInput, MemoryRecord, names_in, substituted
+from hpcva.problem.model import (
+    LAGGED,
+    TIME,
+    LaggedInput,
+    MemoryRecord,
+    exact,
+    names_in,
+    substituted,
+)
 
 _ORDER = 12  # which delays a sine to 1e-4 while under 2.5 of its periods fit into the delay
 _LARGEST_FITTED_COPY = 24  # of the user's states, beyond which an approximant is the cheaper by far
 _LARGEST_COPY = 300  # states of any kind: enough for a model with the finest approximant
 _MOST_MOVING_EVENTS = 100  # of one group, each of which adds unknowns and nodes to a fit
+_SHORTEST = 0.02  # of the timeline, over the order: a shorter approximant is too stiff to integrate
 _T = sympy.Symbol(TIME)
 
 
@@ -200,11 +209,18 @@ class _FixedDelays:
             slope = sympy.Add(*(signal.diff(x) * at_start(f) for x, f in rates if signal.has(x)))
             order = self._setting.order_from(_ORDER)
             sections = math.ceil(order / _ORDER)
-            cascade = Cascade(self._setting.above_zero(lag), sympy.S.Zero, order, sections)
+            held = self._held_for(lag, order)
+            cascade = Cascade(held, sympy.S.Zero, order, sections)
             memory = cascade.memory(self._next_name(), signal, cascade.after_ramp(signal, slope))
             self._add(memory)
-            self._approximants[signal, lag] = memory.readout
+            recent = (1 - lag / held) * (signal - memory.readout)
+            self._approximants[signal, lag] = memory.readout + recent
         return self._approximants[signal, lag]
+
+    def _held_for(self, lag: sympy.Expr, order: int) -> sympy.Expr:
+        """Return an approximant's own delay. A shorter lag is read on a line up to the present."""
+        shortest = _SHORTEST * self._timeline.length / order
+        return lag if self._setting.extremes(lag)[0] >= shortest else Larger(lag, exact(shortest))
 
     def _shifted(self, part: sympy.Expr, lag: sympy.Expr, copies: dict[str, str]) -> sympy.Expr:
         """Return an expression at an earlier time, with some states read from their copies."""

@@ -94,17 +94,27 @@ class Cascade:
         return [x for inflow in inflows for x in self.section.ramp_response(inflow, slope)]
 
     def memory(self, name: str, signal: sympy.Expr, initial: Sequence[sympy.Expr]) -> Memory:
-        """Return the memory of a signal, with states that begin with `name`."""
+        """Return the memory of a signal, with states that begin with `name`.
+
+        Beyond its first, a section's xᵢ are small corrections that rounding would swamp. So its
+        states are x₁ and the sums x₁ + xᵢ, which all have the size of the signal.
+        """
         names = [f"{name} {index}" for index in range(len(initial))]
         size = self.section.order
         rates = []
-        for first in range(0, len(names), size):
-            states = list(map(sympy.Symbol, names[first : first + size]))
-            rates += self.section.rates(states, signal)
-            signal = states[0]
+        values = []
+        for begin in range(0, len(names), size):
+            first, *sums = map(sympy.Symbol, names[begin : begin + size])
+            rates += _summed(self.section.rates([first, *(x - first for x in sums)], signal))
+            values += _summed(initial[begin : begin + size])
+            signal = first
         return Memory(
             readout=signal,
             rates=dict(zip(names, rates, strict=True)),
-            initial=dict(zip(names, initial, strict=True)),
+            initial=dict(zip(names, values, strict=True)),
             order=self.order,
         )
+
+
+def _summed(parts: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    return [parts[0], *(parts[0] + part for part in parts[1:])]
