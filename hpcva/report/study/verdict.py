@@ -26,7 +26,7 @@ _FAULTS = {
     "uneven-noise": "the residuals of {} change in size with the values, unlike the noise",
     "negative-flow": "{} falls below zero, as no flow or count may",
     "negative-scale": "the expression for the noise of {} falls below zero. Bound its unknowns",
-    "unchecked-likelihood": "no particles can check the likelihood, and the Gaussian one may be far off",
+    "unchecked-likelihood": "the Gaussian likelihood may be far off, and no particles can check it",
     "few-particles": "the likelihood is known only roughly. Raise anneal.particles",
     "model-error": "the data reject an exact equation for {}, so intervals are too narrow",
     "few-paths": "only one path found the lowest minimum. Raise anneal.paths",
