@@ -33,16 +33,20 @@ def read_profiles(estimate: Estimate) -> dict[str, dict[str, Any]]:
             rise = np.insert(rises[row], middle, 0.0)
             solved = np.isfinite(rise)
             profiles[label] = profile_summary(
-                values[solved], rise[solved], unknown.bounds, critical[label]
+                values[solved],
+                rise[solved],
+                unknown.bounds,
+                critical[label],
+                paths.problem.model.is_hybrid,
             )
     return profiles
 
 
 def profile_summary(
-    values: Floats, rise: Floats, bounds: Interval, critical: float
+    values: Floats, rise: Floats, bounds: Interval, critical: float, may_jump: bool = False
 ) -> dict[str, Any]:
-    lower = interval_end(values, rise, bounds[0], critical)
-    upper = interval_end(values[::-1], rise[::-1], bounds[1], critical)
+    lower = interval_end(values, rise, bounds[0], critical, may_jump)
+    upper = interval_end(values[::-1], rise[::-1], bounds[1], critical, may_jump)
     return {
         "values": values.tolist(),
         "rise": rise.tolist(),

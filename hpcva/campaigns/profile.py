@@ -31,6 +31,8 @@ from hpcva.store.reader import Store
 from hpcva.store.schema import OUTCOME, Schema, outcome
 from hpcva.store.vectors import StoredProblem
 
+_HYBRID_PATHS = (0, 1, 5)  # whose direct fits begin with shares of the data of every size
+
 
 class ProfileCampaign:
     """The profiles of the named static unknowns, or of all, with the scales held as estimated.
@@ -113,10 +115,11 @@ def _profile_point(
     """
     problem = pickled.problem
     annealer = Annealer(replace(problem, pinned={**problem.pinned, **pinned}))
-    start = annealer.inside(optimum)
+    # A hybrid model's own starts follow its crossings, as no climb does.
+    starts = _HYBRID_PATHS if problem.model.is_hybrid else [annealer.inside(optimum)]
     if so_far.best is None:
         so_far = Search(best=annealer.refit(optimum, tick))
         yield Checkpoint(so_far)
-    search = yield from search_to_end(annealer, tick, so_far, [start])
+    search = yield from search_to_end(annealer, tick, so_far, starts)
     rung = search.lowest
     yield outcome(rung) | {"action": rung.merit + offset}

@@ -12,6 +12,7 @@ from hpcva.inference.intervals import MOST_FREEDOM, student_critical_value
 from hpcva.inference.laplace import Laplace
 
 _FURTHEST = 12  # SDs, which leaves room for a profile that is much flatter than its parabola
+_JUMP = 3  # times the critical value: about twice what a parabola reaches at the next value
 _EACH_SIDE = 8  # values, each of which costs an anneal
 
 
@@ -57,16 +58,20 @@ def critical_values(laplace: Laplace) -> Floats:
     return t
 
 
-def interval_end(values: Floats, rise: Floats, bound: float, critical: float) -> float | None:
+def interval_end(
+    values: Floats, rise: Floats, bound: float, critical: float, may_jump: bool = False
+) -> float | None:
     """Return where a profile first falls to within `critical`² / 2 of its lowest point.
 
     The values run inward from the side of the `bound`. The root of the rise is interpolated, which
     is exact for a parabola. The end is None if the first value is within the interval already, and
-    is not that bound.
+    is not that bound. A profile that `may_jump`, and seems to, is cut at its last value outside.
     """
     root = np.sqrt(2 * (rise - rise.min()))
     first_inside = int(np.argmax(root <= critical))
     if first_inside == 0:
         return bound if values[0] == bound else None
+    if may_jump and root[first_inside - 1] > _JUMP * critical:
+        return float(values[first_inside - 1])
     pair = [first_inside, first_inside - 1]
     return float(np.interp(critical, root[pair], values[pair]))

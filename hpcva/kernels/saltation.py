@@ -51,7 +51,7 @@ class Saltation:
                     delays[column] += leads.choose(factor * sensitivity, 0)
 
     def jump(self, lanes: Value) -> None:
-        """Put ∂J/∂x S + ∂J/∂p in `stage`, and advance the velocity. `correction` must have ∂J/∂t."""
+        """Put ∂J/∂x S + ∂J/∂p in `stage`, and advance the velocity. `correction` has ∂J/∂t."""
         code = self._code
         system = self._system
         program = self._hybrid.jump_jacobian

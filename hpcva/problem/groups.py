@@ -123,6 +123,11 @@ class Group:
         return [event for event in self.events if event.name not in (SHIFT, ARMING)]
 
     @property
+    def all_events(self) -> list[Event | Trigger]:
+        """Its timed events, and its triggered ones."""
+        return [*self.events, *self.triggers]
+
+    @property
     def event_expressions(self) -> list[sympy.Expr]:
         """Every distinct expression in its events."""
         return list(dict.fromkeys(x for event in self.events for x in event.expressions))

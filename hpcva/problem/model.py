@@ -65,18 +65,18 @@ class Slot(NamedTuple):
     """The names of the states that hold one pending instance of a triggered event.
 
     Attributes:
-        count: That which is 1 while the slot is taken. With no other state, it counts instances.
+        tally: That which is 1 while the slot is taken. With no other state, it counts instances.
         countdown: That which has the time left until the event acts, if it has a lag.
         saved: Those which have its amounts for some states, if it computes those when triggered.
     """
 
-    count: str
+    tally: str
     countdown: str | None
     saved: Mapping[str, str]
 
     @property
     def states(self) -> list[str]:
-        return list(filter(None, [self.count, self.countdown, *self.saved.values()]))
+        return list(filter(None, [self.tally, self.countdown, *self.saved.values()]))
 
 
 @dataclass(frozen=True)

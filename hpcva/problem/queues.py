@@ -31,7 +31,7 @@ def with_queues(
     rates = dict.fromkeys((name for queue in queues for name in queue.states), sympy.S.Zero)
     for slot in (slot for queue in queues for slot in queue.slots):
         if slot.countdown:
-            rates[slot.countdown] = -Step(sympy.Symbol(slot.count) - sympy.S.Half)
+            rates[slot.countdown] = -Step(sympy.Symbol(slot.tally) - sympy.S.Half)
     armed = {queue.armed for queue in queues}
     states = tuple(replace(added_state(name), guess=float(name in armed)) for name in rates)
     model = replace(with_states(model, rates), queues=queues)

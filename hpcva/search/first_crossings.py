@@ -45,7 +45,7 @@ class FirstCrossings:
         return z
 
     def _open_places(self, z: Floats, window: DataWindow) -> Indices:
-        """Return the places of the unknowns whose whole range would hardly change a window's fit."""
+        """Return the places of the unknowns whose whole range hardly changes a window's fit."""
         layout = self._coarse.posterior.layout
         run = self._coarse.evaluate(z, window)
         if run is None:

@@ -100,8 +100,8 @@ class StartTuning:
         StartRecipe(StartKind.DIRECT, runs=16, shares=_FOUR_SHARES, side=-1),
         StartRecipe(StartKind.DIRECT, runs=16, shares=_SIX_SHARES, logarithmic=True),
     )
-    # A hybrid model's path jumps, which a ladder seldom mends. Its direct fits take in a few samples
-    # at a time, from first shares that suit a record of a few crossings, and one of hundreds.
+    # A hybrid model's path jumps, which a ladder seldom mends. Its direct fits take in a few
+    # samples at a time. Their first shares suit records of a few crossings, and of hundreds.
     hybrid: tuple[StartRecipe, ...] = (
         StartRecipe(StartKind.DIRECT, height=10, runs=32, shares=_growing(0.1)),
         StartRecipe(StartKind.DIRECT, height=10, runs=16, shares=_growing(0.03), side=1),

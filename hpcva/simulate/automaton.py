@@ -96,7 +96,7 @@ class Automaton:
 
         waiting = [(n, r, slot) for n, r in enumerate(self.rules, 1) for slot in r.queue.slots]
         due = [
-            _is_set(states[slot.count])
+            _is_set(states[slot.tally])
             * decide([_has_waited(slot)], {})[0]
             * (1 - _is_set(noticed))
             for _, _, slot in waiting
@@ -172,9 +172,9 @@ def _enqueue(
     cancelled = (1 - holds) * (1 - persistent)
     for slot in rule.queue.slots:
         alike = not (slot.countdown or slot.saved)  # so that one slot counts any number of them
-        placed = triggered if alike else triggered * (1 - _is_set(states[slot.count]))
+        placed = triggered if alike else triggered * (1 - _is_set(states[slot.tally]))
         triggered -= placed
-        states[slot.count] = _select(cancelled, 0, states[slot.count] + placed)
+        states[slot.tally] = _select(cancelled, 0, states[slot.tally] + placed)
         contents = dict(zip(slot.saved.values(), amounts, strict=True))
         if slot.countdown:
             contents[slot.countdown] = lag
@@ -189,13 +189,13 @@ def _acted(rule: Rule, slot: Slot, states: Mapping[str, Node], trace: Trace) -> 
     values = trace(list(rule.changes.values()), saved)
     emptied: dict[str, Operand] = dict.fromkeys(slot.states, 0)
     return emptied | {
-        slot.count: states[slot.count] - 1,
+        slot.tally: states[slot.tally] - 1,
         **dict(zip(rule.changes, values, strict=True)),
     }
 
 
 def _first(due: Sequence[Node], priorities: Sequence[Node]) -> list[Node]:
-    """Return 1 for the first of the `due` ones that has the highest priority, and 0 for the rest."""
+    """Return 1 for the first of the `due` ones with the highest priority, and 0 for the rest."""
     if not due:
         return []
     found = due[0]

@@ -133,7 +133,7 @@ def _modes(model: Model, groups: Sequence[Group]) -> list[str]:
             low, high = state.initial
             if low < high or low % 1:
                 modes.discard(state.name)
-    events = [event for group in groups for event in (*group.events, *group.triggers)]
+    events = [event for group in groups for event in group.all_events]
     changes = {(state, new) for event in events for state, new in event.changes.items()}
     while spoilt := {x for x, new in changes if x in modes and not _is_whole(new, modes)}:
         modes -= spoilt

@@ -128,7 +128,7 @@ class _TrialRuns:
             sizes = self._model.pooled(np.where(known | np.isnan(scaled), sizes, scaled))
         sizes = np.maximum(sizes, np.median(np.abs(initial[:, best]), axis=1))
         for queue in self._model.queues:
-            flags = [queue.armed, *(slot.count for slot in queue.slots)]
+            flags = [queue.armed, *(slot.tally for slot in queue.slots)]
             sizes[np.isin(self._model.states, flags)] = 1
         troughs = np.median(paths.min(axis=0)[:, best], axis=1)
         negative = measured.negative | (troughs < -_NEGATIVE_RUN * sizes)

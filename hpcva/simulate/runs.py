@@ -71,10 +71,10 @@ class Runs:
 
     def walls(self, run: Floats) -> Walls:
         """Return the walls of a fine run, with their derivatives by the `deciding` unknowns."""
-        distances, by_moving = self._derivatives(run, self.fine).walls
-        gradients = np.zeros((len(distances), len(self.moving)))
-        gradients[:, self.moving] = by_moving
-        return Walls(distances, gradients)
+        walls = self._derivatives(run, self.fine).walls
+        gradients = np.zeros((len(walls.nodes), len(self.moving)))
+        gradients[:, self.moving] = walls.gradients
+        return walls._replace(gradients=gradients)
 
     def _derivatives(self, run: Floats, accuracy: Accuracy | None) -> Derivatives:
         checked = accuracy is None

@@ -27,14 +27,16 @@ _PIVOT_THRESHOLD = 1e-3  # keeps the diagonal, and so the triangular form, excep
 
 
 class Walls(NamedTuple):
-    """The crossings of a run that are next to a node, where its states would jump if they passed it.
+    """For each step, the crossing that is nearest to its end, whose states jump as that passes.
 
     Attributes:
-        distances: How far each is from its node, as a share of the step, or infinity if none is.
-        gradients: The distances' derivatives (walls, unknowns).
+        nodes: The node at which each step ends.
+        offsets: How long after it the crossing comes, in steps. It is infinite if none is near.
+        gradients: The offsets' derivatives (steps, unknowns).
     """
 
-    distances: Floats
+    nodes: Indices
+    offsets: Floats
     gradients: Floats
 
 
@@ -86,6 +88,7 @@ class Sensitivity:
         order = np.argsort(layout.nodes.times[simulator.spans[:, 0]], kind="stable")
         spans = simulator.spans[order]
         self._flow = StepFlow(Steps(layout, 2, spans))
+        self._last_nodes = spans[:, 1]
         self._sparsity = self._flow.sparsity()
         ends = layout.positions(layout.problem.model.states, spans[:, 1])
 
@@ -129,16 +132,18 @@ class Sensitivity:
 
     def _walls(self, steps: FlowMap, states: Floats) -> Walls:
         """Return the steps' walls, with their derivatives carried back to the unknowns."""
-        unknowns = self._shape[1]
+        count, unknowns = len(steps.walls), self._shape[1]
+        walls = Walls(self._last_nodes, np.full(count, np.inf), np.zeros((count, unknowns)))
         distances = steps.walls[:, :, 0]
-        gradients = np.zeros((*distances.shape, unknowns))
-        near = (distances > _ON_NODE) & (distances < 1)
-        if near.any():
+        distances = np.where(distances > _ON_NODE, distances, np.inf)
+        if near := np.flatnonzero((distances < 1).any(axis=1)).tolist():
             by_cause = np.vstack([states, np.eye(unknowns), np.zeros(unknowns)])  # the last: fixed
-            for step, wall in np.argwhere(near):
-                gradients[step, wall] = steps.walls[step, wall, 1:] @ by_cause[self._causes[step]]
-        distances = np.where(near, distances, np.inf).ravel()
-        return Walls(distances, gradients.reshape(len(distances), unknowns))
+            for step in near:
+                ahead = distances[step].argmin()
+                signed = steps.walls[step, ahead] * (1 if ahead else -1)
+                walls.offsets[step] = signed[0]
+                walls.gradients[step] = signed[1:] @ by_cause[self._causes[step]]
+        return walls
 
     def _entries(self, run: Floats, steps: FlowMap) -> Floats:
         """Return the entries of F's Jacobian: the diagonal, the steps' and the relations'."""

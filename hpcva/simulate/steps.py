@@ -85,7 +85,7 @@ class Steps:
         share: Node,
         meanings: Mapping[str, Node],
     ) -> list[Node]:
-        """Return any expressions as `rates` does the rates. Some names have their own `meanings`."""
+        """Return any expressions as `rates` does the rates. Some names have other `meanings`."""
         meanings = {**self._meanings(states, share), **meanings}
         return self.builder.trace(self._in_step(expressions), self.nodes[:, 0], meanings)
 

@@ -3,8 +3,10 @@
 Such *walls* cut the unknowns' space into cells, within each of which the action is smooth. The
 lowest point of a cell may lie against a wall, and Levenberg-Marquardt stops where it first touches
 one. An inverse barrier (Carroll, 1961) lets it slide along: each wall at a distance d adds the
-residual m / d, and the margin m is lowered in a few rounds. No slope shows that a neighbouring cell
-is lower, so the nearest are tried in turn.
+residual m / d, and the margin m is lowered in a few rounds.
+
+No slope shows that another cell is lower. A sample that is an outlier next to a wall is taken to be
+on its wrong side, and all such walls are crossed together. Then the nearest are tried one by one.
 """
 
 from collections.abc import Callable
@@ -25,6 +27,8 @@ from hpcva.solvers.levenberg_marquardt import LowestPoint
 _TOUCHING = 1e-3  # a fit that a wall has stopped ends far nearer than this
 _MARGINS = (1e-3, 3e-5, 1e-6)  # the last leaves about 1e-5, well clear of the integrator's error
 _CLEARANCE_COST = 0.05  # in the action, which it is worth to be clear of a wall
+_OUTLIER = 5  # sigmas, which noise does not reach
+_DEPTH = 3e-3  # to which a wall is drawn onto its right side: narrow cells still have room for it
 _BEYOND = (0.01, 0.2)  # how far past a wall its other side is tried: curvature may spoil the first
 _TRIED_WALLS = 6  # the cheapest to reach, in each round
 _MOST_HOPS = 20  # each of which must lower the action
@@ -50,19 +54,43 @@ class Run:
 
 
 class _BarredRun(Run):
-    """A run with a further residual for each wall. Raises FloatingPointError."""
+    """A run with the residual m / d for each wall. Raises FloatingPointError."""
 
-    def __init__(self, posterior: Shooting, at: Linearisation, scaling: Floats, margin: float):
+    def __init__(
+        self, posterior: Shooting, at: Linearisation, scaling: Floats, margin: float
+    ) -> None:
         super().__init__(posterior, at, scaling)
         self._walls = posterior.runs.walls(at.z)
-        self._barriers = margin / self._walls.distances
-        self.value += self._barriers @ self._barriers / 2
+        self._barriers = margin / np.abs(self._walls.offsets)
+        self.value += float(self._barriers @ self._barriers) / 2
         self.residuals = np.r_[self.residuals, self._barriers]
 
     def jacobian(self) -> Floats:
         posterior = self._posterior
-        slopes = -(self._barriers / self._walls.distances)[:, None] * self._walls.gradients
+        slopes = -(self._barriers / self._walls.offsets)[:, None] * self._walls.gradients
         return np.vstack([posterior.jacobian(self.at, posterior.runs.fine), slopes]) * self._scaling
+
+
+class _GuidedRun(Run):
+    """A run whose outliers are left out, and whose walls are drawn to given `sides`: 1, −1 or 0."""
+
+    def __init__(
+        self, posterior: Shooting, at: Linearisation, scaling: Floats, sides: Floats
+    ) -> None:
+        super().__init__(posterior, at, scaling)
+        self._walls = posterior.runs.walls(at.z)
+        self._counted = np.abs(at.flat) < _OUTLIER
+        offsets = np.nan_to_num(self._walls.offsets, posinf=0)
+        self._pulls = sides * (sides * offsets < _DEPTH) * np.isfinite(self._walls.offsets)
+        shortfalls = np.abs(self._pulls) - self._pulls * offsets / _DEPTH
+        self.residuals = np.r_[at.flat * self._counted, shortfalls]
+        self.value = (self.residuals @ self.residuals + _OUTLIER**2 * (~self._counted).sum()) / 2
+
+    def jacobian(self) -> Floats:
+        posterior = self._posterior
+        data = posterior.jacobian(self.at, posterior.runs.fine) * self._counted[:, None]
+        slopes = -self._pulls[:, None] * self._walls.gradients / _DEPTH
+        return np.vstack([data, slopes]) * self._scaling
 
 
 AsPoint = Callable[[Linearisation, Floats], Run]  # makes a point of a run and its dz/dx
@@ -81,7 +109,8 @@ class WallSearch:
         with suppress(FloatingPointError):
             lowest = self._slid(lowest)
             for _ in range(_MOST_HOPS):
-                beyond = self._lower_neighbour(lowest.point.at)
+                at = lowest.point.at
+                beyond = self._without_outliers(at) or self._lower_neighbour(at)
                 if beyond is None:
                     break
                 hopped = self._descend(beyond.z, partial(Run, self._posterior))
@@ -90,7 +119,7 @@ class WallSearch:
 
     def _slid(self, stopped: LowestPoint[Run]) -> LowestPoint[Run]:
         """Return the lowest point along any walls that a fit touches."""
-        if self._posterior.runs.walls(stopped.point.at.z).distances.min() > _TOUCHING:
+        if np.abs(self._posterior.runs.walls(stopped.point.at.z).offsets).min() > _TOUCHING:
             return stopped
         slid = stopped
         for margin in _MARGINS:
@@ -100,10 +129,24 @@ class WallSearch:
             return stopped
         return slid
 
+    def _without_outliers(self, at: Linearisation) -> Linearisation | None:
+        """Return the run that has crossed the walls next to the outliers, if that is lower."""
+        layout = self._posterior.layout
+        walls = self._posterior.runs.walls(at.z)
+        pairs = zip(at.terms, at.residuals, strict=True)
+        read = [term.columns[(np.abs(rows) > _OUTLIER).any(axis=1)] for term, rows in pairs]
+        wrong = np.isin(walls.nodes, np.concatenate(read, axis=None) // layout.width)
+        sides = np.sign(walls.offsets) * np.isfinite(walls.offsets)
+        if not sides[wrong].any():
+            return None
+        guided = partial(_GuidedRun, self._posterior, sides=np.where(wrong, -sides, sides))
+        crossed = self._descend(at.z, guided).point.at
+        return crossed if crossed.value < at.value - _LEAST_GAIN else None
+
     def _lower_neighbour(self, at: Linearisation) -> Linearisation | None:
         """Return the lowest run just beyond one of the nearest walls, if that is lower than this.
 
-        A wall whose distance d has the gradient a is reached at least cost by the step
+        A wall whose offset d has the gradient a is reached at least cost by the step
         −C a d / (aᵀ C a), where C is the inverse of JᵀJ.
         """
         posterior = self._posterior
@@ -114,11 +157,13 @@ class WallSearch:
         normals = (walls.gradients * ranges) @ root
         sds = np.linalg.norm(normals, axis=1)
         with np.errstate(divide="ignore"):
-            sds_away = walls.distances / sds
+            sds_away = np.abs(walls.offsets) / sds
         nearest = np.argsort(sds_away, kind="stable")[:_TRIED_WALLS]
         runs = []
         for wall, beyond in product(nearest[np.isfinite(sds_away[nearest])], _BEYOND):
-            change = walls.distances[wall] + beyond * min(sds[wall], 1)
+            change = walls.offsets[wall] + np.copysign(
+                beyond * min(sds[wall], 1), walls.offsets[wall]
+            )
             z = at.z.copy()
             z[layout.deciding] -= change / sds[wall] ** 2 * ranges * (root @ normals[wall])
             runs.append(posterior.simulate_observed(layout.inside(z, 0), posterior.runs.fine))

@@ -11,7 +11,7 @@ CASES = ROOT / "tests/cases"
 EXACT = {path.parent.name for path in CASES.glob("*/input.toml")}
 # These need a search, and the others one path. For counts, SciPy's weights are not quite ours.
 PATHS = {"sparse-counts": 4, "late-data": 4, "robertson": 2, "log-growth": 5}
-PATHS |= {"poisson-counts": 4}
+PATHS |= {"poisson-counts": 4, "threshold": 2}
 COUNTS = {"sparse-counts", "late-data"}
 
 

@@ -99,7 +99,7 @@ def test_a_dose_or_a_held_input_triggers_an_event_before_that_times_sample():
         "model.held": ["rain"],
         "twin.truth.rain": "step(t - 7)",
     }
-    expected = 1 + (TIMES >= 4) + (TIMES >= 7)
+    expected = np.sum([time <= TIMES for time in (0, 4, 7)], axis=0)
     np.testing.assert_array_equal(path(source, changes)["n"], expected)
 
 
@@ -111,7 +111,7 @@ def test_each_group_has_its_own_events():
         "group.d.events.e": False,
     }
     counts = path(counter("x > 2.5"), changes)["n"].reshape(4, -1)
-    np.testing.assert_array_equal(counts, [TIMES > time for time in (2.5, 4.5, 7.5, 99)])
+    np.testing.assert_array_equal(counts, [time < TIMES for time in (2.5, 4.5, 7.5, 99)])
 
 
 def test_a_rate_that_shuts_off_does_not_chatter():

@@ -83,7 +83,7 @@ class _Dynamics:
                 else:
                     self._rates[name].add(rate)
         for group in problem.groups:
-            for event in (*group.events, *group.triggers):
+            for event in group.all_events:
                 for name, value in event.changes.items():
                     self._jumps[name].add(value)
             for trigger in (trigger for trigger in group.triggers if trigger.values_at_trigger):
