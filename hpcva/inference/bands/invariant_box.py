@@ -56,7 +56,10 @@ def invariant_box(
     """
     dynamics = _Dynamics(problem)
     initial = {}
+    ringing = {name for memory in problem.model.approximate_memories for name in memory.states}
     for index, name in enumerate(problem.model.states):
+        if name in ringing:  # No limit holds for it, and its long equations are slow to enclose.
+            continue
         states = [group.states[index] for group in problem.groups]
         ends = [end for state in states if state.formula is None for end in state.initial]
         for formula in {state.formula for state in states} - {None}:
