@@ -27,7 +27,7 @@ def diagnose(summary: ProgressSummary) -> list[Finding]:
         return [NoResult(), *check_progress(summary)]
     checks = summary.checks
     mesh = list(check_mesh(summary))
-    cause = _cause_of_misfit(summary, coarse=bool(mesh))
+    cause = _cause_of_misfit(summary, mesh)
     return [
         *check_progress(summary),
         *(InputCaution(text=caution) for caution in summary.cautions),
@@ -180,7 +180,7 @@ def check_mesh(summary: AnnealSummary) -> Iterator[Finding]:
         yield CoarseTotals(names)
 
 
-def _cause_of_misfit(summary: AnnealSummary, coarse: bool) -> fit.Cause:
+def _cause_of_misfit(summary: AnnealSummary, coarse: list[Finding]) -> fit.Cause:
     """Return the likeliest cause of residuals that exceed their noise.
 
     To first order, a bound that holds a value back by p SDs adds p² to the chi-square.
@@ -191,7 +191,7 @@ def _cause_of_misfit(summary: AnnealSummary, coarse: bool) -> fit.Cause:
     if summary.states_on_bounds or cost_of_bounds > max(_BLAMED_SHARE * excess, 0):
         return "bound"
     if coarse:
-        return "steps"
+        return "delay" if isinstance(coarse[0], fit.CoarseMemories) else "steps"
     if summary.minima[0].independent == 1 and len(summary.minima) > 1:
         return "search"
     return "model"

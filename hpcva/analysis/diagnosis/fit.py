@@ -11,7 +11,7 @@ from hpcva.inference.checks.model_error.verdict import Chance, ModelTest
 from hpcva.posterior.step_check import COARSE
 from hpcva.problem.problem import Problem
 
-Cause = Literal["bound", "steps", "search", "model"]
+Cause = Literal["bound", "steps", "delay", "search", "model"]
 
 # The warnings that a study counts among its fits, worst first.
 FAULT_CODES = (

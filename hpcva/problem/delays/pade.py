@@ -7,7 +7,7 @@ tends to a fixed delay's exp(−m s) as k grows. Gauss's continued fraction for 
     ζ₀ = 1,   ζ₂ₙ₋₁ = (n / k − 1) / (2 (2n − 1)),   ζ₂ₙ = (n / k + 1) / (2 (2n + 1)).
 
 Its first 2N terms give the [N − 1 / N] Padé approximant, which matches the delay's first 2N − 1
-moments (Baker and Graves-Morris, 1996, chapter 4). That is the response x₁ of
+moments (Baker and Graves-Morris, 1996). That is the response x₁ of
 
     m L U x′ = e₁ u − x,
 

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _CAUSES_OF_MISFIT: dict[fit.Cause, str] = {
     "bound": "the bound that is in the way is the likely cause",
     "steps": "the length of the steps is the likely cause",
+    "delay": "the approximation of a delay is the likely cause",
     "search": "the search may have missed the lowest minimum, or else sigma is too small",
     "model": "the model misses something, or sigma is too small",
 }

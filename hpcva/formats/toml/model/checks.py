@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 import sympy
 
-from hpcva.formats.toml.model.scope import describe_cycle
+from hpcva.formats.toml.model.order_of_use import describe_cycle
 from hpcva.formats.toml.syntax.groups import naming_group
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.functions import Step

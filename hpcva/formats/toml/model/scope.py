@@ -5,8 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise, product
+from itertools import product
 
 import sympy
 
@@ -15,13 +14,12 @@ from hpcva.formats.expressions import (
     NAME,
     ExpressionError,
     Parsed,
-    names_used,
-    names_used_at_once,
     number,
     parse,
 )
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.histories import history_places
+from hpcva.formats.toml.model.order_of_use import Given, Place, in_order_of_use, text_at
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
 from hpcva.problem.delays.delay import ITSELF, START, Delay, Named, history_of, with_histories
@@ -37,10 +35,6 @@ _MODEL_KEYS = (
     *("equations", "definitions", "parameters", "inputs", "held", "discrete", "units"),
     *("flows", "demographic", "diffusion", "euler", "history", "delay_order"),
 )
-_SHOWN_CYCLE = 12  # names of a circle that a message lists
-
-Place = tuple[Section, str] | None  # the table and key of a value; None leaves the name free
-Given = dict[str, list[Place]]  # for each name, one place, or one for each group
 
 
 class Scope:
@@ -82,7 +76,7 @@ class Scope:
         self._mark = mark
         self.used: set[str] = set()
         self.values: dict[str, list[float]] = {}
-        self._order, self._loops = _in_order_of_use(given, histories)
+        self._order, self._loops = in_order_of_use(given, histories)
         for name in self._order:
             self._meanings[name] = self._meaning(name, given[name])
         self._histories: dict[str, sympy.Expr] = {}
@@ -148,14 +142,14 @@ class Scope:
         Where groups differ it is c₀ + Σ cᵢ eᵢ, in symbols c whose `values` are each group's own.
         A group that gives a number has it in c₀, and one that gives the expression eᵢ has cᵢ = 1.
         """
-        distinct = {_text(place): place for place in places}
+        distinct = {text_at(place): place for place in places}
         parsed = {
             text: self._parse(*place) if place else Parsed(sympy.Symbol(name))
             for text, place in distinct.items()
         }
         if len(parsed) == 1:
             return parsed.popitem()[1]
-        by_group = [parsed[_text(place)].value for place in places]
+        by_group = [parsed[text_at(place)].value for place in places]
         numbers = [float(value) if value.is_number else 0.0 for value in by_group]
         coefficients = {sympy.S.One: numbers} if any(numbers) else {}
         for expression in by_group:
@@ -209,46 +203,6 @@ class Scope:
         if name in self._named:
             return replace(meaning, value=Named(meaning.value, sympy.Symbol(name)))
         return meaning
-
-
-def _text(place: Place) -> str:
-    if place is None:
-        return ""
-    section, key = place
-    return str(section.values[key])
-
-
-def _in_order_of_use(given: Given, histories: Collection[str]) -> tuple[list[str], set[str]]:
-    """Return the names so that each follows those that it uses, and those that use themselves.
-
-    A circle is refused, unless it passes through the delay of a name that has a history.
-    """
-    texts = {name: " ".join(map(_text, places)) for name, places in given.items()}
-    needs = {name: [x for x in names_used(text) if x in given] for name, text in texts.items()}
-    loops: set[str] = set()
-    while True:
-        try:
-            return list(TopologicalSorter(needs).static_order()), loops
-        except CycleError as error:
-            cycle = error.args[1][::-1]
-        delayed = [(x, y) for x, y in pairwise(cycle) if y not in names_used_at_once(texts[x])]
-        cuts = [(user, used) for user, used in delayed if used in histories]
-        if not cuts:
-            break
-        user, used = cuts[0]
-        needs[user] = [name for name in needs[user] if name != used]
-        loops.add(used)
-    section, key = next(
-        place for place in given[cycle[0]] if place and cycle[1] in names_used(_text(place))
-    )
-    remedy = "Break the circle."
-    if delayed:
-        remedy = f"Say what {delayed[0][1]} was before the start, in [model.history]."
-    raise section.error(key, f"circular definition: {describe_cycle(cycle)}. {remedy}")
-
-
-def describe_cycle(names: Sequence[str]) -> str:
-    return " -> ".join(names[:_SHOWN_CYCLE])
 
 
 def read_scopes(
