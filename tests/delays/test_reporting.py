@@ -101,7 +101,7 @@ def test_each_group_has_its_own_delay():
 
 @pytest.mark.parametrize("form", [{}, {"of": "1000 - x", "over": False, "cumulative": True}])
 def test_the_means_of_early_counts_stay_above_zero(form):
-    narrow = {"mean": 12, "sd": 2.1}
+    narrow = {"mean": 12, "sd": 3.3}
     changes = COUNTS | {f"measurements.y.{key}": value for key, value in form.items()}
     rises = expected(changes | {"measurements.y.delay": narrow})
     assert rises.min() > 0
@@ -235,6 +235,7 @@ def test_weights_are_scaled_to_one_with_a_caution_if_they_fall_far_short():
         ({"delay": {"weights": [1, "k - 0.1"]}}, "may be negative"),
         ({"delay": {"weights": [0, 0]}}, "needs one above zero"),
         ({"delay": {"weights": [1, 1]}, "over": 7}, "spacing is ambiguous"),
+        ({"delay": LOGNORMAL | {"sd": 0.1}}, "too narrow"),
         ({"delay": [GAMMA] * 5}, "lists over 4 delays"),
     ],
 )

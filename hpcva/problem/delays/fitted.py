@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev, polynomial
 
 from hpcva.arrays import Floats
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Convolution, Distribution, Lognormal
+from hpcva.problem.delays.distributions import Convolution, DelayError, Distribution, Lognormal
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.vector_fitting import FREQUENCIES, Complexes, RationalFit, rational_fit
 from hpcva.problem.functions import Larger
@@ -53,8 +53,9 @@ def fitted_memory(delay: Delay, name: str, setting: Setting) -> Memory:
         )
         weights = _matrix(fit.weights)
     else:
-        fit = _chosen(partial(_range_fit, possible), _RANGE_TOLERANCE, setting)
-        weights = _interpolated(fit, variation, possible)
+        followed = _followed(possible, setting)
+        fit = _chosen(partial(_lognormal_fit, followed), _RANGE_TOLERANCE, setting)
+        weights = _interpolated(fit, _kept_within(variation, possible, followed), followed)
     names = [f"{name} {index}" for index in range(fit.form.order)]
     states = sympy.Matrix(list(map(sympy.Symbol, names)))
     rates = _matrix(fit.form.matrix) * states + _matrix(fit.form.gain) * delay.signal
@@ -68,7 +69,13 @@ def fitted_memory(delay: Delay, name: str, setting: Setting) -> Memory:
 
 def _chosen(fit: Callable[[int], RationalFit], tolerance: float, setting: Setting) -> RationalFit:
     """Return the fit of the order that is asked for, by default the least that is good enough."""
-    least = next((order for order in _ORDERS if fit(order).error <= tolerance), _ORDERS[-1])
+    orders = (*_ORDERS, _MOST_STATES)
+    least = next((order for order in orders if fit(order).error <= tolerance), None)
+    if least is None:
+        raise DelayError(
+            "has a delay that is too narrow or too wide to be followed as a lognormal or in a "
+            'list. Give one delay of the family "gamma", or with sd = 0 a fixed one.'
+        )
     return fit(int(np.clip(setting.order_from(least), _ORDERS[0], _MOST_STATES)))
 
 
@@ -88,31 +95,30 @@ def _lognormal_fit(variations: Interval, order: int) -> RationalFit:
     return rational_fit(np.column_stack(targets), order)
 
 
-def _range_fit(possible: Interval, order: int) -> RationalFit:
-    return _lognormal_fit(_followed(possible, order), order)
-
-
-def _followed(possible: Interval, order: int) -> Interval:
+def _followed(possible: Interval, setting: Setting) -> Interval:
     """Return the part of a range of SD / mean that a memory follows. Beyond, it keeps that shape.
 
-    The part grows with orders above the defaults, so a finer memory shows an estimate outside it.
+    The part grows as the memory is made finer, so that the check shows a value outside it.
     """
-    widening = max(order / _ORDERS[-1], 1)
+    asked = max((setting.order or 0) / _ORDERS[-1], 1)
+    widening = min(asked * 2**setting.refinement, _MOST_STATES / _ORDERS[-1])
     low, high = np.clip(possible, _VARIATIONS[0] / widening, _VARIATIONS[1] * widening)
     return float(low), float(high)
 
 
-def _interpolated(fit: RationalFit, variation: sympy.Expr, possible: Interval) -> sympy.Matrix:
-    """Return a `_range_fit`'s weights, as expressions in SD / mean."""
-    least, most = _followed(possible, fit.form.order)
-    if least == most:
+def _kept_within(variation: sympy.Expr, possible: Interval, followed: Interval) -> sympy.Expr:
+    if possible[0] < followed[0]:
+        variation = Larger(variation, exact(followed[0]))
+    if possible[1] > followed[1]:
+        variation = -Larger(-variation, exact(-followed[1]))
+    return variation
+
+
+def _interpolated(fit: RationalFit, variation: sympy.Expr, followed: Interval) -> sympy.Matrix:
+    """Return the weights of a fit to a range of shapes, as expressions in SD / mean."""
+    low, high = map(_log_shape, followed)
+    if low == high:
         return _matrix(fit.weights)
-    if possible[0] < least:
-        variation = Larger(variation, exact(least))
-    if possible[1] > most:
-        variation = -Larger(-variation, exact(-most))
-    low = _log_shape(least)
-    high = _log_shape(most)
     place = (sympy.log(sympy.log(1 + variation**2)) - exact(low + high)) / exact(high - low)
     count = fit.weights.shape[1]
     vandermonde = polynomial.polyvander(chebyshev.chebpts1(count), count - 1)
