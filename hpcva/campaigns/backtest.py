@@ -95,7 +95,7 @@ class BacktestCampaign:
         return partial(task.run, store.checkpoint(first), blank)
 
     def _trials_after(self, row: int) -> dict[tuple[int, int], Floats]:
-        """Return the trials of the outcomes, whose successes only a forecast in as many can match."""
+        """Return the trials of the outcomes, in as many of which their successes are forecast."""
         whole = self._inputs.problem
         ahead = slice(row + 1, row + 1 + self._plan.horizon.steps)
         return {

@@ -30,7 +30,7 @@ class ForecastRequest:
     knowledge: Knowledge
     scalings: Sequence[Scaling] = ()
     measured_only: bool = False  # whether a group that has no data is left out
-    # For a series and a group, the trials of its report at each step, or NaN where those are unknown
+    # For a series and a group, the trials of its report at each step, or NaN if unknown
     trials: Mapping[tuple[int, int], Floats] = field(default_factory=dict)
 
     def groups(self, problem: Problem) -> list[int]:

@@ -16,7 +16,7 @@ from hpcva.kernels.graph import Node, Operand
 from hpcva.problem.functions import Step
 from hpcva.problem.model import names_in
 from hpcva.problem.process import Flow
-from hpcva.simulate.random.step import Moves, RandomStep
+from hpcva.simulate.random.interrupted_step import InterruptedStep, Moves
 from hpcva.simulate.random.tracing import Meanings, States, Trace
 from hpcva.simulate.random.walks import Walk
 
@@ -36,7 +36,7 @@ class Passage(NamedTuple):
     """
 
     trace: Trace
-    step: RandomStep
+    step: InterruptedStep
     walks: Sequence[Walk]
     x: States
     first: Meanings

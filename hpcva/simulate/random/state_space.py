@@ -18,10 +18,10 @@ from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Process
 from hpcva.problem.thresholds import state_switches
+from hpcva.simulate.random.interrupted_step import InterruptedStep
 from hpcva.simulate.random.margins import Margin, Passage
 from hpcva.simulate.random.parameters import INITIAL, Parameters
 from hpcva.simulate.random.series import TracedSeries
-from hpcva.simulate.random.step import RandomStep
 from hpcva.simulate.random.tracing import Meaning, Meanings, States, Trace, Transition
 from hpcva.simulate.random.triggers import TracedTriggers
 from hpcva.simulate.random.walks import Walk
@@ -251,10 +251,12 @@ class StateSpace:
                 after |= {name: x[name] + added for name in series.totals}
         return self._in_order(after)
 
-    def _random_step(self, trace: Trace, process: Process, within: Meanings, h: Node) -> RandomStep:
-        return RandomStep(trace, self._model, process, self._variables, within, h)
+    def _random_step(
+        self, trace: Trace, process: Process, within: Meanings, h: Node
+    ) -> InterruptedStep:
+        return InterruptedStep(trace, self._model, process, self._variables, within, h)
 
-    def _step_with_shares(self, passage: Passage, within: Meanings) -> RandomStep:
+    def _step_with_shares(self, passage: Passage, within: Meanings) -> InterruptedStep:
         """Return the step, in which a switch that a state works is on for its expected share.
 
         Particles read it as it is in a discrete step, and where it counts whole individuals.

@@ -8,9 +8,8 @@ Each part keeps whole numbers whole and counts positive, and the error in the me
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
 
 import sympy
 
@@ -22,21 +21,6 @@ from hpcva.problem.variables import Variable
 from hpcva.simulate.random.tracing import Meanings, States, Trace
 
 _TINY = 1e-300  # added to a sum of hazards, which may be zero, before it divides one of them
-
-
-class Moves(NamedTuple):
-    """What a flow is expected to move in one step.
-
-    Attributes:
-        after_one: The states after one move.
-        individuals: How many move one by one, which is none unless the model is demographic.
-        variance: The variance of the amount.
-    """
-
-    flow: Flow
-    after_one: States
-    individuals: Node
-    variance: Node
 
 
 class RandomStep:
@@ -99,7 +83,7 @@ class RandomStep:
         for flows in by_source.values():
             moved |= self._competing(flows, x)
         rates = {name: self._loosened(name, rate, h) for name, rate in self._rates(x).items()}
-        after = _advanced(x, rates, h)
+        after = advanced(x, rates, h)
         for flow, amount in moved.items():
             self._moved[flow] += amount
             after = self._with_moved(after, flow, amount, x)
@@ -113,66 +97,6 @@ class RandomStep:
             if name not in self._memories:
                 after[name] = x[name] + self._noise.loosened(after[name] - x[name], self._h)
         return self._diffused(after, x, self._h)
-
-    def retaken(
-        self, x: States, late: Node, jump: Callable[[States], States], causes: Mapping[Flow, Node]
-    ) -> States:
-        """Return where the step, which has ended at `x`, ends if the states `jump` so much earlier.
-
-        Each move falls after the jump with the chance late / h. Those moves are thinned if their
-        rate has fallen, and joined by others if it has risen (Lewis and Shedler, 1979). Where a
-        flow is among the `causes` of the jump, one of its moves is known to have come first.
-        """
-        share = late / self._h
-        rates = self._rates(x)
-        before = _advanced(x, rates, -late)
-        undone = {}
-        for flow in reversed(self._process.flows):
-            amount = self._share((self._moved[flow] - causes.get(flow, 0)).larger(0), share)
-            undone[flow] = self._at_most_held(amount, before, flow.target)
-            before = self._with_moved(before, flow, -undone[flow], x)
-        jumped = jump(before)
-        old, new = self._rates(before), self._rates(jumped)
-        after = _advanced(
-            jumped, {name: rates[name] + (new[name] - old[name]) for name in rates}, late
-        )
-        for flow in self._process.flows:
-            was, now = (self._rate(flow, states) for states in (before, jumped))
-            amount = self._share(undone[flow], ((now + _TINY) / (was + _TINY)).smaller(1))
-            amount += self._arrivals(share * self._exposed[flow] * (now - was).larger(0))
-            after = self._with_moved(after, flow, self._at_most_held(amount, after, flow.source), x)
-        diffusing = self._process.diffusion
-        return after | {name: _clipped(after[name], self._variables[name]) for name in diffusing}
-
-    def expected(self, x: States) -> States:
-        """Return the states after one step of Euler's along the mean field."""
-        after = _advanced(x, self._rates(x), self._h)
-        for flow in self._process.flows:
-            after = self._with_moved(after, flow, self._rate(flow, x) * self._h, x)
-        return after
-
-    def diffusions(self, x: States) -> States:
-        """Return the size of each state's diffusion."""
-        return {name: self._at(size, x) for name, size in self._process.diffusion.items()}
-
-    def moves(self, x: States, names: set[str]) -> Iterator[Moves]:
-        """Yield the moves in the step of each flow that changes any of some states."""
-        for flow in self._process.flows:
-            after = self._with_moved(x, flow, self._trace.graph.as_node(1), x)
-            if any(after[name].index != x[name].index for name in names & x.keys()):
-                rate = self._rate(flow, x)
-                individuals = rate * self._h * float(self._process.demographic)
-                variance = individuals + (rate * self._at(flow.noise, x)) ** 2 * self._h
-                yield Moves(flow, after, individuals, variance)
-
-    def _at_most_held(self, amount: Node, x: States, state: str | None) -> Node:
-        if state is None:
-            return amount
-        held = x[state].larger(0)
-        return amount.smaller(self._noise.floor(held) if self._process.demographic else held)
-
-    def _rate(self, flow: Flow, x: States) -> Node:
-        return self._at(flow.rate, x).larger(0)
 
     def _at(self, expression: sympy.Expr, x: States) -> Node:
         return self._trace.evaluate(expression, self._meanings(x))
@@ -191,14 +115,14 @@ class RandomStep:
     def _runge_kutta(self, x: States, h: Node) -> States:
         """Follow the equations by the classical formula of fourth order."""
         first = self._rates(x)
-        second = self._rates(_advanced(x, first, h * 0.5))
-        third = self._rates(_advanced(x, second, h * 0.5))
-        fourth = self._rates(_advanced(x, third, h))
+        second = self._rates(advanced(x, first, h * 0.5))
+        third = self._rates(advanced(x, second, h * 0.5))
+        fourth = self._rates(advanced(x, third, h))
         rates = {
             name: self._loosened(name, first[name] + 2 * (second[name] + third[name]) + last, h)
             for name, last in fourth.items()
         }
-        return _advanced(x, rates, h / 6)
+        return advanced(x, rates, h / 6)
 
     def _diffused(self, x: States, before: States, h: Node, skewed: bool = False) -> States:
         """Add each s dW, with s as it was `before`. A state stops at its bounds.
@@ -211,14 +135,14 @@ class RandomStep:
             kicked = x[name] + self._at(size, before) * h**0.5 * deviate
             if skewed and name in names_in([size]):
                 kicked += self._skew(name, before, h) * self._noise.centred_square(deviate)
-            after[name] = _clipped(kicked, self._variables[name])
+            after[name] = clipped(kicked, self._variables[name])
         return after
 
     def _skew(self, name: str, x: States, h: Node) -> Node:
         """Return the ½ s s′ h of Milstein (1974), with the slope s′ taken over one SD each way."""
         size = self._process.diffusion[name]
         sd = self._at(size, x) * h**0.5
-        ends = [_clipped(x[name] + shift, self._variables[name]) for shift in (sd, -sd)]
+        ends = [clipped(x[name] + shift, self._variables[name]) for shift in (sd, -sd)]
         above, below = (self._at(size, x | {name: end}) for end in ends)
         return (above - below) * h**0.5 / 4
 
@@ -315,7 +239,8 @@ def _chance(risk: Node) -> Node:
     return -(-risk).apply("expm1")
 
 
-def _advanced(x: States, rates: States, h: Node) -> States:
+def advanced(x: States, rates: States, h: Node) -> States:
+    """Return the states after they have changed at some rates for a time h."""
     return x | {name: x[name] + h * rate for name, rate in rates.items()}
 
 
@@ -328,7 +253,8 @@ def _transferred(x: States, flow: Flow, amount: Node) -> States:
     return after
 
 
-def _clipped(value: Node, variable: Variable) -> Node:
+def clipped(value: Node, variable: Variable) -> Node:
+    """Return the nearest value within a variable's bounds."""
     low, high = variable.bounds
     if low > -math.inf:
         value = value.larger(low)

@@ -22,8 +22,8 @@ from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Flow
 from hpcva.simulate.random.agenda import NEVER, Agenda, AgendaStates, Truths, chosen
+from hpcva.simulate.random.interrupted_step import InterruptedStep
 from hpcva.simulate.random.margins import Crossing, Deviates, Margin, Passage
-from hpcva.simulate.random.step import RandomStep
 from hpcva.simulate.random.tracing import Meaning, Meanings, States, Trace
 
 
@@ -85,7 +85,9 @@ class TracedTriggers:
         agenda.look(agenda.truths_at(meanings(x)), meanings(x), time)
         return self._acted(agenda, x, meanings, time)
 
-    def after_step(self, passage: Passage, x: States, step: RandomStep, ends: Floats) -> States:
+    def after_step(
+        self, passage: Passage, x: States, step: InterruptedStep, ends: Floats
+    ) -> States:
         """Return the states after the events of a step that would else have ended at `x`.
 
         The `step` is the one that was taken, and `ends` has the time at which each use of it ends.
