@@ -1,6 +1,7 @@
 """An independent solver of equations with one fixed delay: SciPy's, by the method of steps."""
 
 from bisect import bisect_right
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -20,7 +21,7 @@ def solve_dde(rates, history, initial, tau, stop, breaks=(), jumps=None):
         return pieces[bisect_right(edges[: len(pieces)], time) - 1] if time >= 0 else history
 
     x = np.array(initial, dtype=float)
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in pairwise(edges):
         x = jumps[first](x) if first in jumps else x
 
         def slopes(t, x, first=first, last=last):

@@ -222,18 +222,18 @@ class _FixedDelays:
         shortest = _SHORTEST * self._timeline.length / order
         return lag if self._setting.extremes(lag)[0] >= shortest else Larger(lag, exact(shortest))
 
-    def _shifted(self, part: sympy.Expr, lag: sympy.Expr, copies: dict[str, str]) -> sympy.Expr:
+    def _shifted(self, part: sympy.Expr, lag: sympy.Expr, copies: Mapping[str, str]) -> sympy.Expr:
         """Return an expression at an earlier time, with some states read from their copies."""
         names = names_in([part])
         self._add(Memory(part), unscalable=names)
         return substituted(part, self._meanings(names, lag, copies))
 
     def _meanings(
-        self, names: set[str], lag: sympy.Expr, copies: dict[str, str]
+        self, names: set[str], lag: sympy.Expr, copies: Mapping[str, str]
     ) -> dict[str, sympy.Expr]:
         """Return what stands for time, some copied states, and the inputs among some names."""
         inputs = {x: self._lagged(x, lag) for x in self.system.model.inputs if x in names}
-        return {TIME: _T - lag} | {x: sympy.Symbol(new) for x, new in (copies | inputs).items()}
+        return {TIME: _T - lag} | {x: sympy.Symbol(new) for x, new in {**copies, **inputs}.items()}
 
     def _lagged(self, name: str, lag: sympy.Expr) -> str:
         """Return the name of an input's value a lag ago, which is added to the model's inputs."""

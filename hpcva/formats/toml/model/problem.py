@@ -75,7 +75,9 @@ def read_problem(document: Section) -> Problem:
     check_random(document, problem)
     check_problem(document, problem)
     if problem.model.approximate_memories:
-        without_truth = {key: {} if key == "twin" else x for key, x in document.values.items()}
+        without_truth = dict(document.values)
+        if "twin" in document:
+            without_truth["twin"] = {}
         finer = _FinerReading(replace(document, values=without_truth))
         problem = replace(problem, with_finer_memories=finer)
     return problem
