@@ -105,6 +105,21 @@ def test_limits_among_precise_reports_are_not_taken_for_values_in_silence(tmp_pa
     assert "unchecked-likelihood" in codes_of(run_level(tmp_path, changes, data))
 
 
+def test_an_estimated_diffusion_does_not_depend_on_where_zero_lies(tmp_path):
+    data = level_data()
+    intervals = []
+    for zero in (0, 1e6):
+        changes = {
+            "model": {"equations": {"x": f"{zero} + mu - x"}, "diffusion": {"x": "estimate"}},
+            "states.x.initial": zero,
+            "unknowns.k": False,
+            "unknowns.s": False,
+        }
+        result = run_level(tmp_path, changes, data.assign(y=data.y + zero), overwrite=True)
+        intervals.append(result.summary()["scales"]["x.diffusion"]["interval"])
+    assert intervals[1] == pytest.approx(intervals[0], rel=0.05)
+
+
 def test_draws_hold_the_correlation_that_was_asked_for(tmp_path):
     draws = run_level(tmp_path, {"measurements.y.correlation": "estimate"}).draws()
     np.testing.assert_allclose(draws["y.correlation"], np.exp(-1 / draws["y.correlation_time"]))

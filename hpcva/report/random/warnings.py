@@ -87,8 +87,8 @@ def _biased_likelihood(finding: random.BiasedLikelihood) -> str:
     return (
         "The reports are too precise for a particle filter, so the likelihood is a Gaussian "
         f"approximation. Runs of the model itself show that it is off by {finding.bias:.2g} SDs or "
-        "more. Limits of detection and reports that are not linear in the states do that: raise "
-        "anneal.particles or the reports' noise, or write sigma_relative for lognormal noise."
+        "more. Limits of detection do that, and so do equations or reports that are far from "
+        "linear. Raise anneal.particles, or the reports' noise until particles survive them."
     )
 
 

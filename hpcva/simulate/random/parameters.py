@@ -21,6 +21,7 @@ _BEYOND_SPAN = 2.0  # widths, by which an initial value with no bound may lie ou
 _FAINTEST = 1e-4  # at which no data could show it
 _STRONGEST = 30.0  # at which it swamps the equations within one step
 _FIRST_SIZE = 0.1  # where a search starts it
+_AMPLE = 0.1  # of a series' size: a range that its state's own range reflects well enough
 _SPELLS = 10  # in the fitted time, in each of which a flow's natural noise could double it
 
 
@@ -168,10 +169,20 @@ def _noise_sizes(problem: Problem) -> Iterator[VarianceParameter]:
         if key == "diffusion":
             states = [s for group in problem.groups for s in group.states if s.name == owner]
             size = max(state.width for state in states) / math.sqrt(duration)
+            least = _FAINTEST * size * _variation(problem)
             most = _STRONGEST * size * math.sqrt(len(problem.times))
         else:
             size = math.sqrt(duration / _SPELLS)
+            least = _FAINTEST * size
             most = math.sqrt(duration)
         yield VarianceParameter(
-            owner=owner, key=key, start=_FIRST_SIZE * size, low=_FAINTEST * size, high=most
+            owner=owner, key=key, start=_FIRST_SIZE * size, low=least, high=most
         )
+
+
+def _variation(problem: Problem) -> float:
+    """Return 1, or less where a series varies so little about its level that faint noise shows."""
+    rows = problem.observations
+    series = (rows.value[rows.series == index] for index in np.unique(rows.series))
+    shares = [np.ptp(values) / np.abs(values).max() for values in series if np.ptp(values)]
+    return float(min([_AMPLE, *shares]) / _AMPLE)
