@@ -108,14 +108,15 @@ def test_a_renewal_equation_grows_at_the_euler_lotka_rate():
     np.testing.assert_allclose(run("infections", changes), 5 * np.exp(0.1 * TIMES), rtol=1e-8)
 
 
-def test_a_steady_state_holds_what_is_in_transit():
+def test_a_steady_state_is_the_history_and_holds_what_is_in_transit():
     changes = {
-        "model.equations": {"u": "p - u", "x": "u - delay(u, 1.5)"},
+        "model.equations": {"u": "1 - u", "x": "p * u - delay(p * u, 1.5)"},
         "states.u.initial": 0,
-        "parameters.p": 2,
+        "parameters.p": 3,
         "steady_state": {"parameters": {"p": 2}},
     }
-    np.testing.assert_allclose(run("x", changes), 1 + 2 * 1.5, rtol=1e-6)
+    in_transit = 2 * 1.5 + (3 - 2) * np.minimum(TIMES, 1.5)
+    np.testing.assert_allclose(run("x", changes), 1 + in_transit, rtol=1e-6)
 
 
 def test_a_run_that_the_finest_memory_cannot_follow_is_refused(monkeypatch):

@@ -49,6 +49,7 @@ class Scope:
     Delays read the `histories` before the start. The names that are `driven` have true formulas in
     a twin, and until the start they keep their first values, as they do for the estimator.
     Within a delay, the name of a flow among the `moved` stands for those who really move.
+    Until the start, some parameters and inputs had other values, `at_rest`.
     """
 
     def __init__(
@@ -62,9 +63,11 @@ class Scope:
         histories: Mapping[str, tuple[Section, str]] | None = None,
         driven: Collection[str] = (),
         moved: Collection[str] = (),
+        at_rest: Mapping[str, sympy.Expr] | None = None,
     ) -> None:
         histories = histories or {}
-        self._named = {*histories, *driven, *moved}
+        at_rest = at_rest or {}
+        self._named = {*histories, *driven, *moved, *at_rest}
         self._moved = moved
         self._states = frozenset(states)
         self._closed = dict(closed or {})
@@ -81,7 +84,7 @@ class Scope:
             self._meanings[name] = self._meaning(name, given[name])
         self._histories: dict[str, sympy.Expr] = {}
         start = {TIME: sympy.Symbol(START)}
-        at_start = {name: substituted(self[name], start) for name in driven}
+        at_start = {name: substituted(self[name], start) for name in driven} | dict(at_rest)
         stated = {name: self._history(*place, at_start) for name, place in histories.items()}
         self._histories = at_start | stated
 
@@ -268,14 +271,16 @@ def read_scopes(
     )
     random = model.flag("demographic") or "euler" in model
     random |= any("noise" in entry for _, entry in flows.tables())
-    scope = scope_with(given, moved=list(flows) if random and _mentions_delay(document) else ())
+    moved = list(flows) if random and _mentions_delay(document) else []
     if "steady_state" not in document:
-        return scope, None
+        return scope_with(given, moved=moved), None
     resting = document.table("steady_state").allow("parameters").table("parameters")
     resting.allow(*declared, *inputs)
     at_rest: Given = given.copy()
     at_rest |= {name: [(resting, name)] for name in resting}
-    return scope, scope_with(at_rest, mark="at rest ")
+    resting_scope = scope_with(at_rest, mark="at rest ")
+    before = {name: resting_scope[name] for name in resting} if _mentions_delay(document) else {}
+    return scope_with(given, moved=moved, at_rest=before), resting_scope
 
 
 def _is_varying(entry: object) -> bool:
