@@ -27,8 +27,8 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
 from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
+from hpcva.problem.delay_distributions import Fixed, Gamma
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Fixed, Gamma
 from hpcva.problem.functions import FUNCTIONS, WholePower
 from hpcva.problem.model import exact
 

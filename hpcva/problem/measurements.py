@@ -8,7 +8,7 @@ import sympy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpcva.arrays import Floats, Indices, Mask
-from hpcva.problem.delays.distributions import Distribution
+from hpcva.problem.delay_distributions import Distribution
 from hpcva.problem.families import Family, Normal
 from hpcva.problem.functions import Step
 from hpcva.problem.timeline import Timeline

@@ -1,7 +1,7 @@
 """Which kind of memory a delay gets."""
 
+from hpcva.problem.delay_distributions import Convolution, Fixed, Lognormal, Tabulated
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Convolution, Fixed, Lognormal, Tabulated
 from hpcva.problem.delays.fitted import fitted_memory
 from hpcva.problem.delays.gamma import gamma_memory
 from hpcva.problem.delays.memory import Memory, Setting

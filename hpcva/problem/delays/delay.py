@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import sympy
 
-from hpcva.problem.delays.distributions import Distribution, Unevaluated
+from hpcva.problem.delay_distributions import Distribution, Unevaluated
 from hpcva.problem.model import TIME, substituted
 from hpcva.problem.process import MOVED
 

@@ -19,8 +19,8 @@ import sympy
 from numpy.polynomial import chebyshev, polynomial
 
 from hpcva.arrays import Floats
+from hpcva.problem.delay_distributions import Convolution, DelayError, Distribution, Lognormal
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Convolution, DelayError, Distribution, Lognormal
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.vector_fitting import FREQUENCIES, Complexes, RationalFit, rational_fit
 from hpcva.problem.functions import Larger

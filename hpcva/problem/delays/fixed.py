@@ -15,8 +15,8 @@ from functools import partial
 
 import sympy
 
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.delay import Delay, at_start
-from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.jumps import Split, timed_jumps_apart, triggered_jumps_apart
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.pade import Cascade

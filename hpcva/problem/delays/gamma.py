@@ -16,8 +16,8 @@ from itertools import pairwise
 import numpy as np
 import sympy
 
+from hpcva.problem.delay_distributions import Gamma, exponential_terms
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import Gamma, exponential_terms
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.pade import Cascade
 from hpcva.problem.functions import Larger, Step

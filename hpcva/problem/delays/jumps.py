@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import sympy
 
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Memory
 from hpcva.problem.delays.system import System
 from hpcva.problem.delays.upstream import acting_on, postponed

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import sympy
 
+from hpcva.problem.delay_distributions import DelayError, Distribution, Fixed, Tabulated
 from hpcva.problem.delays.delay import ITSELF, Delay, TotalDelay
-from hpcva.problem.delays.distributions import DelayError, Distribution, Fixed, Tabulated
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.register import Register
 from hpcva.problem.delays.weights import Weights, reach, weights_at

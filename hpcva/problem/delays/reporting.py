@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import sympy
 
-from hpcva.problem.delays.delay import Delay, TotalDelay
-from hpcva.problem.delays.distributions import (
+from hpcva.problem.delay_distributions import (
     Convolution,
     Distribution,
     Gamma,
     Lognormal,
     Tabulated,
 )
+from hpcva.problem.delays.delay import Delay, TotalDelay
 from hpcva.problem.delays.memory import Memory
 from hpcva.problem.functions import Floored, Step
 from hpcva.problem.measurements import Measurement

@@ -5,9 +5,9 @@ from functools import partial
 
 import sympy
 
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.choice import memory_for
 from hpcva.problem.delays.delay import ITSELF, START, Delay, at_start
-from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.fixed import without_fixed_delays
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.reporting import PositiveDelay, RisingDelay, with_reporting_delays

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import sympy
 
 from hpcva.problem.added_states import with_equations
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.delays.memory import Memory
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Constraint, Measurement

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from hpcva.problem.delays.distributions import Distribution, Fixed, Gamma, Lognormal
+from hpcva.problem.delay_distributions import Distribution, Fixed, Gamma, Lognormal
 from hpcva.problem.delays.memory import Setting
 from hpcva.problem.functions import Larger
 from hpcva.problem.model import exact

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.analysis.fit_summary import FitSummary
-from hpcva.problem.delays.distributions import Convolution
+from hpcva.problem.delay_distributions import Convolution
 from hpcva.problem.model import substituted
 from hpcva.problem.problem import Problem
 from hpcva.report import style

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from hpcva.formats.toml.model.ladder import with_default_rf0
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.delays.distributions import DelayError
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.memory import Setting
 from hpcva.problem.delays.rewrite import without_delays
 from hpcva.problem.delays.system import System

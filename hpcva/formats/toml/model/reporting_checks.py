@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import sympy
 
-from hpcva.problem.delays.distributions import Convolution, Tabulated
+from hpcva.problem.delay_distributions import Convolution, Tabulated
 from hpcva.problem.delays.memory import Setting
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.problem import Problem

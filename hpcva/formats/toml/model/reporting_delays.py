@@ -4,7 +4,7 @@ import sympy
 
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.delays.distributions import Distribution, Gamma, Lognormal, Tabulated
+from hpcva.problem.delay_distributions import Distribution, Gamma, Lognormal, Tabulated
 from hpcva.problem.model import exact
 from hpcva.problem.timeline import Timeline
 

@@ -22,8 +22,8 @@ from hpcva.formats.toml.model.histories import history_places
 from hpcva.formats.toml.model.order_of_use import Given, Place, in_order_of_use, text_at
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.delay import ITSELF, START, Delay, Named, history_of, with_histories
-from hpcva.problem.delays.distributions import DelayError
 from hpcva.problem.domains import continued
 from hpcva.problem.model import TIME, substituted
 from hpcva.problem.variance_parameters import label_of

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.problem.delays.distributions import DelayError
+from hpcva.problem.delay_distributions import DelayError
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.twin import TrueModel
 
