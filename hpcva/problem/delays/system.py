@@ -18,6 +18,7 @@ from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Variable
 
 Key = tuple[str, ...]  # of the input
+_MOST_STATES = 2_000  # of all the memories together, which is as many as a model may have itself
 _T = TypeVar("_T")
 
 
@@ -70,6 +71,12 @@ class System:
         """
         model = self.model
         rates = {x: rate for x, rate in memory.rates.items() if x not in model.states}
+        if len(model.memory_states) + len(rates) > _MOST_STATES:
+            raise DelayError(
+                f"with this one, the delays need over {_MOST_STATES:,} states. Use fewer distinct "
+                "delays, or lower model.delay_order.",
+                record.key,
+            )
         initial = {x: substituted(memory.initial[x], {TIME: timeline.start}) for x in rates}
         settling = [(initial[x] - sympy.Symbol(x)) / exact(timeline.length) for x in rates]
         record = replace(record, states=tuple(rates), order=memory.order, shift=memory.shift)
