@@ -327,7 +327,7 @@ def test_what_cannot_be_solved_is_refused_with_a_way_round(changes, message):
 @pytest.mark.parametrize(
     ("rate", "jumps"),
     [
-        ("-1e-12 * k * step(x - 3) * step(-x)", True),
+        ("-1e-12 * k * step(x - 3)", True),
         ("-k * x * step(x - 3)", True),
         ("-k * (x - 3) * step(x - 3)", False),
         ("-k * max(x, 3)", False),
