@@ -14,6 +14,8 @@ import numpy as np
 from hpcva.campaigns.planning import Plan
 from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.inference.random.below_zero import may_fall_below_zero
+from hpcva.inference.random.smoothing import path_values
 from hpcva.kernels.machine import has_compiled
 from hpcva.posterior.posterior import Posterior
 from hpcva.problem.ladder import Ladder
@@ -31,13 +33,13 @@ _INTEGRATOR_BYTES = 40_000_000  # what SciPy's solvers and the integrator's code
 _IPOPT_VECTORS = 110  # with a number for each unknown, in Ipopt and its linear solver
 _BANDED_VECTORS = 50  # and in the banded solver
 _STEP_VECTORS = 30  # with a number for each state, for each future that the integrator runs
-_FILTER_BYTES = 50e6  # what SciPy's solvers and a random model's compiled filters add
 _PARTICLES = 20_000  # in a large filter, unless the input gives their number
 _CLOUD_COPIES = 6  # of their states and parameters, as they are moved and resampled
 _SLOPE_COPIES = 10  # of the reports' slopes, as they are differenced and factorised
 _GAUSSIAN_AT_ONCE = 32  # points, in one pass of the Gaussian filter
 _TRIALS = 12_000  # of a long random fit, which rank 0 holds
 _TRIAL_OVERHEAD = 60  # numbers' worth of Python's objects in each
+_PATH_COPIES = 4  # of the values on a smoother's paths, as they are drawn and joined
 _MARGIN = 1.15  # for the allocator's slack
 
 
@@ -84,7 +86,7 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
         fixed_bytes += _COMPILER_BYTES
     schema = plan.campaign.schema
     if problem.model.process:
-        return _MARGIN * (fixed_bytes + _FILTER_BYTES + _NUMBER_BYTES * _filter_numbers(problem))
+        return _MARGIN * (fixed_bytes + _NUMBER_BYTES * _filter_numbers(problem))
     counts = _count(problem)
     lasting, temporary = _solver_numbers(problem.ladder, counts)
     if _integrates(problem.ladder):
@@ -102,13 +104,17 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
 
 
 def _filter_numbers(problem: Problem) -> int:
-    """Count the numbers of a random fit: its particles, its Gaussian slopes and its trials."""
+    """Count the numbers of a random fit: its particles, its Gaussian slopes and its trials.
+
+    Paths are drawn during the run only to see whether they fall below zero.
+    """
     parameters = len(Parameters(problem))
     reports = len(problem.observations)
     cloud = (problem.ladder.particles or _PARTICLES) * (len(problem.model.dynamic) + parameters)
     slopes = reports * (parameters + _GAUSSIAN_AT_ONCE)
     trials = _TRIALS * (block_count(reports, parameters) + 3 * parameters + _TRIAL_OVERHEAD)
-    return _CLOUD_COPIES * cloud + _SLOPE_COPIES * slopes + trials
+    paths = path_values(problem) if may_fall_below_zero(problem) else 0
+    return _CLOUD_COPIES * cloud + _SLOPE_COPIES * slopes + trials + _PATH_COPIES * paths
 
 
 def largest_problem(designs: list[Inputs]) -> Problem:

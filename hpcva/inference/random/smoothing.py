@@ -16,6 +16,7 @@ from hpcva.inference.random.residuals import Residuals, gaussian_residuals, part
 from hpcva.posterior.filters.particles import whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.measurements import LEVEL
+from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Tick
 
 _MOST_PATHS = 2000
@@ -52,10 +53,9 @@ def smooth(
     """Draw paths at some of a fit's draws, given the posterior at the fit's cuts."""
     problem = posterior.problem
     model = problem.model
-    names = [x for x in (*model.dynamic, *model.definitions) if x not in model.memory_states]
-    affordable = int(_MOST_VALUES / (len(names) * len(problem.times)))
+    names = _shown_names(problem)
     sampler = PathSampler(posterior, fit, tick)
-    draws = sampler.draw(whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)), random)
+    draws = sampler.draw(_path_count(problem), random)
     paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
     levels = {row: level for group in draws.paths for row, level in group.levels().items()}
     reports = np.transpose([levels[row] for row in range(len(problem.observations))])
@@ -67,6 +67,21 @@ def smooth(
         below_zero=find_below_zero(problem, partial(_joined, draws.paths)),
         negative_scales=_negative_scales(draws.paths, reports),
     )
+
+
+def path_values(problem: Problem) -> int:
+    """Return how many numbers the paths of `smooth` hold."""
+    return _path_count(problem) * len(_shown_names(problem)) * len(problem.times)
+
+
+def _shown_names(problem: Problem) -> list[str]:
+    model = problem.model
+    return [x for x in (*model.dynamic, *model.definitions) if x not in model.memory_states]
+
+
+def _path_count(problem: Problem) -> int:
+    affordable = int(_MOST_VALUES / (len(_shown_names(problem)) * len(problem.times)))
+    return whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS))
 
 
 def residuals_at_estimate(
