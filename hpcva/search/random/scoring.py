@@ -161,8 +161,8 @@ def gaussian_precision(posterior: FilteredPosterior, point: Floats) -> Floats:
 
 def is_chaotic(posterior: FilteredPosterior, point: Floats) -> bool:
     """Return whether the Gaussian filter loses track so badly that its secants mislead too."""
-    slopes = _tangents_and_secants(ScoredPoint(posterior, point))
-    return bool(_steeper(*slopes, _CHAOTIC**3).any())
+    tangents, secants = _tangents_and_secants(ScoredPoint(posterior, point))
+    return bool(_steeper(tangents, secants, _CHAOTIC**3).any())
 
 
 def _tangents_and_secants(scored: ScoredPoint) -> list[Floats]:
