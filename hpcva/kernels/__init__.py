@@ -6,7 +6,7 @@ The modules form five layers:
 - `graph`, `derivatives`, `program` and `elementary` turn expressions and their derivatives into
   such code. `blocks` and `kernel` evaluate it at many points, and `fused` over long vectors.
 - `gram`, `tiling`, `cholesky` and `householder` are the linear algebra of least squares.
-- `integrate` solves stiff differential equations, by the steps of `esdirk` and `sparse_lu`.
+- `integrate` solves stiff differential equations, by `stepping` with `esdirk` and `sparse_lu`.
   `pulses` and `enclosures` keep it from stepping over a brief pulse. For a `hybrid` system it finds
   the `crossings` of thresholds, and makes the `transitions` there, with their `saltation`.
 - `particles` moves the particles of a random model, in the stages of a `schedule`. Its draws are
