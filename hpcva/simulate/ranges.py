@@ -147,7 +147,7 @@ class _TrialRuns:
         names = (*self._model.varying, *self._model.static)
         unknowns = dict(zip(names, np.tile(self._unknowns, len(paths)), strict=True))
         readings = self._evaluate(
-            [m.expression for m in problem.measurements], np.hstack(paths), unknowns
+            [m.expression for m in problem.measurements], np.hstack(list(paths)), unknowns
         )
         reached = np.abs(readings).reshape(-1, len(paths), _RUNS).max(axis=1)
         levels = [np.abs(self._levels(series)).max(initial=0) for series in range(len(reached))]
@@ -310,7 +310,7 @@ class _TrialRuns:
         states: Floats,
         unknowns: Mapping[str, Floats] | None = None,
     ) -> Floats:
-        """Evaluate expressions at the stop, at states (d, n) and unknowns, or else their medians."""
+        """Evaluate expressions at the stop, at states (d, n) and unknowns or their medians."""
         arguments: dict[str, Floats | float] = dict(zip(self._model.states, states, strict=True))
         arguments[TIME] = self._times[-1]
         arguments.update(zip(self._model.inputs, self._inputs(self._times[-1:])[0], strict=True))

@@ -77,7 +77,7 @@ def with_reporting_delays(
 
 
 def _merged(delays: tuple[Distribution, ...], model: Model) -> tuple[Distribution, ...]:
-    """Return the delays with the known ones as their sum, where one fitted memory can follow that."""
+    """Return the delays with the known ones as their sum, where a fitted memory can follow it."""
     known = [d for d in delays if isinstance(d, Gamma | Lognormal) and not d.free_symbols]
     if len(known) < 2 or model.discrete or model.process:
         return delays

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from hpcva.arrays import Floats
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.inexact]
 
-# The values of s at which transforms are fitted. They reach from a long tail's time scale to a steep
-# front's, with a few for each turn of a narrow delay's phase.
+# The values of s at which transforms are fitted. They reach from a long tail's time scale to a
+# steep front's, with a few for each turn of a narrow delay's phase.
 FREQUENCIES = 1j * np.geomspace(3e-3, 3e3, 300)
 _FIRST_POLES = 0.5, 50.0  # the range of rates from which they move: that of most delays' poles
 _RELOCATIONS = 8  # of the poles, after which the error has stopped falling

@@ -16,7 +16,7 @@ _BEYOND_NOISE = 4  # sigmas above zero
 
 
 def reporting_cautions(problem: Problem) -> Iterator[str]:
-    """Yield a caution for each series whose weights or whose first reports do not suit its delay."""
+    """Yield a caution for each series whose weights or first reports do not suit its delay."""
     for series, measurement in enumerate(problem.measurements):
         if not measurement.delays:
             continue
@@ -30,7 +30,7 @@ def reporting_cautions(problem: Problem) -> Iterator[str]:
 
 
 def _partial_weights(measurement: Measurement) -> Iterator[str]:
-    """Weights that add up to well under 1 may have been meant to hold the share that is reported."""
+    """Weights that add up to well under 1 may be meant to hold the share that is reported."""
     for delay in measurement.delays:
         total = sympy.Add(*delay.args[1:])
         if isinstance(delay, Tabulated) and total.is_number and total < _WHOLE:
