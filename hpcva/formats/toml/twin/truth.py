@@ -112,10 +112,16 @@ class Truth:
         return self._true_models[refinement]
 
     def _built(self, system: System) -> TrueModel:
+        """The user's states keep the limits that the input declares, which set the tolerances."""
+        count = len(self._model.states)
+        groups = [
+            replace(true, states=(*declared.states[:count], *true.states[count:]))
+            for true, declared in zip(system.groups, self._problem.groups, strict=True)
+        ]
         return TrueModel(
             model=system.model,
             timeline=self._problem.timeline,
-            groups=system.groups,
+            groups=groups,
             initial=np.array([self._all_initial(system.model, group) for group in system.groups]),
             static=self._static(),
             varying=[self._scope[name] for name in self._problem.model.varying],
