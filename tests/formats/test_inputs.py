@@ -113,7 +113,7 @@ DOUBLING = {f"model.definitions.d{k + 1}": f"sin(d{k}) * cos(d{k})" for k in ran
         ({"twin.noise.il.sigma": 1}, "Did you mean 'ill'"),
         ({"twin.initial.Q": 1}, "unknown key"),
         ({"model.equations.I": "I**2"}, "not finite|integration failed"),
-        ({"model.equations.I": "1 - 2 * step(I)", "time.stop": 6}, "too fast|integration failed"),
+        ({"model.equations.I": "1 - 2 * step(I)", "time.stop": 6}, "I chatters at t = 5"),
         ({"twin": False}, "give either"),
         ({"data.file": "nowhere.csv"}, "no such file"),
         ({"data.file": "$HPCVA_DATA/x.csv"}, "HPCVA_DATA is not set"),

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from sympy.core.cache import clear_cache
 
 from hpcva.campaigns.campaign import PickledProblem
 from tests.support import INPUTS, SIR, inputs, observed, truth
@@ -44,13 +45,15 @@ def test_a_count_over_a_period_is_the_change_in_its_running_total(over):
     np.testing.assert_allclose(counts, exact, atol=1e-3 * exact.max())
 
 
-def test_what_is_sent_to_the_estimator_does_not_depend_on_the_truth():
+@pytest.mark.parametrize("rate", ["k", "k * delay(I, 3, 2)"])
+def test_what_is_sent_to_the_estimator_does_not_depend_on_the_truth(rate):
     """Two twins that differ in a state that no measurement sees send the very same bytes."""
-    hidden = {"model.equations.Z": "k", "unknowns.k.bounds": [0, 9]}
+    hidden = {"model.equations.Z": rate, "unknowns.k.bounds": [0, 9]}
     sent = []
     for k in (0, 5):
+        clear_cache()  # It decides which equal symbols are one object, which a pickle shows.
         read = inputs(SIR, hidden | {"twin.truth.k": 0, "twin.initial.Z": k * 1e-30})
-        assert truth(read).states[0, -1] == k * 1e-30
+        assert truth(read).states[0, read.problem.model.states.index("Z")] == k * 1e-30
         sent.append(pickle.dumps(PickledProblem.of(read.problem)))
     assert sent[0] == sent[1]
     assert b"truth" not in sent[0]
