@@ -26,6 +26,7 @@ from hpcva.inference.checks.residual_patterns import ResidualPattern, is_noisele
 from hpcva.inference.checks.steady_states import false_steady_states
 from hpcva.inference.identifiability import held_by, offsets
 from hpcva.inference.laplace import Laplace
+from hpcva.inference.refitted_intervals import StaticIntervals, static_intervals
 from hpcva.posterior.step_check import COARSE, StepCheck
 
 _TOTAL_ERROR = 1.0  # sigmas by which the quadrature of a series of totals may be off
@@ -184,9 +185,14 @@ class FitChecks:
         return false_steady_states(self.laplace)
 
     @cached_property
+    def intervals(self) -> StaticIntervals:
+        """The intervals of the static unknowns, as they are reported."""
+        return static_intervals(self.laplace)
+
+    @cached_property
     def held_by(self) -> dict[str, str]:
         """What keeps each static unknown in place: "data", "penalties", "bounds" or "fixed"."""
-        return dict(zip(self.problem.static_labels, held_by(self.laplace), strict=True))
+        return self.by_label(np.where(self.intervals.loose, "bounds", held_by(self.laplace)))
 
     @cached_property
     def sd_from_data(self) -> dict[str, float | None]:
@@ -196,7 +202,8 @@ class FitChecks:
         at = layout.static
         sd = laplace.data_sd[at]
         units = np.where(layout.logged[at], laplace.unknowns.estimate[at], 1)
-        return self.by_label(np.where(sd <= layout.range[at], sd * units, np.array(None)))
+        known = (sd <= layout.range[at]) & ~self.intervals.loose
+        return self.by_label(np.where(known, sd * units, np.array(None)))
 
     @cached_property
     def nuisances(self) -> set[str]:

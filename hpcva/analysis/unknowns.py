@@ -90,7 +90,7 @@ def summarize_static(
     """Summarize each static unknown, by its label."""
     store = estimate.paths.store
     layout = estimate.laplace.layout
-    band = estimate.laplace.unknowns
+    band = checks.intervals.band
     by_path = store.read("static_estimate", slice(None), estimate.rung.index)
     at_lowest = by_path[sorted(minima[0].members)]  # the order sets the last bit of a sum
     truths = {} if estimate.paths.truth is None else checks.by_label(store.read("static_truth"))
@@ -100,12 +100,12 @@ def summarize_static(
         other_values = [rival.static[label] for rival in rivals if label in rival.differs_in]
         contact = checks.static_on_bounds.get(label)
         static[label] = StaticSummary(
-            estimate=float(band.estimate[at]),
+            estimate=float(band.estimate[index]),
             mean=float(at_lowest[:, index].mean()),
             variance=float(at_lowest[:, index].var()),
             truth=truths.get(label),
-            sd=float(band.sd[at]),
-            interval=[float(band.lower[at]), float(band.upper[at])],
+            sd=float(band.sd[index]),
+            interval=[float(band.lower[index]), float(band.upper[index])],
             log=bool(layout.logged[at]),
             identifiable=checks.held_by[label] == "data" and not other_values,
             other_values=other_values,

@@ -12,7 +12,7 @@ from hpcva.inference.intervals import MOST_FREEDOM, student_critical_value
 from hpcva.inference.laplace import Laplace
 
 _FURTHEST = 12  # SDs, which leaves room for a profile that is much flatter than its parabola
-_JUMP = 3  # times the critical value: about twice what a parabola reaches at the next value
+JUMP = 3  # times the critical value: about twice what a parabola reaches at the next value
 _EACH_SIDE = 8  # values, each of which costs an anneal
 
 
@@ -71,7 +71,7 @@ def interval_end(
     first_inside = int(np.argmax(root <= critical))
     if first_inside == 0:
         return bound if values[0] == bound else None
-    if may_jump and root[first_inside - 1] > _JUMP * critical:
+    if may_jump and root[first_inside - 1] > JUMP * critical:
         return float(values[first_inside - 1])
     pair = [first_inside, first_inside - 1]
     return float(np.interp(critical, root[pair], values[pair]))

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenberg_marquardt
 from hpcva.solvers.parametrisation import Parametrisation
-from hpcva.solvers.protocol import Solution, Status, Tick, tolerance
+from hpcva.solvers.protocol import Solution, Status, Tick, no_tick, tolerance
 from hpcva.solvers.walls import AsPoint, Run, WallSearch
 
 _LEAST_SIZE = 1e-4  # of an unknown's range, so that one which starts at zero can move
@@ -20,6 +20,11 @@ _TERMINATION = Termination(
     max_trials=100,  # whatever lower limit the ladder sets: these trials are cheap
     relative=3e-4,  # an action below 1 shows that the sigmas overstate the noise
     cap=3e-4,  # a fortieth of an SD
+)
+_BRIEF = Termination(
+    window=3,  # it begins near its end, or else is far too high to matter
+    max_trials=20,  # the second kind is not worth following further
+    absolute=0.01,  # which moves the end of a 95% interval by 0.3%
 )
 
 
@@ -46,24 +51,52 @@ class ShootingSolver:
     ) -> ShootingSolution:
         """Return the whole run at the minimum near `start`."""
         assert isinstance(posterior, Shooting)
-        descend = partial(self._descend, posterior, tick)
+        descend = partial(_descend, posterior, posterior.layout.deciding, self._termination, tick)
         lowest = descend(start, partial(Run, posterior))
         if posterior.problem.model.is_hybrid:
             lowest = WallSearch(posterior, descend).improved(lowest)
         return whole_run(posterior, lowest.point.at.z, lowest.status, lowest.iterations)
 
-    def _descend(
-        self, posterior: Shooting, tick: Tick, start: Floats, as_point: AsPoint
-    ) -> LowestPoint[Run]:
-        layout = posterior.layout
 
-        def objective(z: Floats, scaling: Floats) -> Run | None:
-            at = posterior.simulate_observed(z, posterior.runs.fine)
-            return None if at is None else as_point(at, scaling)
+def fit_holding(posterior: Shooting, start: Floats, held: int) -> Linearisation:
+    """Return a brief fit of all but the unknown at one place. Raises FloatingPointError."""
+    deciding = posterior.layout.deciding
+    moving = deciding != held
+    as_point = partial(_HeldRun, posterior, moving=moving)
+    return _descend(posterior, deciding[moving], _BRIEF, no_tick, start, as_point).point.at
 
-        least_size = _LEAST_SIZE * layout.range[layout.deciding]
-        parametrisation = Parametrisation(layout, start, layout.deciding, least_size, unit=_UNIT)
-        return levenberg_marquardt(objective, parametrisation, self._termination, tick)
+
+class _HeldRun(Run):
+    """A run in which only some of the deciding unknowns are `moving`."""
+
+    def __init__(
+        self, posterior: Shooting, at: Linearisation, scaling: Floats, moving: Mask
+    ) -> None:
+        super().__init__(posterior, at, scaling)
+        self._moving = moving
+
+    def jacobian(self) -> Floats:
+        return self._posterior.jacobian(self.at)[:, self._moving] * self._scaling
+
+
+def _descend(
+    posterior: Shooting,
+    places: Indices,
+    termination: Termination,
+    tick: Tick,
+    start: Floats,
+    as_point: AsPoint,
+) -> LowestPoint[Run]:
+    """Minimise over the entries at some `places`."""
+    layout = posterior.layout
+
+    def objective(z: Floats, scaling: Floats) -> Run | None:
+        at = posterior.simulate_observed(z, posterior.runs.fine)
+        return None if at is None else as_point(at, scaling)
+
+    least_size = _LEAST_SIZE * layout.range[places]
+    parametrisation = Parametrisation(layout, start, places, least_size, unit=_UNIT)
+    return levenberg_marquardt(objective, parametrisation, termination, tick)
 
 
 def whole_run(posterior: Shooting, z: Floats, status: Status, iterations: int) -> ShootingSolution:

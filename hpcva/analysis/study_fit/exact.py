@@ -16,8 +16,10 @@ from hpcva.inference.evidence import Evidence, evidence, is_loose
 from hpcva.inference.intervals import Band
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.minima import rivals_among
+from hpcva.inference.refitted_intervals import StaticIntervals
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Search
+from hpcva.solvers.protocol import Status
 
 
 class ExactStudyFit(StudyFit):
@@ -32,6 +34,7 @@ class ExactStudyFit(StudyFit):
         minima = search.minima
         self._search = search
         self.laplace = Laplace.at_rung(problem, minima[0])
+        self._checks = FitChecks(self.laplace)
         self._labels = list(problem.static_labels)
         self._answers = [self.laplace]
         self._disputed: dict[str, float] = {}  # the unknowns and initial values that differ
@@ -42,8 +45,13 @@ class ExactStudyFit(StudyFit):
 
     def static(self) -> dict[str, Floats]:
         at = self.laplace.layout.static
-        band = _envelope([answer.unknowns[at] for answer in self._answers])
-        identifiable = self.laplace.determined[at] & ~np.isin(self._labels, list(self._disputed))
+        if self._search.lowest.status is Status.NOT_RUN:  # a quick study's truth is no minimum
+            own, loose = StaticIntervals.as_given(self.laplace)
+        else:
+            own, loose = self._checks.intervals
+        band = _envelope([own, *(rival.unknowns[at] for rival in self._answers[1:])])
+        disputed = np.isin(self._labels, list(self._disputed))
+        identifiable = self.laplace.determined[at] & ~(loose | disputed)
         return vars(band) | {"identifiable": identifiable.astype(float)}
 
     def bands(self) -> dict[str, Band]:
@@ -53,7 +61,7 @@ class ExactStudyFit(StudyFit):
     def faults(self) -> dict[str, list[str]]:
         """They are found at the lowest minimum, by the rules of an anneal's own diagnosis."""
         problem = self.problem
-        checks = FitChecks(self.laplace)
+        checks = self._checks
         findings = [
             *fit.check_steady_states(checks),
             *fit.check_bounds(checks),
