@@ -22,7 +22,7 @@ from hpcva.simulate.steps import Steps
 
 _TINY = 1e-100  # on the diagonal: keeps at zero the jump of an event that comes after the stop
 _MORE_STEPS = 4  # times as many as the run may take, since the sensitivities' errors count too
-_ON_NODE = 1e-9  # of a step: a crossing so near is tied to its node, as that of `t >= 5` may be
+_ON_NODE = 1e-9  # of a step: a crossing so near that no unknown moves, as of `t >= 5`, is no wall
 _PIVOT_THRESHOLD = 1e-3  # keeps the diagonal, and so the triangular form, except at a steady state
 
 
@@ -135,14 +135,15 @@ class Sensitivity:
         count, unknowns = len(steps.walls), self._shape[1]
         walls = Walls(self._last_nodes, np.full(count, np.inf), np.zeros((count, unknowns)))
         distances = steps.walls[:, :, 0]
-        distances = np.where(distances > _ON_NODE, distances, np.inf)
-        if near := np.flatnonzero((distances < 1).any(axis=1)).tolist():
+        if near := np.argwhere((distances > 0) & (distances < 1)).tolist():
             by_cause = np.vstack([states, np.eye(unknowns), np.zeros(unknowns)])  # the last: fixed
-            for step in near:
-                ahead = distances[step].argmin()
+            for step, ahead in near:
                 signed = steps.walls[step, ahead] * (1 if ahead else -1)
-                walls.offsets[step] = signed[0]
-                walls.gradients[step] = signed[1:] @ by_cause[self._causes[step]]
+                gradient = signed[1:] @ by_cause[self._causes[step]]
+                tied = distances[step, ahead] <= _ON_NODE and not gradient.any()
+                if not tied and distances[step, ahead] < abs(walls.offsets[step]):
+                    walls.offsets[step] = signed[0]
+                    walls.gradients[step] = gradient
         return walls
 
     def _entries(self, run: Floats, steps: FlowMap) -> Floats:
