@@ -50,7 +50,7 @@ class Plan:
     campaign: Campaign | Planned
     sources: Sequence[Inputs | PreparedDesign]
     document: Section
-    replan: Callable[[Section], "Plan"]
+    replan: Callable[..., "Plan"]
 
     @cached_property
     def designs(self) -> list[Inputs]:
@@ -61,11 +61,14 @@ class Plan:
         return unpickled(source.pickled) if isinstance(source, PreparedDesign) else source
 
     def resuming(self, store: Path) -> "Plan":
-        """Return the plan with the defaults under which a store was begun, if there is one."""
+        """Return the plan with the conventions under which a store was begun, if there is one."""
         if not is_store(store):
             return self
-        document = conventions_of(store).spelt_out(self.document)
-        return self if document is self.document else self.replan(document)
+        conventions = conventions_of(store)
+        document = conventions.spelt_out(self.document)
+        if document is self.document and not conventions.thresholds_ignored:
+            return self
+        return self.replan(document, ignore_thresholds=conventions.thresholds_ignored)
 
 
 def plan(
@@ -73,6 +76,7 @@ def plan(
     document: Section,
     frame: "pandas.DataFrame | None" = None,
     dispatcher: Dispatcher | None = None,
+    ignore_thresholds: bool = False,
 ) -> Plan:
     """Read and validate everything, so that no task can meet bad input.
 
@@ -80,7 +84,9 @@ def plan(
     """
     if "study" in document and "backtest" in document:
         raise document.error("backtest", "an input is a study or a backtest. Remove one.")
-    read = partial(read_inputs, name, frame=frame, earlier=best_of_store)
+    read = partial(
+        read_inputs, name, frame=frame, earlier=best_of_store, ignore_thresholds=ignore_thresholds
+    )
     campaign, sources = _campaign(name, document, read, dispatcher)
     return Plan(
         campaign=campaign,

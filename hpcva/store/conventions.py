@@ -27,6 +27,7 @@ class Conventions:
         sigmas_from_data: Whether a given sigma takes its level from the data, not the model.
         totals_as_given: Whether totals count as independent even if they overlap, and a map's
             are read where each step ends.
+        thresholds_ignored: Whether the crossings of a step() of a state go unlocated.
         switches_at_nodes: Whether step() is only evaluated at the nodes, and never located.
     """
 
@@ -34,6 +35,7 @@ class Conventions:
     exempt: Sequence[str] = ()
     sigmas_from_data: bool = False
     totals_as_given: bool = False
+    thresholds_ignored: bool = False
     switches_at_nodes: bool = False
 
     @classmethod
@@ -53,8 +55,10 @@ class Conventions:
 
     def read_problem(self, document: Section) -> Problem:
         """Return the problem of an input under these rules, without its data and its meshes."""
-        read = read_declared_problem if self.switches_at_nodes else read_problem
-        problem = read(document)
+        if self.switches_at_nodes:
+            problem = read_declared_problem(document)
+        else:
+            problem = read_problem(document, self.thresholds_ignored)
         return replace(problem, measurements=tuple(map(self._measurement, problem.measurements)))
 
     def _measurement(self, measurement: Measurement) -> Measurement:

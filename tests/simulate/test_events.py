@@ -6,6 +6,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hpcva
+from hpcva.formats.toml.model.checks import switch_cautions
+from hpcva.store.conventions import Conventions
 from tests.support import (
     assert_matches,
     assert_same,
@@ -337,8 +339,8 @@ def test_a_jump_at_a_threshold_is_located_or_else_doubted_aloud(rate, jumps):
     frame = pd.DataFrame({"t": TIMES, "y": 1})
     located = inputs(DECAY, {"model.equations.x": rate}, frame)
     assert (located.problem.scheme == "flow", located.cautions) == (jumps, [])
-    ignored = inputs(DECAY, {"model.equations.x": rate, "anneal.thresholds": "ignored"}, frame)
-    assert ["mesh does not hold" in caution for caution in ignored.cautions] == [True] * jumps
+    stored = Conventions(thresholds_ignored=True).read_problem(located.document)
+    assert ["mesh does not hold" in doubt for doubt in switch_cautions(stored)] == [True] * jumps
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e9])

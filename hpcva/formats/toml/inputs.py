@@ -73,13 +73,15 @@ def read_inputs(
     document: Section,
     frame: "pandas.DataFrame | None" = None,
     earlier: Earlier | None = None,
+    ignore_thresholds: bool = False,
 ) -> Inputs:
     """Read an input with its data, and check all of it.
 
     A `frame` stands in for the data file, and `earlier` reads the store that [start] may name.
+    `ignore_thresholds` is a convention of the store that the input is to resume.
     """
     document, source, cautions = with_groups(document, frame)
-    problem = read_problem(document)
+    problem = read_problem(document, ignore_thresholds)
     if ("data" in document) == ("twin" in document):
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
     twin = None

@@ -51,12 +51,12 @@ CONVENTIONS = Conventions(
         "beta_max": 30,
         "finish": "none",
         "mesh": "plain",
-        "thresholds": "ignored",
         "rf0": "bounds",
     },
     exempt=["data_sigma"],  # it has sigmas beside blank values too, and the rows' are compared
     sigmas_from_data=True,
     totals_as_given=True,
+    thresholds_ignored=True,
     switches_at_nodes=True,
 )
 

@@ -9,12 +9,18 @@ from hpcva.formats.toml.syntax.writing import from_text
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.running_totals import usual_period
+from hpcva.simulate.switches import thresholds_in
 from hpcva.store.contents import Contents
 from hpcva.store.conventions import Conventions
 from hpcva.store.legacy.additions import with_additions
 from hpcva.store.legacy.misreadings import misreading_cautions
 from hpcva.store.rows import read_rows
 from hpcva.store.schema import FixedArray
+
+_UNLOCATED = (
+    "The release that began this store did not locate the crossings of a step() of a state, as "
+    "this one does: run its input again with --overwrite."
+)
 
 
 def conventions(document: Section) -> Conventions:
@@ -27,10 +33,11 @@ def conventions(document: Section) -> Conventions:
     if "as_of" in document.table("data"):
         exempt += [f"measurements.{name}.completeness" for name in document.table("measurements")]
     return Conventions(
-        anneal={"mesh": "plain", "thresholds": "ignored"},
+        anneal={"mesh": "plain"},
         exempt=exempt,
         sigmas_from_data=True,
         totals_as_given=True,
+        thresholds_ignored=True,
     )
 
 
@@ -39,11 +46,13 @@ def translated(contents: Contents) -> Contents:
     if "observation" not in contents.fixed:
         return contents
     document = from_text(contents.attrs["input"], str(contents.path))
-    problem = read_problem(document)
+    problem = read_problem(document, ignore_thresholds=True)
     reports = read_rows(contents.fixed, lambda name: contents.fixed[name].read_all())
     attributes = {}
     if contents.attrs["kind"] == "anneal":
-        cautions = misreading_cautions(document, problem, reports)
+        cautions = list(misreading_cautions(document, problem, reports))
+        if not problem.model.discrete and thresholds_in(problem.model):
+            cautions.append(_UNLOCATED)
         attributes["cautions"] = [*contents.attrs["cautions"], *cautions]
     arrays = {}
     if any(measurement.completeness for measurement in problem.measurements):

@@ -8,7 +8,6 @@ import sympy
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.flow_ends import state_names
-from hpcva.formats.toml.model.ladder import locates_thresholds
 from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
@@ -73,7 +72,7 @@ def _with_infusions(model: Model, infused: set[str]) -> Model:
     return with_states(model, dict.fromkeys(infusions.values(), sympy.S.Zero))
 
 
-def with_switches(document: Section, model: Model) -> Model:
+def with_switches(model: Model, ignore_thresholds: bool = False) -> Model:
     """Return the model with the switches that a mesh can hold, and with its thresholds.
 
     A map has neither, and a random model has no thresholds.
@@ -81,7 +80,7 @@ def with_switches(document: Section, model: Model) -> Model:
     if model.discrete:
         return model
     switches = tuple(c for c in conditions_in(model.rates) if locatable(c, model))
-    located = locates_thresholds(document.table("anneal")) and not model.process
+    located = not (ignore_thresholds or model.process)
     return replace(
         model, switches=switches, thresholds=tuple(thresholds_in(model)) if located else ()
     )

@@ -10,12 +10,7 @@ from hpcva.problem.ladder import OPEN_LIMIT, SOLVERS, STARTS, Ladder
 from hpcva.problem.mesh import SCHEMES
 from hpcva.problem.variables import Variable
 
-DEFAULT_CHOICES = {
-    "starts": "varied",
-    "finish": "integrated",
-    "mesh": "refined",
-    "thresholds": "located",
-}
+DEFAULT_CHOICES = {"starts": "varied", "finish": "integrated", "mesh": "refined"}
 _KEYS = (
     "rf0",
     "alpha",
@@ -30,7 +25,6 @@ _KEYS = (
     "starts",
     "finish",
     "mesh",
-    "thresholds",
     "particles",
 )
 _DEFAULT_SCHEME = "lobatto"
@@ -79,11 +73,6 @@ def read_scheme(section: Section, random: bool = False) -> str:
 
 def refines_mesh(section: Section) -> bool:
     return section.choice("mesh", ("refined", "plain"), DEFAULT_CHOICES["mesh"]) == "refined"
-
-
-def locates_thresholds(section: Section) -> bool:
-    choice = section.choice("thresholds", ("located", "ignored"), DEFAULT_CHOICES["thresholds"])
-    return choice == "located"
 
 
 def with_default_rf0(section: Section, state: Variable) -> Variable:

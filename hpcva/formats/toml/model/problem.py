@@ -65,10 +65,13 @@ _FEW_STEPS = 100  # a mesh with fewer may be too coarse, so that its fit ends on
 Scopes = tuple[Scope, Scope | None]  # during the fit, and in any steady state before it
 
 
-def read_problem(document: Section) -> Problem:
-    """Read and check a problem, with its switches located and with any states for its totals."""
+def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
+    """Read and check a problem, with its switches located and with any states for its totals.
+
+    Only a store whose results were found so may ask it to `ignore_thresholds`.
+    """
     problem, scopes = _read(document)
-    problem = _with_located_switches(document, problem)
+    problem = _with_located_switches(document, problem, ignore_thresholds)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
     _check_all_used(document, used)
@@ -245,7 +248,9 @@ def _added_state(anneal: Section, name: str) -> Variable:
     return with_default_rf0(anneal, added_state(name))
 
 
-def _with_located_switches(document: Section, problem: Problem) -> Problem:
+def _with_located_switches(
+    document: Section, problem: Problem, ignore_thresholds: bool = False
+) -> Problem:
     """List a problem's switches. Where anything jumps, totals over a period become states.
 
     A spline through the mesh would round off the jump, and could not follow one that moves. Nor
@@ -254,9 +259,9 @@ def _with_located_switches(document: Section, problem: Problem) -> Problem:
     if problem.model.discrete:
         return problem
     if problem.model.process:  # whose filters keep the totals
-        return replace(problem, model=with_switches(document, problem.model))
+        return replace(problem, model=with_switches(problem.model))
     totalled = with_total_states(document.table("anneal"), problem)
-    model = with_switches(document, totalled.model)
+    model = with_switches(totalled.model, ignore_thresholds)
     if model.thresholds or any(group.triggers for group in problem.groups):
         return _as_hybrid(replace(totalled, model=model))
     if problem.scheme == "simpson-hermite":  # it has no moving nodes, and a bend needs none

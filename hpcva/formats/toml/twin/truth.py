@@ -141,7 +141,7 @@ class Truth:
             replace(new, states=(*new.states, *(x for x in old.states if x.name in totals)))
             for new, old in zip(system.groups, self._groups, strict=True)
         )
-        model = with_switches(self._document, with_totals(system.model, system.measurements))
+        model = with_switches(with_totals(system.model, system.measurements))
         model, with_states = with_queues(model, list(groups), self._problem.timeline.start)
         return replace(system, model=model, groups=with_states)
 
