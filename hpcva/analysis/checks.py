@@ -209,15 +209,15 @@ class FitChecks:
     def nuisances(self) -> set[str]:
         """The static unknowns that need not be identifiable: weekday effects and offsets.
 
-        Nor need a starting value, where a varying unknown could make up for it. It is then known
-        as well as that unknown's first values are, which is by its smoothness.
+        Nor need a delay's history, where the smoothness of a varying unknown holds it. It lies
+        before all the data, and only that unknown's first values could make up for it.
         """
         problem = self.problem
-        starts = problem.starting_names if problem.varying else set()
+        histories = problem.history_names if problem.varying else set()
         smoothed = {
             label
             for label, (unknown, _) in problem.static_labels.items()
-            if unknown.name in starts and self.held_by[label] == "penalties"
+            if unknown.name in histories and self.held_by[label] == "penalties"
         }
         return offsets(problem) | problem.weekday_effects | smoothed
 

@@ -271,6 +271,13 @@ class Problem:
         return names_in(self._initial_formulas) - names_in([*self._course, *measured, *scales])
 
     @property
+    def history_names(self) -> set[str]:
+        """Those of the `starting_names` that set the start of a delay's memory alone."""
+        memories = self.model.memory_states
+        own = [x.formula for group in self.groups for x in group.states if x.name not in memories]
+        return self.starting_names - names_in(formula for formula in own if formula is not None)
+
+    @property
     def _initial_formulas(self) -> list[sympy.Expr]:
         return [x.formula for group in self.groups for x in group.states if x.formula is not None]
 

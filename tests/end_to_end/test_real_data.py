@@ -45,6 +45,8 @@ def test_italy_is_fitted_with_falling_transmission(public_data, tmp_path):
     march = x.K_i["2020-03-01":"2020-03-31":7]
     assert (march.diff().dropna() < 0).all()
     assert march.iloc[-1] < march.iloc[0] / 3
+    warnings = {warning["code"]: warning["text"] for warning in result.summary()["warnings"]}
+    assert "first_infections" in warnings["trade-off"]  # detection can make up for it
 
     week = result.forecast(7).quantiles.query("target == 'icu' and horizon == 7")
     low, high = week.set_index("output_type_id").value[[0.05, 0.95]]
