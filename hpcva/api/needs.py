@@ -7,15 +7,10 @@ import numpy as np
 from hpcva.api.experiment import Experiment
 from hpcva.campaigns.campaign import Planned
 from hpcva.campaigns.memory import largest_problem, memory_needed
+from hpcva.inference.checks.chatter import chatter_everywhere
 from hpcva.problem.problem import Problem
-from hpcva.search.start_generator import StartGenerator
-from hpcva.search.tuning import TUNING
-from hpcva.simulate.failures import chattering_of
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.random.parameters import Parameters
-from hpcva.simulate.runs import ROUGH
-
-_TRIAL_RUNS = 20  # if all chatter, a fit will hardly find values at which the model does not
 
 
 @dataclass(frozen=True)
@@ -60,17 +55,8 @@ def needs_of(experiment: Experiment) -> Needs:
         tasks=tasks,
         memory=memory_needed(plan, problem),
         disk=schema.disk_bytes,
-        chatter=_chatter(problem) if problem.model.is_hybrid else None,
+        chatter=chatter_everywhere(problem) if problem.model.is_hybrid else None,
     )
-
-
-def _chatter(problem: Problem) -> str | None:
-    layout = Layout(problem)
-    generator = StartGenerator(layout, TUNING)
-    random = np.random.default_rng(0)
-    starts = [generator.uniform(random) for _ in range(_TRIAL_RUNS)]
-    error = chattering_of(layout, starts, ROUGH)
-    return str(error) if error else None
 
 
 def is_twin(experiment: Experiment) -> bool:

@@ -60,7 +60,7 @@ class JumpMap(NamedTuple):
         drifts: Their partial derivatives by time.
         active: 1 if it has a change to make, and else 0.
         actor: The number, from 1, of the event that acts in that change. It is 0 if none does.
-        overflow: The number of an event that has no room to be pending, or 0.
+        overflow: A number, above 0, that tells of an event which cannot be made pending; or 0.
     """
 
     states: Sequence[Node]

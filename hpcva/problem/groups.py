@@ -11,6 +11,7 @@ from hpcva.arrays import Floats, Mask, parabola, with_midpoints
 from hpcva.problem.variables import Variable
 
 SHIFT = "a register's shift"  # the name of the events that no input declares
+LEAST_LAG = -1e-6  # of a trigger: rounding may take one of zero so far, and any less is a fault
 ARMING = "arming of the triggers"  # that of the event that reads their conditions at the start
 
 

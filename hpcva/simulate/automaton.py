@@ -16,7 +16,7 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.kernels.graph import Node, Operand
 from hpcva.problem.functions import Step, When
-from hpcva.problem.groups import Group, Trigger
+from hpcva.problem.groups import LEAST_LAG, Group, Trigger
 from hpcva.problem.model import Model, Queue, Slot, substituted
 from hpcva.simulate.forms import NUMBER, abstracted
 
@@ -51,7 +51,10 @@ class Rule(NamedTuple):
 
 
 class Change(NamedTuple):
-    """The next change that the events make. The nodes are as in a `JumpMap`."""
+    """The next change that the events make. The nodes are as in a `JumpMap`.
+
+    If an event cannot wait because its lag is negative, the count of events is added to `overflow`.
+    """
 
     states: dict[str, Node]
     active: Node
@@ -85,14 +88,19 @@ class Automaton:
         """Return the next change of some states. `decide` traces the `conditions`."""
         zero = next(iter(states.values())).graph.as_node(0)
         after = dict(states)
+        count = len(self.rules)
         noticed = actor = overflow = zero
         for number, rule in enumerate(self.rules, 1):
             (holds,) = decide([rule.condition], {})
             armed = _is_set(states[rule.queue.armed])
             noticed += _select(armed, holds, 1 - holds)
             after[rule.queue.armed] = 1 - holds
-            unplaced = _enqueue(rule, holds, holds * armed, after, trace)
+            triggered = holds * armed
+            unplaced = _enqueue(rule, holds, triggered, after, trace)
             overflow = overflow.larger(number * unplaced)
+            if not rule.lag.is_nonnegative:
+                backward = (LEAST_LAG - trace([rule.lag], {})[0]).apply("step")
+                overflow = overflow.larger(triggered.apply("when", (count + number) * backward))
 
         waiting = [(n, r, slot) for n, r in enumerate(self.rules, 1) for slot in r.queue.slots]
         due = [

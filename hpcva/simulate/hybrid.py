@@ -76,8 +76,11 @@ class HybridModel:
         return rates, HybridSystem(functions, self._curved, jump, arrived)
 
     def fault(self, outcome: Outcome, culprit: int, place: str) -> str:
-        """Return the sentence for an integration that chatters, or has a full queue, at a place."""
+        """Return the sentence for an integration that chatters, or cannot queue, at a place."""
         model = self._model
+        if culprit > len(model.queues):
+            event = model.queues[culprit - len(model.queues) - 1].event
+            return f"the event {event} has a negative lag {place}, so it needs max(..., 0)"
         if culprit > 0:
             queue = model.queues[culprit - 1]
             if outcome is Outcome.CHATTERS:

@@ -122,7 +122,8 @@ class WallSearch:
         if np.abs(self._posterior.runs.walls(stopped.point.at.z).offsets).min() > _TOUCHING:
             return stopped
         slid = stopped
-        for margin in _MARGINS:
+        is_draw = bool(self._posterior.targets)  # which need not come so close to its wall
+        for margin in _MARGINS[:1] if is_draw else _MARGINS:
             barred = partial(_BarredRun, self._posterior, margin=margin)
             slid = _after(slid, self._descend(slid.point.at.z, barred))
         if slid.point.at.value > stopped.point.at.value + _CLEARANCE_COST:

@@ -9,6 +9,7 @@ from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
 from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.minima import MinimumSummary
 from hpcva.analysis.summary import AnnealSummary, ModelSlack, ProgressSummary
+from hpcva.inference.checks.chatter import chatter_anywhere
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.evidence import LOOSE_SLACK
 from hpcva.inference.identifiability import Tradeoff
@@ -37,6 +38,7 @@ def diagnose(summary: ProgressSummary) -> list[Finding]:
         *check_plateau(summary),
         *mesh,
         *fit.check_bounds(checks),
+        *check_chatter(summary),
         *fit.check_chi_square(checks, cause),
         *check_groups(summary),
         *fit.check_residual_patterns(checks),
@@ -195,6 +197,21 @@ def _cause_of_misfit(summary: AnnealSummary, coarse: list[Finding]) -> fit.Cause
     if summary.minima[0].independent == 1 and len(summary.minima) > 1:
         return "search"
     return "model"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChatterAvoided(Finding):
+    """The fit is poor or unsettled, and may have been kept from values at which runs fail."""
+
+    code = "chatter"
+    fault: str
+
+
+def check_chatter(summary: AnnealSummary) -> Iterator[Finding]:
+    problem = summary.checks.problem
+    doubtful = summary.fit.shows(SIGMA_TOO_SMALL) or summary.intervals_fail or not summary.converged
+    if doubtful and problem.model.is_hybrid and (fault := chatter_anywhere(problem)):
+        yield ChatterAvoided(fault=fault)
 
 
 @dataclass(frozen=True, kw_only=True)

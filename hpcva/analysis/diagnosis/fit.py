@@ -28,6 +28,7 @@ FAULT_CODES = (
     "correlated-residuals",
     "uneven-noise",
     "negative-flow",
+    "lost-paths",
     "negative-scale",
     "unchecked-likelihood",
     "few-particles",

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcva.analysis.diagnosis.anneal import InputCaution, check_noise, check_varying
 from hpcva.analysis.diagnosis.draws import ENOUGH_DRAWS, FewDraws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
@@ -18,6 +20,7 @@ _SMALL_COUNT = 30  # individuals, below which the luck of a state is far from no
 _BIASED = 0.4  # SDs: as much as a check by particles allows the Gaussian likelihood
 _NOISY = 1.0  # a Monte Carlo error of the log-likelihood, at which a search loses its way
 _PRESSED_INITIAL = 2.5  # SDs. Less is only noted, since a random model forgets its start.
+_LOST = 0.02  # of the paths: a loss that is smaller hardly changes the likelihood
 _MORE_PATHS = 4  # the factor by which to widen a search that was too narrow
 _MORE_PARTICLES = 4  # which halves a Monte Carlo error
 
@@ -34,6 +37,7 @@ def diagnose_random(summary: RandomProgress) -> list[Finding]:
         *cautions,
         *check_noise(summary),
         *check_flows(summary),
+        *check_events(summary),
         *check_likelihood(summary),
         *check_memories(summary.results.problem, summary.results.memory_biases),
         *check_bounds(summary),
@@ -106,6 +110,25 @@ def check_flows(summary: RandomSummary) -> Iterator[Finding]:
         yield OverdrawnState([name], time=time)
     for name, time in list(summary.negative_flows.items())[:MOST_ALIKE]:
         yield NegativeFlow([name], time=time)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LostPaths(Finding):
+    """A `share` of the paths have no weight, as their events could not be carried out."""
+
+    code = "lost-paths"
+    share: float
+    time: str
+
+
+def check_events(summary: RandomSummary) -> Iterator[Finding]:
+    problem = summary.results.problem
+    events = [trigger.name for group in problem.groups for trigger in group.triggers]
+    failed = summary.results.residuals.failed
+    share = float(1 - np.prod(1 - failed))
+    if events and share > _LOST:
+        time = problem.timeline.label(problem.observations.time[failed > 0].min())
+        yield LostPaths(list(dict.fromkeys(events)), share=share, time=time)
 
 
 class UnsettledFit(Finding):

@@ -22,10 +22,15 @@ _LARGEST = math.sqrt(2 * UNEXPLAINED)  # SDs: the residual of a report that no p
 
 
 class Residuals(NamedTuple):
-    """The residuals (n,) at one point, and what the particle filter found there."""
+    """The residuals (n,) at one point, and what the particle filter found there.
+
+    Attributes:
+        failed: The share (n,) of the particles that had no finite level for each report.
+    """
 
     values: Floats
     filtered: Filtered
+    failed: Floats
 
 
 def particle_residuals(
@@ -33,16 +38,17 @@ def particle_residuals(
 ) -> Residuals:
     """Make one pass of the particle filter, with a whole number of tiles of particles."""
     filtered = particles.blank()
-    residuals = np.zeros(len(filtered.conditional))
+    residuals, failed = np.zeros((2, len(filtered.conditional)))
     for course in particles.courses:
         cloud = Cloud(course, point[:, None], count, Stream(random))
         with np.errstate(all="ignore"):
             for leg in cloud.reports(course.space.legs):
                 log_weights = cloud.log_weights(leg)
                 residuals[leg.row] = _residual(cloud, leg, log_weights, random)
+                failed[leg.row] = np.isnan(cloud.reading[0]).mean()
                 particles.assimilate(cloud, leg, log_weights, filtered, random)
                 tick()
-    return Residuals(residuals, filtered)
+    return Residuals(residuals, filtered, failed)
 
 
 def gaussian_residuals(
@@ -54,6 +60,7 @@ def gaussian_residuals(
     return Residuals(
         values=predictions.standardised[0],
         filtered=filtered._replace(conditional=predictions.conditional[0]),
+        failed=np.zeros(len(filtered.conditional)),
     )
 
 

@@ -264,6 +264,14 @@ def _poor_fit(finding: fit.PoorFit) -> str:
 
 
 @sentence.register
+def _chatter_avoided(finding: anneal.ChatterAvoided) -> str:
+    return (
+        "The search passed over values at which the model cannot be run, and a better fit may lie "
+        f"among them. At some, {finding.fault}."
+    )
+
+
+@sentence.register
 def _poor_group_fit(finding: anneal.PoorGroupFit) -> str:
     pairs = zip(finding.names, finding.ratios, strict=True)
     groups = [f"{label} ({ratio:.2g})" for label, ratio in pairs]

@@ -56,6 +56,16 @@ def _overdrawn_state(finding: random.OverdrawnState) -> str:
 
 
 @sentence.register
+def _lost_paths(finding: random.LostPaths) -> str:
+    return (
+        f"At the estimate, {finding.share:.0%} of the paths fail, the first by {finding.time}. "
+        "They get no weight, which biases the fit. Check whether an event "
+        f"({listed(finding.names)}) needs a higher pending, has a negative lag, or triggers "
+        "another without end."
+    )
+
+
+@sentence.register
 def _unsettled_fit(_: random.UnsettledFit) -> str:
     return (
         "The steps toward the estimate did not come to rest, or the posterior about it could not "

@@ -25,6 +25,7 @@ _FAULTS = {
     "correlated-residuals": "the residuals of {} are correlated, so intervals are too narrow",
     "uneven-noise": "the residuals of {} change in size with the values, unlike the noise",
     "negative-flow": "{} falls below zero, as no flow or count may",
+    "lost-paths": "paths are lost where {} cannot be carried out. Raise pending",
     "negative-scale": "the expression for the noise of {} falls below zero. Bound its unknowns",
     "unchecked-likelihood": "the Gaussian likelihood may be far off, and no particles can check it",
     "few-particles": "the likelihood is known only roughly. Raise anneal.particles",

@@ -14,7 +14,7 @@ import sympy
 from hpcva.kernels.graph import Node, Operand
 from hpcva.problem.conditions import comparisons_in
 from hpcva.problem.functions import Step
-from hpcva.problem.groups import Trigger
+from hpcva.problem.groups import LEAST_LAG, Trigger
 from hpcva.problem.model import TIME, names_in
 from hpcva.simulate.random.tracing import Meaning, Meanings, States, Trace
 
@@ -65,7 +65,7 @@ class Agenda:
         self.truths: Truths = {comparison: x[name] for comparison, name in states.flags.items()}
         self.empty()
         self._slots |= {name: x[name] for name in self._slots if name in states.names}
-        self._lost = self._node(0)  # 1 where an event found no slot
+        self._lost = self._node(0)  # 1 where an event could not be entered
 
     def empty(self) -> None:
         """Forget every event that is pending."""
@@ -102,12 +102,16 @@ class Agenda:
         """Put an event that is `triggered` at a time into the slot that is due last.
 
         That is an empty one, unless all are full. An event that only sets states then replaces
-        its latest entry. One that adds up cannot, and the particle fails.
+        its latest entry. One that adds up cannot, and the particle fails. So it does if the
+        lag is negative.
         """
         dues = _dues(trigger)
         latest = reduce(Node.larger, (self._slots[name] for name in dues))
         if trigger.accumulates:
             self._lost = self._lost.larger(triggered * (1 - (latest - NEVER).apply("step")))
+        if not trigger.lag.is_nonnegative:
+            backward = (LEAST_LAG - self._lag(trigger, now, time)).apply("step")
+            self._lost = self._lost.larger(triggered.apply("when", backward))
         due = self.due(trigger, now, time)
         values = self._amounts(trigger, now) if trigger.values_at_trigger else {}
         for slot, name in enumerate(dues):
@@ -121,7 +125,7 @@ class Agenda:
         """Return when an event is due if it is triggered at a time."""
         if trigger.lag.is_zero:
             return time
-        return time + self._trace.evaluate(trigger.lag, {**now, TIME: time}).larger(0)
+        return time + self._lag(trigger, now, time).larger(0)
 
     def first_due(self, trigger: Trigger) -> Node:
         return reduce(Node.smaller, (self._slots[name] for name in _dues(trigger)))
@@ -154,6 +158,9 @@ class Agenda:
         failure = self._lost.apply("when", (-self._lost).apply("log"))
         x = {name: value + failure for name, value in x.items()}
         return x | {name: own[name] for name in self._states.names}
+
+    def _lag(self, trigger: Trigger, now: Meaning, time: Node) -> Node:
+        return self._trace.evaluate(trigger.lag, {**now, TIME: time})
 
     def _turns(self, now: Meaning, until: Node, in_turn: bool) -> list[Node]:
         """Return 1 for the event that acts next, and 0 for the others."""

@@ -10,7 +10,7 @@ import sympy
 from hpcva.arrays import Floats, Mask
 from hpcva.kernels.kernel import kernel_for
 from hpcva.problem.conditions import comparisons_in
-from hpcva.problem.groups import Trigger
+from hpcva.problem.groups import LEAST_LAG, Trigger
 from hpcva.simulate.random.exact.formulas import Formulas
 
 _MOST_PENDING = 1000  # times, of an event that only sets states: the filters need few of those
@@ -115,7 +115,7 @@ class ExactAgenda:
         pending = sum(other.number == number for other in self._pending)
         most = trigger.capacity if trigger.accumulates else _MOST_PENDING
         faults = {
-            "has a lag that is negative or not finite": not 0 <= lag < np.inf,
+            "has a lag that is negative or not finite": not LEAST_LAG <= lag < np.inf,
             "chatters: it is triggered again as soon as it acts,": self._repeats[number] > _CHATTER,
             f"is pending more than {most:,} times": pending >= most,
         }
