@@ -19,7 +19,7 @@ from hpcva.search.misfit import ALL_DATA, DataWindow, ResidualEvaluation
 from hpcva.search.rung import Rung
 from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
 from hpcva.search.start_generator import StartGenerator
-from hpcva.search.tuning import TUNING, StartKind, StartRecipe, Tuning
+from hpcva.search.tuning import TUNING, StartKind, StartRecipe, StartTuning, Tuning
 from hpcva.simulate.failures import chattering_of
 from hpcva.simulate.runs import ROUGH
 from hpcva.solvers.protocol import Status, Tick
@@ -30,14 +30,20 @@ RoughEscape = Callable[[ResidualEvaluation, np.random.Generator, Tick], Residual
 
 def recipe_of(problem: Problem, path: int, tuning: Tuning = TUNING) -> StartRecipe:
     """Return how a path begins. The recipes of the ladder's kind of `starts` take turns."""
-    recipes = {
-        "varied": tuning.starts.varied,
-        "direct": tuning.starts.direct,
-        "uniform": (StartRecipe(StartKind.UNIFORM),),
-    }[problem.ladder.starts]
-    if problem.model.is_hybrid and problem.ladder.starts != "uniform":
-        recipes = tuning.starts.hybrid
+    recipes = _recipes(problem, tuning.starts)
     return recipes[path % len(recipes)]
+
+
+def _recipes(problem: Problem, tuning: StartTuning) -> tuple[StartRecipe, ...]:
+    if problem.ladder.starts == "uniform":
+        return (StartRecipe(StartKind.UNIFORM),)
+    if problem.model.is_hybrid:
+        return tuning.hybrid
+    if problem.ladder.starts == "direct":
+        return tuning.direct
+    if problem.model.memory_states and not problem.varying:
+        return tuning.delayed
+    return tuning.varied
 
 
 def random_stream(ladder: Ladder, *key: int) -> np.random.Generator:

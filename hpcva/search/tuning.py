@@ -111,6 +111,28 @@ class StartTuning:
         StartRecipe(StartKind.DIRECT, height=10, runs=8, shares=_growing(0.01)),
         StartRecipe(StartKind.DIRECT, height=20, runs=64, shares=_growing(0.2), logarithmic=True),
     )
+    # A delay's memory has many states, which make a ladder ten times as slow as a direct fit. One
+    # path in ten still climbs it, for chaos. The others differ in how early their first share
+    # ends, since a delay that is wrong by a whole period of the data is a minimum too.
+    delayed: tuple[StartRecipe, ...] = (
+        StartRecipe(StartKind.DIRECT, height=10, runs=32, shares=_SIX_SHARES),
+        StartRecipe(
+            StartKind.DIRECT,
+            height=16,
+            runs=16,
+            shares=_THREE_EARLY_SHARES,
+            logarithmic=True,
+            side=1,
+        ),
+        StartRecipe(StartKind.DIRECT, height=10, runs=16, shares=_FOUR_SHARES, side=-1),
+        StartRecipe(StartKind.DIRECT, height=20, runs=32, shares=_THREE_SHARES, logarithmic=True),
+        StartRecipe(StartKind.DIRECT, height=10, runs=16, shares=_growing(0.05)),
+        StartRecipe(StartKind.DIRECT, height=8, runs=64, shares=_THREE_SHARES),
+        StartRecipe(StartKind.DIRECT, height=16, runs=8, shares=_SIX_SHARES, logarithmic=True),
+        StartRecipe(StartKind.DIRECT, height=10, runs=64),
+        StartRecipe(StartKind.DIRECT, height=10, runs=4, shares=_THREE_SHARES),
+        StartRecipe(StartKind.AT_DATA, height=6),
+    )
     # Each start takes one of these, since nothing says how loose the bounds are.
     crowdings: tuple[Crowding, ...] = (
         Crowding(decades=0, middle=1),
