@@ -70,7 +70,8 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
 
     Only a store whose results were found so may ask it to `ignore_thresholds`.
     """
-    problem, scopes = _read(document)
+    declared, scopes = _read(document)
+    problem = with_memories(document, declared, refinement=0)
     problem = _with_located_switches(document, problem, ignore_thresholds)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
@@ -78,26 +79,35 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
     check_random(document, problem)
     check_problem(document, problem)
     if problem.model.approximate_memories:
-        without_truth = dict(document.values)
-        if "twin" in document:
-            without_truth["twin"] = {}
-        finer = _FinerReading(replace(document, values=without_truth))
+        finer = _FinerReading(declared, _memory_settings(document))
         problem = replace(problem, with_finer_memories=finer)
     return problem
 
 
+def _memory_settings(document: Section) -> Section:
+    """Return a document that has only the keys which shape the memories of a declared problem."""
+    order = document.table("model").values.get("delay_order", False)
+    values = {"anneal": document.table("anneal").values, "model": {"delay_order": order}}
+    return Section(values, {(): document.origin()})
+
+
 @dataclass(frozen=True)
 class _FinerReading:
-    """An input's problem with each memory's order doubled. It is read when it is first needed."""
+    """A declared problem with each memory's order doubled. That is done when it is first needed.
 
-    document: Section
+    It goes to the estimator, and so has the input's `settings` alone, and no part of a twin.
+    """
+
+    declared: Problem
+    settings: Section
 
     def __call__(self) -> Problem:
         return self._problem
 
     @cached_property
     def _problem(self) -> Problem:
-        return _with_located_switches(self.document, _read(self.document, refinement=1)[0])
+        finer = with_memories(self.settings, self.declared, refinement=1)
+        return _with_located_switches(self.settings, finer)
 
 
 def read_declared_problem(document: Section) -> Problem:
@@ -121,7 +131,7 @@ def values_in(scopes: Scopes, group: int) -> dict[str, float]:
     return values
 
 
-def _read(document: Section, refinement: int = 0) -> tuple[Problem, Scopes]:
+def _read(document: Section) -> tuple[Problem, Scopes]:
     """Return the declared problem, and the scopes in which its expressions were read."""
     check_tables(document)
     entries = group_entries(document)
@@ -162,7 +172,7 @@ def _read(document: Section, refinement: int = 0) -> tuple[Problem, Scopes]:
         drift={name: abs(drift.number(name)) for name in drift},
         units={pattern: table.text(pattern) for table in units for pattern in table},
     )
-    return with_memories(document, with_flows(document, problem), refinement), scopes
+    return with_flows(document, problem), scopes
 
 
 def _read_unknowns(
