@@ -85,11 +85,11 @@ def _draw_fit(panel: Axes, estimate: RandomEstimate, shown: Mask) -> None:
 def _filter_figure(name: str, estimate: RandomEstimate) -> Figure:
     """Draw what one pass of the filter finds at each report: where it strains, and why."""
     problem = estimate.problem
-    residuals, filtered = estimate.residuals
+    filtered = estimate.residuals.filtered
     courses = {
         "effective sample size": np.maximum(filtered.effective, 1),
         "conditional log-likelihood": filtered.conditional,
-        "quantile residual": residuals,
+        "quantile residual": estimate.residuals.values,
     }
     figure = style.titled_figure(f"{name}: the filter at the estimate", width=8, height=7)
     figure.subplots(len(courses), sharex=True)
