@@ -13,6 +13,7 @@ import sympy
 
 from hpcva.arrays import Floats, with_midpoints
 from hpcva.forecast.known_events import is_known, time_by_member
+from hpcva.problem.delays.replays import replay_events
 from hpcva.problem.delays.shifts import shift_events
 from hpcva.problem.delays.system import mapped
 from hpcva.problem.forecast import Knowledge, Scaling
@@ -71,15 +72,20 @@ class Scenario:
         return values
 
     def _lagged_inputs(self, times: Floats) -> Floats:
-        """These read the fit's inputs for a while, and then the scaled ones that follow."""
-        model = self._problem.model
+        problem = self._problem
+        return lagged_inputs(problem.model, self._group, problem.timeline, self._sources, times)
 
-        def given(earlier: Floats) -> Floats:
-            fitted = given_inputs_at(model, self._group, earlier)
-            coming = self._with_scalings(self._given_inputs(earlier), earlier)
-            return np.where((earlier < self._times[0])[:, None], fitted, coming)
+    def _sources(self, times: Floats) -> Floats:
+        """Return what delays read: the fit's given inputs, and then the scaled ones that follow."""
+        fitted = given_inputs_at(self._problem.model, self._group, times)
+        coming = self._with_scalings(self._given_inputs(times), times)
+        return np.where((times < self._times[0])[:, None], fitted, coming)
 
-        return lagged_inputs(model, self._group, self._problem.timeline, given, times)
+    @property
+    def _corners(self) -> Floats:
+        """The times at which a scaling begins, or an input that goes on has a corner."""
+        corners = [later.corners for later in self.later.values()]
+        return np.concatenate([[scaling.time for scaling in self.scalings], *corners])
 
     def schedule(self, static: Floats) -> tuple[Schedule, Floats]:
         """Return the schedule of exact equations, and the members' values of its static unknowns.
@@ -196,17 +202,17 @@ class Scenario:
         member = {name: float(values[len(values) // 2]) for name, values in drawn.items()}
         span = self._times[0], self._times[-1]
         switches = switch_times(model, {**self._group.values, **member}, span, self._scaled_inputs)
-        corners = [later.corners for later in self.later.values()]
-        known = np.concatenate([[scaling.time for scaling in self.scalings], *corners])
-        lagged = lagged_corners(model, self._group, np.r_[self._group.times, known])
-        return np.concatenate([switches, known, lagged])
+        lagged = lagged_corners(model, self._group, np.r_[self._group.times, self._corners])
+        return np.concatenate([switches, self._corners, lagged])
 
     def _coming_events(self, drawn: Mapping[str, Floats]) -> tuple[list[Event], dict[str, Floats]]:
         """Return the events that any member has ahead, and the times that differ among them."""
         events = []
         event_times: dict[str, Floats] = {}
         shifts = shift_events(self._problem.model, self._problem.timeline, self._times[-1])
-        for event in (*self._group.declared_events, *shifts):
+        corners = np.unique(np.r_[self._group.times, self._corners, self._times[-1]])
+        replays = replay_events(self._problem.model, self._group, corners, self._sources)
+        for event in (*self._group.declared_events, *shifts, *replays):
             times = self._coming_times(event, drawn)
             if np.isinf(times).all():
                 continue

@@ -11,6 +11,7 @@ from hpcva.arrays import Floats, Mask, parabola, with_midpoints
 from hpcva.problem.variables import Variable
 
 SHIFT = "a register's shift"  # the name of the events that no input declares
+REPLAY = "a held input's delayed jump"  # that of those which follow the data's jumps
 LEAST_LAG = -1e-6  # of a trigger: rounding may take one of zero so far, and any less is a fault
 ARMING = "arming of the triggers"  # that of the event that reads their conditions at the start
 
@@ -120,8 +121,8 @@ class Group:
 
     @property
     def declared_events(self) -> list[Event]:
-        """Its events, apart from those that shift the registers of delays, or arm triggers."""
-        return [event for event in self.events if event.name not in (SHIFT, ARMING)]
+        """Its events, apart from those that serve delays, or arm triggers."""
+        return [event for event in self.events if event.name not in (SHIFT, REPLAY, ARMING)]
 
     @property
     def all_events(self) -> list[Event | Trigger]:

@@ -17,7 +17,7 @@ LAGGED = "{} lagged by {}"  # an input of our own making
 
 
 class LaggedInput(NamedTuple):
-    """An input's value a known time ago, or its first value while that is before the start."""
+    """An input's value a fixed time ago, or its first value while that is before the start."""
 
     source: str
     lag: sympy.Expr
@@ -135,6 +135,7 @@ class Model:
         process: What makes the model random, or None if its equations are exact.
         memories: The delays that some of its states stand for.
         lagged: Those of the inputs that are another's earlier value. They come last.
+        replays: The states that are a held input's value an unknown time ago.
         lags: How far each state runs behind, if it stands for another's earlier value.
         thresholds: The expressions at whose changes of sign the rates jump, at times that only the
             integrator can find.
@@ -154,6 +155,7 @@ class Model:
     process: Process | None = None
     memories: tuple[MemoryRecord, ...] = ()
     lagged: Mapping[str, LaggedInput] = field(default_factory=dict)
+    replays: Mapping[str, LaggedInput] = field(default_factory=dict)
     lags: Mapping[str, sympy.Expr] = field(default_factory=dict)
     thresholds: tuple[sympy.Expr, ...] = ()
     queues: tuple[Queue, ...] = ()

@@ -53,6 +53,7 @@ class Problem:
         integrated_steps: Whether the steps are integrated, on the nodes of the `scheme`.
         with_finer_memories: If any memory is approximate, what reads the problem again with each
             order doubled, and without its data.
+        without_replays: If the model has `replays`, what reads it again with approximants instead.
     """
 
     model: Model
@@ -74,6 +75,7 @@ class Problem:
     pinned: Mapping[str, float] = field(default_factory=dict)
     integrated_steps: bool = False
     with_finer_memories: Callable[[], "Problem"] | None = field(default=None, compare=False)
+    without_replays: Callable[[], "Problem"] | None = field(default=None, compare=False)
 
     @property
     def grouped(self) -> bool:
@@ -338,6 +340,26 @@ class Problem:
         kept = (rows.group == group) & (np.abs(grid[at] - rows.time) <= self.timeline.rounding)
         kept &= rows.side == 0
         return means(at[kept], getattr(rows, column)[kept], len(grid))
+
+    def with_memories_of(self, other: "Problem") -> Self:
+        """Return this problem's data and meshes, with the memories of another reading of it."""
+        series = (
+            replace(own, expression=new.expression, formula=new.formula)
+            for own, new in zip(self.measurements, other.measurements, strict=True)
+        )
+        groups = (
+            replace(new, times=own.times, inputs=own.inputs)
+            for own, new in zip(self.groups, other.groups, strict=True)
+        )
+        return replace(
+            self,
+            model=other.model,
+            groups=tuple(groups),
+            measurements=tuple(series),
+            constraints=other.constraints,
+            with_finer_memories=other.with_finer_memories,
+            without_replays=other.without_replays,
+        )
 
     def until(self, time: float) -> Self:
         """Return what is known at a time of the mesh, and no start, which may know later data."""

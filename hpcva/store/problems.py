@@ -10,6 +10,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.formats.toml.forecast.backtest import read_backtest
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.problem.delays.replays import with_replays
 from hpcva.problem.forecast import Backtest
 from hpcva.problem.groups import Group
 from hpcva.problem.problem import Problem
@@ -68,10 +69,11 @@ def stored_problem(store: Store) -> Problem:
         replace(group, times=times, inputs=values)
         for group, times, values in zip(problem.groups, np.split(mesh, starts), inputs, strict=True)
     ]
+    problem = with_replays(replace(problem, groups=tuple(groups)))
     if "state_scale" in store:
         scales = store.read("state_scale").reshape(len(groups), -1, 3)
-        groups = list(map(_with_state_scales, groups, scales))
-    return replace(problem, groups=tuple(groups)).given(read_rows(store, store.read))
+        problem = replace(problem, groups=tuple(map(_with_state_scales, problem.groups, scales)))
+    return problem.given(read_rows(store, store.read))
 
 
 def stored_backtest(store: Store) -> tuple[Problem, Backtest]:

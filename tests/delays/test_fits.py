@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import hpcva
-from tests.support import ROOT, assert_matches, codes_in, fit, least_squares, noisy
+from hpcva.inference.checks.memories import finer_problem
+from tests.support import ROOT, assert_matches, codes_in, fit, inputs, least_squares, noisy
 
 CASE = ROOT / "tests/cases/fixed-delay"
 TIMES = np.arange(0.5, 12.1, 0.5)
@@ -88,3 +89,39 @@ def test_the_mean_and_the_sd_of_a_delay_are_estimated(tmp_path):
     data = noisy(averaged(4, 2.2), 0.05)
     result = fit(tmp_path, keys, DIRECT, pd.DataFrame({"t": TIMES, "y": data}))
     assert_matches(result, ["mean", "sd"], least_squares(averaged, data, 0.05, [4, 2.2]))
+
+
+VALVE = {
+    "time": {"start": 0, "stop": 12},
+    "model": {"equations": {"x": "delay(u, tau) - k * x"}, "inputs": ["u"], "held": ["u"]},
+    "states": {"x": {"initial": 0}},
+    "unknowns": {"k": {"bounds": [0.1, 2]}, "tau": {"bounds": [0, 4]}},
+    "measurements": {"y": {"of": "x", "sigma": 0.01}},
+}
+
+
+@pytest.mark.usefixtures("few_pairs")
+def test_a_held_input_is_delayed_exactly_by_an_unknown_time(tmp_path):
+    def filled(k, tau, times=TIMES, jumps=((2, 1), (6, -1), (11, 2), (13, -1))):
+        return sum(size / k * (1 - np.exp(-k * (times - at - tau).clip(0))) for at, size in jumps)
+
+    data = noisy(filled(0.5, 2.2), 0.01)
+    valve = pd.DataFrame({"t": [0.0, 2, 6, 11, 13], "u": [0, 1, 0, 2, 1]})
+    frame = valve.merge(pd.DataFrame({"t": TIMES, "y": data}), how="outer").ffill()
+    frame.loc[frame.t > 12, "y"] = np.nan
+    result = fit(tmp_path, VALVE, {}, frame)
+    known = least_squares(filled, data, 0.01, [0.5, 2.2])
+    assert codes_in(assert_matches(result, ["k", "tau"], known)) == []
+    ahead, values = medians(result.forecast(5), "x")
+    np.testing.assert_allclose(values, filled(*known[0], 12 + ahead), atol=0.01)
+    _, values = medians(result.forecast(5, scale={"u": 0}), "x")
+    closed = ((2, 1), (6, -1), (11, 2), (12, -2))
+    np.testing.assert_allclose(values, filled(*known[0], 12 + ahead, closed), atol=0.01)
+
+
+def test_a_held_input_with_many_jumps_is_delayed_by_an_approximant():
+    times = np.linspace(0, 12, 61)
+    frame = pd.DataFrame({"t": times, "y": np.sin(times), "u": np.cos(times)})
+    problem = inputs(VALVE, frame=frame).problem
+    assert problem.model.approximate_memories and not problem.groups[0].events
+    assert not finer_problem(problem).model.replays

@@ -12,6 +12,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.shooting import Shooting
+from hpcva.problem.delays.replays import with_replays
 from hpcva.problem.groups import Group
 from hpcva.problem.problem import Problem
 
@@ -57,27 +58,16 @@ def _gradient(problem: Problem, deciding: Floats) -> Floats:
 def finer_problem(problem: Problem) -> Problem:
     """Return the problem with its data, its meshes and its variances, and with finer memories."""
     assert problem.with_finer_memories is not None
-    finer = problem.with_finer_memories()
-    series = (
-        replace(own, expression=new.expression, formula=new.formula)
-        for own, new in zip(problem.measurements, finer.measurements, strict=True)
-    )
-    groups = (_scaled_like(new, own) for new, own in zip(finer.groups, problem.groups, strict=True))
-    return replace(
-        problem,
-        model=finer.model,
-        groups=tuple(groups),
-        measurements=tuple(series),
-        constraints=finer.constraints,
-    )
+    finer = with_replays(problem.with_memories_of(problem.with_finer_memories()))
+    return replace(finer, groups=tuple(map(_scaled_like, finer.groups, problem.groups)))
 
 
 def _scaled_like(finer: Group, group: Group) -> Group:
-    """Return a group on another's mesh. A state that is new is scaled as the one before it."""
+    """Return a group with another's scales. A state that is new is scaled as the one before it."""
     own = {state.name: state for state in group.states}
     like = group.states[0]
     states = []
     for state in finer.states:
         like = own.get(state.name, like)
         states.append(replace(state, typical=like.span, tolerance=like.tolerance))
-    return replace(finer, states=tuple(states), times=group.times, inputs=group.inputs)
+    return replace(finer, states=tuple(states))

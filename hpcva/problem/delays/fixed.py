@@ -20,6 +20,7 @@ from hpcva.problem.delays.delay import Delay, at_start
 from hpcva.problem.delays.jumps import Split, timed_jumps_apart, triggered_jumps_apart
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.pade import Cascade
+from hpcva.problem.delays.replays import with_replaying_states
 from hpcva.problem.delays.system import Key, System, with_readouts
 from hpcva.problem.delays.upstream import Copy, Upstream, acting_on, has_begun, upstream_of
 from hpcva.problem.functions import Larger, Step, When
@@ -45,7 +46,7 @@ def without_fixed_delays(system: System, setting: Setting) -> System:
     """Return a system whose only delays were fixed ones, with states in their place."""
     rewrite = _FixedDelays(system, setting)
     system.with_readouts(rewrite.readout)  # This adds all the states and events.
-    return rewrite.system.with_readouts(rewrite.readout)
+    return with_replaying_states(rewrite.system.with_readouts(rewrite.readout), setting.timeline)
 
 
 class _FixedDelays:
@@ -254,7 +255,10 @@ class _FixedDelays:
     def _unshiftable(self, lag: sympy.Expr) -> set[str]:
         """Return the names that change, and whose earlier values only a memory can give."""
         model = self.system.model
-        return {*model.varying, *(() if self._is_known(lag) else model.inputs)}
+        if self._is_known(lag):
+            return set(model.varying)
+        replayed = model.held if self._setting.replays else ()
+        return {*model.varying, *model.inputs}.difference(replayed)
 
     def _is_known(self, lag: sympy.Expr) -> bool:
         return names_in([lag]).isdisjoint(self.system.model.static)

@@ -47,6 +47,7 @@ class Setting:
         order: The order that the input asks for, if it does.
         refinement: How many times each approximation is made finer, by doubling its order.
         fitted: Whether the model is fitted, so that each state costs much. A twin's truth is not.
+        replays: Whether events may replay a held input whose delay is unknown.
         room: The most states of each memory, if the model has a limit.
     """
 
@@ -57,6 +58,7 @@ class Setting:
     order: int | None = None
     refinement: int = 0
     fitted: bool = True
+    replays: bool = True
     room: int | None = None
 
     def extremes(self, expression: sympy.Expr) -> Interval:

@@ -13,9 +13,11 @@ from hpcva.formats.toml.model.report_grids import check_report_times
 from hpcva.formats.toml.model.signs import check_signs
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.kernels.pulses import MAX_PULSE_TIMES, pulse_times
+from hpcva.problem.delays.replays import with_replays
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Observations
 from hpcva.problem.mesh import equal_steps, mesh_for, random_mesh, register_mesh
+from hpcva.problem.model import substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import MAX_TIMES, Timeline
 from hpcva.simulate.lagged_inputs import sources_and_lags
@@ -105,7 +107,7 @@ def meshed(
     else:
         meshes = _chosen_meshes(document, problem, rows, signals)
         groups = list(map(_on_mesh, problem.groups, meshes, signals))
-    problem = replace(problem, groups=tuple(groups))
+    problem = with_replays(replace(problem, groups=tuple(groups)))
     check_signs(document, problem)
     # A time that differs from the mesh's by rounding alone becomes the mesh's.
     mesh_times = problem.times[problem.point_at(rows.group, rows.time)]
@@ -209,6 +211,9 @@ def _breaks(problem: Problem, group: Group, signals: Sequence[Signal]) -> Floats
     switches = switch_times(model, group.values, span, partial(_inputs_at, signals), all_corners)
     events = [float(event.time) for event in group.events if event.time.is_number]
     jumps = [times for name, times in corners.items() if name in model.held]
+    for source, lag in model.replays.values():
+        if (own_lag := substituted(lag, group.values)).is_number:
+            jumps.append(corners[source] + float(own_lag))
     return np.concatenate([switches, events, *jumps])
 
 

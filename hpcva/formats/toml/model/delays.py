@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 from hpcva.formats.toml.model.ladder import with_default_rf0
 from hpcva.formats.toml.syntax.section import Section
@@ -16,11 +17,19 @@ from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Interval
 
 
-def with_memories(document: Section, problem: Problem, refinement: int) -> Problem:
+class Fidelity(NamedTuple):
+    """What the reader decides of the memories, and not the input. `Setting` explains each."""
+
+    refinement: int = 0
+    fitted: bool = True
+    replays: bool = True
+
+
+def with_memories(document: Section, problem: Problem, fidelity: Fidelity) -> Problem:
     """Return the problem with a memory in the place of each delay."""
     declared = System(problem.model, problem.groups, problem.measurements, problem.constraints)
     bounds = {unknown.name: unknown.bounds for unknown in problem.static}
-    system = rewritten(document, declared, problem.timeline, bounds, refinement, fitted=True)
+    system = rewritten(document, declared, problem.timeline, bounds, fidelity)
     anneal = document.table("anneal")
     count = len(problem.model.states)
     groups = []
@@ -41,14 +50,13 @@ def rewritten(
     system: System,
     timeline: Timeline,
     bounds: Mapping[str, Interval],
-    refinement: int,
-    fitted: bool,
+    fidelity: Fidelity,
 ) -> System:
     """Return a system without its delays, with memories of the order that the input asks for."""
     model = document.table("model")
     order = model.integer("delay_order", 0, 1, MAX_DELAY_ORDER) if "delay_order" in model else None
     values = [group.values for group in system.groups]
-    setting = Setting(system.model, timeline, bounds, values, order, refinement, fitted)
+    setting = Setting(system.model, timeline, bounds, values, order, **fidelity._asdict())
     with blaming(document):
         return without_delays(system, setting)
 

@@ -10,7 +10,7 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.checks import check_problem
-from hpcva.formats.toml.model.delays import with_memories
+from hpcva.formats.toml.model.delays import Fidelity, with_memories
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events, read_triggers
@@ -71,17 +71,14 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
     Only a store whose results were found so may ask it to `ignore_thresholds`.
     """
     declared, scopes = _read(document)
-    problem = with_memories(document, declared, refinement=0)
+    problem = with_memories(document, declared, Fidelity())
     problem = _with_located_switches(document, problem, ignore_thresholds)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
     _check_all_used(document, used)
     check_random(document, problem)
     check_problem(document, problem)
-    if problem.model.approximate_memories:
-        finer = _FinerReading(declared, _memory_settings(document))
-        problem = replace(problem, with_finer_memories=finer)
-    return problem
+    return _Reading(declared, _memory_settings(document), Fidelity()).attached_to(problem)
 
 
 def _memory_settings(document: Section) -> Section:
@@ -92,22 +89,33 @@ def _memory_settings(document: Section) -> Section:
 
 
 @dataclass(frozen=True)
-class _FinerReading:
-    """A declared problem with each memory's order doubled. That is done when it is first needed.
+class _Reading:
+    """A declared problem with memories of some fidelity, which are made when first needed.
 
     It goes to the estimator, and so has the input's `settings` alone, and no part of a twin.
     """
 
     declared: Problem
     settings: Section
+    fidelity: Fidelity
 
     def __call__(self) -> Problem:
         return self._problem
 
+    def attached_to(self, problem: Problem) -> Problem:
+        """Return the problem of this reading with the other readings that it may come to need."""
+        if problem.model.approximate_memories:
+            finer = self.fidelity._replace(refinement=self.fidelity.refinement + 1)
+            problem = replace(problem, with_finer_memories=replace(self, fidelity=finer))
+        if problem.model.replays:
+            approximate = self.fidelity._replace(replays=False)
+            problem = replace(problem, without_replays=replace(self, fidelity=approximate))
+        return problem
+
     @cached_property
     def _problem(self) -> Problem:
-        finer = with_memories(self.settings, self.declared, refinement=1)
-        return _with_located_switches(self.settings, finer)
+        problem = with_memories(self.settings, self.declared, self.fidelity)
+        return self.attached_to(_with_located_switches(self.settings, problem))
 
 
 def read_declared_problem(document: Section) -> Problem:

@@ -8,7 +8,7 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
-from hpcva.formats.toml.model.delays import blaming, rewritten
+from hpcva.formats.toml.model.delays import Fidelity, blaming, rewritten
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
 from hpcva.formats.toml.model.events import read_events, read_triggers
@@ -133,9 +133,8 @@ class Truth:
         count = len(self._model.states)
         own = (replace(group, states=group.states[:count]) for group in self._groups)
         declared = System(self._model, tuple(own), tuple(self._measurements))
-        system = rewritten(
-            self._document, declared, self._problem.timeline, {}, refinement, fitted=False
-        )
+        fidelity = Fidelity(refinement, fitted=False)
+        system = rewritten(self._document, declared, self._problem.timeline, {}, fidelity)
         totals = {measurement.total for measurement in system.measurements}
         groups = (
             replace(new, states=(*new.states, *(x for x in old.states if x.name in totals)))
