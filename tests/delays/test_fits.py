@@ -109,7 +109,7 @@ def test_a_held_input_is_delayed_exactly_by_an_unknown_time(tmp_path):
     valve = pd.DataFrame({"t": [0.0, 2, 6, 11, 13], "u": [0, 1, 0, 2, 1]})
     frame = valve.merge(pd.DataFrame({"t": TIMES, "y": data}), how="outer").ffill()
     frame.loc[frame.t > 12, "y"] = np.nan
-    result = fit(tmp_path, VALVE, {}, frame)
+    result = fit(tmp_path, VALVE, {"data.fill": ["u"]}, frame)
     known = least_squares(filled, data, 0.01, [0.5, 2.2])
     assert codes_in(assert_matches(result, ["k", "tau"], known)) == []
     ahead, values = medians(result.forecast(5), "x")
