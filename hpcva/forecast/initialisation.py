@@ -4,6 +4,9 @@ A draw must obey the model. One from the Laplace approximation does so only if t
 linear across it. Otherwise it leaves the curved ridge along which poorly known quantities make up
 for one another, and predicts what the data rule out. The draws are then made by randomised maximum
 likelihood (Oliver, He and Reynolds, 1996), which costs a minimisation for each.
+
+Such minimisations stop where a crossing meets a sample, and pile up there. So a model with
+thresholds is drawn by importance sampling, if it is small enough.
 """
 
 from collections.abc import Sequence
@@ -12,6 +15,7 @@ import numpy as np
 
 from hpcva.errors import HpcvaError
 from hpcva.forecast.initial_ensemble import (
+    FUTURES,
     GaussianEnsemble,
     InitialEnsemble,
     RestrictedEnsemble,
@@ -20,7 +24,9 @@ from hpcva.forecast.initial_ensemble import (
 )
 from hpcva.inference.basins import basins_among
 from hpcva.inference.laplace import Laplace
-from hpcva.inference.sampling.randomised import ModeSampler
+from hpcva.inference.sampling.randomised import Basin, ModeSampler
+from hpcva.inference.sampling.resampling import systematic_resample
+from hpcva.inference.sampling.weighted_runs import weighted_runs
 from hpcva.libraries.blas import dense_algebra
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
@@ -53,6 +59,8 @@ def sample_initial_ensemble(
     with dense_algebra(), np.errstate(all="ignore"):
         if len(samplers) == 1 and _is_gaussian(laplace, samplers[0], groups, tick):
             pairs = GaussianEnsemble(laplace, random)
+        elif problem.model.is_hybrid and (resampled := _resampled(problem, laplace, basins)):
+            return resampled
         else:
             pairs = _randomised_pairs(laplace, samplers, [basin.share for basin in basins], tick)
     if laplace.restricted_noise is None:
@@ -79,6 +87,15 @@ def _is_gaussian(laplace: Laplace, sampler: ModeSampler, groups: list[int], tick
         if not (np.abs(miss) <= tolerance).all():
             return False
     return True
+
+
+def _resampled(problem: Problem, laplace: Laplace, basins: list[Basin]) -> SampledEnsemble | None:
+    """Return a draw for each future by importance sampling, if that serves."""
+    sample = weighted_runs(problem, [basin.rung for basin in basins], laplace)
+    if sample is None:
+        return None
+    picks = systematic_resample(sample.weights, FUTURES)
+    return SampledEnsemble(laplace, sample.runs[picks], sample.variances[picks])
 
 
 def _randomised_pairs(

@@ -7,11 +7,14 @@ import numpy as np
 from scipy.special import softmax
 
 from hpcva.inference.checks.obstacles import slack_ratios
+from hpcva.inference.idle_unknowns import idle_ranges
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.minima import SAME_ACTION, MinimumCoordinates, off_parabola
 from hpcva.inference.sampling.anchors import DEVIATES, NEAR_BOUND
 from hpcva.inference.sampling.randomised import Basin, ModeSampler
 from hpcva.posterior.marginal import Marginal
+from hpcva.posterior.shooting import Shooting
+from hpcva.problem.priors import Interval
 from hpcva.problem.problem import Problem
 from hpcva.search.ranking import ranked
 from hpcva.search.rung import Rung
@@ -79,6 +82,13 @@ def with_marginal_quantiles(problem: Problem, basin: Basin) -> Basin:
     return replace(basin, variance_quantiles=hyperparameters.quantiles(DEVIATES))
 
 
+def _idle_ranges(laplace: Laplace) -> dict[int, Interval]:
+    if not (laplace.problem.model.is_hybrid and isinstance(laplace.posterior, Shooting)):
+        return {}
+    with np.errstate(all="ignore"):
+        return idle_ranges(laplace.posterior, laplace.z)
+
+
 def _basin(laplace: Laplace, rung: Rung) -> Basin:
     """Return the basin about one minimum, with the logarithms of its variances taken as normal."""
     layout = laplace.layout
@@ -96,6 +106,7 @@ def _basin(laplace: Laplace, rung: Rung) -> Basin:
         rung=rung,
         share=1,
         undetermined=np.flatnonzero(laplace.bounds_prior),
+        idle_ranges=_idle_ranges(laplace),
         near_bounds=places[near_bound[places]],
         noisy_steps=bool(loose),
         variance_correlation_root=root / sds,

@@ -13,6 +13,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Mask
 from hpcva.inference.determined import largest_sds
+from hpcva.inference.idle_unknowns import idle_unknowns
 from hpcva.inference.intervals import Band
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.noise_coordinates import noise_unknowns
@@ -25,8 +26,8 @@ from hpcva.solvers.shooting import fit_holding
 _NEAR_ENOUGH = 0.98  # of the critical value: an end that reaches so much loses 0.5% of coverage
 _STRIDES = 1.2, 2.0  # the least and the most by which an end's distance is multiplied at a time
 _MOST_STRIDES = 8  # which reach up to 256 times as far; an end beyond that is its bound
+_MISLEADING = 1.2  # a growth from which two SDs would miss one time in ten, so the SD grows too
 _MOST_UNKNOWNS = 40  # that are checked, at three or four brief fits each
-_NO_EFFECT = 1e-6  # sigmas by which an unknown's whole range moves a run that ignores it
 
 
 class StaticIntervals(NamedTuple):
@@ -75,8 +76,8 @@ class _Refits:
     def intervals(self) -> StaticIntervals:
         """Return the intervals that hold their own ends, and every fit within the cut.
 
-        Each SD grows with its interval. An unknown that one of those fits ignores may be anywhere
-        that its threshold is out of reach, and so is loose however short its interval.
+        An unknown that one of those fits ignores may be anywhere that its threshold is out of
+        reach, and so is loose however short its interval.
         """
         layout = self._layout
         at = layout.static
@@ -86,7 +87,7 @@ class _Refits:
             for side in (0, 1):
                 ends[side, index] = self._end(index, side)
                 if self._levels[index] and (beyond := self._at_bound(index, side)) is not None:
-                    ignored |= self._ignored_at(beyond)
+                    ignored |= idle_unknowns(self._posterior, beyond)
         reached = np.array([*ends, *(z[at] for z in self._allowed)])
         ends = np.array([reached.min(axis=0), reached.max(axis=0)])
         ends = np.where(ignored & ~self._levels, self._bounds, ends)
@@ -96,8 +97,9 @@ class _Refits:
         band = self._band
         natural = np.where(self._logged, np.exp(ends), ends)
         lower, upper = np.where(ends == self._ends, [band.lower, band.upper], natural)
+        sd = band.sd * np.where(growth > _MISLEADING, growth, 1)
         loose = self._laplace.determined[at] & (ignored | too_wide)
-        return StaticIntervals(Band(band.estimate, band.sd * growth, lower, upper), loose)
+        return StaticIntervals(Band(band.estimate, sd, lower, upper), loose)
 
     @cached_property
     def _levels(self) -> Mask:
@@ -159,12 +161,3 @@ class _Refits:
                 self._allowed.append(run.z)
             return share, run.z
         return np.inf, start
-
-    def _ignored_at(self, z: Floats) -> Mask:
-        """Return the free static unknowns on which no residual at z depends."""
-        layout = self._layout
-        changes = np.full(layout.size, np.inf)
-        with ignoring_failed_fits():
-            jacobian = self._posterior.jacobian(self._posterior.at_states(z))
-            changes[layout.deciding] = np.linalg.norm(jacobian, axis=0)
-        return (changes * layout.range < _NO_EFFECT)[layout.static] & layout.free[layout.static]

@@ -1,5 +1,7 @@
 """Events with `when`, and step() of a state, in maps and in random models."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -211,3 +213,19 @@ def test_a_forecast_carries_an_event_that_is_pending(tmp_path):
     table = hpcva.run(hpcva.build(keys, data=data), tmp_path).forecast(4).quantiles
     medians = table.query("target == 'y' and output_type_id == 0.5").value
     assert medians.to_numpy() == pytest.approx([0, 6, 16, 16], abs=0.01)
+
+
+def test_a_fit_says_how_many_paths_its_events_have_lost(tmp_path):
+    """The second step triggers the event if it is upward, and the lag is then negative."""
+    keys = {
+        "time": {"start": 0, "stop": 2, "step": 1},
+        "model": {"discrete": True, "equations": {"x": "0", "a": "a"}, "diffusion": {"x": 1}},
+        "states": {name: {"initial": 0} for name in "xa"},
+        "events": {"e": {"when": "x > 0 and t > 1.5", "set": {"a": 1}, "lag": "-x"}},
+        "measurements": {"y": {"of": "x", "sigma": 1}},
+        "anneal": {"paths": 1, "particles": 2048},
+    }
+    data = pd.DataFrame({"t": [1, 2], "y": 0.0})
+    warnings = hpcva.run(hpcva.build(keys, data=data), tmp_path).summary()["warnings"]
+    (text,) = (warning["text"] for warning in warnings if warning["code"] == "lost-paths")
+    assert re.search(r"(4[6-9]|5[0-4])% of the paths fail, the first by 2", text)

@@ -7,12 +7,13 @@ from scipy import optimize
 
 import hpcva
 from hpcva.api.needs import needs_of
+from hpcva.forecast import initialisation
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.forms import Form, posterior_in
 from hpcva.posterior.shooting import Shooting
 from hpcva.search.anneal import Annealer
 from hpcva.search.climber import Climber
-from tests.support import assert_matches, fit, inputs, least_squares, noisy
+from tests.support import assert_matches, codes_in, fit, inputs, least_squares, noisy
 
 TIMES = np.arange(1.0, 31)
 SIGMA = 0.15
@@ -26,6 +27,7 @@ TANK = {
     "measurements": {"y": {"of": "h", "sigma": SIGMA}},
 }
 NAMES = ["q", "level"]
+SPILL = {"events.flush": False, "model.equations.h": "q - k * h - 0.3 * step(h - level)"}
 
 
 def filling(q, since, start=2):
@@ -51,8 +53,7 @@ def frame(values):
 
 def test_a_threshold_in_a_rate_is_estimated_with_its_true_sd(tmp_path):
     data = noisy(spilling(1.7, 7), SIGMA)
-    changes = {"events.flush": False, "model.equations.h": "q - k * h - 0.3 * step(h - level)"}
-    result = fit(tmp_path, TANK, changes, frame(data))
+    result = fit(tmp_path, TANK, SPILL, frame(data))
     summary = assert_matches(result, NAMES, least_squares(spilling, data, SIGMA, [1.7, 7]))
     assert summary["warnings"] == []
 
@@ -107,3 +108,68 @@ def test_a_model_that_always_chatters_fails_with_the_place(tmp_path):
     with pytest.raises(hpcva.HpcvaError, match=place):
         fit(tmp_path, source, None, frame(TIMES))
     assert "of h chatters" in needs_of(hpcva.build(source, data=frame(TIMES))).chatter
+
+
+def test_a_fit_that_avoids_chattering_says_so(tmp_path):
+    changes = SPILL | {"model.equations.h": "q - k * h - 2 * step(h - level)"}
+    data = noisy(np.minimum(filling(1.7, TIMES), 8), SIGMA)
+    first, *_ = fit(tmp_path, TANK, changes, frame(data)).summary()["warnings"]
+    assert "the equation of h chatters at t = " in first["text"]
+
+
+def test_the_interval_of_a_faint_threshold_reaches_as_far_as_its_profile(tmp_path):
+    changes = SPILL | {"model.equations.h": "q - k * h - 0.1 * step(h - level)"}
+    inflows, levels = np.meshgrid(np.linspace(1.66, 1.74, 161), np.linspace(5, 10, 501))
+
+    def faintly(q, level):
+        reached = period(q, level)
+        return np.where(
+            reached > TIMES, filling(q, TIMES), filling(q - 0.1, TIMES - reached, level)
+        )
+
+    data = faintly(1.7, 8) + np.random.default_rng(3).normal(0, SIGMA, 30)
+    action = ((faintly(inflows[..., None], levels[..., None]) - data) ** 2).sum(-1) / 2 / SIGMA**2
+    allowed = levels[action < action.min() + 1.92]
+    (_, estimate), (_, sd) = least_squares(faintly, data, SIGMA, [1.7, 8])
+    ends = [allowed.min(), allowed.max(), estimate - 1.96 * sd, estimate + 1.96 * sd]
+    found = fit(tmp_path, TANK, changes, frame(data)).summary()["static"]["level"]
+    assert np.ptp(ends) > 1.1 * 2 * 1.96 * sd
+    assert found["interval"] == pytest.approx([min(ends), max(ends)], abs=0.05)
+
+
+@pytest.mark.parametrize("by_importance", [True, False])
+def test_a_level_not_yet_reached_is_forecast_from_the_values_left(
+    tmp_path, monkeypatch, by_importance
+):
+    """The tank has filled to 9.25, so the level is anywhere from there to 14."""
+    if not by_importance:
+        monkeypatch.setattr(initialisation, "weighted_runs", lambda *_: None)
+    data = frame(noisy(filling(1.7, TIMES), SIGMA)).head(10)
+    result = fit(tmp_path, TANK, {"time.stop": 10, "unknowns.level.bounds": [5, 14]}, data)
+    assert codes_in(result.summary()) == ["not-identifiable"]
+    table = result.forecast(2).quantiles.query("target == 'h' and target_end_date == 12")
+    low, middle = table.query("output_type_id in (0.05, 0.25)").value
+    assert low < 5  # one future in nine has been flushed
+    assert middle == pytest.approx(filling(1.7, 12), abs=0.2)
+
+
+def test_leverages_beside_a_time_varying_unknown_are_those_of_the_dense_fit():
+    source = {
+        "model": {
+            "equations": {"I": "new - I / 5", "H": "I / 100 - H / 8", "locked": "0"},
+            "definitions": {"new": "R / 5 * (1 - 0.75 * locked) * I"},
+        },
+        "events": {"close": {"when": "H > 200", "set": {"locked": 1}}},
+        "time": {"start": 0, "stop": 30, "step": 1},
+        "states": {"I": {"initial": 200}, "H": {"initial": 0}, "locked": {"initial": 0}},
+        "unknowns": {"R": {"bounds": [1, 4], "varying": True, "slope": 0.5}},
+        "measurements": {"cases": {"of": "new", "over": 1, "sigma": 50}},
+        "twin": {"truth": {"R": 2}},
+    }
+    read = inputs(source)
+    posterior = Shooting.of(read.problem)
+    run = posterior.simulate(read.truth)
+    orthogonal, _ = np.linalg.qr(posterior.jacobian(run))
+    (leverages,) = Laplace(posterior, run.z).leverages
+    known = (orthogonal[:30] ** 2).sum(axis=1)  # but the first few feel the prior of R's bounds
+    np.testing.assert_allclose(leverages[4:], known[4:], atol=0.002)

@@ -135,6 +135,7 @@ SEESAW = {
         (model({"x": "1", "n": "0"}, SEESAW), r"event (up|down) chatters at t = 2\.5:"),
         (model({"x": "1", "n": "0"}, SEESAW | {"dose": {"at": 1, "add": {"x": 5}}}), "at t = 1:"),
         (counter("sin(2 * pi * x) < 0", lag=9), r"e is triggered at t = 4\.5 .* pending = 4"),
+        (counter("x > 2.5", lag="1 - x"), r"e has a negative lag at t = 2\.5"),
     ],
 )
 def test_a_run_that_chatters_is_refused_with_its_place(source, message):

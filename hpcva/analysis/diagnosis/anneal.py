@@ -133,10 +133,18 @@ class NotConverged(Finding):
     status: Status
 
 
+class TooLargeForCrossings(Finding):
+    """A hybrid model has too many unknown values for the direct fits on which it relies."""
+
+    code = "not-converged"
+
+
 def check_convergence(summary: AnnealSummary) -> Iterator[Finding]:
     if not summary.converged:
         statuses = [rung.status for rung in summary.unconverged if rung.path == summary.best_path]
         yield NotConverged(status=Status[statuses[-1].upper()])
+        if summary.checks.problem.model.is_hybrid and not summary.direct_fits:
+            yield TooLargeForCrossings()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -87,7 +87,7 @@ def _by_particles(effort: Effort, point: Floats) -> MarginalLikelihood:
     particles = effort.posterior.particles
     problem = effort.posterior.problem
     random = effort.seeds.generator()
-    residuals, first = particle_residuals(particles, point, effort.particles, random, no_tick)
+    residuals, first, _ = particle_residuals(particles, point, effort.particles, random, no_tick)
     others = [particles(point, effort.particles, random, no_tick) for _ in range(_PASSES - 1)]
     passes = [first, *others]
     unexplained = np.flatnonzero(~np.any([filtered.effective for filtered in passes], axis=0))

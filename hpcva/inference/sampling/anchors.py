@@ -95,7 +95,8 @@ class Anchor:
 class Anchors:
     """The anchors of the draws about a minimum z: for each prior, and each `undetermined` unknown.
 
-    An undetermined unknown with no prior is uniform between its bounds.
+    An undetermined unknown with no prior is uniform between its bounds. One that has an entry in
+    `idle_ranges` is drawn within that.
 
     Attributes:
         near_bounds: The places whose draws may pass a bound.
@@ -103,17 +104,29 @@ class Anchors:
     """
 
     def __init__(
-        self, posterior: Posterior, z: Floats, undetermined: Indices, near_bounds: Indices
+        self,
+        posterior: Posterior,
+        z: Floats,
+        undetermined: Indices,
+        near_bounds: Indices,
+        idle_ranges: Mapping[int, Interval],
     ) -> None:
         layout = posterior.layout
         self.bounds = np.array([layout.lower, layout.upper])
         self.near_bounds = near_bounds
-        anchors = {anchor.place: anchor for anchor in _uniform_anchors(layout, undetermined)}
+        allowed = self.bounds.copy()
+        for place, entries in idle_ranges.items():
+            allowed[:, place] = entries
+        anchors = {a.place: a for a in _uniform_anchors(layout, undetermined, allowed)}
         priors = list(with_priors(layout))
         data_sds = _data_sds(posterior, z) if priors else {}
         for place, unknown, prior in priors:
             link = Link.between(unknown.log, prior.logarithmic)
-            anchor = Anchor.drawn_from(prior, unknown.bounds, place, link)
+            bounds = unknown.bounds
+            if place in idle_ranges:
+                low, high = np.exp(allowed[:, place]) if unknown.log else allowed[:, place]
+                bounds = low, high
+            anchor = Anchor.drawn_from(prior, bounds, place, link)
             prior_leads = data_sds[place] * anchor.derivative(z) > anchor.sd
             is_parabola = prior.is_least_squares and not prior.uniform
             if not prior_leads or (is_parabola and place not in undetermined):
@@ -147,8 +160,8 @@ class Anchors:
         return float(np.log([anchor.derivative(z) for anchor in anchors]).sum())
 
 
-def _uniform_anchors(layout: Layout, places: Indices) -> Iterator[Anchor]:
-    """Yield an anchor that is uniform between the bounds, for each of some places.
+def _uniform_anchors(layout: Layout, places: Indices, allowed: Floats) -> Iterator[Anchor]:
+    """Yield an anchor that is uniform between the `allowed` entries (2, n), at some places.
 
     A pooled unknown needs none if its mean has a prior, which holds it. A path that has a prior of
     its value is uniform in that value, whatever the scale of its search.
@@ -165,7 +178,7 @@ def _uniform_anchors(layout: Layout, places: Indices) -> Iterator[Anchor]:
     by_value = np.isin(places, layout.positions(paths, layout.nodes.shown))
     for place, uniform_in_value in zip(places.tolist(), by_value, strict=True):
         link = Link.EXP if uniform_in_value else Link.IDENTITY
-        bounds = link(layout.lower[place]), link(layout.upper[place])
+        bounds = link(allowed[0, place]), link(allowed[1, place])
         yield Anchor.drawn_from(UniformPrior(), bounds, place, link)
 
 

@@ -5,7 +5,7 @@ That is exact for a linear model. Otherwise some draws get an importance weight,
 `largest_bias` says how far they all are off.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.posterior.term import Term, TermKind
+from hpcva.problem.priors import Interval
 from hpcva.problem.problem import Problem
 from hpcva.search.climber import Climber
 from hpcva.search.rung import Rung
@@ -48,6 +49,7 @@ class Basin:
         rung: The minimum.
         share: Its share of the posterior.
         undetermined: The places of the unknowns that their bounds hold more than the data do.
+        idle_ranges: The entries that the data allow those of them that the minimum's run ignores.
         near_bounds: The places of those that the data put near a bound.
         noisy_steps: Whether the model is so loose that its steps get noise too. A model that holds
             gets none, since that would press a vanishing state against zero.
@@ -58,6 +60,7 @@ class Basin:
     rung: Rung
     share: float
     undetermined: Indices
+    idle_ranges: Mapping[int, Interval]
     near_bounds: Indices
     noisy_steps: bool
     variance_correlation_root: Floats
@@ -220,7 +223,8 @@ class ModeSampler:
         rung = self._rung
         problem = self._problem.with_variances(rung.variances)
         posterior = posterior_in(rung.form, problem, rung.model_precision)
-        return Anchors(posterior, rung.z, self._basin.undetermined, self._basin.near_bounds)
+        basin = self._basin
+        return Anchors(posterior, rung.z, basin.undetermined, basin.near_bounds, basin.idle_ranges)
 
     @cached_property
     def _posterior(self) -> Posterior:

@@ -264,6 +264,14 @@ def _poor_fit(finding: fit.PoorFit) -> str:
 
 
 @sentence.register
+def _too_large_for_crossings(_: anneal.TooLargeForCrossings) -> str:
+    return (
+        "A model with thresholds seldom converges without direct fits, and this one is too large "
+        "for those. Fit a shorter time, or fewer groups or time-varying unknowns."
+    )
+
+
+@sentence.register
 def _chatter_avoided(finding: anneal.ChatterAvoided) -> str:
     return (
         "The search passed over values at which the model cannot be run, and a better fit may lie "
