@@ -80,6 +80,7 @@ class Backtest:
     targets: tuple[str, ...]  # measurements, each with its group's label
     cumulative: tuple[str, ...]  # those that are running totals
     window: float | None = None  # how far back each fit reaches, if not to the start
+    run_in: float = 0.0  # how much further back it begins without data, for any reporting delays
     delay: float = 0.0  # from a forecast's last time to the date on which its data are taken
     baseline: str = "last_value"  # the forecaster that scores are relative to
 

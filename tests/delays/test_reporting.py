@@ -212,6 +212,39 @@ def test_reports_that_come_too_soon_for_their_delay_get_a_caution():
     assert not inputs(POOL).cautions
 
 
+@pytest.mark.parametrize("delay", [GAMMA, LOGNORMAL, {"mean": 4, "sd": 0}])
+def test_a_growing_epidemic_under_way_gets_that_caution_but_a_burst_at_the_start_does_not(delay):
+    counts = COUNTS | {"measurements.y.noise": "negative-binomial", "measurements.y.delay": delay}
+    growing = pd.DataFrame({"t": DAYS[1:], "y": np.round(20 * 1.1 ** DAYS[1:])})
+    assert "come too soon" in inputs(MEASURED, counts, growing).cautions[0]
+    law = distribution(delay.get("family", "gamma"), delay["mean"] + 0.01, delay["sd"] or 1e-3)
+    burst = growing.assign(y=np.round(1e4 * np.diff(law.cdf(DAYS))))
+    assert "come too soon" not in str(inputs(MEASURED, counts, burst).cautions)
+
+
+def test_a_backtest_begins_early_enough_for_the_first_reports_of_its_window(tmp_path):
+    daily = np.diff(reported(DAYS, GAMMA))
+    changes = {
+        "time.step": 1,
+        "states.x": {"initial": [0, 2000]},
+        "anneal": {"starts": "direct", "paths": 1},
+        "backtest": {"from": 30, "until": 30, "horizon": 3, "window": 10},
+    }
+    result = fit(tmp_path, MEASURED, changes, pd.DataFrame({"t": DAYS[1:], "y": daily}))
+    medians = result.dataset.quantiles.sel(level=0.5).values.ravel()
+    np.testing.assert_allclose(medians, daily[30:33], atol=0.15)
+
+
+def test_weights_are_a_unit_of_time_apart_if_the_reports_are():
+    level = {"of": "x", "sigma": 1, "delay": {"weights": [1, 3]}}
+    source = POOL | {"measurements": {"y": level}}
+    levels = np.convolve(1000 * np.exp(-0.1 * DAYS), [0.25, 0.75])[:41]
+    found = inputs(source, {"time.step": 0.5}).twin.expected()[1]
+    np.testing.assert_allclose(found, levels, rtol=1e-6)
+    with pytest.raises(InputError, match=r"ambiguous.*or 7 if they are a report apart"):
+        inputs(source, {"twin.every": 7})
+
+
 def test_weights_are_scaled_to_one_with_a_caution_if_they_fall_far_short():
     read = inputs(with_series(delay={"weights": [0.1, 0.3]}))
     daily = np.diff(reported(DAYS))
@@ -227,6 +260,8 @@ def test_weights_are_scaled_to_one_with_a_caution_if_they_fall_far_short():
         ({"delay": 3}, "must be a table, such as { mean = 8, sd = 4 }"),
         ({"delay": {"mean": 3}}, "y.delay.sd: is missing"),
         ({"delay": {"mean": -3, "sd": 1}}, "y.delay.mean: cannot be negative"),
+        ({"delay": {"mean": 0, "sd": 1}}, "y.delay.mean: is 0"),
+        ({"delay": {"meanlog": 1.6, "sdlog": 0.4}}, "y.delay.meanlog: .* Use mean = exp"),
         ({"delay": {"mean": "x", "sd": 1}}, "depends on x"),
         ({"delay": GAMMA | {"family": "weibull"}}, "'weibull' is not offered"),
         ({"delay": GAMMA | {"step": 1}}, "is the spacing of weights"),

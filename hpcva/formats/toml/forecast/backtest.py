@@ -1,5 +1,6 @@
 """The [backtest] table, and the input of each of its dates."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from hpcva.arrays import nearest
 from hpcva.errors import suggest
 from hpcva.formats.toml.forecast.knowledge import check_random_forecast
 from hpcva.formats.toml.model.report_grids import step_of_reports
+from hpcva.formats.toml.model.reporting_delays import delay_moments
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_steps, read_time
@@ -29,6 +31,7 @@ _BACKTEST_KEYS = (
 )
 _RESERVED_NAMES = ("model", "dates", "count", "horizon", *BASELINES)  # keys beside a forecaster's
 _FEWEST_STEPS = 2  # of the fit before the first forecast date
+_RUN_IN_SDS = 3  # past the mean of a reporting delay, beyond which about 1% of it lies
 _WRITTEN_OUT = ("groups", "group", "events")  # the tables that reading an input fills from files
 
 
@@ -61,6 +64,7 @@ def read_backtest(document: Section, problem: Problem) -> Backtest:
             dict.fromkeys([*_series_labels(section, "cumulative", problem), *declared])
         ),
         window=step * read_steps(step, section, "window") if "window" in section else None,
+        run_in=_run_in(problem, step),
         delay=section.positive("delay") if section.number("delay", 0) else 0.0,
         baseline=section.choice("baseline", [*BASELINES, *section.table("compare")], BASELINES[0]),
     )
@@ -76,7 +80,8 @@ def input_on_date(
     """
     written_out = {key: resolved.values[key] for key in _WRITTEN_OUT if key in resolved}
     document = replace(given, values={**given.values, **written_out})
-    start = max(timeline.start, origin - (plan.window or np.inf))
+    first = origin - (plan.window or np.inf)
+    start = max(timeline.start, first - plan.run_in)
     changes = [
         (("time", "start"), timeline.moment(start)),
         (("time", "stop"), timeline.moment(origin)),
@@ -85,7 +90,23 @@ def input_on_date(
         (("start", "file"), False),
         (("start", "store"), False),
     ]
+    data = given.table("data")
+    own_first = read_time(timeline, data, "from") if "from" in data else timeline.start
+    if plan.run_in and first > max(own_first, timeline.start):
+        changes.append((("data", "from"), timeline.moment(first)))
     return override(document, changes, document.origin())
+
+
+def _run_in(problem: Problem, step: float) -> float:
+    """Return how long before a window its fit begins, since its reports count what came earlier.
+
+    It is an even number of steps, as the scheme "simpson-hermite" needs.
+    """
+    longest = 0.0
+    for measurement in problem.measurements:
+        (_, mean), (_, sd) = delay_moments(problem, measurement, problem.groups)
+        longest = max(longest, mean + _RUN_IN_SDS * sd)
+    return 2 * step * math.ceil(min(longest, problem.timeline.length) / (2 * step))
 
 
 def _check_random(document: Section, problem: Problem, origins: range) -> None:

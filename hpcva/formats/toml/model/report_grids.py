@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from hpcva.arrays import Floats
+from hpcva.formats.toml.model.reporting_delays import UNIT_SPACING, delay_tables, stated_spacing
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.delays.shifts import timing_shift
-from hpcva.problem.measurements import Observations
+from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.problem import Problem
+from hpcva.problem.running_totals import usual_period
 from hpcva.problem.timeline import Timeline, is_multiple
 
 
@@ -21,6 +23,7 @@ def check_report_times(document: Section, problem: Problem, observations: Observ
             continue
         entry = document.table("measurements").table(measurement.name)
         rows = observations.of_series(series)
+        _check_spacing(entry, problem, measurement, rows)
         if measurement.before_events or rows.before.any():
             raise entry.error(
                 "delay", "has weights, which are read after any events. Set before_events = false."
@@ -53,6 +56,28 @@ def step_of_reports(section: Section, key: str, problem: Problem, least: float) 
                 f"steps of {shift.step:g} after [time] start. Put [time] stop and step on those.",
             )
     return step
+
+
+def _check_spacing(
+    entry: Section, problem: Problem, measurement: Measurement, rows: Observations
+) -> None:
+    """Refuse weights that have no stated spacing, unless the reports are a unit of time apart.
+
+    Beside weekly reports, they could as well be the weights of days as those of weeks.
+    """
+    period = measurement.over
+    if not period or isinstance(period, str):
+        period = usual_period(rows)
+    if math.isclose(period, UNIT_SPACING):
+        return
+    for table in delay_tables(entry):
+        spacing = stated_spacing(table, problem.timeline, problem.model.discrete, measurement.over)
+        if "weights" in table and spacing is None:
+            raise table.error(
+                "step",
+                f"is missing, so the weights' spacing is ambiguous. Give step = {UNIT_SPACING:g} "
+                f"if they are a unit of time apart, or {period:g} if they are a report apart.",
+            )
 
 
 def _between_steps(times: Floats, step: float, timeline: Timeline) -> Floats:

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import sympy
 
-from hpcva.problem.delay_distributions import Convolution, Tabulated
-from hpcva.problem.delays.memory import Setting
+from hpcva.arrays import Floats
+from hpcva.formats.toml.model.reporting_delays import delay_moments
+from hpcva.problem.delay_distributions import Lognormal, Tabulated
 from hpcva.problem.measurements import Measurement
 from hpcva.problem.problem import Problem
+from hpcva.problem.running_totals import usual_period
 
 _WHOLE = 0.9  # the least sum of weights that a table's lost tail explains
-_HARDLY_ANY = 0.01  # the chance of a delay so short that it can explain a report
-_SIZEABLE = 0.5  # of the largest early report: no course that begins at the start gives so much
+_EARLY_SDS = 2  # past the mean delay, by when nearly all of a burst at the start is reported
+_NARROWEST = 1e-3  # of its mean: the SD that stands for a fixed delay's
+_MARGIN = 3  # times a burst's share: it allows for weekdays, batches and another family's shape
 _BEYOND_NOISE = 4  # sigmas above zero
 
 
@@ -41,21 +45,45 @@ def _partial_weights(measurement: Measurement) -> Iterator[str]:
 
 
 def _reported_too_soon(problem: Problem, series: int, group: int) -> bool:
-    """Return whether a first report is large, though even the shortest delay has hardly begun."""
-    from scipy.special import gammainc  # slow to import
+    """Return whether the first reports are a larger share of the early ones than any course gives.
 
+    The share is largest for a burst at the start, whose reports follow the delay's own density.
+    That is taken at the least mean and the greatest SD.
+    """
     measurement = problem.measurements[series]
-    bounds = {unknown.name: unknown.bounds for unknown in problem.static}
-    setting = Setting(problem.model, problem.timeline, bounds, [problem.groups[group].values])
-    whole = Convolution(*measurement.delays)
-    mean = setting.extremes(whole.mean)[0]
-    sd = setting.extremes(whole.sd)[1]
-    rows = problem.observations.of_series(series)
-    elapsed = rows.time - problem.timeline.start
-    early = (rows.group == group) & (elapsed <= mean + sd)
-    if not (mean > 0 and sd > 0 and early.any()):
+    (mean, _), (_, sd) = delay_moments(problem, measurement, [problem.groups[group]])
+    if not (mean > 0 and np.isfinite(sd)):
         return False
-    values = rows.value[early]
-    chance = gammainc((mean / sd) ** 2, elapsed[early][0] * mean / sd**2)
-    least = max(_SIZEABLE * values.max(), _BEYOND_NOISE * measurement.sigmas(rows)[early][0])
-    return bool(chance < _HARDLY_ANY and values[0] > least)
+    sd = max(sd, _NARROWEST * mean)
+    rows = problem.observations.of_series(series)
+    period = usual_period(rows)
+    ages = rows.time - problem.timeline.start
+    early = (rows.group == group) & (ages <= mean + _EARLY_SDS * sd + period)
+    if _may_report_at_once(problem, measurement):
+        ages = ages + period
+    edges = np.maximum([ages - period * rows.periods, ages], 0)[:, early]
+    before, by_then = _chances_within(edges / mean, sd / mean, measurement)
+    burst = np.cumsum(by_then - before)
+    reported = np.cumsum(rows.value[early])
+    too_large = reported * burst[-1:] > _MARGIN * burst * np.abs(reported[-1:])
+    variances = np.cumsum(measurement.sigmas(rows)[early] ** 2)
+    if measurement.family.discrete:  # Its dispersion is in proportion, which the margin allows for.
+        variances = reported
+    return bool((too_large & (reported > _BEYOND_NOISE * np.sqrt(variances))).any())
+
+
+def _chances_within(ages: Floats, variation: float, measurement: Measurement) -> Floats:
+    """Return about the distribution function of a series' whole delay, at ages over its mean."""
+    from scipy.special import gammainc, ndtr  # slow to import
+
+    if not all(isinstance(delay, Lognormal) for delay in measurement.delays):
+        return gammainc(variation**-2, ages / variation**2)
+    shape = np.sqrt(np.log1p(variation**2))
+    with np.errstate(divide="ignore"):
+        return ndtr(np.log(ages) / shape + shape / 2)
+
+
+def _may_report_at_once(problem: Problem, measurement: Measurement) -> bool:
+    """Return whether a delay of no steps may have a weight that no density would give it."""
+    tabulated = any(isinstance(delay, Tabulated) for delay in measurement.delays)
+    return tabulated or (problem.model.discrete and not measurement.over)
