@@ -57,6 +57,9 @@ def held_by(laplace: Laplace) -> list[str]:
         sd = SquareRootFactor(layout, laplace.at.rows()).static_sd
         narrow = sd <= DETERMINED * layout.range[layout.static]
         penalised = narrow & (sd < laplace.data_sd[layout.static] / _PENALTIES_COUNT)
+    # A weekday effect is by definition the weekly pattern that a smooth course leaves over.
+    is_effect = np.isin(list(laplace.problem.static_labels), list(laplace.problem.weekday_effects))
+    determined = determined | (is_effect & penalised)
     holders = np.select([fixed, determined, penalised], ["fixed", "data", "penalties"], "bounds")
     return holders.tolist()
 

@@ -91,4 +91,5 @@ def test_rt_agrees_with_epinow2_and_can_be_used(public_data, tmp_path):
     last = result.bands().sel(quantity="R").isel(time=-1)
     assert 0.7 < last.estimate < 1.1
     assert last.lower < 0.89 < last.upper
+    assert result.summary()["static"]["cases.Mon"]["identifiable"]
     assert not result.summary()["warnings"]
