@@ -7,6 +7,7 @@ import sympy
 from scipy import integrate, stats
 
 import hpcva
+from hpcva.campaigns.planning import with_solver
 from hpcva.errors import InputError
 from hpcva.kernels.kernel import Kernel
 from hpcva.problem.shortfalls import GammaShortfall, LognormalShortfall
@@ -190,3 +191,15 @@ def test_weights_a_week_apart_are_exact_for_daily_totals_and_for_levels():
 def test_what_a_register_cannot_follow_is_refused(source, changes, message):
     with pytest.raises(InputError, match=message):
         hpcva.build(keys(source, {"measurements.y.delay.weights": [1, 1]} | changes))
+
+
+def test_wide_bounds_on_a_delay_give_a_short_register_and_the_banded_solver():
+    wide = {
+        "measurements.y.delay": {"family": "lognormal", "mean": "m", "sd": "s"},
+        "unknowns.m": {"bounds": [1, 20]},
+        "unknowns.s": {"bounds": [1, 15]},
+        "twin": False,
+    }
+    read = inputs(GROWTH, wide, pd.DataFrame({"t": DAYS[1:], "y": 0.0}))
+    assert len(read.problem.model.memory_states) == 20 + 3 * 15
+    assert with_solver(read.document).table("anneal").text("solver") == "banded"

@@ -23,6 +23,7 @@ MAX_SHIFTS = 100_000  # in the fitted time, each of which is an event and a time
 _USUAL_CELLS = 32  # to which a random model's register is held, by a longer step
 _MOST_CELLS = 64  # that it may have instead, for a step that is the model's or the data's own
 _FEWEST_CELLS = 8  # however many delays share a random model's states
+_SDS_IN_REACH = 3  # past the greatest mean, which leaves at most about 2% of a delay to the tail
 _STEPS_IN_SD = 4  # with which a mean that grows e-fold in one SD is off by about 0.5%
 _STEPS_IN_MEAN = 16  # that are enough for a narrower delay: a feedback's gain is off by 0.2%
 _USUAL_SHIFTS = 5_000  # in the fitted time, to which a default step is held
@@ -93,13 +94,15 @@ def _in_whole_steps(
     with the same SD, as the serial interval of Cori and others (2013) is. That keeps its mean.
     """
     distribution = delay.distribution
-    cells = _cells(longest, step)
-    order = None
-    if not isinstance(distribution, Fixed):
-        cells = order = setting.order_from(min(cells, _room(setting)))
+    if isinstance(distribution, Fixed):
+        cells = _cells(longest, step)
+        order = None
+    else:
+        needed = _cells(min(longest, _affordable_reach(distribution, setting, step)), step)
+        cells = order = setting.order_from(min(needed, _room(setting)))
     if _is_read_at_once(delay, setting):
-        weights = weights_at(_even_lags(step, cells), distribution, setting)
-        return Register(delay, name, step, _even_lags(step, cells), weights, order)
+        lags = _even_lags(step, cells)
+        return Register(delay, name, step, lags, weights_at(lags, distribution, setting), order)
     if setting.extremes(distribution.mean)[0] < step * (1 - _ROUNDING):
         raise DelayError(
             f"has a delay that may be shorter than one step of {step:g}, but what it delays is "
@@ -109,6 +112,19 @@ def _in_whole_steps(
     rest = distribution.func(distribution.mean - exact(step), *distribution.args[1:])
     values, retention = weights_at(lags[:-1], rest, setting)
     return Register(delay, name, step, lags, Weights([sympy.S.Zero, *values], retention), order)
+
+
+def _affordable_reach(distribution: Distribution, setting: Setting, step: float) -> float:
+    """Return the lag beyond which an estimated delay is left to the geometric tail.
+
+    Wide bounds allow a far longer delay than a fit is likely to find, and each cell costs much. A
+    fit that does end there is caught by its check against twice the cells.
+    """
+    means, sds = (setting.extremes(x) for x in (distribution.mean, distribution.sd))
+    is_known = means[0] == means[1] and sds[0] == sds[1]
+    if is_known or not setting.fitted:
+        return math.inf
+    return max(_MOST_CELLS * step, means[1] + _SDS_IN_REACH * sds[1])
 
 
 def _approximate(delay: Delay, name: str, setting: Setting, step: float, longest: float) -> Memory:

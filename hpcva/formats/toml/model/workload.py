@@ -42,13 +42,10 @@ def _calls_step(document: Section) -> bool:
     return any(re.search(r"\bstep\s*\(", text) for text in texts)
 
 
-def may_have_register(document: Section) -> bool:
-    """Return whether an input has a delay with weights, or is a map that has any delay."""
+def may_have_delay(document: Section) -> bool:
+    """Return whether an input has a reporting delay, or a `delay()` in any expression."""
     series = document.table("measurements").tables()
-    delays = [str(entry.values["delay"]) for _, entry in series if "delay" in entry]
-    if document.table("model").flag("discrete"):
-        return bool(delays) or "delay(" in str(document.values)
-    return any("weights" in delay for delay in delays)
+    return any("delay" in entry for _, entry in series) or "delay(" in str(document.values)
 
 
 def read_paths(anneal: Section) -> int:
