@@ -175,7 +175,13 @@ class _Parser:
         factors = [self._signed()]
         while operator := self._take("*", "/"):
             factor = self._signed()
-            factors.append(factor if operator == "*" else _power(factor, sympy.S.NegativeOne))
+            if operator == "*":
+                factors.append(factor)
+            elif all(part.is_Number for part in (*factors, factor)):
+                # By way of a reciprocal, 49 / 49 would be less than 1.
+                factors = [number(np.divide(float(sympy.Mul(*factors)), float(factor)))]
+            else:
+                factors.append(_power(factor, sympy.S.NegativeOne))
         product = sympy.Mul(*factors)
         if len(sympy.Mul.make_args(product)) > MAX_FACTORS:
             raise ExpressionError(f"a product in it has over {MAX_FACTORS} factors. Simplify it.")

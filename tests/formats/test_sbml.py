@@ -10,8 +10,16 @@ from hpcva.formats.petab.formulas import from_petab
 from hpcva.formats.sbml.formulas import Formula, constant_value, substitute
 from hpcva.formats.sbml.mathml import Vocabulary, from_mathml
 from hpcva.formats.sbml.reader import sbml_tables
-from tests.examples.petab_files import DECAY, T, problem, sbml, simulated
+from tests.examples.petab_files import DECAY, T, course, problem, sbml, simulated
 from tests.support import fit
+
+
+def _x_in_a_vesicle(model):
+    vesicle = model.getCompartment("cell").clone()
+    vesicle.setId("vesicle")
+    model.addCompartment(vesicle)
+    model.getSpecies("x").setCompartment("vesicle")
+
 
 AMOUNT = {"InitialAmount": 6, "HasOnlySubstanceUnits": True}
 CLOSED_FORMS = {
@@ -57,6 +65,28 @@ CLOSED_FORMS = {
         DECAY | {"events": [("time >= 1.5", {"cell": "2 * cell"})]},
         "x",
         3 * np.exp(-T / 2) / (1 + (T > 1.5)),
+    ),
+    "one that follows a diluted species": (
+        {
+            "species": {"x": 1, "y": 1},
+            "rules": {"cell'": "1", "vesicle": "y"},
+            "edit": _x_in_a_vesicle,
+        },
+        "x",
+        1 + T / 2,
+    ),
+    "comparisons with a quotient and a logarithm that are whole": (
+        {
+            "parameters": {"x": 0, "a": 49, "b": 1000},
+            "rules": {"x": "piecewise(1, a / 49 >= 1 && log10(b) >= 3, 0)"},
+        },
+        "x",
+        1 + 0 * T,
+    ),
+    "an odd root of a negative state": (
+        {"parameters": {"x": -1.5, "y": 0}, "rules": {"x'": "1", "y": "root(3, x)"}},
+        "y",
+        np.cbrt(T - 1.5),
     ),
     "a constant from a state": (DECAY | {"initial": {"k": "x / 6"}}, "x", 3 * np.exp(-T / 2)),
     "a parameter called t": (
@@ -140,6 +170,15 @@ CLOSED_FORMS = {
         | {"parameters": {"k": 0.5, "y": 0}, "rules": {"y": "delay(rateOf(x), 1.5)"}, "version": 2},
         "y",
         -1.5 * np.exp(0.75 - T / 2) * (T > 1.5),
+    ),
+    "not even a constant one": (
+        {
+            "parameters": {"x": 0, "y": 0},
+            "rules": {"x'": "1", "y": "delay(rateOf(x), 1.5)"},
+            "version": 2,
+        },
+        "y",
+        T > 1.5,
     ),
     "staircases of numbers": (
         DECAY | {"rules": {"k": "floor(-4.6) + ceil(0.2) * factorial(3)"}},
@@ -241,6 +280,25 @@ def test_a_steady_state_comes_after_a_strict_trigger(tmp_path):
     np.testing.assert_allclose(computed, [1 - np.exp(-2), 5], rtol=1e-6)
 
 
+def test_a_number_may_have_any_mantissa():
+    tree = libsbml.ASTNode()
+    tree.setValue(0.00001, 7)
+    assert from_mathml(tree, Vocabulary(Formula)).text == "100"
+
+
+def test_a_compartment_of_level_1_has_a_default_volume(tmp_path):
+    document = libsbml.readSBMLFromString(sbml(**DECAY | {"species": {"x": {"InitialAmount": 3}}}))
+    document.setLevelAndVersion(1, 2, False)
+    text = document.toSBML().replace(' volume="2"', "")
+    np.testing.assert_allclose(course(tmp_path, text, "x * cell"), 3 * np.exp(-T / 2), rtol=1e-7)
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_a_state_that_begins_at_no_number_is_not_taken_for_zero(tmp_path, value):
+    with pytest.raises(hpcva.InputError, match="x begins at infinity or NaN"):
+        course(tmp_path, sbml(**DECAY | {"species": {"x": value}}), "x")
+
+
 def _constrained(model):
     model.createConstraint().setMath(libsbml.parseL3Formula("x > 1"))
 
@@ -260,6 +318,11 @@ def _constrained(model):
         ({"rules": {"k": "k + 1"}}, "circular"),
         ({"rules": {"x'": "1"}}, "species x: it has a rule, and reacts"),
         ({"rules": {"kk": "1"}}, "no such name"),
+        ({"rules": {"r0": "1"}}, "no such name for a quantity"),
+        (
+            {"edit": lambda model: model.getCompartment(0).setSpatialDimensions(0)},
+            "compartment cell: a size in no dimensions",
+        ),
         ({"parameters": {"k": 1, "x": 1}}, "another element has this id"),
         ({"species": {"x": {}}}, "x has no initial value"),
     ],

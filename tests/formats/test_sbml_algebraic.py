@@ -26,6 +26,8 @@ def model(*algebraic, y=0.0, **changes):
         (model("(y - 1)^3 + 2 - x"), 1 + np.cbrt(X - 2)),
         (model("y * (y + 2) - x", y=1), np.sqrt(1 + X) - 1),
         (model("y * (y + 2) - x", y=-3), -np.sqrt(1 + X) - 1),
+        (model("y * (y + 1e9) - x", y=3e-9), X / 1e9),
+        (model("y * (y + 2 - time) - 1", y=0.414), (T - 2 + np.sqrt((T - 2) ** 2 + 4)) / 2),
         (model("y - r0", rules={"cell": "2"}), X),
         (model("y - rateOf(x)", version=2), -X / 2),
         (model("y - x", events=[("time >= 2", {"x": "2 * x"})]), X * (1 + (T >= 2))),

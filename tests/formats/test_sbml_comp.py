@@ -6,7 +6,12 @@ import pytest
 import hpcva
 from tests.examples.petab_files import DECAY, T, course, sbml
 
-PART = sbml(**DECAY, edit=lambda model: model.setId("decay"), version=2)
+
+def part(**changes):
+    return sbml(**DECAY | changes, edit=lambda model: model.setId("decay"), version=2)
+
+
+PART = part()
 
 
 def composed(submodels, definitions="", sources=(), inner=""):
@@ -51,6 +56,21 @@ def test_a_file_beside_the_model_is_a_submodel_and_one_in_the_working_folder_is_
     text = composed([("a", "outer0"), ("b", "outer0")], sources=["part.xml"], inner=replaced)
     expected = 3 * np.exp(-T / 2) + 3 * np.exp(-2 * T)
     np.testing.assert_allclose(course(tmp_path, text, "a__x + b__x"), expected, rtol=1e-7)
+
+
+def test_a_local_parameter_does_not_hide_a_factor_of_the_outer_model(tmp_path):
+    reactions = [({"x": -1}, "twice * x * cell", {"twice": 3})]
+    (tmp_path / "part.xml").write_text(part(reactions=reactions))
+    text = composed([("a", "outer0")], sources=["part.xml"])
+    text = text.replace('comp:id="a"', 'comp:id="a" comp:timeConversionFactor="twice"')
+    np.testing.assert_allclose(course(tmp_path, text, "a__x"), 3 * np.exp(-1.5 * T), rtol=1e-6)
+
+
+def test_a_conversion_factor_that_flattening_would_lose_is_refused(tmp_path):
+    text = part(constant=["k"]).replace("<model ", '<model conversionFactor="k" ')
+    (tmp_path / "part.xml").write_text(text)
+    with pytest.raises(hpcva.InputError, match="whole model's conversionFactor"):
+        course(tmp_path, composed([("a", "outer0")], sources=["part.xml"]), "a__x")
 
 
 @pytest.mark.parametrize("source", ["../part.xml", "{}/part.xml", "file://{}/part.xml", "link.xml"])

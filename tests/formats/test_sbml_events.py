@@ -55,6 +55,17 @@ CLOSED_FORMS = {
         "y",
         2 * (T > 1.5),
     ),
+    "times that differ only by rounding": (
+        CLOCK
+        | {
+            "events": [
+                ("time >= 0.3", {"y": "1"}, {"priority": "1"}),
+                ("time >= 0.1 + 0.2", {"y": "2"}, {"priority": "2"}),
+            ]
+        },
+        "y",
+        T > 0,
+    ),
     "a concentration and its compartment at once": (
         DECAY | {"events": [("time >= 1.5", {"x": "1", "cell": "4"})]},
         "x",
@@ -111,8 +122,18 @@ def test_events_keep_their_times_where_that_means_the_same(tmp_path, second, key
             ("time > 1", {"y": "y + 1"}, {"priority": "1"}),
             ("x - y > 1.5", {"cell": "1"}, {"priority": "2"}),
         ],
+        [
+            ("time > 1", {"x": "5"}, {"priority": "1"}),
+            ("time > 1", {"y": "1"}, {"priority": "1"}),
+            ("x > 4", {"cell": "1 + y"}, {"priority": "2"}),
+        ],
+        [
+            ("sin(9 * x) > 0", {"y": "1"}, {"priority": "cell"}),
+            ("sin(9 * x) > 0", {"y": "2"}, {"priority": "1"}),
+            ("time > 1", {"cell": "1"}),
+        ],
     ],
-    ids=["one target", "one watcher"],
+    ids=["one target", "one watcher", "through a third", "a later tie"],
 )
 def test_an_order_that_sbml_draws_at_random_is_refused(tmp_path, events):
     with pytest.raises(hpcva.InputError, match=r"random order.*event_1 and event_2"):

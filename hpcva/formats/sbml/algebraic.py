@@ -16,7 +16,7 @@ from hpcva.formats.sbml.file import SbmlFile, name_of
 from hpcva.formats.sbml.formulas import check_length
 from hpcva.formats.sbml.symbolic import to_sympy, to_text
 from hpcva.formats.sbml.system import OdeSystem
-from hpcva.problem.functions import Step
+from hpcva.problem.functions import Larger, Step
 from hpcva.problem.model import names_in
 
 _TYPED_ROOT = 0.01  # the share by which an initial value of few digits may miss the root it means
@@ -146,10 +146,19 @@ def _degree(expression: sympy.Expr, z: sympy.Symbol) -> float:
 
 
 def _quadratic_roots(a: sympy.Expr, b: sympy.Expr, c: sympy.Expr) -> Iterator[sympy.Expr]:
-    """Yield the roots of a z² + b z + c, each of which is continuous while they stay apart."""
+    """Yield the roots of a z² + b z + c, each of which is continuous while they stay apart.
+
+    They are (-b ± r) / 2a, where r² = b² - 4ac. Since r - |b| cancels if ac is small, that part is
+    written as -4ac / (r + |b|).
+    """
     radical = sympy.sqrt(b**2 - 4 * a * c)
-    yield (-b + radical) / (2 * a)
-    yield (-b - radical) / (2 * a)
+    for sign in (1, -1):
+        if b.is_zero:
+            yield sign * radical / (2 * a)
+        else:
+            excess = Larger(-sign * b, 0)
+            magnitude = sign * b + 2 * excess
+            yield sign * (excess / a - 2 * c / (radical + magnitude))
 
 
 def _inverted(left: sympy.Expr, right: sympy.Expr, z: sympy.Symbol) -> Iterator[sympy.Expr]:

@@ -4,12 +4,14 @@ That converter opens whatever file a model names, looking first in the working f
 submodels without limit. So it is given only screened copies, whose size has been counted.
 """
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from hpcva.errors import InputError
+from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.document import error_at, errors_of, read_document, wording
 
 MAX_FILES = 50  # of one model
@@ -26,6 +28,7 @@ def flattened(document: Any, path: Path) -> Any:
         return document
     composition = _Composition(path, document)
     composition.check()
+    composition.rename_local_parameters()
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
     with TemporaryDirectory() as folder:
@@ -45,26 +48,54 @@ class _Composition:
         self._documents = {path.name: document}
         self._sizes: dict[tuple[str, str], int] = {}
         self._read_sources(path.name)
+        self._text = "".join(document.toSBML() for document in self._documents.values())
 
     def check(self) -> None:
         """Refuse what the converter would take too long over, or would get wrong."""
-        for name, document in self._documents.items():
-            for model in _models(document):
-                if self._size(name, model.getId(), level=0) > MAX_ELEMENTS:
-                    raise InputError(
-                        f"{self._path}: flattened, it has over {MAX_ELEMENTS:,} elements. "
-                        "Make it smaller."
+        models = self._all_models()
+        if any(self._size(name, model.getId(), level=0) > MAX_ELEMENTS for name, model in models):
+            raise InputError(
+                f"{self._path}: flattened, it has over {MAX_ELEMENTS:,} elements. Make it smaller."
+            )
+        is_composed = bool(_submodels(models[0][1]))
+        for name, model in models:
+            if is_composed and model.isSetConversionFactor():
+                raise self._error(
+                    name,
+                    model,
+                    "a whole model's conversionFactor is not supported where there are submodels. "
+                    "Give it to each species.",
+                )
+            for submodel in _submodels(model):
+                if submodel.isSetTimeConversionFactor() and _RATE_OF in self._text:
+                    raise self._error(
+                        name,
+                        submodel,
+                        "a timeConversionFactor beside rateOf is not supported. Give all the "
+                        "models one unit of time.",
                     )
-        for name, document in self._documents.items():
-            for model in _models(document):
-                for submodel in _submodels(model):
-                    if submodel.isSetTimeConversionFactor() and self._has_rate_of():
-                        raise self._error(
-                            name,
-                            submodel,
-                            "a timeConversionFactor beside rateOf is not supported. Give all the "
-                            "models one unit of time.",
-                        )
+
+    def rename_local_parameters(self) -> None:
+        """Move aside the submodels' local parameters that have names of the main model.
+
+        The converter writes such names into kinetic laws, as factors and replacements, where a
+        local one would hide them. One that is itself replaced or deleted must keep its name.
+        """
+        main, *others = (model for _, model in self._all_models())
+        quantities = main.getListOfAllElements()
+        outer = {part.getId() for part in quantities if part.getElementName() != "localParameter"}
+        taken = set(re.findall(r"\w+", self._text))
+        referred = set(re.findall(r'metaIdRef="([^"]*)"', self._text))
+        laws = (part.getKineticLaw() for model in others for part in model.getListOfReactions())
+        for law in laws:
+            if law is None or not law.isSetMath():
+                continue
+            for parameter in law.getListOfLocalParameters():
+                if parameter.getId() in outer and parameter.getMetaId() not in referred:
+                    name = unused_name(parameter.getId(), taken)
+                    taken.add(name)
+                    law.getMath().renameSIdRefs(parameter.getId(), name)
+                    parameter.setId(name)
 
     def copy_to(self, folder: Path) -> None:
         """Write each document into a folder, and let all of them name those copies."""
@@ -127,8 +158,10 @@ class _Composition:
                     self._size(name, part.getModelRef(), level) for part in _submodels(model)
                 )
 
-    def _has_rate_of(self) -> bool:
-        return any(_RATE_OF in document.toSBML() for document in self._documents.values())
+    def _all_models(self) -> list[tuple[str, Any]]:
+        """Return each model with the name of its file. The main one is the first."""
+        documents = self._documents.items()
+        return [(name, model) for name, document in documents for model in _models(document)]
 
     def _error(self, name: str, element: Any, message: str) -> InputError:
         return error_at(self._path.with_name(name), element, message)

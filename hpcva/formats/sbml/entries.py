@@ -4,15 +4,17 @@ Events at given times need no search for a crossing, and anneal better. So the e
 that means the same for every one of them, and otherwise they all get `when`.
 """
 
-from collections.abc import Iterator, Mapping
-from itertools import combinations
+from collections.abc import Mapping
 from typing import Any
 
 from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.sbml.formulas import constant_value, enclosed
+from hpcva.formats.sbml.rivals import find_rivals, refuse_random_order
 from hpcva.formats.sbml.system import OdeSystem, SbmlEvent, Values, as_value, as_values
 from hpcva.formats.sbml.triggers import triggered_entries
 from hpcva.problem.model import TIME
+
+_DIGITS = 12  # to which two times agree if they differ only by rounding
 
 
 def event_entries(
@@ -28,8 +30,8 @@ def event_entries(
         name: _moment(system, system.events[name], time, start, values)
         for name, time in times.items()
     }
-    rivals = list(_rivals(system, moments))
-    _refuse_random_order(system, rivals, start, values)
+    rivals = list(find_rivals(system, moments))
+    refuse_random_order(system, rivals, times.keys(), start, values)
     if rivals or len(times) < len(system.events):
         return triggered_entries(system)
     entries = {}
@@ -69,45 +71,7 @@ def _moment(
         return time, event.strict
     if event.armed and value < start:
         return start, False
-    return value, event.strict
-
-
-def _rivals(system: OdeSystem, moments: Mapping[str, object]) -> Iterator[tuple[str, str]]:
-    """Yield each pair of events that may be due at once, and whose order could then matter.
-
-    It could if one changes what the other uses or changes, or if one trigger sees both changes.
-    """
-    written = {}
-    used = {}
-    for name, event in system.events.items():
-        changes = system.state_changes(event.values, keep_amounts=True)
-        texts = [*changes.values(), event.condition, event.priority or ""]
-        written[name] = set(changes)
-        used[name] = written[name].union(*map(system.dependencies, texts))
-    watched = [system.dependencies(event.condition) for event in system.events.values()]
-    for first, second in combinations(system.events, 2):
-        if first in moments and second in moments and moments[first] != moments[second]:
-            continue
-        shared = written[first] & used[second] or written[second] & used[first]
-        if shared or any(names & written[first] and names & written[second] for names in watched):
-            yield first, second
-
-
-def _refuse_random_order(
-    system: OdeSystem, rivals: list[tuple[str, str]], start: float, values: Mapping[str, str]
-) -> None:
-    """Refuse rivals that begin with one priority, since SBML puts those in a random order."""
-    priorities: dict[str, float | str] = {}
-    for name, event in system.events.items():
-        if event.priority is not None:
-            value = system.initial_value(event.priority, values, start)
-            priorities[name] = event.priority if value is None else value
-    for first, second in rivals:
-        if first in priorities and priorities[first] == priorities.get(second):
-            raise ExpressionError(
-                f"a random order of events is not supported, and {first} and {second} have one "
-                "priority and bear on each other. Give them different priorities."
-            )
+    return float(f"{value:.{_DIGITS}g}"), event.strict
 
 
 def _timed_entry(
@@ -135,4 +99,4 @@ def _timed_entry(
 def _only_after(start: float, time: str, strict: bool, changes: Values) -> Values:
     """Return an event's changes, made void if its unknown time is too early for it to fire."""
     fires = f"step({time} - {start!r})" if strict else f"1 - step({start!r} - {enclosed(time)})"
-    return {state: f"{state} + when({fires}, {new} - {state})" for state, new in changes.items()}
+    return {x: f"when({fires}, {new}) + when(1 - ({fires}), {x})" for x, new in changes.items()}

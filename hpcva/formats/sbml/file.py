@@ -1,6 +1,6 @@
 """An SBML model as libSBML holds it, with the names and the formulas that an input gives it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -107,29 +107,32 @@ class SbmlFile:
         return Formula(name)
 
     def _check_names(self) -> None:
+        """Refuse an id that two elements have, and a value that is given twice or to nothing."""
         model = self.model
-        declared = set()
-        for element in chain(
-            self.quantities(), model.getListOfReactions(), model.getListOfEvents()
-        ):
-            if element.getId() in declared:
-                raise self.error(element, "another element has this id. Rename one.")
-            if element.getId():
-                declared.add(element.getId())
+        named = chain(self.quantities(), model.getListOfReactions(), model.getListOfEvents())
+        self._refuse_repeats(named, "another element has this id. Rename one.")
         rules = [rule for rule in model.getListOfRules() if not rule.isAlgebraic()]
+        self._refuse_repeats(rules, "it is a second rule for this name. Remove one.")
+        initial = model.getListOfInitialAssignments()
         in_events = [event.getListOfEventAssignments() for event in model.getListOfEvents()]
-        for element in chain(rules, model.getListOfInitialAssignments(), *in_events):
-            if element.getId() not in declared:
-                raise self.error(element, "the model has no such name. Declare it.")
-        targets = set()
-        for rule in rules:
-            if rule.getVariable() in targets:
-                raise self.error(rule, "it is a second rule for this name. Remove one.")
-            targets.add(rule.getVariable())
+        for assignments in (initial, *in_events):
+            self._refuse_repeats(assignments, "it is a second one for this name. Remove one.")
+        quantities = {quantity.getId() for quantity in self.quantities()}
+        for element in chain(rules, initial, *in_events):
+            if element.getId() not in quantities:
+                raise self.error(element, "the model has no such name for a quantity. Declare it.")
         defined = {rule.getVariable() for rule in rules if rule.isAssignment()}
         for assignment in chain(*in_events):
             if assignment.getVariable() in defined:
                 raise self.error(assignment, "this name has an assignment rule. Remove one.")
+
+    def _refuse_repeats(self, elements: Iterable[Any], message: str) -> None:
+        """Refuse the first element that has the id, or the target, of an earlier one."""
+        seen = set()
+        for element in elements:
+            if element.getId() and element.getId() in seen:
+                raise self.error(element, message)
+            seen.add(element.getId())
 
 
 def _drop_empty_elements(model: Any) -> None:
@@ -146,10 +149,29 @@ def _drop_empty_elements(model: Any) -> None:
                 elements.remove(index)
 
 
+def _is_sized_point(model: Any, compartment: Any) -> bool:
+    """Return whether a compartment has no dimensions, and yet a size and concentrations.
+
+    Simulators disagree on whether the names of its species then stand for amounts.
+    """
+    name = compartment.getId()
+    is_assigned = model.getInitialAssignment(name) is not None or not compartment.getConstant()
+    has_size = is_assigned or (compartment.isSetSize() and compartment.getSize() != 1)
+    inside = (species for species in model.getListOfSpecies() if species.getCompartment() == name)
+    return (
+        compartment.getSpatialDimensionsAsDouble() == 0
+        and has_size
+        and not all(species.getHasOnlySubstanceUnits() for species in inside)
+    )
+
+
 def _unsupported(model: Any) -> Iterator[tuple[Any, str, str]]:
     """Yield each element that no input can hold, with what it is and a way round."""
     for constraint in model.getListOfConstraints():
         yield constraint, "a constraint", "Remove it, or bound the states in the input"
+    for compartment in model.getListOfCompartments():
+        if _is_sized_point(model, compartment):
+            yield compartment, "a size in no dimensions", "Give it dimensions, or no size"
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             yield reaction, "a fast reaction", "Give it a large rate constant"

@@ -153,7 +153,9 @@ def _arithmetic(operator: str, arguments: Sequence[Formula]) -> Formula | None:
             text = f"{x.operand(Precedence.ATOM)}**{y.operand(Precedence.ATOM)}"
             return Formula(text, Precedence.POWER)
         case "root", [degree, x]:
-            return apply("power", x, apply("divide", _ONE, degree))
+            return _root(degree, x)
+        case "log", [base, x] if base.text == "10":
+            return Formula(f"log10({x.text})")
         case "log", [base, x]:
             return apply("divide", apply("ln", x), apply("ln", base))
         case ("min" | "max", [_, *_]):
@@ -167,6 +169,15 @@ def _arithmetic(operator: str, arguments: Sequence[Formula]) -> Formula | None:
         case _, [x] if operator in _OTHER_FUNCTIONS:
             return Formula(_OTHER_FUNCTIONS[operator].format(x.text), Precedence.PRODUCT)
     return None
+
+
+def _root(degree: Formula, x: Formula) -> Formula:
+    """Return a root. One of an odd degree is real for a negative x too, which a power is not."""
+    exponent = apply("divide", _ONE, degree)
+    if not (degree.text.isdigit() and int(degree.text) % 2):
+        return apply("power", x, exponent)
+    above, below = (apply("max", side, _ZERO) for side in (x, apply("minus", x)))
+    return apply("minus", apply("power", above, exponent), apply("power", below, exponent))
 
 
 def _staircase(operator: str, arguments: Sequence[Formula]) -> Formula:

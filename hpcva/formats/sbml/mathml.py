@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cache
 from itertools import count
 from typing import Any
@@ -103,7 +104,7 @@ def _constant(node: Any) -> float:
     import libsbml
 
     if node.getType() == libsbml.AST_REAL_E:
-        return float(f"{node.getMantissa()!r}e{node.getExponent()}")
+        return float(f"{Decimal(repr(node.getMantissa())):f}e{node.getExponent()}")
     exact = {libsbml.AST_CONSTANT_PI: math.pi, libsbml.AST_CONSTANT_E: math.e}
     return exact.get(node.getType(), node.getValue())
 

@@ -7,7 +7,7 @@ compartment's size changes, the state is the amount, and the concentration is a 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,12 @@ class OutsideChanges:
 def sbml_tables(path: Path) -> dict[str, dict[str, Any]]:
     """Return the [model], [states] and [events] of an input whose model is this file."""
     system = read_system(path, OutsideChanges())
+    for name in sorted(system.not_finite):
+        state = system.state_of(name)
+        if state and state not in system.initial:
+            raise InputError(
+                f"{path}: {name} begins at infinity or NaN, which is not supported. Give a number."
+            )
     unbounded = dict.fromkeys(system.parameters, -math.inf)  # the input may change any of them
     try:
         events = event_entries(system, 0.0, {}, unbounded)
@@ -95,9 +101,7 @@ class _Reader:
         # Until a symbol is defined, it is enough to know that it changes in time.
         system.definitions |= dict.fromkeys([*file.derivatives, *file.delays], TIME)
         self._declare_states([*flows, *assigned])
-        for name in self._species:
-            if name not in ruled:
-                self._set_rate(name, flows.get(name, []))
+        self._set_rates({name: flows.get(name, []) for name in self._species if name not in ruled})
         self._finish_states()
         define_symbols(system, file)
         return system
@@ -105,7 +109,7 @@ class _Reader:
     def _read_attributes(self) -> None:
         """Read the sizes and the values that elements state as numbers."""
         for compartment in self._model.getListOfCompartments():
-            if compartment.isSetSize():
+            if compartment.isSetSize() or compartment.getLevel() == 1:  # which has a default
                 self._set_value(name_of(compartment), compartment.getSize())
         for parameter in self._model.getListOfParameters():
             if parameter.isSetValue():
@@ -132,6 +136,8 @@ class _Reader:
             conversion = ""
         if math.isfinite(value):
             self._system.parameters[name] = numeral(value).text + conversion
+        else:
+            self._system.not_finite.add(name)
 
     def _read_rules(self) -> None:
         system = self._system
@@ -214,17 +220,25 @@ class _Reader:
         while frozen := list(filter(must_freeze, system.parameters)):
             system.rates |= dict.fromkeys(frozen, "0")
 
-    def _set_rate(self, name: str, terms: list[str]) -> None:
-        """Give a species its rate, from the signed terms of its amount."""
+    def _set_rates(self, flows: Mapping[str, list[str]]) -> None:
+        """Give species their rates, from the signed terms of their amounts.
+
+        A concentration changes with its volume, and so in turn does any volume that it determines.
+        """
         system = self._system
+        rates = {name: self._amount_rate(name, terms) for name, terms in flows.items()}
+        while diluted := [name for name in rates if system.is_diluted(name)]:
+            for name in diluted:
+                self._track_amount(name, rates.pop(name))
+        for name, rate in rates.items():
+            if flows[name]:
+                volume = system.volumes.get(name)
+                system.rates[name] = f"{enclosed(rate)} / {volume}" if volume else rate
+
+    def _amount_rate(self, name: str, terms: list[str]) -> str:
         rate = re.sub("^- ", "-", " ".join(terms).removeprefix("+ ")) or "0"
-        if factor := self._species[name].getConversionFactor() or self._model.getConversionFactor():
-            rate = f"{enclosed(rate)} * {input_name(factor)}"
-        volume = system.volumes.get(name)
-        if volume and system.varying_in(volume):
-            self._track_amount(name, rate)
-        elif terms:
-            system.rates[name] = f"{enclosed(rate)} / {volume}" if volume else rate
+        factor = self._species[name].getConversionFactor() or self._model.getConversionFactor()
+        return f"{enclosed(rate)} * {input_name(factor)}" if factor else rate
 
     def _track_amount(self, name: str, rate: str) -> None:
         """Make a species' amount the state, and its concentration a definition."""

@@ -23,7 +23,8 @@ def define_symbols(system: OdeSystem, file: SbmlFile) -> None:
 def _define_delays(system: OdeSystem, file: SbmlFile) -> None:
     """Write each as the input's own `delay`, unless what it takes never changes."""
     for name, (signal, lag) in file.delays.items():
-        changes = system.varying_in(signal)
+        # A constant rate changes too, since it begins only at the start.
+        changes = system.dependencies(signal) & {TIME, *system.rates, *file.derivatives}
         system.definitions[name] = f"delay({signal}, {lag})" if changes else signal
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hpcva.formats.expressions import names_used
+from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.formulas import constant_value, enclosed, substitute
 from hpcva.problem.model import TIME
 
@@ -56,6 +57,7 @@ class OdeSystem:
         amounts: For each of those whose volume changes, the state that is its amount.
         history: What some states and definitions were before the start, for delays to read.
         declared: The names of the model's own quantities.
+        not_finite: The names to which the file gives the value infinity or NaN.
     """
 
     rates: Values = field(default_factory=dict)
@@ -67,6 +69,7 @@ class OdeSystem:
     amounts: dict[str, str] = field(default_factory=dict)
     history: Values = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)
+    not_finite: set[str] = field(default_factory=set)
 
     @property
     def names(self) -> set[str]:
@@ -89,6 +92,10 @@ class OdeSystem:
     def varying_in(self, text: str) -> set[str]:
         """Return the states that an expression depends on, and time if it does on that."""
         return self.dependencies(text) & {TIME, *self.rates}
+
+    def is_diluted(self, species: str) -> bool:
+        """Return whether a species is a concentration in a volume that changes."""
+        return species in self.volumes and bool(self.varying_in(self.volumes[species]))
 
     def initial_states(self, values: Mapping[str, str]) -> Values:
         """Return the states' initial values, given those of some names."""
@@ -162,7 +169,7 @@ class OdeSystem:
 
     def tables(self) -> dict[str, dict[str, Any]]:
         """Return an input's [model] and [states]. It needs a state, even if nothing changes."""
-        idle = {"no_state": "0"}
+        idle = {unused_name("no_state", self.names): "0"}
         initial = self.initial if self.rates else idle
         model: dict[str, dict[str, Any]] = {
             "equations": dict(self.rates or idle),
@@ -185,7 +192,7 @@ class OdeSystem:
 def as_value(text: str) -> float | str:
     """Return an expression as an input gives it, which is as a number where it is one."""
     try:
-        return text if text.isidentifier() else float(text)
+        return text if names_used(text) else float(text)
     except ValueError:
         return text
 
