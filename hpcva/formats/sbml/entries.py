@@ -99,4 +99,4 @@ def _timed_entry(
 def _only_after(start: float, time: str, strict: bool, changes: Values) -> Values:
     """Return an event's changes, made void if its unknown time is too early for it to fire."""
     fires = f"step({time} - {start!r})" if strict else f"1 - step({start!r} - {enclosed(time)})"
-    return {x: f"when({fires}, {new}) + when(1 - ({fires}), {x})" for x, new in changes.items()}
+    return {state: f"{state} + when({fires}, {new} - {state})" for state, new in changes.items()}
