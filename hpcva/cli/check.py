@@ -71,9 +71,16 @@ def _describe_process(needs: Needs) -> str:
 def _describe_random_size(needs: Needs) -> str:
     model = needs.problem.model
     return (
-        f"{counted(needs.unknowns, 'parameter')} to estimate, with {len(model.states)} states and "
+        f"{counted(needs.unknowns, 'parameter')} to estimate, with {_describe_states(needs)} and "
         f"{len(model.varying)} time-varying integrated out at {len(needs.problem.times):,} times"
     )
+
+
+def _describe_states(needs: Needs) -> str:
+    """Count the user's own states apart from those that serve delays, totals and events."""
+    hidden = len(needs.problem.added_states)
+    own = counted(len(needs.problem.model.states) - hidden, "state")
+    return f"{own} (and {hidden} hidden)" if hidden else own
 
 
 def _describe_groups(labels: list[str]) -> str:
@@ -90,7 +97,7 @@ def _shortened(names: list[str]) -> str:
 def _describe_size(needs: Needs) -> str:
     problem = needs.problem
     return (
-        f"{needs.unknowns:,} values to solve for: {len(problem.model.states)} states and "
+        f"{needs.unknowns:,} values to solve for: {_describe_states(needs)} and "
         f"{len(problem.model.varying)} time-varying at {len(problem.times):,} times, and "
         f"{len(problem.static_labels)} static"
     )

@@ -77,12 +77,20 @@ class Gamma(Distribution):
     def eval(cls, mean: sympy.Expr, sd: sympy.Expr) -> Fixed | None:
         return Fixed(mean) if sd.is_zero or mean.is_zero else None
 
+    @property
+    def shape(self) -> sympy.Expr:
+        return (self.mean / self.sd) ** 2
+
+    @property
+    def scale(self) -> sympy.Expr:
+        return self.sd**2 / self.mean
+
     def laplace_transform(self, s: sympy.Expr) -> sympy.Expr:
-        return (1 + s * self.sd**2 / self.mean) ** -((self.mean / self.sd) ** 2)
+        return (1 + s * self.scale) ** -self.shape
 
     def density(self, age: sympy.Expr) -> sympy.Expr:
-        shape = (self.mean / self.sd) ** 2
-        scaled = age * shape / self.mean
+        shape = self.shape
+        scaled = age / self.scale
         return WholeExp(shape * sympy.log(scaled) - scaled - log_gamma(shape, sympy.log)) / age
 
 
