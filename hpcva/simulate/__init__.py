@@ -4,4 +4,5 @@
 part of the model once, for collocation and for runs alike. `hybrid` and `automaton` state its
 thresholds and triggered events, for the integrator alone. `simulator` is the one engine, which
 shooting reaches through `runs`, and twins, trial runs and forecasts through `schedule`.
+`ranges` gives each state a typical size, from some `trial_runs` and the `data_sizes`.
 """
