@@ -11,7 +11,8 @@ from hpcva.arrays import Floats, Mask
 from hpcva.problem.process import Process
 
 TIME = "t"
-MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
+MAX_CELLS = 400  # of a register: a year of days. The work of an annealing step grows as the cube.
+_MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
 LAGGED = "{} lagged by {}"  # an input of our own making
 
@@ -181,6 +182,11 @@ class Model:
     @property
     def approximate_memories(self) -> list[MemoryRecord]:
         return [memory for memory in self.memories if memory.order]
+
+    @property
+    def highest_delay_order(self) -> int:
+        """The most states that an input may ask for, in each approximate memory."""
+        return MAX_CELLS if self.discrete else _MAX_DELAY_ORDER
 
     @property
     def given_inputs(self) -> tuple[str, ...]:

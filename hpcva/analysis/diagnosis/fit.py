@@ -89,7 +89,7 @@ class CoarseMemories(Finding):
     code = "coarse-delay"
     worst: str
     sds: float  # by which the worst estimate is moved, or infinity if a run fails
-    order: int  # the highest among those approximations
+    better_order: int | None  # to ask for, unless theirs is the highest already
 
 
 def check_memories(problem: Problem, biases: dict[str, float]) -> Iterator[Finding]:
@@ -99,7 +99,9 @@ def check_memories(problem: Problem, biases: dict[str, float]) -> Iterator[Findi
         memories = problem.model.approximate_memories
         keys = list(dict.fromkeys(".".join(memory.key) for memory in memories))
         order = max(memory.order or 0 for memory in memories)
-        yield CoarseMemories(keys, worst=worst, sds=sds, order=order)
+        highest = problem.model.highest_delay_order
+        better = min(2 * order, highest) if order < highest else None
+        yield CoarseMemories(keys, worst=worst, sds=sds, better_order=better)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from hpcva.problem.model import exact
 
 @dataclass(frozen=True)
 class Mixture:
-    """So many first-order lags side by side, for a gamma delay with a `mean` and a known `shape`."""
+    """First-order lags side by side, for a gamma delay with a `mean` and a known `shape`."""
 
     mean: sympy.Expr
     shape: float

@@ -14,11 +14,10 @@ from hpcva.problem.delays.delay import ITSELF, Delay, TotalDelay
 from hpcva.problem.delays.memory import Memory, Setting
 from hpcva.problem.delays.register import Register
 from hpcva.problem.delays.weights import Weights, reach, weights_at
-from hpcva.problem.model import exact, names_in
+from hpcva.problem.model import MAX_CELLS, exact, names_in
 from hpcva.problem.process import nonlinear_flow
 from hpcva.problem.timeline import is_multiple
 
-MAX_CELLS = 400  # a year of days. The work of an annealing step grows as the cube.
 MAX_SHIFTS = 100_000  # in the fitted time, each of which is an event and a time of the mesh
 _USUAL_CELLS = 32  # to which a random model's register is held, by a longer step
 _MOST_CELLS = 64  # that it may have instead, for a step that is the model's or the data's own

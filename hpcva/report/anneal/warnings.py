@@ -14,7 +14,6 @@ from hpcva.analysis.summary import ProgressSummary, summarize_anneal
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.identifiability import Tradeoff
 from hpcva.problem.families import FAMILIES
-from hpcva.problem.model import MAX_DELAY_ORDER
 from hpcva.report.remarks import Remark, coded, listed, them
 from hpcva.report.table import percent
 
@@ -206,9 +205,12 @@ def _coarse_memories(finding: fit.CoarseMemories) -> str:
     effect = f"a finer one moves {finding.worst} by about {finding.sds:.2g} SDs"
     if math.isinf(finding.sds):
         effect = "a run with a finer one fails"
-    remedy = f"Set model.delay_order = {min(2 * finding.order, MAX_DELAY_ORDER)}."
-    if finding.order >= MAX_DELAY_ORDER:
-        remedy = "What is delayed jumps or swings too fast. Give the delay a wider SD."
+    remedy = f"Set model.delay_order = {finding.better_order}."
+    if finding.better_order is None:
+        remedy = (
+            "No higher order is allowed. Narrow the bounds of the delay; or if what is delayed "
+            "jumps or swings fast, give it a wider SD."
+        )
     return f"The approximation of the delay in {listed(finding.names)} matters: {effect}. {remedy}"
 
 

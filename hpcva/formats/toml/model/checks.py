@@ -156,11 +156,13 @@ def switch_cautions(problem: Problem) -> Iterator[str]:
         return
     calls = {call for rate in model.rates for call in rate.atoms(Step)}
     unlocated = {call.args[0] for call in calls} - {*model.switches, *model.thresholds}
+    of_delays = {*model.memory_states, *model.lagged}
     for condition in sorted(unlocated, key=str):
         variables = names_in([condition]) & {TIME, *model.inputs, *model.dynamic, *model.static}
         if variables & {*model.moving, *model.held} and jumps_at(model.rates, condition):
+            shown = {"a delay" if name in of_delays else name for name in variables}
             yield (
-                f"A step() that depends on {', '.join(sorted(variables))} switches at times that "
+                f"A step() that depends on {', '.join(sorted(shown))} switches at times that "
                 "the mesh does not hold, so estimates may be off and intervals wrong."
             )
 

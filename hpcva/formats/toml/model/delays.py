@@ -11,7 +11,6 @@ from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.memory import Setting
 from hpcva.problem.delays.rewrite import without_delays
 from hpcva.problem.delays.system import System
-from hpcva.problem.model import MAX_DELAY_ORDER
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Interval
@@ -54,7 +53,8 @@ def rewritten(
 ) -> System:
     """Return a system without its delays, with memories of the order that the input asks for."""
     model = document.table("model")
-    order = model.integer("delay_order", 0, 1, MAX_DELAY_ORDER) if "delay_order" in model else None
+    highest = system.model.highest_delay_order
+    order = model.integer("delay_order", 0, 1, highest) if "delay_order" in model else None
     values = [group.values for group in system.groups]
     setting = Setting(system.model, timeline, bounds, values, order, **fidelity._asdict())
     with blaming(document):
