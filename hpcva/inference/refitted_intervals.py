@@ -114,7 +114,8 @@ class _Refits:
         """Return the free unknowns, levels first. The noise's have intervals of their own."""
         layout = self._layout
         wanted = layout.free[layout.static] & ~np.isin(layout.static, noise_unknowns(layout))
-        return sorted(np.flatnonzero(wanted), key=lambda i: not self._levels[i])[:_MOST_UNKNOWNS]
+        indices = np.flatnonzero(wanted).tolist()
+        return sorted(indices, key=lambda index: not self._levels[index])[:_MOST_UNKNOWNS]
 
     def _end(self, index: int, side: int) -> float:
         """Return an end of an interval. The root of the rise is interpolated, as in a profile."""

@@ -159,11 +159,14 @@ def test_leverages_beside_a_time_varying_unknown_are_those_of_the_dense_fit():
             "equations": {"I": "new - I / 5", "H": "I / 100 - H / 8", "locked": "0"},
             "definitions": {"new": "R / 5 * (1 - 0.75 * locked) * I"},
         },
-        "events": {"close": {"when": "H > 200", "set": {"locked": 1}}},
-        "time": {"start": 0, "stop": 30, "step": 1},
+        "events": {
+            "close": {"when": "H > 200", "set": {"locked": 1}},
+            "open": {"when": "H < 70", "set": {"locked": 0}},
+        },
+        "time": {"start": 0, "stop": 120, "step": 1},
         "states": {"I": {"initial": 200}, "H": {"initial": 0}, "locked": {"initial": 0}},
         "unknowns": {"R": {"bounds": [1, 4], "varying": True, "slope": 0.5}},
-        "measurements": {"cases": {"of": "new", "over": 1, "sigma": 50}},
+        "measurements": {"cases": {"of": "new", "over": 1, "sigma": 20}},
         "twin": {"truth": {"R": 2}},
     }
     read = inputs(source)
@@ -171,5 +174,5 @@ def test_leverages_beside_a_time_varying_unknown_are_those_of_the_dense_fit():
     run = posterior.simulate(read.truth)
     orthogonal, _ = np.linalg.qr(posterior.jacobian(run))
     (leverages,) = Laplace(posterior, run.z).leverages
-    known = (orthogonal[:30] ** 2).sum(axis=1)  # but the first few feel the prior of R's bounds
+    known = (orthogonal[:120] ** 2).sum(axis=1)  # but the first few feel the prior of R's bounds
     np.testing.assert_allclose(leverages[4:], known[4:], atol=0.002)
