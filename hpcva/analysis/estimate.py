@@ -41,10 +41,11 @@ class Estimate(LowestMode):
     @cached_property
     def bands(self) -> dict[str, Band]:
         """The band of every state, time-varying unknown and definition, at all points."""
+        shown = self.problem.model.shown
         if self.sample is None:
-            return importance_bands(self.problem, self.rung, self.laplace)
+            return shown(importance_bands(self.problem, self.rung, self.laplace))
         limits = BandLimits(self.laplace)
-        return {name: limits.trim(name, band) for name, band in self.sample.bands().items()}
+        return {name: limits.trim(name, band) for name, band in shown(self.sample.bands()).items()}
 
     @cached_property
     def unbounded_steps(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import sympy
@@ -11,6 +11,7 @@ from hpcva.arrays import Floats, Mask
 from hpcva.problem.process import Process
 
 TIME = "t"
+_T = TypeVar("_T")
 MAX_CELLS = 400  # of a register: a year of days. The work of an annealing step grows as the cube.
 _MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
@@ -196,6 +197,11 @@ class Model:
     @property
     def queue_states(self) -> tuple[str, ...]:
         return tuple(name for queue in self.queues for name in queue.states)
+
+    def shown(self, by_name: Mapping[str, _T]) -> dict[str, _T]:
+        """Return some results without those of the states that delays and triggers add."""
+        hidden = {*self.memory_states, *self.queue_states}
+        return {name: result for name, result in by_name.items() if name not in hidden}
 
     @property
     def is_hybrid(self) -> bool:

@@ -80,6 +80,30 @@ def test_an_input_is_shifted_exactly():
     np.testing.assert_allclose(found, total + np.r_[u[0], u[0], u[:-2]], atol=1e-8)
 
 
+def test_a_wide_gamma_delay_follows_a_fast_signal():
+    share = stats.gamma(1 / 9, scale=27).cdf
+    known = [
+        1 + integrate.quad(lambda a, t=t: 3 * np.cos(3 * (t - a)) * share(a), 0, t)[0]
+        for t in TIMES[::4]
+    ]
+    found = run("delay(x, 3, 9)", {"model.equations.x": "3 * cos(3 * t)"})
+    np.testing.assert_allclose(found[::4], known, atol=1e-5)
+
+
+@pytest.mark.parametrize("history", ["exp(-0.8 * t)", "exp(t^2)", "cos(t) * exp(-0.8 * t)"])
+def test_a_history_without_an_average_is_refused(history):
+    with pytest.raises(hpcva.InputError, match=r"\] y: has a history .* no average"):
+        run("delay(x, 3, 2)", {"states.x.history": history})
+
+
+def test_bounds_may_allow_a_history_without_an_average_which_is_then_immense():
+    changes = {"states.x.history": "exp(r * t)", "unknowns.r.bounds": [-9, 1]}
+    problem = read_problem(document(RAMP, changes | {"measurements.y.of": "delay(x, 2, 1)"}))
+    at_start = problem.groups[0].states[-1].formula
+    assert float(at_start.subs({"t": 0, "r": -1})) == pytest.approx(0.5**-4)
+    assert float(at_start.subs({"t": 0, "r": -6})) > 1e9
+
+
 @pytest.mark.parametrize(
     "sd, text, history",
     [

@@ -112,6 +112,7 @@ def test_a_held_input_is_delayed_exactly_by_an_unknown_time(tmp_path):
     result = fit(tmp_path, VALVE, {"data.fill": ["u"]}, frame)
     known = least_squares(filled, data, 0.01, [0.5, 2.2])
     assert codes_in(assert_matches(result, ["k", "tau"], known)) == []
+    assert result.bands().quantity.values.tolist() == ["x"]
     ahead, values = medians(result.forecast(5), "x")
     np.testing.assert_allclose(values, filled(*known[0], 12 + ahead), atol=0.01)
     _, values = medians(result.forecast(5, scale={"u": 0}), "x")
