@@ -209,17 +209,14 @@ class FitChecks:
     def nuisances(self) -> set[str]:
         """The static unknowns that need not be identifiable: weekday effects and offsets.
 
-        Nor need a delay's history, where the smoothness of a varying unknown holds it. It lies
-        before all the data, and only that unknown's first values could make up for it.
+        Nor need a delay's history, beside a varying unknown. It lies before all the data, and that
+        unknown's first values can make up for it. A bound that presses on it has its own warning.
         """
         problem = self.problem
         histories = problem.history_names if problem.varying else set()
-        smoothed = {
-            label
-            for label, (unknown, _) in problem.static_labels.items()
-            if unknown.name in histories and self.held_by[label] == "penalties"
-        }
-        return offsets(problem) | problem.weekday_effects | smoothed
+        labels = problem.static_labels.items()
+        past = {label for label, (unknown, _) in labels if unknown.name in histories}
+        return offsets(problem) | problem.weekday_effects | past
 
     def by_label(self, values: np.ndarray) -> dict[str, Any]:
         """Return an array with a value for each static unknown as a dictionary."""

@@ -87,7 +87,8 @@ def test_a_small_region_is_forecast_from_a_later_start(public_data, tmp_path):
 
 
 def test_rt_agrees_with_epinow2_and_can_be_used(public_data, tmp_path):
-    result = hpcva.run(hpcva.load(INPUTS / "rt.toml", {"anneal.paths": 2}), tmp_path)
+    changes = {"anneal.paths": 2, "unknowns.seed.bounds": [0.5, 50]}  # too tight to call it known
+    result = hpcva.run(hpcva.load(INPUTS / "rt.toml", changes), tmp_path)
     last = result.bands().sel(quantity="R").isel(time=-1)
     assert 0.7 < last.estimate < 1.1
     assert last.lower < 0.89 < last.upper

@@ -40,22 +40,8 @@ _MOST_SHIFT = 3.0  # of its contour, which magnifies the rounding by exp(shift²
 
 def fitted_memory(delay: Delay, name: str, setting: Setting) -> Memory:
     """Return the memory of a lognormal delay or of a known sum, with nothing before the start."""
-    distribution = delay.distribution
-    variation = distribution.sd / distribution.mean
-    mean = setting.above_zero(distribution.mean)
-    possible = setting.extremes(variation)
-    if isinstance(distribution, Convolution):
-        fit = _chosen(partial(_sum_fit, distribution), _KNOWN_TOLERANCE, setting)
-        weights = _matrix(fit.weights)
-    elif math.isclose(*possible):
-        fit = _chosen(
-            partial(_lognormal_fit, (possible[0], possible[0])), _KNOWN_TOLERANCE, setting
-        )
-        weights = _matrix(fit.weights)
-    else:
-        followed = _followed(possible, setting)
-        fit = _chosen(partial(_lognormal_fit, followed), _RANGE_TOLERANCE, setting)
-        weights = _interpolated(fit, _kept_within(variation, possible, followed), followed)
+    fit, weights = _fit_and_weights(delay.distribution, setting)
+    mean = setting.above_zero(delay.distribution.mean)
     names = [f"{name} {index}" for index in range(fit.form.order)]
     states = sympy.Matrix(list(map(sympy.Symbol, names)))
     rates = _matrix(fit.form.matrix) * states + _matrix(fit.form.gain) * delay.signal
@@ -65,6 +51,24 @@ def fitted_memory(delay: Delay, name: str, setting: Setting) -> Memory:
         initial=dict.fromkeys(names, sympy.S.Zero),
         order=fit.form.order,
     )
+
+
+def _fit_and_weights(
+    distribution: Distribution, setting: Setting
+) -> tuple[RationalFit, sympy.Matrix]:
+    """Return a delay's fit, and its weights c as expressions in any unknowns of its shape."""
+    if isinstance(distribution, Convolution):
+        fit = _chosen(partial(_sum_fit, distribution), _KNOWN_TOLERANCE, setting)
+        return fit, _matrix(fit.weights)
+    variation = distribution.sd / distribution.mean
+    possible = setting.extremes(variation)
+    low, high = possible
+    if math.isclose(low, high):
+        fit = _chosen(partial(_lognormal_fit, (low, low)), _KNOWN_TOLERANCE, setting)
+        return fit, _matrix(fit.weights)
+    followed = _followed(possible, setting)
+    fit = _chosen(partial(_lognormal_fit, followed), _RANGE_TOLERANCE, setting)
+    return fit, _interpolated(fit, _kept_within(variation, possible, followed), followed)
 
 
 def _chosen(fit: Callable[[int], RationalFit], tolerance: float, setting: Setting) -> RationalFit:

@@ -109,8 +109,8 @@ def _in_whole_steps(
         )
     lags = _even_lags(step, max(cells, 2))
     rest = distribution.func(distribution.mean - exact(step), *distribution.args[1:])
-    values, retention = weights_at(lags[:-1], rest, setting)
-    return Register(delay, name, step, lags, Weights([sympy.S.Zero, *values], retention), order)
+    weights = weights_at(lags[:-1], rest, setting).after_zero()
+    return Register(delay, name, step, lags, weights, order)
 
 
 def _affordable_reach(distribution: Distribution, setting: Setting, step: float) -> float:
@@ -135,10 +135,11 @@ def _approximate(delay: Delay, name: str, setting: Setting, step: float, longest
         return Register(delay, name, step, lags, weights, cells).of_means()
     middle = (step + (setting.model.euler or 0)) / 2  # An Euler step is read where it begins.
     lags = [0.0, *(middle + lag for lag in _even_lags(step, cells))]
-    unread = int(not _is_read_at_once(delay, setting))
     distribution = _sharpened(delay, _BLUR_OF_MOVING_MEANS * step**2)
-    values, retention = weights_at(lags[unread:], distribution, setting)
-    weights = Weights([sympy.S.Zero] * unread + list(values), retention)
+    if _is_read_at_once(delay, setting):
+        weights = weights_at(lags, distribution, setting)
+    else:
+        weights = weights_at(lags[1:], distribution, setting).after_zero()
     return Register(delay, name, step, lags, weights, cells).of_moving_means()
 
 
@@ -157,7 +158,9 @@ def _step(delay: Delay, setting: Setting, longest: float) -> float:
         return euler
     if (period := _period(delay)) >= shortest:
         wanted = period / max(math.floor(period / wanted + _ROUNDING), 1)
-    wanted /= 2 ** (setting.refinement + (not setting.fitted))  # So a twin is a check on a fit.
+    wanted /= 2**setting.refinement
+    if not setting.fitted:  # A twin is finer, and so is a check on a fit.
+        wanted /= 2
     return euler * math.ceil(wanted / euler - _ROUNDING) if euler else wanted
 
 

@@ -104,23 +104,29 @@ def _after_delays(signal: sympy.Expr, series: Measurement, model: Model) -> symp
     Their order does not matter, and weights come last, as they are exact only at whole steps. No
     register's weights are negative, so only the last delay of another kind needs a guard.
     """
-    smooth = [delay for delay in series.delays if not isinstance(delay, Tabulated)]
-    registered = [delay for delay in series.delays if isinstance(delay, Tabulated)]
-    if model.discrete or model.process:
-        registered = smooth + registered
-        smooth = []
-    kinds: list[type[Delay]] = [Delay] * len(smooth)
-    if smooth and series.family.positive:
-        kinds[-1] = RisingDelay if series.cumulative and not series.over else PositiveDelay
-    for kind, distribution in zip(kinds, smooth, strict=True):
-        signal = kind(signal, distribution, 0)
+    in_steps = model.discrete or model.process
+    tabulated = [delay for delay in series.delays if isinstance(delay, Tabulated)]
+    others = [delay for delay in series.delays if not isinstance(delay, Tabulated)]
+    smooth = [] if in_steps else others
+    registered = others + tabulated if in_steps else tabulated
+    for distribution in smooth[:-1]:
+        signal = Delay(signal, distribution, 0)
+    if smooth:
+        signal = _guarded_kind(series)(signal, smooth[-1], 0)
+    period = 0 if isinstance(series.over, str) else series.over
     for distribution in registered:
         if series.over:
-            period = 0 if isinstance(series.over, str) else series.over
             signal = TotalDelay(signal, distribution, 0, exact(period))
         else:
             signal = Delay(signal, distribution, 0)
     return signal
+
+
+def _guarded_kind(series: Measurement) -> type[Delay]:
+    """Return the kind of delay whose value is always one that the series' noise can have."""
+    if not series.family.positive:
+        return Delay
+    return RisingDelay if series.cumulative and not series.over else PositiveDelay
 
 
 def _floored(value: sympy.Expr, held: Collection[sympy.Expr]) -> sympy.Expr:

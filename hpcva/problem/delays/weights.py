@@ -33,6 +33,10 @@ class Weights(NamedTuple):
     values: Sequence[sympy.Expr]
     retention: sympy.Expr = sympy.S.Zero
 
+    def after_zero(self) -> "Weights":
+        """Return these weights behind one of zero, for a present value that cannot be read."""
+        return Weights([sympy.S.Zero, *self.values], self.retention)
+
 
 def weights_at(lags: Sequence[float], distribution: Distribution, setting: Setting) -> Weights:
     """Return the weights of some lags. The first has all that is shorter, and the last the tail.
