@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from hpcva.arrays import Floats
 from hpcva.formats.toml.inputs import Inputs, read_inputs, with_groups
 from hpcva.formats.toml.model.closed_days import DAYS
-from hpcva.formats.toml.model.scope import read_scopes
+from hpcva.formats.toml.model.declarations import read_scopes
 from hpcva.formats.toml.model.variables import read_unknowns
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.merging import with_changes

@@ -10,6 +10,7 @@ import sympy
 
 from hpcva.errors import suggest
 from hpcva.formats.toml.model.checks import check_problem
+from hpcva.formats.toml.model.declarations import read_scopes
 from hpcva.formats.toml.model.delays import Fidelity, with_memories
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
@@ -21,7 +22,7 @@ from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_me
 from hpcva.formats.toml.model.map_totals import with_flows
 from hpcva.formats.toml.model.measurements import read_constraints, read_measurements
 from hpcva.formats.toml.model.random_checks import check_random, check_whole_number
-from hpcva.formats.toml.model.scope import Scope, read_scopes
+from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.model.variables import read_state, read_unknowns
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
+from hpcva.formats.toml.model.declarations import read_scopes
 from hpcva.formats.toml.model.flow_ends import flow_ends
 from hpcva.formats.toml.model.noise import ESTIMATE
-from hpcva.formats.toml.model.scope import read_scopes
 from hpcva.formats.toml.syntax.groups import group_entries, naming_group
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.model import TIME, names_in

@@ -8,6 +8,7 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
+from hpcva.formats.toml.model.declarations import place_for, read_scopes
 from hpcva.formats.toml.model.delays import Fidelity, blaming, rewritten
 from hpcva.formats.toml.model.doses import DosingContext
 from hpcva.formats.toml.model.equations import read_model, with_switches
@@ -17,7 +18,6 @@ from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.problem import values_in, with_total_states
 from hpcva.formats.toml.model.random_checks import check_random_course, check_whole_number
 from hpcva.formats.toml.model.reporting_delays import read_delays
-from hpcva.formats.toml.model.scope import place_for, read_scopes
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.twin.refinement import converged_run
