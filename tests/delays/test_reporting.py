@@ -210,6 +210,10 @@ def test_reports_that_come_too_soon_for_their_delay_get_a_caution():
     assert "come too soon" in caution
     assert not inputs(MEASURED, {"time.start": -12}, frame).cautions
     assert not inputs(POOL).cautions
+    two_peaks = {"of": "x", "sigma": 1, "delay": {"weights": [5, 0, 0, 0, 0, 0, 0, 20]}}
+    assert not inputs(POOL | {"measurements": {"y": two_peaks}}).cautions
+    late = two_peaks | {"delay": {"weights": [0, 0, 0, 1]}}
+    assert inputs(MEASURED | {"measurements": {"y": late}}, frame=frame).cautions
 
 
 @pytest.mark.parametrize("delay", [GAMMA, LOGNORMAL, {"mean": 4, "sd": 0}])

@@ -59,11 +59,11 @@ def _reported_too_soon(problem: Problem, series: int, group: int) -> bool:
     period = usual_period(rows)
     ages = rows.time - problem.timeline.start
     early = (rows.group == group) & (ages <= mean + _EARLY_SDS * sd + period)
-    if _may_report_at_once(problem, measurement):
+    if problem.model.discrete and not measurement.over:  # A level shows its own step's share.
         ages = ages + period
     edges = np.maximum([ages - period * rows.periods, ages], 0)[:, early]
     before, by_then = _chances_within(edges / mean, sd / mean, measurement)
-    burst = np.cumsum(by_then - before)
+    burst = np.maximum(np.cumsum(by_then - before), _tabulated_within(ages[early], measurement))
     reported = np.cumsum(rows.value[early])
     too_large = reported * burst[-1:] > _MARGIN * burst * np.abs(reported[-1:])
     variances = np.cumsum(measurement.sigmas(rows)[early] ** 2)
@@ -83,7 +83,15 @@ def _chances_within(ages: Floats, variation: float, measurement: Measurement) ->
         return ndtr(np.log(ages) / shape + shape / 2)
 
 
-def _may_report_at_once(problem: Problem, measurement: Measurement) -> bool:
-    """Return whether a delay of no steps may have a weight that no density would give it."""
-    tabulated = any(isinstance(delay, Tabulated) for delay in measurement.delays)
-    return tabulated or (problem.model.discrete and not measurement.over)
+def _tabulated_within(ages: Floats, measurement: Measurement) -> Floats:
+    """Return the most that any table of weights has by some ages, as its shape may be any."""
+    chances = np.zeros_like(ages)
+    for delay in measurement.delays:
+        if not isinstance(delay, Tabulated):
+            continue
+        if delay.free_symbols:
+            return np.ones_like(ages)
+        weights = np.array(delay.weights, dtype=float)
+        lags = float(delay.step) * np.arange(len(weights))
+        chances = np.maximum(chances, (lags <= ages[:, None]) @ weights)
+    return chances
