@@ -43,11 +43,14 @@ _NOT_FINITE = (
     "a constant in it is not a finite number. Look for an overflow, a division by zero, "
     "or a root or logarithm of a negative number."
 )
-_MISSPELT = {"=": "'=='", "&": "'and'", "|": "'or'"}  # in a condition
+_MISSPELT = {  # in a condition
+    **{"=": "==", "=>": ">=", "=<": "<=", "≥": ">=", "≤": "<=", "<>": "!=", "≠": "!="},
+    **{"&": "and", "&&": "and", "AND": "and", "|": "or", "||": "or", "OR": "or", "!": "not"},
+}
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|=[<>]|<>|&&|\|\||\S")
 
 
 class ExpressionError(ValueError):
@@ -255,11 +258,16 @@ class _Parser:
 
     def _advice_on_call(self, name: str) -> str | None:
         """Return advice for a call of what is no function, if the user's intent can be told."""
-        try:
-            self._lookup(name)
-        except ExpressionError:
+        if not self._is_name(name):
             return unsupported_function(name)
         return called_name(name, [token for token, _ in self._tokens[self._next :]])
+
+    def _is_name(self, token: str) -> bool:
+        try:
+            self._lookup(token)
+        except ExpressionError:
+            return False
+        return True
 
     def _count(self, size: int, depth: int) -> None:
         """Add a name's size and depth to the totals, and enforce their limits."""
@@ -324,6 +332,8 @@ class _ConditionParser(_Parser):
         count = 0
         while self._take("not"):
             count += 1
+        if count and self._is_name("not"):
+            raise ExpressionError("'not' negates a condition, but is also a name here. Rename it.")
         value = self._comparison()
         for _ in range(count):
             value = self._noted(negation(self._as_condition(value)))
@@ -336,9 +346,12 @@ class _ConditionParser(_Parser):
             right = self._sum()
             links.append(COMPARISONS[operator](left, right))
             left = right
-        if self._token in _MISSPELT:
-            raise ExpressionError(f"write {_MISSPELT[self._token]} for {self._token!r}.")
         return self._noted(conjunction(*links)) if links else left
+
+    def _unexpected(self, wanted: str) -> ExpressionError:
+        if self._token in _MISSPELT:
+            return ExpressionError(f"write {_MISSPELT[self._token]!r} for {self._token!r}.")
+        return super()._unexpected(wanted)
 
     def _noted(self, condition: sympy.Expr) -> sympy.Expr:
         self._conditions.add(condition)

@@ -21,7 +21,7 @@ _FUNCTIONS = {
     "rate or with demographic = true.",
 }
 SYMBOLS = {
-    **dict.fromkeys(["<", ">", "<=", ">=", "==", "!=", "if", "?"], _CONDITION),
+    **dict.fromkeys(["<", ">", "<=", ">=", "==", "!=", "=>", "=<", "<>", "if", "?"], _CONDITION),
     "'": _DERIVATIVE,
     "=": "Algebraic equations are not supported. Solve for the quantity in [model.definitions], or "
     "make it a time-varying unknown that [constraints] holds to the equation.",

@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterable
 import sympy
 
 from hpcva.problem.functions import Step
+from hpcva.problem.model import exact
+
+_ROUNDING = 1e-15  # of a level: a few roundings of a double
 
 
 def negation(condition: sympy.Expr) -> sympy.Expr:
@@ -48,3 +51,16 @@ def comparisons_in(expressions: Iterable[sympy.Expr]) -> list[Step]:
                 found.add(part)
                 parts.skip()
     return sorted(found, key=sympy.default_sort_key)
+
+
+def allowing_for_rounding(condition: sympy.Expr) -> sympy.Expr:
+    """Return a condition in which a computed value that is within rounding of a level equals it.
+
+    Otherwise z / 49 ≥ 1 would fail at z = 49, since 49 times the reciprocal of 49 is below 1.
+    """
+    widened = {}
+    for comparison in comparisons_in([condition]):
+        level, rest = comparison.args[0].as_coeff_Add()
+        if level and not (rest.is_Symbol or (-rest).is_Symbol):
+            widened[comparison] = Step(rest + exact(float(level + _ROUNDING * abs(level))))
+    return condition.xreplace(widened)

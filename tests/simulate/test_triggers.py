@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import hpcva
 from hpcva.errors import InputError
 from hpcva.posterior.shooting import Shooting
 from hpcva.simulate.layout import Layout
@@ -65,6 +66,51 @@ def test_a_tank_is_flushed_at_the_exact_time():
 )
 def test_an_event_acts_once_each_time_that_it_is_triggered(when, keys, counts):
     np.testing.assert_array_equal(path(counter(when, **keys))["n"], counts)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_quotient_that_equals_its_level_but_for_rounding_has_reached_it(discrete):
+    events = {
+        "fill": {"at": 2, "set": {"z": 49}},
+        "reached": {"when": "z / 49 >= 1", "add": {"n": 1}},
+        "passed": {"when": "z / 49 > 1", "add": {"n": 10}},
+    }
+    equations = {name: name if discrete else "0" for name in ("n", "z")}
+    source = model(equations, events, k=1)
+    source["model"]["discrete"] = discrete
+    source["measurements"]["seen"]["of"] = "k * n"
+    source["twin"]["noise"] = {"seen": {"sigma": 1e-9}}
+    np.testing.assert_allclose(hpcva.build(source).data["seen"], TIMES >= 2, atol=1e-6)
+
+
+def test_a_twin_is_sampled_at_the_decimal_times_that_were_meant():
+    source = model({"x": "k"}, k=1)
+    source["time"] = {"start": 0, "stop": 1}
+    source["measurements"]["seen"]["of"] = "step(0.3 - t) + x"
+    source["twin"] |= {"every": 0.1, "noise": {"seen": {"sigma": 1e-9}}}
+    expected = (TIMES <= 3) + TIMES / 10
+    np.testing.assert_allclose(hpcva.build(source).data["seen"], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("when", "keys", "message"),
+    [
+        ("x = 2", {}, "e.when: write '==' for '='"),
+        ("x => 2", {}, "write '>=' for '=>'"),
+        ("x <> 2", {}, "write '!=' for '<>'"),
+        ("(x > 2 && x < 3)", {}, "write 'and' for '&&'"),
+        ("!(x > 2)", {}, "write 'not' for '!'"),
+        ("x > 2", {"delay": 1}, "e.delay: is called lag"),
+    ],
+)
+def test_another_languages_spelling_is_corrected(when, keys, message):
+    with pytest.raises(InputError, match=message):
+        inputs(counter(when, **keys))
+
+
+def test_a_parameter_named_not_is_never_read_as_a_negation():
+    with pytest.raises(InputError, match=r"e\.when: 'not' negates"):
+        inputs(counter("not - x < 0") | {"parameters": {"not": 2}})
 
 
 @pytest.mark.parametrize(("values", "amount"), [("trigger", 1.5), ("action", 3.5)])

@@ -90,6 +90,8 @@ def _entries(tables: Sequence[Section]) -> dict[str, Fields]:
     entries: dict[str, Fields] = {}
     for table in tables:
         for name, entry in table.tables(_EXAMPLE):
+            if "delay" in entry:  # as SBML calls it
+                raise entry.error("delay", "is called lag in an event. Rename it.")
             entry.allow(*_KEYS, *TRIGGER_KEYS)
             keys = [key for key in entry.values if key in entry or key in _FLAGS]
             entries[name] = entries.get(name, {"": entry}) | dict.fromkeys(keys, entry)

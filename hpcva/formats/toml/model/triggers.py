@@ -6,6 +6,7 @@ import sympy
 
 from hpcva.formats.toml.model.fields import Fields
 from hpcva.formats.toml.model.scope import Scope
+from hpcva.problem.conditions import allowing_for_rounding
 from hpcva.problem.groups import Trigger
 from hpcva.problem.model import substituted
 
@@ -44,9 +45,10 @@ def read_trigger(
         raise fields["lag"].error("lag", "must be a finite time, zero or more. Correct it.")
     moment = fields.get("values", fields[""]).choice("values", _MOMENTS, "action")
     pending = _PENDING_WITHOUT_LAG if lag.is_zero else _PENDING
+    condition = substituted(scope.condition(fields["when"], "when"), known)
     return Trigger(
         name=name,
-        condition=substituted(scope.condition(fields["when"], "when"), known),
+        condition=allowing_for_rounding(condition),
         changes={state: substituted(new, known) for state, new in changes.items()},
         at_start=flag("at_start", False),
         lag=lag,

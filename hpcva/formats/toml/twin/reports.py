@@ -23,6 +23,7 @@ from hpcva.simulate.twin_reports import TrueNoise, TwinReports, offset_of
 
 _LARGEST_SEED = 2**62  # which leaves room to count replicates on from it
 _ON_STEP = 1e-6  # a time this close to a whole number of steps was meant for it
+_TYPED_DECIMALS = 9  # the most that a time between samples is likely to be typed with
 _SLACK_OF_VALUE = 1e-6  # how far the truth may pass a bound that was typed with few digits
 _SLACK_OF_RANGE = 1e-9  # how far the integrator's error may take it past a bound at zero
 _MOST_NAMED = 8  # quantities in one caution
@@ -151,7 +152,14 @@ def _even_times(section: Section, timeline: Timeline, discrete: bool, period: fl
         if abs(steps - round(steps)) < _ON_STEP * steps:
             every = timeline.step * round(steps)
     count = int((timeline.length - period + timeline.resolution) / every) + 1
-    return timeline.start + period + every * np.arange(count)
+    return _as_typed(timeline.start + period + every * np.arange(count))
+
+
+def _as_typed(times: Floats) -> Floats:
+    """Return times with a short decimal for each that is one but for rounding, as 3 × 0.1 is."""
+    decimals = times.round(_TYPED_DECIMALS)
+    rounding = 2 * np.spacing(np.abs(times).max(initial=0))
+    return np.where(np.abs(decimals - times) <= rounding, decimals, times)
 
 
 def _check_drawn(section: Section, measurement: Measurement, rows: Observations) -> None:
