@@ -42,7 +42,7 @@ class StudyFit(ABC):
         groups = self.problem.points
         bands = self.bands()
         for name, values in ExtendedVector(Layout(self.problem)).quantities(truth).items():
-            if name in self.problem.model.memory_states:
+            if name in self.problem.added_states:
                 continue
             band = bands[name]
             errors = [relative_error(band.estimate[points], values[points]) for points in groups]
