@@ -6,10 +6,11 @@ import pytest
 from scipy import integrate, stats
 
 import hpcva
+from hpcva.formats.toml.forecast.settings import read_scenario
 from hpcva.formats.toml.model.problem import read_problem
 from hpcva.formats.toml.own_values import own_inputs, own_run
 from tests.examples.method_of_steps import solve_dde
-from tests.support import document
+from tests.support import document, inputs
 
 TIMES = np.linspace(0, 5, 21)
 RAMP = {
@@ -36,6 +37,24 @@ def loop(history=lambda t: [1.0], jumps=None):
 def test_a_loop_follows_the_closed_form():
     terms = [(-np.maximum(TIMES - k + 1, 0)) ** k / np.prod(np.arange(1, k + 1)) for k in range(7)]
     np.testing.assert_allclose(run("x", LOOP), sum(terms), atol=1e-5)
+
+
+def test_a_reset_does_not_erase_the_past():
+    found = run("delay(x, 1)", {"events.wash": {"at": 2.1, "reset": True}})
+    past = (TIMES - 1).clip(0)
+    np.testing.assert_allclose(found, 1 + past - 2.1 * (past > 2.1), atol=1e-9)
+
+
+def test_a_scenario_does_not_call_the_delay_of_a_dose_an_events_time():
+    changes = {
+        "measurements.y.of": "delay(x, tau)",
+        "unknowns.tau.bounds": [0.5, 2],
+        "events.dose": {"at": 1, "add": {"x": 1}},
+    }
+    frame = pd.DataFrame({"t": TIMES, "y": TIMES})
+    problem = inputs(RAMP, changes, frame).problem
+    with pytest.raises(hpcva.InputError, match="tau: sets a delay's length"):
+        read_scenario(problem, "test", {"tau": 2})
 
 
 def test_a_loop_reads_its_history_and_follows_jumps(monkeypatch):

@@ -83,6 +83,12 @@ def test_a_quotient_that_equals_its_level_but_for_rounding_has_reached_it(discre
     np.testing.assert_allclose(hpcva.build(source).data["seen"], TIMES >= 2, atol=1e-6)
 
 
+def test_a_reset_leaves_an_event_pending():
+    source = counter("x >= 1 and t < 1.5", lag=2)
+    source["events"]["wash"] = {"at": 2, "reset": True}
+    np.testing.assert_array_equal(path(source)["n"], TIMES >= 3)
+
+
 def test_a_twin_is_sampled_at_the_decimal_times_that_were_meant():
     source = model({"x": "k"}, k=1)
     source["time"] = {"start": 0, "stop": 1}

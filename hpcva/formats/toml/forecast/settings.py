@@ -69,16 +69,16 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
                 )
             time = _first_time(entry, problem.timeline)
             name, group = scalable[label]
-            if name in event_times:
-                raise entry.error(
-                    None, "is the time of an event, which a scenario cannot move. Scale another."
-                )
             if any(name in memory.unscalable for memory in problem.model.memories):
                 raise entry.error(
                     None,
                     "sets a delay's length, or a delay reads its earlier value, which a scenario "
                     "cannot tell from its later one. Scale another, or write the change into the "
                     "equations with step().",
+                )
+            if name in event_times:
+                raise entry.error(
+                    None, "is the time of an event, which a scenario cannot move. Scale another."
                 )
             scalings.append(Scaling(name, factor=entry.number("factor"), time=time, group=group))
     return scalings
