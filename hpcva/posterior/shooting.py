@@ -25,8 +25,8 @@ from hpcva.simulate.simulator import Accuracy
 
 # Times the natural R_f. Steps that weigh so much leave a path no freedom that a double could show.
 _RIGID = 2.0**110
-# The factor eliminates a time-varying unknown between the states of two nodes, where the rounding
-# errors of steps that weigh so much would count as data. This is still far above any ladder's top.
+# Beside the hidden states of a threshold or a delay, the rounding errors of steps that weigh so much
+# would count as data on a time-varying unknown. This is still far above any ladder's top.
 _RIGID_BESIDE_VARYING = 2.0**80
 _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
 
@@ -76,7 +76,9 @@ class Shooting(Posterior):
     ) -> "Shooting":
         """Return a problem's posterior at its own variances. `series` makes the data's terms."""
         terms = Terms(problem.integrated(), extra, series)
-        rigid = (_RIGID_BESIDE_VARYING if problem.varying else _RIGID) * problem.natural_precision
+        model = problem.model
+        delicate = model.varying and (model.is_hybrid or model.memories)
+        rigid = (_RIGID_BESIDE_VARYING if delicate else _RIGID) * problem.natural_precision
         return Shooting(terms, rigid, tuple(problem.variance_values), _ChainRule(terms))
 
     def with_precision(self, model_precision: float) -> Self:
