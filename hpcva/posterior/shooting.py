@@ -25,8 +25,8 @@ from hpcva.simulate.simulator import Accuracy
 
 # Times the natural R_f. Steps that weigh so much leave a path no freedom that a double could show.
 _RIGID = 2.0**110
-# Beside the hidden states of a threshold or a delay, the rounding errors of steps that weigh so much
-# would count as data on a time-varying unknown. This is still far above any ladder's top.
+# Beside the hidden states of a threshold or a delay, the rounding errors of steps that weigh so
+# much would count as data on a time-varying unknown. This is still far above any ladder's top.
 _RIGID_BESIDE_VARYING = 2.0**80
 _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
 
