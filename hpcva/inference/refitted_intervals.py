@@ -105,7 +105,7 @@ class _Refits:
     def _levels(self) -> Mask:
         """The static unknowns that say where a threshold is."""
         problem = self._laplace.problem
-        conditions = [trigger.condition for group in problem.groups for trigger in group.triggers]
+        conditions = [trigger.condition for trigger in problem.triggers]
         names = names_in([*problem.model.thresholds, *conditions])
         unknowns = problem.static_labels.values()
         return np.array([unknown.name in names for unknown, _ in unknowns], dtype=bool)

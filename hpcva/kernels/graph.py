@@ -255,3 +255,10 @@ class Graph:
         for divisor in divisors:
             product /= divisor
         return product
+
+
+def chosen(flag: Node, if_one: Operand, if_zero: Operand) -> Node:
+    """Return one of two values exactly, even if the other is not finite."""
+    if flag.equals(0):
+        return flag.graph.as_node(if_zero)
+    return flag.apply("when", if_one) + (1 - flag).apply("when", if_zero)

@@ -11,6 +11,7 @@ from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.delay_distributions import Distribution
 from hpcva.problem.families import Family, Normal
 from hpcva.problem.functions import Step
+from hpcva.problem.model import Model
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Variable
 
@@ -137,6 +138,10 @@ class Measurement:
         ]
         summed = sympy.Symbol(self.total) if self.total else self.expression
         return summed * sympy.Add(1, *shifts)
+
+    def undelayed(self, model: Model) -> sympy.Expr:
+        """Return what it counts, before any reporting delay."""
+        return model.quantity(self.counted) if self.counted else self.expression
 
     @property
     def columns(self) -> list[str]:

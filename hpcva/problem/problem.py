@@ -11,7 +11,7 @@ import sympy
 
 from hpcva.arrays import Floats, Indices, means, nearest
 from hpcva.problem.functions import without_floors
-from hpcva.problem.groups import Group
+from hpcva.problem.groups import Group, Trigger
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.measurements import Constraint, Measurement, Observations
 from hpcva.problem.model import Model, names_in
@@ -261,6 +261,17 @@ class Problem:
         return totals | {*self.model.infusions, *self.model.memory_states, *self.model.queue_states}
 
     @property
+    def own_states(self) -> list[str]:
+        """The states that the user declared, in their order."""
+        added = self.added_states
+        return [name for name in self.model.states if name not in added]
+
+    @property
+    def triggers(self) -> list[Trigger]:
+        """The triggered events of all the groups."""
+        return [trigger for group in self.groups for trigger in group.triggers]
+
+    @property
     def equations(self) -> list[sympy.Expr]:
         """Every expression that shapes a path, apart from what is measured."""
         return [*self._course, *self._initial_formulas]
@@ -292,7 +303,7 @@ class Problem:
             *(self.model.process.sizes if self.model.process else ()),
             *(constraint.excess for constraint in self.constraints),
             *(x for group in groups for x in group.event_expressions),
-            *(x for group in groups for trigger in group.triggers for x in trigger.expressions),
+            *(x for trigger in self.triggers for x in trigger.expressions),
         ]
 
     @property

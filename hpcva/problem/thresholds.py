@@ -13,4 +13,4 @@ def state_switches(model: Model) -> list[Step]:
 
 def has_thresholds(problem: Problem) -> bool:
     """Return whether a condition triggers any event, or a state switches any rate."""
-    return any(group.triggers for group in problem.groups) or bool(state_switches(problem.model))
+    return bool(problem.triggers or state_switches(problem.model))

@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats
-from hpcva.kernels.graph import Node, Operand
+from hpcva.kernels.graph import Node, Operand, chosen
 from hpcva.problem.functions import Step, When
 from hpcva.problem.groups import LEAST_LAG, Group, Trigger
 from hpcva.problem.model import Model, Queue, Slot, substituted
@@ -93,7 +93,7 @@ class Automaton:
         for number, rule in enumerate(self.rules, 1):
             (holds,) = decide([rule.condition], {})
             armed = _is_set(states[rule.queue.armed])
-            noticed += _select(armed, holds, 1 - holds)
+            noticed += chosen(armed, holds, 1 - holds)
             after[rule.queue.armed] = 1 - holds
             triggered = holds * armed
             unplaced = _enqueue(rule, holds, triggered, after, trace)
@@ -112,7 +112,7 @@ class Automaton:
         priorities = trace([rule.priority for _, rule, _ in waiting], {})
         for acts, (number, rule, slot) in zip(_first(due, priorities), waiting, strict=True):
             for name, new in _acted(rule, slot, states, trace).items():
-                after[name] = _select(acts, new, after[name])
+                after[name] = chosen(acts, new, after[name])
             actor += number * acts
         return Change(after, _is_set(noticed + actor), actor, overflow)
 
@@ -182,12 +182,12 @@ def _enqueue(
         alike = not (slot.countdown or slot.saved)  # so that one slot counts any number of them
         placed = triggered if alike else triggered * (1 - _is_set(states[slot.tally]))
         triggered -= placed
-        states[slot.tally] = _select(cancelled, 0, states[slot.tally] + placed)
+        states[slot.tally] = chosen(cancelled, 0, states[slot.tally] + placed)
         contents = dict(zip(slot.saved.values(), amounts, strict=True))
         if slot.countdown:
             contents[slot.countdown] = lag
         for name, value in contents.items():
-            states[name] = _select(placed, value, _select(cancelled, 0, states[name]))
+            states[name] = chosen(placed, value, chosen(cancelled, 0, states[name]))
     return triggered
 
 
@@ -212,7 +212,7 @@ def _first(due: Sequence[Node], priorities: Sequence[Node]) -> list[Node]:
     for is_due, priority in zip(due[1:], priorities[1:], strict=True):
         outranked = found.apply("when", (highest - priority).apply("step"))
         leads.append(is_due.apply("when", 1 - outranked))
-        highest = _select(leads[-1], priority, highest)
+        highest = chosen(leads[-1], priority, highest)
         found = found.larger(is_due)
     overtaken = found.graph.as_node(0)
     for index in reversed(range(len(leads))):
@@ -224,10 +224,3 @@ def _first(due: Sequence[Node], priorities: Sequence[Node]) -> list[Node]:
 def _is_set(count: Node) -> Node:
     """Return 1 where a count is 1 or more. In a fit's path it is a whole number only nearly."""
     return (count - 0.5).apply("step")
-
-
-def _select(flag: Node, if_set: Operand, otherwise: Operand) -> Node:
-    """Return one of two values exactly, even if the other is not finite."""
-    if flag.equals(0):
-        return flag.graph.as_node(otherwise)
-    return flag.apply("when", if_set) + (1 - flag).apply("when", otherwise)

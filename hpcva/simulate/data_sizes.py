@@ -115,11 +115,7 @@ class DataSizes:
 
         A sum or a product of states says little about any one of them, and is passed over.
         """
-        counted = (
-            self._model.quantity(measurement.counted)
-            if measurement.counted
-            else measurement.expression
-        )
+        counted = measurement.undelayed(self._model)
         names = names_in([counted])
         used = np.isin(self._model.states, list(names))
         if used.sum() != 1:

@@ -21,7 +21,7 @@ def fit_arrays(
     """Return what `problem_arrays` does, with a vector's labels, any truth and any guess."""
     problem = inputs.problem
     coords, constants, times = problem_arrays(inputs)
-    states = [name for name in problem.model.states if name not in problem.added_states]
+    states = problem.own_states
     coords |= {
         "state": np.array(states, dtype=str),
         "varying": np.array(problem.model.varying, dtype=str),

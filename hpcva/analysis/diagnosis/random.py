@@ -123,7 +123,7 @@ class LostPaths(Finding):
 
 def check_events(summary: RandomSummary) -> Iterator[Finding]:
     problem = summary.results.problem
-    events = [trigger.name for group in problem.groups for trigger in group.triggers]
+    events = [trigger.name for trigger in problem.triggers]
     failed = summary.results.residuals.failed
     share = float(1 - np.prod(1 - failed))
     if events and share > _LOST:

@@ -79,9 +79,7 @@ class ExactStudyFit(StudyFit):
         for finding in findings:
             names[finding.code] += finding.names
         if loose:
-            names["loose-model"] = [
-                x for x in problem.model.states if x not in problem.added_states
-            ]
+            names["loose-model"] = problem.own_states
         names["other-minimum"] = list(self._disputed)
         faults = {code: names[code] for code in fit.FAULT_CODES if names[code]}
         if self._search.lucky:

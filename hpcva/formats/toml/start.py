@@ -59,9 +59,7 @@ def _fill_from_file(section: Section, by: str | None, problem: Problem, path: np
     """Write the file's `columns`, by default the states, into `path` at the times of the mesh."""
     timeline = problem.timeline
     dynamic = problem.model.dynamic
-    names = section.texts("columns") or [
-        name for name in problem.model.states if name not in problem.added_states
-    ]
+    names = section.texts("columns") or problem.own_states
     for name in names:
         if name not in dynamic:
             hint = suggest(name, dynamic)

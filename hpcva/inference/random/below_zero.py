@@ -62,8 +62,7 @@ def _unguarded_states(problem: Problem) -> list[str]:
     process = problem.process
     changed = {name for name, equation in process.equations.items() if not equation.is_zero}
     for group in problem.groups:
-        changed.update(*(event.changes for event in group.events))
-        changed.update(*(trigger.changes for trigger in group.triggers))
+        changed.update(*(event.changes for event in group.all_events))
     amounts = (state.name for state in problem.groups[0].states if state.bounds[0] >= 0)
     unguarded = (changed & process.flowing) - problem.added_states
     return [name for name in amounts if name in unguarded]

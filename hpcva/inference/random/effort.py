@@ -86,7 +86,7 @@ def particle_work(posterior: FilteredPosterior) -> float:
     moves = len(problem.process.flows) + len(problem.model.dynamic)
     if problem.model.is_continuous:
         moves *= 2  # A split step has two halves.
-    if any(group.triggers for group in problem.groups):
+    if problem.triggers:
         moves *= 2  # A step is taken again from an event on.
     steps = sum(space.step.uses for space in posterior.spaces)
     return steps * moves + _REPORT_WORK * len(problem.observations)

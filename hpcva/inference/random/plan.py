@@ -156,7 +156,7 @@ def _search(posteriors: Posteriors, seeds: Seeds) -> Rounds[_Search]:
 
 def _nowhere_finite(problem: Problem) -> str:
     cause = "the likelihood is not finite at any start"
-    names = dict.fromkeys(trigger.name for group in problem.groups for trigger in group.triggers)
+    names = dict.fromkeys(trigger.name for trigger in problem.triggers)
     if not names:
         return cause
     return f"{cause}, as when an event ({', '.join(names)}) chatters or is pending too often"

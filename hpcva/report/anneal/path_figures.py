@@ -138,7 +138,7 @@ def path_figures(name: str, estimate: EstimatedPaths, subtitle: str) -> dict[str
     """Draw the time-varying unknowns, the states and the definitions, with their bands."""
     problem = estimate.problem
     model = problem.model
-    states = [state for state in model.states if state not in problem.added_states]
+    states = problem.own_states
     definitions = [key for key, formula in model.definitions.items() if not formula.is_number]
     figures = {}
     for kind, title, quantities in (

@@ -11,7 +11,7 @@ from itertools import permutations
 
 import sympy
 
-from hpcva.kernels.graph import Node, Operand
+from hpcva.kernels.graph import Node, chosen
 from hpcva.problem.conditions import comparisons_in
 from hpcva.problem.functions import Step
 from hpcva.problem.groups import LEAST_LAG, Trigger
@@ -207,11 +207,6 @@ class Agenda:
             if old.index != new.index:
                 truths[comparison] = chosen((new - old).apply("when", 1), new.apply("step"), truth)
         return truths
-
-
-def chosen(flag: Node, if_one: Operand, if_zero: Operand) -> Node:
-    """Return one of two values, even if the other is not finite."""
-    return flag.apply("when", if_one) + (1 - flag).apply("when", if_zero)
 
 
 def _dues(trigger: Trigger) -> list[str]:

@@ -14,14 +14,14 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats
-from hpcva.kernels.graph import Node
+from hpcva.kernels.graph import Node, chosen
 from hpcva.problem.conditions import comparisons_in
 from hpcva.problem.functions import Step
 from hpcva.problem.groups import Group, Trigger
 from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import Flow
-from hpcva.simulate.random.agenda import NEVER, Agenda, AgendaStates, Truths, chosen
+from hpcva.simulate.random.agenda import NEVER, Agenda, AgendaStates, Truths
 from hpcva.simulate.random.interrupted_step import InterruptedStep
 from hpcva.simulate.random.margins import Crossing, Deviates, Margin, Passage
 from hpcva.simulate.random.tracing import Meaning, Meanings, States, Trace

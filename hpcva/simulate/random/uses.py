@@ -26,7 +26,7 @@ def _labels(problem: Problem, parameters: Parameters, names: set[str]) -> set[st
 def _names_in_course(problem: Problem) -> set[str]:
     """Return the names on which the mean course and the measured levels depend, once begun."""
     events = [x for group in problem.groups for x in group.event_expressions]
-    events += [x for group in problem.groups for t in group.triggers for x in t.expressions]
+    events += [x for t in problem.triggers for x in t.expressions]
     levels = [measurement.expression for measurement in problem.measurements]
     return names_in([*problem.model.rates, *events, *levels])
 

@@ -219,7 +219,7 @@ def _check_differentiable(document: Section, problem: Problem) -> None:
         expression.xreplace({call: sympy.Dummy() for call in expression.atoms(Step)})
         for expression in expressions
     ]
-    conditions = [t.condition for group in problem.groups for t in group.triggers]
+    conditions = [t.condition for t in problem.triggers]
     if model.process:
         conditions += state_switches(model)
     stuck = names_in(expressions) - names_in(

@@ -5,9 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from hpcva.formats.expressions import (
-    NAME,
-)
+from hpcva.formats.expressions import NAME
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.histories import history_places
 from hpcva.formats.toml.model.order_of_use import Given, Place
@@ -83,13 +81,14 @@ def read_scopes(
     closed = {name: [value] * len(groups) for name, value in _closed_unknowns(unknowns).items()}
     varying = [name for name in unknowns if _is_varying(unknowns.values[name])]
     histories = history_places(document, groups, states, [*definitions, *flows, *inputs, *varying])
-    driven = [*simulated, *varying] if truth is not None and _mentions_delay(document) else []
+    mentions_delay = "delay" in str(document.values)
+    driven = [*simulated, *varying] if truth is not None and mentions_delay else []
     scope_with = partial(
         Scope, free, year=year, states=states, closed=closed, histories=histories, driven=driven
     )
     random = model.flag("demographic") or "euler" in model
     random |= any("noise" in entry for _, entry in flows.tables())
-    moved = list(flows) if random and _mentions_delay(document) else []
+    moved = list(flows) if random and mentions_delay else []
     if "steady_state" not in document:
         return scope_with(given, moved=moved), None
     resting = document.table("steady_state").allow("parameters").table("parameters")
@@ -97,16 +96,12 @@ def read_scopes(
     at_rest: Given = given.copy()
     at_rest |= {name: [(resting, name)] for name in resting}
     resting_scope = scope_with(at_rest, mark="at rest ")
-    before = {name: resting_scope[name] for name in resting} if _mentions_delay(document) else {}
+    before = {name: resting_scope[name] for name in resting} if mentions_delay else {}
     return scope_with(given, moved=moved, at_rest=before), resting_scope
 
 
 def _is_varying(entry: object) -> bool:
     return isinstance(entry, Mapping) and entry.get("varying") is True
-
-
-def _mentions_delay(document: Section) -> bool:
-    return "delay" in str(document.values)
 
 
 def _places_of_ends(model: Section) -> dict[str, tuple[Section, str]]:

@@ -14,7 +14,6 @@ import sympy
 from hpcva.formats.expressions import names_used
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.delays.delay import Delay
-from hpcva.problem.measurements import Measurement
 from hpcva.problem.model import Model, names_in, substituted
 from hpcva.problem.problem import Problem
 
@@ -43,7 +42,7 @@ def check_flows(document: Section, problem: Problem) -> None:
             continue
         entry = document.table("measurements").table(measurement.name)
         text = str(entry.values.get("of", measurement.name))
-        counted = _terms(_without_observation_factors(model, _counted(model, measurement)))
+        counted = _terms(_without_observation_factors(model, measurement.undelayed(model)))
         per_step = any(
             math.isclose(abs(size / counted[factor]), 1)
             for change in _changes(model)
@@ -56,11 +55,6 @@ def check_flows(document: Section, problem: Problem) -> None:
                 f"adds up a rate times the map's step of {step:g}, but {text!r:.80} is already the "
                 f'number in one step. Write of = "({text:.80}) / {step:g}".',
             )
-
-
-def _counted(model: Model, measurement: Measurement) -> sympy.Expr:
-    """Return what a series counts, before any reporting delay."""
-    return model.quantity(measurement.counted) if measurement.counted else measurement.expression
 
 
 def _without_each_delay(expression: sympy.Expr) -> Iterator[sympy.Expr]:

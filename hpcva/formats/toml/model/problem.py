@@ -281,7 +281,7 @@ def _with_located_switches(
         return replace(problem, model=with_switches(problem.model))
     totalled = with_total_states(document.table("anneal"), problem)
     model = with_switches(totalled.model, ignore_thresholds)
-    if model.thresholds or any(group.triggers for group in problem.groups):
+    if model.thresholds or problem.triggers:
         return _as_hybrid(replace(totalled, model=model))
     if problem.scheme == "simpson-hermite":  # it has no moving nodes, and a bend needs none
         switches = [

@@ -8,12 +8,7 @@ from dataclasses import replace
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import (
-    ExpressionError,
-    Parsed,
-    number,
-    parse,
-)
+from hpcva.formats.expressions import ExpressionError, Parsed, number, parse
 from hpcva.formats.toml.model.order_of_use import Given, Place, in_order_of_use, text_at
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.delay_distributions import DelayError

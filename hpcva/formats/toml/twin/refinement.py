@@ -47,7 +47,7 @@ def converged_run(
 def _change(layout: Layout, first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> float:
     """Return the most by which a series or a user's state differs in two runs, over its peak."""
     problem = layout.problem
-    own = [name for name in problem.model.states if name not in problem.added_states]
+    own = problem.own_states
     masks = [problem.observations.series == series for series in range(len(problem.measurements))]
 
     def courses(z: Floats, reports: Floats) -> list[Floats]:

@@ -85,7 +85,7 @@ def _is_any_equation_seen(problem: Problem) -> bool:
         *(constraint.excess for constraint in problem.constraints),
         *(rate for name, rate in zip(model.states, model.rates, strict=True) if name in added),
         *(x for group in problem.groups for x in group.event_expressions),
-        *(x for group in problem.groups for each in group.triggers for x in each.expressions),
+        *(x for each in problem.triggers for x in each.expressions),
     ]
     return not names_in(readers).isdisjoint(set(model.states) - added)
 
