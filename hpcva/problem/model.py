@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats, Mask
+from hpcva.problem.indices import Indexing
 from hpcva.problem.process import Process
 
 TIME = "t"
@@ -142,6 +143,7 @@ class Model:
         thresholds: The expressions at whose changes of sign the rates jump, at times that only the
             integrator can find.
         queues: The triggered events that some of its states keep track of.
+        indexing: The families to which some of its names belong.
     """
 
     states: tuple[str, ...]
@@ -161,6 +163,7 @@ class Model:
     lags: Mapping[str, sympy.Expr] = field(default_factory=dict)
     thresholds: tuple[sympy.Expr, ...] = ()
     queues: tuple[Queue, ...] = ()
+    indexing: Indexing = field(default_factory=Indexing)
 
     @property
     def dynamic(self) -> tuple[str, ...]:

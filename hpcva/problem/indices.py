@@ -1,0 +1,54 @@
+"""Indices, such as age bands or towns, and the families of names that they subscript.
+
+A *family*, such as `S[age]`, has one *element* for each label, such as `S[65+]`. To the numerics an
+element is a name like any other. Only readers and reports need to know of its family.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+
+class Element(NamedTuple):
+    """A name's family, and its label for each of that family's indices."""
+
+    family: str
+    labels: tuple[str, ...]
+
+
+def element_name(family: str, labels: Sequence[str]) -> str:
+    """Return the name by which an element is known and reported."""
+    return f"{family}[{', '.join(labels)}]"
+
+
+@dataclass(frozen=True)
+class Indexing:
+    """The indices of a model.
+
+    Attributes:
+        labels: Those of each index, in their order. A counted index has "0", "1" and so on.
+        families: The indices of each family of states, unknowns, definitions, inputs or series.
+        counted: The indices whose labels are numbers.
+    """
+
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    counted: frozenset[str] = frozenset()
+
+    def names_of(self, family: str) -> list[str]:
+        """Return the names of a family's elements, in which the last index changes fastest."""
+        return [element_name(family, labels) for labels in self._combinations(family)]
+
+    @cached_property
+    def elements(self) -> dict[str, Element]:
+        """Every element, by its name."""
+        return {
+            element_name(family, labels): Element(family, labels)
+            for family in self.families
+            for labels in self._combinations(family)
+        }
+
+    def _combinations(self, family: str) -> list[tuple[str, ...]]:
+        return list(product(*(self.labels[index] for index in self.families[family])))
