@@ -9,6 +9,7 @@ from hpcva.arrays import Indices
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.gram import Gram
 from hpcva.kernels.tiling import Tiling
+from hpcva.posterior.elimination import Elimination, time_order
 from hpcva.posterior.term import Term
 from hpcva.simulate.layout import Layout
 
@@ -48,6 +49,11 @@ class CompiledTerms:
     def gram(self) -> Gram:
         """The code that forms JᵀJ in the free unknowns."""
         return Gram(self.batch(1), self.layout.free)
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        """The order in which a factorisation of these terms eliminates the unknowns."""
+        return time_order(self.layout)
 
     def tiling(self) -> Tiling:
         """Return the pattern of the Hessian's Cholesky factor, in the free unknowns."""
