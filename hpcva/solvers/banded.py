@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.kernels.cholesky import Cholesky
 from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Evaluation, Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.solvers.box import Box
+from hpcva.solvers.hessian_factor import hessian_factor
 from hpcva.solvers.newton import LONG_ENOUGH, Direction, NewtonSystem
 from hpcva.solvers.protocol import (
     Solution,
@@ -55,7 +55,7 @@ class BandedSolver:
         self._max_iterations = max_iterations
         self._exact_hessian = exact_hessian
         self._box = Box(compiled.layout)
-        self._factor = Cholesky(compiled.tiling())
+        self._factor = hessian_factor(compiled)
 
     def minimise(
         self, posterior: Posterior, start: Floats, barrier: float | None, tick: Tick
@@ -97,18 +97,13 @@ class BandedSolver:
         Rounding can make a flat direction negative. An exact Hessian that is not definite gives way
         to that of Gauss and Newton before any more damping is tried.
         """
-
-        def succeeds(exact: bool, damping: float) -> bool:
-            at.add_hessian(exact, self._factor.cleared(), self._factor.slots)
-            return self._factor.factorise(diagonal, damping)
-
         if least_damping < _DAMPINGS[0]:
             least_damping = 0.0
-        if self._exact_hessian and succeeds(True, least_damping):
+        if self._exact_hessian and self._factor.factorise(at, diagonal, least_damping, exact=True):
             return least_damping
         heavier = [damping for damping in _DAMPINGS if damping > least_damping]
         for damping in [least_damping, *heavier]:
-            if succeeds(False, damping):
+            if self._factor.factorise(at, diagonal, damping):
                 return damping
         raise FloatingPointError("the Hessian cannot be factorised")
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hpcva.arrays import Floats
-from hpcva.kernels.cholesky import Cholesky
 from hpcva.kernels.fused import Fused, larger, least, smaller, total
 from hpcva.solvers.box import SIDES
+from hpcva.solvers.hessian_factor import HessianFactor
 
 LONG_ENOUGH = 0.9  # a direction of which the bounds allow so much needs no correction
 
@@ -77,7 +77,9 @@ class NewtonSystem:
     Before a direction is asked for, `factor` has to hold the Hessian plus this `diagonal`.
     """
 
-    def __init__(self, gradient: Floats, slack: Floats, dual: Floats, factor: Cholesky) -> None:
+    def __init__(
+        self, gradient: Floats, slack: Floats, dual: Floats, factor: HessianFactor
+    ) -> None:
         self._gradient = gradient
         self._slack = slack
         self._dual = dual

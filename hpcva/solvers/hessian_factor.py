@@ -1,0 +1,56 @@
+"""The linear algebra of a Newton step: factorise the Hessian, and solve with the factor."""
+
+from typing import Protocol
+from weakref import WeakValueDictionary
+
+from hpcva.arrays import Floats
+from hpcva.kernels.cholesky import Cholesky
+from hpcva.posterior.compiled import CompiledTerms
+from hpcva.posterior.evaluation import Linearisation
+
+
+class HessianFactor(Protocol):
+    """The Cholesky factor of some terms' Hessian. A vector has an entry for each free unknown."""
+
+    def factorise(
+        self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
+    ) -> bool:
+        """Factorise H + diag(diagonal) + damping |diag(H)|, and return whether it is definite.
+
+        H is Jᵀ W J, and if `exact` it has the residuals' own curvature too. If the matrix is not
+        positive definite, there is no factor.
+        """
+
+    def solve(self, right: Floats) -> Floats:
+        """Return the solution with the matrix that was last factorised."""
+
+
+class TiledFactor:
+    """A `HessianFactor` that this process holds, in tiles."""
+
+    def __init__(self, compiled: CompiledTerms) -> None:
+        self._cholesky = Cholesky(compiled.tiling())
+
+    def factorise(
+        self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
+    ) -> bool:
+        at.add_hessian(exact, self._cholesky.cleared(), self._cholesky.slots)
+        return self._cholesky.factorise(diagonal, damping)
+
+    def solve(self, right: Floats) -> Floats:
+        return self._cholesky.solve(right)
+
+
+_in_use: WeakValueDictionary[CompiledTerms, HessianFactor] = WeakValueDictionary()
+
+
+def hessian_factor(compiled: CompiledTerms) -> HessianFactor:
+    """Return the factor for some terms. It lives for as long as a caller holds it.
+
+    It is the largest thing that a path needs, so all callers share one. A caller therefore
+    factorises again after it has let another solver run.
+    """
+    factor = _in_use.get(compiled)
+    if factor is None:
+        factor = _in_use[compiled] = TiledFactor(compiled)
+    return factor
