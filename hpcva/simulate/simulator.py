@@ -7,7 +7,7 @@ for a pause, and goes on by steps until the next such node.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -175,12 +175,11 @@ class Simulator:
     @cached_property
     def _formula_rounds(self) -> int:
         """How often to apply the initial formulas, so that those which use others are right."""
-        rounds = 1
+        depth = 0
         for group in self._layout.problem.groups:
-            formulas = {s.name: s.formula for s in group.states if s.formula is not None}
-            chained = formulas.keys() & names_in(formulas.values())
-            rounds = max(rounds, 2 * len(chained) + 1)
-        return rounds
+            reads = {s.name: names_in([s.formula]) for s in group.states if s.formula is not None}
+            depth = max(depth, _longest_chain(reads))
+        return 2 * depth + 1
 
     def _stage(self, at: Indices) -> Indices:
         """Return the stage of each node, which is the number of its group's stops up to it."""
@@ -285,6 +284,16 @@ class _Updates(NamedTuple):
             if relation.refresh:
                 relation.refresh(z, 0)
         np.subtract.at(z, self.targets, self.batch(z).values[self.slots] / self.weights)
+
+
+def _longest_chain(reads: Mapping[str, Set[str]]) -> int:
+    """Return the most links in a chain of names, each of which reads the next."""
+    names = set(reads)
+    for links in range(len(reads)):
+        names = {name for name in names if not names.isdisjoint(reads[name])}
+        if not names:
+            return links
+    return len(reads)
 
 
 def _side_by_side(chains: list[list[int]], width: int) -> list[int]:

@@ -16,6 +16,7 @@ from hpcva.kernels.esdirk import EMBEDDED, TABLEAU
 from hpcva.kernels.graph import Graph
 from hpcva.kernels.hybrid import Outcome
 from hpcva.kernels.integrate import Integrator
+from hpcva.kernels.sparse_lu import FilledPattern
 from tests.support import (
     ROOT,
     SIR,
@@ -290,3 +291,18 @@ def test_an_inputs_rows_within_a_step_are_integrated_or_else_warned_of(tmp_path)
 def test_integrated_steps_have_no_exact_hessian():
     with pytest.raises(InputError, match=r"hessian.*no second derivatives"):
         inputs(SIR, {"anneal.scheme": "flow", "anneal.hessian": "exact"})
+
+
+def test_a_stiff_network_with_a_hub_fills_little_and_follows_its_exponential():
+    random = np.random.default_rng(0)
+    size = 60
+    links = np.roll(np.eye(size), 1, axis=1) * 10 ** random.uniform(-1, 4, size)
+    links[0] = links[:, 0] = random.uniform(size=size)
+    matrix = links - np.diag(links.sum(axis=0))
+    assert len(FilledPattern.of(size, *np.nonzero(matrix)).columns) < 6 * size
+
+    def rates(t, *x):
+        return [sum(x[k] * row[k] for k in np.flatnonzero(row)) for row in matrix]
+
+    start = random.uniform(size=size)
+    np.testing.assert_allclose(integrated(rates, start, 1).states[0], expm(matrix) @ start, 1e-6)
