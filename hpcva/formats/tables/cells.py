@@ -100,7 +100,7 @@ class Column:
     def error(self, cell: str, complaint: str) -> InputError:
         """Return an error at the first cell with this text. The complaint follows the text."""
         subject = quote(cell) if cell else "an empty cell"
-        return self.origin.error(f"{subject} {complaint}", self.line_of(cell), self.name)
+        return self.origin.error(f"{subject} {complaint}", self.line_of(cell), self.name or None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,8 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.errors import InputError
-from hpcva.formats.tables.cells import Column, StoredNumber, canonical
+from hpcva.formats.tables.cells import Column, Sheet, StoredNumber, canonical
+from hpcva.formats.tables.table import TableOptions
 
 _MISSING = frozenset(
     {"", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "#n/a", "#na", "<na>"}
@@ -69,6 +70,16 @@ class NumberStyle:
     def is_code(self, cell: str) -> bool:
         """Return whether a cell is one of the user's codes for no value."""
         return bool(self.missing) and canonical(cell) in self.missing
+
+
+def number_style(options: TableOptions, sheet: Sheet, sample: Sequence[str]) -> NumberStyle:
+    """Return what the user's keys, a sheet and a sample of its cells say of its numbers."""
+    return NumberStyle(
+        decimal=options.decimal,
+        missing=frozenset(map(canonical, options.missing)),
+        comma_separated=sheet.separator == ",",
+        sample=sample,
+    )
 
 
 def is_number(cell: str) -> bool:

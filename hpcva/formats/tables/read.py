@@ -27,7 +27,7 @@ from hpcva.formats.tables.labels import (
     matching_rows,
     refuse_stray_bytes,
 )
-from hpcva.formats.tables.numeric import NumberStyle, has_value, parse_numbers, without_limits
+from hpcva.formats.tables.numeric import has_value, number_style, parse_numbers, without_limits
 from hpcva.formats.tables.source import open_sheet
 from hpcva.formats.tables.table import Table, TableOptions, Where
 from hpcva.formats.tables.times import infinite_times, join_times, parse_times
@@ -107,12 +107,7 @@ class TableReader:
         self._columns = body.columns
         self._first = body.columns[names[0]]
         self._time = join_times([body.columns[name] for name in times]) if times else None
-        self._style = NumberStyle(
-            decimal=options.decimal,
-            missing=frozenset(map(canonical, options.missing)),
-            comma_separated=sheet.separator == ",",
-            sample=body.sample,
-        )
+        self._style = number_style(options, sheet, body.sample)
         every_row = np.arange(len(self._first.lines))
         self._rows = matching_rows(self._columns, options.where, every_row)
         self.unchosen = len(every_row) - len(self._rows)
@@ -161,6 +156,10 @@ class TableReader:
             genuine=self._options.genuine,
         )
 
+    def column(self, name: str, where: Where | None = None) -> Column:
+        """Return a column's cells in the rows that meet `where`, in the order of the file."""
+        return self._columns[name].take(self._matching(where))
+
     def texts(self, name: str, lines: np.ndarray) -> list[str]:
         """Return the cells of a column on some lines of a long table."""
         return self._columns[name].cells[self._rows_on(lines)].tolist()
@@ -171,7 +170,7 @@ class TableReader:
 
     def labels(self, by: str, where: Where | None = None) -> list[str]:
         """Return the distinct labels in a column, in the order of the file."""
-        column = self._columns[by].take(self._matching(where))
+        column = self.column(by, where)
         if column.blank.any():
             raise column.error("", "cannot name a group. Fill it in, or leave its row out.")
         return _distinct([label_of(cell) for cell in column.cells])

@@ -10,6 +10,7 @@ from hpcva.formats.toml.data.reading import read_data
 from hpcva.formats.toml.data.sources import Source
 from hpcva.formats.toml.data.vintages import publication_times, with_completeness
 from hpcva.formats.toml.expansion.group_tables import written_out
+from hpcva.formats.toml.expansion.index_tables import with_index_tables
 from hpcva.formats.toml.forecast.hub import read_hub, with_rules_located
 from hpcva.formats.toml.forecast.knowledge import check_forecast_table, with_later_rows
 from hpcva.formats.toml.model.checks import check_steady_states, check_troughs, switch_cautions
@@ -37,7 +38,7 @@ class Inputs:
 
     Attributes:
         name: The experiment's name.
-        document: The input, with what its files say of groups and events written out.
+        document: The input, with what its files say of indices, groups and events written out.
         problem: The problem, with its data and its meshes.
         twin: What simulated its data, unless they were measured.
         cautions: What was assumed in reading it, and what may be wrong with it.
@@ -142,10 +143,11 @@ def with_groups(
     document = aligned(document)
     if source is not None:
         document = on_data_clock(document, source)
+    document, index_cautions = with_index_tables(document)
     document, cautions = written_out(with_rules_located(document), source)
     if source is not None:
         document = with_completeness(document, source)
-    return document, source, cautions
+    return document, source, index_cautions + cautions
 
 
 def _for_frame(document: Section, frame: Any) -> Section:

@@ -1,1 +1,1 @@
-"""What tables say of groups and events, written out as keys so that a store needs no file."""
+"""What tables say of indices, groups and events, written out so that a store needs no file."""

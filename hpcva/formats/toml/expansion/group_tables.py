@@ -77,7 +77,10 @@ class _GroupTables:
         self.labels = checked_labels(self._section, list(labels))
         if not self.labels:
             raise self._section.error("labels", 'is missing. List the groups, as in ["a", "b"].')
-        self.cautions += _alike_labels(self.labels)
+        self.cautions += [
+            f"{first!r} and {second!r} are fitted as two groups. If they are one, spell them alike."
+            for first, second in alike_labels(self.labels)
+        ]
         yield ("groups", "labels"), self.labels
 
     def _labels_in_table(self, by: str) -> list[str]:
@@ -144,13 +147,10 @@ def _group_value(table: Table, column: str, group: int, label: str) -> float:
     return float(values[0])
 
 
-def _alike_labels(labels: list[str]) -> Iterator[str]:
-    """Yield a caution for each label that may be another spelling of an earlier one."""
+def alike_labels(labels: list[str]) -> Iterator[tuple[str, str]]:
+    """Yield each pair of labels of which the later may be another spelling of the earlier."""
     spellings: dict[str, str] = {}
     for label in labels:
         plain = canonical(unicodedata.normalize("NFKC", label).rstrip(".,;"))
         if (first := spellings.setdefault(plain, label)) != label:
-            yield (
-                f"{first!r} and {label!r} are fitted as two groups. If they are one, spell "
-                "them alike."
-            )
+            yield first, label

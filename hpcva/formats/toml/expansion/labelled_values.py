@@ -1,0 +1,98 @@
+"""A family's values by label, from a long table or from a matrix."""
+
+from collections.abc import Iterable, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcva.arrays import Floats
+from hpcva.formats.tables import TableOptions, TableReader
+from hpcva.formats.tables.cells import Column, quote
+from hpcva.formats.tables.labels import label_of
+from hpcva.formats.tables.matrix import read_matrix
+from hpcva.formats.toml.data.index_labels import IndexLabels
+from hpcva.formats.toml.data.sentinels import check_sentinels
+from hpcva.formats.toml.data.sources import refuse_rows
+
+_Labels = tuple[str, ...]  # one for each of a family's indices
+_NO_NUMBER = "there is no number. Fill it in, with 0 if that is meant."
+
+
+def long_values(
+    path: Path, options: TableOptions, indices: Sequence[IndexLabels], column: str
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the values in a table that has a column for each index, and any cautions.
+
+    With one index, every label needs a row. With more, a combination that has none is zero.
+    """
+    reader = TableReader(path, [column], [index.name for index in indices], options)
+    keys = [reader.column(index.name) for index in indices]
+    for index, key in zip(indices, keys, strict=True):
+        index.refuse_strays(key, "Correct it, add it there, or choose the other rows with where.")
+    rows = _places(keys, "Remove one, or choose rows with where.")
+    table = reader.table([column])
+    values = table.columns[column]
+    refuse_rows(table, np.isnan(values), _NO_NUMBER, column)
+    cautions = check_sentinels(table, column, np.arange(len(values)))
+    found = {label for labels in rows for label in labels}
+    if len(indices) == 1:
+        indices[0].refuse_lacking(reader.source, found, "row", "Add one, or remove the label.")
+        return {label: float(values[rows[label,]]) for label in indices[0].labels}, cautions
+    for index in {index.declared: index for index in indices}.values():
+        if lacking := [label for label in index.labels if label not in found]:
+            cautions.append(
+                f"{reader.source}: no row has {quote(lacking[0])}, which is a label of "
+                f"{index.declared}, so all its values of {column!r} are zero ({len(lacking):,} "
+                "such labels in all). If that is meant, give it a row with a 0."
+            )
+    return _nested(rows, values), cautions
+
+
+def matrix_values(
+    path: Path, options: TableOptions, first: IndexLabels, second: IndexLabels
+) -> dict[str, Any]:
+    """Return the values in a matrix, whose rows are of the `first` index. It must be complete."""
+    matrix = read_matrix(path, list(second.labels), options)
+    origin = matrix.rows.origin
+    layout = (
+        f"The rows of this matrix are of {first.name}, and its columns of {second.name}. If it is "
+        "a long table, name its column of values."
+    )
+    second.refuse_strays(matrix.headings, f"Correct it, or add it there. {layout}")
+    first.refuse_strays(matrix.rows, f"Correct it, or add it there. {layout}")
+    rows = [label for (label,) in _places([matrix.rows], "Remove one.")]
+    columns = [label for (label,) in _places([matrix.headings], "Remove one.")]
+    first.refuse_lacking(origin.name, set(rows), "row", "Add one, or remove the label.")
+    second.refuse_lacking(origin.name, set(columns), "column", "Add one, or remove the label.")
+    for row, column in np.argwhere(np.isnan(matrix.values))[:1]:
+        raise origin.error(_NO_NUMBER, matrix.rows.lines[row], columns[column])
+    return _nested(product(rows, columns), matrix.values.ravel())
+
+
+def _places(keys: Sequence[Column], remedy: str) -> dict[_Labels, int]:
+    """Return the place of each combination of labels in some columns. None may come twice."""
+    places: dict[_Labels, int] = {}
+    origin = keys[0].origin
+    lines = keys[0].lines
+    for place, labels in enumerate(zip(*(map(label_of, key.cells) for key in keys), strict=True)):
+        if (first := places.setdefault(labels, place)) != place:
+            raise origin.error(
+                f"{', '.join(map(quote, labels))} is repeated from {origin.unit} {lines[first]}. "
+                f"{remedy}",
+                lines[place],
+            )
+    return places
+
+
+def _nested(combinations: Iterable[_Labels], values: Floats) -> dict[str, Any]:
+    """Return the values that are not zero, in tables that nest as their labels do."""
+    root: dict[str, Any] = {}
+    for labels, value in zip(combinations, values.tolist(), strict=True):
+        if value:
+            table = root
+            for label in labels[:-1]:
+                table = table.setdefault(label, {})
+            table[labels[-1]] = value
+    return root
