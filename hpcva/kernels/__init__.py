@@ -3,8 +3,10 @@
 The modules form five layers:
 
 - `ir`, `machine` and `cache` write LLVM's language, compile it, and keep the result on disk.
-- `graph`, `derivatives`, `program` and `elementary` turn expressions and their derivatives into
-  such code. `blocks` and `kernel` evaluate it at many points, and `fused` over long vectors.
+- `graph`, `derivatives` and `program` turn expressions and their derivatives into such code, with
+  `instructions`, `elementary` and a `workspace`. A small graph becomes a `straight_line`, and a
+  large one is cut into `trees` that run as `loops`. `blocks` and `kernel` evaluate the code at many
+  points, and `fused` over long vectors.
 - `gram`, `tiling`, `cholesky` and `householder` are the linear algebra of least squares.
 - `integrate` solves stiff differential equations, by `stepping` with `esdirk` and `sparse_lu`.
   `pulses` and `enclosures` keep it from stepping over a brief pulse. For a `hybrid` system it finds

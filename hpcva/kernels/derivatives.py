@@ -8,14 +8,10 @@ root or a power of a fixed zero, and is never used; or to a saturated logistic, 
 """
 
 import math
-from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
 
-from hpcva.kernels.graph import INPUTS, LEAVES, Graph, Node, Operand, dependencies
-
-# A row of a Jacobian has, for each variable that matters, the slot of the derivative by it.
-SparseRow = dict[int, int]
+from hpcva.kernels.graph import LEAVES, Graph, Node, Operand, dependencies
 
 # From an operation's result y and its operands, a rule gives the derivative by each operand.
 _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
@@ -50,7 +46,7 @@ _RULES: dict[str, Callable[..., Sequence[Operand]]] = {
     "finite": lambda y, a: (1,),
     "given": lambda y, value, *rest: (0, *(x for partial in rest[1::2] for x in (partial, 0))),
 }
-_ALWAYS_FINITE = (*LEAVES, "step", "finite")  # whatever their operands are
+_ALWAYS_FINITE = ("literal", "step", "finite")  # whatever their operands are
 _KEEP_FINITE = ("add", "neg", "mul", "larger")  # which are finite if their operands are
 
 
@@ -71,69 +67,17 @@ def directional_derivatives(
     return [tangents.get(output.index, zero) for output in outputs]
 
 
-class Workspace:
-    """The slots of a program's workspace, and a table that fills some with sums of products.
-
-    The chain rule takes far more products than the model has operations: d³ for d states that all
-    interact. As a table they cost little more to run than as code, and nothing to compile.
-
-    The graph's inputs take the first slots, in the order of `INPUTS`. Sum k goes to the slot
-    `targets[k]`. Its products are pairs of slots in `pairs`, and end with pair `ends[k]` − 1.
-    """
-
-    def __init__(self, graph: Graph) -> None:
-        self.size = 0
-        first_slots = {}
-        for kind in INPUTS:
-            first_slots[kind] = self.size
-            self.size += graph.counts[kind]
-        self.node_slots: dict[int, int] = {}
-        for index, (name, *arguments) in enumerate(graph.operations):
-            if name in INPUTS:
-                self.node_slots[index] = first_slots[name] + arguments[0]
-        self.targets = array("i")
-        self.ends = array("i")
-        self.pairs = array("i")
-        self.one = self.slot(graph.as_node(1).index)
-
-    def slot(self, index: int) -> int:
-        """Return the slot of a node, which is given one if it has none."""
-        if index not in self.node_slots:
-            self.node_slots[index] = self._new_slot()
-        return self.node_slots[index]
-
-    def linear_combination(self, terms: list[tuple[Node, SparseRow]]) -> SparseRow:
-        """Return the sum of some sparse rows, each times its factor."""
-        products: dict[int, list[int]] = defaultdict(list)
-        for factor, row in terms:
-            factor_slot = self.slot(factor.index)
-            for column, slot in row.items():
-                products[column] += [factor_slot, slot]
-        return {column: self._add_sum(products[column]) for column in sorted(products)}
-
-    def _add_sum(self, pairs: list[int]) -> int:
-        """Return the slot of a sum of products. A lone product with one needs no entry."""
-        if len(pairs) == 2 and self.one in pairs:
-            return pairs[1] if pairs[0] == self.one else pairs[0]
-        self.pairs.extend(pairs)
-        self.ends.append(len(self.pairs) // 2)
-        self.targets.append(self._new_slot())
-        return self.targets[-1]
-
-    def _new_slot(self) -> int:
-        self.size += 1
-        return self.size - 1
-
-
 class Derivatives:
     """Derivatives by a graph's first `count` variables. They add their own nodes to the graph.
 
-    A node is *active* if it depends on one of those variables.
+    A node is *active* if it depends on one of those variables. The inputs of a graph that is part
+    of a larger one need not be finite, which `finite_inputs` says.
     """
 
-    def __init__(self, graph: Graph, count: int) -> None:
+    def __init__(self, graph: Graph, count: int, finite_inputs: bool = True) -> None:
         self._graph = graph
         self._count = count
+        self._always_finite = (*_ALWAYS_FINITE, *LEAVES) if finite_inputs else _ALWAYS_FINITE
         self._active: list[bool] = []
         self._surely_finite: list[bool] = []
 
@@ -150,29 +94,32 @@ class Derivatives:
                     adjoints[operand] += self._finite(adjoints[index] * partial)
         return [adjoints[graph.node("variable", column).index] for column in range(self._count)]
 
-    def jacobian(self, outputs: Sequence[Node], workspace: Workspace) -> list[SparseRow]:
-        """Return each output's row of the Jacobian, whose entries the workspace's table computes.
+    def across_trees(self, outputs: Sequence[int]) -> dict[int, dict[int, Node]]:
+        """Return, for the root of each tree in turn, its derivative by each of the tree's leaves.
 
-        Rows are carried forward only to the outputs and to the nodes that are used more than once.
-        Between those the graph is made of trees, across which the chain rule is one product.
+        The roots are the outputs and the nodes that are used more than once. Between those the
+        graph is made of trees, across which the chain rule is one product.
         """
-        graph = self._graph
-        uses = Counter({output.index: 2 for output in outputs})  # so that each gets a row
-        partials = {}
-        for index in reversed(range(len(graph.operations))):
+        operations = self._graph.operations
+        uses = Counter(dict.fromkeys(outputs, 2))  # so that each is a root
+        for index in reversed(range(len(operations))):
             if index in uses:
-                partials[index] = self._partials(index)
-                uses.update(operand for operand, _ in partials[index])
-        rows: dict[int, SparseRow] = {}
-        for index in reversed(partials):
-            name, *arguments = graph.operations[index]
-            if name == "variable" and self._active[index]:
-                rows[index] = {arguments[0]: workspace.one}
-            elif uses[index] > 1:
-                factors = self._preaccumulate(index, partials, rows)
-                terms = [(factor, rows[leaf]) for leaf, factor in factors.items()]
-                rows[index] = workspace.linear_combination(terms)
-        return [rows[output.index] for output in outputs]
+                uses.update(operand for operand, _ in self._partials(index))
+        variables = {index for index in uses if operations[index][0] == "variable"}
+        leaves = variables | {index for index, count in uses.items() if count > 1}
+        return {root: self.across_tree(root, leaves) for root in sorted(leaves - variables)}
+
+    def across_tree(self, root: int, leaves: Container[int]) -> dict[int, Node]:
+        """Return the derivative of a tree's root by each of the leaves that the tree reaches."""
+        factors: dict[int, Node] = defaultdict(lambda: self._graph.as_node(0))
+        branches = list(self._partials(root))
+        while branches:
+            index, factor = branches.pop()
+            if index in leaves:
+                factors[index] += self._finite(factor)
+            else:
+                branches += [(i, factor * partial) for i, partial in self._partials(index)]
+        return factors
 
     def linear(self, outputs: Iterable[Node]) -> bool:
         """Return whether the outputs are affine functions of the variables, by their form."""
@@ -186,20 +133,6 @@ class Derivatives:
             keeps_affine = {"add": True, "neg": True, "mul": any(passive), "div": passive[-1]}
             affine.append(keeps_affine.get(name, False) and all(affine[i] for i in operands))
         return all(affine[output.index] for output in outputs)
-
-    def _preaccumulate(
-        self, root: int, partials: dict[int, list[tuple[int, Node]]], leaves: Container[int]
-    ) -> dict[int, Node]:
-        """Return the derivative of a tree's root by each of the leaves that the tree reaches."""
-        factors: dict[int, Node] = defaultdict(lambda: self._graph.as_node(0))
-        branches = list(partials[root])
-        while branches:
-            index, factor = branches.pop()
-            if index in leaves:
-                factors[index] += self._finite(factor)
-            else:
-                branches += [(operand, factor * partial) for operand, partial in partials[index]]
-        return factors
 
     def _partials(self, index: int) -> list[tuple[int, Node]]:
         """Return a node's active operands, each with the node's partial derivative by it."""
@@ -227,4 +160,4 @@ class Derivatives:
             else:
                 self._active.append(any(self._active[i] for i in operands))
             stays_finite = name in _KEEP_FINITE and all(self._surely_finite[i] for i in operands)
-            self._surely_finite.append(stays_finite or name in _ALWAYS_FINITE)
+            self._surely_finite.append(stays_finite or name in self._always_finite)

@@ -44,6 +44,20 @@ def operands(operation: Operation) -> Sequence[int]:
     return () if operation[0] in LEAVES else operation[1:]
 
 
+def value_operands(operation: Operation) -> Sequence[int]:
+    """Return the operands that an operation's value needs, as opposed to its derivatives."""
+    if operation[0] == "given":
+        return operation[1:2]
+    return operands(operation)
+
+
+def input_slots(operations: Sequence[Operation]) -> dict[int, int]:
+    """Return the slot of each input's node. They are the first slots, in the order of `INPUTS`."""
+    inputs = [index for index, operation in enumerate(operations) if operation[0] in INPUTS]
+    inputs.sort(key=lambda index: INPUTS.index(operations[index][0]))
+    return {index: slot for slot, index in enumerate(inputs)}
+
+
 def dependencies(
     operations: Sequence[Operation],
     outputs: Iterable[int],

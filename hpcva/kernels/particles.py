@@ -11,6 +11,7 @@ from hpcva.kernels import batches
 from hpcva.kernels.batches import BATCH_TILES, Argument, TileBatch, apply_elementary
 from hpcva.kernels.generator import STATE_WORDS
 from hpcva.kernels.graph import Graph, Node, Operation
+from hpcva.kernels.instructions import INSTRUCTIONS
 from hpcva.kernels.ir import (
     INT,
     LANES,
@@ -24,7 +25,6 @@ from hpcva.kernels.ir import (
     Vectors,
 )
 from hpcva.kernels.machine import Routine, aligned
-from hpcva.kernels.program import INSTRUCTIONS
 from hpcva.kernels.samplers import SAMPLERS, apply_sampler
 from hpcva.kernels.schedule import BatchSchedule, Stage, arguments
 

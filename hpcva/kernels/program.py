@@ -4,31 +4,20 @@ The code reads and writes a workspace of vectors. The first slots hold the varia
 knowns, and then the constants.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpcva.kernels import elementary
-from hpcva.kernels.derivatives import Derivatives, Workspace
-from hpcva.kernels.graph import ELEMENTARY, INPUTS, Graph, Node, Operation, dependencies, operands
-from hpcva.kernels.ir import INT, VECTOR, Code, Int, Offsets, Value, Vectors
-from hpcva.kernels.machine import Library, PackedRecord, Record, offsets, pointer
+from hpcva.kernels.derivatives import Derivatives
+from hpcva.kernels.graph import INPUTS, Graph, Node, Operation, dependencies
+from hpcva.kernels.ir import INT, Code, Int, Ints, Offsets, Value, Vectors
+from hpcva.kernels.loops import Loops
+from hpcva.kernels.machine import PackedRecord, Record, offsets, pack_list, pointer
+from hpcva.kernels.straight_line import StraightLine
 
-_CHUNK = 400  # operations in one function: the time to compile one grows faster than its length
-INSTRUCTIONS: dict[str, Callable[..., Value]] = {
-    "add": lambda a, b: a + b,
-    "neg": lambda a: -a,
-    "mul": lambda a, b: a * b,
-    "div": lambda a, b: a / b,
-    "sqrt": lambda a: a.code.intrinsic("sqrt", a),
-    "step": lambda a: (a >= 0).choose(1, (a < 0).choose(0, a)),  # NaN stays NaN
-    "larger": lambda a, b: (a >= b).choose(a, (a < b).choose(b, a + b)),  # here too
-    "when": lambda a, b: (abs(a) <= 0).choose(0, b),
-    "finite": lambda a: a.finite().choose(a, 0),
-    "floor": lambda a: a.code.intrinsic("floor", a),
-    "given": lambda value: value,
-}
+# Straight-line code runs faster up to about so many operations, and soon takes seconds to compile.
+MAX_STRAIGHT_LINE = 2_000
 
 
 class GraphProgram:
@@ -48,29 +37,34 @@ class GraphProgram:
         order: int,
         variable_count: int,
     ) -> None:
-        self._graph = Graph(operations)
-        self._workspace = Workspace(self._graph)
-        derivatives = Derivatives(self._graph, variable_count)
-        functions = [Node(self._graph, index) for index in outputs]
+        graph = Graph(operations)
+        computed = sum(operations[i][0] not in INPUTS for i in dependencies(operations, outputs))
+        functions: Sequence[int] = outputs
         if order == 0:
-            functions = []
+            functions = ()
+            variable_count = 0
         elif order == 2:
-            functions = derivatives.gradient(functions)
-        entries = []
-        for row, slots in enumerate(derivatives.jacobian(functions, self._workspace)):
-            entries += [(column, row, slot) for column, slot in slots.items()]
-        self.columns, self.rows, self.derivatives = offsets(np.reshape(sorted(entries), (-1, 3)).T)
-        self.values = offsets([self._workspace.slot(index) for index in outputs])
+            gradient = Derivatives(graph, variable_count).gradient(Node(graph, i) for i in outputs)
+            functions = [node.index for node in gradient]
+        form = Loops if computed > MAX_STRAIGHT_LINE else StraightLine
+        self._form = form(graph, outputs, functions, variable_count)
+        self.rows, self.columns, self.derivatives = map(offsets, self._form.jacobian)
+        self.values = offsets(self._form.values)
 
     @cached_property
     def packed(self) -> PackedRecord:
         """The program as a `ProgramRecord`. It is compiled when this is first asked for."""
-        workspace = self._workspace
-        self._library = Library(_write_module(self._graph.operations, workspace), optimise=False)
+        loops = [
+            LoopRecord.pack(
+                function=library.address, count=len(table), slots=offsets(table), library=library
+            )
+            for library, table in self._form.compile()
+        ]
+        targets, ends, pairs = self._form.workspace.sums()
         return ProgramRecord.pack(
-            function=self._library.address,
-            sums=SumTable.from_pairs(workspace.ends, workspace.pairs),
-            targets=offsets(workspace.targets),
+            loops=pack_list(loops),
+            sums=SumTable.from_pairs(ends, pairs),
+            targets=offsets(targets),
             value_count=len(self.values),
             values=self.values,
             derivative_count=len(self.derivatives),
@@ -83,7 +77,7 @@ class GraphProgram:
     def workspace_size(self) -> int:
         """The number of vectors that the workspace must hold."""
         _ = self.packed  # since writing the code may take a few more slots
-        return self._workspace.size
+        return self._form.workspace.size
 
 
 program_for = lru_cache(maxsize=256)(GraphProgram)  # shared by all graphs of the same structure
@@ -118,10 +112,18 @@ class SumTable(Record):
             start.value = end
 
 
+class LoopRecord(Record):
+    """A function, and the table of slots that it runs over. Its library is packed to stay alive."""
+
+    function: Int
+    count: Int
+    slots: Offsets
+
+
 class ProgramRecord(Record):
     """A `GraphProgram` as a routine sees it."""
 
-    function: Int
+    loops: Ints
     sums: SumTable
     targets: Offsets
     value_count: Int
@@ -132,64 +134,12 @@ class ProgramRecord(Record):
     columns: Offsets
 
     def evaluate(self, code: Code, work: Vectors) -> None:
-        """Write the call that puts the values and the partial derivatives in their slots."""
-        code.line(f"call void {pointer(self.function)}(ptr {work.name})")
+        """Write the calls that put the values and the partial derivatives in their slots."""
+        for _, loop in LoopRecord.loop(code, self.loops):
+            arguments = f"ptr {work.name}, {loop.count}, ptr {loop.slots.name}"
+            code.line(f"call void {pointer(loop.function)}({arguments})")
 
     def apply_chain_rule(self, code: Code, work: Vectors) -> None:
         """Write the loop that puts the derivatives in their slots, after `evaluate`."""
         for index, total in self.sums.evaluate(code, work):
             work[self.targets[index]] = total
-
-
-def _write_module(operations: list[Operation], workspace: Workspace) -> Code:
-    """Return a module whose `main` fills the slot of every node that has one."""
-    needed = dependencies(operations, workspace.node_slots, value_operands)
-    computed = [index for index in needed if operations[index][0] not in INPUTS]
-    chunks = [computed[start : start + _CHUNK] for start in range(0, len(computed), _CHUNK)]
-    for chunk in chunks:
-        for index in chunk:
-            for operand in value_operands(operations[index]):
-                if operand < chunk[0]:  # it comes from an earlier function, through a slot
-                    workspace.slot(operand)
-
-    code = Code()
-    names = {operations[index][0] for index in computed}
-    for name in sorted(names & {"pow", "expm1", *ELEMENTARY}):
-        elementary.define(code, name)
-    with code.function("void @main(ptr %work)"):
-        for number, chunk in enumerate(chunks):
-            with code.function(f"internal void @part{number}(ptr %work)"):
-                _write_chunk(code, operations, chunk, workspace.node_slots)
-                code.line("ret void")
-            code.line(f"call void @part{number}(ptr %work)")
-        code.line("ret void")
-    return code
-
-
-def value_operands(operation: Operation) -> Sequence[int]:
-    """Return the operands that an operation's value needs, as opposed to its derivatives."""
-    if operation[0] == "given":
-        return operation[1:2]
-    return operands(operation)
-
-
-def _write_chunk(
-    code: Code, operations: list[Operation], chunk: list[int], slots: dict[int, int]
-) -> None:
-    """Write the instructions for some nodes, and store each of them that has a slot."""
-    work = Vectors(code, "%work")
-    values: dict[int, Value] = {}
-    for index in chunk:
-        operation = operations[index]
-        name = operation[0]
-        arguments = [
-            values[i] if i in values else work[slots[i]] for i in value_operands(operation)
-        ]
-        if name == "literal":
-            values[index] = code.literal(VECTOR, operation[1])
-        elif name in INSTRUCTIONS:
-            values[index] = INSTRUCTIONS[name](*arguments)
-        else:
-            values[index] = elementary.call(code, name, arguments)
-        if index in slots:
-            work[slots[index]] = values[index]

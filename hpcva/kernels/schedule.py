@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from hpcva.kernels.batches import BATCH_TILES
-from hpcva.kernels.graph import LEAVES, Operation, dependencies
-from hpcva.kernels.program import INSTRUCTIONS, value_operands
+from hpcva.kernels.graph import LEAVES, Operation, dependencies, value_operands
+from hpcva.kernels.instructions import INSTRUCTIONS
 from hpcva.kernels.samplers import SAMPLERS
 
 # The nodes of one loop over a batch: a stretch of arithmetic, or else one draw or other function.
