@@ -45,7 +45,7 @@ def model_term(layout: Layout) -> Term:
     if problem.exact_steps:
         return flow_term(layout)
     if problem.scheme == "lobatto":
-        return _lobatto(layout)
+        return lobatto_term(layout)
     return _by_rule(layout, _RULES[problem.scheme])
 
 
@@ -75,7 +75,7 @@ def _by_rule(layout: Layout, rule: Rule) -> Term:
     return Term(TermKind.MODEL, *steps.builder.blocks(defects))
 
 
-def _lobatto(layout: Layout) -> Term:
+def lobatto_term(layout: Layout) -> Term:
     """Return the defects of Lobatto IIIA, which is Hermite-Simpson with the midpoint eliminated.
 
     x_m = (x_0 + x_1) / 2 + h (f_0 − f_1) / 8,  defect = x_1 − x_0 − h (f_0 + 4 f_m + f_1) / 6

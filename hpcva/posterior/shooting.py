@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
+from hpcva.posterior.defects import lobatto_term, model_term
 from hpcva.posterior.evaluation import Action, Evaluation, Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.term import Term
@@ -65,6 +66,10 @@ class Shooting(Posterior):
 
     `evaluate` takes z to be a run, and so leaves out the model's terms. `linearise` has them, as
     integrated steps of a rigid `model_precision`. So Laplace's method is the same in both forms.
+
+    An integrated step joins every state to every other, which a local model cannot afford. Its
+    steps are linearised by Lobatto's formula instead, whose Jacobian is sparse and right to the
+    fourth order in the step. Only that Jacobian then has a meaning, and not the defects' values.
     """
 
     _chain_rule: _ChainRule
@@ -75,7 +80,8 @@ class Shooting(Posterior):
         problem: Problem, extra: Sequence[Term] = (), series: SeriesTerms = likelihood_terms
     ) -> "Shooting":
         """Return a problem's posterior at its own variances. `series` makes the data's terms."""
-        terms = Terms(problem.integrated(), extra, series)
+        steps = lobatto_term if problem.is_local and not problem.model.discrete else model_term
+        terms = Terms(problem.integrated(), extra, series, steps)
         model = problem.model
         delicate = model.varying and (model.is_hybrid or model.memories)
         rigid = (_RIGID_BESIDE_VARYING if delicate else _RIGID) * problem.natural_precision

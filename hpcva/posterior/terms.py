@@ -42,11 +42,16 @@ class Terms:
     """
 
     def __init__(
-        self, problem: Problem, extra: Sequence[Term] = (), series: SeriesTerms = likelihood_terms
+        self,
+        problem: Problem,
+        extra: Sequence[Term] = (),
+        series: SeriesTerms = likelihood_terms,
+        steps: Callable[[Layout], Term] = model_term,
     ) -> None:
         self.problem = problem
         self._extra = extra
         self._series = series
+        self._steps = steps
 
     @cached_property
     def layout(self) -> Layout:
@@ -69,7 +74,7 @@ class Terms:
 
     @cached_property
     def whole(self) -> CompiledTerms:
-        steps = model_term(self.layout)
+        steps = self._steps(self.layout)
         others = [Term(TermKind.MODEL, r.blocks, r.refresh) for r in relations(self.layout)]
         return CompiledTerms(self.layout, [*self.series, steps, *others, *self.assumptions])
 

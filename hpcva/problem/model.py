@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ TIME = "t"
 _T = TypeVar("_T")
 MAX_CELLS = 400  # of a register: a year of days. The work of an annealing step grows as the cube.
 _MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
+_MOST_DENSE_STATES = 200  # up to which an integrated step's dense Jacobian costs little
+_LOCAL_REACH = 0.1  # of all states: if fewer move one within a step, a sparse factor pays
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
 LAGGED = "{} lagged by {}"  # an input of our own making
 
@@ -210,6 +213,20 @@ class Model:
     def is_hybrid(self) -> bool:
         """Whether the integrator has to find where its rates or its states jump."""
         return bool(self.thresholds or self.queues)
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether it has many states, each of which feels only a few within two links."""
+        count = len(self.states)
+        if count <= _MOST_DENSE_STATES:
+            return False
+        states = set(self.states)
+        links = {
+            state: names_in([rate]) & states
+            for state, rate in zip(self.states, self.rates, strict=True)
+        }
+        reach = sum(len(near.union(*map(links.__getitem__, near))) for near in links.values())
+        return reach < _LOCAL_REACH * count**2
 
     @property
     def moving(self) -> set[str]:

@@ -321,6 +321,11 @@ class Problem:
         """Whether a step with no defect is one of the model itself, with no error of a scheme."""
         return self.integrated_steps or self.scheme == "flow" or self.model.discrete
 
+    @property
+    def is_local(self) -> bool:
+        """Whether its model is local, and has a scheme whose sparse steps can stand for its own."""
+        return self.scheme != "flow" and self.model.is_local
+
     def integrated(self) -> Self:
         """Return the problem with the integrator's steps in place of the scheme's."""
         if self.exact_steps:

@@ -15,8 +15,9 @@ from hpcva.posterior.term import TermKind
 from hpcva.search.rung import Rung
 from hpcva.search.tuning import TUNING, Tuning
 from hpcva.simulate.layout import Layout
+from hpcva.solvers.choice import shooting_solver
 from hpcva.solvers.protocol import Status, Tick
-from hpcva.solvers.shooting import ShootingSolution, ShootingSolver, whole_run
+from hpcva.solvers.shooting import ShootingSolution, whole_run
 
 
 def ignoring_failed_fits() -> suppress:
@@ -65,8 +66,7 @@ class SingleShooting:
 
     def finish(self, z: Floats, tick: Tick) -> Rung:
         """Return the minimum near z. Raises FloatingPointError if the run of z is not finite."""
-        solver = ShootingSolver(self.posterior.layout.problem.ladder.max_iterations)
-        return _as_rung(solver.minimise(self.posterior, z, None, tick))
+        return _as_rung(shooting_solver(self.posterior).minimise(self.posterior, z, None, tick))
 
     def run(self, z: Floats) -> Rung:
         """Return the run of z as it is, where z is a minimum that a refinement is to finish."""

@@ -15,7 +15,7 @@ from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Evaluation, Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.solvers.box import Box
-from hpcva.solvers.hessian_factor import hessian_factor
+from hpcva.solvers.hessian_factor import DAMPINGS, HEAVY_DAMPING, factorise_damped, hessian_factor
 from hpcva.solvers.newton import LONG_ENOUGH, Direction, NewtonSystem
 from hpcva.solvers.protocol import (
     Solution,
@@ -34,11 +34,9 @@ _SUFFICIENT_DECREASE = 0.01  # of the linear prediction, in Armijo's condition
 _BENDING_ROUNDS = 2  # each costs an evaluation, and a third seldom gains
 
 # A damping is relative to the Hessian's diagonal.
-_DAMPINGS = [10.0**power for power in range(-15, 3)]  # from rounding up to steepest descent
 _DAMPING_DECAY = 10  # divides the damping at each iteration, so that it soon vanishes
 _DAMPING_RISE = 1e4  # multiplies it after a direction that was too poor to follow
 _LEAST_RISEN_DAMPING = 1e-11  # any less would give the same direction again
-_HEAVY_DAMPING = 1e-9  # with more, a step may be short however far the minimum is
 
 
 class _Trial(NamedTuple):
@@ -81,7 +79,7 @@ class BandedSolver:
             if lower_point is not None:
                 z = lower_point
             if is_last:
-                status = Status.STALLED if damping > _HEAVY_DAMPING else Status.CONVERGED
+                status = Status.STALLED if damping > HEAVY_DAMPING else Status.CONVERGED
                 return Solution(z, status, iteration)
             if lower_point is None:
                 if damping >= 1:
@@ -97,15 +95,11 @@ class BandedSolver:
         Rounding can make a flat direction negative. An exact Hessian that is not definite gives way
         to that of Gauss and Newton before any more damping is tried.
         """
-        if least_damping < _DAMPINGS[0]:
+        if least_damping < DAMPINGS[0]:
             least_damping = 0.0
         if self._exact_hessian and self._factor.factorise(at, diagonal, least_damping, exact=True):
             return least_damping
-        heavier = [damping for damping in _DAMPINGS if damping > least_damping]
-        for damping in [least_damping, *heavier]:
-            if self._factor.factorise(at, diagonal, damping):
-                return damping
-        raise FloatingPointError("the Hessian cannot be factorised")
+        return factorise_damped(self._factor, at, diagonal, least_damping)
 
     def _line_search(
         self, posterior: Posterior, at: Linearisation, direction: Direction, barrier: float

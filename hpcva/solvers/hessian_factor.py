@@ -8,6 +8,10 @@ from hpcva.kernels.cholesky import Cholesky
 from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Linearisation
 
+# A damping is relative to the Hessian's diagonal.
+DAMPINGS = [10.0**power for power in range(-15, 3)]  # from rounding up to steepest descent
+HEAVY_DAMPING = 1e-9  # with more, a step may be short however far the minimum is
+
 
 class HessianFactor(Protocol):
     """The Cholesky factor of some terms' Hessian. A vector has an entry for each free unknown."""
@@ -23,6 +27,17 @@ class HessianFactor(Protocol):
 
     def solve(self, right: Floats) -> Floats:
         """Return the solution with the matrix that was last factorised."""
+
+
+def factorise_damped(
+    factor: HessianFactor, at: Linearisation, diagonal: Floats, least_damping: float = 0.0
+) -> float:
+    """Factorise with the least damping that makes the matrix definite, and return that damping."""
+    heavier = [damping for damping in DAMPINGS if damping > least_damping]
+    for damping in [least_damping, *heavier]:
+        if factor.factorise(at, diagonal, damping):
+            return damping
+    raise FloatingPointError("the Hessian cannot be factorised")
 
 
 class TiledFactor:

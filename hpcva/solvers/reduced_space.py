@@ -1,0 +1,186 @@
+"""The solver for the shooting form of a local model, whose Jacobian dr/dp would be large and dense.
+
+It is a Gauss-Newton method on a feasible path (Tenny, Wright and Rawlings, 2004). Every point is a
+run of the integrator. The step from it is found for the whole vector, where all is sparse:
+
+    minimise ½ |r + J s|² + ½ λ |sₚ / size|²,  subject to C s = 0
+
+Here r and J belong to the data and the assumptions, and C is the Jacobian of the steps' defects.
+Only the part sₚ for the unknowns and the initial values is taken, and the next run gives the rest.
+
+The matrix that is factorised has the penalty R_f CᵀC in place of the constraint. Conjugate
+gradients then remove what its solution leaves of C s, so R_f can stay far from where rounding
+would spoil the factor.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcva.arrays import Floats, Mask
+from hpcva.posterior.compiled import CompiledTerms
+from hpcva.posterior.posterior import Posterior
+from hpcva.posterior.shooting import Shooting
+from hpcva.posterior.term import TermKind
+from hpcva.solvers.hessian_factor import HEAVY_DAMPING, HessianFactor, factorise_damped, hessian_factor
+from hpcva.solvers.protocol import Status, Tick, is_last_step
+from hpcva.solvers.shooting import ShootingSolution, whole_run
+
+_FIRST_PRECISION = 2.0**30  # times the natural R_f: where a ladder's paths are mostly level
+_LEVEL = 1e-3  # of the action: with more model error in a penalised step, R_f is raised
+_PRECISION_RISE = 2.0**8  # at which the model error falls well below that, mostly in one rise
+_HIGHEST_PRECISION = 2.0**46  # times the natural R_f: beyond it rounding spoils the factor
+_PROJECTION_TOLERANCE = 1e-4  # of the defects that the penalty leaves
+_PROJECTION_ROUNDS = 12  # each costs a solve, and with a level R_f two or three suffice
+
+_LEAST_SIZE = 0.02  # of an unknown's range, so that one which starts at zero can move
+_LONGEST_MOVE = 0.5  # of an unknown's size: each is cut alone, so that none holds back the rest
+_LEAST_DAMPING = 1e-6  # a prior of a thousand sizes, which keeps a flat direction's step finite
+_DAMPING_DECAY = 10  # divides the damping after a whole step
+_HELD = 1e16  # the damping of an unknown on a bound, whose step then only shows which way it pulls
+_LENGTHS = (1, 1 / 3, 1 / 10)  # of the steps that are tried, before another damping is
+_MOST_FAILURES = 4  # line searches in a row, each with more damping than the last
+
+
+class ReducedSpaceSolver:
+    """Gauss-Newton over the unknowns and the initial values, by the sparse Hessian of the path.
+
+    It keeps those within their bounds, and like `ShootingSolver` checks the states' at the end.
+    """
+
+    def __init__(self, compiled: CompiledTerms, max_iterations: int) -> None:
+        self._factor = hessian_factor(compiled)
+        self._max_iterations = max_iterations
+
+    def minimise(
+        self, posterior: Posterior, start: Floats, barrier: float | None, tick: Tick
+    ) -> ShootingSolution:
+        """Return the whole run at the minimum near `start`."""
+        assert isinstance(posterior, Shooting)
+        descent = _Descent(posterior, self._factor, start)
+        for iteration in range(1, self._max_iterations + 1):
+            tick()
+            if (status := descent.iterate()) is not None:
+                return whole_run(posterior, descent.run.z, status, iteration)
+        return whole_run(posterior, descent.run.z, Status.ITERATION_LIMIT, self._max_iterations)
+
+
+class _Step(NamedTuple):
+    """A step in the `deciding` unknowns, and its squared length in SDs."""
+
+    moves: Floats
+    decrement: float
+
+
+class _Descent:
+    """The state of one fit: the lowest `run` so far, the damping, and what the bounds hold."""
+
+    def __init__(self, posterior: Shooting, factor: HessianFactor, start: Floats) -> None:
+        layout = posterior.layout
+        self._posterior = posterior
+        self._factor = factor
+        self._layout = layout
+        self._places = layout.deciding
+        self._bounds = layout.lower[self._places], layout.upper[self._places]
+        self._precision = _FIRST_PRECISION
+        self._damping = _LEAST_DAMPING
+        self._failures = 0
+        self._spoilt = False  # whether rounding has spoilt the last factor
+        self._held = np.zeros(len(self._places), dtype=bool)
+        run = posterior.simulate(layout.inside(start, 0))
+        if run is None:
+            raise FloatingPointError("the run is not finite")
+        self.run = run
+
+    def iterate(self) -> Status | None:
+        """Take one step, and return how the fit has ended if it has."""
+        step = self._step()
+        outward = self._points_outward(step)
+        settled = (outward == self._held).all()
+        self._held = outward
+        undamped = self._damping == _LEAST_DAMPING
+        length = self._line_search(step)
+        if settled and is_last_step(step.decrement, 0.0, self.run.value):
+            if undamped or self._failures:
+                return Status.STALLED if self._spoilt else Status.CONVERGED
+            self._damping = _LEAST_DAMPING
+        elif length == 1:
+            self._damping = max(self._damping / _DAMPING_DECAY, _LEAST_DAMPING)
+        elif settled:  # The Rayleigh quotient is the damping that would halve this step.
+            halving = step.decrement / np.square(step.moves / self._sizes).sum()
+            self._damping += halving / max(length, _LENGTHS[-1])
+        self._failures = 0 if length else self._failures + 1
+        return Status.STALLED if self._failures > _MOST_FAILURES else None
+
+    @property
+    def _sizes(self) -> Floats:
+        """The change in each unknown that counts as large."""
+        sizes = np.abs(self.run.z) + _LEAST_SIZE * self._layout.range
+        return np.where(self._layout.logged, 1, sizes)[self._places]
+
+    def _points_outward(self, step: _Step) -> Mask:
+        values = self.run.z[self._places]
+        lower, upper = self._bounds
+        return np.where(step.moves < 0, values <= lower, values >= upper)
+
+    def _line_search(self, step: _Step) -> float:
+        """Move to the first lower run along a step. Return the share of it taken, or zero."""
+        longest = _LONGEST_MOVE * self._sizes
+        moves = step.moves.clip(-longest, longest)
+        for length in _LENGTHS:
+            z = self.run.z.copy()
+            z[self._places] = (z[self._places] + length * moves).clip(*self._bounds)
+            trial = self._posterior.simulate(z)
+            if trial is not None and trial.value < self.run.value:
+                self.run = trial
+                return length
+        return 0
+
+    def _step(self) -> _Step:
+        """Return the damped Gauss-Newton step. R_f is raised until the model nearly holds in it."""
+        free = self._layout.free
+        gradient = self.run.gradient[free]
+        while True:
+            penalty = self._factorised()
+            step = -self._factor.solve(gradient)
+            level = step @ penalty(step) / 2 < _LEVEL * max(self.run.value, 1)
+            if level or self._precision >= _HIGHEST_PRECISION:
+                break
+            self._precision *= _PRECISION_RISE
+        step -= _violation(penalty, self._factor, step)
+        if not np.isfinite(step).all():
+            raise FloatingPointError("the run's slopes are not finite")
+        whole = np.zeros(len(free))
+        whole[free] = step
+        return _Step(whole[self._places], float(-gradient @ step))
+
+    def _factorised(self) -> Callable[[Floats], Floats]:
+        """Factorise the damped and penalised Hessian, and return the product with R_f CᵀC."""
+        free = self._layout.free
+        precision = self._precision * self._layout.problem.natural_precision
+        at = replace(self._posterior, model_precision=precision).linearise(self.run.z)
+        vector = np.zeros(len(free))
+        vector[self._places] = np.where(self._held, _HELD, self._damping) / self._sizes**2
+        self._spoilt = factorise_damped(self._factor, at, vector[free]) > HEAVY_DAMPING
+
+        def penalty(step: Floats) -> Floats:
+            vector[free] = step
+            return at.hessian_product(vector, TermKind.MODEL)[free]
+
+        return penalty
+
+
+def _violation(penalty: Callable[[Floats], Floats], factor: HessianFactor, step: Floats) -> Floats:
+    """Return the least δ, as the factor's matrix measures it, for which C (step − δ) = 0."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    shape = len(step), len(step)
+    return cg(
+        LinearOperator(shape, penalty, dtype=float),
+        penalty(step),
+        M=LinearOperator(shape, factor.solve, dtype=float),
+        rtol=_PROJECTION_TOLERANCE,
+        maxiter=_PROJECTION_ROUNDS,
+    )[0]
