@@ -1,24 +1,25 @@
 """The Cholesky factorisation A = L Lᵀ of a sparse matrix, in tiles of 8 × 8.
 
-Only the tiles that fill exist. They are found row by row, in the up-looking order (Davis, 2006,
-Direct Methods for Sparse Linear Systems, chapter 4):
-
     Lᵢⱼ = (Aᵢⱼ − Σ_{k<j} Lᵢₖ Lⱼₖᵀ) Lⱼⱼ⁻ᵀ  for j < i,      Lᵢᵢ Lᵢᵢᵀ = Aᵢᵢ − Σ_{k<i} Lᵢₖ Lᵢₖᵀ
 
-A tile is eight vectors, its columns, so a product of two tiles runs in registers at the processor's
-full speed. That serves a narrow band, a wide one with little in it, a border, and groups that never
-meet, all with one loop. A row of tiles lies together, and ends in its diagonal tile, whose own
-diagonal is held as its reciprocals.
+Only the tiles that fill exist. They are found panel by panel, and each panel subtracts its share of
+the sums from all later columns: the right-looking supernodal order (Rothberg and Gupta, 1993).
+
+A tile is eight vectors, its columns, so a product of tiles runs in registers at the processor's full
+speed. That serves a narrow band, a border, groups that never meet, and the large fronts of nested
+dissection, all with one loop. A column of tiles lies together, and begins with its diagonal tile,
+whose own diagonal is held as its reciprocals.
 """
 
 import numpy as np
 
 from hpcva.arrays import Floats
-from hpcva.kernels.ir import FLAG, LANES, REAL, Code, Int, Offsets, Real, Reals, Value, Vectors
+from hpcva.kernels.ir import FLAG, INT, LANES, REAL, Code, Int, Offsets, Real, Reals, Value, Vectors
 from hpcva.kernels.machine import Record, Routine, aligned, offsets, processor
 from hpcva.kernels.tiling import Tiling
 
 _TILE_INDICES = range(LANES)  # a loop over these is unrolled in the code
+_BLOCK = 48  # rows of a panel's tiles that stay in the second cache while they are used
 
 
 class Cholesky:
@@ -28,26 +29,22 @@ class Cholesky:
     """
 
     def __init__(self, tiling: Tiling) -> None:
-        self.slots = tiling.slots()
         self._positions = offsets(tiling.positions)
         self._matrix = aligned(tiling.size)
-        by_column = np.argsort(tiling.columns, kind="stable")
-        boundaries = np.arange(tiling.count + 1)
         self._pattern = _TilePattern.pack(
             count=tiling.count,
-            row_starts=offsets(tiling.rows.searchsorted(boundaries)),
-            columns=offsets(tiling.columns),
-            column_starts=offsets(tiling.columns[by_column].searchsorted(boundaries)),
-            column_tiles=offsets(by_column),
-            column_rows=offsets(tiling.rows[by_column]),
+            starts=offsets(tiling.starts),
+            rows=offsets(tiling.rows),
+            panel_count=len(tiling.panels) - 1,
+            panels=offsets(tiling.panels),
             unknowns=len(self._positions),
             positions=self._positions,
-            latest=offsets(np.zeros(tiling.count)),
+            cursors=offsets(np.zeros(tiling.count)),
             permuted=aligned(tiling.count * LANES),
         )
 
     def cleared(self) -> Floats:
-        """Return zeros, to which the next H is to be added at `slots`, with its diagonal halved."""
+        """Return zeros, to which the next H is to be added at its slots, with its diagonal halved."""
         self._matrix.fill(0)
         return self._matrix
 
@@ -71,17 +68,16 @@ class Cholesky:
 
 
 class _TilePattern(Record):
-    """The factor's tiles, in compressed rows and also in compressed columns."""
+    """The factor's tiles in compressed columns, as `Tiling` has them."""
 
-    count: Int  # of rows of tiles
-    row_starts: Offsets  # each row's first tile
-    columns: Offsets  # each tile's column
-    column_starts: Offsets  # in the next two, which list the tiles column by column
-    column_tiles: Offsets
-    column_rows: Offsets
+    count: Int
+    starts: Offsets
+    rows: Offsets
+    panel_count: Int
+    panels: Offsets
     unknowns: Int
-    positions: Offsets  # each unknown's place in the order of elimination
-    latest: Offsets  # workspace: for each column, the latest tile that was finished in it
+    positions: Offsets
+    cursors: Offsets  # workspace: for each column, the latest tile that a panel has updated
     permuted: Vectors  # workspace: a vector in the order of elimination
 
     def permute(self, code: Code, vector: Reals, padding: float) -> None:
@@ -99,48 +95,94 @@ def _factorise(
     """Factorise in place. Return 1, or else 0 as soon as a pivot is not positive."""
     pattern.permute(code, diagonal, padding=1.0)
     for column in code.range(pattern.count):
-        pattern.latest[column] = -1
+        tile = (tiles + pattern.starts[column] * LANES).reals
+        for k in _TILE_INDICES:
+            entry = 2 * tile[k * LANES + k]
+            tile[k * LANES + k] = entry + (damping * abs(entry) + pattern.permuted[column][k])
     definite = code.variable(1, FLAG)
-    for row in code.range(pattern.count):
+    for index in code.range(pattern.panel_count):
         with code.when(definite.value):
-            first = pattern.row_starts[row]
-            last = pattern.row_starts[row + 1] - 1
-            diagonal_tile = (tiles + last * LANES).reals
-            for k in _TILE_INDICES:
-                entry = 2 * diagonal_tile[k * LANES + k]
-                shift = damping * abs(entry) + pattern.permuted[row][k]
-                diagonal_tile[k * LANES + k] = entry + shift
-            for index in code.range(first, last + 1):
-                column = pattern.columns[index]
-                tile = tiles + index * LANES
-                _subtract_products(code, pattern, tiles, tile, column, first)
-                with code.when(index < last):
-                    pivot_tile = tiles + (pattern.row_starts[column + 1] - 1) * LANES
-                    _triangular_solve(code, tile, pivot_tile.reals)
-                pattern.latest[column] = index
-            definite.value = _factorise_tile(code, diagonal_tile)
+            definite.value = _Panel(code, pattern, tiles, index).eliminate()
     return definite.value.choose(code.literal(REAL, 1), 0)
 
 
-def _subtract_products(
-    code: Code, pattern: _TilePattern, tiles: Vectors, tile: Vectors, column: Value, first: Value
-) -> None:
-    """Subtract Lᵢₖ Lⱼₖᵀ from tile (i, j), for each k < j. Row i begins at tile `first`."""
-    # A panel is as many of the tile's columns as the processor's registers can accumulate.
-    panel = LANES if "+avx512f" in processor()[1] else LANES // 2
-    for start in range(0, LANES, panel):
-        totals = {j: code.variable(tile[j]) for j in range(start, start + panel)}
-        for jk in code.range(pattern.row_starts[column], pattern.row_starts[column + 1] - 1):
-            ik = pattern.latest[pattern.columns[jk]]
-            with code.when(ik >= first):  # or else row i has no tile in column k
-                left = tiles + ik * LANES
-                right = (tiles + jk * LANES).reals
-                for k in _TILE_INDICES:
-                    factor = -left[k]
-                    for j, total in totals.items():
-                        total.value = code.fma(factor, right[k * LANES + j], total.value)
-        for j, total in totals.items():
-            tile[j] = total.value
+class _Panel:
+    """Writes the code for a panel's columns. A row is named by its tile in the first of them."""
+
+    def __init__(self, code: Code, pattern: _TilePattern, tiles: Vectors, index: Value) -> None:
+        self._code = code
+        self._pattern = pattern
+        self._tiles = tiles
+        self._first = pattern.panels[index]
+        self._end = pattern.panels[index + 1]
+        self._top = pattern.starts[self._first]
+        self._bottom = pattern.starts[self._first + 1]
+
+    def eliminate(self) -> Value:
+        """Finish the panel and update later columns. Return whether every pivot was positive."""
+        code = self._code
+        pattern = self._pattern
+        definite = code.variable(1, FLAG)
+        for block in code.range((self._bottom - self._top + (_BLOCK - 1)) / _BLOCK):
+            start = self._top + block * _BLOCK
+            stop = (start + _BLOCK).smaller(self._bottom)
+            for j in code.range(self._top, stop):
+                column = pattern.rows[j]
+                with code.when(j >= start):
+                    pattern.cursors[column] = pattern.starts[column]
+                with code.when(j > self._top):
+                    self._update(j, start.larger(j), stop)
+                with code.when(column < self._end):
+                    pivot = self._tile(j, column).reals
+                    with code.when(j >= start):
+                        definite.value &= _factorise_tile(code, pivot)
+                    for i in code.range(start.larger(j + 1), stop):
+                        _triangular_solve(code, self._tile(i, column), pivot)
+        return definite.value
+
+    def _tile(self, row: Value, column: Value) -> Vectors:
+        """Return a tile of the panel. Its columns all end in the same rows."""
+        return self._tiles + (self._pattern.starts[column + 1] - self._bottom + row) * LANES
+
+    def _update(self, j: Value, start: Value, stop: Value) -> None:
+        """Subtract the panel's products from the tiles (i, j), for i in a range of its rows."""
+        code = self._code
+        pattern = self._pattern
+        column = pattern.rows[j]
+        cursor = code.variable(pattern.cursors[column], INT)
+
+        def target(i: Value) -> Vectors:
+            with code.while_loop(lambda: pattern.rows[cursor.value] < pattern.rows[i]):
+                cursor.value += 1
+            return self._tiles + cursor.value * LANES
+
+        # The registers accumulate so many tiles at once, and so many of the columns of each.
+        heights, width = ((3, 1), LANES) if "+avx512f" in processor()[1] else ((1,), LANES // 2)
+        i = code.variable(start, INT)
+        for height in heights:
+            with code.while_loop(lambda height=height: i.value + height <= stop):
+                targets = [target(i.value + below) for below in range(height)]
+                for lane in range(0, LANES, width):
+                    self._subtract_products(targets, i.value, j, range(lane, lane + width))
+                i.value += height
+        pattern.cursors[column] = cursor.value
+
+    def _subtract_products(self, targets: list[Vectors], i: Value, j: Value, lanes: range) -> None:
+        """Subtract Σₖ Lᵢₖ Lⱼₖᵀ from some columns of the tiles in row i and the next ones."""
+        code = self._code
+        totals = [{lane: code.variable(0) for lane in lanes} for _ in targets]
+        for column in code.range(self._first, self._end.smaller(self._pattern.rows[j])):
+            left = self._tile(i, column)
+            right = self._tile(j, column).reals
+            for k in _TILE_INDICES:
+                factors = [left[below * LANES + k] for below in range(len(targets))]
+                for lane in lanes:
+                    multiplier = right[k * LANES + lane]
+                    for factor, sums in zip(factors, totals, strict=True):
+                        sums[lane].value = code.fma(factor, multiplier, sums[lane].value)
+        for tile, sums in zip(targets, totals, strict=True):
+            for lane in lanes:
+                tile[lane] -= sums[lane].value
 
 
 def _triangular_solve(code: Code, tile: Vectors, factor: Reals) -> None:
@@ -184,50 +226,44 @@ def _solve(
 
 
 def _forward_substitute(code: Code, pattern: _TilePattern, tiles: Vectors, x: Vectors) -> None:
-    """Replace x by L⁻¹ x, row by row."""
-    for row in code.range(pattern.count):
-        last = pattern.row_starts[row + 1] - 1
-        totals = [code.variable(0) for _ in range(4)]  # so that four additions can overlap
-        for index in code.range(pattern.row_starts[row], last):
+    """Replace x by L⁻¹ x, column by column."""
+    for column in code.range(pattern.count):
+        first = pattern.starts[column]
+        solved = _substitute_tile(code, x[column], (tiles + first * LANES).reals, transposed=False)
+        x[column] = code.vector(solved)
+        for index in code.range(first + 1, pattern.starts[column + 1]):
             tile = tiles + index * LANES
-            solved = (x + pattern.columns[index]).reals
+            total = x[pattern.rows[index]]
             for k in _TILE_INDICES:
-                total = totals[k % len(totals)]
-                total.value = code.fma(tile[k], solved[k], total.value)
-        a, b, c, d = (total.value for total in totals)
-        remainder = x[row] - ((a + b) + (c + d))
-        factor = (tiles + last * LANES).reals
-        lanes = [remainder[k] for k in _TILE_INDICES]
-        _substitute_tile(code, lanes, factor, x + row, transposed=False)
+                total = code.fma(tile[k], -solved[k], total)
+            x[pattern.rows[index]] = total
 
 
 def _back_substitute(code: Code, pattern: _TilePattern, tiles: Vectors, x: Vectors) -> None:
     """Replace x by L⁻ᵀ x, column by column from the last."""
     for column in code.reversed_range(pattern.count):
-        first = pattern.column_starts[column]
+        first = pattern.starts[column]
+        last = pattern.starts[column + 1] - 1
         totals = [code.variable(0) for _ in _TILE_INDICES]
-        for index in code.range(first + 1, pattern.column_starts[column + 1]):
-            tile = tiles + pattern.column_tiles[index] * LANES
-            solved = x[pattern.column_rows[index]]
-            for k, total in enumerate(totals):
-                total.value = code.fma(tile[k], solved, total.value)
+        for step in code.range(last - first):  # upward, so that the memory is read in one direction
+            tile = tiles + (last - step) * LANES
+            solved = x[pattern.rows[last - step]]
+            for k in reversed(_TILE_INDICES):
+                totals[k].value = code.fma(tile[k], solved, totals[k].value)
         remainder = x[column] - _horizontal_sums([total.value for total in totals])
-        factor = (tiles + pattern.column_tiles[first] * LANES).reals
-        lanes = [remainder[k] for k in _TILE_INDICES]
-        _substitute_tile(code, lanes, factor, x + column, transposed=True)
+        factor = (tiles + first * LANES).reals
+        x[column] = code.vector(_substitute_tile(code, remainder, factor, transposed=True))
 
 
-def _substitute_tile(
-    code: Code, right: list[Value], factor: Reals, target: Vectors, transposed: bool
-) -> None:
-    """Solve with a diagonal tile or its transpose, and store the solution at `target`."""
+def _substitute_tile(code: Code, right: Value, factor: Reals, transposed: bool) -> list[Value]:
+    """Solve with a diagonal tile or its transpose, and return the solution's lanes."""
     order = _TILE_INDICES[::-1] if transposed else _TILE_INDICES
-    x = list(right)
+    x = [right[k] for k in _TILE_INDICES]
     for done, k in enumerate(order, 1):
         x[k] = x[k] * factor[k * LANES + k]
         for i in order[done:]:
             x[i] = code.fma(-x[k], factor[min(i, k) * LANES + max(i, k)], x[i])
-    target[0] = code.vector(x)
+    return x
 
 
 def _horizontal_sums(vectors: list[Value]) -> Value:

@@ -138,21 +138,29 @@ def _plan(program: GraphProgram, kept_flags: bytes, common_flags: bytes) -> _Pla
     kept = np.frombuffer(kept_flags, dtype=bool)
     common = np.frombuffer(common_flags, dtype=bool)
     derivatives = np.flatnonzero(kept[program.columns])
-    pattern = np.zeros((len(program.values), len(kept)))
-    pattern[program.rows[derivatives], program.columns[derivatives]] = 1
-    product_counts = np.tril(pattern.T @ pattern).astype(int)
+    lengths = np.bincount(program.rows[derivatives])
+    products = lengths @ (lengths + 1) / 2
+    dense_products = len(program.values) * len(kept) ** 2 / 2
+    by_table = products <= max(_BLAS_MIN_PRODUCTS, _BLAS_MIN_DENSITY * dense_products)
+    if by_table:
+        pairs = _product_pairs(program, derivatives, lengths)
+        rows, columns = program.columns[pairs]
+    else:
+        pattern = np.zeros((len(program.values), len(kept)), dtype=np.float32)
+        pattern[program.rows[derivatives], program.columns[derivatives]] = 1
+        rows, columns = np.nonzero(np.tril(pattern.T @ pattern))
 
-    present = product_counts > 0
-    both_common = np.outer(common, common)
-    is_common, rows, columns = np.nonzero([present & ~both_common, present & both_common])
+    shape = 2, len(kept), len(kept)  # the entries are sorted by their kind, row and column
+    keys = np.ravel_multi_index((common[rows] & common[columns], rows, columns), shape)
+    entries, product_counts = np.unique(keys, return_counts=True)
+    is_common, rows, columns = np.unravel_index(entries, shape)
     own = int((is_common == 0).sum())
 
     tables: tuple[PackedRecord, ...] = ()
-    dense_products = pattern.size * len(kept) / 2
-    if product_counts.sum() <= max(_BLAS_MIN_PRODUCTS, _BLAS_MIN_DENSITY * dense_products):
-        pairs = _product_pairs(program, derivatives, common)
-        own_counts, common_counts = np.split(product_counts[rows, columns], [own])
-        own_pairs, common_pairs = np.split(pairs, [own_counts.sum()])
+    if by_table:
+        own_counts, common_counts = np.split(product_counts, [own])
+        sorted_pairs = pairs.T[np.argsort(keys, kind="stable")]
+        own_pairs, common_pairs = np.split(sorted_pairs, [own_counts.sum()])
         tables = (
             SumTable.from_pairs(own_counts.cumsum(), own_pairs),
             SumTable.from_pairs(common_counts.cumsum(), common_pairs),
@@ -161,15 +169,18 @@ def _plan(program: GraphProgram, kept_flags: bytes, common_flags: bytes) -> _Pla
     return _Plan(rows=rows, columns=columns, factors=factors, own_count=own, tables=tables)
 
 
-def _product_pairs(program: GraphProgram, derivatives: Indices, common: Mask) -> Indices:
-    """Return the pairs of derivatives that share a row of J, in the order of a plan's entries."""
-    by_row = []
-    for row in range(len(program.values)):
-        in_row = derivatives[program.rows[derivatives] == row]
-        by_row.append(in_row[np.array(np.tril_indices(len(in_row)))])
-    pairs = np.hstack(by_row)
-    first, second = program.columns[pairs]
-    return pairs.T[np.lexsort([second, first, common[first] & common[second]])]
+def _product_pairs(program: GraphProgram, derivatives: Indices, lengths: Indices) -> Indices:
+    """Return the pairs (2, products) of derivatives that share a row of J, the later one first.
+
+    `lengths` says how many of these derivatives each row has.
+    """
+    by_row = offsets(derivatives[np.argsort(program.rows[derivatives], kind="stable")])
+    row_starts = np.repeat(lengths.cumsum() - lengths, lengths)
+    partners = np.arange(len(by_row)) - row_starts + 1  # each one's, from its row's start to itself
+    second = np.arange(partners.sum()) + np.repeat(
+        row_starts - partners.cumsum() + partners, partners
+    )
+    return np.stack([np.repeat(by_row, partners), by_row[second]])
 
 
 class _Products(Record):

@@ -8,8 +8,9 @@ import numpy as np
 from hpcva.arrays import Indices
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.gram import Gram
+from hpcva.kernels.pattern import Pattern
 from hpcva.kernels.tiling import Tiling
-from hpcva.posterior.elimination import Elimination, time_order
+from hpcva.posterior.elimination import Elimination, cheapest_order
 from hpcva.posterior.term import Term
 from hpcva.simulate.layout import Layout
 
@@ -21,11 +22,13 @@ class CompiledTerms:
         self.layout = layout
         self.terms = terms
         self._batches: dict[int, BlockBatch] = {}
+        self._original: CompiledTerms | None = None
 
     def on(self, layout: Layout) -> "CompiledTerms":
         """Return the same code for a layout that differs only in which unknowns are free."""
         other = CompiledTerms(layout, self.terms)
         other._batches = self._batches
+        other._original = self
         return other
 
     def batch(self, order: int) -> BlockBatch:
@@ -50,14 +53,20 @@ class CompiledTerms:
         """The code that forms JᵀJ in the free unknowns."""
         return Gram(self.batch(1), self.layout.free)
 
+    def pattern(self) -> Pattern:
+        """Return the unknowns of each residual, fixed ones too."""
+        return Pattern.of_batch(self.batch(1))
+
     @cached_property
     def elimination(self) -> Elimination:
         """The order in which a factorisation of these terms eliminates the unknowns."""
-        return time_order(self.layout)
+        if self._original:
+            return self._original.elimination
+        return cheapest_order(self.layout, self.pattern())
 
     def tiling(self) -> Tiling:
         """Return the pattern of the Hessian's Cholesky factor, in the free unknowns."""
-        return Tiling(self.gram.places, self.layout.segments(), self.layout.size)
+        return Tiling(self.pattern(), self.elimination.segments(self.layout), self.layout.size)
 
     def sparsity(self) -> tuple[Indices, Indices]:
         """Return the row and column of each entry of the Hessian's lower triangle.

@@ -92,15 +92,24 @@ class Layout:
             places[..., index] = first + offsets[nodes]
         return places
 
-    def segments(self) -> list[Indices]:
-        """Return the free unknowns in the order of least fill: each group's, then the shared."""
-        edges = []
-        for group, (first, last) in enumerate(zip(self.nodes.first, self.nodes.last, strict=True)):
-            static = self.path_size + group * self.own
-            edges.append((first * self.width, (last + 1) * self.width))
-            edges.append((static, static + self.own))
-        edges.append((self.shared_start, self.size))
-        return [first + np.flatnonzero(self.free[first:end]) for first, end in edges]
+    def coordinates(self) -> tuple[Indices, Indices]:
+        """Return a number for each entry's variable, and its node within its group, or else −1.
+
+        Each group's state or unknown is a variable, and so is each shared unknown.
+        """
+        nodes = self.nodes
+        in_group = np.arange(nodes.count) - nodes.first[nodes.group]
+        variable = np.arange(self.size)
+        variable[: self.path_size] = np.add.outer(
+            nodes.first[nodes.group] * self.width, np.arange(self.width)
+        ).ravel()
+        time = np.full(self.size, -1)
+        time[: self.path_size] = np.repeat(in_group, self.width)
+        shown = nodes.shown[self.problem.points[0]]
+        shared = self.positions(_names_by_sharing(self.problem.varying)[1], shown)
+        variable[shared] = shared[0]
+        time[shared] = shown[:, None]
+        return np.unique(variable, return_inverse=True)[1], time
 
     def inside(self, z: Floats, margin: float) -> Floats:
         """Return z, kept at least `margin` times its range away from the bounds."""

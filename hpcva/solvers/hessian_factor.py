@@ -44,12 +44,14 @@ class TiledFactor:
     """A `HessianFactor` that this process holds, in tiles."""
 
     def __init__(self, compiled: CompiledTerms) -> None:
-        self._cholesky = Cholesky(compiled.tiling())
+        tiling = compiled.tiling()
+        self._slots = tiling.slots(compiled.gram.places())
+        self._cholesky = Cholesky(tiling)
 
     def factorise(
         self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
     ) -> bool:
-        at.add_hessian(exact, self._cholesky.cleared(), self._cholesky.slots)
+        at.add_hessian(exact, self._cholesky.cleared(), self._slots)
         return self._cholesky.factorise(diagonal, damping)
 
     def solve(self, right: Floats) -> Floats:

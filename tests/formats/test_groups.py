@@ -6,10 +6,10 @@ import pytest
 
 import hpcva
 from hpcva.inference.laplace import Laplace
-from hpcva.kernels.cholesky import Cholesky
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.problem.mesh import SCHEMES
+from hpcva.solvers.hessian_factor import TiledFactor
 from tests.examples.every_term import assert_derivatives, dense
 from tests.support import (
     assert_matches,
@@ -240,9 +240,8 @@ def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes, wide
     prior = np.where(free, layout.range, 1) ** -2.0
     entries = laplace.at.hessian(exact=False)
     covariance = np.linalg.inv(dense(posterior, entries) * np.outer(free, free) + np.diag(prior))
-    factor = Cholesky(posterior.terms.whole.tiling())
-    laplace.at.add_hessian(False, factor.cleared(), factor.slots)
-    assert factor.factorise(prior[free], 0)
+    factor = TiledFactor(posterior.terms.whole)
+    assert factor.factorise(laplace.at, prior[free], 0)
     np.testing.assert_allclose(factor.solve(z[free]), (covariance @ z)[free], rtol=1e-7, atol=1e-10)
 
     root = SquareRootFactor(layout, laplace.at.rows(), prior=1.0)

@@ -14,6 +14,7 @@ from hpcva.kernels.fused import Fused, larger, least, total
 from hpcva.kernels.graph import Graph
 from hpcva.kernels.householder import triangular_factor
 from hpcva.kernels.kernel import Kernel
+from hpcva.kernels.pattern import Pattern
 from hpcva.kernels.tiling import Tiling
 from hpcva.posterior.posterior import Posterior
 from hpcva.problem.functions import FUNCTIONS
@@ -178,15 +179,15 @@ def assert_solves(size, density, seed):
     np.add.at(matrix, (rows, columns), entries)
     order = random.permutation(size)[: size - size // 5]
     kept = np.sort(order)
-    factor = Cholesky(
-        Tiling(lambda: [(rows, columns)], np.split(order, [size // 3, size // 2]), size)
-    )
+    pattern = Pattern(2 * np.arange(len(rows) + 1), np.c_[rows, columns].ravel())
+    tiling = Tiling(pattern, np.split(order, [size // 3, size // 2]), size)
+    factor = Cholesky(tiling)
     matrix = (matrix + matrix.T)[np.ix_(kept, kept)]
     matrix += np.diag(0.5 * np.abs(np.diag(matrix)))
     lowest = np.linalg.eigvalsh(matrix)[0]
     right = random.normal(size=len(kept))
     for shift in (-0.01, 0.01):
-        np.add.at(factor.cleared(), factor.slots, entries)
+        np.add.at(factor.cleared(), tiling.slots([(rows, columns)]), entries)
         assert factor.factorise(np.full(len(kept), shift - lowest), 0.5) == (shift > 0)
     expected = np.linalg.solve(matrix + (0.01 - lowest) * np.eye(len(kept)), right)
     np.testing.assert_allclose(factor.solve(right), expected, rtol=1e-7, atol=1e-9)
@@ -195,6 +196,11 @@ def assert_solves(size, density, seed):
 @given(st.integers(1, 120), st.sampled_from([0.002, 0.01, 0.1, 1]), st.integers(0, 99))
 def test_the_factor_of_any_pattern_solves_as_dense_algebra_does(size, density, seed):
     assert_solves(size, density, seed)
+
+
+@pytest.mark.parametrize("density", [0.002, 0.1])
+def test_panels_that_are_taller_than_a_block_solve_as_dense_algebra_does(density):
+    assert_solves(700, density, 0)
 
 
 def test_the_factor_solves_on_a_processor_without_wide_vectors(monkeypatch):

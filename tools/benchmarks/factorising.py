@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpcva.kernels.cholesky import Cholesky
+from hpcva.kernels.pattern import Pattern
 from hpcva.kernels.tiling import Tiling
 from hpcva.report.table import Cell, TextTable
 
@@ -18,12 +19,15 @@ def _seconds(size: int, width: int) -> tuple[float, float]:
     rows, columns = np.nonzero(np.tri(size, dtype=bool) & ~np.tri(size, k=-width, dtype=bool))
     entries = np.random.default_rng(0).random(len(rows))
     diagonal = np.full(size, 2.0 * size)  # which makes the matrix definite
-    factor = Cholesky(Tiling(lambda: [(rows, columns)], [np.arange(size)], size))
+    pattern = Pattern(2 * np.arange(len(rows) + 1), np.c_[rows, columns].ravel())
+    tiling = Tiling(pattern, [np.arange(size)], size)
+    slots = tiling.slots([(rows, columns)])
+    factor = Cholesky(tiling)
     banded = width < size
     matrix = np.zeros((width, size), order="F")
 
     def fill() -> None:
-        factor.cleared()[factor.slots] = entries
+        factor.cleared()[slots] = entries
         stored_rows = rows - columns if banded else rows
         matrix[stored_rows, columns] = np.where(rows == columns, entries + 2 * size, entries)
 
