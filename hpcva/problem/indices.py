@@ -4,7 +4,7 @@ A *family*, such as `S[age]`, has one *element* for each label, such as `S[65+]`
 element is a name like any other. Only readers and reports need to know of its family.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -49,6 +49,14 @@ class Indexing:
             for family in self.families
             for labels in self._combinations(family)
         }
+
+    def by_family(self, names: Iterable[str]) -> list[list[str]]:
+        """Return some names in a list for each family. One that is no element has its own list."""
+        lists: dict[str, list[str]] = {}
+        for name in names:
+            element = self.elements.get(name)
+            lists.setdefault(element.family if element else name, []).append(name)
+        return list(lists.values())
 
     def _combinations(self, family: str) -> list[tuple[str, ...]]:
         return list(product(*(self.labels[index] for index in self.families[family])))

@@ -24,7 +24,6 @@ from hpcva.posterior.shooting import Shooting
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Values
 from hpcva.search.climber import MEMORY, Climbers
-from hpcva.search.coarse_fit import CoarseShootingFit
 from hpcva.search.escapes.guesses import GuessedFits
 from hpcva.search.escapes.hops import Hops
 from hpcva.search.escapes.mirrors import Mirrors
@@ -32,6 +31,7 @@ from hpcva.search.escapes.protocol import EscapeMove, escape
 from hpcva.search.escapes.redraws import Redraws
 from hpcva.search.escapes.regroup import Regrouping
 from hpcva.search.finish import Finish
+from hpcva.search.local_fit import coarse_fit_for
 from hpcva.search.ranking import with_end
 from hpcva.search.refine import Refiner
 from hpcva.search.rung import Rung, Search
@@ -60,10 +60,12 @@ class Annealer:
         self._climbers = Climbers(surrogate, tuning)
         self.layout = self._climbers[Form.COLLOCATION].layout
         self._shooting = SingleShooting(Shooting.of(surrogate), tuning)
-        coarse = CoarseShootingFit(problem, tuning.coarse)
+        coarse = coarse_fit_for(problem, tuning.coarse)
         generator = StartGenerator(self.layout, tuning)
 
-        redraw = Redraws(coarse, generator, tuning.redraws).improve if tuning.redraws else None
+        redraw = None
+        if tuning.redraws and not problem.is_local:  # they need a dense Jacobian
+            redraw = Redraws(coarse, generator, tuning.redraws).improve
         self._starts = Starts(problem, generator, coarse, self._shooting, redraw, tuning)
         self._finish = Finish(self._climbers, self._shooting, tuning)
         self._refiner = None if problem.is_least_squares else Refiner(problem, tuning)

@@ -149,6 +149,8 @@ class Finish:
             return rung
         if decision is Decision.RESCUE:
             return self._rescue(rung, trend, tick)
+        if self._problem.is_local and decision is Decision.CHECK_MESH:  # a fit costs no more
+            return self._converged_fit(rung, self._basin_limit(rung), tick) or rung
         check = StepCheck(self._posterior.layout, rung.z, rung.model_precision)
         if self._mesh_is_coarse(rung, check):
             return self._leave_mesh(rung, tick)
@@ -207,13 +209,18 @@ class Finish:
         fit = None
         if trend.exhausted and not borne_out and check.relative_error() > self._tuning.astray_error:
             fit = self._converged_fit(rung, np.inf, tick)
+        elif self._problem.is_local:  # whose mesh is unchecked, and may flatter the action
+            fit = self._converged_fit(rung, self._basin_limit(rung), tick)
         elif self._shooting.quick:
             fit = self._converged_fit(rung, limit, tick)
         return fit or replace(rung, finished=trend.may_end and (trend.exhausted or borne_out))
 
     def _mesh_is_coarse(self, rung: Rung, check: StepCheck) -> bool:
-        """Return whether one step's error is large, or all of them together bias an estimate."""
-        if rung.integrated or self._problem.exact_steps:
+        """Return whether one step's error is large, or all of them together bias an estimate.
+
+        A local model is not asked, since it cannot afford to leave its mesh for integrated steps.
+        """
+        if rung.integrated or self._problem.exact_steps or self._problem.is_local:
             return False
         if max(check.errors().values(), default=0) > COARSE:
             return True

@@ -97,10 +97,10 @@ class Misfit:
                 self._robust_losses.append(
                     (np.flatnonzero(rows.series == series), family.surrogate)
                 )
-        self._sigmas = np.concatenate(sigmas)
+        self.sigmas = np.concatenate(sigmas)
         self._log_sigmas = np.concatenate(log_sigmas)
 
-        negative = rows.value < -tuning.negative_sigmas * self._sigmas
+        negative = rows.value < -tuning.negative_sigmas * self.sigmas
         self._is_positive = ~np.isin(rows.series, rows.series[negative])
         lognormal = [measurement.family.logarithmic for measurement in problem.measurements]
         self._is_lognormal = np.array(lognormal)[rows.series]
@@ -157,6 +157,11 @@ class Misfit:
             readings_jacobian=readings_jacobian,
         )
 
+    def link_weights(self, window: DataWindow) -> Floats:
+        """Return each report's weights (2, rows): of its plain error, and of its error in asinh."""
+        logarithmic = self._is_positive & window.logarithmic
+        return self._rows_in(window) * np.array([~logarithmic / self.sigmas, logarithmic])
+
     def _link(self, readings: Floats, window: DataWindow) -> tuple[Floats, Floats, Floats]:
         """Return the readings on their links' scales, the links' derivatives, and the weights."""
         reports = self._reports
@@ -180,10 +185,10 @@ class Misfit:
         data = self._rows.value
         errors = values - data
         derivatives = np.ones(len(values))
-        sigmas = self._sigmas.copy()
+        sigmas = self.sigmas.copy()
         if window.logarithmic:
             rows = self._is_positive
-            unit = self._sigmas[rows]
+            unit = self.sigmas[rows]
             errors[rows] = np.arcsinh(values[rows] / unit) - np.arcsinh(data[rows] / unit)
             derivatives[rows] = 1 / np.hypot(unit, values[rows])
             sigmas[rows] = 1

@@ -18,7 +18,7 @@ from hpcva.posterior.variance_update import VarianceUpdate
 from hpcva.problem.ladder import OPEN_LIMIT
 from hpcva.problem.problem import Problem
 from hpcva.search.climber import Climber, Climbers
-from hpcva.search.coarse_fit import CoarseShootingFit
+from hpcva.search.local_fit import coarse_fit_for
 from hpcva.search.rung import Rung
 from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
 from hpcva.search.tuning import TUNING, RefinementTuning, Tuning
@@ -32,7 +32,7 @@ class Refiner:
         self._problem = problem
         self._tuning = tuning.refinement
         self._climbers = Climbers(problem, tuning)
-        self._coarse = CoarseShootingFit(problem, tuning.coarse)
+        self._coarse = coarse_fit_for(problem, tuning.coarse)
 
     def refine(self, rung: Rung, tick: Tick) -> Rung:
         """Return the problem's own minimum near a rung, with its variances and its score.
@@ -98,8 +98,9 @@ class Refiner:
         layout = posterior.layout
         z = rung.z
         counts = [series for series in self._problem.measurements if series.family.discrete]
-        for name in self._problem.noise_only_unknowns(counts):
-            places = layout.positions([name], layout.nodes.first)[:, 0]
+        names = self._problem.noise_only_unknowns(counts)
+        for family in self._problem.model.indexing.by_family(names):
+            places = layout.positions(family, layout.nodes.first).ravel()
             trials = np.tile(z, (len(shares) + 1, 1))
             trials[1:, places] = layout.lower[places] + np.outer(shares, layout.range[places])
             costs = [posterior.evaluate(trial).cost for trial in trials]

@@ -26,7 +26,9 @@ def ignoring_failed_fits() -> suppress:
 
 
 def fits_quickly(layout: Layout, tuning: Tuning = TUNING) -> bool:
-    """Return whether direct fits are cheap enough to be a matter of course."""
+    """Return whether direct fits with a dense Jacobian are cheap enough to be a matter of course."""
+    if layout.problem.is_local:
+        return False
     if layout.problem.model.is_hybrid:  # whose ladder gets stuck where a crossing meets a node
         return _can_afford(layout, tuning.shooting.possible_unknowns, tuning)
     if layout.problem.varying:
@@ -40,10 +42,14 @@ def _can_afford(layout: Layout, most_unknowns: int, tuning: Tuning) -> bool:
     count = len(layout.deciding)
     shared = int((layout.deciding >= layout.shared_start).sum())
     return (
-        all(state.width for group in groups for state in group.states)
+        _has_no_pinned_state(layout)
         and shared + (count - shared) / len(groups) <= most_unknowns
         and count * layout.size <= tuning.shooting.most_sensitivities
     )
+
+
+def _has_no_pinned_state(layout: Layout) -> bool:
+    return all(state.width for group in layout.problem.groups for state in group.states)
 
 
 class SingleShooting:
@@ -56,13 +62,16 @@ class SingleShooting:
     @cached_property
     def quick(self) -> bool:
         """Whether they are cheap enough to be a matter of course."""
-        return fits_quickly(self.posterior.layout, self._tuning)
+        layout = self.posterior.layout
+        if layout.problem.is_local:  # whose direct fit costs what one rung does
+            return _has_no_pinned_state(layout)
+        return fits_quickly(layout, self._tuning)
 
     @cached_property
     def possible(self) -> bool:
         """Whether they can be afforded as a last resort."""
         most_unknowns = self._tuning.shooting.possible_unknowns
-        return _can_afford(self.posterior.layout, most_unknowns, self._tuning)
+        return self.quick or _can_afford(self.posterior.layout, most_unknowns, self._tuning)
 
     def finish(self, z: Floats, tick: Tick) -> Rung:
         """Return the minimum near z. Raises FloatingPointError if the run of z is not finite."""

@@ -58,17 +58,21 @@ class StartGenerator:
     def _shares_and_factors(
         self, random: np.random.Generator, decades: int
     ) -> tuple[Floats, Floats]:
-        """Draw for each name a share of its span, and a factor that shrinks it toward zero."""
+        """Draw for each name a share of its span, and a factor that shrinks it toward zero.
+
+        A family shares one draw. Among many draws of their own, some are always far off.
+        """
         layout = self.layout
         model = layout.problem.model
         tuning = self._tuning.starts
         shares = np.zeros(layout.size)
         factors = np.zeros(layout.size)
-        for name in (*model.dynamic, *model.static):
-            is_state = name in model.states
+        states = set(model.states)
+        for names in model.indexing.by_family([*model.dynamic, *model.static]):
+            is_state = names[0] in states
             chance = tuning.state_crowding_chance if is_state else tuning.unknown_crowding_chance
             depth = decades if random.random() < chance else 0
-            places = layout.positions([name], np.arange(layout.nodes.count))[:, 0]
+            places = layout.positions(names, np.arange(layout.nodes.count))
             shares[places] = random.random()
             factors[places] = 10 ** (-depth * random.random())
         return shares, factors
@@ -96,7 +100,7 @@ def _guessed_values(problem: Problem) -> Values:
 
 def _values_at_data(problem: Problem) -> Values:
     """Return whatever a series measures as it is, on lines between its reports, and else NaN."""
-    dynamic = problem.model.dynamic
+    dynamic = {name: index for index, name in enumerate(problem.model.dynamic)}
     path = np.full((len(problem.times), len(dynamic)), np.nan)
     for series, group in problem.series_labels.values():
         measurement = problem.measurements[series]
@@ -107,7 +111,7 @@ def _values_at_data(problem: Problem) -> Values:
         rows = rows[(rows.group == group) & (rows.since == rows.time) & np.isfinite(rows.time)]
         if measured.name in dynamic and len(rows):
             times, places = np.unique(rows.time, return_inverse=True)
-            path[problem.points[group], dynamic.index(measured.name)] = np.interp(
+            path[problem.points[group], dynamic[measured.name]] = np.interp(
                 problem.groups[group].times,
                 times,
                 means(places, rows.value / rows.trials, len(times)),

@@ -29,5 +29,5 @@ def shooting_solver(posterior: Posterior) -> ShootingSolver | ReducedSpaceSolver
     """Return the solver for a posterior in its shooting form."""
     problem = posterior.layout.problem
     if problem.is_local:
-        return ReducedSpaceSolver(posterior.terms.whole, problem.ladder.max_iterations)
+        return ReducedSpaceSolver(problem.ladder.max_iterations)
     return ShootingSolver(problem.ladder.max_iterations)

@@ -20,13 +20,21 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
-from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.term import TermKind
-from hpcva.solvers.hessian_factor import HEAVY_DAMPING, HessianFactor, factorise_damped, hessian_factor
-from hpcva.solvers.protocol import Status, Tick, is_last_step
+from hpcva.simulate.simulator import Accuracy
+from hpcva.solvers.hessian_factor import (
+    HEAVY_DAMPING,
+    HessianFactor,
+    factorise_damped,
+    hessian_factor,
+)
+from hpcva.solvers.levenberg_marquardt import Termination
+from hpcva.solvers.protocol import Solution, Status, Tick, is_last_step
 from hpcva.solvers.shooting import ShootingSolution, whole_run
+
+_TERMINATION = Termination(window=1, max_trials=100)  # a fit that needs more has lost its way
 
 _FIRST_PRECISION = 2.0**30  # times the natural R_f: where a ladder's paths are mostly level
 _LEVEL = 1e-3  # of the action: with more model error in a penalised step, R_f is raised
@@ -50,21 +58,34 @@ class ReducedSpaceSolver:
     It keeps those within their bounds, and like `ShootingSolver` checks the states' at the end.
     """
 
-    def __init__(self, compiled: CompiledTerms, max_iterations: int) -> None:
-        self._factor = hessian_factor(compiled)
-        self._max_iterations = max_iterations
+    def __init__(self, max_iterations: int) -> None:
+        trials = min(max_iterations, _TERMINATION.max_trials)
+        self._termination = replace(_TERMINATION, max_trials=trials)
 
     def minimise(
         self, posterior: Posterior, start: Floats, barrier: float | None, tick: Tick
     ) -> ShootingSolution:
         """Return the whole run at the minimum near `start`."""
         assert isinstance(posterior, Shooting)
-        descent = _Descent(posterior, self._factor, start)
-        for iteration in range(1, self._max_iterations + 1):
-            tick()
-            if (status := descent.iterate()) is not None:
-                return whole_run(posterior, descent.run.z, status, iteration)
-        return whole_run(posterior, descent.run.z, Status.ITERATION_LIMIT, self._max_iterations)
+        lowest = reduced_space_fit(posterior, start, self._termination, tick)
+        return whole_run(posterior, lowest.z, lowest.status, lowest.iterations)
+
+
+def reduced_space_fit(
+    posterior: Shooting,
+    start: Floats,
+    termination: Termination,
+    tick: Tick,
+    accuracy: Accuracy | None = None,
+    moving: Mask | None = None,
+) -> Solution:
+    """Minimise over the `deciding` unknowns, or over those of them that are `moving`."""
+    descent = _Descent(posterior, start, termination, accuracy, moving)
+    for iteration in range(1, termination.max_trials + 1):
+        tick()
+        if (status := descent.iterate()) is not None:
+            return Solution(descent.run.z, status, iteration)
+    return Solution(descent.run.z, Status.ITERATION_LIMIT, termination.max_trials)
 
 
 class _Step(NamedTuple):
@@ -77,10 +98,19 @@ class _Step(NamedTuple):
 class _Descent:
     """The state of one fit: the lowest `run` so far, the damping, and what the bounds hold."""
 
-    def __init__(self, posterior: Shooting, factor: HessianFactor, start: Floats) -> None:
+    def __init__(
+        self,
+        posterior: Shooting,
+        start: Floats,
+        termination: Termination,
+        accuracy: Accuracy | None,
+        moving: Mask | None,
+    ) -> None:
         layout = posterior.layout
         self._posterior = posterior
-        self._factor = factor
+        self._termination = termination
+        self._accuracy = accuracy
+        self._factor = hessian_factor(posterior.terms.whole)
         self._layout = layout
         self._places = layout.deciding
         self._bounds = layout.lower[self._places], layout.upper[self._places]
@@ -88,8 +118,9 @@ class _Descent:
         self._damping = _LEAST_DAMPING
         self._failures = 0
         self._spoilt = False  # whether rounding has spoilt the last factor
-        self._held = np.zeros(len(self._places), dtype=bool)
-        run = posterior.simulate(layout.inside(start, 0))
+        self._fixed = np.zeros(len(self._places), dtype=bool) if moving is None else ~moving
+        self._held = self._fixed
+        run = posterior.simulate(layout.inside(start, 0), accuracy)
         if run is None:
             raise FloatingPointError("the run is not finite")
         self.run = run
@@ -97,12 +128,12 @@ class _Descent:
     def iterate(self) -> Status | None:
         """Take one step, and return how the fit has ended if it has."""
         step = self._step()
-        outward = self._points_outward(step)
-        settled = (outward == self._held).all()
-        self._held = outward
+        held = self._fixed | self._points_outward(step)
+        settled = (held == self._held).all()
+        self._held = held
         undamped = self._damping == _LEAST_DAMPING
         length = self._line_search(step)
-        if settled and is_last_step(step.decrement, 0.0, self.run.value):
+        if settled and self._is_last(step):
             if undamped or self._failures:
                 return Status.STALLED if self._spoilt else Status.CONVERGED
             self._damping = _LEAST_DAMPING
@@ -120,6 +151,11 @@ class _Descent:
         sizes = np.abs(self.run.z) + _LEAST_SIZE * self._layout.range
         return np.where(self._layout.logged, 1, sizes)[self._places]
 
+    def _is_last(self, step: _Step) -> bool:
+        value = self.run.value
+        negligible = step.decrement / 2 < self._termination.negligible_gain(value)
+        return negligible or is_last_step(step.decrement, 0.0, value)
+
     def _points_outward(self, step: _Step) -> Mask:
         values = self.run.z[self._places]
         lower, upper = self._bounds
@@ -128,11 +164,11 @@ class _Descent:
     def _line_search(self, step: _Step) -> float:
         """Move to the first lower run along a step. Return the share of it taken, or zero."""
         longest = _LONGEST_MOVE * self._sizes
-        moves = step.moves.clip(-longest, longest)
+        moves = np.where(self._fixed, 0, step.moves.clip(-longest, longest))
         for length in _LENGTHS:
             z = self.run.z.copy()
             z[self._places] = (z[self._places] + length * moves).clip(*self._bounds)
-            trial = self._posterior.simulate(z)
+            trial = self._posterior.simulate(z, self._accuracy)
             if trial is not None and trial.value < self.run.value:
                 self.run = trial
                 return length

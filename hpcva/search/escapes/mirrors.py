@@ -14,7 +14,7 @@ from hpcva.posterior.forms import Form
 from hpcva.search.coarse_fit import CoarseShootingFit
 from hpcva.search.misfit import ALL_DATA
 from hpcva.search.rung import Rung
-from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
+from hpcva.search.shooting import SingleShooting, fits_quickly, ignoring_failed_fits
 from hpcva.search.starts import random_stream, recipe_of
 from hpcva.search.tuning import Tuning
 from hpcva.simulate.layout import Layout
@@ -42,7 +42,7 @@ class Mirrors:
         layout = self._shooting.posterior.layout
         ladder = layout.problem.ladder
         side = recipe_of(layout.problem, path, self._search_tuning).side
-        if not (side and self._shooting.quick):
+        if not (side and fits_quickly(layout, self._search_tuning)):
             return rung
         images = mirror_images(layout, rung.z, random_stream(ladder, path))
         for image in islice(images, self._tuning.images):
