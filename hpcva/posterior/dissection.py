@@ -20,6 +20,9 @@ from hpcva.simulate.layout import Layout
 
 _LEAF = 192  # places that are not worth parting: a front's fixed cost would outweigh the saving
 _THICKEST = 4  # times its smaller side: a thicker separator leaves the region all but dense
+# A variable with more neighbours than this times the root of their number goes straight into the
+# separator, since it would hide the graph's shape (Amestoy, Davis and Duff, 2004).
+_HUB = 10
 _LEFT, _RIGHT, _SEPARATOR = range(3)
 
 
@@ -34,21 +37,28 @@ class _Space:
     @cached_property
     def sides(self) -> Indices:
         """The side of the best cut on which each variable lies."""
-        count = len(self.variables)
-        if self._graph.nnz == count * (count - 1):  # nothing parts a clique
-            return np.full(count, _SEPARATOR)
-        adjacency = pymetis.CSRAdjacency(self._graph.indptr, self._graph.indices)
-        order, rank = map(np.asarray, pymetis.nested_dissection(adjacency, vweights=self._weights))
-        first_neighbour = rank.copy()
-        rows, columns = self._graph.nonzero()
-        np.minimum.at(first_neighbour, rows, rank[columns])
-        return np.digitize(rank, _top_cut(first_neighbour[order], self._weights[order]))
+        sides = np.full(len(self.variables), _SEPARATOR)
+        degrees = np.diff(self._graph.indptr)
+        kept = np.flatnonzero(degrees < min(_HUB * len(sides) ** 0.5, len(sides) - 1))
+        if len(kept):
+            sides[kept] = _bisection(self._graph[kept][:, kept], self._weights[kept])
+        return sides
 
     @cached_property
     def halves(self) -> list["_Space"]:
         """The variables on either side of that cut."""
         kept = [np.flatnonzero(self.sides == side) for side in (_LEFT, _RIGHT)]
         return [_Space(self.variables[k], self._graph[k][:, k], self._weights[k]) for k in kept]
+
+
+def _bisection(graph: csr_array, weights: Indices) -> Indices:
+    """Return the side of each vertex in the first cut of METIS (Karypis and Kumar, 1998)."""
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    order, rank = map(np.asarray, pymetis.nested_dissection(adjacency, vweights=weights))
+    first_neighbour = rank.copy()
+    rows, columns = graph.nonzero()
+    np.minimum.at(first_neighbour, rows, rank[columns])
+    return np.digitize(rank, _top_cut(first_neighbour[order], weights[order]))
 
 
 def _top_cut(first_neighbour: Indices, weights: Indices) -> tuple[int, int]:

@@ -93,7 +93,10 @@ def nested_dissection(layout: Layout, pattern: Pattern) -> Elimination:
     parents = np.full(len(tree.supernodes), ROOT)
     for parent, children in enumerate(tree.children):
         parents[children] = parent
-    return Elimination(tree.supernodes, parents)
+    # Unknowns that first meet the same supernode lie together, so that its tiles hold few zeros.
+    first_met = pattern.least_nearby(Elimination(tree.supernodes, parents).owners())
+    supernodes = [places[first_met[places].argsort(kind="stable")] for places in tree.supernodes]
+    return Elimination(supernodes, parents)
 
 
 def time_order(layout: Layout) -> Elimination:
