@@ -1,6 +1,7 @@
 """What is measured, and the values that were seen."""
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -291,10 +292,21 @@ class Observations:
         return len(self.time)
 
     def __getitem__(self, rows: Mask | Indices | slice) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
+        return type(self)(*(getattr(self, name)[rows] for name in self.__dataclass_fields__))
 
     def of_series(self, series: int) -> Self:
-        return self[self.series == series]
+        return self[self.places_of(series)]
+
+    def places_of(self, series: int) -> Indices:
+        """Return the indices of one series' rows, in a time that the other series do not add to."""
+        order, ascending = self._by_series
+        first, end = ascending.searchsorted([series, series + 1])
+        return order[first:end]
+
+    @cached_property
+    def _by_series(self) -> tuple[Indices, Indices]:
+        order = np.argsort(self.series, kind="stable")
+        return order, self.series[order]
 
     def by_group(self) -> list[Self]:
         """Split the rows of one series by group."""

@@ -248,10 +248,12 @@ class Problem:
                 labels[unknown.name] = unknown, None
         return labels
 
-    @property
+    @cached_property
     def series_labels(self) -> dict[str, tuple[int, int]]:
         """The indices of the series and of the group, for each pair that has any values."""
-        pairs = np.unique([self.reports.series, self.reports.group], axis=1).T.tolist()
+        pairs = sorted(
+            set(zip(self.reports.series.tolist(), self.reports.group.tolist(), strict=True))
+        )
         return {self.groups[g].labelled(self.measurements[s].name): (s, g) for s, g in pairs}
 
     @property

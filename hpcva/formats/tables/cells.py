@@ -3,11 +3,11 @@
 import datetime
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ HEADER_ROWS = 100  # how far down the header is looked for
 
 _QUOTED_LENGTH = 60  # characters of a cell that a message shows
 _WHOLE = re.compile(r"(-?)(\d+)(?:[.,](?!000$)0+)?")  # but 3.000 may be three thousand
+
+Finding = TypeVar("Finding")
 
 
 class StoredNumber(str):
@@ -90,6 +92,17 @@ class Column:
     def cells(self) -> np.ndarray:
         """The values as texts, which is how labels are matched and how messages show them."""
         return self.values if self.holds_texts else to_cells(self.values)
+
+    def analysed(self, analysis: Callable[..., Finding], *arguments: Hashable) -> Finding:
+        """Return `analysis(self, *arguments)`, found once however many series share the column."""
+        key = (analysis, *arguments)
+        if key not in self._findings:
+            self._findings[key] = analysis(self, *arguments)
+        return self._findings[key]
+
+    @cached_property
+    def _findings(self) -> dict[Hashable, Any]:
+        return {}
 
     def take(self, rows: Indices) -> "Column":
         return replace(self, values=self.values[rows], lines=self.lines[rows])

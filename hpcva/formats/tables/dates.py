@@ -89,12 +89,12 @@ class DateColumn:
         """Return the dates as they are written, as datetime64[s]."""
         chosen = self._column.take(rows)
         if chosen.holds_dates and not chosen.blank.any():
-            return self._stored.tz_localize(None).to_numpy("datetime64[s]")[rows]
-        if (invalid := ~_valid(self._readings)[rows].any(axis=1)).any():
+            return self._stored[rows].tz_localize(None).to_numpy("datetime64[s]")
+        if (invalid := ~self._dated[rows]).any():
             cell = chosen.cells[invalid][0]
             raise chosen.error(cell, _why_not_a_date(cell))
         if order is None:
-            orders = _possible_orders(self._column, self._readings)
+            orders = self._orders
             _refuse_ambiguous(chosen, {order: self._readings[order][rows] for order in orders})
             order = orders[0]
         dates = self._readings[order][rows]
@@ -107,7 +107,7 @@ class DateColumn:
         """Return the offset from UTC of each date that states one, by the date as it is written."""
         rows = rows[~np.isnat(self._offsets[rows])]
         if len(rows) and self._column.holds_texts:
-            rows = rows[_valid(self._readings)[rows].any(axis=1)]
+            rows = rows[self._dated[rows]]
         if not len(rows):
             return {}
         return dict(zip(self.dates(rows, order), self._offsets[rows].tolist(), strict=True))
@@ -140,6 +140,15 @@ class DateColumn:
     @cached_property
     def _readings(self) -> Readings:
         return _readings(*self._parts)
+
+    @cached_property
+    def _dated(self) -> Mask:
+        """Which cells are dates under some order."""
+        return _valid(self._readings).any(axis=1)
+
+    @cached_property
+    def _orders(self) -> list[str]:
+        return _possible_orders(self._column, self._readings)
 
     @cached_property
     def _stored(self) -> Any:

@@ -1,21 +1,17 @@
-"""Choose rows by the labels in their cells, and keep a label from being run as a formula."""
+"""Compare the labels in cells, and keep a label from being run as a formula."""
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from hpcva.arrays import Indices
-from hpcva.errors import suggest
-from hpcva.formats.tables.cells import Column, StoredNumber, canonical, quote, shorten
-from hpcva.formats.tables.table import Where
+from hpcva.formats.tables.cells import Column, StoredNumber, canonical
 from hpcva.formats.text import STRAY_BYTE, fold
 
 _FORMULA = re.compile(r"'*\s*[=+@-]")  # how a cell begins that a spreadsheet would run
-_FLAGS = ("EVID", "MDV")  # in these columns of a dosing table, a blank is zero
 _ALIKE = 0.75  # the share of their letters that a label and its misspelling have in common
-_MOST_SUGGESTIONS = 10_000  # labels that are compared with a misspelt one, which bounds the time
 
 
 def guarded(text: str) -> str:
@@ -48,35 +44,14 @@ def refuse_stray_bytes(column: Column) -> None:
         )
 
 
-def matching_rows(columns: Mapping[str, Column], where: Where, rows: Indices) -> Indices:
-    """Return those of some rows that meet every condition. Each text that is listed must occur."""
-    for name, wanted in where.items():
-        column = columns[name]
-        cells = column.cells[rows].tolist()
-        forms = {cell: _loose_form(cell) for cell in dict.fromkeys(cells)}
-        if name.upper() in _FLAGS:
-            forms |= {cell: "0" for cell, form in forms.items() if form in ("", ".")}
-        targets = {_loose_form(text): text for text in as_texts(wanted)}
-        present = set(forms.values())
-        if absent := [text for form, text in targets.items() if form not in present]:
-            every_row = len(rows) == len(column.lines)
-            subject = "no row" if every_row else "no row that meets the earlier conditions"
-            hint = suggest(absent[0], [shorten(cell) for cell in forms if cell][:_MOST_SUGGESTIONS])
-            raise column.origin.error(
-                f"[data] where: {subject} has {quote(absent[0])}. {hint}", column=name
-            )
-        rows = rows[np.array([forms[cell] in targets for cell in cells], dtype=bool)]
-    return rows
-
-
 def label_indices(labels: Sequence[str], cells: Iterable[str]) -> Indices:
     """Return each cell's index among the labels, or -1. An exact match wins over a loose one."""
     cells = list(cells)
     exact = {label: index for index, label in enumerate(labels)}
     written = set(map(label_of, cells))
-    loose = {_loose_form(label): index for label, index in exact.items() if label not in written}
+    loose = {loose_form(label): index for label, index in exact.items() if label not in written}
     indices = {
-        cell: exact.get(label_of(cell), loose.get(_loose_form(cell), -1)) for cell in set(cells)
+        cell: exact.get(label_of(cell), loose.get(loose_form(cell), -1)) for cell in set(cells)
     }
     return np.array([indices[cell] for cell in cells], dtype=np.int64)
 
@@ -91,7 +66,8 @@ def misspelt(cell: str, labels: Sequence[str]) -> str | None:
     return by_form[close[0]] if close else None
 
 
-def _loose_form(text: str) -> str:
+def loose_form(text: str) -> str:
+    """Return the form in which a cell meets a condition, whatever its case and spacing."""
     return canonical(text.lstrip("'") if _FORMULA.match(text) else text)
 
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in _OTHER_MARK}
 _TO_PYTHON = {mark: _translation(mark) for mark in _OTHER_MARK}
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class NumberStyle:
     """What is known of how a file writes numbers, beyond the column that is being read.
 
@@ -66,6 +67,11 @@ class NumberStyle:
     missing: frozenset[str]
     comma_separated: bool
     sample: Sequence[str]
+
+    @cached_property
+    def sample_marks(self) -> set[str]:
+        """The decimal marks that the sample's cells prove."""
+        return set(_proven_marks(self.sample))
 
     def is_code(self, cell: str) -> bool:
         """Return whether a cell is one of the user's codes for no value."""
@@ -191,21 +197,21 @@ def _decimal_mark(cells: list[str], chosen: Column, column: Column, style: Numbe
         return next(_proven_marks(cells), ".")
 
     mark = ambiguous[-4]
-    proven = (
-        set(_proven_marks(cells))
-        or set(_proven_marks(column.cells))
-        or set(_proven_marks(style.sample))
-    )
+    proven = set(_proven_marks(cells)) or column.analysed(_column_marks) or style.sample_marks
     if style.comma_separated and mark == ".":
         if proven != {","}:
             return "."
     elif len(proven) == 1:
-        return proven.pop()
+        return next(iter(proven))
     raise chosen.error(
         ambiguous,
         f"could be {ambiguous.replace(mark, '')} or a number with three decimals. Set [data] "
         f'decimal = "{_OTHER_MARK[mark]}" for the first, or decimal = "{mark}" for the second.',
     )
+
+
+def _column_marks(column: Column) -> set[str]:
+    return set(_proven_marks(column.cells))
 
 
 def _marks(cell: str) -> str:

@@ -11,7 +11,8 @@ import numpy as np
 
 from hpcva.arrays import Indices, Mask
 from hpcva.formats.tables.body import read_body
-from hpcva.formats.tables.cells import Column, canonical, text_array
+from hpcva.formats.tables.cells import Column, text_array
+from hpcva.formats.tables.choice import Choice
 from hpcva.formats.tables.codes import refuse_calendar_codes
 from hpcva.formats.tables.dates import DateColumn
 from hpcva.formats.tables.header import (
@@ -24,7 +25,6 @@ from hpcva.formats.tables.labels import (
     as_texts,
     label_indices,
     label_of,
-    matching_rows,
     refuse_stray_bytes,
 )
 from hpcva.formats.tables.numeric import has_value, number_style, parse_numbers, without_limits
@@ -79,7 +79,7 @@ class TableReader:
         options: TableOptions,
         optional: Sequence[str] = (),
     ) -> None:
-        keys = [*options.where, *keys]
+        keys = _distinct([*options.where, *keys])
         if options.as_of:
             keys.append(options.as_of)
         labels = [label for wanted in options.where.values() for label in as_texts(wanted)]
@@ -109,7 +109,8 @@ class TableReader:
         self._time = join_times([body.columns[name] for name in times]) if times else None
         self._style = number_style(options, sheet, body.sample)
         every_row = np.arange(len(self._first.lines))
-        self._rows = matching_rows(self._columns, options.where, every_row)
+        self._choice = Choice(self._columns, every_row).meeting(options.where)
+        self._rows = self._choice.rows
         self.unchosen = len(every_row) - len(self._rows)
 
     def table(
@@ -136,7 +137,9 @@ class TableReader:
         values = dict(selection.columns)
         sides = np.zeros(len(times), dtype=int)
         if censored:
-            values[columns[0]], every_side = without_limits(values[columns[0]], self._style)
+            values[columns[0]], every_side = values[columns[0]].analysed(
+                without_limits, self._style
+            )
             sides = every_side[selection.rows]
         numbers = {
             name: parse_numbers(values[name], selection.rows, self._style) for name in columns
@@ -181,17 +184,23 @@ class TableReader:
         rows = rows[self._has_value(self._columns, [name] if name else [], rows)]
         return set(map(label_of, self._columns[by].cells[rows]))
 
+    def has_values(self, name: str, where: Where) -> bool:
+        """Return whether the rows that meet `where` have any value of a series, at any time."""
+        rows = self._matching(where)
+        columns = (self._columns[heading] for heading in self._headings or [name])
+        return any(has_value(column.take(rows), self._style).any() for column in columns)
+
     def unpicked(self, name: str, wheres: Sequence[Where]) -> np.ndarray:
-        """Return the lines of a long table that have a value in a column, and meet no `wheres`."""
-        rows = self._rows
+        """Return the lines that have a value in any column of this name, and meet no `wheres`."""
+        picked = np.zeros(len(self._first.lines), dtype=bool)
         for where in wheres:
-            rows = np.setdiff1d(rows, self._matching(where))
+            picked[self._matching(where)] = True
+        rows = self._rows[~picked[self._rows]]
         return self._first.lines[rows[self._has_value(self._columns, [name], rows)]]
 
     def names_a_row(self, name: str) -> Where:
         """Return the condition that picks the rows whose first cell is this name, if any is."""
-        row_names = set(map(canonical, self._first.cells[self._rows]))
-        return {self._first.name: name} if canonical(name) in row_names else {}
+        return {self._first.name: name} if self._choice.has(self._first.name, name) else {}
 
     def clocks(self) -> dict[np.datetime64, timedelta]:
         """Return the offset from UTC of each time that states one, by the time as it is written."""
@@ -205,7 +214,7 @@ class TableReader:
         return DateColumn(time).stated_offsets(rows, self._options.date_order)
 
     def _matching(self, where: Where | None) -> Indices:
-        return matching_rows(self._columns, where or {}, self._rows)
+        return self._choice.meeting(where or {}).rows
 
     def _rows_on(self, lines: np.ndarray) -> Indices:
         return np.searchsorted(self._first.lines, lines)

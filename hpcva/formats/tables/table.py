@@ -2,11 +2,17 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hpcva.arrays import Mask
+
 Where = Mapping[str, str | Sequence[str]]  # for some columns, the text or texts that a row may have
+
+
+class Label(str):
+    """In a `Where`, a text that a cell must have just as it is written, and that none need have."""
 
 
 @dataclass(frozen=True)
@@ -87,3 +93,14 @@ class Table:
     sides: np.ndarray
     published: np.ndarray | None = None
     genuine: tuple[float, ...] = ()
+
+    def take(self, rows: Mask) -> "Table":
+        return replace(
+            self,
+            times=self.times[rows],
+            columns={name: values[rows] for name, values in self.columns.items()},
+            lines=self.lines[rows],
+            groups=self.groups[rows],
+            sides=self.sides[rows],
+            published=None if self.published is None else self.published[rows],
+        )

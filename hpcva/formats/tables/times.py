@@ -73,7 +73,7 @@ def _dates(column: Column, rows: Indices, options: TableOptions) -> np.ndarray:
     (first,) = column.take(rows[:1]).cells
     if (options.period or year_part(first)) and not is_date(first):
         return _last_days(column.take(rows), options.period)
-    calendar = DateColumn(column)
+    calendar = column.analysed(DateColumn)
     dates = calendar.dates(rows, options.date_order)
     if options.clocked:
         return dates + calendar.clock_changes(rows, options.zone)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from hpcva.arrays import Floats, Indices
 from hpcva.formats.toml.data.clocks import on_data_clock
 from hpcva.formats.toml.data.reading import read_data
+from hpcva.formats.toml.data.repeated_cautions import merged
 from hpcva.formats.toml.data.sources import Source
 from hpcva.formats.toml.data.vintages import publication_times, with_completeness
 from hpcva.formats.toml.expansion.group_tables import written_out
@@ -121,7 +122,7 @@ def read_inputs(
         document=document,
         problem=problem,
         twin=twin,
-        cautions=list(dict.fromkeys(cautions)),
+        cautions=merged(cautions) if problem.model.indexing.labels else [*dict.fromkeys(cautions)],
         truth=None if truth is None else with_memories_filled(problem, truth),
         vintages=vintages,
         unused_rows=unused_rows,

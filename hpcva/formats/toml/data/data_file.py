@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.errors import suggest
-from hpcva.formats.tables import Table, TableReader, Where
+from hpcva.formats.tables import Table, TableOptions, TableReader, Where
 from hpcva.formats.tables.cells import canonical
+from hpcva.formats.tables.labels import as_texts
 from hpcva.formats.toml.data import nonmem
 from hpcva.formats.toml.data.series import KEEP, REPEATS
+from hpcva.formats.toml.data.series_places import SeriesPlace, with_labels
 from hpcva.formats.toml.data.sources import (
     FILE_KEYS,
     TIME_KEYS,
@@ -21,6 +24,7 @@ from hpcva.formats.toml.data.sources import (
     times_of,
     windowed,
 )
+from hpcva.formats.toml.data.unindexed import Unindexed
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time
@@ -28,6 +32,8 @@ from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR
 
 _KEYS = (*FILE_KEYS, *TIME_KEYS, "layout", "from", "until", "repeats", "as_of", "known_on", "fill")
+
+_Places = dict[str, SeriesPlace]
 
 
 class DataFile:
@@ -38,9 +44,11 @@ class DataFile:
         entries: Each group's table, by its label.
         repeats: The rule for several values at one time, if the input gives one.
         options: How the file is read.
-        wheres: The conditions that pick each measurement's rows.
+        measured: The column and the rows of each measurement, by its name.
+        inputs: The same for each input that comes from the file.
         groups: The column of the groups' labels, and those labels, if there are groups.
         reserved: In a dosing table, the columns that have NONMEM's meanings, by their names there.
+        cautions: What the user should know of the rows that were chosen so far.
     """
 
     def __init__(self, document: Section, problem: Problem, source: Source) -> None:
@@ -53,39 +61,35 @@ class DataFile:
         self.repeats = self.section.choice("repeats", [*REPEATS, KEEP], None)
         options = data_options(document, self.timeline)
         self.options = replace(options, period=options.period or _calendar_period(problem))
-        measurements = document.table("measurements")
-        self.wheres = [read_where(measurements.table(m.name)) for m in problem.measurements]
-        key_columns = [column for where in self.wheres for column in where]
         self.groups = None
         if label_column := document.table("groups").text("by", None):
             self.groups = (label_column, list(self.entries))
-            key_columns.append(label_column)
-        self.reader = TableReader(
-            source, self._value_columns(), key_columns, self.options, nonmem.RESERVED
-        )
+        stated = self._stated_places()
+        self.reader = self._open(source, stated)
+        self._label_columns = self._index_columns(stated)
+        self.measured, self.inputs = map(self._narrowed, stated)
+        places = [*self.measured.values(), *self.inputs.values()]
+        self._by_label = {(place.block, column) for place in places for column in place.labels}
+        self._label_columns |= {column for _, column in self._by_label}
+        self.cautions: list[str] = []
         self.reserved = nonmem.reserved_in(self.reader, document)
         if self.reserved.keys().isdisjoint({"AMT", "EVID", "MDV"}):
             self.reserved = {}
 
     def table(
-        self, columns: list[str], where: Where, margin: float | None, censored: bool = False
+        self, place: SeriesPlace, columns: list[str], margin: float | None, censored: bool = False
     ) -> Table:
-        """Return the rows in `window(margin)`, or with no margin all the rows."""
+        """Return a series' rows in `window(margin)`, or with no margin all its rows."""
         first, last = (-np.inf, np.inf) if margin is None else self.window(margin)
-        where = self._row_of(columns[0], where)
-        if self.options.wide:
-            self._check_wide(columns, where)
         options = windowed(self.options, self.timeline, first, last)
-        return self.reader.table(columns, where, self.groups, options, censored)
+        return self._rows(place, columns, options, censored)
 
     def vintages(self, index: int) -> tuple[Table, Floats, Floats]:
         """Return every version of a measurement's rows, their times, and when each came out."""
         measurement = self.problem.measurements[index]
-        where = self._row_of(measurement.column, self.wheres[index])
+        place = self.measured[measurement.name]
         options = replace(self.options, every_vintage=True)
-        table = self.reader.table(
-            [measurement.column], where, self.groups, options, measurement.censored
-        )
+        table = self._rows(place, [measurement.column], options, measurement.censored)
         assert table.published is not None
         return table, times_of(table, self.timeline), in_model_time(table.published, self.timeline)
 
@@ -111,7 +115,7 @@ class DataFile:
         kinds = map(canonical, self.reader.texts(self.reserved["EVID"], lines))
         return sum(kind in ("", ".", "0") for kind in kinds)
 
-    def needs_column(self, name: str) -> bool:
+    def _needs_column(self, name: str) -> bool:
         """Return whether an input comes from the file, as it does unless every group lists it."""
         return not all(name in entry.table("inputs") for entry in self.entries.values())
 
@@ -119,33 +123,82 @@ class DataFile:
         """Return the file's columns for those of some of NONMEM's names that it has."""
         return [self.reserved[name] for name in names if name in self.reserved]
 
-    def _value_columns(self) -> list[str]:
-        columns: list[str] = []
-        for measurement in self.problem.measurements:
-            columns += measurement.columns
-        columns += filter(self.needs_column, self.problem.model.given_inputs)
-        return list(dict.fromkeys(columns))
+    def _stated_places(self) -> tuple[_Places, _Places]:
+        """Return where the input says that each measurement is, and each input in the file."""
+        entries = self.document.table("measurements")
+        measured = {
+            m.name: SeriesPlace(m.column, read_where(entries.table(m.name)))
+            for m in self.problem.measurements
+        }
+        elements = self.problem.model.indexing.elements
+        inputs = {
+            name: SeriesPlace(elements[name].family if name in elements else name)
+            for name in filter(self._needs_column, self.problem.model.given_inputs)
+        }
+        return measured, inputs
 
-    def _row_of(self, column: str, where: Where) -> Where:
-        """Return a series' conditions. In a wide table, they default to the row with its name."""
-        if self.options.wide and not where:
-            return self.reader.names_a_row(column)
-        return where
+    def _open(self, source: Source, stated: tuple[_Places, _Places]) -> TableReader:
+        indexing = self.problem.model.indexing
+        places = [place for part in stated for place in with_labels(indexing, part).values()]
+        values = [column for m in self.problem.measurements for column in m.columns]
+        values += [place.column for place in places]
+        keys = [column for place in places for column in place.where]
+        if self.groups:
+            keys.append(self.groups[0])
+        optional = [*nonmem.RESERVED, *indexing.labels]
+        return TableReader(source, values, keys, self.options, optional)
 
-    def _check_wide(self, columns: list[str], where: Where) -> None:
+    def _index_columns(self, stated: tuple[_Places, _Places]) -> set[str]:
+        """Return the columns that bear the very name of an index, and have no other part."""
+        taken = {place.column for part in stated for place in part.values()}
+        taken |= {*as_texts(self.options.time), self.document.table("groups").text("by", "")}
+        indices = self.problem.model.indexing.labels
+        return {index for index in indices if self.reader.present.get(index) == index} - taken
+
+    def _narrowed(self, stated: _Places) -> _Places:
+        """Return places with their labels. In a wide table they default to their names' rows."""
+        places = with_labels(self.problem.model.indexing, stated, self._label_columns)
+        for name, place in places.items():
+            if self.options.wide and not place.conditions:
+                places[name] = replace(place, conditions=self.reader.names_a_row(place.column))
+        return places
+
+    def _rows(
+        self, place: SeriesPlace, columns: list[str], options: TableOptions, censored: bool
+    ) -> Table:
+        """Return a series' rows, with each value once, whichever indices the series lacks."""
+        if self.options.wide:
+            self._check_wide(place, columns)
+        table = self.reader.table(columns, place.where, self.groups, options, censored)
+        lacking = sorted(self._label_columns - set(place.where))
+        if not lacking:
+            return table
+        labels = {column: self.reader.texts(column, table.lines) for column in lacking}
+        is_family = any((place.block, column) in self._by_label for column in lacking)
+        table, cautions = Unindexed(table, place.column, labels, is_family).once(self.repeats)
+        self.cautions += cautions
+        return table
+
+    def _check_wide(self, place: SeriesPlace, columns: list[str]) -> None:
         if len(columns) > 1:
             raise self.section.error(
                 "layout",
                 "a wide table has no sigma_column, and no column of trials. Give a number, or use "
                 "a long table.",
             )
-        series = len(self.problem.measurements) + len(self.problem.model.given_inputs)
-        if series > 1 and not where:
+        if not place.conditions and self._has_several_series:
             raise self.section.error(
                 "layout",
-                f"no row begins with {columns[0]!r}. Pick the series' row with its measurement's "
-                "where.",
+                f"no row begins with {place.column!r}. Pick the series' row with its "
+                "measurement's where.",
             )
+
+    @cached_property
+    def _has_several_series(self) -> bool:
+        """Whether there are several series. A family whose labels pick its rows counts as one."""
+        places = (*self.measured.items(), *self.inputs.items())
+        names = {place.block if place.labels else name for name, place in places}
+        return len(names) > 1 or len(self.inputs) < len(self.problem.model.given_inputs)
 
 
 def _check_keys(section: Section, problem: Problem) -> None:

@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
 
+import numpy as np
+
+from hpcva.arrays import Mask
 from hpcva.errors import InputError
 from hpcva.formats.tables.cells import Column, canonical, quote
 from hpcva.formats.tables.dates import MONTHS, date_fields
@@ -36,15 +39,16 @@ class IndexLabels:
         key = own_key(indices, name)
         return cls(name, labels, f"[model.indices] {key} in {indices.origin(key).label}")
 
-    def refuse_strays(self, column: Column, remedy: str) -> None:
-        """Refuse any cell of a column that is none of the labels."""
+    def refuse_strays(self, column: Column, remedy: str, among: Mask | None = None) -> None:
+        """Refuse a cell that is none of the labels, in all of a column or `among` some rows."""
         known = set(self.labels)
-        found = {label_of(cell): cell for cell in dict.fromkeys(column.cells)}
-        for label, cell in found.items():
-            if label not in known:
+        suspects = column if among is None else column.take(np.flatnonzero(among))
+        for cell in dict.fromkeys(suspects.cells):
+            if (label := label_of(cell)) not in known:
+                found = set(map(label_of, column.cells))
                 lacking = [other for other in self.labels if other not in found]
                 hint = _hint(label, lacking) or _hint(label, self.labels)
-                raise column.error(cell, f"is not a label of {self.declared}. {hint}{remedy}")
+                raise suspects.error(cell, f"is not a label of {self.declared}. {hint}{remedy}")
 
     def refuse_lacking(self, source: str, found: Collection[str], what: str, remedy: str) -> None:
         """Refuse a table that has no row or column, as `what` says, for one of the labels."""

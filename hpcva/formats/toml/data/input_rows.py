@@ -27,16 +27,18 @@ class InputRows:
         self._timeline = file.timeline
         self._has_cutoff = "known_on" in file.section
         self.cautions: list[str] = []
+        for entry in file.entries.values():
+            entry.table("inputs").allow(*self._problem.model.given_inputs)
 
     def signals(self, name: str) -> list[Sampled]:
         """Return an input in each group, from the group's own entry or else from the column."""
         timeline = self._timeline
         held = timeline.resolution if name in self._problem.model.held else None
-        column = self._input_column(name, held) if self._file.needs_column(name) else {}
+        column = self._input_column(name, held) if name in self._file.inputs else {}
         needed = replace(timeline, stop=timeline.start) if self._has_cutoff else timeline
         signals = []
         for label, entry in self._file.entries.items():
-            given = entry.table("inputs").allow(*self._problem.model.given_inputs)
+            given = entry.table("inputs")
             if name in given:
                 signals.append(self._as_known(name, _given_input(given, name, timeline, held)))
             elif column[label].covers(needed):
@@ -60,7 +62,9 @@ class InputRows:
 
     def _input_column(self, name: str, held: float | None) -> dict[str, Sampled]:
         """Read an input's column, and return its signal in each group by label."""
-        table = self._file.table([name], {}, None if self._planned(name) else np.inf)
+        place = self._file.inputs[name]
+        table = self._file.table(place, [place.column], None if self._planned(name) else np.inf)
+        table = replace(table, columns={name: table.columns[place.column]})
         times = times_of(table, self._timeline)
         series = Series(table, name, np.where(np.isinf(times), np.nan, times), self._timeline)
         rule = None if self._file.repeats == KEEP else self._file.repeats

@@ -1,5 +1,8 @@
 """The rows of each measured series in the data file, and a count of those left out."""
 
+from collections import defaultdict
+from functools import cached_property
+
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
@@ -34,8 +37,9 @@ class MeasuredRows:
         self._timeline = file.timeline
         self.cautions: list[str] = []
         self.lines: list[Indices] = []  # in the file, of the reports of each series that is read
-        self.unused = UnusedRows()
+        self.unused = UnusedRows(file.problem.model.indexing)
         self.unused.add("", "not chosen by [data] where", file.reader.unchosen)
+        self._count_unpicked()
 
     def observations(self, index: int) -> Observations:
         """Return the reports of one measurement that lie within the model's time."""
@@ -80,8 +84,8 @@ class MeasuredRows:
         """Return a measurement's rows, with its sigmas and any flags of a dosing table."""
         measurement = self._problem.measurements[index]
         columns = [*measurement.columns, *self._file.reserved_columns(nonmem.OF_SAMPLES)]
-        where = self._file.wheres[index]
-        return self._file.table(columns, where, self._margin(measurement), measurement.censored)
+        place = self._file.measured[measurement.name]
+        return self._file.table(place, columns, self._margin(measurement), measurement.censored)
 
     def _margin(self, measurement: Measurement) -> float | None:
         """Return how far outside the model's time a row can matter, or None if any row can."""
@@ -109,7 +113,7 @@ class MeasuredRows:
         """Return the rows that a dosing table marks as holding no sample."""
         measurement = self._problem.measurements[index]
         values = table.columns[measurement.column]
-        where = {**self._file.options.where, **self._file.wheres[index]}
+        where = {**self._file.options.where, **self._file.measured[measurement.name].where}
         records = nonmem.Records(self._file.reader, table, self._file.reserved)
         no_sample = nonmem.unobserved(records, self._entry(measurement), where, values)
         placeholders = np.isnan(values) | (records.doses & (values == 0))
@@ -134,9 +138,12 @@ class MeasuredRows:
         ordered = any(event.rows_before is not None for event in events)
         if not ordered or "before_events" in self._entry(measurement).values or measurement.over:
             return None
-        order = RowOrder(self._file.reader.table([], groups=self._file.groups), self._timeline)
         samples = ~no_sample & ~np.isnan(table.columns[measurement.column])
-        return order.before_events(table, samples, self._problem)
+        return self._row_order.before_events(table, samples, self._problem)
+
+    @cached_property
+    def _row_order(self) -> RowOrder:
+        return RowOrder(self._file.reader.table([], groups=self._file.groups), self._timeline)
 
     def _stated_sigmas(self, measurement: Measurement, table: Table, series: Series) -> Floats:
         """Return each row's value in the column of sigmas, or zero if there is no such column."""
@@ -179,18 +186,23 @@ class MeasuredRows:
 
     def _count_unread(self, index: int, table: Table, series: Series, settled: int) -> None:
         """Count the rows of a series that never become one of its `settled` values."""
-        measurements = self._problem.measurements
-        name = measurements[index].name
-        column = measurements[index].column
+        name = self._problem.measurements[index].name
         self.unused.add_outside(name, in_model_time(table.outside, self._timeline), self._timeline)
         self.unused.add(name, "of groups that are not fitted", sum(table.strays.values()))
         if self._file.repeats in ("first", "last"):
             reason = f"repeats of a time, whose {self._file.repeats} is used"
             self.unused.add(name, reason, len(series.rows) - settled)
         self.unused.add(name, "parts of a sum that lacks a value", series.unsummed)
-        sharing = [i for i, other in enumerate(measurements) if other.column == column]
-        if index == sharing[0] and not self._file.options.wide:
-            unpicked = self._file.unpicked(column, [self._file.wheres[i] for i in sharing])
+
+    def _count_unpicked(self) -> None:
+        """Count the values in each measured column of a long table that no series reads."""
+        if self._file.options.wide:
+            return
+        sharing = defaultdict(list)
+        for place in self._file.measured.values():
+            sharing[place.column].append(place.where)
+        for column, wheres in sharing.items():
+            unpicked = self._file.unpicked(column, wheres)
             self.unused.add(column, "picked by no measurement's where", unpicked)
 
     def _check_stray_labels(self, table: Table) -> None:
@@ -225,9 +237,12 @@ class MeasuredRows:
         self.unused.add(measurement.name, "totals that begin before [time] start", early.sum())
         self.unused.add_outside(measurement.name, rows.time[~kept & ~early], timeline)
         if not kept.any():
+            whose = (
+                f" for {measurement.name}" if self._file.measured[measurement.name].labels else ""
+            )
             raise InputError(
-                f"{self._file.reader.source}: column {measurement.column!r} has no value from "
-                f"{timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. "
+                f"{self._file.reader.source}: column {measurement.column!r} has no value{whose} "
+                f"from {timeline.label(timeline.start)} to {timeline.label(timeline.stop)}. "
                 "Change [time] start and stop, or remove the measurement."
             )
         a_day_short = rows[ends_within & (rows.since >= timeline.start - 1)]

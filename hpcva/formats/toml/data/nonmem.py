@@ -239,6 +239,8 @@ def unobserved(records: Records, entry: Section, where: Where, values: Floats) -
 
     A flag that the measurement's `where` names is the user's own choice, and is not applied.
     """
+    if not records.present:
+        return np.zeros(len(values), dtype=bool)
     asked = set(map(fold, where))
     flags = [name for name in ("EVID", "MDV") if name in records.present]
     flagged = np.zeros(len(values), dtype=bool)

@@ -9,6 +9,7 @@ import numpy as np
 from hpcva.arrays import Indices
 from hpcva.formats.toml.data.data_file import DataFile
 from hpcva.formats.toml.data.input_rows import InputRows
+from hpcva.formats.toml.data.label_checks import check_labels
 from hpcva.formats.toml.data.measured_rows import MeasuredRows
 from hpcva.formats.toml.data.meshes import Sampled, meshed, unresolved
 from hpcva.formats.toml.data.nonmem import Records
@@ -40,12 +41,14 @@ def read_data(document: Section, problem: Problem, source: Source) -> FileData:
     check_early_events(document, problem)
     check_flows(document, problem)
     file = DataFile(document, problem, source)
+    check_labels(file)
     measured = MeasuredRows(file)
     inputs = InputRows(file)
     rows = Observations.joined([measured.observations(i) for i in range(len(problem.measurements))])
     signals = {name: inputs.signals(name) for name in problem.model.given_inputs}
     by_group = [[signals[name][group] for name in signals] for group in range(len(problem.groups))]
     cautions = [
+        *file.cautions,
         *measured.cautions,
         *inputs.cautions,
         *_doses_without_events(file),

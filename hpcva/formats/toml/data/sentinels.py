@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.errors import InputError
 from hpcva.formats.tables import Table
 from hpcva.formats.toml.data.sources import row_place
@@ -28,6 +28,8 @@ def check_sentinels(table: Table, column: str, rows: Indices) -> list[str]:
     One that may well be a real value, such as 99, gets a caution instead.
     """
     values = table.columns[column][rows]
+    if not _are_codes(values).any():
+        return []
     groups = table.groups[rows]
     parts = [rows[groups == group] for group in np.unique(groups)]
     varied_parts = [part for part in parts if len(set(table.columns[column][part])) > _ENOUGH]
@@ -45,6 +47,10 @@ def check_sentinels(table: Table, column: str, rows: Indices) -> list[str]:
     return list(cautions.values())
 
 
+def _are_codes(values: Floats) -> Mask:
+    return np.isin(values, _CODES) | (np.abs(values) >= _HUGE)
+
+
 def _may_be_real(code: float, values: Floats) -> bool:
     """Return whether a code could well be a real value among these."""
     others = set(values[values != code])
@@ -56,8 +62,7 @@ def _may_be_real(code: float, values: Floats) -> bool:
 def _outlying_codes(table: Table, column: str, rows: Indices) -> Iterator[tuple[float, Indices]]:
     """Yield each code that stands apart from the other values in these rows, with its rows."""
     values = table.columns[column][rows]
-    coded = np.isin(values, _CODES) | (np.abs(values) >= _HUGE)
-    coded &= ~np.isin(values, table.genuine)
+    coded = _are_codes(values) & ~np.isin(values, table.genuine)
     if coded.all():
         yield from (
             (code, rows[values == code]) for code in np.unique(values[values < min(_SMALL)])

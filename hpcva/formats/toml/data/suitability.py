@@ -93,10 +93,10 @@ def _check_counts(
 def check_rises(entries: Section, problem: Problem) -> None:
     """Refuse a running total that has no rises, or a rise of zero that its noise rules out."""
     for series, measurement in enumerate(problem.measurements):
-        rows = problem.observations.of_series(series)
-        name = measurement.name
         if not measurement.cumulative:
             continue
+        rows = problem.observations.of_series(series)
+        name = measurement.name
         if not len(rows):
             raise entries.error(name, "a running total needs two reports within [time]. Widen it.")
         flat = rows.value <= 0 if measurement.family.logarithmic else measurement.sigmas(rows) == 0
@@ -113,8 +113,8 @@ def restatements(problem: Problem) -> Iterator[str]:
     """Yield a caution for each running total that often falls, or falls once and for good."""
     for label, (series, group) in problem.series_labels.items():
         measurement = problem.measurements[series]
-        rows = problem.reports.of_series(series)
         if measurement.cumulative:
+            rows = problem.reports.of_series(series)
             rows = rows[rows.group == group]
             steps = np.diff(rows.value)
             falls = steps[steps < 0]

@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 
 from hpcva.arrays import Floats
+from hpcva.problem.indices import Indexing, element_name
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 
 
 class UnusedRows:
-    """A count of the rows that were left out, for each series and reason."""
+    """A count of the rows that were left out, for each series or family and each reason."""
 
-    def __init__(self) -> None:
+    def __init__(self, indexing: Indexing) -> None:
+        self._indexing = indexing
         self._counts: Counter[tuple[str, str]] = Counter()
 
     def add(self, series: str, reason: str, rows: int | np.integer) -> None:
         """Count so many rows. An empty `series` stands for the whole table."""
+        if element := self._indexing.elements.get(series):
+            series = element_name(element.family, self._indexing.families[element.family])
         self._counts[series, reason] += int(rows)
 
     def add_outside(self, series: str, times: Floats, timeline: Timeline) -> None:
