@@ -26,7 +26,7 @@ def ignoring_failed_fits() -> suppress:
 
 
 def fits_quickly(layout: Layout, tuning: Tuning = TUNING) -> bool:
-    """Return whether direct fits with a dense Jacobian are cheap enough to be a matter of course."""
+    """Return whether dense direct fits are cheap enough to be a matter of course."""
     if layout.problem.is_local:
         return False
     if layout.problem.model.is_hybrid:  # whose ladder gets stuck where a crossing meets a node

@@ -43,7 +43,15 @@ def _recipes(problem: Problem, tuning: StartTuning) -> tuple[StartRecipe, ...]:
         return tuning.direct
     if problem.model.memory_states and not problem.varying:
         return tuning.delayed
+    if problem.is_local and _known_initial_share(problem) > tuning.known_initial_share:
+        return tuning.local
     return tuning.varied
+
+
+def _known_initial_share(problem: Problem) -> float:
+    """Return the share of the states whose initial value is a number, or a formula."""
+    states = [state for group in problem.groups for state in group.states]
+    return float(np.mean([x.formula is not None or x.initial[0] == x.initial[1] for x in states]))
 
 
 def random_stream(ladder: Ladder, *key: int) -> np.random.Generator:
