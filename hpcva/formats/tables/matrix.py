@@ -10,22 +10,27 @@ from hpcva.arrays import Floats
 from hpcva.formats.tables.body import read_body
 from hpcva.formats.tables.cells import Column, Row, Sheet, text_array
 from hpcva.formats.tables.header import header_rank
-from hpcva.formats.tables.labels import label_of, refuse_stray_bytes
-from hpcva.formats.tables.numeric import number_style, parse_numbers
+from hpcva.formats.tables.labels import refuse_stray_bytes
+from hpcva.formats.tables.numeric import NumberStyle, number_style, parse_numbers
 from hpcva.formats.tables.source import open_sheet
 from hpcva.formats.tables.table import TableOptions
 
 _NO_HEADING = "\n"  # a name that no header has, so that the first row of several cells is taken
-_CORNER = "first column"
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """The labels of a matrix's `rows`, the `headings` of its columns, and its numbers or NaN."""
+    """The labels of a matrix's `rows`, the `headings` of its `columns`, and its numbers' style."""
 
     rows: Column
     headings: Column
-    values: Floats
+    columns: list[Column]
+    style: NumberStyle
+
+    def numbers(self) -> Floats:
+        """Return the numbers, with NaN for none. A wrong label explains more, so check it first."""
+        rows = np.arange(len(self.rows.lines))
+        return np.column_stack([parse_numbers(column, rows, self.style) for column in self.columns])
 
 
 def read_matrix(path: Path, headings: list[str], options: TableOptions) -> Matrix:
@@ -37,20 +42,18 @@ def read_matrix(path: Path, headings: list[str], options: TableOptions) -> Matri
     if header_rank(sheet.header.cells, headings).names < min(len(headings), 2):
         sheet = open_sheet(path, [_NO_HEADING], headings, options)  # A row's label is no header.
     sheet = _with_corner(sheet)
-    line, (_, *cells) = sheet.header
-    found = Column(sheet.origin, "", text_array(cells), np.full(len(cells), line))
-    # Headings may be blank or repeated, so the columns are known by their places.
-    places = [_CORNER, *(f"\n{place}" for place in range(len(cells)))]
+    line, header = sheet.header
+    places = [f"\n{place}" for place in range(len(header))]  # Headings may be blank or repeated.
     body = read_body(replace(sheet, header=Row(line, places)), places, timed=False)
-    labels, *columns = body.columns.values()
+    labels, *columns = (
+        replace(column, name=heading)
+        for heading, column in zip(header, body.columns.values(), strict=True)
+        if heading or not column.blank.all()
+    )
     refuse_stray_bytes(labels)
-    style = number_style(options, sheet, body.sample)
-    rows = np.arange(len(labels.lines))
-    values = np.empty((len(rows), len(cells)))
-    for place, (cell, column) in enumerate(zip(cells, columns, strict=True)):
-        values[:, place] = parse_numbers(replace(column, name=label_of(cell)), rows, style)
-    in_use = np.flatnonzero(~found.blank | ~np.isnan(values).all(axis=0))
-    return Matrix(labels, found.take(in_use), values[:, in_use])
+    cells = text_array([column.name for column in columns])
+    found = Column(sheet.origin, "", cells, np.full(len(cells), line))
+    return Matrix(labels, found, columns, number_style(options, sheet, body.sample))
 
 
 def _with_corner(sheet: Sheet) -> Sheet:

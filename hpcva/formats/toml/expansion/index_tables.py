@@ -115,7 +115,7 @@ def _read_values(document: Section, key: str, entry: Section) -> tuple[dict[str,
             "indices and no where.",
         )
     with _about(entry):
-        return matrix_values(path, options, *indices), []
+        return matrix_values(path, options, *indices)
 
 
 def _indices_of(document: Section, key: str, entry: Section) -> list[IndexLabels]:

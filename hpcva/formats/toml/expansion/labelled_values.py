@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.arrays import Floats
-from hpcva.formats.tables import TableOptions, TableReader
+from hpcva.arrays import Floats, Indices
+from hpcva.formats.tables import Table, TableOptions, TableReader
 from hpcva.formats.tables.cells import Column, quote
 from hpcva.formats.tables.labels import label_of
 from hpcva.formats.tables.matrix import read_matrix
@@ -52,8 +52,8 @@ def long_values(
 
 def matrix_values(
     path: Path, options: TableOptions, first: IndexLabels, second: IndexLabels
-) -> dict[str, Any]:
-    """Return the values in a matrix, whose rows are of the `first` index. It must be complete."""
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the values in a whole matrix, whose rows are of the `first` index, and cautions."""
     matrix = read_matrix(path, list(second.labels), options)
     origin = matrix.rows.origin
     layout = (
@@ -66,9 +66,32 @@ def matrix_values(
     columns = [label for (label,) in _places([matrix.headings], "Remove one.")]
     first.refuse_lacking(origin.name, set(rows), "row", "Add one, or remove the label.")
     second.refuse_lacking(origin.name, set(columns), "column", "Add one, or remove the label.")
-    for row, column in np.argwhere(np.isnan(matrix.values))[:1]:
+    values = matrix.numbers()
+    if np.isnan(values).any():
+        row, column = np.argwhere(np.isnan(values))[0]
         raise origin.error(_NO_NUMBER, matrix.rows.lines[row], columns[column])
-    return _nested(product(rows, columns), matrix.values.ravel())
+    lines = matrix.rows.lines.repeat(len(columns))
+    cautions = _check_codes(origin.name, second.name, values.ravel(), lines, options)
+    return _nested(product(rows, columns), values.ravel()), cautions
+
+
+def _check_codes(
+    source: str, name: str, values: Floats, lines: Indices, options: TableOptions
+) -> list[str]:
+    """Check a matrix's values for codes such as -999, as if they were one column of this name."""
+    zeros = np.zeros(len(values), dtype=int)
+    table = Table(
+        source=source,
+        times=zeros,
+        columns={name: values},
+        lines=lines,
+        groups=zeros,
+        strays={},
+        outside=zeros[:0],
+        sides=zeros,
+        genuine=options.genuine,
+    )
+    return check_sentinels(table, name, np.arange(len(values)))
 
 
 def _places(keys: Sequence[Column], remedy: str) -> dict[_Labels, int]:
