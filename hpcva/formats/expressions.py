@@ -5,6 +5,8 @@
     signed  = ("+" | "-") signed | atom [("**" | "^") signed]
     atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
 
+A name may be that of an element, such as S[65+]. Indices and sums are written out before this.
+
 A condition has these rules too, and within it brackets may hold a `disjunction` in place of a sum.
 
     disjunction = conjunction {"or" conjunction}
@@ -25,6 +27,7 @@ import numpy as np
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.subscripts import SUBSCRIPTS, name_spelt
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
 from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
 from hpcva.problem.delay_distributions import Fixed, Gamma
@@ -50,7 +53,9 @@ _MISSPELT = {  # in a condition
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|=[<>]|<>|&&|\|\||\S")
+_NAMED = re.compile(rf"{NAME.pattern}(?:\s*{SUBSCRIPTS})?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{_NAMED.pattern}|\*\*|[<>=!]=|=[<>]|<>|&&|\|\||\S")
+is_name = NAME.match  # of a token
 
 
 class ExpressionError(ValueError):
@@ -66,6 +71,17 @@ class Parsed:
     depth: int = 0
 
 
+class Expanded(str):
+    """The text of an expression whose indices are written out, which the user has never seen."""
+
+
+def tokens_of(text: str) -> list[str]:
+    """Return the numbers, names and operators of an expression, unless it is too long."""
+    if len(text) > MAX_LENGTH and not isinstance(text, Expanded):
+        raise ExpressionError(f"it is longer than {MAX_LENGTH:,} characters. Use definitions.")
+    return _TOKEN.findall(text)
+
+
 def number(value: float) -> sympy.Expr:
     """Return a constant as SymPy's, and refuse one that is not finite."""
     if not math.isfinite(value):
@@ -76,7 +92,7 @@ def number(value: float) -> sympy.Expr:
 def names_used(text: str) -> list[str]:
     """Return the names in an expression, apart from the functions that it calls."""
     tokens = [*_TOKEN.findall(text), ""]
-    return [token for token, after in pairwise(tokens) if NAME.fullmatch(token) and after != "("]
+    return [name_spelt(x) for x, after in pairwise(tokens) if after != "(" and is_name(x)]
 
 
 def names_used_at_once(text: str) -> list[str]:
@@ -89,8 +105,8 @@ def names_used_at_once(text: str) -> list[str]:
             brackets.append(before)
         elif token == ")":
             brackets = brackets[:-1]
-        elif NAME.fullmatch(token) and after != "(" and "delay" not in brackets:
-            names.append(token)
+        elif is_name(token) and after != "(" and "delay" not in brackets:
+            names.append(name_spelt(token))
     return names
 
 
@@ -105,8 +121,6 @@ def parse(text: str, lookup: Callable[[str], Parsed], condition: bool = False) -
 
     A `condition` becomes an expression that is 1 where it holds, and 0 elsewhere.
     """
-    if len(text) > MAX_LENGTH:
-        raise ExpressionError(f"it is longer than {MAX_LENGTH:,} characters. Use definitions.")
     with np.errstate(all="ignore"):
         return (_ConditionParser if condition else _Parser)(text, lookup).parse_all()
 
@@ -146,8 +160,8 @@ class _Parser:
     """A recursive-descent parser, with a method for each rule of the module's grammar."""
 
     def __init__(self, text: str, lookup: Callable[[str], Parsed]) -> None:
-        self._tokens = [(match[0], match.start()) for match in _TOKEN.finditer(text)]
-        self._tokens.append(("", len(text)))
+        self._text = text
+        self._tokens = [*tokens_of(text), ""]
         self._lookup = lookup
         self._next = 0  # the index of the next token
         self._size = 0  # the names and numbers so far
@@ -157,7 +171,7 @@ class _Parser:
     @property
     def _token(self) -> str:
         """The next token, which is empty at the end."""
-        return self._tokens[self._next][0]
+        return self._tokens[self._next]
 
     def parse_all(self) -> Parsed:
         value = self._expression()
@@ -208,7 +222,7 @@ class _Parser:
             self._expect(")", "')'")
             return value
         token = self._token
-        if not (_NUMBER.fullmatch(token) or NAME.fullmatch(token)):
+        if not (_NUMBER.fullmatch(token) or is_name(token)):
             raise self._unexpected("a number, a name or '('")
         self._next += 1
         if _NUMBER.fullmatch(token):
@@ -216,7 +230,7 @@ class _Parser:
         elif self._take("("):
             return self._call(token)
         else:
-            meaning = self._lookup(token)
+            meaning = self._lookup(name_spelt(token))
         self._count(meaning.size, meaning.depth)
         return meaning.value
 
@@ -252,15 +266,15 @@ class _Parser:
             elif token == ")":
                 depth -= 1
             self._next += 1
-            if NAME.fullmatch(token) and self._token != "(":
-                self._lookup(token)
+            if is_name(token) and self._token != "(":
+                self._lookup(name_spelt(token))
         return sympy.S.Zero
 
     def _advice_on_call(self, name: str) -> str | None:
         """Return advice for a call of what is no function, if the user's intent can be told."""
         if not self._is_name(name):
             return unsupported_function(name)
-        return called_name(name, [token for token, _ in self._tokens[self._next :]])
+        return called_name(name, self._tokens[self._next :])
 
     def _is_name(self, token: str) -> bool:
         try:
@@ -293,12 +307,17 @@ class _Parser:
             raise self._unexpected(description)
 
     def _unexpected(self, wanted: str) -> ExpressionError:
-        token, offset = self._tokens[self._next]
+        token = self._token
         found = repr(token[:_SHOWN_TOKEN]) if token else "the end"
         hint = f" {SYMBOLS[token]}" if token in SYMBOLS else ""
-        return ExpressionError(
-            f"expected {wanted} at character {offset + 1}, but found {found}.{hint}"
-        )
+        return ExpressionError(f"expected {wanted} {self._position()}, but found {found}.{hint}")
+
+    def _position(self) -> str:
+        """Return where the next token stands, in words that suit the text as it was written."""
+        if isinstance(self._text, Expanded):
+            return f"after {self._tokens[self._next - 1]!r}" if self._next else "at the start"
+        offsets = [*(match.start() for match in _TOKEN.finditer(self._text)), len(self._text)]
+        return f"at character {offsets[self._next] + 1}"
 
 
 class _ConditionParser(_Parser):

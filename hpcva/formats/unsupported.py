@@ -14,6 +14,7 @@ _FUNCTIONS = {
     "d diff der deriv derivative rateof": _DERIVATIVE,
     "int integral integrate cumsum": "Integrals cannot be written. Add a state whose rate is the "
     "integrand, or give a measurement the key over.",
+    "sum": "A sum runs over an index of [model.indices], as in sum(j, x[j]).",
     "floor ceil round mod": "Staircases are not supported. For repeated doses use [events] with "
     "every and count; for a cycle, step(sin(2 * pi * t / period)); or give a held input.",
     "rand random randn normal noise wiener": "Random terms cannot be written. Give the size of a "
@@ -25,9 +26,12 @@ SYMBOLS = {
     "'": _DERIVATIVE,
     "=": "Algebraic equations are not supported. Solve for the quantity in [model.definitions], or "
     "make it a time-varying unknown that [constraints] holds to the equation.",
-    "[": "Indices are not supported, and one group cannot see another: where groups interact, "
-    f"give each its own states in one model. {_DELAY}",
+    "[": "Square brackets hold a name's subscripts, as in x[i + 1] or C[age, '65+'].",
 }
+UNDECLARED_INDEX = (
+    "Subscripts need [model.indices]. One group cannot see another: where groups interact, make "
+    f"them the labels of an index. {_DELAY}"
+)
 
 
 def unsupported_function(name: str) -> str | None:

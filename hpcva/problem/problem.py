@@ -347,6 +347,8 @@ class Problem:
 
     def unit(self, name: str) -> str:
         """Return the unit of a named quantity, or an empty string."""
+        if name.endswith("]") and name in self.units:  # an element's name is no pattern
+            return self.units[name]
         matches = [unit for pattern, unit in self.units.items() if fnmatchcase(name, pattern)]
         return matches[-1] if matches else ""
 

@@ -15,12 +15,12 @@ from hpcva.formats.toml.syntax.timeline import year_of
 from hpcva.problem.model import TIME
 from hpcva.problem.variance_parameters import label_of
 
-MAX_STATES = 2_000
-MAX_NAMES = 20_000
+MAX_STATES = 20_000
+MAX_NAMES = 300_000
 _MAX_NAME_LENGTH = 100
 _MODEL_KEYS = (
     *("equations", "definitions", "parameters", "inputs", "held", "discrete", "units"),
-    *("flows", "demographic", "diffusion", "euler", "history", "delay_order"),
+    *("flows", "demographic", "diffusion", "euler", "history", "delay_order", "indices"),
 )
 
 
@@ -56,7 +56,8 @@ def read_scopes(
         + [("an input", name, model, "inputs") for name in inputs]
         + [("a definition", name, definitions, name) for name in definitions]
         + [("a parameter", name, *place) for name, place in declared.items()]
-        + [("a state", name, *place) for name, place in _places_of_ends(model).items()]
+        + [("a state", name, *place) for name, place in _places_of_ends(model).items()],
+        indexed="indices" in model,
     )
 
     estimated = list(unknowns) if truth is None else []
@@ -123,7 +124,7 @@ def _estimated_sizes(model: Section) -> list[str]:
 
 def _with_labels(truth: Section, labels: list[str]) -> Section:
     """Return the table with each label as one key, even if it is written x.diffusion, unquoted."""
-    owners = {label.partition(".")[0] for label in labels}
+    owners = {label.rpartition(".")[0] for label in labels}
     values: dict[str, object] = {}
     for name, value in truth.values.items():
         if name in owners and isinstance(value, Mapping):
@@ -197,14 +198,17 @@ def place_for(section: Section, name: str, label: str, labels: list[str]) -> Pla
     return (by_label, label) if label in by_label else None
 
 
-def _check_names(declared: list[tuple[str, str, Section, str]]) -> None:
+def _check_names(declared: list[tuple[str, str, Section, str]], indexed: bool) -> None:
     """Refuse a name that is malformed or has two roles.
 
     Each item of `declared` is a role, the name that takes it, and the table and key that say so.
     """
     roles = {TIME: "time"}
     for role, name, section, key in declared:
-        if not NAME.fullmatch(name) or len(name) > _MAX_NAME_LENGTH:
+        family, bracket, _ = name.partition("[")
+        if bracket and not indexed:
+            raise section.error(key, "subscripts need [model.indices]. Add it, or rename this.")
+        if not NAME.fullmatch(family) or len(family) > _MAX_NAME_LENGTH:
             raise section.error(
                 key,
                 "a name is up to 100 letters, digits and underscores, a letter first. Rename it.",

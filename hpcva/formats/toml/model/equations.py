@@ -6,6 +6,7 @@ from dataclasses import replace
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
@@ -54,6 +55,7 @@ def read_model(
         held=tuple(name for name in inputs if name in section.texts("held")),
         resting_rates=rates_in(resting) if resting else (),
         process=read_process(document, scope),
+        indexing=with_elements(document).indexing,
     )
     return _with_infusions(model, infused_states(document))
 

@@ -18,7 +18,9 @@ def state_fields(sections: Iterable[Section], names: list[str]) -> dict[str, Fie
     for section in sections:
         for pattern, entry in section.tables("{ bounds = [0, 1] }"):
             entry.allow("bounds", "initial", "guess", "rf0", "history")
-            matches = [name for name in names if fnmatchcase(name, pattern)]
+            matches = [pattern]
+            if pattern not in fields:
+                matches = [name for name in names if fnmatchcase(name, pattern)]
             if not matches:
                 raise section.error(pattern, f"matches no state. {suggest(pattern, names)}")
             for name in matches:

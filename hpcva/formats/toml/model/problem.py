@@ -9,6 +9,7 @@ from itertools import product
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.checks import check_problem
 from hpcva.formats.toml.model.declarations import read_scopes
 from hpcva.formats.toml.model.delays import Fidelity, with_memories
@@ -71,12 +72,13 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
 
     Only a store whose results were found so may ask it to `ignore_thresholds`.
     """
+    document = with_elements(document)
     declared, scopes = _read(document)
     problem = with_memories(document, declared, Fidelity())
     problem = _with_located_switches(document, problem, ignore_thresholds)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
-    _check_all_used(document, used)
+    _check_all_used(document, used | document.constants)
     check_random(document, problem)
     check_problem(document, problem)
     return _Reading(declared, _memory_settings(document), Fidelity()).attached_to(problem)
@@ -121,7 +123,7 @@ class _Reading:
 
 def read_declared_problem(document: Section) -> Problem:
     """Read a problem just as its tables declare it, with nothing derived from its equations."""
-    return _read(document)[0]
+    return _read(with_elements(document))[0]
 
 
 def check_tables(document: Section) -> None:
@@ -322,13 +324,18 @@ def with_total_states(anneal: Section, problem: Problem) -> Problem:
 
 
 def _check_all_used(document: Section, used: set[str]) -> None:
-    """Refuse a parameter or an unknown that nothing else mentions: it is most likely misspelt."""
+    """Refuse a parameter or an unknown that nothing else mentions: it is most likely misspelt.
+
+    A family of parameters may have elements to spare.
+    """
     declared = list(document.table("model").table("parameters"))
     known = {*used, *declared, *document.table("twin").table("truth")}
     of_groups = [entry.table("parameters") for entry in group_entries(document).values()]
+    families = {name.partition("[")[0] for name in known}
     for table in (document.table("parameters"), document.table("unknowns"), *of_groups):
         for name in table:
-            if name not in known:
+            spare = table.path[-1] == "parameters" and name.partition("[")[0] in families
+            if name not in known and not spare:
                 choices = [*declared, *sorted(used)] if table.path[0] == "group" else declared
                 hint = suggest(name, choices, "Use it or remove it.")
                 raise table.error(name, f"no expression uses it. {hint}")

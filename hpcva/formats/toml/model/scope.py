@@ -11,6 +11,7 @@ from hpcva.errors import suggest
 from hpcva.formats.expressions import ExpressionError, Parsed, number, parse
 from hpcva.formats.toml.model.order_of_use import Given, Place, in_order_of_use, text_at
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.formats.unsupported import UNDECLARED_INDEX
 from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.delay import ITSELF, START, Delay, Named, history_of, with_histories
 from hpcva.problem.domains import continued
@@ -180,6 +181,8 @@ class Scope:
                 if other not in ("pi", TIME)
             ]
             hint = suggest(name, dict.fromkeys(known), "Add it to [parameters] or [unknowns].")
+            if "[" in name and not any("[" in other for other in known):
+                hint = UNDECLARED_INDEX
             raise ExpressionError(f"{name!r} is not a state or a definition. {hint}")
         self.used.add(name)
         meaning = self._meanings[name]

@@ -23,10 +23,17 @@ _SHOWN_VALUE = 60  # characters of a value in a message
 
 @dataclass(frozen=True)
 class Origin:
-    """The place where a key was written: its label in messages, and the folder of its paths."""
+    """The place where a key was written.
+
+    Attributes:
+        label: What messages call it.
+        folder: That from which its paths start.
+        written: The key as it stands there, if it has been written out for each element since.
+    """
 
     label: str
     folder: Path = Path()
+    written: Key = ()
 
 
 @dataclass(frozen=True)
@@ -61,8 +68,13 @@ class Section:
     def error(self, key: str | None, message: str) -> InputError:
         """Return an error about `key`, or with None about the whole table."""
         keys = () if key is None else (key,)
-        label = self.origin(*keys).label
-        path = [part if part.isprintable() else repr(part) for part in (*self.path, *keys)]
+        origin = self.origin(*keys)
+        label = origin.label
+        asked = (*self.path, *keys)
+        if elements := [x for x, y in zip(asked, origin.written, strict=False) if x != y]:
+            message = f"for {elements[-1]}: {message}"
+        written = (*origin.written, *asked[len(origin.written) :])
+        path = [part if part.isprintable() else repr(part) for part in written]
         if path[-1:] == ["of"]:  # An entry is known by its name, not by its expression's key.
             path.pop()
         if not path:
@@ -75,8 +87,9 @@ class Section:
 
     def allow(self, *keys: str) -> "Section":
         """Refuse any key but these, and return the section."""
+        allowed = set(keys)
         for key in self.values:
-            if key not in keys:
+            if key not in allowed:
                 raise self.error(key, f"unknown key. {suggest(key, keys)}")
         return self
 

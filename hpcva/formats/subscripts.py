@@ -1,0 +1,42 @@
+"""How subscripts are spelt: S[age], x[i + 1], C[age, '65+'], or as results have it, S[65+].
+
+A label in quotes may hold anything, with its own kind of quote written twice.
+"""
+
+import re
+from collections.abc import Sequence
+
+from hpcva.problem.indices import element_name
+
+_QUOTED = r"'(?:[^']|'')*+'" + r'|"(?:[^"]|"")*+"'
+_SUBSCRIPT = rf"\s*+(?:{_QUOTED})\s*+|[^\[\],]*+"
+SUBSCRIPTS = rf"\[(?:{_SUBSCRIPT})(?:,(?:{_SUBSCRIPT}))*+\]"
+_NEXT = re.compile(rf"(\s*+(?:{_QUOTED})\s*+|[^,]*+),")
+_IS_QUOTED = re.compile(_QUOTED).fullmatch
+_NEEDS_QUOTES = re.compile(r"""[\[\],'"]""").search
+
+
+def split_subscripts(text: str) -> list[str]:
+    """Return the parts of what a pair of square brackets holds, with their quotes and spaces."""
+    return _NEXT.findall(f"{text},")
+
+
+def unquoted(subscript: str) -> str:
+    """Return the label that a subscript spells."""
+    text = subscript.strip()
+    return text[1:-1].replace(2 * text[0], text[0]) if _IS_QUOTED(text) else text
+
+
+def spelling(family: str, labels: Sequence[str]) -> str:
+    """Return an element's name as an expression or a key must have it, quoted where it needs."""
+    if _NEEDS_QUOTES("".join(labels)):
+        labels = ["'{}'".format(label.replace("'", "''")) for label in labels]
+    return element_name(family, labels)
+
+
+def name_spelt(token: str) -> str:
+    """Return the name that a token stands for, which undoes `spelling`."""
+    if "'" not in token:
+        return token
+    family, _, rest = token.partition("[")
+    return element_name(family, [unquoted(part) for part in split_subscripts(rest[:-1])])

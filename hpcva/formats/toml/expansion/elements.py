@@ -1,0 +1,169 @@
+"""A document with each family written out, so that its readers see only ordinary names.
+
+    "S[i]" = "-k * S[i + 1]"    becomes    "S[0]" = "- k * S[1]", "S[1]" = "- k * S[2]", ...
+
+The document as it was written is the one that is changed, stored and compared.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpcva.formats.subscripts import spelling
+from hpcva.formats.toml.expansion import keys
+from hpcva.formats.toml.expansion.constants import Constants
+from hpcva.formats.toml.expansion.entries import Entries
+from hpcva.formats.toml.expansion.families import Families
+from hpcva.formats.toml.expansion.indices import read_indices
+from hpcva.formats.toml.expansion.keys import blaming, tables_at
+from hpcva.formats.toml.expansion.layers import (
+    Layer,
+    layers_of,
+    sparse_families,
+    with_patterns,
+)
+from hpcva.formats.toml.expansion.templates import Templates
+from hpcva.formats.toml.syntax.section import Key, Section
+from hpcva.problem.indices import Indexing
+from hpcva.problem.model import TIME
+
+_Layers = dict[Key, dict[str, list[Layer]]]  # by table and name
+
+
+@dataclass(frozen=True)
+class Elements(Section):
+    """A document whose families are written out.
+
+    Attributes:
+        indexing: Its indices, and the families of all but its parameters.
+        constants: The parameters in which some of its numbers were written.
+    """
+
+    indexing: Indexing = field(default_factory=Indexing)
+    constants: frozenset[str] = frozenset()
+
+    def key_of(self, name: str) -> str:
+        """Return a key that stands for one name, in a change to the document as it was written."""
+        element = self.indexing.elements.get(name)
+        return spelling(*element) if element else name
+
+
+def with_elements(document: Section) -> Elements:
+    """Return a document with its families written out, unless they already are."""
+    if isinstance(document, Elements):
+        return document
+    if not list(tables_at(document, ("model",))) or "indices" not in document.table("model"):
+        return Elements(document.values, document.origins)
+    families = Families(read_indices(document.table("model")), _declared(document))
+    _check_keys(document, families)
+    values = (*keys.PARAMETERS, *keys.OF_GROUPS, *keys.OTHER_VALUES, ("unknowns",))
+    sparse = sparse_families(tables_at(document, *values), families)
+    layers = {t.path: layers_of(t, families, sparse) for t in tables_at(document, *keys.TABLES)}
+    for table in tables_at(document, *keys.PATTERNS):
+        layers[table.path] = with_patterns(table, layers[table.path], families.is_subscripted)
+    _fix_given_elements(layers)
+
+    parameters: dict[str, Any] = {}
+    constants = Constants(parameters, _unsettled(document, layers))
+    entries = Entries(families, Templates(families, sparse), constants)
+    written = dict(document.values)
+    for path, by_name in layers.items():
+        table_values = {name: entries.entry(path, name, each) for name, each in by_name.items()}
+        written = _with_value(written, path, table_values)
+        if path in keys.PARAMETERS:
+            parameters |= table_values
+    for path, names in _lists(document, families):
+        written = _with_value(written, path, names)
+    indexing = _indexing(document, families)
+    _fill_in_series(written, indexing)
+    origins = {**document.origins, **entries.origins}
+    return Elements(written, origins, indexing=indexing, constants=constants.used)
+
+
+def _declared(document: Section, *tables: Key) -> Iterator[str]:
+    """Yield the keys of some tables, by default all that declare names, with inputs and ends."""
+    for table in tables_at(document, *(tables or keys.DECLARING)):
+        yield from table
+    yield from document.table("model").texts("inputs")
+    for flow in tables_at(document, ("model", "flows", keys.EACH)):
+        yield from (flow.text(key) for key in keys.ENDS if key in flow)
+
+
+def _check_keys(document: Section, families: Families) -> None:
+    """Refuse a name that is an index too, and a key that is not written as its family is."""
+    model = document.table("model")
+    quantities = _declared(document, *keys.OF_MODEL, *keys.PARAMETERS, *keys.OF_GROUPS)
+    names = {TIME, "pi", *(name.partition("[")[0].strip() for name in quantities)}
+    for name in families.indices:
+        if name in names:
+            raise model.table("indices").error(
+                name, "is also a name in the model's expressions. Rename one of the two."
+            )
+    own_names = {table.path for table in tables_at(document, *keys.OWN_NAMES)}
+    patterns = {table.path for table in tables_at(document, *keys.PATTERNS)}
+    for table in tables_at(document, *keys.TABLES):
+        of_series = table.path in own_names or table.path[-1] in ("noise", "completeness_sd")
+        for key in () if of_series else table:
+            with blaming(table, key):
+                families.refuse_bare(key)
+                if "[" in key and table.path not in patterns:
+                    families.reference(key)
+
+
+def _fix_given_elements(layers: _Layers) -> None:
+    """Take from an unknown family those of its elements that [parameters] gives one by one.
+
+    Values for all the elements are those to simulate with, as a plain unknown's value is.
+    """
+    given = layers.get(("parameters",), {})
+    unknowns = layers.get(("unknowns",), {})
+    general = [name for name, each in unknowns.items() if each[-1].binding]
+    partly_given = {name.partition("[")[0] for name in general if name not in given}
+    for name in general:
+        if name.partition("[")[0] in partly_given and name in given:
+            if given[name][-1].value is not False:
+                del unknowns[name]
+
+
+def _unsettled(document: Section, layers: _Layers) -> set[str]:
+    """Return the names that have no one known value."""
+    tables = tables_at(document, ("unknowns",), *keys.OF_GROUPS)
+    by_name = (item for table in tables for item in layers[table.path].items())
+    return {name for name, each in by_name if each[-1].value is not False}
+
+
+def _lists(document: Section, families: Families) -> Iterator[tuple[Key, list[str]]]:
+    """Yield each list of names, with every element of the families in it."""
+    for *path, key in keys.LISTS:
+        for table in tables_at(document, tuple(path)):
+            names = []
+            for text in table.texts(key) if key in table else ():
+                with blaming(table, key):
+                    names += families.names(text)
+            if names:
+                yield (*path, key), names
+
+
+def _with_value(values: Mapping[str, Any], path: Key, value: Any) -> dict[str, Any]:
+    first, *rest = path
+    return {**values, first: _with_value(values[first], tuple(rest), value) if rest else value}
+
+
+def _indexing(document: Section, families: Families) -> Indexing:
+    declared = _declared(document, *keys.OF_MODEL, *keys.SERIES)
+    names = (name.partition("[")[0].strip() for name in declared if families.is_subscripted(name))
+    indices = families.indices.values()
+    return Indexing(
+        labels={index.name: index.labels for index in indices},
+        families={name: tuple(index.name for index in families.shapes[name]) for name in names},
+        counted=frozenset(index.name for index in indices if index.counted),
+    )
+
+
+def _fill_in_series(written: Mapping[str, Any], indexing: Indexing) -> None:
+    """By default, an element of a series measures its namesake, in the column of its family."""
+    for table in tables_at(Section(written, {}), *keys.SERIES):
+        for name, entry in table.values.items():
+            if isinstance(entry, dict) and (element := indexing.elements.get(name)):
+                entry.setdefault("of", spelling(*element))
+                entry.setdefault("column", element.family)
