@@ -125,7 +125,7 @@ class Model:
     """Equations with every definition and known parameter substituted.
 
     The symbols that remain are the states, the unknowns, time, the inputs, and the known values
-    that differ between groups. Symbols of our own making hold a space, as no user's name can.
+    that differ between groups. `is_declared` tells the user's from our own.
 
     Attributes:
         states: The names of the states.
@@ -268,6 +268,12 @@ class Model:
     def quantity(self, name: str) -> sympy.Expr:
         """Return what a definition, or any other name, stands for."""
         return self.definitions.get(name, sympy.Symbol(name))
+
+
+def is_declared(name: str) -> bool:
+    """Return whether a name is the user's, and so has no space outside an element's labels."""
+    family, bracket, labels = name.partition("[")
+    return " " not in family and (not bracket or labels.endswith("]"))
 
 
 def names_in(expressions: Iterable[sympy.Expr]) -> set[str]:

@@ -10,7 +10,7 @@ from hpcva.kernels.graph import Node
 from hpcva.kernels.hybrid import HybridSystem, JumpMap, Outcome, SwitchingFunction
 from hpcva.problem.functions import Step
 from hpcva.problem.groups import Group
-from hpcva.problem.model import Model, names_in, substituted
+from hpcva.problem.model import Model, is_declared, names_in, substituted
 from hpcva.simulate.automaton import Automaton, Trace
 
 ARRIVED = "has arrived"  # 1 at the very end of a run, and 0 before
@@ -91,7 +91,7 @@ class HybridModel:
             )
         call = self._calls[-culprit - 1]
         rates = zip(model.states, model.rates, strict=True)
-        states = [state for state, rate in rates if rate.has(call) and " " not in state]
+        states = [state for state, rate in rates if rate.has(call) and is_declared(state)]
         equation = f"the equation of {states[0]}" if states else "an equation"
         return (
             f"{equation} chatters {place}: each side of a step() sends the states back to the "

@@ -10,6 +10,7 @@ from hpcva.formats.toml.data.reading import read_data
 from hpcva.formats.toml.data.repeated_cautions import merged
 from hpcva.formats.toml.data.sources import Source
 from hpcva.formats.toml.data.vintages import publication_times, with_completeness
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.expansion.group_tables import written_out
 from hpcva.formats.toml.expansion.index_tables import with_index_tables
 from hpcva.formats.toml.forecast.hub import read_hub, with_rules_located
@@ -82,7 +83,8 @@ def read_inputs(
     A `frame` stands in for the data file, and `earlier` reads the store that [start] may name.
     `ignore_thresholds` is a convention of the store that the input is to resume.
     """
-    document, source, cautions = with_groups(document, frame)
+    written, source, cautions = with_groups(document, frame)
+    document = with_elements(written)
     problem = read_problem(document, ignore_thresholds)
     if ("data" in document) == ("twin" in document):
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
@@ -114,12 +116,12 @@ def read_inputs(
     if source is not None:
         kind = kind_of(document)
         if kind == "anneal" and problem.model.inputs:
-            document = with_later_rows(document, problem, data.signals)
+            written = with_later_rows(written, problem, data.signals)
         if kind == "backtest" and "as_of" in document.table("data"):
             vintages = publication_times(document, problem, source)
     return Inputs(
         name=name,
-        document=document,
+        document=written,
         problem=problem,
         twin=twin,
         cautions=merged(cautions) if problem.model.indexing.labels else [*dict.fromkeys(cautions)],

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from hpcva.arrays import Floats
+from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.expansion.index_tables import with_index_tables
 from hpcva.formats.toml.inputs import Inputs, read_inputs, with_groups
 from hpcva.formats.toml.model.closed_days import DAYS
 from hpcva.formats.toml.model.declarations import read_scopes
@@ -72,11 +74,12 @@ def given_effects(document: Section) -> tuple[Section, dict[str, float]]:
 
 def prior_costs(document: Section, inputs: Inputs) -> Iterator[float]:
     """Yield the prior's cost of each value of a static unknown that is not pooled or fixed."""
-    entries = group_entries(inputs.document)
-    truth = inputs.document.table("twin").table("truth")
-    scope = read_scopes(inputs.document, entries, truth)[0]
+    own = with_elements(inputs.document)
+    entries = group_entries(own)
+    scope = read_scopes(own, entries, own.table("twin").table("truth"))[0]
     group_tables = [entry.table("parameters") for entry in entries.values()]
-    _, static = read_unknowns(document.table("unknowns"), "" not in entries)
+    unknowns = with_elements(with_index_tables(document)[0]).table("unknowns")
+    _, static = read_unknowns(unknowns, "" not in entries)
     for unknown in static:
         if not (unknown.prior and unknown.width and unknown.name in scope):
             continue
@@ -97,14 +100,15 @@ def _all_known(document: Section) -> Section:
     if not document.table("model").flag("discrete"):
         changes["anneal", "scheme"] = "flow"
         changes["anneal", "hessian"] = "gauss-newton"
-    common = {*document.table("parameters"), *document.table("model").table("parameters")}
-    group_tables = [entry.table("parameters") for entry in group_entries(document).values()]
-    for name, entry in document.table("unknowns").tables():
+    elements = with_elements(document)
+    common = {*elements.table("parameters"), *elements.table("model").table("parameters")}
+    group_tables = [entry.table("parameters") for entry in group_entries(elements).values()]
+    for name, entry in elements.table("unknowns").tables():
         if name in common or all(name in table for table in group_tables):
             continue
         low, high = entry.interval("bounds")
         if low < high:
-            raise document.table("unknowns").error(
+            raise elements.table("unknowns").error(
                 name,
                 "has no value to integrate with. Give one in [parameters], or as in "
                 f"--set parameters.{name}=1. A fit ignores it.",

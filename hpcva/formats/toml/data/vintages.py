@@ -12,6 +12,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.data_file import DataFile
 from hpcva.formats.toml.data.sources import Source
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.problem import read_problem
 from hpcva.formats.toml.syntax.merging import with_changes
@@ -43,14 +44,17 @@ def with_completeness(document: Section, source: Source) -> Section:
 
     How far each may be off is written under [forecast]. A backtest finds that anew on each date.
     """
+    if "as_of" not in document.table("data"):
+        return document
     keys = {
         name: ("measurements", name, "completeness")
-        for name, entry in document.table("measurements").tables()
+        for name, entry in with_elements(document).table("measurements").tables()
         if entry.values.get("completeness") == ESTIMATE
     }
-    if not keys or "as_of" not in document.table("data"):
+    if not keys:
         return document
     unadjusted = with_changes(document, [(key, False) for key in keys.values()], document.origin())
+    unadjusted = with_elements(unadjusted)
     problem = read_problem(unadjusted)
     file = DataFile(unadjusted, problem, source)
     changes: list[tuple[Key, list[float]]] = []

@@ -42,11 +42,6 @@ class Elements(Section):
     indexing: Indexing = field(default_factory=Indexing)
     constants: frozenset[str] = frozenset()
 
-    def key_of(self, name: str) -> str:
-        """Return a key that stands for one name, in a change to the document as it was written."""
-        element = self.indexing.elements.get(name)
-        return spelling(*element) if element else name
-
 
 def with_elements(document: Section) -> Elements:
     """Return a document with its families written out, unless they already are."""
@@ -115,21 +110,24 @@ def _fix_given_elements(layers: _Layers) -> None:
 
     Values for all the elements are those to simulate with, as a plain unknown's value is.
     """
-    given = layers.get(("parameters",), {})
+    given = _set_in(layers.get(("parameters",), {}))
     unknowns = layers.get(("unknowns",), {})
     general = [name for name, each in unknowns.items() if each[-1].binding]
     partly_given = {name.partition("[")[0] for name in general if name not in given}
     for name in general:
         if name.partition("[")[0] in partly_given and name in given:
-            if given[name][-1].value is not False:
-                del unknowns[name]
+            del unknowns[name]
 
 
 def _unsettled(document: Section, layers: _Layers) -> set[str]:
     """Return the names that have no one known value."""
     tables = tables_at(document, ("unknowns",), *keys.OF_GROUPS)
-    by_name = (item for table in tables for item in layers[table.path].items())
-    return {name for name, each in by_name if each[-1].value is not False}
+    return {name for table in tables for name in _set_in(layers[table.path])}
+
+
+def _set_in(layers: Mapping[str, list[Layer]]) -> set[str]:
+    """Return the names of a table, apart from those that false drops."""
+    return {name for name, each in layers.items() if each[-1].value is not False}
 
 
 def _lists(document: Section, families: Families) -> Iterator[tuple[Key, list[str]]]:

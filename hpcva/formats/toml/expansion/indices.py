@@ -8,6 +8,7 @@ from functools import cached_property
 
 from hpcva.errors import suggest
 from hpcva.formats.expressions import NAME
+from hpcva.formats.subscripts import unquoted
 from hpcva.formats.toml.syntax.section import Section
 
 MAX_LABELS = 20_000
@@ -106,6 +107,8 @@ def _check_labels(table: Section, index: Index, indices: Mapping[str, Index]) ->
                 f"{subject} is not 1 to {_MAX_LABEL_LENGTH} printable characters, with no space "
                 "at either end. Change it.",
             )
+        if unquoted(label) != label:
+            raise table.error(index.name, f"{subject} has quotes of its own. Remove them.")
         if (match := SHIFTED.fullmatch(label)) and match[1] in indices:
             raise table.error(
                 index.name,

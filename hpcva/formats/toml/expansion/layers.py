@@ -77,6 +77,7 @@ def layers_of(
     """
     references = references_in(table, families)
     layers: dict[str, list[Layer]] = {}
+    owners: dict[str, Labels] = {}
     for key in _general_first(table, references):
         if key not in references:
             layers[key] = [Layer(table, key, table.values[key], bound or {})]
@@ -88,8 +89,11 @@ def layers_of(
             _check_size(table, key, len(layers) + (reference.size if bound is None else 0))
         with blaming(table, key):
             for binding, value in _values(table, key, reference, sparse, bound or {}):
-                layer = Layer(table, key, value, binding)
-                layers.setdefault(reference.name(reference.labels(binding)), []).append(layer)
+                labels = reference.labels(binding)
+                name = reference.name(labels)
+                if owners.setdefault(name, labels) != labels:
+                    raise table.error(key, f"two elements are called {name}. Change a label.")
+                layers.setdefault(name, []).append(Layer(table, key, value, binding))
     return layers
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import ExpressionError, Expanded, is_name, tokens_of
+from hpcva.formats.expressions import Expanded, ExpressionError, is_name, tokens_of
 from hpcva.formats.subscripts import spelling
 from hpcva.formats.toml.expansion.families import Binding, Families, Labels, Reference, Shifted
 from hpcva.formats.toml.expansion.indices import Index

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcva.arrays import nearest
 from hpcva.errors import suggest
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.forecast.knowledge import check_random_forecast
 from hpcva.formats.toml.model.report_grids import step_of_reports
 from hpcva.formats.toml.model.reporting_delays import delay_moments
@@ -127,7 +128,7 @@ def _check_backtest(document: Section, problem: Problem) -> None:
     section = document.table("backtest")
     if np.isinf(problem.observations.time).any():
         raise section.error(None, "a steady state is known on no date. Leave its measurements out.")
-    for name, constraint in document.table("constraints").tables():
+    for name, constraint in with_elements(document).table("constraints").tables():
         if constraint.text("at", None) == "end":
             raise constraint.error(
                 "at", f"it would move to each forecast date. Set {name} = false."

@@ -13,6 +13,7 @@ import numpy as np
 from hpcva.errors import suggest
 from hpcva.formats.toml.data.gaps import worst_gap
 from hpcva.formats.toml.data.meshes import Sampled
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time
@@ -65,12 +66,13 @@ def with_later_rows(
     `signals` has each input in each group, as it was read with the data.
     """
     most = max(_MOST_ROWS // (len(signals) * len(problem.groups)), _LEAST_ROWS)
-    filled = document.table("data").texts("fill")
+    elements = with_elements(document)
+    filled = elements.table("data").texts("fill")
     entries = []
     for name, by_group in signals.items():
         for group, signal in zip(problem.groups, by_group, strict=True):
             keys = _rows_from(signal, problem.timeline.stop, most)
-            listed = name in document.table("group").table(group.label).table("inputs")
+            listed = name in elements.table("group").table(group.label).table("inputs")
             if (
                 not listed
                 and name not in filled
@@ -121,6 +123,7 @@ def read_knowledge(
     document: Section, problem: Problem, length: float, date: float | None = None
 ) -> Knowledge:
     """Read what a forecast of this length knows. A backtest gives the `date` of its data."""
+    document = with_elements(document)
     section = document.table("forecast")
     planned = frozenset(section.texts("planned"))
     end = problem.timeline.stop + length

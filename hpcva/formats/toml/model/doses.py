@@ -13,7 +13,7 @@ import sympy
 
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.groups import Event, Phase
-from hpcva.problem.model import INFUSION, TIME, Model, exact, names_in, substituted
+from hpcva.problem.model import INFUSION, TIME, Model, exact, is_declared, names_in, substituted
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval
 
@@ -168,7 +168,7 @@ def _precedes(dose: Dose, time: sympy.Expr, cancelled: float, setting: DosingCon
 def _reset_event(dose: Dose, time: float, setting: DosingContext) -> Event:
     """Return the event that restores the initial value of each user's state and stops infusions."""
     model = setting.model
-    states = [state for state in model.states if " " not in state]
+    states = [state for state in model.states if is_declared(state)]
     lacking = [state for state in states if state not in setting.initial]
     if lacking or model.resting_rates:
         cause = f"{lacking[0]} has no one initial value" if lacking else "there is a [steady_state]"

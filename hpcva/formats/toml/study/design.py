@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcva.errors import suggest
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.workload import may_be_random
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
@@ -60,6 +61,7 @@ def noise_families(document: Section) -> list[str]:
 
 def known_parameters(document: Section) -> dict[str, float]:
     """Return the parameters that are given as plain numbers, and are not estimated."""
+    document = with_elements(document)
     values = {}
     for table in (document.table("model").table("parameters"), document.table("parameters")):
         for name, value in table.values.items():

@@ -8,6 +8,7 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
+from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.declarations import place_for, read_scopes
 from hpcva.formats.toml.model.delays import Fidelity, blaming, rewritten
 from hpcva.formats.toml.model.doses import DosingContext
@@ -58,6 +59,7 @@ class Truth:
     """
 
     def __init__(self, document: Section, problem: Problem) -> None:
+        document = with_elements(document)
         self._document = document
         self._problem = problem
         self._twin = document.table("twin")
