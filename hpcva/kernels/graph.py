@@ -16,6 +16,7 @@ Besides arithmetic and the C library's functions, there are these operations:
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Union
 
 import sympy
@@ -36,7 +37,10 @@ ELEMENTARY = (
 _NAMES = {getattr(sympy, name): name for name in ELEMENTARY}
 _NAMES |= {Step: "step", Larger: "larger", When: "when", WholeExp: "exp", WholePower: "pow"}
 _LITERALS = (0, 0.5, 1, 2)
+_ZERO = ("literal", 0)
+_ONE = ("literal", 1)
 _MAX_EXPANDED_POWER = 16  # up to which repeated squaring is used: it is faster, but rounds more
+_float = lru_cache(maxsize=4096, typed=True)(float)  # SymPy takes far longer to convert a number
 
 
 def operands(operation: Operation) -> Sequence[int]:
@@ -72,11 +76,9 @@ def dependencies(
 
 
 class Node:
-    """One value in a graph. Arithmetic on it adds nodes to that graph.
+    """One value in a graph. Arithmetic on it adds nodes to that graph."""
 
-    Sums with zero and products with zero or one are simplified. Operands are put in a fixed order
-    and signs are moved outward, so that a b, b a and (−a) b share one product.
-    """
+    __slots__ = ("graph", "index")
 
     def __init__(self, graph: "Graph", index: int) -> None:
         self.graph = graph
@@ -97,33 +99,18 @@ class Node:
         return -(-self).larger(-other)
 
     def __neg__(self) -> "Node":
-        if (negated := self._negated_operand()) is not None:
-            return negated
-        if self.equals(0):
-            return self
-        return self.apply("neg")
+        return Node(self.graph, self.graph.negative(self.index))
 
     def __abs__(self) -> "Node":
         return self.larger(-self)
 
     def __add__(self, other: Operand) -> "Node":
-        a, b = self._in_order(other)
-        if a.equals(0):
-            return b
-        if b.equals(0):
-            return a
-        return a.apply("add", b)
+        graph = self.graph
+        return Node(graph, graph.sum(self.index, graph.as_node(other).index))
 
     def __mul__(self, other: Operand) -> "Node":
-        a, b = self._in_order(other)
-        for factor, cofactor in ((a, b), (b, a)):
-            if factor.equals(0):
-                return factor
-            if factor.equals(1):
-                return cofactor
-            if (negated := factor._negated_operand()) is not None:
-                return -(negated * cofactor)
-        return a.apply("mul", b)
+        graph = self.graph
+        return Node(graph, graph.product(self.index, graph.as_node(other).index))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -135,11 +122,8 @@ class Node:
         return -self + other
 
     def __truediv__(self, other: Operand) -> "Node":
-        if (negated := self._negated_operand()) is not None:
-            return -(negated / other)
-        if self.graph.as_node(other).equals(1):
-            return self
-        return self.apply("div", other)
+        graph = self.graph
+        return Node(graph, graph.quotient(self.index, graph.as_node(other).index))
 
     def __rtruediv__(self, other: Operand) -> "Node":
         return self.graph.as_node(other) / self
@@ -158,22 +142,13 @@ class Node:
             return self
         return (self * self) ** (power // 2) * self ** (power % 2)
 
-    def _negated_operand(self) -> "Node | None":
-        """Return x if this node is −x, and otherwise None."""
-        name, *arguments = self.graph.operations[self.index]
-        return Node(self.graph, arguments[0]) if name == "neg" else None
-
-    def _in_order(self, other: Operand) -> tuple["Node", "Node"]:
-        other = self.graph.as_node(other)
-        if self.index <= other.index:
-            return self, other
-        return other, self
-
 
 class Graph:
     """A list of distinct operations, each of which comes after its operands.
 
-    `counts` has the number of inputs of each kind.
+    Its arithmetic works on the nodes' indices. Sums with zero and products with zero or one are
+    simplified. Operands are put in a fixed order and signs are moved outward, so that a b, b a and
+    (−a) b share one product. `counts` has the number of inputs of each kind.
     """
 
     def __init__(self, operations: Iterable[Operation] = ()) -> None:
@@ -189,10 +164,41 @@ class Graph:
 
     def node(self, *operation: str | float) -> Node:
         """Return the node for an operation, which is added unless the graph has it already."""
-        index = self._indices.setdefault(operation, len(self.operations))
-        if index == len(self.operations):
-            self.operations.append(operation)
-        return Node(self, index)
+        return Node(self, self._index(operation))
+
+    def negative(self, a: int) -> int:
+        operation = self.operations[a]
+        if operation[0] == "neg":
+            return operation[1]
+        return a if operation == _ZERO else self._index(("neg", a))
+
+    def sum(self, a: int, b: int) -> int:
+        if a > b:
+            a, b = b, a
+        if self.operations[a] == _ZERO:
+            return b
+        if self.operations[b] == _ZERO:
+            return a
+        return self._index(("add", a, b))
+
+    def product(self, a: int, b: int) -> int:
+        if a > b:
+            a, b = b, a
+        for factor, cofactor in ((a, b), (b, a)):
+            operation = self.operations[factor]
+            if operation == _ZERO:
+                return factor
+            if operation == _ONE:
+                return cofactor
+            if operation[0] == "neg":
+                return self.negative(self.product(operation[1], cofactor))
+        return self._index(("mul", a, b))
+
+    def quotient(self, a: int, b: int) -> int:
+        operation = self.operations[a]
+        if operation[0] == "neg":
+            return self.negative(self.quotient(operation[1], b))
+        return a if self.operations[b] == _ONE else self._index(("div", a, b))
 
     def input(self, kind: str) -> Node:
         """Add an input of one of the kinds in `INPUTS`, and return it."""
@@ -235,6 +241,12 @@ class Graph:
 
         return list(map(visit, expressions))
 
+    def _index(self, operation: Operation) -> int:
+        index = self._indices.setdefault(operation, len(self.operations))
+        if index == len(self.operations):
+            self.operations.append(operation)
+        return index
+
     def _translate(self, part: sympy.Expr, visit: Callable[[sympy.Expr], Node]) -> Node:
         """Return the node for one of SymPy's operations or numbers. `visit` gives its operands'."""
         if part.is_Add:
@@ -244,7 +256,7 @@ class Graph:
             return self._product(part.args[::-1], visit)
         if part.is_Pow:
             base = visit(part.base)
-            power = float(part.exp) if part.exp.is_Number else visit(part.exp)
+            power = _float(part.exp) if part.exp.is_Number else visit(part.exp)
             return base**power
         if part.func in _NAMES:
             first, *rest = map(visit, part.args)
@@ -254,7 +266,7 @@ class Graph:
         if part.func is sympy.cot:  # as SymPy may write a tangent
             return 1 / visit(part.args[0]).apply("tan")
         if part.is_number and part.is_extended_real:
-            return self.as_node(float(part))
+            return self.as_node(_float(part))
         return self.as_node(float("nan"))
 
     def _product(self, factors: tuple[sympy.Expr, ...], visit: Callable[..., Node]) -> Node:
@@ -262,7 +274,7 @@ class Graph:
         product = self.as_node(1)
         divisors = []
         for factor in factors:
-            if factor.is_Pow and factor.exp.is_Number and (power := float(factor.exp)) < 0:
+            if factor.is_Pow and factor.exp.is_Number and (power := _float(factor.exp)) < 0:
                 divisors.append(visit(factor.base) ** -power)
             else:
                 product *= visit(factor)

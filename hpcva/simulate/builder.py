@@ -45,7 +45,7 @@ class GraphBuilder:
         """Return an unknown as the vector holds it, or one of the layout's knowns."""
         layout = self._layout
         if name in layout:
-            places = layout.positions([name], nodes).tobytes()
+            places = layout.position(name, nodes).tobytes()
             if places not in self._variables:
                 self._variables[places] = self.graph.input("variable")
             return self._variables[places]
@@ -58,9 +58,9 @@ class GraphBuilder:
 
     def known(self, values: Floats | float) -> Node:
         """Return a known that keeps its values. If all blocks have the same, it is a constant."""
-        values = np.broadcast_to(np.asarray(values, dtype=float), self._count)
-        if self._count and (values == values[0]).all():
-            return self.graph.as_node(values[0])
+        values = np.asarray(values, dtype=float)
+        if self._count and (values == values.item(0)).all():
+            return self.graph.as_node(values.item(0))
         key = values.tobytes()
         if key not in self._fixed:
             self._fixed[key] = self.changing(values)
@@ -68,7 +68,7 @@ class GraphBuilder:
 
     def changing(self, values: Floats | float = 0.0) -> Node:
         """Return a new known, which can be given other values later."""
-        self._knowns.append(np.broadcast_to(values, self._count))
+        self._knowns.append(np.full(self._count, values))
         return self.graph.input("known")
 
     def trace(

@@ -41,7 +41,7 @@ def conserved(
     samples = samples[np.isfinite(samples).all(axis=1)]
     sizes = np.linalg.norm(samples, axis=0)
     sizes[sizes == 0] = 1
-    _, singular, directions = np.linalg.svd(samples / sizes)
+    _, singular, directions = np.linalg.svd(samples / sizes, full_matrices=len(samples) < d)
     laws = directions[(singular > _RANK_TOLERANCE).sum() :]
     widths = [state.width or 1 for state in group.states]
     laws = np.where(np.abs(laws) > _LEAST_WEIGHT, laws, 0) / sizes * widths

@@ -1,6 +1,7 @@
 """What one group's data say of the sizes of its states."""
 
 import math
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ _IN_STEP = 0.9  # the correlation, over the runs, from which a state grows with 
 _NEGATIVE_DATA = 0.2  # of a state's size: data that dip less below zero may do so by noise
 _NOTICEABLE = 3  # a state counts once it changes a rate by one part in so many
 _CHAIN_LENGTH = 3  # of hidden states that lead to a measured one, which sizes are passed along
+_WIDEST_RATE = 100  # states that it reads: with more, it says little about any one of them
 _FEWEST_RUNS = 3  # whose correlation says anything
 
 
@@ -41,6 +43,7 @@ class DataSizes:
         self._model = problem.model
         self._index = index
         self._runs = runs
+        self._row_of = {name: row for row, name in enumerate(problem.model.states)}
 
     def measured(self) -> Measured:
         """Return what the series say of the states that they measure alone."""
@@ -52,7 +55,7 @@ class DataSizes:
             if not len(rows):
                 continue
             if measurement.total:  # Its defects must be small beside one period's total.
-                total = self._model.states.index(measurement.total)
+                total = self._row_of[measurement.total]
                 noise = measurement.sigma + measurement.formula_guess
                 measured.known[total] = True
                 measured.sizes[total] = np.abs(rows.value).max() + noise
@@ -64,18 +67,21 @@ class DataSizes:
         sizes = measured.copy()
         states = self._problem.groups[self._index].states
         hidden = [i for i, state in enumerate(states) if is_open(state) and state.formula is None]
+        readers = self._readers() if hidden else {}
+        by_name = dict(zip(self._model.states, sizes, strict=True))
         for row in hidden * _CHAIN_LENGTH:
-            if sizes[row] or not sizes.any():
+            moved = readers.get(row, [])
+            if sizes[row] or not sizes[moved].any():
                 continue
-            tried = np.tile(sizes[:, None], len(_SIZES) + 1)
-            tried[row, 1:] = _SIZES
-            rates = self._runs.evaluate(self._model.rates, tried).T
+            name = states[row].name
+            expressions = [self._model.rates[reader] for reader in moved]
+            rates = self._runs.evaluate(expressions, {name: np.r_[0, _SIZES]}, by_name).T
             length = self._problem.timeline.length
-            enough = np.maximum(sizes / length, np.abs(rates[0]) / _NOTICEABLE)
+            enough = np.maximum(sizes[moved] / length, np.abs(rates[0]) / _NOTICEABLE)
             with np.errstate(invalid="ignore"):
-                moves = (np.abs(rates[1:] - rates[0]) > enough)[:, sizes > 0].any(axis=1)
+                moves = (np.abs(rates[1:] - rates[0]) > enough)[:, sizes[moved] > 0].any(axis=1)
             if moves.any() and not moves[0]:
-                sizes[row] = _NOTICEABLE * _SIZES[moves.argmax()]
+                sizes[row] = by_name[name] = _NOTICEABLE * _SIZES[moves.argmax()]
         return sizes
 
     def scaled_to_data(self, paths: Floats) -> Floats:
@@ -85,10 +91,10 @@ class DataSizes:
         decades. So the peaks are interpolated between the runs. Other states get NaN.
         """
         problem = self._problem
-        names = (*self._model.varying, *self._model.static)
-        unknowns = dict(zip(names, np.tile(self._runs.unknowns, len(paths)), strict=True))
+        names = (*self._model.states, *self._model.varying, *self._model.static)
+        values = np.vstack([np.hstack(list(paths)), np.tile(self._runs.unknowns, len(paths))])
         readings = self._runs.evaluate(
-            [m.expression for m in problem.measurements], np.hstack(list(paths)), unknowns
+            [m.expression for m in problem.measurements], dict(zip(names, values, strict=True))
         )
         reached = np.abs(readings).reshape(-1, len(paths), RUNS).max(axis=1)
         levels = [np.abs(self._levels(series)).max(initial=0) for series in range(len(reached))]
@@ -97,6 +103,16 @@ class DataSizes:
             return np.array(
                 [_at_no_miss(peaks, misses.sum(axis=0)) for peaks in np.abs(paths).max(axis=0)]
             )
+
+    def _readers(self) -> dict[int, list[int]]:
+        """Return, for the row of each state, the rows of the rates that read it."""
+        readers = defaultdict(list)
+        for reader, rate in enumerate(self._model.rates):
+            read = self._row_of.keys() & names_in([rate])
+            if len(read) <= _WIDEST_RATE:
+                for name in read:
+                    readers[self._row_of[name]].append(reader)
+        return readers
 
     def _levels(self, series: int) -> Floats:
         """Return the values of a series' expression that the group's data suggest."""
@@ -117,12 +133,12 @@ class DataSizes:
         """
         counted = measurement.undelayed(self._model)
         names = names_in([counted])
-        used = np.isin(self._model.states, list(names))
-        if used.sum() != 1:
+        used = [name for name in names if name in self._row_of]
+        if len(used) != 1:
             return
-        state = used.argmax()
+        state = self._row_of[used[0]]
         tried = np.r_[_SIZES, -_SIZES]
-        (reported,) = self._runs.evaluate([counted], used[:, None] * tried)
+        (reported,) = self._runs.evaluate([counted], {used[0]: tried})
         for value in (values.min(), values.max()):
             sides = np.sign(reported - value)
             crossings = tried[1:][sides[:-1] * sides[1:] <= 0]
@@ -131,7 +147,7 @@ class DataSizes:
                 size = crossings[np.abs(crossings).argmin()]
                 measured.negative[state] |= size < -_NEGATIVE_DATA * measured.sizes[state]
                 measured.sizes[state] = max(measured.sizes[state], abs(size))
-                measured.known[state] |= names.isdisjoint(self._runs.medians)
+                measured.known[state] |= self._runs.medians.keys().isdisjoint(names)
 
 
 def _at_no_miss(peaks: Floats, misses: Floats) -> float:

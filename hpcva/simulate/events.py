@@ -11,7 +11,7 @@ from typing import NamedTuple
 import sympy
 
 from hpcva.problem.groups import SHIFT, Event, Phase
-from hpcva.problem.model import TIME, substituted
+from hpcva.problem.model import TIME, names_in, substituted
 from hpcva.simulate.layout import HOLDS, Layout
 from hpcva.simulate.periodic import cycling_states
 
@@ -39,8 +39,9 @@ class Equations(NamedTuple):
 
 def just_before(layout: Layout, expression: sympy.Expr) -> sympy.Expr:
     """Return an expression in terms of what the vector holds, with the node before's states."""
-    earlier = {name: sympy.Symbol(BEFORE.format(name)) for name in layout.problem.model.states}
-    return substituted(layout.searched(expression), earlier)
+    searched = layout.searched(expression)
+    states = layout.state_rows.keys() & names_in([searched])
+    return substituted(searched, {name: sympy.Symbol(BEFORE.format(name)) for name in states})
 
 
 def _initial_formulas(layout: Layout) -> Iterator[Equations]:

@@ -44,6 +44,7 @@ class Layout:
         path_size: Where the path ends.
         shared_start: Where the shared unknowns begin.
         static: The place of each of the problem's `static_labels`.
+        state_rows: The number of each state, by its name.
         ordinals: For each event among `nodes.moving`, its number within its group.
         jumps: The name of the unknown jump for each such ordinal and state.
         weights: The factors (groups, d) of each state's defects.
@@ -56,14 +57,15 @@ class Layout:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.nodes = Nodes(problem)
+        self.state_rows = {name: row for row, name in enumerate(problem.model.states)}
         self.ordinals: dict[int, int] = {}
         self.jumps: dict[tuple[int, str], str] = {}
         self._number_events()
-        self._places: dict[str, tuple[int, Indices]] = {}
-        self._arrange()
+        self._places: dict[str, tuple[int, int]] = {}
+        self._offsets = self._arrange()
         self.static = np.array(
             [
-                self.positions([unknown.name], self.nodes.first[group or 0])[0]
+                self.position(unknown.name, self.nodes.first[group or 0])
                 for unknown, group in problem.static_labels.values()
             ],
             dtype=np.intp,
@@ -84,13 +86,16 @@ class Layout:
     def __contains__(self, name: str) -> bool:
         return name in self._places
 
+    def position(self, name: str, nodes: Indices) -> Indices:
+        """Return the place in z of an unknown as each node sees it."""
+        first, kind = self._places[name]
+        return first + self._offsets[kind][nodes]
+
     def positions(self, names: Sequence[str], nodes: Indices) -> Indices:
-        """Return the place in z of each named unknown as each node sees it, on a new last axis."""
-        places = np.empty((*np.shape(nodes), len(names)), dtype=np.intp)
-        for index, name in enumerate(names):
-            first, offsets = self._places[name]
-            places[..., index] = first + offsets[nodes]
-        return places
+        """Return the `position` of each of some unknowns, on a new last axis."""
+        places = np.array([self._places[name] for name in names], dtype=np.intp)
+        firsts, kinds = places.reshape(-1, 2).T
+        return firsts + self._offsets.T[nodes].take(kinds, axis=-1)
 
     def coordinates(self) -> tuple[Indices, Indices]:
         """Return a number for each entry's variable, and its node within its group, or else −1.
@@ -179,7 +184,7 @@ class Layout:
                 continue
             later = np.arange(holder + 1, nodes.last[moving.group] + 1)
             for state in moving.event.changes:
-                size = jumps[holder, names.index(state)]
+                size = jumps[holder, self.state_rows[state]]
                 z[self.positions([self.jumps[ordinal, state]], holder)] = size
                 z[self.positions([state], later)] -= size
         return z
@@ -315,8 +320,8 @@ class Layout:
                 for state in moving.event.changes:
                     self.jumps[ordinal, state] = f"jump {ordinal} of {state}"
 
-    def _arrange(self) -> None:
-        """Give each unknown its first place, and its offset from there as each node sees it."""
+    def _arrange(self) -> Indices:
+        """Give each unknown a first place and a kind, and return the offsets (kinds, nodes)."""
         problem = self.problem
         nodes = self.nodes
         states = problem.model.states
@@ -330,15 +335,17 @@ class Layout:
         shared_paths_start = self.shared_start + len(shared_static)
         self.size = shared_paths_start + len(shared_paths) * len(problem.groups[0].times)
         point_in_group = nodes.point - nodes.point[nodes.first][nodes.group]
-        for names, first, offsets in [
+        kinds = [
             (states, 0, np.arange(nodes.count) * self.width),
             (group_paths, len(states), nodes.shown[nodes.point] * self.width),
             (group_static, self.path_size, nodes.group * self.own),
             (shared_static, self.shared_start, np.zeros(nodes.count, dtype=np.intp)),
             (shared_paths, shared_paths_start, point_in_group * len(shared_paths)),
-        ]:
+        ]
+        for kind, (names, first, _) in enumerate(kinds):
             for index, name in enumerate(names):
-                self._places[name] = first + index, offsets
+                self._places[name] = first + index, kind
+        return np.array([offsets for _, _, offsets in kinds], dtype=np.intp)
 
     def _limits(self) -> Floats:
         """Return the bounds and the span (size, 4). A place that no unknown uses is fixed at 0."""

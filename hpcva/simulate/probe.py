@@ -1,6 +1,8 @@
 """Read an expression: from given values, from a vector, or as a measurement would report it."""
 
+import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 import sympy
@@ -9,7 +11,7 @@ from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.derivatives import Derivatives
 from hpcva.kernels.graph import Node
-from hpcva.kernels.kernel import kernel_for
+from hpcva.kernels.kernel import Kernel
 from hpcva.problem.measurements import LEVEL, WEEKDAY, Measurement, Observations
 from hpcva.problem.model import names_in
 from hpcva.simulate.builder import GraphBuilder
@@ -17,14 +19,31 @@ from hpcva.simulate.layout import Layout
 from hpcva.simulate.quadrature import Stencil, report_stencil, stacked
 
 
-def values_of(expressions: Sequence[sympy.Expr], arguments: Mapping[str, Floats | float]) -> Floats:
-    """Evaluate expressions, whose arguments are broadcast together. They make a new first axis."""
-    shape = np.broadcast_shapes(*map(np.shape, arguments.values()))
-    table = np.empty((len(arguments), *shape))
-    for row, argument in enumerate(arguments.values()):
-        table[row] = argument
-    kernel = kernel_for(tuple(expressions), (), tuple(arguments))
-    return kernel.values(table.reshape(len(table), -1)).T.reshape(len(expressions), *shape)
+def values_of(
+    expressions: Sequence[sympy.Expr],
+    arguments: Mapping[str, Floats | float],
+    shape: tuple[int, ...] | None = None,
+) -> Floats:
+    """Evaluate expressions, which make a new first axis.
+
+    The arguments are broadcast together, or to a given `shape`. Then only those that are used are
+    looked at, so one short expression costs little however many names the model has.
+    """
+    if shape is None:
+        shape = np.broadcast_shapes(*set(map(np.shape, arguments.values())))
+    names, kernel = _kernel(tuple(expressions))
+    table = np.empty((len(names), *shape))
+    for row, name in enumerate(names):
+        table[row] = arguments[name]
+    values = kernel.values(table.reshape(len(names), math.prod(shape)))
+    return values.T.reshape(len(expressions), *shape)
+
+
+@lru_cache(maxsize=256)
+def _kernel(expressions: tuple[sympy.Expr, ...]) -> tuple[list[str], Kernel]:
+    """Return the names that some expressions use, and their kernel, which takes just those."""
+    names = sorted(names_in(expressions))
+    return names, Kernel(expressions, (), names)
 
 
 def report_nodes(measurement: Measurement, layout: Layout, rows: Observations) -> Stencil:

@@ -29,18 +29,21 @@ def report_stencil(
         return _rise(mesh, since, ends)
     if discrete:
         return _sum(mesh, since, ends, measurement.flow)
-    return _integral(mesh, since, ends)
+    return _shared_integral(
+        mesh.astype(float).tobytes(), since.astype(float).tobytes(), tuple(ends.tolist())
+    )
 
 
 def stacked(stencils: Sequence[Stencil]) -> Stencil:
     """Join several stencils. Shorter rows repeat their last entry, with no weight."""
     width = max(rows.shape[1] for rows, _ in stencils)
+    columns = np.arange(width)
     all_rows = []
     all_weights = []
     for rows, weights in stencils:
-        padding = (0, 0), (0, width - rows.shape[1])
-        all_rows.append(np.pad(rows, padding, "edge"))
-        all_weights.append(np.pad(weights, padding))
+        entries = np.minimum(columns, rows.shape[1] - 1)
+        all_rows.append(rows.take(entries, axis=1))
+        all_weights.append(np.where(entries == columns, weights.take(entries, axis=1), 0.0))
     return np.vstack(all_rows), np.vstack(all_weights)
 
 
@@ -68,6 +71,12 @@ def _sum(mesh: Floats, since: Floats, ends: Indices, flow: bool) -> Stencil:
     rows = first + np.arange((last - first).max(initial=0) + 1)
     counted = rows < last if flow else (first < rows) & (rows <= last)
     return np.minimum(rows, last), np.where(counted, mesh[1] - mesh[0], 0.0)
+
+
+@lru_cache(maxsize=256)
+def _shared_integral(mesh: bytes, since: bytes, ends: tuple[int, ...]) -> Stencil:
+    """Return `_integral` of arrays that can be hashed, since many series have the same periods."""
+    return _integral(np.frombuffer(mesh), np.frombuffer(since), np.array(ends, dtype=np.intp))
 
 
 def _integral(mesh: Floats, since: Floats, ends: Indices) -> Stencil:

@@ -108,9 +108,11 @@ def _relation(
     used = names_in([*residuals.values(), *form.cascade])
     if form.cycle:
         used |= {BEFORE.format(name) for name in states}
-    for name in (*states, TIME):
-        if BEFORE.format(name) in used:
-            meanings[BEFORE.format(name)] = builder.at(name, nodes - 1)
+    suffix = BEFORE.format("")
+    earlier = {name.removesuffix(suffix) for name in used if name.endswith(suffix)}
+    earlier_states = sorted(layout.state_rows.keys() & earlier, key=layout.state_rows.__getitem__)
+    for name in (*earlier_states, *(earlier & {TIME})):
+        meanings[BEFORE.format(name)] = builder.at(name, nodes - 1)
 
     dosing = cascade = None
     if form.cycle:
@@ -126,7 +128,8 @@ def _relation(
         arguments = builder.trace([*form.cascade, *others], nodes, meanings)
         cascade = SolvedStates(layout, builder, solver, arguments)
         meanings |= {CASCADED.format(name): node for name, node in cascade.nodes.items()}
-    weights = layout.weights[layout.nodes.group[nodes]][:, [states.index(x) for x in residuals]]
+    rows = [layout.state_rows[name] for name in residuals]
+    weights = layout.weights[np.ix_(layout.nodes.group[nodes], rows)]
     traced = builder.trace(residuals.values(), nodes, meanings)
     blocks, refresh = builder.blocks(
         [builder.known(weight) * part for weight, part in zip(weights.T, traced, strict=True)]

@@ -61,7 +61,7 @@ def steady_state_equations(layout: Layout) -> Iterator[Equations]:
         for node in nodes:
             residuals = {}
             for name, rate, row in zip(states, scaled, _projection(layout, node), strict=True):
-                kept = [exact(share) * gain for share, gain in zip(row, gains, strict=True)]
+                kept = [exact(row[other]) * gains[other] for other in np.flatnonzero(row)]
                 residuals[name] = sympy.Add(rate, *kept)
             yield Equations([node], residuals)
 

@@ -49,6 +49,8 @@ def thresholds_in(model: Model) -> list[sympy.Expr]:
     """Return the arguments of step() at which the rates jump, at times that no mesh can hold."""
     calls = {call for rate in model.rates for call in rate.atoms(Step)}
     conditions = sorted((call.args[0] for call in calls), key=sympy.default_sort_key)
+    if not conditions:
+        return []
     moving = model.moving
     unlocated = (c for c in conditions if names_in([c]) & moving and not locatable(c, model))
     return [condition for condition in unlocated if jumps_at(model.rates, condition)]

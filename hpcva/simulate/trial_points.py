@@ -46,8 +46,7 @@ class TrialPoints:
 
     def values(self, fixed: Mapping[str, float] | None = None) -> Floats:
         """Return the expression (rows, trials), with any `fixed` values in place of the trials."""
-        shaping = {" ": np.zeros(self._shape)}  # No expression reads it, but it sets the shape.
-        return values_of([self.expression], {**shaping, **self._arguments, **(fixed or {})})[0]
+        return values_of([self.expression], {**self._arguments, **(fixed or {})}, self._shape)[0]
 
     def _trials(self, name: str, random: np.random.Generator) -> Floats:
         count = self._shape[1]

@@ -1,9 +1,12 @@
 """A few runs of one group's model, from a Latin hypercube of the unknowns."""
 
 import math
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -47,10 +50,11 @@ class TrialRuns:
         """Return initial states (d, runs): as the input gives them, or else of these sizes."""
         random = np.random.default_rng(1)
         initial = np.empty((len(sizes), RUNS))
+        largest = sizes.max() or 1.0
         for row, state in enumerate(self._group.states):
             low, high = state.initial
             if is_open(state):
-                size = sizes[row] or sizes.max() or 1.0
+                size = sizes[row] or largest
                 initial[row] = np.clip(size * random.uniform(0, 1, RUNS), low, high)
             else:
                 initial[row] = random.uniform(low, high, RUNS)
@@ -91,7 +95,8 @@ class TrialRuns:
         increments = spreads * np.random.default_rng(2).standard_normal(shape)
 
         def kick(time: int, runs: Indices, states: Floats) -> Floats:
-            kicks = self.evaluate(list(sizes.values()), states) * increments[time][:, runs]
+            by_name = dict(zip(self._model.states, states, strict=True))
+            kicks = self.evaluate(list(sizes.values()), by_name) * increments[time][:, runs]
             kicked = states.copy()
             kicked[rows] = np.clip(states[rows] + np.nan_to_num(kicks), *bounds)
             return kicked
@@ -119,16 +124,20 @@ class TrialRuns:
     def evaluate(
         self,
         expressions: Sequence[sympy.Expr],
-        states: Floats,
-        unknowns: Mapping[str, Floats] | None = None,
+        varied: Mapping[str, Floats],
+        *fixed: Mapping[str, float],
     ) -> Floats:
-        """Evaluate expressions at the stop, at states (d, n) and unknowns or their medians."""
-        arguments: dict[str, Floats | float] = dict(zip(self._model.states, states, strict=True))
-        arguments[TIME] = self._times[-1]
-        arguments.update(zip(self._model.inputs, self._inputs(self._times[-1:])[0], strict=True))
-        return values_of(
-            expressions, {**arguments, **(unknowns or self.medians), **self._group.values}
-        )
+        """Evaluate expressions at the stop, along some `varied` states or unknowns of one length.
+
+        The other states must be `fixed`. The other unknowns are at their medians.
+        """
+        layers: list[Any] = [self._group.values, varied, *fixed, self._at_stop]
+        return values_of(expressions, ChainMap(*layers), next(iter(varied.values())).shape)
+
+    @cached_property
+    def _at_stop(self) -> dict[str, float]:
+        inputs = zip(self._model.inputs, self._inputs(self._times[-1:])[0], strict=True)
+        return {TIME: self._times[-1], **dict(inputs), **self.medians}
 
 
 def is_open(state: Variable) -> bool:

@@ -1,7 +1,9 @@
 """How the true values of a twin experiment become noisy reports."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,6 @@ import sympy
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.model import names_in
-from hpcva.problem.problem import Problem
 from hpcva.problem.running_totals import usual_period
 from hpcva.problem.timeline import Timeline
 from hpcva.simulate.layout import Layout
@@ -108,23 +109,26 @@ class TwinReports:
         drawn = []
         for series, (truth, formula) in enumerate(self._series):
             drawn.append(self._noises[series].draw(truth, formula, layout.problem.timeline, seed))
-            if offset := offset_of(layout.problem, series):
-                places = np.unique(layout.positions([offset], layout.nodes.first))
+            if drawn[-1].shift and (offset := self.offsets[series]):
+                places = np.unique(layout.position(offset, layout.nodes.first))
                 vector[places] += drawn[-1].shift
         return drawn, vector
 
-
-def offset_of(problem: Problem, series: int) -> str | None:
-    """Return the static unknown, if there is one, that does nothing but add to a series."""
-    expressions = [measurement.expression for measurement in problem.measurements]
-    expression = expressions.pop(series)
-    elsewhere = names_in([*problem.model.rates, *expressions])
-    for unknown in problem.static:
-        if unknown.name in elsewhere or unknown.log:
-            continue
-        if expression.diff(sympy.Symbol(unknown.name)) == 1:
-            return unknown.name
-    return None
+    @cached_property
+    def offsets(self) -> list[str | None]:
+        """For each series, any static unknown that does nothing but add to it."""
+        problem = self._layout.problem
+        expressions = [measurement.expression for measurement in problem.measurements]
+        uses = Counter(name for expression in expressions for name in names_in([expression]))
+        in_rates = names_in(problem.model.rates)
+        candidates = [u.name for u in problem.static if not u.log and u.name not in in_rates]
+        ranks = {name: rank for rank, name in enumerate(candidates) if uses[name] == 1}
+        offsets = []
+        for expression in expressions:
+            own = sorted(ranks.keys() & names_in([expression]), key=ranks.__getitem__)
+            added = (name for name in own if expression.diff(sympy.Symbol(name)) == 1)
+            offsets.append(next(added, None))
+        return offsets
 
 
 def _noiseless(measurement: Measurement, truth: Observations) -> Observations:

@@ -19,7 +19,7 @@ from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import CALENDAR, MAX_TIMES, Timeline
 from hpcva.simulate.layout import Layout
-from hpcva.simulate.twin_reports import TrueNoise, TwinReports, offset_of
+from hpcva.simulate.twin_reports import TrueNoise, TwinReports
 
 _LARGEST_SEED = 2**62  # which leaves room to count replicates on from it
 _ON_STEP = 1e-6  # a time this close to a whole number of steps was meant for it
@@ -59,7 +59,7 @@ class Twin:
         drawn, _ = self._reports.draw(self.seed)
         shifts = np.zeros(len(drawn))
         for series in range(len(drawn)):
-            if offset_of(problem, series):
+            if self._reports.offsets[series]:
                 shifts[series] = drawn[series].shift
         _, values = self._truth.run(Layout(problem), self.seed)
         return vector, values + shifts[problem.observations.series]
