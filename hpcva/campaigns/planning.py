@@ -15,7 +15,7 @@ from hpcva.campaigns.designs import PreparedDesign, read_designs, unpickled
 from hpcva.campaigns.paths import PathsCampaign
 from hpcva.errors import HpcvaError
 from hpcva.formats.toml.inputs import Inputs, read_inputs
-from hpcva.formats.toml.model.workload import kind_of, may_be_random, may_have_delay
+from hpcva.formats.toml.model.workload import kind_of, may_be_large, may_be_random, may_have_delay
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.launch.dispatcher import Dispatcher
@@ -140,12 +140,14 @@ def plan_draws(estimate: "Estimate", draws: int) -> Campaign:
 def with_solver(document: Section) -> Section:
     """Return the document with its solver named. By default that is Ipopt, if it is installed.
 
-    But Ipopt's general factorisation takes several times as long over the many states of a delay.
+    But Ipopt's general factorisation takes several times as long over many states, such as
+    those of a delay.
     """
     anneal = document.table("anneal")
     solver = anneal.choice("solver", SOLVERS, None)
     if solver is None:
-        solver = "banded" if may_have_delay(document) or ipopt_missing() else "ipopt"
+        has_many_states = may_be_large(document) or may_have_delay(document)
+        solver = "banded" if has_many_states or ipopt_missing() else "ipopt"
         document = _naming_solver(document, solver)
     if solver == "ipopt":
         if reason := ipopt_missing():

@@ -1,5 +1,6 @@
 """Some terms as machine code, with the patterns of their Jacobian and their Hessian."""
 
+import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,11 +9,15 @@ import numpy as np
 from hpcva.arrays import Indices
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.gram import Gram
+from hpcva.kernels.machine import offsets
 from hpcva.kernels.pattern import Pattern
 from hpcva.kernels.tiling import Tiling
 from hpcva.posterior.elimination import Elimination, cheapest_order
 from hpcva.posterior.term import Term
 from hpcva.simulate.layout import Layout
+
+_KEPT_ORDERS = 8  # more than one fit and its summary use
+_orders: dict[bytes, Elimination] = {}  # by the `structure` of the terms
 
 
 class CompiledTerms:
@@ -22,13 +27,11 @@ class CompiledTerms:
         self.layout = layout
         self.terms = terms
         self._batches: dict[int, BlockBatch] = {}
-        self._original: CompiledTerms | None = None
 
     def on(self, layout: Layout) -> "CompiledTerms":
         """Return the same code for a layout that differs only in which unknowns are free."""
         other = CompiledTerms(layout, self.terms)
         other._batches = self._batches
-        other._original = self
         return other
 
     def batch(self, order: int) -> BlockBatch:
@@ -58,11 +61,24 @@ class CompiledTerms:
         return Pattern.of_batch(self.batch(1))
 
     @cached_property
+    def structure(self) -> bytes:
+        """A digest of the blocks' patterns. Terms that differ only in their formulas share it."""
+        layout = self.layout
+        batch = self.batch(1)
+        parts = [np.r_[layout.size, layout.width, layout.own, layout.nodes.last]]
+        for member, program in zip(batch.members, batch.programs, strict=True):
+            sizes = np.r_[member.columns.shape, len(program.rows)]
+            parts += [sizes, member.columns, program.rows, program.columns]
+        return hashlib.sha256(b"".join(offsets(part).tobytes() for part in parts)).digest()
+
+    @cached_property
     def elimination(self) -> Elimination:
         """The order in which a factorisation of these terms eliminates the unknowns."""
-        if self._original:
-            return self._original.elimination
-        return cheapest_order(self.layout, self.pattern())
+        if self.structure not in _orders:
+            if len(_orders) >= _KEPT_ORDERS:
+                _orders.clear()
+            _orders[self.structure] = cheapest_order(self.layout, self.pattern())
+        return _orders[self.structure]
 
     def tiling(self) -> Tiling:
         """Return the pattern of the Hessian's Cholesky factor, in the free unknowns."""

@@ -1,5 +1,6 @@
 """The linear algebra of a Newton step: factorise the Hessian, and solve with the factor."""
 
+import threading
 from typing import Protocol
 from weakref import WeakValueDictionary
 
@@ -58,16 +59,17 @@ class TiledFactor:
         return self._cholesky.solve(right)
 
 
-_in_use: WeakValueDictionary[CompiledTerms, HessianFactor] = WeakValueDictionary()
+_in_use: WeakValueDictionary[tuple[int, bytes, bytes], HessianFactor] = WeakValueDictionary()
 
 
 def hessian_factor(compiled: CompiledTerms) -> HessianFactor:
     """Return the factor for some terms. It lives for as long as a caller holds it.
 
-    It is the largest thing that a path needs, so all callers share one. A caller therefore
-    factorises again after it has let another solver run.
+    It is the largest thing that a path needs, so a thread's callers share one wherever their terms
+    have the same structure. A caller therefore factorises again after it has let another solver run.
     """
-    factor = _in_use.get(compiled)
+    key = threading.get_ident(), compiled.structure, compiled.layout.free.tobytes()
+    factor = _in_use.get(key)
     if factor is None:
-        factor = _in_use[compiled] = TiledFactor(compiled)
+        factor = _in_use[key] = TiledFactor(compiled)
     return factor

@@ -1,6 +1,7 @@
 """Open a store of any format, and give it what every earlier format lacked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -71,11 +72,15 @@ def conventions_of(path: Path) -> Conventions:
 
 
 def _conventions(attrs: Mapping[str, Any]) -> Conventions:
-    if attrs["format_version"] == 1:
-        return format_1.CONVENTIONS
-    if attrs["format_version"] == 2:
-        return format_2.conventions(from_text(attrs["input"], attrs["name"]))
-    return Conventions.from_attributes(attrs)
+    """A released store also keeps its solver, which was then Ipopt by default at any size."""
+    version = attrs["format_version"]
+    if version not in (1, 2):
+        return Conventions.from_attributes(attrs)
+    document = from_text(attrs["input"], attrs["name"])
+    conventions = format_1.CONVENTIONS if version == 1 else format_2.conventions(document)
+    if solver := document.table("anneal").values.get("solver"):
+        return replace(conventions, anneal={**conventions.anneal, "solver": solver})
+    return conventions
 
 
 def _with_conventions(contents: Contents) -> Contents:

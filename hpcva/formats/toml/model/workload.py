@@ -11,6 +11,7 @@ from hpcva.formats.toml.syntax.section import Section
 
 DEFAULT_PATHS = 20  # two rounds of the varied starts
 MAX_PATHS = 100_000
+_MANY_EQUATIONS = 100  # beyond which a path by Ipopt takes too long to wait for
 _ANY_COUNT = 2**62  # the study's own reader has the true limit
 
 
@@ -46,6 +47,13 @@ def may_have_delay(document: Section) -> bool:
     """Return whether an input has a reporting delay, or a `delay()` in any expression."""
     series = document.table("measurements").tables()
     return any("delay" in entry for _, entry in series) or "delay(" in str(document.values)
+
+
+def may_be_large(document: Section) -> bool:
+    """Return whether an input's model has indices, or many equations and flows."""
+    model = document.table("model")
+    count = len(model.table("equations").values) + len(model.table("flows").values)
+    return "indices" in model or count > _MANY_EQUATIONS
 
 
 def read_paths(anneal: Section) -> int:
