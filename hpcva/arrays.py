@@ -1,13 +1,44 @@
-"""The array types that every package passes around, and three small operations on them."""
+"""The array types that every package passes around, and some small operations on them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
+Rows: TypeAlias = "csr_array"  # of a sparse Jacobian, with a column for each entry of a vector
+
+
+def sparse_rows(values: Floats, columns: Indices, starts: Indices, size: int) -> Rows:
+    """Return the rows whose entries begin at `starts`. Zeros are kept, and repeats add up."""
+    from scipy.sparse import csr_array  # slow to import
+
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, size))
+
+
+def even_rows(values: Floats, columns: Indices, size: int) -> Rows:
+    """Return the rows that have these `values` (rows, c) in these `columns` (rows, c)."""
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    return sparse_rows(values.ravel(), columns.ravel(), starts, size)
+
+
+def stacked_rows(parts: Sequence[Rows], size: int) -> Rows:
+    """Return the rows of some parts, one below another."""
+    from scipy.sparse import csr_array, vstack  # slow to import
+
+    return vstack([csr_array((0, size)), *parts], format="csr")
+
+
+def scaled_rows(rows: Rows, factors: Floats) -> Rows:
+    """Return each row times its factor, with the same pattern."""
+    values = rows.data * factors.repeat(np.diff(rows.indptr))
+    return sparse_rows(values, rows.indices, rows.indptr, rows.shape[1])
 
 
 def summed(places: Indices, values: Floats, size: int) -> Floats:

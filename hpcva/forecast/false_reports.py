@@ -87,9 +87,8 @@ def _with_fresh_search(problem: Problem, minima: list[Rung], tick: Tick) -> list
 def _prediction(laplace: Laplace, row: Observations) -> tuple[float, float]:
     """Return the value that a fit predicts for a row, and the SD of that value."""
     probe = Probe.reporting(laplace.problem.measurements[row.series[0]], laplace.layout, row)
-    jacobian = probe.gradient(laplace.z)[:, None]
-    _, (sds,) = laplace.factor.deviations([(probe.columns, jacobian)])
-    return float(probe.values(laplace.z)[0]), float(sds[0])
+    variance = laplace.factor.covariance(probe.jacobian(laplace.z))[0, 0]
+    return float(probe.values(laplace.z)[0]), float(np.sqrt(variance))
 
 
 def _is_ruled_out(laplace: Laplace, row: Observations, expected: float, sd: float) -> bool:

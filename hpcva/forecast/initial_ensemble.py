@@ -96,14 +96,11 @@ class GaussianEnsemble(InitialEnsemble):
     """
 
     def __init__(self, laplace: Laplace, random: np.random.Generator) -> None:
-        self._random = random
         self._log_ratios = np.empty((0, FUTURES))  # of the drawn variances to their estimates
         if laplace.hyperparameters is not None:
             root = laplace.hyperparameters.root
             self._log_ratios = root @ _paired_normals(random, len(root))
-        # All groups use these deviates, so that a future has one draw of what they share.
-        layout = laplace.layout
-        self._shared = antithetic_normals(random, layout.size - layout.shared_start)
+        self._seed = random.integers(2**63)
 
         problem = laplace.problem
         labels = [parameter.label for parameter in problem.variance_parameters]
@@ -125,10 +122,10 @@ class GaussianEnsemble(InitialEnsemble):
     def _departures(self, group: int, nodes: Indices) -> tuple[Indices, Floats]:
         """Return the places that the nodes depend on, and the futures' departures from z there."""
         layout = self.laplace.layout
-        border = np.vstack([antithetic_normals(self._random, layout.own), self._shared])
-        node_count = layout.nodes.last[group] + 1 - nodes[0]
-        path = antithetic_normals(self._random, node_count, layout.width)
-        places, departures = self.laplace.factor.departures(group, border, path)
+        own = layout.path_size + group * layout.own
+        path = slice(nodes[0] * layout.width, (layout.nodes.last[group] + 1) * layout.width)
+        places = np.r_[path, own : own + layout.own, layout.shared_start : layout.size]
+        departures = self.laplace.factor.departures(places, self._deviates, FUTURES)
         hyperparameters = self.laplace.hyperparameters
         if hyperparameters is not None:
             free = places[layout.free[places]]
@@ -136,6 +133,10 @@ class GaussianEnsemble(InitialEnsemble):
             departures *= np.exp(growth @ self._log_ratios)
             departures += hyperparameters.moves[:, places].T @ self._log_ratios
         return places, departures
+
+    def _deviates(self, places: Indices) -> Floats:
+        """Return the deviates of a front's places, alike for all groups, which share some."""
+        return antithetic_normals(np.random.default_rng([self._seed, *places[:1]]), len(places))
 
 
 class RestrictedEnsemble(InitialEnsemble):
@@ -176,6 +177,6 @@ def _stretch(laplace: Laplace, noise: RestrictedNoise, deviates: Floats) -> Floa
     others = np.setdiff1d(np.flatnonzero(laplace.layout.free), noise.places)
     if not len(others):
         return np.ones(FUTURES)
-    ratio = np.median(noise.sds[0][others] / laplace.factor.deviations()[0][others])
+    ratio = np.median(noise.sds[others] / laplace.conditional_sds[others])
     growth = np.linalg.norm(noise.root.T @ np.median(noise.growth[:, others], axis=1))
     return ratio * np.exp(growth * deviates)

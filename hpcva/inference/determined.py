@@ -10,7 +10,8 @@ import numpy as np
 from hpcva.arrays import Floats, Mask
 from hpcva.inference.intervals import Z95
 from hpcva.posterior.evaluation import Linearisation
-from hpcva.posterior.square_root_factor import FAINT, SquareRootFactor
+from hpcva.posterior.square_root_factor import FAINT
+from hpcva.posterior.term import is_evidence
 from hpcva.simulate.layout import Layout
 
 DETERMINED = 1 / (4 * Z95)  # of a range: the SD at which a 95% interval is half as wide as that
@@ -23,7 +24,7 @@ def determined_by_data(layout: Layout, at: Linearisation, data_sd: Floats) -> Ma
     """Return the free unknowns (n,) that are determined, given their SDs from the data alone."""
     determined = layout.free & (data_sd <= largest_sds(at.z, layout.range, layout.logged))
     # Along a flat direction an SD is finite only by the factor's faint prior, and shrinks with it.
-    firmer = SquareRootFactor(layout, at.rows(penalties=0), _LESS_FAINT)
+    firmer = at.factor(_LESS_FAINT, is_evidence)
     determined[layout.static] &= _SHRINKS * firmer.static_sd > data_sd[layout.static]
     return determined
 

@@ -7,8 +7,7 @@ SDs by the delta method.
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
-from hpcva.posterior.term import Rows
+from hpcva.arrays import Floats, Indices, Rows, stacked_rows
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.probe import Probe
 
@@ -43,10 +42,10 @@ class ExtendedVector:
             derived = {name: probe.values(z) for name, probe in self.derived.items()}
         return dict(zip(names, path.T, strict=True)) | derived
 
-    def jacobians(self, z: Floats) -> list[Rows]:
-        """Return the Jacobian of each derived quantity at z."""
+    def jacobian(self, z: Floats) -> Rows:
+        """Return the Jacobian of the derived part at z."""
         with np.errstate(all="ignore"):
-            return [(probe.columns, probe.gradient(z)[:, None]) for probe in self.derived.values()]
+            return stacked_rows([probe.jacobian(z) for probe in self.derived.values()], len(z))
 
     def limits(self, name: str, z: Floats) -> tuple[Floats, Floats]:
         """Return the least and the most that the bounds allow a quantity to be.

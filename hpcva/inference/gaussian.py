@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Mask, Rows, stacked_rows
 from hpcva.inference.determined import determined_by_data
 from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.posterior.bounds import matching_moment
+from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.square_root_factor import SquareRootFactor
-from hpcva.posterior.term import Rows
+from hpcva.posterior.term import is_evidence
 
 
 class ConditionalGaussian:
@@ -40,12 +41,12 @@ class ConditionalGaussian:
     @cached_property
     def data_factor(self) -> SquareRootFactor:
         """The factor of the data, the model and its constraints, with no penalty or bound."""
-        return SquareRootFactor(self.layout, self.at.rows(penalties=0))
+        return self.at.factor(scale=is_evidence)
 
     @cached_property
     def data_sd(self) -> Floats:
         """The SDs (n,) that `data_factor` gives."""
-        return self.data_factor.deviations()[0]
+        return self.data_factor.sds(np.arange(self.layout.size))
 
     @cached_property
     def determined(self) -> Mask:
@@ -60,12 +61,12 @@ class ConditionalGaussian:
     @cached_property
     def factor(self) -> SquareRootFactor:
         """The square root of the Gaussian's precision."""
-        return SquareRootFactor(self.layout, self.at.rows(), self.bounds_prior)
+        return self.at.factor(self.bounds_prior)
 
     @property
     def correlation(self) -> Floats:
         """The correlations of the reported static unknowns."""
-        return correlation(self.factor.static_root)
+        return correlation(self.factor.covariance_at(self.layout.static))
 
     @property
     def distance_to_bounds(self) -> Floats:
@@ -81,48 +82,46 @@ class ConditionalGaussian:
         return self.extended.quantities(z)
 
     @cached_property
-    def derived_jacobians(self) -> list[Rows]:
-        return self.extended.jacobians(self.z)
+    def derived_jacobian(self) -> Rows:
+        return self.extended.jacobian(self.z)
 
     def propagate(self, moves: Floats) -> Floats:
-        """Return what some moves (..., n) of z do to the extended vector, to first order."""
-        with np.errstate(all="ignore"):
-            derived = [
-                (moves[..., columns] * jacobian[:, 0]).sum(axis=-1)
-                for columns, jacobian in self.derived_jacobians
-            ]
-        return np.concatenate([moves, *derived], axis=-1)
+        """Return what a move (n,) of z, or k moves (k, n), do to the extended vector."""
+        return np.concatenate([moves, (self.derived_jacobian @ moves.T).T], axis=-1)
 
     @property
     def conditional_sds(self) -> Floats:
         """The SDs of the extended vector."""
-        vector, probes = self._deviations
-        return np.concatenate([vector, *probes[: len(self.derived_jacobians)]])
+        return self._deviations[0]
 
     def conditional_sds_at(self, posterior: Posterior, z: Floats) -> Floats:
         """Return the SDs of the extended vector under another posterior, or about another point."""
-        factor = SquareRootFactor(self.layout, posterior.linearise(z).rows(), self.bounds_prior)
-        vector, derived = factor.deviations(self.extended.jacobians(z))
-        return np.concatenate([vector, *derived])
+        factor = posterior.linearise(z).factor(self.bounds_prior)
+        return np.concatenate(factor.deviations(self.extended.jacobian(z)))
 
     @property
     def leverages(self) -> list[Floats]:
         """The hat matrix's diagonal for each series: how far the fit follows each of its rows."""
-        series = self._deviations[1][len(self.derived_jacobians) :]
-        return [
-            sds.reshape(residuals.shape)[:, 0] ** 2
-            for sds, residuals in zip(series, self.at.residuals, strict=False)
-        ]
+        return self._deviations[1]
+
+    def sds_and_leverages(
+        self, at: Linearisation, factor: SquareRootFactor
+    ) -> tuple[Floats, list[Floats]]:
+        """Return `conditional_sds` and `leverages` from one sweep of any linearisation's factor."""
+        series = self.posterior.terms.series
+        derived = self.derived_jacobian
+        with np.errstate(all="ignore"):
+            sds, probed = factor.deviations(stacked_rows([derived, at.rows(series)], len(self.z)))
+        derived_sds, row_sds = np.split(probed, [derived.shape[0]])
+        leverages = [rows[:, 0] ** 2 for rows in at.by_term(series, row_sds).values()]
+        return np.concatenate([sds, derived_sds]), leverages
 
     @cached_property
     def _deviations(self) -> tuple[Floats, list[Floats]]:
-        """The SDs of z, and those of the derived quantities and of the series, from one sweep."""
-        series = self.at.rows()[: len(self.problem.measurements)]
-        with np.errstate(all="ignore"):
-            return self.factor.deviations(self.derived_jacobians + series)
+        return self.sds_and_leverages(self.at, self.factor)
 
 
-def correlation(root: Floats) -> Floats:
-    """Return the correlations that a covariance's square root gives. A fixed unknown has none."""
-    unit = root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
-    return np.clip(unit @ unit.T, -1, 1)
+def correlation(covariance: Floats) -> Floats:
+    """Return the correlations that some covariances give. A fixed unknown has none."""
+    sds = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return np.clip(covariance / sds / sds[:, None], -1, 1)

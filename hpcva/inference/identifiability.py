@@ -8,12 +8,11 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.inference.determined import DETERMINED
 from hpcva.inference.gaussian import correlation
 from hpcva.inference.laplace import Laplace
-from hpcva.posterior.square_root_factor import SquareRootFactor
-from hpcva.posterior.term import TermKind
+from hpcva.posterior.term import is_belief, is_evidence
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 
@@ -54,7 +53,7 @@ def held_by(laplace: Laplace) -> list[str]:
     determined = laplace.determined[layout.static]
     penalised = np.zeros_like(fixed)
     if not (fixed | determined).all():
-        sd = SquareRootFactor(layout, laplace.at.rows()).static_sd
+        sd = laplace.at.factor().static_sd
         narrow = sd <= DETERMINED * layout.range[layout.static]
         penalised = narrow & (sd < laplace.data_sd[layout.static] / _PENALTIES_COUNT)
     # A weekday effect is by definition the weekly pattern that a smooth course leaves over.
@@ -85,45 +84,39 @@ def tradeoffs(laplace: Laplace) -> list[Tradeoff]:
     layout = laplace.layout
     problem = laplace.problem
     labels = list(problem.static_labels)
-    root = laplace.data_factor.static_root
+    factor = laplace.data_factor
     of_interest = ~np.isin(labels, list(problem.weekday_effects))
     undetermined = np.flatnonzero(of_interest & (layout.free & ~laplace.determined)[layout.static])
-    count, components = connected_components(np.abs(correlation(root[undetermined])) > _CONFOUNDED)
+    correlations = correlation(factor.covariance_at(layout.static[undetermined]))
+    count, components = connected_components(np.abs(correlations) > _CONFOUNDED)
     units = np.where(layout.logged, laplace.unknowns.estimate, 1)[layout.static]
     result = []
     for component in range(count):
         members = undetermined[components == component]
         first = members[0]
-        # These deviates move the first member by its SD, and all else as it then does on average.
-        deviates = root[first] / np.linalg.norm(root[first])
-        moves = root @ deviates
-        ranges_crossed = abs(moves[first]) / layout.range[layout.static[first]]
+        place = layout.static[first]
+        # The first member crosses its range, and all else moves as it then does on average.
+        covariances = factor.solve(np.eye(1, layout.size, place)[0])
+        moves = covariances * layout.range[place] / covariances[place]
         _, group = problem.static_labels[labels[first]]
-        ratios = moves * units / (moves * units)[first]
+        ratios = moves[layout.static] * units / (moves[place] * units[first])
         static = {labels[member]: float(ratios[member]) for member in members}
-        result.append(Tradeoff(static, _partners(laplace, deviates, ranges_crossed, group)))
+        result.append(Tradeoff(static, _partners(laplace, moves, group)))
     return result
 
 
-def _partners(
-    laplace: Laplace, deviates: Floats, ranges_crossed: float, owner: int | None
-) -> list[str]:
-    """Return what crosses a good part of its range while a static unknown crosses its own.
+def _partners(laplace: Laplace, moves: Floats, owner: int | None) -> list[str]:
+    """Return what crosses a good part of its range in some `moves` (n,).
 
-    The `owner` is that unknown's group, or None if it is shared.
+    The `owner` is the group of the static unknown that leads them, or None if that is shared.
     """
     layout = laplace.layout
     nodes = layout.nodes
     model = laplace.problem.model
-    factor = laplace.data_factor
+    moved = np.abs(moves) > layout.range / _SLOWER
     varying = np.zeros(len(model.varying), dtype=bool)
     initial = np.zeros(len(model.states), dtype=bool)
     for group in range(len(nodes.first)) if owner is None else [owner]:
-        on_border = deviates[factor.border_of(group) - layout.path_size, None]
-        on_path = np.zeros((nodes.last[group] + 1 - nodes.first[group], layout.width, 1))
-        places, moves = factor.departures(group, on_border, on_path)
-        moved = np.zeros(layout.size, dtype=bool)
-        moved[places] = np.abs(moves[:, 0]) > layout.range[places] * ranges_crossed / _SLOWER
         paths = layout.positions(model.varying, nodes.shown[laplace.problem.points[group]])
         varying |= moved[paths].mean(axis=0) > _PART_OF_PATH
         initial |= moved[layout.positions(model.states, nodes.first[group])]
@@ -148,10 +141,9 @@ def informed_times(laplace: Laplace) -> dict[str, Information]:
         return {}
     places = layout.positions(problem.model.varying, layout.nodes.shown)
     sd = laplace.sd[places]
-    loosened = SquareRootFactor(
-        layout, laplace.at.rows(penalties=1 / _LOOSENING), laplace.bounds_prior / _LOOSENING
-    )
-    loosened_sd = loosened.deviations()[0][places]
+    loosened_sd = laplace.at.factor(
+        laplace.bounds_prior / _LOOSENING, lambda term: 1 if is_evidence(term) else 1 / _LOOSENING
+    ).sds(places)
     largest_sd = DETERMINED * layout.range[places[1]]  # the first point may have bounds of its own
     much = (loosened_sd <= largest_sd) & (loosened_sd <= _IN_STEP * _LOOSENING * sd)
     some = much
@@ -160,17 +152,14 @@ def informed_times(laplace: Laplace) -> dict[str, Information]:
     starts = [points.start for points in problem.points]
     never_informed = ~np.logical_or.reduceat(much, starts)[problem.group_of_point]
     if random_effect.any() or never_informed.any():
-        kept = _variance_kept(laplace)[places]
+        kept = _variance_kept(laplace, places)
         narrowing_counts = random_effect | (never_informed & (sd <= largest_sd))
         much = much | (narrowing_counts & (kept < _NARROWED))
         some = much | (random_effect & (kept < _TOUCHED))
     return dict(zip(problem.model.varying, map(Information, much.T, some.T), strict=True))
 
 
-def _variance_kept(laplace: Laplace) -> Floats:
-    """Return each variance (n,), over what it would be without the measurements."""
-    terms = zip(laplace.at.terms, laplace.at.rows(), strict=True)
-    beliefs = [rows for term, rows in terms if term.kind is not TermKind.MEASUREMENT]
-    before = SquareRootFactor(laplace.layout, beliefs, laplace.bounds_prior).deviations()[0]
-    after = laplace.conditional_sds[: laplace.layout.size]
-    return np.square(after / np.maximum(before, 1e-300))
+def _variance_kept(laplace: Laplace, places: Indices) -> Floats:
+    """Return the variances at some places, over what they would be without the measurements."""
+    before = laplace.at.factor(laplace.bounds_prior, is_belief).sds(places)
+    return np.square(laplace.conditional_sds[places] / np.maximum(before, 1e-300))

@@ -59,7 +59,7 @@ class Laplace(ConditionalGaussian):
         sds = self.conditional_sds
         shift = lognormal_shift(self)
         if noise is not None:
-            sds = np.concatenate(noise.sds)
+            sds = noise.sds
             shift = shift + noise.shift
         extension = self.propagate(shift_from_bounds(self))
         extension[self.layout.static] = 0

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, Rows
 from hpcva.inference.gaussian import ConditionalGaussian
 from hpcva.inference.hyperparameters import FIRST_ORDER_SD, covariance_root, log_ratio
 from hpcva.inference.noise_coordinates import NoiseCoordinates
 from hpcva.posterior.likelihood import Reading
-from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.posterior.term import TermKind
 from hpcva.problem.variance_parameters import VAGUE
 
@@ -33,8 +32,8 @@ class _LinearFit(NamedTuple):
 
     coordinates: Floats
     shift: Floats  # of the vector from z
-    sds: list[Floats]  # of the vector, and then of each derived quantity
-    leverages: dict[int, Floats]  # of each series whose scale is a formula
+    sds: Floats  # of the extended vector
+    leverages: list[Floats]  # of each series
 
 
 class RestrictedNoise:
@@ -45,7 +44,7 @@ class RestrictedNoise:
         interior: The places of those that do not end on a bound. The rest are taken as known.
         coordinates: The coordinates in which their posterior is taken as Gaussian.
         shift: How far (n,) the other unknowns move at the restricted estimates.
-        sds: The SDs there of the vector, and then of each derived quantity.
+        sds: The SDs there of the extended vector.
         root: A square root of the covariance along k directions in the coordinates.
         moves: The derivative (k, n) of the minimum along each direction.
         growth: The derivative of the logarithm of each SD of the extended vector, along each.
@@ -98,26 +97,12 @@ class RestrictedNoise:
         conditional = self._conditional
         z = self.coordinates.vector(coordinates)
         at = conditional.posterior.with_gaussian_about(z).linearise(z)
-        rows = at.rows()
         prior = conditional.bounds_prior.copy()
         prior[self.places] = _PINNED
-        factor = SquareRootFactor(conditional.layout, rows, prior)
-
-        derived = conditional.derived_jacobians
-        measured = [rows[series] for series in self.coordinates.likelihoods]
-        sd, probe_sds = factor.deviations([*derived, *measured])
-        series_sds = zip(self.coordinates.likelihoods, probe_sds[len(derived) :], strict=True)
-        leverages = {
-            series: sds.reshape(at.residuals[series].shape)[:, 0] ** 2 for series, sds in series_sds
-        }
+        factor = at.factor(prior)
         shift = -factor.solve(at.gradient_without_model - conditional.at.gradient_without_model)
         shift[self.places] = 0
-        return _LinearFit(
-            coordinates=coordinates,
-            shift=shift,
-            sds=[sd, *probe_sds[: len(derived)]],
-            leverages=leverages,
-        )
+        return _LinearFit(coordinates, shift, *conditional.sds_and_leverages(at, factor))
 
     def _surrogate(self, fit: _LinearFit) -> Callable[[Floats], float]:
         """Return a cost that has the gradient of minus the log restricted likelihood at a fit.
@@ -131,7 +116,7 @@ class RestrictedNoise:
             series: (self._parts(series, ahead) - self._parts(series, origin)) / _STEP
             for series in self.coordinates.likelihoods
         }
-        priors = self._stated_priors()
+        residuals, jacobian = self._stated_priors()
 
         def cost(coordinates: Floats) -> float:
             z = self.coordinates.vector(coordinates)
@@ -140,9 +125,7 @@ class RestrictedNoise:
                 reading = Reading(*(self._parts(series, z) + reading_shifts[series]))
                 total += likelihood.nll(reading).sum()
                 total += float(fit.leverages[series] @ np.log(likelihood.information(reading))) / 2
-            move = z + fit.shift - origin
-            for columns, residuals, jacobian in priors:
-                total += np.square(residuals + (jacobian * move[columns]).sum(axis=1)).sum() / 2
+            total += np.square(residuals + jacobian @ (z + fit.shift - origin)).sum() / 2
             return float(np.nan_to_num(total, nan=1e300))
 
         return cost
@@ -150,17 +133,17 @@ class RestrictedNoise:
     def _parts(self, series: int, z: Floats) -> Floats:
         return np.array(self._conditional.gaussian.reading(series, z).parts)
 
-    def _stated_priors(self) -> list[tuple[Indices, Floats, Floats]]:
-        """Return the columns, residuals and Jacobian of each belief about the noise's unknowns."""
+    def _stated_priors(self) -> tuple[Floats, Rows]:
+        """Return the weighted residuals and the Jacobian of the beliefs about these unknowns."""
         at = self._conditional.at
-        priors = []
-        for index, term in enumerate(at.terms):
-            belief = term.kind in (TermKind.PENALTY, TermKind.CONSTRAINT)
-            if belief and np.isin(term.columns, self.places).any():
-                root_weight = np.sqrt(at.weights[index])
-                residuals = root_weight * at.residuals[index][:, 0]
-                priors.append((term.columns, residuals, root_weight * at.jacobians[index][:, 0]))
-        return priors
+        terms = [
+            term
+            for term in at.terms
+            if term.kind in (TermKind.PENALTY, TermKind.CONSTRAINT)
+            and np.isin(term.columns, self.places).any()
+        ]
+        residuals = at.by_term(at.terms, at.flat)
+        return np.concatenate([[], *(residuals[term] for term in terms)], axis=None), at.rows(terms)
 
     def _directions(self, interior: Indices) -> Floats:
         """Return the directions (k, places) of the differences.
@@ -184,7 +167,7 @@ class RestrictedNoise:
             rises = [cost(here + step) - cost(here - step) for step in _STEP * directions]
             return np.array(rises) / (2 * _STEP)
 
-        sds = np.concatenate(best.sds)
+        sds = best.sds
         best_gradient = gradient(best)
         moves = np.empty((len(directions), len(best.shift)))
         growth = np.empty((len(directions), len(sds)))
@@ -192,7 +175,7 @@ class RestrictedNoise:
         for index, direction in enumerate(directions):
             fit = self._fit(best.coordinates + _STEP * direction)
             moves[index] = (fit.shift - best.shift) / _STEP
-            growth[index] = log_ratio(np.concatenate(fit.sds), sds) / _STEP
+            growth[index] = log_ratio(fit.sds, sds) / _STEP
             hessian[index] = (gradient(fit) - best_gradient) / _STEP
         root_members = np.sqrt(np.count_nonzero(directions, axis=1))
         return moves, growth, hessian / np.outer(root_members, root_members)

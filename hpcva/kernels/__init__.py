@@ -7,7 +7,8 @@ The modules form five layers:
   `instructions`, `elementary` and a `workspace`. A small graph becomes a `straight_line`, and a
   large one is cut into `trees` that run as `loops`. `blocks` and `kernel` evaluate the code at many
   points, and `fused` over long vectors.
-- `gram`, `tiling`, `cholesky` and `householder` are the linear algebra of least squares.
+- `gram`, `tiling` and `cholesky` are the linear algebra of the normal equations. `assembly_tree`,
+  `multifrontal` and `householder` are that of QR.
 - `integrate` solves stiff differential equations, by `stepping` with `esdirk` and `sparse_lu`.
   `pulses` and `enclosures` keep it from stepping over a brief pulse. For a `hybrid` system it finds
   the `crossings` of thresholds, and makes the `transitions` there, with their `saltation`.

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Indices
+from hpcva.arrays import Indices, Rows, sparse_rows
+from hpcva.kernels.assembly_tree import AssemblyTree
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.gram import Gram
 from hpcva.kernels.machine import offsets
@@ -50,6 +51,28 @@ class CompiledTerms:
     def term_of_residual(self) -> Indices:
         sizes = [term.blocks.count * len(term.blocks.outputs) for term in self.terms]
         return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def rows_of(self) -> dict[Term, slice]:
+        """Where each term's residuals lie among all, which is block after block."""
+        edges = np.searchsorted(self.term_of_residual, np.arange(len(self.terms) + 1)).tolist()
+        return dict(zip(self.terms, map(slice, edges, edges[1:]), strict=False))
+
+    @cached_property
+    def derivative_places(self) -> Rows:
+        """The Jacobian's pattern, whose values are its entries' places in the flat derivatives."""
+        residuals, derivatives, rows, columns = self.batch(1).places()
+        by_row = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[by_row], np.arange(len(residuals) + 1))
+        places = derivatives[by_row]
+        return sparse_rows(places, offsets(columns[by_row]), offsets(starts), self.layout.size)
+
+    @cached_property
+    def assembly_tree(self) -> AssemblyTree:
+        """The fronts of the Jacobian's QR factor, in the free unknowns."""
+        free = self.layout.free
+        supernodes = [places[free[places]] for places in self.elimination.supernodes]
+        return AssemblyTree(self.derivative_places, supernodes)
 
     @cached_property
     def gram(self) -> Gram:

@@ -1,17 +1,18 @@
 """The weighted residuals at one point, and their linearisation there."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices, summed
+from hpcva.arrays import Floats, Indices, Rows, scaled_rows, sparse_rows
 from hpcva.kernels.blocks import Outputs
 from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.density import Expansion
 from hpcva.posterior.likelihood import Likelihood, Reading
-from hpcva.posterior.term import Rows, Term, TermKind
+from hpcva.posterior.square_root_factor import FAINT, SquareRootFactor
+from hpcva.posterior.term import Term, TermKind
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,28 +108,49 @@ class Linearisation(Evaluation):
     _order = 1
 
     @cached_property
-    def jacobians(self) -> list[Floats]:
-        """The blocks (B, r, c) of each term's Jacobian, without its weight."""
-        batch = self._compiled.batch(1)
-        return [
-            batch.jacobian(index, self._outputs.derivatives) for index in range(len(self.terms))
-        ]
-
-    @cached_property
     def entries(self) -> Floats:
         """The derivatives of `flat`, at `CompiledTerms.places`."""
         _, places, rows, _ = self._compiled.places
         roots = np.sqrt(self.weights)[self._compiled.term_of_residual]
         return self._outputs.derivatives[places] * roots[rows]
 
-    def rows(self, penalties: float = 1.0) -> list[Rows]:
-        """Return √W J for each term. The penalties' rows are scaled, or with 0 left out."""
-        rows = []
-        for term, weight, jacobian in zip(self.terms, self.weights, self.jacobians, strict=True):
-            factor = penalties if term.kind is TermKind.PENALTY else 1.0
-            if factor:
-                rows.append((term.columns, jacobian * np.sqrt(weight) * factor))
-        return rows
+    @property
+    def jacobian(self) -> Rows:
+        """√W J, which is the Jacobian of `flat`."""
+        return self.rows(self.terms)
+
+    def rows(self, terms: Iterable[Term]) -> Rows:
+        """Return the rows of √W J that belong to some terms, in their order."""
+        numbers = self._row_numbers(terms)
+        pattern = self._compiled.derivative_places[numbers]
+        values = self._outputs.derivatives[pattern.data]
+        rows = sparse_rows(values, pattern.indices, pattern.indptr, len(self.z))
+        return scaled_rows(rows, np.sqrt(self.weights[self._compiled.term_of_residual[numbers]]))
+
+    def by_term(self, terms: Sequence[Term], values: Floats) -> dict[Term, Floats]:
+        """Return values that belong to the `rows` of some terms as each term's own (B, r)."""
+        shapes = [(term.blocks.count, len(term.blocks.outputs)) for term in terms]
+        parts = np.split(values, np.cumsum([count * height for count, height in shapes], dtype=int))
+        return dict(zip(terms, map(np.reshape, parts, shapes), strict=False))
+
+    def factor(
+        self,
+        prior: Floats | float = 0.0,
+        scale: Callable[[Term], float] = lambda term: 1.0,
+        faint: float = FAINT,
+    ) -> SquareRootFactor:
+        """Return the factor of JᵀWJ and a `prior`, which is each unknown's range over its SD.
+
+        Each term's rows are multiplied by its `scale`, or with 0 left out. Every unknown has a
+        `faint` prior besides. All factors of the same terms share their symbolic step.
+        """
+        compiled = self._compiled
+        counted = [term for term in self.terms if scale(term)]
+        scales = np.array([scale(term) for term in self.terms], dtype=float)
+        factors = scales[compiled.term_of_residual]
+        rows = scaled_rows(self.rows(counted), factors[factors != 0])
+        prior = np.hypot(np.broadcast_to(prior, len(self.z)), faint)
+        return SquareRootFactor(compiled.layout, compiled.assembly_tree, rows, prior)
 
     @cached_property
     def gradient(self) -> Floats:
@@ -144,19 +166,15 @@ class Linearisation(Evaluation):
 
     def pulled_back(self, values: Mapping[Term, Floats]) -> Floats:
         """Return Jᵀ W v, where v holds values (B, r) for some of the terms and zero for others."""
-        total = np.zeros(len(self.z))
-        for term, weight, jacobian in zip(self.terms, self.weights, self.jacobians, strict=True):
-            if term in values:
-                products = weight * (values[term][:, None] @ jacobian).ravel()
-                total += summed(term.columns.ravel(), products, len(total))
-        return total
+        roots = dict(zip(self.terms, np.sqrt(self.weights), strict=True))
+        weighted = [roots[term] * part.ravel() for term, part in values.items()]
+        return self.rows(values).T @ np.concatenate([[], *weighted])
 
-    def hessian_product(self, step: Floats, kind: TermKind) -> Floats:
-        """Return Jᵀ W J step, for the terms of one kind."""
-        batch = self._compiled.batch(1)
-        derivatives = self._outputs.derivatives
-        weights = self.weights * [term.kind is kind for term in self.terms]
-        return batch.pull_back(derivatives, weights, batch.push_forward(derivatives, step))
+    def pushed_forward(self, terms: Sequence[Term], move: Floats) -> dict[Term, Floats]:
+        """Return J move for some terms: how their residuals (B, r) change to first order."""
+        roots = dict(zip(self.terms, np.sqrt(self.weights), strict=True))
+        changes = self.by_term(terms, self.rows(terms) @ move)
+        return {term: change / roots[term] for term, change in changes.items()}
 
     def second_order_correction(self, step: Floats, reached: Evaluation) -> Floats:
         """Return Jᵀ W (r(z + step) − r − J step), given the evaluation that the step `reached`.
@@ -185,3 +203,7 @@ class Linearisation(Evaluation):
         self.add_hessian(exact, entries, slots)
         entries[diagonal] *= 2
         return entries
+
+    def _row_numbers(self, terms: Iterable[Term]) -> Indices:
+        spans = [self._compiled.rows_of[term] for term in terms]
+        return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])

@@ -11,15 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Mask, even_rows
 from hpcva.posterior.bounds import ROOT_TAU, matching_peak
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.priors import log_jacobian, with_priors
-from hpcva.posterior.square_root_factor import SquareRootFactor
-from hpcva.posterior.term import Rows, Term, TermKind
+from hpcva.posterior.square_root_factor import FAINT, SquareRootFactor
+from hpcva.posterior.term import Term, TermKind, is_belief
 
-_BOOST = 1e4  # of all rows alike, so that the factor's own faint prior counts for nothing
+_FAINTER = FAINT / 1e4  # a prior that counts for nothing, even in a determinant
 _HELD = 1e20  # a range over the SD of a prior that no data can compete with
 
 _Choice = Callable[[Term], bool]
@@ -77,18 +77,17 @@ class Marginal:
         is a normalised density, so its unknown has a volume of 1 beforehand.
         """
         layout = self.posterior.layout
-        prior = np.where(held, _BOOST * _HELD, self._bounds)
-        after = SquareRootFactor(layout, self._rows, prior)
+        prior = np.where(held, _HELD, self._bounds)
+        after = self.at.factor(prior, faint=_FAINTER).log_determinant
         stated = [place for place, _, _ in with_priors(layout)]
-        prior[stated] = _BOOST * _HELD
-        beliefs = self._chosen(lambda term: term.kind is not TermKind.MEASUREMENT)
-        before = SquareRootFactor(layout, list(beliefs.values()), prior)
+        prior[stated] = _HELD
+        before = self.at.factor(prior, is_belief, _FAINTER).log_determinant
         unit_volumes = np.log(_HELD / ROOT_TAU / layout.range[stated]).sum()
-        return before.log_determinant - after.log_determinant - float(unit_volumes)
+        return before - after - float(unit_volumes)
 
     def response(self, force: Floats) -> Floats:
         """Return how far (n,) the minimum moves if the gradient changes so. No bound holds it."""
-        return -(_BOOST**2) * self._whole.solve(force)
+        return -self._whole.solve(force)
 
     @cached_property
     def leverages(self) -> dict[Term, Floats]:
@@ -105,8 +104,9 @@ class Marginal:
         assert term.density is not None
         columns, jacobians = term.density.jacobians(self.z)
         count, k, _ = jacobians.shape
-        sums = (jacobians[:, :, None] + jacobians[:, None]).reshape(count, k * k, -1)
-        (sds,) = self._whole.deviations([(columns, _BOOST * sums)])[1]
+        sums = (jacobians[:, :, None] + jacobians[:, None]).reshape(count * k * k, -1)
+        rows = even_rows(sums, columns.repeat(k * k, axis=0), len(self.z))
+        sds = self._whole.deviations(rows)[1]
         of_sums = np.square(sds).reshape(count, k, k)
         variances = of_sums.diagonal(axis1=1, axis2=2) / 4
         return (of_sums - variances[:, :, None] - variances[:, None]) / 2
@@ -127,12 +127,8 @@ class Marginal:
         return Marginal(self.posterior.with_variances(starts), self.z)
 
     @cached_property
-    def _rows(self) -> list[Rows]:
-        return [(columns, _BOOST * rows) for columns, rows in self.at.rows()]
-
-    @cached_property
     def _bounds(self) -> Floats:
-        return _BOOST * matching_peak(self.posterior.layout, self.z)
+        return matching_peak(self.posterior.layout, self.z)
 
     @cached_property
     def _whole(self) -> SquareRootFactor:
@@ -143,17 +139,8 @@ class Marginal:
         return self._factor(lambda term: term.kind is TermKind.PENALTY or bool(term.variance))
 
     def _factor(self, counted: _Choice) -> SquareRootFactor:
-        rows = list(self._chosen(counted).values())
-        return SquareRootFactor(self.posterior.layout, rows, self._bounds)
+        return self.at.factor(self._bounds, counted, _FAINTER)
 
     def _leverages(self, factor: SquareRootFactor, wanted: _Choice) -> dict[Term, Floats]:
-        chosen = self._chosen(wanted)
-        sds = factor.deviations(list(chosen.values()))[1]
-        return {
-            term: (sd**2).reshape(rows.shape[:2])
-            for (term, (_, rows)), sd in zip(chosen.items(), sds, strict=True)
-        }
-
-    def _chosen(self, wanted: _Choice) -> dict[Term, Rows]:
-        terms = zip(self.at.terms, self._rows, strict=True)
-        return {term: rows for term, rows in terms if wanted(term)}
+        terms = list(filter(wanted, self.at.terms))
+        return self.at.by_term(terms, factor.deviations(self.at.rows(terms))[1] ** 2)

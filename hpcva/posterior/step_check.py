@@ -70,7 +70,7 @@ class StepCheck:
         if not (model.memories and model.varying):
             return {}
         places = layout.positions(model.varying, layout.nodes.shown)
-        sds = np.maximum(factor.deviations()[0][places], 1e-300)
+        sds = np.maximum(factor.sds(places), 1e-300)
         worst = (np.abs(self._shifts(at, factor)[places]) / sds).max(axis=0)
         return dict(zip(model.varying, worst.tolist(), strict=True))
 
@@ -88,11 +88,15 @@ class StepCheck:
         index = len(problem.measurements)  # the model's term follows the series'
         if problem.exact_steps:
             return np.zeros_like(at.residuals[index])
-        jacobian = at.jacobians[index]
+        term = at.terms[index]
         defects = at.residuals[index].copy()
-        for places, move in self._moves_onto_solution(len(jacobian)):
-            columns = (at.terms[index].columns[0] == places[0, :, None]).argmax(axis=1)
-            defects += np.vecdot(jacobian[:, :, columns], move[:, None])
+        onto_solution = self._moves_onto_solution(len(defects))
+        # A node ends one block and begins the next, which must not see it move.
+        for parity in (0, 1):
+            moves = np.zeros(len(self._z))
+            for places, move in onto_solution:
+                moves[places[parity::2]] = move[parity::2]
+            defects[parity::2] += at.pushed_forward([term], moves)[term][parity::2]
         return defects
 
     def _moves_onto_solution(self, blocks: int) -> list[tuple[Indices, Floats]]:

@@ -14,7 +14,6 @@ from hpcva.problem.measurements import Measurement, Observations
 from hpcva.simulate.builder import Refresh
 from hpcva.simulate.probe import Probe, formula_node
 
-Rows = tuple[Indices, Floats]  # columns (B, c), and the rows (B, r, c) of a Jacobian on them
 _SQUARE = Normal()
 
 
@@ -53,6 +52,16 @@ class Term:
     def columns(self) -> Indices:
         """The unknowns (B, c) of each block, which are all of one group or shared."""
         return self.blocks.columns
+
+
+def is_evidence(term: Term) -> bool:
+    """Return whether a term is of the data, the model or a constraint, and so is no penalty."""
+    return term.kind is not TermKind.PENALTY
+
+
+def is_belief(term: Term) -> bool:
+    """Return whether a term would hold without any data."""
+    return term.kind is not TermKind.MEASUREMENT
 
 
 def squared_term(

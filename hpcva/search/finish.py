@@ -17,7 +17,6 @@ import numpy as np
 
 from hpcva.libraries.blas import dense_algebra
 from hpcva.posterior.forms import Form
-from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.posterior.step_check import COARSE, StepCheck
 from hpcva.problem.problem import Problem
 from hpcva.search.climber import Climbers
@@ -226,7 +225,7 @@ class Finish:
             return True
         at = self._posterior.with_precision(rung.model_precision).linearise(rung.z)
         with dense_algebra():
-            factor = SquareRootFactor(self._posterior.layout, at.rows())
+            factor = at.factor()
             biases = [*check.biases(at, factor), *check.path_biases(at, factor).values()]
         return any(bias > self._tuning.mesh_bias for bias in biases)
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, Rows, even_rows
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.derivatives import Derivatives
 from hpcva.kernels.graph import Node
@@ -174,6 +174,10 @@ class Probe:
         """Return each row's derivatives (B, c) by its `columns`."""
         batch = self._batch(z, 1)
         return batch.jacobian(0, batch(z).derivatives)[:, 0]
+
+    def jacobian(self, z: Floats) -> Rows:
+        """Return the same derivatives as sparse rows."""
+        return even_rows(self.gradient(z), self.columns, self.layout.size)
 
     def _batch(self, z: Floats, order: int) -> BlockBatch:
         if self._refresh:

@@ -7,7 +7,6 @@ import pytest
 import hpcva
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.posterior import Posterior
-from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.problem.mesh import SCHEMES
 from hpcva.solvers.hessian_factor import TiledFactor
 from tests.examples.every_term import assert_derivatives, dense
@@ -230,9 +229,8 @@ def test_every_derivative_matches_finite_differences(scheme, changes):
     assert_derivatives(*everything(scheme, changes))
 
 
-@pytest.mark.parametrize(("changes", "wide"), [({}, 16), (MOVING, 999)], ids=["wide", "moving"])
-def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes, wide, monkeypatch):
-    monkeypatch.setattr("hpcva.posterior.square_root_factor._WIDE", wide)
+@pytest.mark.parametrize("changes", [{}, MOVING], ids=["still", "moving"])
+def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes):
     posterior, z = everything("lobatto", changes)
     layout = posterior.layout
     free = posterior.layout.free
@@ -244,18 +242,18 @@ def test_the_factorisations_of_many_bands_agree_with_dense_algebra(changes, wide
     assert factor.factorise(laplace.at, prior[free], 0)
     np.testing.assert_allclose(factor.solve(z[free]), (covariance @ z)[free], rtol=1e-7, atol=1e-10)
 
-    root = SquareRootFactor(layout, laplace.at.rows(), prior=1.0)
-    np.testing.assert_allclose(root.deviations()[0], np.sqrt(np.diag(covariance)) * free, rtol=1e-7)
+    root = laplace.at.factor(prior=1.0)
+    sds = root.sds(np.arange(layout.size))
+    np.testing.assert_allclose(sds, np.sqrt(np.diag(covariance)) * free, rtol=1e-7)
     static = covariance[np.ix_(layout.static, layout.static)]
-    np.testing.assert_allclose(root.static_root @ root.static_root.T, static, atol=1e-9)
+    np.testing.assert_allclose(root.covariance_at(layout.static), static, atol=1e-9)
     np.testing.assert_allclose(
         root.solve(z)[layout.static], (covariance @ (z * free))[layout.static], rtol=1e-6
     )
     noise = np.eye(layout.size)
     end = (layout.nodes.last[0] + 1) * layout.width
-    at, moves = root.departures(
-        0, noise[root.border_of(0)], noise[:end].reshape(-1, layout.width, layout.size)
-    )
+    at = np.r_[:end, layout.static]
+    moves = root.departures(at, noise.__getitem__, layout.size)
     np.testing.assert_allclose(
         moves @ moves.T, (covariance * np.outer(free, free))[np.ix_(at, at)], atol=1e-9
     )

@@ -9,7 +9,6 @@ import pytest
 import hpcva
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.posterior import Posterior
-from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.store.paths import Paths
 from hpcva.store.provenance import side_attributes, taken_about
 from hpcva.store.reader import open_store
@@ -64,11 +63,10 @@ def test_the_banded_root_inverts_the_hessian_as_dense_algebra_does(scheme):
     covariance = np.zeros((len(z), len(z)))
     covariance[np.ix_(free, free)] = np.linalg.inv(hessian + np.diag(layout.range[free] ** -2.0))
 
-    root = SquareRootFactor(layout, laplace.at.rows(), prior=1.0)
-    np.testing.assert_allclose(root.deviations()[0], np.sqrt(np.diag(covariance)), rtol=1e-8)
-    noise = np.eye(len(z))
-    path = noise[: layout.path_size].reshape(9, 3, -1)
-    factor = root.departures(0, noise[layout.path_size :], path)[1]
+    root = laplace.at.factor(prior=1.0)
+    places = np.arange(len(z))
+    np.testing.assert_allclose(root.sds(places), np.sqrt(np.diag(covariance)), rtol=1e-8)
+    factor = root.departures(places, np.eye(len(z)).__getitem__, len(z))
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-9)
 
 

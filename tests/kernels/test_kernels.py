@@ -215,7 +215,7 @@ def test_the_factor_solves_on_a_processor_without_wide_vectors(monkeypatch):
 def test_a_triangle_has_its_matrixs_products(rows, columns, density):
     random = np.random.default_rng(rows)
     matrix = random.normal(size=(rows, columns)) * (random.random((rows, columns)) < density)
-    actual = triangular_factor(matrix[:3], matrix[3:])
+    actual = triangular_factor(matrix)
     assert actual.shape == (min(rows, columns), columns) and not np.tril(actual, -1).any()
     np.testing.assert_allclose(actual.T @ actual, matrix.T @ matrix, atol=1e-12)
 

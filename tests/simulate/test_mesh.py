@@ -38,14 +38,9 @@ def solved(posterior, z):
     free = np.setdiff1d(np.flatnonzero(layout.free), layout.static)
     for _ in range(8):
         at = posterior.linearise(z)
-        terms = zip(at.terms, at.residuals, at.jacobians, strict=True)
-        blocks = [(term.columns, *rest) for term, *rest in terms if term.kind is TermKind.MODEL]
-        dense = []
-        for columns, _, derivatives in blocks:
-            dense.append(np.zeros((*derivatives.shape[:2], layout.size)))
-            np.put_along_axis(dense[-1], columns[:, None], derivatives, 2)
-        jacobian = np.vstack([rows.reshape(-1, layout.size) for rows in dense])[:, free]
-        defects = np.concatenate([residuals for _, residuals, _ in blocks], axis=None)
+        terms = [term for term in at.terms if term.kind is TermKind.MODEL]
+        jacobian = at.rows(terms).toarray()[:, free]
+        defects = np.concatenate([at.by_term(at.terms, at.flat)[term] for term in terms], axis=None)
         z[free] -= np.linalg.lstsq(jacobian, defects)[0]
     return layout.values(z).states[-1, 0]
 

@@ -114,7 +114,7 @@ class SkewedBands:
         deviates = np.random.default_rng(0).standard_normal((count, len(places)))
         forces = np.zeros((count, laplace.layout.size))
         forces[:, places] = deviates / np.maximum(laplace.sd[places], 1e-300)
-        moves = np.reshape([laplace.factor.solve(force) for force in forces], forces.shape)
+        moves = laplace.factor.solve(forces.T).T
         variances, axes = np.linalg.eigh(np.nan_to_num(forces @ moves.T))
         kept = variances > _LEAST_VARIANCE * variances.max(initial=0)
         return PERTURBATION * (axes[:, kept] / np.sqrt(variances[kept])).T @ moves

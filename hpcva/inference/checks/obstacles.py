@@ -4,7 +4,6 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.inference.laplace import Laplace
-from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.posterior.term import TermKind
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.model import substituted
@@ -26,10 +25,9 @@ def slack_ratios(laplace: Laplace) -> Floats:
     """
     if laplace.posterior.model_holds_exactly:
         return np.ones(len(laplace.layout.static))
-    firmer = []
-    for term, (columns, rows) in zip(laplace.at.terms, laplace.at.rows(), strict=True):
-        firmer.append((columns, FIRMER * rows if term.kind is TermKind.MODEL else rows))
-    sd = SquareRootFactor(laplace.layout, firmer, laplace.bounds_prior).static_sd
+    sd = laplace.at.factor(
+        laplace.bounds_prior, lambda term: FIRMER if term.kind is TermKind.MODEL else 1
+    ).static_sd
     return laplace.factor.static_sd / np.maximum(sd, 1e-300)
 
 

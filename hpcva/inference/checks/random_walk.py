@@ -7,7 +7,7 @@ which leave out whatever the fit could have absorbed.
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask, summed
+from hpcva.arrays import Floats, Mask, scaled_rows
 from hpcva.inference.laplace import Laplace
 from hpcva.simulate.probe import Probe
 
@@ -25,11 +25,7 @@ def absorbed_patterns(laplace: Laplace, series: int) -> Floats:
     rows = laplace.problem.observations.of_series(series)
     probe = Probe.reporting(measurement, laplace.layout, rows)
     sigmas = measurement.sigmas(rows)
-    jacobian = probe.gradient(laplace.z) / sigmas[:, None]
-    hat = np.empty((len(rows), len(rows)))
-    for row, columns in enumerate(probe.columns):
-        response = laplace.factor.solve(summed(columns, jacobian[row], len(laplace.z)))
-        hat[row] = (jacobian * response[probe.columns]).sum(axis=1)
+    hat = laplace.factor.covariance(scaled_rows(probe.jacobian(laplace.z), 1 / sigmas))
     leverages, patterns = np.linalg.eigh(np.nan_to_num(hat))
     return sigmas[:, None] * patterns[:, leverages > _ABSORBED]
 

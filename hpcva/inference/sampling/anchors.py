@@ -20,8 +20,8 @@ from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.graph import Graph
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.priors import with_priors
-from hpcva.posterior.square_root_factor import FAINT, SquareRootFactor
-from hpcva.posterior.term import Term, TermKind
+from hpcva.posterior.square_root_factor import FAINT
+from hpcva.posterior.term import Term, TermKind, is_evidence
 from hpcva.problem.priors import Interval, Prior, UniformPrior
 from hpcva.simulate.layout import Layout
 
@@ -186,7 +186,7 @@ def _data_sds(posterior: Posterior, z: Floats) -> dict[int, float]:
     """Return the SD that the data alone give each static place, which may be infinite."""
     layout = posterior.layout
     at = posterior.with_gaussian_about(z).linearise(z)
-    sds = SquareRootFactor(layout, at.rows(penalties=0)).static_sd
+    sds = at.factor(scale=is_evidence).static_sd
     sds[sds > _FLAT * layout.range[layout.static]] = np.inf
     return dict(zip(layout.static.tolist(), sds.tolist(), strict=True))
 

@@ -124,18 +124,14 @@ class ModeSampler:
         posterior = self._posterior
         layout = posterior.layout
         at = posterior.linearise(z)
-        rows = at.rows()
-        factor = SquareRootFactor(layout, rows)
+        factor = at.factor()
         gradient = at.gradient_without_model if posterior.model_holds_exactly else at.gradient
         newton_gain = float(gradient @ factor.solve(gradient)) / 2
         cost = posterior.evaluate(z).cost - self._anchors.log_det_jacobian(z)
         # The steps' own determinant normalises the states' prior, and so is no part of the volume.
-        steps = [
-            part for part, term in zip(rows, at.terms, strict=True) if term.kind is TermKind.MODEL
-        ]
         held = np.zeros(len(z))
         held[layout.deciding] = _FIXED
-        normaliser = SquareRootFactor(layout, steps, held).log_determinant
+        normaliser = at.factor(held, lambda term: term.kind is TermKind.MODEL).log_determinant
         return newton_gain - cost - factor.log_determinant + normaliser
 
     def _draw_variances(self, random: np.random.Generator) -> Floats:
@@ -159,12 +155,12 @@ class ModeSampler:
         targets |= self._anchors.targets(targets)
         if self._truncation is None:
             return targets
-        layout = self._posterior.layout
-        factor = SquareRootFactor(layout, at.rows()) if len(variances) else self._factor
+        factor = at.factor() if len(variances) else self._factor
         move = self._truncation.correction(factor.solve(self._force(at, targets)), random)
-        for term, jacobian in zip(at.terms, at.jacobians, strict=True):
-            if self._gets_noise(term):
-                targets[term] += np.vecdot(jacobian, move[term.columns][:, None])
+        for term, change in at.pushed_forward(
+            list(filter(self._gets_noise, at.terms)), move
+        ).items():
+            targets[term] += change
         return targets
 
     def _gets_noise(self, term: Term) -> bool:
@@ -206,7 +202,7 @@ class ModeSampler:
 
     @cached_property
     def _factor(self) -> SquareRootFactor:
-        return SquareRootFactor(self._posterior.layout, self._at_minimum.rows())
+        return self._at_minimum.factor()
 
     @cached_property
     def _truncation(self) -> Truncation | None:

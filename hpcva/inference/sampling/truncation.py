@@ -7,7 +7,7 @@ such pile, so that noise is changed.
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, summed
 from hpcva.posterior.square_root_factor import SquareRootFactor
 
 _SWEEPS = 10  # of Gibbs sampling, enough to forget a start on the bound
@@ -31,10 +31,11 @@ class Truncation:
         self, bounds: Floats, factor: SquareRootFactor, z: Floats, gradient: Floats, places: Indices
     ) -> None:
         self._places = places
-        covariances = np.array([factor.solve(np.eye(1, len(z), place)[0]) for place in places]).T
-        self.sds = np.sqrt(np.diag(covariances[places]))
-        self._covariances = covariances / self.sds
-        self._correlation = self._covariances[places] / self.sds[:, None]
+        self._factor = factor
+        self._size = len(z)
+        covariance = factor.covariance_at(places)
+        self.sds = np.sqrt(covariance.diagonal())
+        self._correlation = covariance / self.sds / self.sds[:, None]
         self._precision = np.linalg.inv(self._correlation + _INVERSE_JITTER * np.eye(len(places)))
         self._low, self._high = (bounds - z)[:, places] / self.sds
 
@@ -76,7 +77,8 @@ class Truncation:
         if (position != unbounded).any():
             for _ in range(_SWEEPS):
                 self._gibbs_sweep(position, random)
-        return self._covariances @ (self._precision @ (position - unbounded))
+        force = self._precision @ (position - unbounded) / self.sds
+        return self._factor.solve(summed(self._places, force, self._size))
 
     def _gibbs_sweep(self, position: Floats, random: np.random.Generator) -> None:
         """Draw each coordinate of a position anew, in place, given all the others."""

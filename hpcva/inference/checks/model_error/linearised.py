@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, Rows, scaled_rows, stacked_rows
 from hpcva.inference.checks.goodness_of_fit import OUTLIER
 from hpcva.inference.checks.model_error.projection import Projection
 from hpcva.inference.checks.obstacles import FIRMER
@@ -18,7 +18,7 @@ from hpcva.inference.checks.residual_patterns import NOISELESS, unevenness
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.defects import forcing_shares
 from hpcva.posterior.likelihood import Likelihood, Reading
-from hpcva.posterior.term import Rows, TermKind
+from hpcva.posterior.term import TermKind
 from hpcva.problem.model import names_in
 
 _LEVELS = 3  # an uneven series' noise is averaged over a third of its values, as when it is found
@@ -61,11 +61,11 @@ class LinearisedFit:
         residuals = [at.residuals[len(series)] - true_defects, *at.residuals[len(series) + 1 :]]
         for index, values in enumerate(residuals, len(series)):
             term = at.terms[index]
-            weight = np.sqrt(at.weights[index]) * (FIRMER if term.kind is TermKind.MODEL else 1)
-            rows.append((term.columns, weight * at.jacobians[index]))
-            misfits.append(weight * values.ravel())
+            firmer = FIRMER if term.kind is TermKind.MODEL else 1
+            rows.append(firmer * at.rows([term]))
+            misfits.append(firmer * np.sqrt(at.weights[index]) * values.ravel())
         self.misfit = np.concatenate(misfits)
-        jacobian = _as_sparse(rows, self.layout.size)
+        jacobian = stacked_rows(rows, self.layout.size)
         if not (np.isfinite(jacobian.data).all() and np.isfinite(self.misfit).all()):
             raise FloatingPointError("the fit's slopes are not finite")
         self.projection = Projection(self.layout, jacobian)
@@ -116,16 +116,17 @@ def _series(laplace: Laplace, index: int) -> _Series:
     likelihood = laplace.posterior.likelihoods[index]
     reading = laplace.posterior.reading(index, laplace.z)
     values = likelihood.rows.value
+    term = laplace.at.terms[index]
+    rows = laplace.at.rows([term])[:: len(term.blocks.outputs)]
     if not len(values):
-        return _Series((np.zeros((0, 0), dtype=int), np.zeros((0, 1, 0))), values, values)
+        return _Series(rows, values, values)
     residuals = _deviates(laplace, index, reading)
     sds = likelihood.reported_sd(reading)
     least = (NOISELESS * np.ptp(values)) ** 2 / np.mean(sds**2)
     floors = np.maximum(_certain_shares(laplace, likelihood, reading), least)
     shown = _shown_variances(residuals, np.abs(reading.values), laplace.leverages[index])
     variances = np.maximum(shown, floors)
-    jacobian = laplace.at.jacobians[index][:, :1] / np.sqrt(variances)[:, None, None]
-    rows = laplace.at.terms[index].columns, jacobian
+    rows = scaled_rows(rows, np.broadcast_to(variances**-0.5, len(values)))
     return _Series(rows, residuals / np.sqrt(variances), floors / variances)
 
 
@@ -164,17 +165,3 @@ def _certain_shares(laplace: Laplace, likelihood: Likelihood, reading: Reading) 
     if reading.formula is not None and unknowns & names_in([measurement.formula]):
         quiet_reading = reading._replace(formula=_VANISHING * reading.formula)
     return likelihood.information(reading) / quiet.information(quiet_reading)
-
-
-def _as_sparse(blocks: list[Rows], size: int) -> Any:
-    from scipy import sparse  # slow to import
-
-    parts = []
-    for columns, jacobian in blocks:
-        count, height, _ = jacobian.shape
-        block, row, column = np.nonzero(jacobian)
-        places = block * height + row, columns[block, column]
-        parts.append(
-            sparse.csr_array((jacobian[block, row, column], places), (count * height, size))
-        )
-    return sparse.vstack(parts, format="csr")

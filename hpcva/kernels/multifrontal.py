@@ -1,0 +1,133 @@
+"""The sparse factor R of A = Q R, by the multifrontal method (George and Heath, 1980; Davis, 2011).
+
+Each front of an `AssemblyTree` is a dense matrix of its own rows and of those that its children
+leave over. Reflections eliminate its pivots, which gives their rows of R. The rest goes to its
+parent. Q is not kept.
+
+Some rows may be 10¹⁶ times as heavy as others, and two rules keep their rounding errors out of the
+light ones. The heavy and the light rows that are left over are never combined with each other. And
+an unknown that heavy rows barely touch is not eliminated by them: it is *delayed* to the parent, as
+in threshold pivoting (Duff and Reid, 1983).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcva.arrays import Floats, Indices, Mask, Rows, summed
+from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, Entries, RowsByFront
+from hpcva.kernels.householder import partial_qr, triangular_factor
+
+_HEAVY = 1e9  # an entry whose rounding error would begin to count beside the faintest of priors
+_MOST_GROWTH = 1e5  # a heavy row's largest entry over its pivot, by which it magnifies rounding
+_RETRIES = 3  # of a front's elimination, each without the pivots that the last found too small
+_FEW_DELAYED = 64  # unknowns that any front may delay. A larger one may delay twice its boundary.
+
+
+class Front(NamedTuple):
+    """The rows [R₁₁ R₁₂] of R that belong to some unknowns.
+
+    Attributes:
+        pivots: The ranks of those unknowns.
+        boundary: The ranks of the unknowns of R₁₂, which the parent's front all has.
+        triangle: R₁₁.
+        coupling: R₁₂.
+    """
+
+    pivots: Indices
+    boundary: Indices
+    triangle: Floats
+    coupling: Floats
+
+
+class _Contribution(NamedTuple):
+    """The rows that a front leaves over, on the ranks of its boundary."""
+
+    ranks: Indices
+    rows: Floats
+
+
+def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]:
+    """Return R with RᵀR = AᵀA + diag(diagonal)², where A is within the tree's pattern.
+
+    Both have their columns in the order of elimination.
+    """
+    rows = RowsByFront(ranked, tree.ends)
+    contributions: dict[int, list[_Contribution]] = {}
+    position = np.empty(len(diagonal), dtype=np.intp)
+    fronts = []
+    start = 0
+    for index, end in enumerate(tree.ends.tolist()):
+        children = contributions.pop(index, [])
+        boundary = tree.boundaries[index]
+        delayed = [child.ranks[child.ranks < start] for child in children]
+        ranks = np.concatenate([np.arange(start, end), *delayed, boundary])
+        position[ranks] = np.arange(len(ranks))
+        matrix = _assembled(rows[index], diagonal[start:end], children, position, len(ranks))
+        front, left_over = _eliminated(matrix, ranks, len(ranks) - len(boundary))
+        fronts.append(front)
+        if tree.parents[index] != ROOT:
+            contribution = _Contribution(front.boundary, _compressed(left_over))
+            contributions.setdefault(tree.parents[index], []).append(contribution)
+        start = end
+    return fronts
+
+
+def _assembled(
+    own: Entries, diagonal: Floats, children: Sequence[_Contribution], position: Indices, width: int
+) -> Floats:
+    """Return a front's matrix in LAPACK's order, given the `position` of each rank in it."""
+    top = len(own.origins) + len(diagonal)
+    height = top + sum(len(child.rows) for child in children)
+    entries = summed(position[own.ranks] * height + own.rows, own.values, width * height)
+    columns = entries.reshape(width, height)
+    np.fill_diagonal(columns[: len(diagonal), len(own.origins) : top], diagonal)
+    for child in children:
+        columns[position[child.ranks], top : top + len(child.rows)] = child.rows.T
+        top += len(child.rows)
+    return columns.T
+
+
+def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front, Floats]:
+    """Return the front of those of the first columns that are sound pivots, and the other rows.
+
+    Unsound ones that cannot be delayed, as at a root, are at least eliminated last.
+    """
+    boundary = len(ranks) - candidates
+    room = max(2 * boundary, _FEW_DELAYED) if boundary else 0
+    count = candidates
+    triangle, others = partial_qr(matrix, count)
+    for _ in range(_RETRIES):
+        unsound = _unsound(triangle, others[:count])
+        if not unsound.any():
+            break
+        order = np.r_[np.argsort(unsound, kind="stable"), count : len(ranks)]
+        ranks = ranks[order]
+        matrix = matrix[:, order]
+        sound = count - int(unsound.sum())
+        if candidates - sound <= room:
+            count = sound
+        triangle, others = partial_qr(matrix, count)
+    return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
+
+
+def _unsound(triangle: Floats, coupling: Floats) -> Mask:
+    """Return the heavy rows of R whose pivots are small beside their other entries."""
+    largest = np.maximum(_sizes(triangle), _sizes(coupling))
+    return largest > np.maximum(_MOST_GROWTH * np.abs(triangle.diagonal()), _HEAVY)
+
+
+def _compressed(rows: Floats) -> Floats:
+    """Return rows with the same products, of which no more are heavy, or light, than columns."""
+    if len(rows) <= rows.shape[1]:
+        return rows.copy(order="F")
+    heavy = _sizes(rows) > _HEAVY
+    if not heavy.any():
+        return triangular_factor(rows)
+    parts = rows[heavy], rows[~heavy]
+    return np.vstack([triangular_factor(p) if len(p) > rows.shape[1] else p for p in parts])
+
+
+def _sizes(rows: Floats) -> Floats:
+    return np.abs(rows).max(axis=1, initial=0)
