@@ -157,9 +157,8 @@ class ModeSampler:
             return targets
         factor = at.factor() if len(variances) else self._factor
         move = self._truncation.correction(factor.solve(self._force(at, targets)), random)
-        for term, change in at.pushed_forward(
-            list(filter(self._gets_noise, at.terms)), move
-        ).items():
+        noisy = list(filter(self._gets_noise, at.terms))
+        for term, change in at.pushed_forward(noisy, move).items():
             targets[term] += change
         return targets
 
