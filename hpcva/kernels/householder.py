@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 
 _BLOCK = 32  # reflections that LAPACK applies at once
 
@@ -36,6 +36,11 @@ def triangular_factor(matrix: Floats) -> Floats:
     count = min(matrix.shape)
     triangle, others = partial_qr(matrix, count)
     return np.hstack([triangle, others[:count]])
+
+
+def pivoted_columns(matrix: Floats) -> Indices:
+    """Return the order in which QR with column pivoting takes the columns: the longest first."""
+    return lapack().dgeqp3(matrix)[1] - 1
 
 
 def solve_triangular(upper: Floats, right: Floats, transposed: bool = False) -> Floats:

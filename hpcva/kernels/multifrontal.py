@@ -17,11 +17,10 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask, Rows, summed
 from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, Entries, RowsByFront
-from hpcva.kernels.householder import partial_qr, triangular_factor
+from hpcva.kernels.householder import partial_qr, pivoted_columns, triangular_factor
 
 _HEAVY = 1e9  # an entry whose rounding error would begin to count beside the faintest of priors
-_MOST_GROWTH = 1e5  # a heavy row's largest entry over its pivot, by which it magnifies rounding
-_RETRIES = 3  # of a front's elimination, each without the pivots that the last found too small
+_MOST_GROWTH = 1e4  # a heavy row's largest entry over its pivot, by which it magnifies rounding
 _FEW_DELAYED = 64  # unknowns that any front may delay. A larger one may delay twice its boundary.
 
 
@@ -92,24 +91,26 @@ def _assembled(
 def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front, Floats]:
     """Return the front of those of the first columns that are sound pivots, and the other rows.
 
-    Unsound ones that cannot be delayed, as at a root, are at least eliminated last.
+    If any is unsound in the given order, they are taken longest first. That is all that can be
+    done at a root, or where there is no room to delay so many.
     """
     boundary = len(ranks) - candidates
     room = max(2 * boundary, _FEW_DELAYED) if boundary else 0
     count = candidates
+    order = np.arange(len(ranks))
     triangle, others = partial_qr(matrix, count)
-    for _ in range(_RETRIES):
-        unsound = _unsound(triangle, others[:count])
-        if not unsound.any():
-            break
-        order = np.r_[np.argsort(unsound, kind="stable"), count : len(ranks)]
-        ranks = ranks[order]
-        matrix = matrix[:, order]
-        sound = count - int(unsound.sum())
-        if candidates - sound <= room:
+    if _unsound(triangle, others[:count]).any():
+        order[:count] = pivoted_columns(matrix[:, :count])
+        while True:
+            triangle, others = partial_qr(matrix[:, order], count)
+            unsound = _unsound(triangle, others[:count])
+            sound = count - int(unsound.sum())
+            if sound == count or candidates - sound > room:
+                break
+            order[:count] = order[np.argsort(unsound, kind="stable")]
             count = sound
-        triangle, others = partial_qr(matrix, count)
-    return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
+    pivots, later = np.split(ranks[order], [count])
+    return Front(pivots, later, triangle, others[:count].copy()), others[count:]
 
 
 def _unsound(triangle: Floats, coupling: Floats) -> Mask:
