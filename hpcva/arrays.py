@@ -15,7 +15,7 @@ Mask = NDArray[np.bool_]
 Rows: TypeAlias = "csr_array"  # of a sparse Jacobian, with a column for each entry of a vector
 
 
-def sparse_rows(values: Floats, columns: Indices, starts: Indices, size: int) -> Rows:
+def sparse_rows(values: Floats | Indices, columns: Indices, starts: Indices, size: int) -> Rows:
     """Return the rows whose entries begin at `starts`. Zeros are kept, and repeats add up."""
     from scipy.sparse import csr_array  # slow to import
 
