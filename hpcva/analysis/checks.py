@@ -14,6 +14,7 @@ from hpcva.analysis.serialise import INLINE
 from hpcva.arrays import Floats
 from hpcva.inference.bands.amounts import negative_amounts
 from hpcva.inference.checks.goodness_of_fit import ChiSquareTest, chi_square_tests, combined_test
+from hpcva.inference.checks.linearisation import linearisation_errors
 from hpcva.inference.checks.memories import memory_biases
 from hpcva.inference.checks.model_error.verdict import ModelTest, model_test
 from hpcva.inference.checks.obstacles import (
@@ -142,6 +143,11 @@ class FitChecks:
         determined = laplace.determined[laplace.layout.static]
         of_paths = self._step_check.path_biases(laplace.at, laplace.factor)
         return self.by_label(np.where(determined, biases, 0.0)) | of_paths
+
+    @cached_property
+    def linearisation_errors(self) -> dict[str, float]:
+        """How far off a local model's sparse steps put each series' response to the unknowns."""
+        return linearisation_errors(self.laplace)
 
     @cached_property
     def memory_biases(self) -> dict[str, float]:

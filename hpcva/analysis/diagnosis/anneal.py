@@ -185,6 +185,7 @@ def check_mesh(summary: AnnealSummary) -> Iterator[Finding]:
     if not summary.plateau.reached:
         return
     yield from fit.check_steps(summary.checks)
+    yield from fit.check_linearisation(summary.checks)
     yield from fit.check_memories(summary.checks.problem, summary.checks.memory_biases)
     if names := summary.checks.coarse_totals:
         yield CoarseTotals(names)

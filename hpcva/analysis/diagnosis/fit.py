@@ -39,6 +39,7 @@ FAULT_CODES = (
 )
 
 _LUCKY = 1.5  # the factor in an SD by which a 95% interval comes to miss one time in five
+_MISJUDGED = 0.1  # of a response to the unknowns: an SD is then off by up to about as much
 _BIASED = 0.5  # SDs by which the errors of the steps must move an estimate to matter
 _BIASED_BY_MEMORY = 0.1  # SDs. Doubling an order shows only a part of its error, so this is less.
 
@@ -70,6 +71,23 @@ class BiasedSteps(Finding):
     code = "coarse-mesh"
     worst: str
     sds: float  # by which the worst unknown is moved
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseLinearisation(Finding):
+    """The steps misjudge how these series respond to the unknowns, and so the SDs are wrong."""
+
+    code = "coarse-mesh"
+    worst: str
+    error: float  # of the worst series' response, as a share of it
+
+
+def check_linearisation(checks: FitChecks) -> Iterator[Finding]:
+    """Find steps that are too long to linearise a local model's run."""
+    errors = checks.linearisation_errors
+    if series := [name for name, error in errors.items() if error > _MISJUDGED]:
+        worst, error = largest(errors)
+        yield CoarseLinearisation(series, worst=worst, error=error)
 
 
 def check_steps(checks: FitChecks) -> Iterator[Finding]:

@@ -64,6 +64,7 @@ class ExactStudyFit(StudyFit):
         checks = self._checks
         findings = [
             *fit.check_steady_states(checks),
+            *fit.check_linearisation(checks),
             *fit.check_bounds(checks),
             *fit.check_chi_square(checks),
             *fit.check_residual_patterns(checks),

@@ -201,6 +201,16 @@ def _biased_steps(finding: fit.BiasedSteps) -> str:
 
 
 @sentence.register
+def _coarse_linearisation(finding: fit.CoarseLinearisation) -> str:
+    size = f"by {percent(finding.error)}" if finding.error < 1 else "wildly"
+    return (
+        f"The steps are too long for these intervals: they misjudge {size} how {finding.worst} "
+        "responds to the unknowns. Give [time] a step of half the longest that hpcva check "
+        "shows, or less."
+    )
+
+
+@sentence.register
 def _coarse_memories(finding: fit.CoarseMemories) -> str:
     effect = f"a finer one moves {finding.worst} by about {finding.sds:.2g} SDs"
     if math.isinf(finding.sds):

@@ -1,0 +1,73 @@
+"""The sparse direct fits of a local model, against the dense ones of the same small ring."""
+
+import numpy as np
+import pytest
+
+from hpcva.analysis.checks import FitChecks
+from hpcva.analysis.diagnosis.fit import check_linearisation
+from hpcva.formats.toml.inputs import read_inputs
+from hpcva.formats.toml.syntax.document import read_document
+from hpcva.inference.laplace import Laplace
+from hpcva.posterior.forms import Form
+from hpcva.problem.model import Model
+from hpcva.search.anneal import Annealer
+from hpcva.solvers.protocol import Status, no_tick
+
+
+def ring(count=5, every=4, step=False, lowest=0.1, discrete=False):
+    towns = range(count)
+    kept = (lambda x: f"{x} + ") if discrete else (lambda x: "")
+    contacts = [f"I{i} + c * (I{(i - 1) % count} + I{(i + 1) % count})" for i in towns]
+    document = {
+        "time": {"start": 0, "stop": 80, "step": step},
+        "model": {
+            "discrete": discrete,
+            "equations": {f"S{i}": f"{kept(f'S{i}')}-new{i}" for i in towns}
+            | {f"I{i}": f"{kept(f'I{i}')}new{i} - I{i} / 4" for i in towns},
+            "definitions": {f"new{i}": f"b{i} * S{i} * ({contacts[i]}) / 1e5" for i in towns},
+        },
+        "states": {"S*": {"initial": 1e5}, "I*": {"initial": 10}},
+        "unknowns": {f"b{i}": {"bounds": [lowest, 1]} for i in towns} | {"c": {"bounds": [0, 0.3]}},
+        "measurements": {f"y{i}": {"of": f"I{i} / 10", "noise": "poisson"} for i in towns},
+        "twin": {"every": every, "truth": {f"b{i}": 0.36 + 0.03 * (i % 5) for i in towns}},
+        "anneal": {"solver": "banded"},
+    }
+    document["twin"]["truth"]["c"] = 0.05
+    return read_inputs("ring", read_document(document)).problem
+
+
+def fitted(monkeypatch, local, path, **settings):
+    monkeypatch.setattr(Model, "is_local", local)
+    problem = ring(**settings)
+    rung = next(rung for rung in Annealer(problem).climb(path, no_tick) if rung.ended)
+    assert (rung.form, rung.status) == (Form.SHOOTING, Status.CONVERGED)
+    return Laplace.at_rung(problem, rung)
+
+
+@pytest.mark.parametrize(
+    ("path", "settings"),
+    [
+        pytest.param(0, {}, id="direct start"),
+        pytest.param(3, {}, id="ladder"),
+        pytest.param(1, {"lowest": 0.4}, id="two rates on their bounds"),
+        pytest.param(0, {"discrete": True, "step": 1}, id="map"),
+    ],
+)
+def test_sparse_fit_has_the_dense_fits_estimates_and_sds(monkeypatch, path, settings):
+    dense = fitted(monkeypatch, False, 1, **settings)
+    places = dense.layout.static
+    sds = dense.sd[places]
+    sparse = fitted(monkeypatch, True, path, **settings)
+    assert np.abs((sparse.z - dense.z)[places] / sds).max() < 0.02
+    assert sparse.sd[places] == pytest.approx(sds, rel=0.002)
+    assert not list(check_linearisation(FitChecks(sparse)))
+
+
+def test_steps_too_long_to_linearise_the_run_are_reported(monkeypatch):
+    sparse = fitted(monkeypatch, True, 0, every=20, step=20)
+    assert [finding.code for finding in check_linearisation(FitChecks(sparse))] == ["coarse-mesh"]
+
+
+def test_only_a_large_ring_is_local():
+    assert not ring(5).is_local
+    assert ring(101).is_local
