@@ -27,21 +27,25 @@ def petab_outputs(store: Path, problem: Path, folder: Path, beta: int | None) ->
     """Return the fit of an imported problem as a simulation table and a parameter table."""
     import numpy as np
 
+    from hpcva.analysis.cut_short import best_so_far
     from hpcva.analysis.estimate import Estimate
     from hpcva.formats.petab.results import parameter_table, simulation_table
+    from hpcva.posterior.posterior import Posterior
     from hpcva.store.paths import Paths
     from hpcva.store.reader import open_store
 
     translation = translate(problem)
-    laplace = Estimate(Paths(open_store(store)), beta).laplace
-    fitted = laplace.problem
+    paths = Paths(open_store(store))
+    posterior: Posterior
+    if beta is None and (best := best_so_far(paths)):
+        posterior, z = best.posterior, best.rung.z
+    else:
+        laplace = Estimate(paths, beta).laplace
+        posterior, z = laplace.posterior, laplace.z
+    fitted = posterior.problem
     series = range(len(fitted.measurements))
-    reports = np.concatenate(
-        [laplace.posterior.reading(index, laplace.z).values for index in series]
-    )
-    estimates = dict(
-        zip(fitted.static_labels, laplace.layout.values(laplace.z).static, strict=True)
-    )
+    reports = np.concatenate([posterior.reading(index, z).values for index in series])
+    estimates = dict(zip(fitted.static_labels, posterior.layout.values(z).static, strict=True))
     tables = {
         "simulations": simulation_table(translation, fitted, reports),
         "parameters": parameter_table(translation, estimates),

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcva.arrays import Mask
 from hpcva.launch.pickling import Payload
-from hpcva.launch.tasks import Checkpoint
+from hpcva.launch.tasks import Checkpoint, LiveCheckpoint
 from hpcva.problem.problem import Problem
 from hpcva.search.anneal import Annealer, Origin
 from hpcva.search.rung import Search
@@ -21,7 +21,7 @@ from hpcva.store.schema import Schema
 from hpcva.store.writer import Writer
 
 Index = tuple[int, ...]
-Results = Iterator[Record | Checkpoint | None]  # None stands for a result that is stored already
+Results = Iterator[Record | Checkpoint | LiveCheckpoint | None]  # None is a result already stored
 Work = Callable[[Tick], Results]
 
 

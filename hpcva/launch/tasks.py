@@ -40,6 +40,13 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
+class LiveCheckpoint:
+    """A function that gives a checkpoint's state, or None, at any tick before the next result."""
+
+    state: Callable[[], Any]
+
+
+@dataclass(frozen=True)
 class Batch:
     """Some consecutive results of one task.
 
@@ -104,6 +111,7 @@ class _Batcher:
             ranks / _CHECKPOINTS_A_SECOND, _SHORTEST_CHECKPOINT_INTERVAL
         )
         self._offset = 0
+        self._live: LiveCheckpoint | None = None
         self._start_batch()
         if prompt:
             self._results_due = 0.0
@@ -118,9 +126,11 @@ class _Batcher:
     def add(self, item: Any) -> None:
         if isinstance(item, Checkpoint):
             self._checkpoint = item
+        elif isinstance(item, LiveCheckpoint):
+            self._live = item
         else:
             self._results.append(item)
-            self._checkpoint = None  # It led to this result, and is of no more use.
+            self._checkpoint = self._live = None  # They led to this result, and are of no more use.
 
     def flush_if_due(self) -> None:
         due = self._results_due if self._results else self._checkpoint_due
@@ -129,6 +139,8 @@ class _Batcher:
 
     def flush(self, last: bool) -> None:
         """Deliver all that is held, if anything is."""
+        if self._live and (last or not self._results) and (state := self._live.state()):
+            self._checkpoint = Checkpoint(state)
         if not self._results and self._checkpoint is None:
             return
         batch = Batch(

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from hpcva.analysis.backtest import summarize_backtest
+from hpcva.analysis.cut_short import best_so_far, summarize_cut_short
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.analysis.profile import read_profiles
@@ -19,8 +20,8 @@ from hpcva.analysis.summary import summarize_anneal, summarize_progress
 from hpcva.errors import InputError
 from hpcva.report import style
 from hpcva.report.anneal.figures import anneal_figures
-from hpcva.report.anneal.tables import anneal_tables
-from hpcva.report.anneal.verdict import anneal_verdict
+from hpcva.report.anneal.tables import anneal_tables, estimates_table
+from hpcva.report.anneal.verdict import anneal_verdict, cut_short_verdict
 from hpcva.report.anneal.warnings import anneal_warnings
 from hpcva.report.backtest.figures import backtest_figures
 from hpcva.report.backtest.tables import backtest_tables
@@ -78,6 +79,11 @@ def chapter_of(name: str, store: Store, beta: int | None = None) -> Chapter:
 
 def _anneal_chapter(name: str, store: Store, beta: int | None) -> Chapter:
     paths = Paths(store)
+    if beta is None and (best := best_so_far(paths)):
+        so_far = summarize_cut_short(paths, best)
+        tables = [estimates_table({name: so_far})] if so_far.static else []
+        remarks = cut_short_verdict(so_far)
+        return Chapter(name=name, store=store, facts=so_far, remarks=remarks, tables=tables)
     if paths.best(beta) is None:
         progress = summarize_progress(paths)
         warnings = anneal_warnings(progress)

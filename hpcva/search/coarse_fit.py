@@ -16,9 +16,10 @@ from hpcva.search.misfit import EXACT, DataWindow, Misfit, ResidualEvaluation
 from hpcva.search.tuning import CoarseTuning
 from hpcva.simulate.runs import ROUGH
 from hpcva.simulate.simulator import Accuracy
+from hpcva.solvers.incumbent import IncumbentKeeper
 from hpcva.solvers.levenberg_marquardt import Termination, levenberg_marquardt
 from hpcva.solvers.parametrisation import Parametrisation
-from hpcva.solvers.protocol import Tick
+from hpcva.solvers.protocol import Tick, no_tick
 
 
 class CoarseShootingFit:
@@ -34,10 +35,10 @@ class CoarseShootingFit:
         return Shooting.of(self._problem.gaussian_surrogate(), series=self._misfit.readings)
 
     def evaluate(
-        self, z: Floats, window: DataWindow, accuracy: Accuracy = ROUGH
+        self, z: Floats, window: DataWindow, accuracy: Accuracy = ROUGH, tick: Tick = no_tick
     ) -> ResidualEvaluation | None:
         """Return the misfit of the run of z, or None if it is not finite."""
-        return self._objective(window, self._all, accuracy, z, np.ones(len(self._all)))
+        return self._objective(window, self._all, accuracy, tick, z, np.ones(len(self._all)))
 
     def fit(
         self, z: Floats, window: DataWindow, tick: Tick, moving: Mask | None = None
@@ -100,7 +101,7 @@ class CoarseShootingFit:
         parametrisation = Parametrisation(
             layout, z, places, least_size, shift_share=self._tuning.shift_share
         )
-        objective = partial(self._objective, window, moving, accuracy)
+        objective = partial(self._objective, window, moving, accuracy, tick)
         return levenberg_marquardt(objective, parametrisation, termination, tick).point
 
     def _objective(
@@ -108,6 +109,7 @@ class CoarseShootingFit:
         window: DataWindow,
         moving: Mask,
         accuracy: Accuracy | None,
+        tick: Tick,
         z: Floats,
         scaling: Floats,
     ) -> ResidualEvaluation | None:
@@ -122,7 +124,14 @@ class CoarseShootingFit:
                 return posterior.jacobian(at, accuracy)[:, moving] * scaling
             return posterior.partial_jacobian(at, moving) * scaling
 
-        return self._misfit.evaluate(at, window, readings_jacobian)
+        misfit = self._misfit.evaluate(at, window, readings_jacobian)
+        if accuracy and isinstance(tick, IncumbentKeeper):
+            exact = misfit
+            if window != EXACT:
+                exact = self._misfit.evaluate(at, EXACT, readings_jacobian)
+            if exact is not None:
+                tick.offer("misfit", z, exact.value)
+        return misfit
 
     @cached_property
     def _misfit(self) -> Misfit:

@@ -1,12 +1,14 @@
 """The result of one step of the ladder, and how far a search has come."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.posterior.forms import Form
+from hpcva.solvers.incumbent import Incumbent
 from hpcva.solvers.protocol import Status
 
 
@@ -85,6 +87,7 @@ class Search:
         others: The other places at which they ended, lowest first.
         repeats: How many more of them ended as low as the best.
         answer: In a study, once its own paths have all ended, what its rivals start from.
+        incumbents: In an anneal, the lowest points of the rung in hand, which only reports use.
     """
 
     path: int = 0
@@ -93,6 +96,7 @@ class Search:
     others: tuple[Rung, ...] = ()
     repeats: int = 0
     answer: str = ""
+    incumbents: Mapping[str, Incumbent] = field(default_factory=dict)
 
     @property
     def lowest(self) -> Rung:

@@ -151,7 +151,7 @@ class Starts:
         finite: list[ResidualEvaluation] = []
         for _ in range(tuning.draws_per_run * wanted + tuning.spare_draws):
             tick()
-            if run := self._coarse.evaluate(self._generator.constant(random), window):
+            if run := self._coarse.evaluate(self._generator.constant(random), window, tick=tick):
                 finite.append(run)
             if len(finite) == wanted:
                 break

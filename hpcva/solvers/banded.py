@@ -16,6 +16,7 @@ from hpcva.posterior.evaluation import Evaluation, Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.solvers.box import Box
 from hpcva.solvers.hessian_factor import DAMPINGS, HEAVY_DAMPING, factorise_damped, hessian_factor
+from hpcva.solvers.incumbent import offer
 from hpcva.solvers.newton import LONG_ENOUGH, Direction, NewtonSystem
 from hpcva.solvers.protocol import (
     Solution,
@@ -68,6 +69,7 @@ class BandedSolver:
             at = posterior.linearise(z)
             if not np.isfinite(at.value + at.gradient.sum()):
                 raise FloatingPointError("the action or its gradient is not finite")
+            offer(tick, posterior, at)
             barrier = barrier or first_barrier(at.value, slack.shape[1])
             if dual is None:
                 dual = barrier / slack

@@ -7,6 +7,7 @@ from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
+from hpcva.solvers.incumbent import offer
 from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenberg_marquardt
 from hpcva.solvers.parametrisation import Parametrisation
 from hpcva.solvers.protocol import Solution, Status, Tick, no_tick, tolerance
@@ -92,7 +93,10 @@ def _descend(
 
     def objective(z: Floats, scaling: Floats) -> Run | None:
         at = posterior.simulate_observed(z, posterior.runs.fine)
-        return None if at is None else as_point(at, scaling)
+        if at is None:
+            return None
+        offer(tick, posterior, at)
+        return as_point(at, scaling)
 
     least_size = _LEAST_SIZE * layout.range[places]
     parametrisation = Parametrisation(layout, start, places, least_size, unit=_UNIT)

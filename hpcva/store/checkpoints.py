@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcva.search.rung import Search
+from hpcva.solvers.incumbent import Incumbent
 from hpcva.store.contents import Contents
 from hpcva.store.folder import Folder
 from hpcva.store.rungs import stored_fields, stored_rung
@@ -38,8 +39,10 @@ def encode_checkpoint(contents: Contents, index: tuple[int, ...], search: Search
     facts["of"] = _label(contents, index)
     facts["recent"] = len(search.recent)
     facts["rungs"] = [stored_fields(rung) for rung in rungs]
+    facts["incumbents"] = {name: point.value for name, point in search.incumbents.items()}
+    vectors = [point.z for point in (*rungs, *search.incumbents.values())]
     file = io.BytesIO()
-    np.savez(file, facts=json.dumps(facts), z=np.array([rung.z for rung in rungs]))
+    np.savez(file, facts=json.dumps(facts), z=np.array(vectors))
     return file.getvalue()
 
 
@@ -60,12 +63,15 @@ def read_checkpoint(contents: Contents, index: tuple[int, ...]) -> Search:
     except _DAMAGE:
         log.warning("%s: %s is damaged, so its task begins again.", contents.path, name)
         return Search()
-    rungs = [stored_rung(rung, z) for rung, z in zip(facts["rungs"], vectors, strict=True)]
+    remaining = iter(vectors)
+    rungs = [stored_rung(rung, next(remaining)) for rung in facts["rungs"]]
+    values = facts.get("incumbents", {})
     minima = rungs[facts["recent"] :]
     return Search(
         recent=tuple(rungs[: facts["recent"]]),
         best=next(iter(minima), None),
         others=tuple(minima[1:]),
+        incumbents={name: Incumbent(value, next(remaining)) for name, value in values.items()},
         **{name: facts[name] for name in _PLAIN_FIELDS if name in facts},
     )
 

@@ -1,5 +1,6 @@
 """The store of an anneal: every rung of every path, and all that an analysis needs."""
 
+from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 
@@ -30,7 +31,7 @@ _SCALARS = {
     "integrated": FLAG,
     "finished": FLAG,
 }
-_SAME_ACTION = 0.01  # a path that is this near to the lowest action counts as lowest
+SAME_ACTION = 0.01  # a path that is this near to the lowest action counts as lowest
 
 
 def schema_of_paths(inputs: Inputs) -> Schema:
@@ -132,6 +133,16 @@ class Paths(StoredProblem):
             raise InputError(f"{self.store.path}: no path has a result. Summarize it to see why.")
         return self.rung(*best)
 
+    def incumbents(self) -> list[tuple[int, Floats]]:
+        """Return the path and the point of each objective's lowest incumbent, among all paths."""
+        done = self.store.done
+        found = defaultdict(list)
+        for path in np.flatnonzero(~done.all(axis=1)).tolist():
+            search = self.store.checkpoint((path, int(done[path].argmin())))
+            for objective, incumbent in search.incumbents.items():
+                found[objective].append((incumbent.value, path, incumbent.z))
+        return [(path, z) for _, path, z in map(min, found.values())]
+
     def contenders(self, index: int) -> Floats:
         """Return the paths' actions at a rung, but NaN for those that are at no minimum of it.
 
@@ -149,7 +160,7 @@ class Paths(StoredProblem):
         if ladder.open_ended and beta >= ladder.betas[-1] and finished.any():
             return np.where(finished, action, np.nan)
         waiting = ~finished & (at_rung["stiffness"] > ladder.model_precision(beta))
-        return np.where(waiting & (action > np.nanmin(action) + _SAME_ACTION), np.nan, action)
+        return np.where(waiting & (action > np.nanmin(action) + SAME_ACTION), np.nan, action)
 
 
 def best_of_store(path: Path) -> tuple[Problem, Values]:

@@ -103,7 +103,7 @@ class Writer:
             self._contents.folder.replace(name, encode_checkpoint(self._contents, index, search))
         self._next_checkpoint = began + (time.monotonic() - began) / _CHECKPOINT_SHARE
         self._checkpoints.add(name)
-        self.advanced = True
+        self.advanced |= not search.incumbents  # from which no job goes on
 
     def attend(self) -> None:
         """Commit if that is due. This is to be called often."""

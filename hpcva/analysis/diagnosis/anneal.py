@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from hpcva.analysis.cut_short import CutShortSummary
 from hpcva.analysis.diagnosis import fit
 from hpcva.analysis.diagnosis.draws import check_draws
 from hpcva.analysis.diagnosis.finding import MOST_ALIKE, Finding
@@ -24,6 +25,9 @@ _FEWEST_PATHS = 20  # to advise for such a search
 
 def diagnose(summary: ProgressSummary) -> list[Finding]:
     """Return all that is wrong with an anneal, worst first."""
+    if isinstance(summary, CutShortSummary):
+        cautions = [InputCaution(text=caution) for caution in summary.cautions]
+        return [CutShort(), *check_progress(summary), *cautions]
     if not isinstance(summary, AnnealSummary):
         return [NoResult(), *check_progress(summary)]
     checks = summary.checks
@@ -57,6 +61,12 @@ class NoResult(Finding):
     """No path has a result on any rung."""
 
     code = "no-result"
+
+
+class CutShort(Finding):
+    """The best point lies on a path that a stop cut short."""
+
+    code = "not-converged"
 
 
 @dataclass(frozen=True, kw_only=True)

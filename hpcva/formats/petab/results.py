@@ -2,9 +2,9 @@
 
 import csv
 import io
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-
-import numpy as np
+from math import isclose
 
 from hpcva.arrays import Floats
 from hpcva.formats.petab.translation import PetabTranslation
@@ -24,30 +24,36 @@ def parameter_table(translation: PetabTranslation, estimates: Mapping[str, float
 
 def simulation_table(translation: PetabTranslation, problem: Problem, reports: Floats) -> str:
     """Return the measurement table, with the model's report for each of the observations."""
-    observations = problem.observations
-    names = np.array([measurement.name for measurement in problem.measurements])[
-        observations.series
-    ]
-    labels = np.array([group.label for group in problem.groups])[observations.group]
+    rows_of = _rows_by_value(problem)
+    times = problem.observations.time
     simulated = {}
     for name, series in translation.series.items():
-        in_series = names == name
         for point in series.points:
-            same = np.isclose(observations.time, point.time, rtol=0, atol=problem.timeline.rounding)
-            same &= (
-                in_series & np.isin(labels, ["", point.label]) & (observations.value == point.value)
-            )
-            if not same.any():
+            candidates = rows_of[name, point.label if problem.grouped else "", point.value]
+            rounding = problem.timeline.rounding
+            same = [k for k in candidates if isclose(times[k], point.time, rel_tol=0, abs_tol=rounding)]
+            if not same:
                 raise point.row.error(
                     "measurement", "the fit had no such value. Name the problem that was imported."
                 )
-            simulated[point.row.path, point.row.line] = repr(float(reports[same][0]))
+            simulated[point.row.path, point.row.line] = repr(float(reports[same[0]]))
     rows = []
     for row in translation.tables.rows["measurement"]:
         columns = ["simulation" if column == "measurement" else column for column in row.cells]
         cells = dict(zip(columns, row.cells.values(), strict=True))
         rows.append(cells | {"simulation": simulated[row.path, row.line]})
     return _tab_separated(rows)
+
+
+def _rows_by_value(problem: Problem) -> dict[tuple[str, str, float], list[int]]:
+    """Return the numbers of the observations, by their series' name, group's label and value."""
+    rows = problem.observations
+    found = defaultdict(list)
+    for number, (series, group, value) in enumerate(
+        zip(rows.series, rows.group, rows.value.tolist(), strict=True)
+    ):
+        found[problem.measurements[series].name, problem.groups[group].label, value].append(number)
+    return found
 
 
 def _tab_separated(rows: Sequence[Mapping[str, str]]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from itertools import combinations
 
+from hpcva.analysis.cut_short import CutShortSummary
 from hpcva.analysis.estimated_paths import EstimatedPaths
 from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import AnnealSummary, ProgressSummary
@@ -36,7 +37,9 @@ def estimates_table(summaries: Mapping[str, ProgressSummary | FitSummary]) -> Te
     rows: list[list[Cell]] = []
     for experiment, summary in summaries.items():
         for name, unknown in summary.static.items():
-            verdict = "fixed" if unknown.fixed else yes_or_no(unknown.identifiable)
+            verdict = "not converged"
+            if not isinstance(summary, CutShortSummary):
+                verdict = "fixed" if unknown.fixed else yes_or_no(unknown.identifiable)
             numbers = [unknown.estimate, unknown.sd, *unknown.interval, unknown.truth]
             rows.append([experiment, name, verdict, *numbers])
     if all(row[-1] is None for row in rows):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from hpcva.analysis.cut_short import CutShortSummary
 from hpcva.analysis.diagnosis.anneal import FailedPaths, harmless_tradeoffs, open_offsets
 from hpcva.analysis.diagnosis.fit import chance_that_matters
 from hpcva.analysis.fit_summary import FitSummary
@@ -45,6 +46,18 @@ def anneal_verdict(summary: AnnealSummary) -> list[Remark]:
     for notes in (_ladder, _equations, _harmless, varying_notes):
         remarks += map(Remark, notes(summary))
     return remarks
+
+
+def cut_short_verdict(summary: CutShortSummary) -> list[Remark]:
+    """Return the remarks on an anneal whose best point is on a path that has not ended."""
+    values = [f"{name} = {unknown.estimate:.4g}" for name, unknown in summary.static.items()]
+    where = f", at {listed(values, _MOST_UNKNOWNS_OF_GROUPS)}" if values else ""
+    text = (
+        f"The best point so far has a negative log-likelihood of {summary.nll:.3f}{where}. "
+        "Do not use this result as it stands: the search was cut short."
+    )
+    notes = provenance_notes(summary.unused_rows, summary.releases)
+    return [Remark(text), *anneal_warnings(summary), *notes]
 
 
 def answer(summary: FitSummary, warnings: int) -> str:

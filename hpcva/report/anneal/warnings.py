@@ -88,6 +88,14 @@ def _no_result(_: anneal.NoResult) -> str:
 
 
 @sentence.register
+def _cut_short(_: anneal.CutShort) -> str:
+    return (
+        "The search was cut short, and has not converged. These values are only the best so far, "
+        "and have no intervals. Run the input again, with time enough for a path to end."
+    )
+
+
+@sentence.register
 def _partial_store(finding: anneal.PartialStore) -> str:
     return (
         f"This store is partial: {finding.done} of {finding.rungs} rungs are done. Run its input "

@@ -11,6 +11,7 @@ from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.solvers.box import Box
+from hpcva.solvers.incumbent import offer
 from hpcva.solvers.ipopt.assembly import SparseHessian
 from hpcva.solvers.ipopt.barrier import Iterate
 from hpcva.solvers.ipopt.binding import IterationReport
@@ -85,6 +86,10 @@ class ScaledAction:
         self.at(x)
         return self.unknowns.hessian(self._linearisation, exact)
 
+    def offer_to(self, tick: Tick) -> None:
+        if self.latest.finite:
+            offer(tick, self._posterior, self._linearisation)
+
     def _linearise(self, z: Floats) -> None:
         self._linearisation = self._posterior.linearise(z)
         self.latest = self.unknowns.iterate(self._linearisation)
@@ -108,6 +113,7 @@ class _Program:
         self.iterations = 0
 
     def _count(self, report: IterationReport) -> None:
+        self._action.offer_to(self._tick)
         self._tick()
         self.iterations = report.iteration
 
