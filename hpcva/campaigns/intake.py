@@ -5,12 +5,14 @@ from contextlib import closing
 from functools import partial
 from itertools import islice
 
-from hpcva.campaigns.campaign import Campaign, Index
+from hpcva.campaigns.campaign import Campaign, Index, Results, Work
 from hpcva.errors import InputError, Stopped
+from hpcva.kernels.heartbeat import listening
 from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.progress import Progress
 from hpcva.launch.status import StatusFile
 from hpcva.launch.tasks import Batch, Task
+from hpcva.solvers.protocol import Tick
 from hpcva.store.writer import Writer
 
 Writers = Sequence[tuple[Campaign, Writer]]
@@ -50,7 +52,8 @@ class Intake:
         for number, first in self.pending:
             campaign, writer = self._writers[number]
             try:
-                yield Task((number, first), campaign.work(writer.store, first), writer.packer)
+                work = partial(_ticking_at_beats, campaign.work(writer.store, first))
+                yield Task((number, first), work, writer.packer)
             except InputError:  # the store cannot be read: find out why
                 writer.verify()
                 raise
@@ -81,6 +84,22 @@ def record_progress(writers: Sequence[Writer], status: StatusFile) -> None:
     """Tell the job's script, should this run be killed, that another would get further."""
     if any(writer.advanced for writer in writers):
         status.record(Stopped.exit_status)
+
+
+def _ticking_at_beats(work: Work, tick: Tick) -> Results:
+    """Do some work, and tick within its long runs of the integrator too."""
+
+    def tick_alone() -> None:
+        with listening(None):  # Rank 0 makes tasks in a tick, which may take a run of its own.
+            tick()
+
+    results = work(tick_alone)
+    while True:
+        with listening(tick_alone):
+            following = list(islice(results, 1))
+        if not following:
+            return
+        yield from following
 
 
 def _moved(index: Index, offset: int) -> Index:

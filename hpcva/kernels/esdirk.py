@@ -76,6 +76,7 @@ class IntegratorRecord(Record):
     min_steps: Int
     max_steps: Int
     discrete: Int
+    beat: Int  # of the `Heartbeat`
     floors: Vectors  # a state vector for each tile
     coefficients: Reals
     work: Vectors  # the programs' workspace

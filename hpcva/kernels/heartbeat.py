@@ -10,7 +10,7 @@ from contextvars import ContextVar
 
 from hpcva.kernels.ir import INT, Code, Value
 
-_WORK_PER_BEAT = 1 << 19  # entries that the integrator steps in about a tenth of a second
+_WORK_PER_BEAT = 1 << 18  # entries that the integrator steps in about a tenth of a second
 
 _listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
 

@@ -10,6 +10,7 @@ from hpcva.arrays import Floats
 from hpcva.kernels.blocks import Blocks, tiled, untiled
 from hpcva.kernels.esdirk import COEFFICIENTS, STAGES, IntegratorRecord
 from hpcva.kernels.graph import Graph, Node
+from hpcva.kernels.heartbeat import BEAT
 from hpcva.kernels.hybrid import WALLS, HybridSystem
 from hpcva.kernels.ir import LANES
 from hpcva.kernels.machine import PackedRecord, aligned
@@ -165,6 +166,7 @@ class Integrator:
             min_steps=steps[0],
             max_steps=steps[1],
             discrete=discrete,
+            beat=BEAT,
             floors=tiled(floors.T),
             coefficients=COEFFICIENTS,
             work=aligned(LANES * slots),

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 from hpcva.kernels.crossings import CrossingFinder
 from hpcva.kernels.esdirk import EsdirkStep, IntegratorRecord
+from hpcva.kernels.heartbeat import Heartbeat
 from hpcva.kernels.hybrid import HybridRecord, Outcome
 from hpcva.kernels.ir import FLAGS, INT, Code, Int, Real, Reals, Value, Vectors
 from hpcva.kernels.machine import Routine
@@ -122,10 +123,11 @@ def _integrate(
 ) -> None:
     """Integrate a range of tiles in turn. To stop at a failure, it allows the rest no steps."""
     max_steps = code.variable((system.discrete > 0).choose(0, system.max_steps), INT)
+    heartbeat = Heartbeat(code, system.beat)
     for tile in system.inputs.load_tiles(code, run.z, system.work, run.start_tile, run.stop_tile):
         _set_initial_values(code, system)
         floors = system.floors + tile * system.length
-        ending = _advance(code, system, hybrid, tile, run, max_steps.value)
+        ending = _advance(code, system, hybrid, tile, run, max_steps.value, heartbeat)
         run.times[tile], run.outcomes[tile], run.culprits[tile] = ending
         with code.when(system.discrete > 0):
             start = ending.time
@@ -155,6 +157,7 @@ def _advance(
     tile: Value,
     run: _Run,
     max_steps: Value,
+    heartbeat: Heartbeat,
 ) -> Ending:
     """Step one tile toward the end."""
     end = run.end
@@ -170,7 +173,7 @@ def _advance(
         transitions.settle(running.value)
         running.value = transitions.goes_on
     guard = _PulseGuard(code, system, end)
-    with code.while_loop(lambda: running.value.any() & (steps.value < max_steps)):
+    with code.while_loop(lambda: running.value.any() & (steps.value < max_steps) & heartbeat.alive):
         remaining = end - t.value
         length = (_STRETCH * h.value >= remaining).choose(remaining, h.value)
         length = guard.shorten(t.value, crossings.limit(length) if hybrid else length)
@@ -198,6 +201,7 @@ def _advance(
             running.value &= transitions.goes_on
         h.value = running.value.choose(proposed.larger(shortest).smaller(longest), 0)
         steps.value += 1
+        heartbeat.count(system.length + system.jacobian_entries)
 
     failure = running.value.choose(Outcome.TOO_MANY_STEPS, Outcome.NOT_FINITE)
     outcome = (t.value >= end).choose(Outcome.REACHED, failure)

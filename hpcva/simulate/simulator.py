@@ -27,8 +27,6 @@ from hpcva.simulate.rest import Rest, resting_nodes
 from hpcva.simulate.steps import Steps
 from hpcva.simulate.switches import switch_times
 
-_TILES_PER_CALL = 128  # of the integrator: a signal is not handled until a call returns
-
 # Is given the run so far, which it may change, and the pausing nodes that have just been reached.
 OnPause = Callable[[Floats, Indices], None]
 
@@ -166,11 +164,7 @@ class Simulator:
         if accuracy not in self._integrators:
             steps = 1, accuracy.most_steps
             self._integrators[accuracy] = self._flow.integrator(accuracy.tolerance, steps)
-        integrator = self._integrators[accuracy]
-        for first in range(0, len(tiles), _TILES_PER_CALL):
-            if not integrator.reaches(work, work[size:], tiles[first : first + _TILES_PER_CALL]):
-                return False
-        return True
+        return self._integrators[accuracy].reaches(work, work[size:], tiles)
 
     @cached_property
     def _formula_rounds(self) -> int:

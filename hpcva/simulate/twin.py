@@ -65,13 +65,14 @@ class TrueModel:
             at = np.arange(nodes.first[index], nodes.last[index] + 1)
             states[at], jumps[at] = self._states(layout, index, times[at], random)
             readings[:, at] = self._readings(self.groups[index], times[at], states[at])
-        if not (np.isfinite(readings).all() and np.isfinite(states).all()):
-            raise FloatingPointError("the run is not finite")
         varying, measured = np.split(readings, [len(self.varying)])
         reports = []
         for series, measurement in enumerate(self.measurements):
             at, weights = report_nodes(measurement, layout, problem.observations.of_series(series))
             reports.append((weights * measured[series, at]).sum(axis=1))
+        # A series need have no value where it is not reported, as a ratio at a start from zero.
+        if not all(np.isfinite(part).all() for part in (states, varying, *reports)):
+            raise FloatingPointError("the run is not finite")
         states, jumps = (self._in_problem(problem.model, part) for part in (states, jumps))
         values = Values(states[nodes.shown], varying.T[nodes.shown], self.static)
         return layout.exact_vector(values, states, jumps), np.concatenate(reports)

@@ -31,6 +31,7 @@ from hpcva.solvers.hessian_factor import (
     hessian_factor,
 )
 from hpcva.solvers.levenberg_marquardt import Termination
+from hpcva.solvers.incumbent import offer
 from hpcva.solvers.protocol import Solution, Status, Tick, is_last_step
 from hpcva.solvers.shooting import ShootingSolution, whole_run
 
@@ -82,6 +83,7 @@ def reduced_space_fit(
     """Minimise over the `deciding` unknowns, or over those of them that are `moving`."""
     descent = _Descent(posterior, start, termination, accuracy, moving)
     for iteration in range(1, termination.max_trials + 1):
+        offer(tick, posterior, descent.run)
         tick()
         if (status := descent.iterate()) is not None:
             return Solution(descent.run.z, status, iteration)

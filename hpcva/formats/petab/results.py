@@ -31,7 +31,9 @@ def simulation_table(translation: PetabTranslation, problem: Problem, reports: F
         for point in series.points:
             candidates = rows_of[name, point.label if problem.grouped else "", point.value]
             rounding = problem.timeline.rounding
-            same = [k for k in candidates if isclose(times[k], point.time, rel_tol=0, abs_tol=rounding)]
+            same = [
+                k for k in candidates if isclose(times[k], point.time, rel_tol=0, abs_tol=rounding)
+            ]
             if not same:
                 raise point.row.error(
                     "measurement", "the fit had no such value. Name the problem that was imported."
