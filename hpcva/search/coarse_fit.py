@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
+from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.shooting import Shooting
 from hpcva.problem.problem import Problem
 from hpcva.search.misfit import EXACT, DataWindow, Misfit, ResidualEvaluation
@@ -124,14 +125,16 @@ class CoarseShootingFit:
                 return posterior.jacobian(at, accuracy)[:, moving] * scaling
             return posterior.partial_jacobian(at, moving) * scaling
 
-        misfit = self._misfit.evaluate(at, window, readings_jacobian)
-        if accuracy and isinstance(tick, IncumbentKeeper):
-            exact = misfit
-            if window != EXACT:
-                exact = self._misfit.evaluate(at, EXACT, readings_jacobian)
-            if exact is not None:
-                tick.offer("misfit", z, exact.value)
-        return misfit
+        if accuracy:
+            self._offer(tick, at)
+        return self._misfit.evaluate(at, window, readings_jacobian)
+
+    def _offer(self, tick: Tick, at: Linearisation) -> None:
+        """Show a run to a tick that keeps incumbents. Runs of all windows compare as `EXACT`."""
+        if isinstance(tick, IncumbentKeeper):
+            value = self._misfit.value(at, EXACT)
+            if np.isfinite(value):
+                tick.offer("misfit", at.z, value)
 
     @cached_property
     def _misfit(self) -> Misfit:

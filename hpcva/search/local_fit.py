@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.kernels.graph import Node
+from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.term import Term, TermKind
 from hpcva.problem.problem import Problem
@@ -45,7 +46,12 @@ class LocalCoarseFit(CoarseShootingFit):
         weights = np.split(self._misfit.link_weights(window), self._series_ends, axis=1)
         for term, own in zip(self._linked.terms.series, weights, strict=True):
             term.blocks.set_knowns(self._weights[term], own)
-        lowest = reduced_space_fit(self._linked, z, termination, tick, accuracy, moving)
+
+        def on_iterate(run: Linearisation) -> None:
+            self._offer(tick, self.posterior.at_states(run.z))
+            tick()
+
+        lowest = reduced_space_fit(self._linked, z, termination, on_iterate, accuracy, moving)
         fit = self.evaluate(lowest.z, window, accuracy)
         if fit is None:
             raise FloatingPointError("the misfit is not finite")

@@ -162,6 +162,11 @@ class Misfit:
         logarithmic = self._is_positive & window.logarithmic
         return self._rows_in(window) * np.array([~logarithmic / self.sigmas, logarithmic])
 
+    def value(self, at: Linearisation, window: DataWindow) -> float:
+        """Return the misfit alone, which is infinite where it has no value."""
+        misfit = self.evaluate(at, window, lambda: np.empty((0, 0)))
+        return np.inf if misfit is None else misfit.value
+
     def _link(self, readings: Floats, window: DataWindow) -> tuple[Floats, Floats, Floats]:
         """Return the readings on their links' scales, the links' derivatives, and the weights."""
         reports = self._reports

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
+from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.term import TermKind
@@ -30,8 +31,8 @@ from hpcva.solvers.hessian_factor import (
     factorise_damped,
     hessian_factor,
 )
-from hpcva.solvers.levenberg_marquardt import Termination
 from hpcva.solvers.incumbent import offer
+from hpcva.solvers.levenberg_marquardt import Termination
 from hpcva.solvers.protocol import Solution, Status, Tick, is_last_step
 from hpcva.solvers.shooting import ShootingSolution, whole_run
 
@@ -68,7 +69,12 @@ class ReducedSpaceSolver:
     ) -> ShootingSolution:
         """Return the whole run at the minimum near `start`."""
         assert isinstance(posterior, Shooting)
-        lowest = reduced_space_fit(posterior, start, self._termination, tick)
+
+        def on_iterate(run: Linearisation) -> None:
+            offer(tick, posterior, run)
+            tick()
+
+        lowest = reduced_space_fit(posterior, start, self._termination, on_iterate)
         return whole_run(posterior, lowest.z, lowest.status, lowest.iterations)
 
 
@@ -76,15 +82,14 @@ def reduced_space_fit(
     posterior: Shooting,
     start: Floats,
     termination: Termination,
-    tick: Tick,
+    on_iterate: Callable[[Linearisation], None],
     accuracy: Accuracy | None = None,
     moving: Mask | None = None,
 ) -> Solution:
     """Minimise over the `deciding` unknowns, or over those of them that are `moving`."""
     descent = _Descent(posterior, start, termination, accuracy, moving)
     for iteration in range(1, termination.max_trials + 1):
-        offer(tick, posterior, descent.run)
-        tick()
+        on_iterate(descent.run)
         if (status := descent.iterate()) is not None:
             return Solution(descent.run.z, status, iteration)
     return Solution(descent.run.z, Status.ITERATION_LIMIT, termination.max_trials)

@@ -22,7 +22,9 @@ BIJECTORS = [
 
 def truncated(covariance, lower):
     """The Gaussian about the origin, cut off at some lower bounds."""
-    factor = SimpleNamespace(solve=lambda force: covariance @ force, covariance_at=lambda places: covariance)
+    factor = SimpleNamespace(
+        solve=lambda force: covariance @ force, covariance_at=lambda places: covariance
+    )
     bounds = np.array([lower, np.full(len(lower), np.inf)])
     origin = np.zeros(len(lower))
     return Truncation(bounds, factor, origin, origin, np.arange(len(lower)))

@@ -4,6 +4,7 @@ import csv
 import io
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
 from math import isclose
 
 from hpcva.arrays import Floats
@@ -26,14 +27,12 @@ def simulation_table(translation: PetabTranslation, problem: Problem, reports: F
     """Return the measurement table, with the model's report for each of the observations."""
     rows_of = _rows_by_value(problem)
     times = problem.observations.time
+    near = partial(isclose, rel_tol=0, abs_tol=problem.timeline.rounding)
     simulated = {}
     for name, series in translation.series.items():
         for point in series.points:
             candidates = rows_of[name, point.label if problem.grouped else "", point.value]
-            rounding = problem.timeline.rounding
-            same = [
-                k for k in candidates if isclose(times[k], point.time, rel_tol=0, abs_tol=rounding)
-            ]
+            same = [number for number in candidates if near(times[number], point.time)]
             if not same:
                 raise point.row.error(
                     "measurement", "the fit had no such value. Name the problem that was imported."
