@@ -27,10 +27,15 @@ def unquoted(subscript: str) -> str:
     return text[1:-1].replace(2 * text[0], text[0]) if _IS_QUOTED(text) else text
 
 
+def quoted(label: str) -> str:
+    """Return a label in the quotes within which it can hold anything."""
+    return "'{}'".format(label.replace("'", "''"))
+
+
 def spelling(family: str, labels: Sequence[str]) -> str:
     """Return an element's name as an expression or a key must have it, quoted where it needs."""
     if _NEEDS_QUOTES("".join(labels)):
-        labels = ["'{}'".format(label.replace("'", "''")) for label in labels]
+        labels = list(map(quoted, labels))
     return element_name(family, labels)
 
 

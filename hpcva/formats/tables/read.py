@@ -184,6 +184,9 @@ class TableReader:
         rows = rows[self._has_value(self._columns, [name] if name else [], rows)]
         return set(map(label_of, self._columns[by].cells[rows]))
 
+    def count(self, where: Where) -> int:
+        return len(self._matching(where))
+
     def has_values(self, name: str, where: Where) -> bool:
         """Return whether the rows that meet `where` have any value of a series, at any time."""
         rows = self._matching(where)

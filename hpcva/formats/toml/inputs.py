@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from hpcva.arrays import Floats, Indices
 from hpcva.formats.toml.data.clocks import on_data_clock
+from hpcva.formats.toml.data.data_file import DataFile
+from hpcva.formats.toml.data.label_checks import unmeasured
 from hpcva.formats.toml.data.reading import read_data
 from hpcva.formats.toml.data.repeated_cautions import merged
 from hpcva.formats.toml.data.sources import Source
@@ -23,6 +25,7 @@ from hpcva.formats.toml.model.reporting_checks import reporting_cautions
 from hpcva.formats.toml.model.workload import kind_of
 from hpcva.formats.toml.start import Earlier, read_guess
 from hpcva.formats.toml.syntax.locations import locate
+from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import aligned
 from hpcva.formats.toml.twin.reports import Twin
@@ -98,7 +101,14 @@ def read_inputs(
         problem, truth = twin.draw(twin.seed)
         data_cautions = twin.cautions
     else:
-        data = read_data(document, problem, source)
+        file = DataFile(document, problem, source)
+        if blank := unmeasured(file):
+            written = with_changes(
+                written, [(("measurements",), dict.fromkeys(blank, False))], written.origin()
+            )
+            inputs = read_inputs(name, written, frame, earlier, ignore_thresholds)
+            return replace(inputs, cautions=[*dict.fromkeys(cautions + inputs.cautions)])
+        data = read_data(file)
         problem = data.problem
         data_cautions = data.cautions
         unused_rows = data.unused_rows

@@ -36,7 +36,7 @@ class IndexLabels:
     def declared_in(cls, document: Section, name: str, labels: Sequence[str]) -> Self:
         """Return an index with the key and the file from which it has its labels."""
         indices = document.table("model").table("indices")
-        key = own_key(indices, name)
+        key = indices.text(name) if isinstance(indices.values[name], str) else name
         return cls(name, labels, f"[model.indices] {key} in {indices.origin(key).label}")
 
     def refuse_strays(self, column: Column, remedy: str, among: Mask | None = None) -> None:
@@ -63,14 +63,6 @@ class IndexLabels:
             f"{source}: there is no {what} for {quote(lacking[0])}, which is a label of "
             f"{self.declared}{others}. {hint}{remedy}"
         )
-
-
-def own_key(indices: Section, name: str) -> str:
-    """Return the key of [model.indices] that has an index's labels, which may be another's."""
-    for _ in indices.values:  # A circle is refused where the indices are read.
-        if isinstance(other := indices.values.get(name), str):
-            name = other
-    return name
 
 
 def _hint(stray: str, labels: Sequence[str]) -> str:

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from hpcva.formats.subscripts import quoted
 from hpcva.formats.tables.cells import quote
 from hpcva.formats.toml.data.data_file import DataFile
 from hpcva.formats.toml.data.index_labels import IndexLabels
@@ -21,25 +22,33 @@ def check_labels(file: DataFile) -> None:
         if place.labels:
             remedy = (
                 "Add its rows, with blank values if it was not measured; or write "
-                f'"{typed_name(indexing, name)}" = false in [measurements].'
+                f'"{_typed_name(indexing, name)}" = false in [measurements].'
             )
             _refuse_lacking(file, place, remedy)
 
 
 def unmeasured(file: DataFile) -> list[str]:
-    """Return the elements whose cells are all blank, unless those of their whole family are."""
-    elements = file.problem.model.indexing.elements
+    """Return the key of each element whose rows are all blank, unless all its family's are.
+
+    An element that has no rows is left for `check_labels` to refuse.
+    """
+    indexing = file.problem.model.indexing
+    elements = indexing.elements
     places = {name: place for name, place in file.measured.items() if name in elements}
     blank = [name for name, at in places.items() if not file.reader.has_values(at.column, at.where)]
     measured = {elements[name].family for name in places.keys() - blank}
-    return [name for name in blank if elements[name].family in measured]
+    return [
+        _typed_name(indexing, name)
+        for name in blank
+        if elements[name].family in measured and file.reader.count(places[name].where)
+    ]
 
 
-def typed_name(indexing: Indexing, name: str) -> str:
+def _typed_name(indexing: Indexing, name: str) -> str:
     """Return an element's name as an input has it, with its text labels in quotes."""
     family, labels = indexing.elements[name]
     pairs = zip(indexing.families[family], labels, strict=True)
-    typed = [label if index in indexing.counted else repr(label) for index, label in pairs]
+    typed = [label if index in indexing.counted else quoted(label) for index, label in pairs]
     return element_name(family, typed)
 
 
@@ -70,7 +79,7 @@ def _refuse_lacking(file: DataFile, place: SeriesPlace, remedy: str) -> None:
     rows = f"row of {quote(place.column)}"
     for column, label in place.labels.items():
         where[column] = label
-        if not len(file.reader.column(column, where).lines):
+        if not file.reader.count(where):
             index = IndexLabels.declared_in(file.document, place.indices[column], [label])
             index.refuse_lacking(file.reader.source, (), rows, remedy)
         rows += f" and {quote(label)}"

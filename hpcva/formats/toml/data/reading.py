@@ -13,11 +13,10 @@ from hpcva.formats.toml.data.label_checks import check_labels
 from hpcva.formats.toml.data.measured_rows import MeasuredRows
 from hpcva.formats.toml.data.meshes import Sampled, meshed, unresolved
 from hpcva.formats.toml.data.nonmem import Records
-from hpcva.formats.toml.data.sources import Source, times_of
+from hpcva.formats.toml.data.sources import times_of
 from hpcva.formats.toml.data.suitability import check_rises, restatements
 from hpcva.formats.toml.model.checks import check_early_events
 from hpcva.formats.toml.model.map_totals import check_flows
-from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 
@@ -36,11 +35,12 @@ class FileData:
     signals: dict[str, list[Sampled]]  # each input in each group, with its rows after the fit too
 
 
-def read_data(document: Section, problem: Problem, source: Source) -> FileData:
+def read_data(file: DataFile) -> FileData:
     """Read a problem's measurements and inputs, and lay its meshes."""
+    document = file.document
+    problem = file.problem
     check_early_events(document, problem)
     check_flows(document, problem)
-    file = DataFile(document, problem, source)
     check_labels(file)
     measured = MeasuredRows(file)
     inputs = InputRows(file)

@@ -1,5 +1,6 @@
 """The keys with which an input names a table, and the times and places of that table's rows."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -32,6 +33,7 @@ FILE_KEYS = (
     "member",
 )
 TIME_KEYS = ("time", "period", "date_order")
+_LABEL = re.compile(r"\{\w+\}")  # in a family's condition, what stands for each label
 _LAST_SECOND = 86_399 / 86_400  # of a day
 
 
@@ -125,11 +127,20 @@ def read_where(section: Section) -> Where:
     return conditions
 
 
+def common_where(entry: Section) -> Where:
+    """Read those of a family's conditions that hold for all its elements, as "{age}" does not."""
+    conditions = read_where(entry).items()
+    return {column: texts for column, texts in conditions if not _LABEL.search("".join(texts))}
+
+
 def measured_columns(document: Section) -> set[str]:
     """Return the names of the data's columns that hold measurements or inputs."""
     entries = document.table("measurements").tables()
     columns = {entry.text("column", name) for name, entry in entries}
-    return columns | set(document.table("model").texts("inputs"))
+    columns |= set(document.table("model").texts("inputs"))
+    if "indices" in document.table("model"):  # A family's column bears its name alone.
+        columns |= {column.partition("[")[0].strip() for column in columns}
+    return columns
 
 
 def _expected_texts(document: Section) -> tuple[str, ...]:

@@ -88,6 +88,8 @@ def _revisions(versions: "pandas.DataFrame", cumulative: bool) -> Iterator[tuple
 
     Of a running total, those are its rises.
     """
+    if versions.empty:
+        return
     # The reporting triangle has a row for each vintage, and a column for each report.
     triangle = versions.groupby(["published", "group", "time"])["value"].sum()
     triangle = triangle.unstack(["group", "time"]).sort_index(axis=1).ffill()

@@ -23,6 +23,7 @@ from hpcva.formats.toml.expansion.layers import (
     with_patterns,
 )
 from hpcva.formats.toml.expansion.templates import Templates
+from hpcva.formats.toml.syntax.merging import with_value
 from hpcva.formats.toml.syntax.section import Key, Section
 from hpcva.problem.indices import Indexing
 from hpcva.problem.model import TIME
@@ -64,11 +65,11 @@ def with_elements(document: Section) -> Elements:
     written = dict(document.values)
     for path, by_name in layers.items():
         table_values = {name: entries.entry(path, name, each) for name, each in by_name.items()}
-        written = _with_value(written, path, table_values)
+        written = with_value(written, path, table_values)
         if path in keys.PARAMETERS:
             parameters |= table_values
     for path, names in _lists(document, families):
-        written = _with_value(written, path, names)
+        written = with_value(written, path, names)
     indexing = _indexing(document, families)
     _fill_in_series(written, indexing)
     origins = {**document.origins, **entries.origins}
@@ -140,11 +141,6 @@ def _lists(document: Section, families: Families) -> Iterator[tuple[Key, list[st
                     names += families.names(text)
             if names:
                 yield (*path, key), names
-
-
-def _with_value(values: Mapping[str, Any], path: Key, value: Any) -> dict[str, Any]:
-    first, *rest = path
-    return {**values, first: _with_value(values[first], tuple(rest), value) if rest else value}
 
 
 def _indexing(document: Section, families: Families) -> Indexing:

@@ -24,6 +24,7 @@ from hpcva.formats.toml.data.sources import (
     refuse_rows,
     times_of,
 )
+from hpcva.formats.toml.expansion.event_labels import EventLabels
 from hpcva.formats.toml.model.events import SCHEDULE_KEYS
 from hpcva.formats.toml.syntax.groups import label_column
 from hpcva.formats.toml.syntax.locations import locate
@@ -44,6 +45,7 @@ class EventRows:
             so that no dose or reset goes unseen.
         times: The time of each of those rows.
         rows: Which of them are its events.
+        labels: Their labels, where the table has a column for an index.
         implied: The keys that the table's columns call for.
         values: The columns that its expressions read, by their names there.
     """
@@ -81,6 +83,7 @@ class EventRows:
         self._picked = self._rows_meeting(flags)
         self.rows = self._complete_rows()
         self._check_rows([*where, *columns])
+        self.labels = EventLabels(document, entry, self._reader, self.table, self.rows)
 
         self.implied = nonmem.implied_keys(entry, self._records, self.rows)
         columns |= {name: name for text in self.implied.values() for name in names_used(text)}
@@ -98,6 +101,7 @@ class EventRows:
         if self._groups:
             keys.append(self._groups[0])
         optional = [*sorted(names), *nonmem.RESERVED, *measured_columns(self._document)]
+        optional += self._document.table("model").table("indices")
         columns = self._entry.texts("columns")
         return open_table(self._document, self._entry, data, columns, keys, optional)
 
@@ -272,7 +276,7 @@ class EventRows:
                 f"{place}: line {line} has an amount, and where leaves it out for the {cell!r} in "
                 f"its column {column!r}. If that is mistyped or blank by mistake, correct it."
             )
-        keys = np.c_[table.groups, self.times, *self.values.values()]
+        keys = np.c_[table.groups, self.labels.codes, self.times, *self.values.values()]
         if len(np.unique(keys[rows], axis=0)) < len(rows):
             yield (
                 f"{place}: some rows repeat another, and each of them acts. If it should act "
@@ -343,7 +347,8 @@ def _model_names(document: Section) -> set[str]:
     """Return the model's names, which go before columns of the same name in an expression."""
     model = document.table("model")
     groups = document.table("groups")
-    tables = [model.table(key) for key in ("equations", "definitions", "parameters", "flows")]
+    keys = ("equations", "definitions", "parameters", "flows", "indices")
+    tables = [model.table(key) for key in keys]
     tables += [document.table("parameters"), document.table("unknowns")]
     tables += [entry.table("parameters") for _, entry in document.table("group").tables()]
     names = {name for table in tables for name in table}

@@ -10,8 +10,9 @@ from typing import Any
 
 from hpcva.arrays import Floats, Mask
 from hpcva.errors import InputError
+from hpcva.formats.subscripts import name_spelt
 from hpcva.formats.tables.labels import misspelt
-from hpcva.formats.toml.data.sources import FILE_KEYS, TIME_KEYS, Source, open_table, read_where
+from hpcva.formats.toml.data.sources import FILE_KEYS, TIME_KEYS, Source, common_where, open_table
 from hpcva.formats.toml.expansion.event_rows import EventRows
 from hpcva.formats.toml.model.events import ROWS_BEFORE
 from hpcva.formats.toml.syntax.section import Change, Section
@@ -51,23 +52,33 @@ class EventTables:
             ordered = any(sibling.follows_samples(siblings) for sibling in siblings)
             for key, text in table.implied.items():
                 yield ("events", name, key), text
-            yield from self._by_group(name, table, table.rows, table.values, ordered)
+            for key, rows in table.labels.elements(name, table.rows):
+                if key == name or not _overridden(self._document.table("events"), key):
+                    yield from self._by_group(name, key, table, rows, table.values, ordered)
             if (resets := table.resets(siblings)).any():
-                yield ("events", f"{name} reset", "reset"), True
-                yield from self._by_group(f"{name} reset", table, resets, {}, ordered)
+                reset = f"{name} reset"
+                yield ("events", reset, "reset"), True
+                yield from self._by_group(reset, reset, table, resets, {}, ordered)
 
     def _by_group(
-        self, name: str, table: EventRows, rows: Mask, values: dict[str, Floats], ordered: bool
+        self,
+        entry: str,
+        name: str,
+        table: EventRows,
+        rows: Mask,
+        values: dict[str, Floats],
+        ordered: bool,
     ) -> Iterator[Change]:
         """Yield each group's `at` and `values`, unless it drops the event or has its own times.
 
-        If the events are `ordered` among samples, the values include the rank of each row.
+        The `name` is the `entry`'s, or an element's. If the events are `ordered` among samples,
+        the values include the rank of each row.
         """
         if ordered and table.order:
             values = values | {ROWS_BEFORE: table.order.ranks(table.table.lines).astype(float)}
         for index, label in enumerate(self._labels or [""]):
             override = self._document.table("group").table(label).table("events")
-            if override.values.get(name) is False or "at" in override.table(name):
+            if any(_overridden(override, key) for key in (name, entry)):
                 continue
             group_rows = rows & (table.table.groups == index)
             place = ("group", label, "events", name) if label else ("events", name)
@@ -110,11 +121,17 @@ class EventTables:
         data = document.table("data")
         unfiltered = replace(document, values={**document.values, "data": data.without("where")})
         for name, entry in document.table("measurements").tables():
-            where = read_where(entry)
+            where = common_where(entry)
             column = entry.text("column", name)
             reader = open_table(unfiltered, data, self._data, [], [by, *where], [column])
             labels |= reader.labels_with(by, where, reader.present.get(column))
         return labels
+
+
+def _overridden(events: Section, name: str) -> bool:
+    """Return whether a table drops an event, or gives it times of its own, however it spells it."""
+    keys = [key for key in events.values if name_spelt(key) == name_spelt(name)]
+    return any(key not in events or "at" in events.table(key) for key in keys)
 
 
 def _has_table(entry: Section) -> bool:

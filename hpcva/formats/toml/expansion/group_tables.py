@@ -16,7 +16,7 @@ from hpcva.errors import InputError
 from hpcva.formats.tables import Table
 from hpcva.formats.tables.cells import canonical
 from hpcva.formats.toml.data.sentinels import check_sentinels
-from hpcva.formats.toml.data.sources import FILE_KEYS, Source, open_table, read_where
+from hpcva.formats.toml.data.sources import FILE_KEYS, Source, common_where, open_table, read_where
 from hpcva.formats.toml.expansion.event_tables import EventTables
 from hpcva.formats.toml.syntax.groups import checked_labels, label_column, listed_labels
 from hpcva.formats.toml.syntax.merging import with_changes
@@ -88,7 +88,7 @@ class _GroupTables:
         document = self._document
         if self._data is None:
             return open_table(document, self._section, None, [], [by]).labels(by)
-        wheres = [read_where(entry) for _, entry in document.table("measurements").tables()]
+        wheres = [common_where(entry) for _, entry in document.table("measurements").tables()]
         keys = [by, *(column for where in wheres for column in where)]
         reader = open_table(document, document.table("data"), self._data, [], keys)
         return [label for where in wheres or [{}] for label in reader.labels(by, where)]

@@ -12,19 +12,20 @@ from dataclasses import replace
 from typing import Any
 
 from hpcva.errors import InputError, suggest
+from hpcva.formats.subscripts import split_subscripts
 from hpcva.formats.tables import TableOptions, TableReader
 from hpcva.formats.tables.labels import label_of
-from hpcva.formats.toml.data.index_labels import IndexLabels, own_key
+from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.sources import FILE_KEYS, data_options, table_options
 from hpcva.formats.toml.expansion.group_tables import alike_labels
+from hpcva.formats.toml.expansion.indices import read_indices
 from hpcva.formats.toml.expansion.labelled_values import long_values, matrix_values
 from hpcva.formats.toml.syntax.locations import locate
-from hpcva.formats.toml.syntax.section import Key, Origin, Section
+from hpcva.formats.toml.syntax.merging import with_value
+from hpcva.formats.toml.syntax.section import Origin, Section
 from hpcva.formats.toml.syntax.timeline import read_timeline
 
-_SUBSCRIPTS = re.compile(r"[^\[\]]+\[(.*)\]\s*")
 _TOTAL = re.compile(r"all|all ages|overall|(grand )?totals?|sum", re.IGNORECASE)
-_MOST_COUNTED = 1_000_000  # labels that are listed here. The model's reader refuses far fewer.
 
 
 def with_index_tables(document: Section) -> tuple[Section, list[str]]:
@@ -33,16 +34,18 @@ def with_index_tables(document: Section) -> tuple[Section, list[str]]:
     indices = document.table("model").table("indices")
     for name in indices:
         if _names_file(indices.values[name]):
-            entry = indices.table(name).allow(*FILE_KEYS)
+            entry = indices.table(name).allow("cyclic", *FILE_KEYS)
             source, labels = _read_labels(document, entry, name)
             cautions += _doubtful_labels(source, name, labels)
-            document = _with_value(document, entry.path, labels)
+            index = {"labels": labels, "cyclic": True} if entry.flag("cyclic") else labels
             # Whatever is said of these labels later on names their file.
-            document = replace(document, origins={**document.origins, entry.path: Origin(source)})
+            origins = {**document.origins, entry.path: Origin(source)}
+            document = Section(with_value(document.values, entry.path, index), origins)
     for key, entry in list(_family_entries(document)):
         values, doubts = _read_values(document, key, entry)
         cautions += doubts
-        document = _with_value(document, entry.path, {"values": values})
+        written = with_value(document.values, entry.path, {"values": values})
+        document = replace(document, values=written)
     return document, cautions
 
 
@@ -57,7 +60,7 @@ def _read_labels(document: Section, entry: Section, name: str) -> tuple[str, lis
     """
     path = locate(entry, "file")
     data = document.table("data")
-    if list(entry) == ["file"] and "file" in data and locate(data, "file") == path:
+    if set(entry) <= {"file", "cyclic"} and "file" in data and locate(data, "file") == path:
         options = data_options(document, read_timeline(document.table("time")))
         reader = TableReader(path, [], [name], options)
     else:
@@ -120,25 +123,18 @@ def _read_values(document: Section, key: str, entry: Section) -> tuple[dict[str,
 
 def _indices_of(document: Section, key: str, entry: Section) -> list[IndexLabels]:
     """Return the indices in a key such as C[age, other], each with its labels."""
-    declared = document.table("model").table("indices")
-    match = _SUBSCRIPTS.fullmatch(key)
-    names = [name.strip() for name in match[1].split(",")] if match else [key]
+    indices = read_indices(document.table("model"))
+    subscripts = key.strip().partition("[")[2].removesuffix("]")
+    names = [part.strip() for part in split_subscripts(subscripts)]
     for name in names:
-        if name not in declared or names.count(name) > 1:
-            hint = suggest(name, [other for other in declared if other not in names])
+        if name not in indices or names.count(name) > 1:
+            hint = suggest(name, [other for other in indices if other not in names])
             raise entry.error(
                 None,
-                f"a file gives a whole family, so {name!r} must be a different index of "
-                f"[model.indices] than any other here. {hint}",
+                f"a file gives a whole family, so each subscript must be an index, and none may "
+                f"come twice. Replace {name!r}. {hint}",
             )
-    return [IndexLabels.declared_in(document, name, _labels(declared, name)) for name in names]
-
-
-def _labels(indices: Section, name: str) -> list[str]:
-    key = own_key(indices, name)
-    if isinstance(indices.values.get(key), Mapping):
-        return list(map(str, range(indices.table(key).integer("count", 0, 1, _MOST_COUNTED))))
-    return list(map(str, indices.array(key)))
+    return [IndexLabels.declared_in(document, name, indices[name].labels) for name in names]
 
 
 def _options(document: Section, entry: Section) -> TableOptions:
@@ -152,12 +148,3 @@ def _about(entry: Section) -> Iterator[None]:
         yield
     except InputError as error:
         raise entry.error(None, str(error).replace("[data] ", "the entry's ")) from None
-
-
-def _with_value(document: Section, key: Key, value: object) -> Section:
-    """Return the document with a value in place of all that a key holds, and in the same order."""
-
-    def replaced(table: Mapping[str, Any], key: Key) -> dict[str, Any]:
-        return {**table, key[0]: replaced(table[key[0]], key[1:]) if key[1:] else value}
-
-    return replace(document, values=replaced(document.values, key))

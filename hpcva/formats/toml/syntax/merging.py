@@ -61,6 +61,12 @@ def with_changes(
     return Section(document.values, {**document.origins, (): home})
 
 
+def with_value(values: Mapping[str, Any], key: Key, value: Any) -> dict[str, Any]:
+    """Return some tables with a value in place of all that a key holds."""
+    first, *rest = key
+    return {**values, first: with_value(values[first], tuple(rest), value) if rest else value}
+
+
 def extend(base: Section, top: Section, written: Mapping[str, Any]) -> Section:
     """Lay one input over another, given its keys as they were `written`.
 
