@@ -176,6 +176,13 @@ class Linearisation(Evaluation):
         changes = self.by_term(terms, self.rows(terms) @ move)
         return {term: change / roots[term] for term, change in changes.items()}
 
+    def hessian_product(self, step: Floats, kind: TermKind) -> Floats:
+        """Return Jᵀ W J step, for the terms of one kind."""
+        batch = self._compiled.batch(1)
+        derivatives = self._outputs.derivatives
+        weights = self.weights * [term.kind is kind for term in self.terms]
+        return batch.pull_back(derivatives, weights, batch.push_forward(derivatives, step))
+
     def second_order_correction(self, step: Floats, reached: Evaluation) -> Floats:
         """Return Jᵀ W (r(z + step) − r − J step), given the evaluation that the step `reached`.
 
