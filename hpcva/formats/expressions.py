@@ -27,6 +27,7 @@ import numpy as np
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.arithmetic import added, multiplied, negated
 from hpcva.formats.subscripts import SUBSCRIPTS, name_spelt
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
 from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
@@ -34,6 +35,7 @@ from hpcva.problem.delay_distributions import Fixed, Gamma
 from hpcva.problem.delays.delay import Delay
 from hpcva.problem.functions import FUNCTIONS, WholePower
 from hpcva.problem.model import exact
+from hpcva.problem.trees import parts_of
 
 MAX_LENGTH = 20_000  # characters
 MAX_DEPTH = 32  # levels of nesting, definitions included
@@ -129,7 +131,7 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     """Return base ** exponent, and refuse a power that cannot be real."""
     if base.is_Number and exponent.is_Number:
         return number(np.power(float(base), float(exponent)))
-    if base.is_zero:  # as a dose of none is, in a Hill term
+    if base.is_Number and base.is_zero:  # as a dose of none is, in a Hill term
         return WholePower(base, exponent)
     if base.is_Number and not base > 0:
         raise ExpressionError(f"{float(base):g} cannot take a variable power. Use a positive base.")
@@ -148,12 +150,16 @@ def _delay(signal: sympy.Expr, *length: sympy.Expr) -> sympy.Expr:
 
 def _require_finite(value: sympy.Expr) -> sympy.Expr:
     """Return the value, unless SymPy's simplification has left a constant that is not finite."""
-    for atom in value.atoms():
-        if not atom.is_Symbol and not (atom.is_real and abs(atom) < _OVERFLOW):
+    for atom in parts_of([value], sympy.Atom):
+        if not (atom.is_Symbol or _is_finite(atom)):
             raise ExpressionError(_NOT_FINITE)
     if value.is_number:
         return number(float(value) if value.is_real else math.nan)
     return value
+
+
+def _is_finite(constant: sympy.Expr) -> bool:
+    return bool(constant.is_Float or constant.is_real) and abs(float(constant)) < _OVERFLOW
 
 
 class _Parser:
@@ -185,8 +191,8 @@ class _Parser:
     def _sum(self) -> sympy.Expr:
         terms = [self._product()]
         while sign := self._take("+", "-"):
-            terms.append(self._product() if sign == "+" else -self._product())
-        return sympy.Add(*terms)
+            terms.append(self._product() if sign == "+" else negated(self._product()))
+        return added(terms)
 
     def _product(self) -> sympy.Expr:
         factors = [self._signed()]
@@ -196,10 +202,10 @@ class _Parser:
                 factors.append(factor)
             elif all(part.is_Number for part in (*factors, factor)):
                 # By way of a reciprocal, 49 / 49 would be less than 1.
-                factors = [number(np.divide(float(sympy.Mul(*factors)), float(factor)))]
+                factors = [number(np.divide(float(multiplied(factors)), float(factor)))]
             else:
                 factors.append(_power(factor, sympy.S.NegativeOne))
-        product = sympy.Mul(*factors)
+        product = multiplied(factors)
         if len(sympy.Mul.make_args(product)) > MAX_FACTORS:
             raise ExpressionError(f"a product in it has over {MAX_FACTORS} factors. Simplify it.")
         return product
@@ -208,7 +214,7 @@ class _Parser:
         self._level += 1
         self._count(size=0, depth=0)
         if sign := self._take("+", "-"):
-            value = self._signed() if sign == "+" else -self._signed()
+            value = self._signed() if sign == "+" else negated(self._signed())
         else:
             value = self._atom()
             if self._take("**", "^"):
@@ -222,10 +228,11 @@ class _Parser:
             self._expect(")", "')'")
             return value
         token = self._token
-        if not (_NUMBER.fullmatch(token) or is_name(token)):
+        is_number = _NUMBER.fullmatch(token)
+        if not (is_number or is_name(token)):
             raise self._unexpected("a number, a name or '('")
         self._next += 1
-        if _NUMBER.fullmatch(token):
+        if is_number:
             meaning = Parsed(number(float(token)))
         elif self._take("("):
             return self._call(token)
@@ -296,7 +303,7 @@ class _Parser:
 
     def _take(self, *wanted: str) -> str | None:
         """Consume and return the next token if it is one of those wanted."""
-        token = self._token
+        token = self._tokens[self._next]
         if token not in wanted:
             return None
         self._next += 1

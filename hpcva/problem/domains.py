@@ -13,6 +13,7 @@ import sympy
 
 from hpcva.problem.functions import Larger, When
 from hpcva.problem.model import names_in, substituted
+from hpcva.problem.trees import parts_of
 
 
 def continued(
@@ -23,6 +24,9 @@ def continued(
     Some names are `known` to have one of a few values, such as one for each group. As an exponent,
     such a name makes no root if all its values are whole.
     """
+    calls = parts_of([expression], sympy.Pow, sympy.log)
+    if all(call.is_Pow and _whole(call.exp, known) for call in calls):
+        return expression
 
     def states_in(*parts: sympy.Expr) -> frozenset[str]:
         return frozenset(name for name in names_in(parts) if name in states)
@@ -57,8 +61,7 @@ def continued(
             return When(_positive_part(1 / first if inverted(first) else first), sympy.log(first))
         return part if arguments == part.args else part.func(*arguments)
 
-    roots = any(not _whole(power.exp, known) for power in expression.atoms(sympy.Pow))
-    return visit(expression, frozenset()) if roots or expression.has(sympy.log) else expression
+    return visit(expression, frozenset())
 
 
 def _positive_part(x: sympy.Expr) -> sympy.Expr:

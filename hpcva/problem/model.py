@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ import sympy
 from hpcva.arrays import Floats, Mask
 from hpcva.problem.indices import Indexing
 from hpcva.problem.process import Process
+from hpcva.problem.trees import parts_of
 
 TIME = "t"
 _T = TypeVar("_T")
@@ -173,9 +174,10 @@ class Model:
         """The unknowns that have a value at every time."""
         return self.states + self.varying
 
-    @property
+    @cached_property
     def infusions(self) -> tuple[str, ...]:
-        return tuple(name for name in map(INFUSION.format, self.states) if name in self.states)
+        states = set(self.states)
+        return tuple(name for name in map(INFUSION.format, self.states) if name in states)
 
     @property
     def has_register(self) -> bool:
@@ -231,7 +233,7 @@ class Model:
     @property
     def moving(self) -> set[str]:
         """The names whose values change continuously in time."""
-        states = (x for x, rate in zip(self.states, self.rates, strict=True) if not rate.is_zero)
+        states = (x for x, rate in zip(self.states, self.rates, strict=True) if not _is_nil(rate))
         return {*states, *self.varying, TIME, *self.inputs} - set(self.held)
 
     @property
@@ -270,6 +272,11 @@ class Model:
         return self.definitions.get(name, sympy.Symbol(name))
 
 
+def _is_nil(rate: sympy.Expr) -> bool:
+    """Return whether a rate is the number zero. SymPy is slow to reason about any other."""
+    return bool(rate.is_number and rate.is_zero)
+
+
 def is_declared(name: str) -> bool:
     """Return whether a name is the user's, and so has no space outside an element's labels."""
     family, bracket, labels = name.partition("[")
@@ -278,12 +285,12 @@ def is_declared(name: str) -> bool:
 
 def names_in(expressions: Iterable[sympy.Expr]) -> set[str]:
     """Return the names of all the symbols that the expressions use."""
-    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+    return {symbol.name for symbol in parts_of(expressions, sympy.Symbol)}
 
 
 def substituted(expression: sympy.Expr, meanings: Mapping[str, sympy.Expr | float]) -> sympy.Expr:
     """Return the expression with some of its names replaced, all at once."""
-    used = (symbol for symbol in expression.free_symbols if symbol.name in meanings)
+    used = (symbol for symbol in parts_of([expression], sympy.Symbol) if symbol.name in meanings)
     return expression.xreplace({symbol: exact(meanings[symbol.name]) for symbol in used})
 
 
@@ -291,4 +298,9 @@ def exact(value: sympy.Expr | float) -> sympy.Expr:
     """Return a number that prints with all the digits of a double. An expression stays as it is."""
     if isinstance(value, sympy.Expr):
         return value
-    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(float(value), 17)
+    return _number(float(value))
+
+
+@lru_cache(maxsize=4096)
+def _number(value: float) -> sympy.Expr:
+    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(value, 17)

@@ -13,6 +13,7 @@ from hpcva.problem.functions import Larger, Step
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.model import TIME, Model, names_in, substituted
 from hpcva.problem.problem import Problem
+from hpcva.problem.trees import parts_of
 from hpcva.problem.variables import UNBOUNDED, Interval
 
 _SAMPLES = 100_001  # at which a condition that is not linear in time is first looked at
@@ -28,10 +29,8 @@ InputFunction = Callable[[Floats], Floats]  # gives the inputs (times, inputs) a
 
 def conditions_in(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
     """Return whatever changes sign where a step(), min(), max() or abs() changes its branch."""
-    conditions = set()
-    for expression in expressions:
-        conditions |= {call.args[0] for call in expression.atoms(Step)}
-        conditions |= {call.args[0] - call.args[1] for call in expression.atoms(Larger)}
+    calls = parts_of(expressions, Step, Larger)
+    conditions = {x.args[0] if isinstance(x, Step) else x.args[0] - x.args[1] for x in calls}
     return sorted(conditions, key=sympy.default_sort_key)
 
 
@@ -47,7 +46,7 @@ def locatable(condition: sympy.Expr, model: Model) -> bool:
 
 def thresholds_in(model: Model) -> list[sympy.Expr]:
     """Return the arguments of step() at which the rates jump, at times that no mesh can hold."""
-    calls = {call for rate in model.rates for call in rate.atoms(Step)}
+    calls = parts_of(model.rates, Step)
     conditions = sorted((call.args[0] for call in calls), key=sympy.default_sort_key)
     if not conditions:
         return []

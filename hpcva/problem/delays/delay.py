@@ -7,6 +7,7 @@ import sympy
 from hpcva.problem.delay_distributions import Distribution, Unevaluated
 from hpcva.problem.model import TIME, substituted
 from hpcva.problem.process import MOVED
+from hpcva.problem.trees import parts_of
 
 ITSELF = "{} itself"  # a definition, within a delay that the definition depends on
 START = "the start"  # the time at which the fit begins
@@ -52,7 +53,7 @@ def with_histories(
 
     Within a delay, the name of a flow among the `moved` stands for those who really move.
     """
-    if not expression.has(Delay, Named):
+    if not parts_of([expression], Delay, Named):
         return expression
     if isinstance(expression, Named):
         return with_histories(expression.args[0], histories, moved)
@@ -74,7 +75,7 @@ def _with_moves(signal: sympy.Expr, moved: Collection[str]) -> sympy.Expr:
 
 def history_of(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> sympy.Expr:
     """Return what a parsed expression was before the start."""
-    if not expression.has(Delay, Named):
+    if not parts_of([expression], Delay, Named):
         return expression
     if isinstance(expression, Named):
         value, symbol = expression.args
@@ -87,7 +88,7 @@ def history_of(expression: sympy.Expr, histories: Mapping[str, sympy.Expr]) -> s
 
 def at_start(expression: sympy.Expr) -> sympy.Expr:
     """Return an expression as it is at the start, when each delay still reads its history."""
-    if not expression.has(Delay):
+    if not parts_of([expression], Delay):
         return expression
     if isinstance(expression, Delay):
         average = expression.distribution.average(expression.history)

@@ -15,6 +15,7 @@ from hpcva.problem.delays.shifts import shift_events
 from hpcva.problem.delays.system import Key, System, mapped, with_readouts
 from hpcva.problem.model import TIME, MemoryRecord, names_in, substituted
 from hpcva.problem.process import MAX_RANDOM_STATES, MOVED
+from hpcva.problem.trees import parts_of
 
 
 def without_delays(system: System, setting: Setting) -> System:
@@ -22,6 +23,8 @@ def without_delays(system: System, setting: Setting) -> System:
 
     The memories' states follow all others, and `Model.memories` lists them.
     """
+    if not system.has_delays:
+        return system
     model, measurements = with_reporting_delays(system.model, system.measurements, setting.timeline)
     groups = tuple(replace(g, states=mapped(g.states, at_start)) for g in system.groups)
     system = replace(system, model=model, groups=groups, measurements=measurements)
@@ -49,7 +52,7 @@ class _Rewrite:
         system = system.with_readouts(self._readout)
         loops = {ITSELF.format(name): value for name, value in system.model.definitions.items()}
         for name, value in system.model.definitions.items():
-            if self._memories and not names_in([value]).isdisjoint(loops):
+            if self._memories and names_in([value]) & loops.keys():
                 raise DelayError(
                     "uses itself through a fixed delay, which is not supported. Give the delay an "
                     "SD, or make this a state.",
@@ -125,7 +128,7 @@ def _with_lags_at_rest(system: System, setting: Setting) -> System:
     own = system.model.resting_rates
     if not names_in(own).isdisjoint(map(ITSELF.format, system.model.definitions)):
         raise DelayError("is not supported for a definition that uses itself. Remove it.", key)
-    delays = sorted({x for rate in own for x in rate.atoms(Delay)}, key=sympy.default_sort_key)
+    delays = sorted(parts_of(own, Delay), key=sympy.default_sort_key)
     lags = {delay: sympy.Symbol(f"memory at rest {i}") for i, delay in enumerate(delays)}
     rates = list(own)
     for delay, lag in lags.items():

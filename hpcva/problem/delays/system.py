@@ -1,6 +1,6 @@
 """The parts of a problem in which delays may stand, and the ways to change all of them at once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -15,10 +15,11 @@ from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Constraint, Measurement
 from hpcva.problem.model import TIME, MemoryRecord, Model, exact, substituted
 from hpcva.problem.timeline import Timeline
+from hpcva.problem.trees import parts_of
 from hpcva.problem.variables import UNBOUNDED, Variable
 
 Key = tuple[str, ...]  # of the input
-_MOST_STATES = 2_000  # of all the memories together, which is as many as a model may have itself
+_MOST_STATES = 2_000  # of all the memories together
 _T = TypeVar("_T")
 
 
@@ -30,6 +31,12 @@ class System:
     groups: tuple[Group, ...]
     measurements: tuple[Measurement, ...]
     constraints: tuple[Constraint, ...] = ()
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether any series has a reporting delay, or any expression a delay."""
+        expressions = _expressions_in([self])
+        return any(m.delays for m in self.measurements) or bool(parts_of(expressions, Delay))
 
     def with_readouts(self, readout: Callable[[Delay, Key], sympy.Expr]) -> "System":
         """Return the system with each outermost delay replaced, given the key where it stands.
@@ -97,7 +104,7 @@ class System:
 
 def with_readouts(expression: sympy.Expr, readout: Callable[[Delay], sympy.Expr]) -> sympy.Expr:
     """Return an expression with each outermost delay replaced by its readout."""
-    if not expression.has(Delay):
+    if not parts_of([expression], Delay):
         return expression
     if isinstance(expression, Delay):
         return readout(expression)
@@ -118,6 +125,21 @@ def mapped(value: _T, function: Callable[[sympy.Expr], sympy.Expr]) -> _T:
         changes = {key.name: mapped(getattr(value, key.name), function) for key in fields(value)}
         result = replace(value, **changes)
     return result
+
+
+def _expressions_in(values: Iterable[Any]) -> Iterator[sympy.Expr]:
+    """Yield each expression that `mapped` would change in some values."""
+    for value in values:
+        if isinstance(value, str | float | int | None):
+            continue
+        if isinstance(value, sympy.Expr):
+            yield value
+        elif isinstance(value, tuple):
+            yield from _expressions_in(value)
+        elif isinstance(value, Mapping):
+            yield from _expressions_in(value.values())
+        elif is_dataclass(value):
+            yield from _expressions_in(vars(value).values())
 
 
 def _state(name: str, initial: sympy.Expr) -> Variable:

@@ -15,6 +15,7 @@ from hpcva.problem.model import TIME, names_in
 from hpcva.problem.problem import Problem
 from hpcva.problem.thresholds import state_switches
 from hpcva.problem.timeline import MAX_TIMES
+from hpcva.problem.trees import parts_of
 from hpcva.simulate.conservation import conserved
 from hpcva.simulate.switches import jumps_at, unknown_times
 
@@ -154,7 +155,7 @@ def switch_cautions(problem: Problem) -> Iterator[str]:
     model = problem.model
     if model.discrete or model.process:
         return
-    calls = {call for rate in model.rates for call in rate.atoms(Step)}
+    calls = parts_of(model.rates, Step)
     unlocated = {call.args[0] for call in calls} - {*model.switches, *model.thresholds}
     of_delays = {*model.memory_states, *model.lagged}
     for condition in sorted(unlocated, key=str):
@@ -215,10 +216,10 @@ def _check_differentiable(document: Section, problem: Problem) -> None:
     """
     model = problem.model
     expressions = [*problem.equations, *(m.expression for m in problem.measurements)]
-    smooth = [
-        expression.xreplace({call: sympy.Dummy() for call in expression.atoms(Step)})
-        for expression in expressions
-    ]
+    gates = {call: sympy.Dummy() for call in parts_of(expressions, Step)}
+    if not gates:
+        return
+    smooth = [expression.xreplace(gates) for expression in expressions]
     conditions = [t.condition for t in problem.triggers]
     if model.process:
         conditions += state_switches(model)

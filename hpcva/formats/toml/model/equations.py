@@ -6,10 +6,11 @@ from dataclasses import replace
 import sympy
 
 from hpcva.errors import suggest
+from hpcva.formats.arithmetic import added
 from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.flow_ends import state_names
-from hpcva.formats.toml.model.process import net_rate, read_flows, read_process
+from hpcva.formats.toml.model.process import net_rates, read_flows, read_process
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.added_states import with_equations, with_states
@@ -40,8 +41,9 @@ def read_model(
     states = tuple(state_names(section))
 
     def rates_in(scope: Scope) -> tuple[sympy.Expr, ...]:
-        flows = read_flows(section, scope)
-        return tuple(scope.expression(equations, x, "0") + net_rate(flows, x) for x in states)
+        net = net_rates(read_flows(section, scope))
+        own = {x: scope.expression(equations, x, "0") for x in states}
+        return tuple(added([own[x], net[x]]) if x in net else own[x] for x in states)
 
     reported = [*section.table("definitions"), *section.table("flows")]
     model = Model(

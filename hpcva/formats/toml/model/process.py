@@ -1,9 +1,11 @@
 """The keys of [model] that give its flows, and those that make it random."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import sympy
 
+from hpcva.formats.arithmetic import added, negated
 from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.scope import Scope
@@ -26,10 +28,14 @@ def read_flows(section: Section, scope: Scope) -> tuple[Flow, ...]:
     return tuple(flows)
 
 
-def net_rate(flows: Sequence[Flow], state: str) -> sympy.Expr:
-    """Return what enters a state by its flows, less what leaves."""
-    entering = [flow.rate for flow in flows if flow.target == state]
-    return sympy.Add(*entering, *(-flow.rate for flow in flows if flow.source == state))
+def net_rates(flows: Sequence[Flow]) -> dict[str, sympy.Expr]:
+    """Return what enters each end of some flows, less what leaves it."""
+    terms: dict[str | None, list[sympy.Expr]] = defaultdict(list)
+    for flow in flows:
+        terms[flow.target].append(flow.rate)
+    for flow in flows:
+        terms[flow.source].append(negated(flow.rate))
+    return {state: added(each) for state, each in terms.items() if state is not None}
 
 
 def read_process(document: Section, scope: Scope) -> Process | None:

@@ -1,6 +1,7 @@
 """The names of an input and what they stand for, in all of its groups at once."""
 
 import math
+from collections import ChainMap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -167,7 +168,7 @@ class Scope:
             )
         except ExpressionError as error:
             raise section.error(key, str(error)) from None
-        value = continued(parsed.value, self._states, self._closed | self.values)
+        value = continued(parsed.value, self._states, ChainMap(self.values, self._closed))
         return Parsed(value, parsed.size, parsed.depth)
 
     def _lookup(self, name: str, local: Iterable[str]) -> Parsed:
