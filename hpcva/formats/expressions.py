@@ -39,7 +39,7 @@ from hpcva.problem.trees import parts_of
 
 MAX_LENGTH = 20_000  # characters
 MAX_DEPTH = 32  # levels of nesting, definitions included
-MAX_SIZE = 5_000  # names and numbers, with definitions written out
+MAX_SIZE = 100_000  # names and numbers, with definitions and sums written out
 MAX_FACTORS = 64  # in one product, whose derivative grows as their square
 _MAX_WHOLE_POWER = 64  # up to which an exponent is kept as an integer, to be multiplied out
 _SHOWN_TOKEN = 30  # characters in a message

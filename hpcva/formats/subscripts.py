@@ -4,7 +4,7 @@ A label in quotes may hold anything, with its own kind of quote written twice.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from hpcva.problem.indices import element_name
 
@@ -37,6 +37,15 @@ def spelling(family: str, labels: Sequence[str]) -> str:
     if _NEEDS_QUOTES("".join(labels)):
         labels = list(map(quoted, labels))
     return element_name(family, labels)
+
+
+def name_or_family(text: str, indices: Container[str]) -> str:
+    """Return the name that a user means, which is the bare family's if no subscript is a label."""
+    family, _, rest = text.partition("[")
+    if not (indices and rest.endswith("]")):
+        return text
+    parts = [part.strip() for part in split_subscripts(rest[:-1])]
+    return family if all(part in indices for part in parts) else name_spelt(text)
 
 
 def name_spelt(token: str) -> str:

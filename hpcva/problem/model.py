@@ -175,9 +175,13 @@ class Model:
         return self.states + self.varying
 
     @cached_property
+    def places(self) -> dict[str, int]:
+        """The place of each state among the `states`."""
+        return {name: place for place, name in enumerate(self.states)}
+
+    @cached_property
     def infusions(self) -> tuple[str, ...]:
-        states = set(self.states)
-        return tuple(name for name in map(INFUSION.format, self.states) if name in states)
+        return tuple(name for name in map(INFUSION.format, self.states) if name in self.places)
 
     @property
     def has_register(self) -> bool:

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def _changed_keys(
         if isinstance(before, dict | None) and isinstance(after, dict | None):
             yield from _changed_keys(before or {}, after or {}, key, free)
         elif before != after:
-            yield f"{key} was {_shown(before)} and is now {_shown(after)}"
+            yield _change(key, before, after)
     if table in _ORDERED and set(old) == set(new) and list(old) != list(new):
         yield f"the entries of [{table}] are in another order"
 
@@ -101,9 +102,19 @@ def _changed_keys(
 def _setting(keys: Mapping[str, Any], table: str, name: str) -> Any:
     """Return a key's value, or None if it is not set. Mostly, false means the same as not set."""
     of_group = table.startswith("group.") and (table.endswith(".events") or name == "at_start")
-    false_counts = of_group or name in ("each", "persistent")
+    overrides = name.endswith("]") or "]" in table  # an element's key, over its family's
+    false_counts = of_group or overrides or name in ("each", "persistent")
     value = keys.get(name)
     return None if value is False and not false_counts else value
+
+
+def _change(key: str, before: Any, after: Any) -> str:
+    """Return a phrase for one change. Of lists that look alike when cut short, it names an item."""
+    if isinstance(before, list) and isinstance(after, list) and _shown(before) == _shown(after):
+        pairs = enumerate(zip_longest(before, after), start=1)
+        number, (before, after) = next(item for item in pairs if item[1][0] != item[1][1])
+        key = f"item {number:,} of {key}"
+    return f"{key} was {_shown(before)} and is now {_shown(after)}"
 
 
 def _shown(value: Any) -> str:

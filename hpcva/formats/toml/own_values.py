@@ -54,21 +54,23 @@ def given_effects(document: Section) -> tuple[Section, dict[str, float]]:
 
     One may be written as "cases.Mon", or as the key Mon of a table `cases`.
     """
-    parameters = document.table("parameters")
+    elements = with_elements(with_index_tables(document)[0])
+    parameters = elements.table("parameters")
     effects: dict[str, float] = {}
-    others = dict(parameters.values)
-    for series, entry in document.table("measurements").tables():
+    written: set[str] = set()  # their keys, which may be those of families
+    for series, entry in elements.table("measurements").tables():
         if not entry.flag("weekday"):
             continue
-        if isinstance(others.get(series), Mapping):
+        if isinstance(parameters.values.get(series), Mapping):
             days = parameters.table(series).allow(*DAYS)
             effects |= {f"{series}.{day}": days.number(day) for day in days}
-            del others[series]
-        for name in {f"{series}.{day}" for day in DAYS} & others.keys():
+            written.add(parameters.written_key(series))
+        for name in {f"{series}.{day}" for day in DAYS} & parameters.values.keys():
             effects[name] = parameters.number(name)
-            del others[name]
+            written.add(parameters.written_key(name))
     if not effects:
         return document, {}
+    others = document.table("parameters").without(*written)
     return replace(document, values={**document.values, "parameters": others}), effects
 
 

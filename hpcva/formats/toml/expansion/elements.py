@@ -5,15 +5,15 @@
 The document as it was written is the one that is changed, stored and compared.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from hpcva.formats.subscripts import spelling
 from hpcva.formats.toml.expansion import keys
 from hpcva.formats.toml.expansion.constants import Constants
 from hpcva.formats.toml.expansion.entries import Entries
-from hpcva.formats.toml.expansion.families import Families
+from hpcva.formats.toml.expansion.families import Families, Labels
 from hpcva.formats.toml.expansion.indices import read_indices
 from hpcva.formats.toml.expansion.keys import blaming, tables_at
 from hpcva.formats.toml.expansion.layers import (
@@ -61,7 +61,8 @@ def with_elements(document: Section) -> Elements:
 
     parameters: dict[str, Any] = {}
     constants = Constants(parameters, _unsettled(document, layers))
-    entries = Entries(families, Templates(families, sparse), constants)
+    templates = Templates(families, sparse)
+    entries = Entries(families, templates, constants)
     written = dict(document.values)
     for path, by_name in layers.items():
         table_values = {name: entries.entry(path, name, each) for name, each in by_name.items()}
@@ -71,9 +72,11 @@ def with_elements(document: Section) -> Elements:
     for path, names in _lists(document, families):
         written = with_value(written, path, names)
     indexing = _indexing(document, families)
-    _fill_in_series(written, indexing)
     origins = {**document.origins, **entries.origins}
-    return Elements(written, origins, indexing=indexing, constants=constants.used)
+    elements = Elements(written, origins, indexing=indexing, constants=constants.used)
+    _fill_in_series(elements)
+    _drop_idle_unknowns(elements, layers, templates.mentioned)
+    return elements
 
 
 def _declared(document: Section, *tables: Key) -> Iterator[str]:
@@ -154,10 +157,29 @@ def _indexing(document: Section, families: Families) -> Indexing:
     )
 
 
-def _fill_in_series(written: Mapping[str, Any], indexing: Indexing) -> None:
+def _drop_idle_unknowns(
+    elements: Elements, layers: _Layers, mentioned: Mapping[str, Collection[Labels]]
+) -> None:
+    """Leave out the elements of an unknown family that nothing uses, if its others are used.
+
+    Such is the share that is reported of a series which is dropped.
+    """
+    idle = []
+    for name, each in layers.get(("unknowns",), {}).items():
+        element = elements.indexing.elements.get(name)
+        if element and each[-1].binding and name not in elements.table("measurements"):
+            used = mentioned.get(element.family)
+            if used and element.labels not in used:
+                idle.append(name)
+    for table in tables_at(elements, *keys.OF_UNKNOWNS):
+        for name in idle:
+            cast(dict[str, Any], table.values).pop(name, None)
+
+
+def _fill_in_series(elements: Elements) -> None:
     """By default, an element of a series measures its namesake, in the column of its family."""
-    for table in tables_at(Section(written, {}), *keys.SERIES):
+    for table in tables_at(elements, *keys.SERIES):
         for name, entry in table.values.items():
-            if isinstance(entry, dict) and (element := indexing.elements.get(name)):
+            if isinstance(entry, dict) and (element := elements.indexing.elements.get(name)):
                 entry.setdefault("of", spelling(*element))
                 entry.setdefault("column", element.family)

@@ -44,6 +44,7 @@ class Entries:
         fields = path[depth + 1 :]
         if not isinstance(last.value, dict):
             try:
+                _refuse_rivals(layers)
                 return self._value(kind, fields, last.value, last)
             except ExpressionError as error:
                 whose = f"for {path[depth]}: " if last.binding else ""
@@ -97,6 +98,15 @@ class Entries:
         reference = self._families.reference(text)
         require_bound(reference.indices, layer.binding)
         return reference.name(reference.labels(layer.binding))
+
+
+def _refuse_rivals(layers: Sequence[Layer]) -> None:
+    """Refuse two keys that give an element different values, if neither overrides the other."""
+    last = layers[-1]
+    for layer in layers[:-1]:
+        if layer.rivals(last) and layer.value != last.value:
+            other = ".".join([*layer.section.path, layer.key])
+            raise ExpressionError(f"{other} gives it too. Give this element a key of its own.")
 
 
 def _among(listed: Mapping[str, Sequence[str]], kind: str, fields: Key) -> bool:

@@ -16,6 +16,13 @@ OF_MODEL = (  # the tables that declare the model's quantities, apart from its p
 PARAMETERS = (("model", "parameters"), ("parameters",))
 OF_GROUPS = (("group", EACH, "parameters"),)
 OTHER_VALUES = (("twin", "truth"), ("steady_state", "parameters"))
+OF_UNKNOWNS = (
+    ("unknowns",),
+    *OF_GROUPS,
+    *OTHER_VALUES,
+    ("model", "history"),
+    ("forecast", "drift"),
+)
 SERIES = (("measurements",),)
 OWN_NAMES = (*SERIES, ("constraints",), ("events",), ("group", EACH, "events"))  # of any spelling
 PATTERNS = (("states",), ("group", EACH, "states"), ("units",), ("model", "units"))

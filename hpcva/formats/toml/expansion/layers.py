@@ -16,16 +16,29 @@ Sparse = Mapping[str, Mapping[Labels, None]]  # each sparse family's entries, in
 
 
 class Layer(NamedTuple):
-    """What a key says of one element: its `value`, with the labels that the key's indices have."""
+    """What a key says of one element.
+
+    Attributes:
+        section: The table that has the key.
+        key: The key as it was written.
+        value: What it gives the element.
+        binding: The labels that the key's indices have for the element.
+        fixed: Which of the key's subscripts are labels.
+    """
 
     section: Section
     key: str
     value: Any
     binding: Binding
+    fixed: tuple[bool, ...] = ()
+
+    def rivals(self, other: "Layer") -> bool:
+        """Return whether neither key is the more special, as of a row's and a column's."""
+        return len(self.binding) == len(other.binding) > 0 and self.fixed != other.fixed
 
     def field(self, name: str) -> "Layer":
         inner = Section(self.value, self.section.origins, (*self.section.path, self.key))
-        return Layer(inner, name, self.value[name], self.binding)
+        return Layer(inner, name, self.value[name], self.binding, self.fixed)
 
 
 def references_in(table: Section, families: Families) -> dict[str, Reference]:
@@ -72,7 +85,7 @@ def layers_of(
 ) -> dict[str, list[Layer]]:
     """Return the layers of each name in a table, the last of which overrides the others.
 
-    A key overrides those with more indices, and earlier ones with as many. A family's elements are
+    A key overrides those with more indices, and earlier ones of its own form. A family's elements are
     in the order of its labels. The keys inside an entry may use that entry's `bound` indices.
     """
     references = references_in(table, families)
@@ -87,13 +100,14 @@ def layers_of(
             raise table.error(key, "a key's index has nothing added. Put that in the expression.")
         if reference.family not in sparse or not _has_values(table, key):
             _check_size(table, key, len(layers) + (reference.size if bound is None else 0))
+        fixed = tuple(isinstance(subscript, str) for subscript in reference.subscripts)
         with blaming(table, key):
             for binding, value in _values(table, key, reference, sparse, bound or {}):
                 labels = reference.labels(binding)
                 name = reference.name(labels)
                 if owners.setdefault(name, labels) != labels:
                     raise table.error(key, f"two elements are called {name}. Change a label.")
-                layers.setdefault(name, []).append(Layer(table, key, value, binding))
+                layers.setdefault(name, []).append(Layer(table, key, value, binding, fixed))
     return layers
 
 

@@ -5,6 +5,7 @@ For i = 0 on a ring of three, "x[i - 1] + i * sum(j, x[j])" becomes
 zero, so it costs only as much as the table has entries.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,13 +63,17 @@ class _Factor:
 
 
 class Templates:
-    """A writer of one input's expressions. The `sparse` families are zero but for some entries."""
+    """A writer of one input's expressions. The `sparse` families are zero but for some entries.
+
+    The elements that any expression has `mentioned` are gathered by family.
+    """
 
     def __init__(self, families: Families, sparse: Mapping[str, Collection[Labels]]) -> None:
         self._families = families
         self._sparse = sparse
         self._read: dict[tuple[str, ...], list[_Part]] = {}
         self._terms = 0
+        self.mentioned: dict[str, set[Labels]] = defaultdict(set)
 
     def written_out(self, text: str, binding: Binding) -> Expanded:
         """Return an expression with labels for its indices, and with its sums term by term."""
@@ -163,8 +168,10 @@ class Templates:
     def _filled(self, part: Index | Reference | _Sum | list[_Part], binding: Binding) -> str:
         if isinstance(part, Reference):
             labels = part.labels(binding)
-            absent = part.family in self._sparse and labels not in self._sparse[part.family]
-            return _ZERO if absent else spelling(part.family, labels)
+            if part.family in self._sparse and labels not in self._sparse[part.family]:
+                return _ZERO
+            self.mentioned[part.family].add(labels)
+            return spelling(part.family, labels)
         if isinstance(part, list):
             return f"({self._text(part, binding)})"
         if isinstance(part, Index):

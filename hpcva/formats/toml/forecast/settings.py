@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcva.errors import InputError, suggest
+from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.model.report_grids import step_of_reports
 from hpcva.formats.toml.syntax.merging import as_section
 from hpcva.formats.toml.syntax.section import Origin, Section
@@ -54,14 +55,14 @@ def _step_like_the_mesh(problem: Problem, length: float) -> float:
 def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling]:
     """Read a scenario, which gives a factor or a list of them for some unknowns and inputs.
 
-    A name acts in all groups, unless it has the label of one.
+    A name acts in all groups, unless it has the label of one. A family stands for its elements.
     """
     if not isinstance(scale, Mapping):
         raise InputError(f"{source}: scale maps names to factors, as in {{'beta': 0.7}}.")
     scalable = _scalable(problem)
     event_times = names_in(event.time for group in problem.groups for event in group.events)
     scalings = []
-    for label, given in scale.items():
+    for label, given in _by_element(problem, scale).items():
         for entry in _factors(source, label, given):
             if label not in scalable:
                 raise entry.error(
@@ -82,6 +83,17 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
                 )
             scalings.append(Scaling(name, factor=entry.number("factor"), time=time, group=group))
     return scalings
+
+
+def _by_element(problem: Problem, scale: Factors) -> Factors:
+    """Return a scenario with a family's factors for each of its elements that has none itself."""
+    model = problem.model
+    own = {name_or_family(str(x), model.indexing.labels): given for x, given in scale.items()}
+    names = (*model.varying, *model.static, *model.given_inputs)
+    families = {x: element.family for x in names if (element := model.indexing.elements.get(x))}
+    general = {name: own[family] for name, family in families.items() if family in own}
+    written_out = set(families.values())
+    return general | {name: given for name, given in own.items() if name not in written_out}
 
 
 def _scalable(problem: Problem) -> dict[str, tuple[str, int | None]]:

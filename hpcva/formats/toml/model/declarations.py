@@ -10,6 +10,7 @@ from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.histories import history_places
 from hpcva.formats.toml.model.order_of_use import Given, Place
 from hpcva.formats.toml.model.scope import Scope
+from hpcva.formats.toml.model.workload import may_have_delay
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
 from hpcva.problem.model import TIME
@@ -60,12 +61,12 @@ def read_scopes(
         indexed="indices" in model,
     )
 
-    estimated = list(unknowns) if truth is None else []
+    estimated = dict.fromkeys(unknowns if truth is None else ())
     defaults = {name: place for name, place in common.items() if name not in estimated}
     given: Given = {
         name: [places.get(name, defaults.get(name)) for places in by_group] for name in declared
     }
-    simulated = inputs if truth is not None and "data" not in document else ()
+    simulated = dict.fromkeys(inputs if truth is not None and "data" not in document else ())
     if truth is not None:
         sizes = _estimated_sizes(model) if "twin" in document else []
         needed = [*unknowns, *simulated, *sizes]
@@ -82,7 +83,7 @@ def read_scopes(
     closed = {name: [value] * len(groups) for name, value in _closed_unknowns(unknowns).items()}
     varying = [name for name in unknowns if _is_varying(unknowns.values[name])]
     histories = history_places(document, groups, states, [*definitions, *flows, *inputs, *varying])
-    mentions_delay = "delay" in str(document.values)
+    mentions_delay = may_have_delay(document)
     driven = [*simulated, *varying] if truth is not None and mentions_delay else []
     scope_with = partial(
         Scope, free, year=year, states=states, closed=closed, histories=histories, driven=driven
@@ -173,9 +174,10 @@ def _true_values(
     """
     truth.allow(*needed, *given)
     places: Given = {name: [] for name in [*truth, *needed]}
+    replaceable = set(needed)
     for name, (index, label) in product(places, enumerate(labels)):
         place = place_for(truth, name, label, labels)
-        if name in needed and name in by_group[index]:
+        if name in replaceable and name in by_group[index]:
             place = by_group[index][name]
         if place is None and name in given:
             place = given[name][index]
@@ -208,7 +210,8 @@ def _check_names(declared: list[tuple[str, str, Section, str]], indexed: bool) -
         family, bracket, _ = name.partition("[")
         if bracket and not indexed:
             raise section.error(key, "subscripts need [model.indices]. Add it, or rename this.")
-        if not NAME.fullmatch(family) or len(family) > _MAX_NAME_LENGTH:
+        has_suffix = bracket and not name.endswith("]")
+        if has_suffix or not NAME.fullmatch(family) or len(family) > _MAX_NAME_LENGTH:
             raise section.error(
                 key,
                 "a name is up to 100 letters, digits and underscores, a letter first. Rename it.",

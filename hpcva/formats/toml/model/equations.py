@@ -30,9 +30,11 @@ def read_model(
     scope, resting = scopes
     inputs = tuple(inputs)
     equations = section.table("equations")
-    for name in section.texts("held"):
-        if name not in section.texts("inputs"):
-            hint = suggest(name, section.texts("inputs"), "List it in inputs too.")
+    listed = dict.fromkeys(section.texts("inputs"))
+    held = dict.fromkeys(section.texts("held"))
+    for name in held:
+        if name not in listed:
+            hint = suggest(name, listed, "List it in inputs too.")
             raise section.error("held", f"{name!r} is not an input. {hint}")
     if resting and section.flag("discrete"):
         raise document.error(
@@ -54,7 +56,7 @@ def read_model(
         rates=rates_in(scope),
         definitions={name: scope[name] for name in reported},
         discrete=section.flag("discrete"),
-        held=tuple(name for name in inputs if name in section.texts("held")),
+        held=tuple(name for name in inputs if name in held),
         resting_rates=rates_in(resting) if resting else (),
         process=read_process(document, scope),
         indexing=with_elements(document).indexing,

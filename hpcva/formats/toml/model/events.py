@@ -16,7 +16,7 @@ from hpcva.formats.toml.syntax.groups import group_entries, naming_group
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time
 from hpcva.problem.groups import Event, Trigger
-from hpcva.problem.model import TIME, Model, exact, names_in, substituted
+from hpcva.problem.model import TIME, Model, exact, is_declared, names_in, substituted
 from hpcva.problem.timeline import Timeline
 
 MAX_EVENTS = 10_000  # of one group
@@ -203,25 +203,30 @@ class _Entry:
 
     def _checked_time(self, key: str, row: int, value: sympy.Expr) -> sympy.Expr:
         """Return a time or a duration, which may depend on static unknowns alone."""
-        model = self._setting.model
         bounds = self._setting.bounds
-        fixed = {name: low for name, (low, high) in bounds.items() if low == high}
-        value = substituted(value, fixed)
+        ranges = {name: bounds[name] for name in names_in([value]) if name in bounds}
+        value = substituted(
+            value, {name: low for name, (low, high) in ranges.items() if low == high}
+        )
+        if not value.is_number:
+            self._check_unknown_time(key, value)
+        elif not value.is_real:
+            raise self._error(key, row, "a time is not a finite number. Check its values.")
+        return value
+
+    def _check_unknown_time(self, key: str, value: sympy.Expr) -> None:
+        model = self._setting.model
         if other := names_in([value]) - set(model.static):
             raise self._section(key).error(
                 key,
                 f"depends on {min(other)}, and a time may depend on static unknowns alone. For an "
                 'event that a state triggers, write a condition, as in when = "h > 8".',
             )
-        changing = names_in(self._changes.values()) & {*model.varying, *model.inputs}
-        if changing and not value.is_number:
+        if changing := names_in(self._changes.values()) & {*model.varying, *model.inputs}:
             raise self._section(key).error(
                 key,
                 f"is unknown, so no amount can depend on {min(changing)}. Use a static unknown.",
             )
-        if value.is_number and not value.is_real:
-            raise self._error(key, row, "a time is not a finite number. Check its values.")
-        return value
 
     def _just_after(self) -> sympy.Expr:
         """Return the instant by which `just_after` delays the event, or zero without that key."""
@@ -299,11 +304,11 @@ def _read_changes(
 ) -> dict[str, sympy.Expr]:
     """Read `add` and `set` as each state's new value, in the order of the model's states."""
     changes: dict[str, sympy.Expr] = {}
-    states = [state for state in model.states if state not in model.infusions]
     for key in fields.keys() & {"add", "set"}:
         table = fields[key].table(key, "{ gut = 100 }")
         for state in table:
-            if state not in states:
+            if state not in model.places or not is_declared(state):
+                states = filter(is_declared, model.states)
                 raise table.error(
                     state,
                     f"is not a state. {suggest(state, states, '')} To change a parameter at "
@@ -315,4 +320,4 @@ def _read_changes(
             changes[state] = amount + sympy.Symbol(state) if key == "add" else amount
     if not changes and "reset" not in fields:
         raise fields[""].error(None, f"changes nothing. Give add or set, as in {_EXAMPLE}.")
-    return {state: changes[state] for state in model.states if state in changes}
+    return {state: changes[state] for state in sorted(changes, key=model.places.__getitem__)}

@@ -21,8 +21,9 @@ def history_places(
                     "history", "is for all groups. Write it in [states], with their parameters."
                 )
     table = document.table("model").table("history", '{ infections = "seed * exp(r * t)" }')
+    own = set(states)
     for name in table:
-        if name in states:
+        if name in own:
             raise table.error(name, f"is a state. Write states.{name}.history.")
         if name not in others:
             raise table.error(

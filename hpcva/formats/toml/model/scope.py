@@ -18,6 +18,8 @@ from hpcva.problem.delays.delay import ITSELF, START, Delay, Named, history_of, 
 from hpcva.problem.domains import continued
 from hpcva.problem.model import TIME, substituted
 
+MAX_MODEL_SIZE = 5_000_000  # terms: a thousand places that each feel the total of all
+
 
 class Scope:
     """A reader of expressions, which writes out the definitions and the known parameters.
@@ -59,6 +61,7 @@ class Scope:
         self._meanings |= {name: Parsed(sympy.Symbol(name)) for name in (TIME, *free)}
         self._given = given
         self._mark = mark
+        self._size = 0  # of all that it has read
         self.used: set[str] = set()
         self.values: dict[str, list[float]] = {}
         self._order, self._loops = in_order_of_use(given, histories)
@@ -168,6 +171,13 @@ class Scope:
             )
         except ExpressionError as error:
             raise section.error(key, str(error)) from None
+        self._size += parsed.size
+        if self._size > MAX_MODEL_SIZE:
+            raise section.error(
+                key,
+                f"with their definitions and sums written out, the model's expressions have over "
+                f"{MAX_MODEL_SIZE:,} terms in all. Couple fewer states, or use fewer labels.",
+            )
         value = continued(parsed.value, self._states, ChainMap(self.values, self._closed))
         return Parsed(value, parsed.size, parsed.depth)
 

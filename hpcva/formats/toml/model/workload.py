@@ -39,14 +39,22 @@ def has_when(document: Section) -> bool:
 
 
 def _calls_step(document: Section) -> bool:
-    texts = (str(document.table(name).values) for name in ("model", "parameters"))
-    return any(re.search(r"\bstep\s*\(", text) for text in texts)
+    return _calls("step", [document.table(name).values for name in ("model", "parameters")])
+
+
+def _calls(function: str, value: object) -> bool:
+    """Return whether any text in a value, however deeply it is held, calls a function."""
+    if isinstance(value, str):
+        return function in value and re.search(rf"\b{function}\s*\(", value) is not None
+    if isinstance(value, dict):
+        value = list(value.values())
+    return isinstance(value, list) and any(_calls(function, item) for item in value)
 
 
 def may_have_delay(document: Section) -> bool:
     """Return whether an input has a reporting delay, or a `delay()` in any expression."""
     series = document.table("measurements").tables()
-    return any("delay" in entry for _, entry in series) or "delay(" in str(document.values)
+    return any("delay" in entry for _, entry in series) or _calls("delay", document.values)
 
 
 def may_be_large(document: Section) -> bool:

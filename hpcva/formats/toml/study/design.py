@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcva.errors import suggest
+from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.workload import may_be_random
 from hpcva.formats.toml.syntax.section import Section
@@ -23,7 +24,9 @@ class StudyAims:
 def read_aims(document: Section) -> StudyAims:
     study = document.table("study")
     precision = study.table("precision")
-    return StudyAims(study.flag("quick"), {name: precision.positive(name) for name in precision})
+    indices = document.table("model").table("indices").values
+    wanted = {name_or_family(key, indices): precision.positive(key) for key in precision}
+    return StudyAims(study.flag("quick"), wanted)
 
 
 def refuse_simulation(document: Section, quick: bool, replicates: int) -> None:
@@ -47,8 +50,9 @@ def check_precision(document: Section, labels: Sequence[str]) -> None:
     """Refuse a precision for anything but a static unknown, given the labels of them all."""
     precision = document.table("study").table("precision")
     names = {label.partition("[")[0] for label in labels}
+    indices = document.table("model").table("indices").values
     for key in precision:
-        if key not in labels and key not in names:
+        if name_or_family(key, indices) not in {*labels, *names}:
             raise precision.error(key, f"is not a static unknown. {suggest(key, labels)}")
 
 

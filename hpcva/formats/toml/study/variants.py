@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcva.errors import suggest
+from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.dotted_keys import parse_key
 from hpcva.formats.toml.syntax.section import Key, Origin, Section
@@ -75,15 +76,18 @@ def _subsets(document: Section, settings: int) -> list[tuple[str, ...]]:
     study = document.table("study")
     optional = study.texts("subsets")
     measurements = [name for name, _ in document.table("measurements").tables()]
+    indices = document.table("model").table("indices").values
+    families = {name_or_family(name, indices) for name in measurements} - set(measurements)
     for name in optional:
-        if name not in measurements or optional.count(name) > 1:
+        is_element = name.endswith("]") and name.partition("[")[0] in families
+        if not (name in measurements or is_element) or optional.count(name) > 1:
             raise study.error(
                 "subsets",
                 f"{name!r} is not a measurement, or is repeated. {suggest(name, measurements)}",
             )
     if settings * 2 ** len(optional) > MAX_DESIGNS:
         raise study.error(None, f"this makes over {MAX_DESIGNS:,} designs. Vary less at once.")
-    smallest = 1 if optional and len(optional) == len(measurements) else 0
+    smallest = 1 if optional and set(optional) >= set(measurements) else 0
     sizes = range(smallest, len(optional) + 1)
     return [kept for size in sizes for kept in itertools.combinations(optional, size)]
 

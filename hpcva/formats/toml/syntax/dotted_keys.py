@@ -20,7 +20,8 @@ def parse_key(text: str) -> Key:
 
 def parse_setting(text: str) -> tuple[str, Any]:
     """Split KEY=VALUE. A value that is not valid TOML is a string."""
-    key, equals, value = text.partition("=")
+    quoted = re.match(rf"({KEY_PART}(?:\.{KEY_PART})*)(=)(.*)", text, re.DOTALL)  # as ">=65" is
+    key, equals, value = quoted.groups() if quoted else text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, as in --set anneal.paths=4.")
     try:

@@ -65,6 +65,10 @@ class Section:
             path = path[:-1]
         return self.origins[path]
 
+    def written_key(self, key: str) -> str:
+        """Return a key as the user wrote it, which for an element may be its family's."""
+        return (self.origin(key).written or [key])[-1]
+
     def error(self, key: str | None, message: str) -> InputError:
         """Return an error about `key`, or with None about the whole table."""
         keys = () if key is None else (key,)

@@ -21,20 +21,21 @@ def read_true_noise(section: Section, entries: Section, problem: Problem) -> lis
     """Return the noise of each measurement. `entries` is the [measurements] table."""
     model = problem.model
     names = [measurement.name for measurement in problem.measurements]
+    known = {*entries.values, *model.states, *model.definitions}
     for name, entry in section.tables():
         entry.allow("noise", *_SIZES, *_SHAPES, "below", "above", "shift_by_minimum")
         for key in _SIZES:
             if entry.number(key, 0.0) < 0:
                 raise entry.error(key, "must be zero or positive.")
-        if name not in (*entries.values, *model.states, *model.definitions):
+        if name not in known:
             raise section.error(name, f"is not a measurement. {suggest(name, names)}")
     for measurement in problem.measurements:
         if measurement.sigma_column:
             raise entries.error(
                 measurement.name, "a twin has no sigma_column. Give a sigma instead."
             )
-    streams = list(dict.fromkeys([*section, *names]))
-    return [_noise(section.table(m.name), m, streams.index(m.name)) for m in problem.measurements]
+    streams = {name: stream for stream, name in enumerate(dict.fromkeys([*section, *names]))}
+    return [_noise(section.table(m.name), m, streams[m.name]) for m in problem.measurements]
 
 
 def _noise(entry: Section, measurement: Measurement, stream: int) -> TrueNoise:
