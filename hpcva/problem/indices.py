@@ -58,5 +58,12 @@ class Indexing:
             lists.setdefault(element.family if element else name, []).append(name)
         return list(lists.values())
 
+    def labels_of(self, name: str) -> dict[str, str]:
+        """Return a name's label in each of its family's indices. A plain name has none."""
+        if name not in self.elements:
+            return {}
+        family, labels = self.elements[name]
+        return dict(zip(self.families[family], labels, strict=True))
+
     def _combinations(self, family: str) -> list[tuple[str, ...]]:
         return list(product(*(self.labels[index] for index in self.families[family])))

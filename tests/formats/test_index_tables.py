@@ -5,6 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from hpcva.api.frames import as_frame
 from hpcva.errors import InputError
 from hpcva.formats.toml.inputs import with_groups
 from hpcva.formats.toml.syntax.writing import from_text, to_text
@@ -163,8 +164,14 @@ def test_the_data_have_the_labels_of_their_index(rows, message):
 
 def test_a_label_may_be_left_unmeasured():
     dropped = {"measurements": {"y['b']": False}}
-    assert series(read("t,age,y | 1,a,1", dropped)) == {"y[a]": [1]}
-    assert series(read("t,age,y | 1,a,1 | 1,b,")) == {"y[a]": [1]}
+    seen = {
+        "unknowns": {"seen[age]": {"bounds": [0, 1]}},
+        "measurements.y[age].of": "seen[age] * x[age]",
+    }
+    for result in read("t,age,y | 1,a,1", seen | dropped), read("t,age,y | 1,a,1 | 1,b,", seen):
+        assert series(result) == {"y[a]": [1]}
+        assert [unknown.name for unknown in result.problem.static] == ["k", "seen[a]"]
+        assert result.cautions == ["seen[b] is not estimated, as no series depends on it."]
 
 
 @pytest.mark.parametrize(
@@ -215,7 +222,10 @@ def test_a_frame_gives_two_indices_groups_and_inputs_their_rows():
     }
     result = inputs(DECAY, changes, frame.sample(frac=1, random_state=0).sort_values("site"))
     assert series(result)["z[b, 0]"] == [2, 10, 6, 14]
-    np.testing.assert_array_equal(result.problem.groups[1].inputs[[0, -1]], [[2, 3, 1], [6, 7, 3]])
+    again = inputs(DECAY, changes, as_frame(result))
+    assert series(again) == series(result)
+    for problem in (result.problem, again.problem):
+        np.testing.assert_allclose(problem.groups[1].inputs[[0, -1]], [[2, 3, 1], [6, 7, 3]])
 
 
 def test_each_label_has_its_own_latest_vintage():

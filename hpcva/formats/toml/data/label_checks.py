@@ -22,29 +22,12 @@ def check_labels(file: DataFile) -> None:
         if place.labels:
             remedy = (
                 "Add its rows, with blank values if it was not measured; or write "
-                f'"{_typed_name(indexing, name)}" = false in [measurements].'
+                f'"{typed_name(indexing, name)}" = false in [measurements].'
             )
             _refuse_lacking(file, place, remedy)
 
 
-def unmeasured(file: DataFile) -> list[str]:
-    """Return the key of each element whose rows are all blank, unless all its family's are.
-
-    An element that has no rows is left for `check_labels` to refuse.
-    """
-    indexing = file.problem.model.indexing
-    elements = indexing.elements
-    places = {name: place for name, place in file.measured.items() if name in elements}
-    blank = [name for name, at in places.items() if not file.reader.has_values(at.column, at.where)]
-    measured = {elements[name].family for name in places.keys() - blank}
-    return [
-        _typed_name(indexing, name)
-        for name in blank
-        if elements[name].family in measured and file.reader.count(places[name].where)
-    ]
-
-
-def _typed_name(indexing: Indexing, name: str) -> str:
+def typed_name(indexing: Indexing, name: str) -> str:
     """Return an element's name as an input has it, with its text labels in quotes."""
     family, labels = indexing.elements[name]
     pairs = zip(indexing.families[family], labels, strict=True)

@@ -52,7 +52,7 @@ def with_labels(
     would otherwise read the same cells, and is used wherever it is `present`. Another column takes
     its part if a condition follows the label, as `where = { band = "{age}" }` does.
     """
-    own_labels = {name: _labels_by_index(indexing, name) for name in stated}
+    own_labels = {name: indexing.labels_of(name) for name in stated}
     in_block = defaultdict(set)
     pairings = defaultdict(set)  # of an index's label with the texts that a column must have
     for name, place in stated.items():
@@ -73,13 +73,6 @@ def with_labels(
             for column in columns:
                 places[name] = places[name].with_label(column, index, label)
     return places
-
-
-def _labels_by_index(indexing: Indexing, name: str) -> dict[str, str]:
-    if name not in indexing.elements:
-        return {}
-    family, labels = indexing.elements[name]
-    return dict(zip(indexing.families[family], labels, strict=True))
 
 
 def _follows(pairings: set[tuple[str, ...]]) -> bool:
