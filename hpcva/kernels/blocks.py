@@ -53,6 +53,7 @@ class Blocks:
         graph = outputs[0].graph
         self.operations = tuple(graph.operations)  # a copy, since the graph may go on growing
         self.outputs = tuple(node.index for node in outputs)
+        self._looped = graph.looped
         self.columns = columns
         self.count = len(columns)
         self.tiles = -(-len(columns) // LANES)
@@ -85,7 +86,9 @@ class Blocks:
             variable_count = self.columns.shape[1]
         key = (order, variable_count)
         if key not in self._programs:
-            self._programs[key] = program_for(self.operations, self.outputs, order, variable_count)
+            self._programs[key] = program_for(
+                self.operations, self.outputs, order, variable_count, self._looped
+            )
         return self._programs[key]
 
     @cached_property

@@ -148,10 +148,16 @@ class Graph:
 
     Its arithmetic works on the nodes' indices. Sums with zero and products with zero or one are
     simplified. Operands are put in a fixed order and signs are moved outward, so that a b, b a and
-    (−a) b share one product. `counts` has the number of inputs of each kind.
+    (−a) b share one product.
+
+    Attributes:
+        counts: The number of inputs of each kind.
+        looped: Whether it is to run as loops however small it is. That suits the many graphs of a
+            large model, which may all differ and yet have few shapes of tree between them.
     """
 
-    def __init__(self, operations: Iterable[Operation] = ()) -> None:
+    def __init__(self, operations: Iterable[Operation] = (), looped: bool = False) -> None:
+        self.looped = looped
         self.operations = list(operations)
         self._indices = {operation: index for index, operation in enumerate(self.operations)}
         self._constants: dict[float, Node] = {}

@@ -29,13 +29,17 @@ class Kernel:
     """Some expressions as machine code, with their derivatives by the `variables`.
 
     The `arguments` of a call have a row for each variable and then for each known, and a column
-    for each point.
+    for each point. `looped` is as for a `Graph`.
     """
 
     def __init__(
-        self, expressions: Sequence[sympy.Expr], variables: Sequence[str], knowns: Sequence[str]
+        self,
+        expressions: Sequence[sympy.Expr],
+        variables: Sequence[str],
+        knowns: Sequence[str],
+        looped: bool = False,
     ) -> None:
-        graph = Graph()
+        graph = Graph(looped=looped)
         inputs = {name: graph.input("variable") for name in (*variables, *knowns)}
         self._outputs = graph.trace(expressions, inputs.__getitem__)
         self._variable_count = len(variables)

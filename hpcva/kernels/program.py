@@ -16,8 +16,8 @@ from hpcva.kernels.loops import Loops
 from hpcva.kernels.machine import PackedRecord, Record, offsets, pack_list, pointer
 from hpcva.kernels.straight_line import StraightLine
 
-# Straight-line code runs faster up to about so many operations, and soon takes seconds to compile.
-MAX_STRAIGHT_LINE = 2_000
+# Of operations. Straight-line code runs up to a third faster, but this much compiles for a second.
+_MAX_STRAIGHT_LINE = 2_000
 
 
 class GraphProgram:
@@ -28,6 +28,8 @@ class GraphProgram:
 
     `values` and `derivatives` are the slots in which the results are left. Derivative e belongs in
     `rows[e]` and `columns[e]` of its matrix, and the entries are sorted by column.
+
+    The code is `Loops` if the graph is `looped` or long, and otherwise a `StraightLine`.
     """
 
     def __init__(
@@ -36,9 +38,9 @@ class GraphProgram:
         outputs: tuple[int, ...],
         order: int,
         variable_count: int,
+        looped: bool = False,
     ) -> None:
         graph = Graph(operations)
-        computed = sum(operations[i][0] not in INPUTS for i in dependencies(operations, outputs))
         functions: Sequence[int] = outputs
         if order == 0:
             functions = ()
@@ -46,7 +48,7 @@ class GraphProgram:
         elif order == 2:
             gradient = Derivatives(graph, variable_count).gradient(Node(graph, i) for i in outputs)
             functions = [node.index for node in gradient]
-        form = Loops if computed > MAX_STRAIGHT_LINE else StraightLine
+        form = Loops if looped or _is_long(operations, outputs) else StraightLine
         self._form = form(graph, outputs, functions, variable_count)
         self.rows, self.columns, self.derivatives = map(offsets, self._form.jacobian)
         self.values = offsets(self._form.values)
@@ -81,6 +83,11 @@ class GraphProgram:
 
 
 program_for = lru_cache(maxsize=256)(GraphProgram)  # shared by all graphs of the same structure
+
+
+def _is_long(operations: Sequence[Operation], outputs: Sequence[int]) -> bool:
+    needed = dependencies(operations, outputs)
+    return sum(operations[index][0] not in INPUTS for index in needed) > _MAX_STRAIGHT_LINE
 
 
 class SumTable(Record):

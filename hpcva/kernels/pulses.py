@@ -104,6 +104,8 @@ def monitor_program(
 
     It has the graph's inputs, and after them one more, which is the time at the interval's end.
     """
+    if time not in dependencies(operations, outputs):
+        return None
     graph = Graph(operations)
     nodes = _monitor_outputs(graph, outputs, time, graph.input("constant"))
     if not nodes:

@@ -220,11 +220,16 @@ class Model:
         """Whether the integrator has to find where its rates or its states jump."""
         return bool(self.thresholds or self.queues)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it has so many states that the means which suit small models cost too much."""
+        return len(self.states) > _MOST_DENSE_STATES
+
     @cached_property
     def is_local(self) -> bool:
         """Whether it has many states, each of which feels only a few within two links."""
         count = len(self.states)
-        if count <= _MOST_DENSE_STATES:
+        if not self.is_large:
             return False
         states = set(self.states)
         links = {

@@ -32,7 +32,7 @@ class GraphBuilder:
     """
 
     def __init__(self, layout: Layout, count: int, members: int = 1) -> None:
-        self.graph = Graph()
+        self.graph = Graph(looped=layout.problem.model.is_large)
         self.members = members
         self._layout = layout
         self._count = count

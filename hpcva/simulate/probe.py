@@ -23,15 +23,17 @@ def values_of(
     expressions: Sequence[sympy.Expr],
     arguments: Mapping[str, Floats | float],
     shape: tuple[int, ...] | None = None,
+    looped: bool = False,
 ) -> Floats:
     """Evaluate expressions, which make a new first axis.
 
     The arguments are broadcast together, or to a given `shape`. Then only those that are used are
-    looked at, so one short expression costs little however many names the model has.
+    looked at, so one short expression costs little however many names the model has. `looped` is as
+    for a `Graph`.
     """
     if shape is None:
         shape = np.broadcast_shapes(*set(map(np.shape, arguments.values())))
-    names, kernel = _kernel(tuple(expressions))
+    names, kernel = _kernel(tuple(expressions), looped)
     table = np.empty((len(names), *shape))
     for row, name in enumerate(names):
         table[row] = arguments[name]
@@ -40,10 +42,10 @@ def values_of(
 
 
 @lru_cache(maxsize=256)
-def _kernel(expressions: tuple[sympy.Expr, ...]) -> tuple[list[str], Kernel]:
+def _kernel(expressions: tuple[sympy.Expr, ...], looped: bool) -> tuple[list[str], Kernel]:
     """Return the names that some expressions use, and their kernel, which takes just those."""
     names = sorted(names_in(expressions))
-    return names, Kernel(expressions, (), names)
+    return names, Kernel(expressions, (), names, looped)
 
 
 def report_nodes(measurement: Measurement, layout: Layout, rows: Observations) -> Stencil:

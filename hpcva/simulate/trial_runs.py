@@ -132,7 +132,8 @@ class TrialRuns:
         The other states must be `fixed`. The other unknowns are at their medians.
         """
         layers: list[Any] = [self._group.values, varied, *fixed, self._at_stop]
-        return values_of(expressions, ChainMap(*layers), next(iter(varied.values())).shape)
+        shape = next(iter(varied.values())).shape
+        return values_of(expressions, ChainMap(*layers), shape, self._model.is_large)
 
     @cached_property
     def _at_stop(self) -> dict[str, float]:

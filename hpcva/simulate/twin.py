@@ -25,6 +25,8 @@ from hpcva.simulate.switches import switch_times
 
 _ACCURACY = Accuracy(1e-12, 1_000_000)  # far finer than any fit, whose errors the truth must show
 _MEMORY_ACCURACY = Accuracy(1e-10, 100_000)  # far finer than a memory's own approximation
+# The tolerance bounds the root of the sum of all the states' squared errors, so most are far less.
+_LARGE_ACCURACY = Accuracy(1e-9, 1_000_000)
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,7 @@ class TrueModel:
             paths = self._exact.run(group, initial, distinct, random)
         else:
             member = Members(initial[:, None], np.empty((0, 1)), np.empty((len(distinct), 0, 1)))
-            accuracy = _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
-            paths = self._schedule(layout, index, distinct, settles).run(member, accuracy)
+            paths = self._schedule(layout, index, distinct, settles).run(member, self._accuracy)
         before = paths.before[rows, :, 0]
         after = paths.after[rows, :, 0]
 
@@ -112,6 +113,12 @@ class TrueModel:
         if settles:
             states[-1] = paths.last[:, 0]
         return states, after - before
+
+    @property
+    def _accuracy(self) -> Accuracy:
+        if self.model.is_large:
+            return _LARGE_ACCURACY
+        return _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
 
     @cached_property
     def _exact(self) -> ExactSimulator:
@@ -139,7 +146,8 @@ class TrueModel:
         arguments = dict(zip(self.model.states, states.T, strict=True))
         arguments.update(zip(self.model.inputs, self._inputs(group, times).T, strict=True))
         measured = [sympy.Symbol(m.total) if m.total else m.expression for m in self.measurements]
-        return values_of([*self.varying, *measured], {**arguments, TIME: times, **group.values})
+        known = {**arguments, TIME: times, **group.values}
+        return values_of([*self.varying, *measured], known, looped=self.model.is_large)
 
     def _inputs(self, group: Group, times: Floats) -> Floats:
         if not self.model.inputs:

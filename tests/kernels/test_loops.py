@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpcva.kernels import loops, program
+from hpcva.kernels import loops
 from hpcva.kernels.blocks import BlockBatch, Blocks
 from hpcva.kernels.graph import Graph
 from hpcva.kernels.trees import Forest
@@ -11,24 +11,18 @@ from hpcva.kernels.trees import Forest
 POINTS = 11  # a tile and a part of one
 
 
-@pytest.fixture
-def evaluated(monkeypatch):
-    """Return a function that gives the values and dense derivatives (points, rows, variables)."""
-    monkeypatch.setattr("hpcva.kernels.blocks.program_for", program.GraphProgram)
-
-    def evaluate(outputs, x, order, looped=True, knowns=()):
-        monkeypatch.setattr(program, "MAX_STRAIGHT_LINE", -1 if looped else np.inf)
-        columns = np.arange(x.size).reshape(x.shape)
-        blocks = Blocks(outputs, columns, np.reshape(knowns, (-1, len(x))))
-        batch = BlockBatch([blocks], x.size, order)
-        results = batch(x.ravel())
-        (code,) = batch.programs
-        assert (np.diff(code.columns) >= 0).all()
-        dense = np.zeros((len(x), x.shape[1] if order == 2 else len(outputs), x.shape[1]))
-        dense[:, code.rows, code.columns] = batch.derivatives(0, results.derivatives)
-        return batch.values(0, results.values), dense
-
-    return evaluate
+def evaluated(outputs, x, order, looped=True, knowns=()):
+    """Return the values and the dense derivatives (points, rows, variables)."""
+    outputs[0].graph.looped = looped
+    columns = np.arange(x.size).reshape(x.shape)
+    blocks = Blocks(outputs, columns, np.reshape(knowns, (-1, len(x))))
+    batch = BlockBatch([blocks], x.size, order)
+    results = batch(x.ravel())
+    (program,) = batch.programs
+    assert (np.diff(program.columns) >= 0).all()
+    dense = np.zeros((len(x), x.shape[1] if order == 2 else len(outputs), x.shape[1]))
+    dense[:, program.rows, program.columns] = batch.derivatives(0, results.derivatives)
+    return batch.values(0, results.values), dense
 
 
 def variables(count):
@@ -58,7 +52,7 @@ def random_outputs(rng, count):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_random_graphs_have_the_derivatives_of_differences_and_of_straight_lines(seed, evaluated):
+def test_random_graphs_have_the_derivatives_of_differences_and_of_straight_lines(seed):
     rng = np.random.default_rng(seed)
     outputs = random_outputs(rng, 5)
     x = rng.uniform(-1, 1, (POINTS, 5))
@@ -72,7 +66,7 @@ def test_random_graphs_have_the_derivatives_of_differences_and_of_straight_lines
     np.testing.assert_array_equal(evaluated(outputs, x, 1)[1], jacobian)
 
 
-def test_a_hessian_with_a_hub_is_its_closed_form(evaluated):
+def test_a_hessian_with_a_hub_is_its_closed_form():
     hub, *others = variables(30)
     x = np.random.default_rng(0).normal(size=(POINTS, 30))
     _, hessian = evaluated([hub * other for other in others], x, 2)
@@ -82,7 +76,7 @@ def test_a_hessian_with_a_hub_is_its_closed_form(evaluated):
     np.testing.assert_allclose(hessian, expected, atol=1e-12)
 
 
-def test_a_given_function_has_its_given_derivatives(evaluated):
+def test_a_given_function_has_its_given_derivatives():
     arguments = variables(20)
     graph = arguments[0].graph
     value, *slopes = (graph.input("known") for _ in range(21))
@@ -95,7 +89,7 @@ def test_a_given_function_has_its_given_derivatives(evaluated):
     np.testing.assert_array_equal(evaluated([given], x, 0, knowns=knowns)[0], values)
 
 
-def test_a_derivative_that_is_not_finite_is_zero_beside_a_finite_value(evaluated):
+def test_a_derivative_that_is_not_finite_is_zero_beside_a_finite_value():
     x, y = variables(2)
     shared = x.apply("log")  # which is infinite, and is a leaf of two trees
     off = (x - 1).apply("step")
