@@ -122,7 +122,7 @@ def read_inputs(
     read_hub(document, problem)  # for its checks
     check_forecast_table(document, problem)
     cautions += [*data_cautions, *switch_cautions(problem), *flow_cautions(document, problem.model)]
-    cautions += reporting_cautions(problem)
+    cautions += [*reporting_cautions(problem), *document.cautions()]
     vintages = None
     if source is not None:
         kind = kind_of(document)

@@ -6,8 +6,8 @@ The document as it was written is the one that is changed, stored and compared.
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from hpcva.formats.subscripts import spelling
 from hpcva.formats.toml.expansion import keys
@@ -38,10 +38,17 @@ class Elements(Section):
     Attributes:
         indexing: Its indices, and the families of all but its parameters.
         constants: The parameters in which some of its numbers were written.
+        idle: The elements of unknown families that are left out, as nothing uses them.
     """
 
     indexing: Indexing = field(default_factory=Indexing)
     constants: frozenset[str] = frozenset()
+    idle: tuple[str, ...] = ()
+
+    def cautions(self) -> Iterator[str]:
+        if self.idle:
+            others = f", nor are {len(self.idle) - 1:,} more like it" if self.idle[1:] else ""
+            yield f"No expression uses {self.idle[0]}, so it is not estimated{others}."
 
 
 def with_elements(document: Section) -> Elements:
@@ -75,8 +82,7 @@ def with_elements(document: Section) -> Elements:
     origins = {**document.origins, **entries.origins}
     elements = Elements(written, origins, indexing=indexing, constants=constants.used)
     _fill_in_series(elements)
-    _drop_idle_unknowns(elements, layers, templates.mentioned)
-    return elements
+    return _without(elements, list(_idle_unknowns(elements, layers, templates.mentioned)))
 
 
 def _declared(document: Section, *tables: Key) -> Iterator[str]:
@@ -157,23 +163,28 @@ def _indexing(document: Section, families: Families) -> Indexing:
     )
 
 
-def _drop_idle_unknowns(
+def _idle_unknowns(
     elements: Elements, layers: _Layers, mentioned: Mapping[str, Collection[Labels]]
-) -> None:
-    """Leave out the elements of an unknown family that nothing uses, if its others are used.
+) -> Iterator[str]:
+    """Yield the elements of an unknown family that nothing uses, if others of it are used.
 
     Such is the share that is reported of a series which is dropped.
     """
-    idle = []
+    series = elements.table("measurements")
     for name, each in layers.get(("unknowns",), {}).items():
         element = elements.indexing.elements.get(name)
-        if element and each[-1].binding and name not in elements.table("measurements"):
+        if element and each[-1].binding and name not in series:
             used = mentioned.get(element.family)
             if used and element.labels not in used:
-                idle.append(name)
-    for table in tables_at(elements, *keys.OF_UNKNOWNS):
-        for name in idle:
-            cast(dict[str, Any], table.values).pop(name, None)
+                yield name
+
+
+def _without(elements: Elements, idle: list[str]) -> Elements:
+    """Return a document without some unknowns, and without all that it says of them."""
+    values = elements.values
+    for table in tables_at(elements, *keys.OF_UNKNOWNS) if idle else ():
+        values = with_value(values, table.path, table.without(*idle))
+    return replace(elements, values=values, idle=tuple(idle))
 
 
 def _fill_in_series(elements: Elements) -> None:

@@ -85,8 +85,8 @@ def layers_of(
 ) -> dict[str, list[Layer]]:
     """Return the layers of each name in a table, the last of which overrides the others.
 
-    A key overrides those with more indices, and earlier ones of its own form. A family's elements are
-    in the order of its labels. The keys inside an entry may use that entry's `bound` indices.
+    A key overrides those with more indices, and earlier ones of its own form. A family's elements
+    are in the order of its labels. The keys inside an entry may use that entry's `bound` indices.
     """
     references = references_in(table, families)
     layers: dict[str, list[Layer]] = {}

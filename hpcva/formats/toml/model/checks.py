@@ -22,6 +22,7 @@ from hpcva.simulate.switches import jumps_at, unknown_times
 MAX_RUNGS = 10_000_000  # of all paths together
 MAX_HESSIAN = 2_000_000_000  # entries of the band and the border: 16 GB
 MAX_STATIC = 5_000  # of all groups together, whose covariance is a full matrix
+_LOCAL_ROW = 400  # entries in a row of a local model's sparse factor, as a large grid has
 _MAP_ROUNDING = 1e-6  # steps, by which an event may miss a step of a map
 _SMOOTH = "Write 1 / (1 + exp(-x / w)) for step(x), with a width w that a few steps resolve"
 
@@ -94,7 +95,8 @@ def check_size(document: Section, problem: Problem, counts: list[int]) -> None:
     shared = sum(not unknown.each for unknown in problem.varying) * max(counts)
     size = sum(counts) * len(model.dynamic) + len(problem.static_labels)
     band = int(max(3, *periods, 0)) * len(model.dynamic)
-    if sum(counts) > MAX_TIMES or size * (band + len(model.static) + shared) > MAX_HESSIAN:
+    row = _LOCAL_ROW if model.is_local else band + len(model.static)
+    if sum(counts) > MAX_TIMES or size * (row + shared) > MAX_HESSIAN:
         raise document.table("time").error(
             "step",
             f"the problem is too large: {size:,} unknowns at {sum(counts):,} times, where the "

@@ -56,7 +56,8 @@ class Section:
         return (key for key in self.values if key in self)
 
     def without(self, *keys: str) -> dict[str, Any]:
-        return {key: value for key, value in self.values.items() if key not in keys}
+        dropped = set(keys)
+        return {key: value for key, value in self.values.items() if key not in dropped}
 
     def origin(self, *keys: str) -> Origin:
         """Return the origin of a key, or else that of the nearest table around it."""
