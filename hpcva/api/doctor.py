@@ -24,7 +24,7 @@ from hpcva.launch.tasks import Task
 from hpcva.libraries.environment import launched_rank
 from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_file, ipopt_hazard, ipopt_missing, load_ipopt
 from hpcva.libraries.mpi import linked_mpi, mpi_library
-from hpcva.libraries.petsc import petsc_file
+from hpcva.libraries.petsc import TEAM_REMEDY, petsc_file, unfit_for_teams
 from hpcva.libraries.watchdog import watchdog
 from hpcva.version import __version__
 
@@ -94,14 +94,20 @@ def _try_small_run(dispatcher: Dispatcher) -> list[str]:
     """Make a real run into a store that is thrown away, and return what went wrong.
 
     With one task, one rank starts its libraries while the others sleep. A library that waits for
-    all ranks hangs here, as it would in a job.
+    all ranks hangs here, as it would in a job. Then two ranks share a path, if PETSc lets them.
     """
     solver = "ipopt" if _ipopt_is_usable(dispatcher.size) else "banded"
-    experiment = build(DECAY | {"anneal": {"beta_max": 0, "paths": 1, "solver": solver}})
+    settings: dict[str, dict] = {"alone": {"solver": solver}}
+    if dispatcher.size > 1 and not unfit_for_teams():
+        settings["team"] = {"ranks_per_path": 2}
+    experiments = [
+        build(DECAY | {"anneal": {"beta_max": 0, "paths": 1} | keys}, name=name)
+        for name, keys in settings.items()
+    ]
     logging.disable(logging.INFO)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            run_on(dispatcher, [experiment], Path(folder), overwrite=False)
+            run_on(dispatcher, experiments, Path(folder), overwrite=False)
     except HpcvaError as error:
         if isinstance(error, Stopped) or dispatcher.busy:
             raise
@@ -147,6 +153,7 @@ def _describe_libraries() -> dict[str, str]:
         "MPI": _describe_mpi(),
         "Ipopt": _describe_ipopt(),
         "PETSc": _describe_petsc(),
+        "teams": _describe_teams(),
         "LLVM": f"through llvmlite {metadata.version('llvmlite')}",
         "BLAS": _describe_blas(),
     }
@@ -173,13 +180,19 @@ def _describe_ipopt() -> str:
 
 def _describe_petsc() -> str:
     if ipopt_missing():
-        return "not in use: only Ipopt needs it"
+        return "not in use: only Ipopt and teams need it"
     version = import_module("petsc4py").__version__
     major, minor, *_ = version.split(".")
     text = f"{major}.{minor}, through petsc4py {version}"
     if its_mpi := linked_mpi(petsc_file()):
         text += f"\nlinked to {its_mpi}; each rank starts it alone"
     return text
+
+
+def _describe_teams() -> str:
+    if reason := unfit_for_teams():
+        return f"anneal.ranks_per_path must be 1, since {reason}. {TEAM_REMEDY}"
+    return "ranks can share a path, through PETSc's MUMPS"
 
 
 def _describe_blas() -> str:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from hpcva.campaigns.outlook import fewest_tasks, module_of
 from hpcva.errors import InputError
 from hpcva.files import nameable
+from hpcva.formats.toml.model.workload import ranks_per_path
 from hpcva.formats.toml.syntax.document import override, read_document
 from hpcva.formats.toml.syntax.dotted_keys import parse_key
 from hpcva.formats.toml.syntax.section import Origin, Section
@@ -182,5 +183,11 @@ def run_on(
     if not overwrite:
         plans = {path: plan.resuming(path) for path, plan in plans.items()}
     campaigns = {path: plan.campaign for path, plan in plans.items()}
-    execute(dispatcher, campaigns, overwrite, lambda path: plans[path].designs)
+    execute(
+        dispatcher,
+        campaigns,
+        overwrite,
+        lambda path: plans[path].designs,
+        lambda path: ranks_per_path(plans[path].document),
+    )
     return list(plans)

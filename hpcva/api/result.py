@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcva.analysis.estimate import Estimate
+from hpcva.campaigns.campaign import Campaign
 from hpcva.campaigns.execution import execute
 from hpcva.campaigns.planning import plan_draws, plan_profiles
 from hpcva.errors import InputError
 from hpcva.formats.toml.forecast.settings import Factors
+from hpcva.formats.toml.model.workload import ranks_per_path
 from hpcva.launch.dispatcher import Dispatcher
 from hpcva.launch.job import run_job
 from hpcva.launch.request import Request
@@ -234,7 +236,7 @@ def _take_profiles(
         return
     campaign = plan_profiles(store, unknowns)
     repeated_warnings(Estimate(Paths(store)))
-    execute(dispatcher, {beside(store.path, "profile"): campaign}, overwrite)
+    _execute_as(store, dispatcher, beside(store.path, "profile"), campaign, overwrite)
 
 
 def _take_draws(dispatcher: Dispatcher, store: Store, draws: int, overwrite: bool) -> None:
@@ -254,4 +256,12 @@ def _take_draws(dispatcher: Dispatcher, store: Store, draws: int, overwrite: boo
             f"{destination}: the anneal has changed since these draws were taken. "
             "Use --overwrite to replace them."
         )
-    execute(dispatcher, {destination: plan_draws(estimate, int(draws))}, overwrite)
+    _execute_as(store, dispatcher, destination, plan_draws(estimate, int(draws)), overwrite)
+
+
+def _execute_as(
+    fit: Store, dispatcher: Dispatcher, path: Path, campaign: Campaign, overwrite: bool
+) -> None:
+    """Carry out a campaign that follows a fit, in teams like the fit's own."""
+    team = ranks_per_path(fit.document)
+    execute(dispatcher, {path: campaign}, overwrite, ranks_per_path=lambda _: team)

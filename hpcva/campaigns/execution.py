@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import compress
 from pathlib import Path
 
 from hpcva.campaigns.campaign import Campaign, InRounds, Planned
 from hpcva.campaigns.intake import Intake, Writers, attend, record_progress
 from hpcva.campaigns.rounds import follow_plans
+from hpcva.campaigns.teams import team_size
 from hpcva.errors import HpcvaError, InputError
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.launch.dispatcher import Dispatcher
@@ -26,11 +28,14 @@ def execute(
     campaigns: Mapping[Path, Campaign | Planned],
     overwrite: bool,
     designs: Callable[[Path], Sequence[Inputs]] = lambda _: (),
+    ranks_per_path: Callable[[Path], int] = lambda _: 1,
 ) -> None:
     """Compute whatever each campaign's store still lacks, and check the stores at the end.
 
     `designs` returns the inputs of the campaign at a path, should its store ask for them.
+    Campaigns with the same `ranks_per_path` run together, and the others after them.
     """
+    team_sizes = [team_size(path, ranks_per_path(path), dispatcher.size) for path in campaigns]
     with ExitStack() as stack:
         writers: list[Writer] = []
         stack.callback(record_progress, writers, dispatcher.status)
@@ -38,7 +43,13 @@ def execute(
             opening = open_writer(path, campaign.schema, overwrite, partial(designs, path))
             writers.append(stack.enter_context(opening))
         pairs = list(zip(campaigns.values(), writers, strict=True))
-        stores = _fill([(c, w) for c, w in pairs if not isinstance(c, Planned)], dispatcher)
+        stores = []
+        for size in sorted(set(team_sizes)):
+            alike = compress(pairs, (each == size for each in team_sizes))
+            with dispatcher.in_teams(size):
+                stores += _fill(
+                    [(c, w) for c, w in alike if not isinstance(c, Planned)], dispatcher
+                )
         planned = [(c, w) for c, w in pairs if isinstance(c, Planned)]
         follow_plans(planned, dispatcher, partial(attend, writers, dispatcher.status))
         faults = [fault for c, w in planned if (fault := c.fault(_verified(c, w)))]
@@ -60,7 +71,7 @@ def _fill(writers: Writers, dispatcher: Dispatcher) -> list[Store]:
         return []
     intake = Intake(writers, dispatcher)
     unfinished = sum(len(writer.store.unfinished) for _, writer in writers)
-    _announce(intake, unfinished, dispatcher.size)
+    _announce(intake, unfinished, dispatcher.size, dispatcher.leaders)
     intake.run()
     while _needs_another_round(writers):
         Intake(writers, dispatcher).run()
@@ -91,24 +102,32 @@ def _verified(campaign: Campaign | Planned, writer: Writer) -> Store:
     return store
 
 
-def _announce(intake: Intake, unfinished: int, ranks: int) -> None:
+def _announce(intake: Intake, unfinished: int, ranks: int, leaders: range) -> None:
     """Say what there is to do, and whether some ranks will be idle."""
     tasks = len(intake.pending)
     if not tasks:
         log.info("All the %d results that were asked for are already stored.", intake.total)
         return
     work = f"{_counted(tasks, 'task')} on {_counted(ranks, 'rank')}"
+    if leaders.step > 1:
+        work += f", in {_counted(len(leaders), 'team')} of {leaders.step}"
     if intake.done or unfinished:
         work += f", resuming from {intake.done} of {intake.total} results"
     if unfinished:
         work += f" and {_counted(unfinished, 'unfinished task')}"
     log.info("%s.", work)
-    if ranks > tasks:
+    if left_over := ranks % leaders.step:
+        log.info(
+            "No team has room for %s. Start a multiple of %d.",
+            _counted(left_over, "rank"),
+            leaders.step,
+        )
+    if len(leaders) > tasks:
         log.info(
             "%d of the ranks have no task and sleep. To use them, give several inputs "
             "(inputs/exp_*.toml fills 80), or --set anneal.paths=%d.",
-            ranks - tasks,
-            ranks,
+            (len(leaders) - tasks) * leaders.step,
+            len(leaders),
         )
 
 

@@ -42,7 +42,7 @@ class Intake:
 
     def run(self) -> None:
         """Hand out the tasks, and store their results until all have ended."""
-        at_once = sum(islice(self.pending.values(), self._dispatcher.size))
+        at_once = sum(islice(self.pending.values(), len(self._dispatcher.leaders)))
         with closing(Progress(self.done, self.total, at_once)) as progress:
             receive = partial(self._receive, progress)
             attend = partial(self._attend, progress)

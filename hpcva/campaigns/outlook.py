@@ -1,7 +1,7 @@
 """What an input will ask of the ranks, as far as that shows before the numerics are loaded."""
 
 from hpcva.errors import InputError
-from hpcva.formats.toml.model.workload import kind_of, least_tasks, may_be_random
+from hpcva.formats.toml.model.workload import kind_of, least_tasks, may_be_random, ranks_per_path
 from hpcva.formats.toml.syntax.section import Section
 
 _MODULES = {
@@ -18,8 +18,11 @@ def module_of(document: Section) -> str:
 
 
 def fewest_tasks(document: Section) -> int:
-    """Return the least number of tasks of a new store. A mistake is left for the reader to tell."""
+    """Return how many ranks are sure of a task of a new store. A team's followers never get one.
+
+    A mistake is left for the reader to tell.
+    """
     try:
-        return least_tasks(document)
+        return least_tasks(document) if ranks_per_path(document) == 1 else 0
     except InputError:
         return 0

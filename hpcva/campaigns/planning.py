@@ -15,7 +15,13 @@ from hpcva.campaigns.designs import PreparedDesign, read_designs, unpickled
 from hpcva.campaigns.paths import PathsCampaign
 from hpcva.errors import HpcvaError
 from hpcva.formats.toml.inputs import Inputs, read_inputs
-from hpcva.formats.toml.model.workload import kind_of, may_be_large, may_be_random, may_have_delay
+from hpcva.formats.toml.model.workload import (
+    kind_of,
+    may_be_large,
+    may_be_random,
+    may_have_delay,
+    ranks_per_path,
+)
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.launch.dispatcher import Dispatcher
@@ -110,6 +116,11 @@ def _campaign(
         from hpcva.campaigns.study import StudyCampaign
 
         def read_all(documents: list[Section]) -> list[PreparedDesign]:
+            if any(ranks_per_path(design) != ranks_per_path(document) for design in documents):
+                raise document.error(
+                    "study",
+                    "its designs cannot differ in ranks_per_path. Set it in [anneal].",
+                )
             return read_designs(list(map(with_solver, documents)), read, dispatcher)
 
         if document.table("study").flag("quick"):
@@ -141,13 +152,14 @@ def with_solver(document: Section) -> Section:
     """Return the document with its solver named. By default that is Ipopt, if it is installed.
 
     But Ipopt's general factorisation takes several times as long over many states, such as
-    those of a delay.
+    those of a delay, and it cannot share a path among ranks.
     """
     anneal = document.table("anneal")
     solver = anneal.choice("solver", SOLVERS, None)
     if solver is None:
         has_many_states = may_be_large(document) or may_have_delay(document)
-        solver = "banded" if has_many_states or ipopt_missing() else "ipopt"
+        is_shared = ranks_per_path(document) > 1
+        solver = "banded" if has_many_states or is_shared or ipopt_missing() else "ipopt"
         document = _naming_solver(document, solver)
     if solver == "ipopt":
         if reason := ipopt_missing():

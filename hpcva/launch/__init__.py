@@ -1,5 +1,6 @@
 """Hand out tasks to MPI ranks, gather their results, and stop on deadlines and signals.
 
 Rank 0 runs the job through a `Dispatcher`, and every other rank is a `Worker`. They exchange
-`messages` through a `Mailbox`. Nothing in this package imports the numerics.
+`messages` through a `Mailbox`, and in `teams` several of them share each task. Nothing in this
+package imports the numerics.
 """

@@ -2,17 +2,19 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from operator import length_hint
 from typing import Any
 
 from hpcva.errors import Stopped
 from hpcva.launch.backlog import Backlog
 from hpcva.launch.mailbox import Mailbox, next_poll_time, wait_until
-from hpcva.launch.messages import Halt, Prepare, Recall, Recalled, Report, assignment_of
+from hpcva.launch.messages import Halt, Prepare, Recall, Recalled, Regroup, Report, assignment_of
 from hpcva.launch.status import StatusFile
 from hpcva.launch.stop_request import StopRequest
 from hpcva.launch.tasks import Batch, Cancelled, Task, perform
+from hpcva.launch.teams import Membership, leaders
 
 _RECALL_SECONDS = 8.0  # for ranks to abandon their tasks, within the ten that a job script waits
 
@@ -22,6 +24,7 @@ class Dispatcher:
 
     Attributes:
         size: The number of ranks.
+        leaders: The ranks that carry out tasks. Unless there are teams, that is all of them.
         busy: The number of unfinished assignments of each worker that has any.
     """
 
@@ -31,6 +34,7 @@ class Dispatcher:
         self.stop_request = stop_request
         self.status = status
         self.size = mailbox.size if mailbox else 1
+        self.leaders = range(self.size)
         self.busy: Counter[int] = Counter()
         self._mailbox = mailbox
         self._payloads: dict[int, list[bytes]] = {}  # of each worker's latest assignment
@@ -44,6 +48,27 @@ class Dispatcher:
         """Have the workers that `count` tasks will occupy import some modules now."""
         for rank in self._workers(count):
             self._send(rank, Prepare(tuple(modules)))
+
+    @contextmanager
+    def in_teams(self, size: int) -> Iterator[None]:
+        """Let so many ranks share each task of the enclosed runs. Any left over sleep."""
+        if size == 1:
+            yield
+            return
+        assert self._mailbox is not None
+        membership = Membership(self._mailbox)
+        self._regroup(membership, size)
+        try:
+            yield
+        finally:
+            if not self.busy:  # or else some ranks no longer answer, and the job is to be aborted
+                self._regroup(membership, 1)
+
+    def _regroup(self, membership: Membership, size: int) -> None:
+        for rank in range(1, self.size):
+            self._send(rank, Regroup(size))
+        membership.regroup(size)
+        self.leaders = leaders(self.size, size)
 
     def run(
         self,
@@ -59,7 +84,7 @@ class Dispatcher:
         """
         if count is None:
             count = length_hint(tasks)
-        self._backlog = Backlog(tasks, count, self.size)
+        self._backlog = Backlog(tasks, count, len(self.leaders))
         self._receive = receive
         self._chores = chores
         self._error = None
@@ -77,7 +102,7 @@ class Dispatcher:
 
     def _workers(self, count: int) -> range:
         """Return the workers that some tasks occupy. Rank 0 keeps one, as it is loaded already."""
-        return range(1, min(self.size, count))
+        return self.leaders[1:count]
 
     def _compute(self) -> None:
         """Carry out tasks on rank 0 until the backlog is empty."""

@@ -58,14 +58,14 @@ class Mailbox:
 
         self.rank = comm.rank
         self.size = comm.size
-        self._comm = comm
+        self.comm = comm
         self._status = MPI.Status()
         self._allocate = MPI.buffer.allocate
         self._leaving: deque[MPI.Request] = deque()
         self._arriving: dict[int, deque[tuple[MPI.Request, Any]]] = {}  # by sender
 
     def send(self, rank: int, message: Any) -> None:
-        self._leaving.append(self._comm.Isend(pickling.dumps(message), rank))
+        self._leaving.append(self.comm.Isend(pickling.dumps(message), rank))
 
     def receive(self) -> tuple[int, Any] | None:
         """Return the sender and the content of a message that has arrived, if one has."""
@@ -97,7 +97,7 @@ class Mailbox:
         """Start to receive one more message. Return False if there is none."""
         status = self._status
         # Open MPI's first probe may only take in what the second one finds.
-        message = self._comm.Improbe(status=status) or self._comm.Improbe(status=status)
+        message = self.comm.Improbe(status=status) or self.comm.Improbe(status=status)
         if message is None:
             return False
         block = self._allocate(status.Get_count())

@@ -1,4 +1,4 @@
-"""The messages between rank 0 and the workers.
+"""The messages between rank 0 and the workers, and within their teams.
 
 Unpickling a message that bears no results imports nothing, so spare ranks never load the numerics.
 """
@@ -31,6 +31,28 @@ class Assignment:
 
     stream: bytes
     payloads: list[bytes | int]
+
+
+@dataclass(frozen=True)
+class Regroup:
+    """Tells an idle worker that all ranks now form teams of this size, or with 1 work alone."""
+
+    size: int
+
+
+@dataclass(frozen=True)
+class Assist:
+    """Tells a follower, from its leader, to do its part of a call on an object that they share.
+
+    Attributes:
+        number: The object's number within the team.
+        call: The pickled maker of the object, or name of its method, with the arguments.
+        released: The numbers of the objects that are to be closed first.
+    """
+
+    number: int
+    call: bytes
+    released: list[int]
 
 
 class Recall:

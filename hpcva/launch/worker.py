@@ -12,24 +12,27 @@ from hpcva.launch.loading import loading_numerics, numerics_loaded
 from hpcva.launch.mailbox import Mailbox, next_poll_time
 from hpcva.launch.messages import (
     Assignment,
+    Assist,
     Dismiss,
     Halt,
     Prepare,
     Recall,
     Recalled,
+    Regroup,
     Report,
     completed,
     tasks_of,
 )
 from hpcva.launch.stop_request import StopRequest
 from hpcva.launch.tasks import Batch, Cancelled, Task, batch_seconds, perform
+from hpcva.launch.teams import Membership
 
 _TURN_SECONDS = 0.5  # less than the numerics take to import, so that no core is left idle
 _TURN_POLL_SECONDS = 0.1  # so that a rank that awaits its turn soon hears of a recall
 
 
 class Worker:
-    """A rank that follows rank 0's orders.
+    """A rank that follows rank 0's orders, and in a team its leader's.
 
     On a host with more ranks than cores, the ranks import the numerics in turns, so that the first
     of them can start work early. This rank's `turn` counts from 0.
@@ -39,6 +42,7 @@ class Worker:
         self._mailbox = mailbox
         self._stop_request = stop_request
         self._turn = turn
+        self._membership = Membership(mailbox)
         self._orders: deque[Any] = deque()
         self._latest_assignment: Assignment | None = None
         self._unreported: list[Batch] = []
@@ -81,6 +85,11 @@ class Worker:
             case Assignment():
                 with suppress(Cancelled):
                     self._carry_out(self._load(order))
+            case Regroup(size):
+                self._membership.regroup(size)
+            case Assist():
+                assert self._membership.team is not None
+                self._membership.team.assist(order)
             case Recall():
                 self._is_recalled = False
                 self._mailbox.send(0, Recalled())

@@ -1,4 +1,4 @@
-"""Start PETSc on one rank alone.
+"""Start PETSc on one rank alone. A team then gives each of its objects the team's communicator.
 
 A PETSc that is built on MPI starts on all ranks together unless it is given a communicator. It
 would then wait for ever for the ranks that have no task.
@@ -15,6 +15,8 @@ from types import ModuleType
 from hpcva.errors import HpcvaError
 from hpcva.libraries.mpi import linked_mpi, may_start_mpi, shares_mpi, start_mpi
 from hpcva.libraries.watchdog import starting
+
+TEAM_REMEDY = "Install a PETSc with MPI and MUMPS (see docs/install.md)"
 
 # PETSc must leave signals, and a user's .petscrc, alone.
 _ARGUMENTS = (
@@ -54,7 +56,7 @@ def _chosen_build(petsc4py: ModuleType) -> Path:
 
 @cache
 def start_petsc() -> ModuleType:
-    """Return the module `petsc4py.PETSc`, ready for use on `COMM_SELF`."""
+    """Return the module `petsc4py.PETSc`, whose world is this rank alone."""
     comm = None
     if shares_mpi(petsc_file()):
         from mpi4py import MPI
@@ -70,6 +72,21 @@ def start_petsc() -> ModuleType:
             'Install it on such a PETSc (see docs/install.md), or use solver = "banded".'
         )
     return petsc
+
+
+def unfit_for_teams() -> str | None:
+    """Return why this PETSc cannot share a factor among ranks, or None if it can."""
+    try:
+        its_mpi = linked_mpi(petsc_file())
+    except ImportError as error:
+        return f"PETSc is not installed ({error})"
+    if its_mpi is None:
+        return "this PETSc was built without MPI"
+    if not shares_mpi(petsc_file()):
+        return f"this PETSc is linked to {its_mpi}, and mpi4py to another MPI"
+    if not start_petsc().Sys.hasExternalPackage("mumps"):
+        return "this PETSc was built without MUMPS"
+    return None
 
 
 def petsc_hazard() -> str | None:

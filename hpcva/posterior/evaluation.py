@@ -107,6 +107,11 @@ class Linearisation(Evaluation):
 
     _order = 1
 
+    @property
+    def derivatives(self) -> Floats:
+        """The derivatives without their weights, as the batch lays them out."""
+        return self._outputs.derivatives
+
     @cached_property
     def entries(self) -> Floats:
         """The derivatives of `flat`, at `CompiledTerms.places`."""

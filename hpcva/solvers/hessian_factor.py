@@ -6,6 +6,7 @@ from weakref import WeakValueDictionary
 
 from hpcva.arrays import Floats
 from hpcva.kernels.cholesky import Cholesky
+from hpcva.libraries.team import Team, current_team
 from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Linearisation
 
@@ -59,6 +60,36 @@ class TiledFactor:
         return self._cholesky.solve(right)
 
 
+class _FactorAtHand:
+    """A `HessianFactor` that this rank's team holds, or else this rank. It may outlive a team."""
+
+    def __init__(self, compiled: CompiledTerms) -> None:
+        self._compiled = compiled
+        self._team: Team | None = None
+        self._factor: HessianFactor | None = None
+
+    def factorise(
+        self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
+    ) -> bool:
+        team = current_team.get()
+        if self._factor is None or team is not self._team:
+            self._factor = _new_factor(self._compiled, team)
+            self._team = team
+        return self._factor.factorise(at, diagonal, damping, exact)
+
+    def solve(self, right: Floats) -> Floats:
+        assert self._factor is not None
+        return self._factor.solve(right)
+
+
+def _new_factor(compiled: CompiledTerms, team: Team | None) -> HessianFactor:
+    if team is None:
+        return TiledFactor(compiled)
+    from hpcva.solvers.team_factor import TeamFactor  # and with it SciPy, which is slow to load
+
+    return TeamFactor(compiled, team)
+
+
 _in_use: WeakValueDictionary[tuple[int, bytes, bytes], HessianFactor] = WeakValueDictionary()
 
 
@@ -71,5 +102,5 @@ def hessian_factor(compiled: CompiledTerms) -> HessianFactor:
     key = threading.get_ident(), compiled.structure, compiled.layout.free.tobytes()
     factor = _in_use.get(key)
     if factor is None:
-        factor = _in_use[key] = TiledFactor(compiled)
+        factor = _in_use[key] = _FactorAtHand(compiled)
     return factor

@@ -14,7 +14,15 @@ from hpcva.store.reader import Store
 from hpcva.store.schema import Schema
 
 # Keys on which no stored result depends. For [data] and a start's source, the numbers count.
-_FREE = {"data", "units", "model.units", "start.file", "start.time", "start.store"}
+_FREE = {
+    "data",
+    "units",
+    "model.units",
+    "start.file",
+    "start.time",
+    "start.store",
+    "anneal.ranks_per_path",
+}
 _FREE_BY_KIND = {
     "anneal": {"anneal.paths", "anneal.beta_max", "forecast"},
     "random": {"anneal.paths", "anneal.beta_max", "anneal.solver", "forecast"},
@@ -60,7 +68,10 @@ def _changed_input(store: Store, old: str, new: str) -> list[str]:
     free = {*_FREE, *_FREE_BY_KIND.get(store.kind, ()), *store.conventions.exempt}
     if "score" in store:  # a path that is refined on its last rung cannot go on from there
         free.discard("anneal.beta_max")
-    return list(_changed_keys(_comparable(store, old), _comparable(store, new), "", free))
+    before, after = _comparable(store, old), _comparable(store, new)
+    if any(keys["anneal"].get("ranks_per_path", 1) > 1 for keys in (before, after)):
+        free.add("anneal.solver")  # A team has only the banded one, and must be free to take over.
+    return list(_changed_keys(before, after, "", free))
 
 
 def _comparable(store: Store, text: str) -> dict[str, Any]:

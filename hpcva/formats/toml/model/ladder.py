@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hpcva.formats.toml.model.workload import read_paths
+from hpcva.formats.toml.model.workload import read_paths, read_ranks_per_path
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.ladder import OPEN_LIMIT, SOLVERS, STARTS, Ladder
 from hpcva.problem.mesh import SCHEMES
@@ -17,6 +17,7 @@ _KEYS = (
     "beta_max",
     "beta_step",
     "paths",
+    "ranks_per_path",
     "seed",
     "scheme",
     "solver",
@@ -49,6 +50,8 @@ def read_ladder(section: Section, states: Iterable[Variable]) -> Ladder:
         raise section.error(
             "hessian", 'the scheme "flow" has no second derivatives. Remove this, or use "radau".'
         )
+    if read_ranks_per_path(section) > 1:
+        _check_shared_path(section, exact_hessian)
     finish = section.choice("finish", ("integrated", "none"), DEFAULT_CHOICES["finish"])
     return Ladder(
         alpha=alpha,
@@ -63,6 +66,19 @@ def read_ladder(section: Section, states: Iterable[Variable]) -> Ladder:
         open_ended="beta_max" not in section,
         particles=section.integer("particles", 0, *_PARTICLES) if "particles" in section else None,
     )
+
+
+def _check_shared_path(section: Section, exact_hessian: bool) -> None:
+    """Refuse what a team of ranks cannot do."""
+    if section.choice("solver", SOLVERS, None) == "ipopt":
+        raise section.error(
+            "solver", 'Ipopt cannot share a path among ranks. Use "banded", or ranks_per_path = 1.'
+        )
+    if exact_hessian:
+        raise section.error(
+            "hessian",
+            "ranks share only the Hessian of Gauss and Newton. Remove this, or ranks_per_path.",
+        )
 
 
 def read_scheme(section: Section, random: bool = False) -> str:

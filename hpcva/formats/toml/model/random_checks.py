@@ -4,6 +4,7 @@ import numpy as np
 import sympy
 
 from hpcva.arrays import Floats
+from hpcva.formats.toml.model.workload import ranks_per_path
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.groups import Event, Group, Trigger
 from hpcva.problem.model import names_in
@@ -30,6 +31,10 @@ def check_random(document: Section, problem: Problem) -> None:
             raise document.table("anneal").error("particles", "is for a random model. Remove it.")
         return
     check_random_course(document, problem)
+    if ranks_per_path(document) > 1:
+        raise document.table("anneal").error(
+            "ranks_per_path", f"{_EXACT_ONLY} Remove it: the ranks share its trials anyway."
+        )
     if problem.constraints:
         raise document.error("constraints", f"{_EXACT_ONLY} Solve them in [model.definitions].")
     for key in ("file", "store", "at_data"):

@@ -12,6 +12,7 @@ from hpcva.formats.toml.syntax.section import Section
 DEFAULT_PATHS = 20  # two rounds of the varied starts
 MAX_PATHS = 100_000
 _MANY_EQUATIONS = 100  # beyond which a path by Ipopt takes too long to wait for
+_MAX_RANKS_PER_PATH = 10_000  # far more than one factorisation can keep busy
 _ANY_COUNT = 2**62  # the study's own reader has the true limit
 
 
@@ -66,6 +67,15 @@ def may_be_large(document: Section) -> bool:
 
 def read_paths(anneal: Section) -> int:
     return anneal.integer("paths", DEFAULT_PATHS, 1, MAX_PATHS)
+
+
+def ranks_per_path(document: Section) -> int:
+    """Return how many ranks share each task. It is no part of the problem, or of its results."""
+    return read_ranks_per_path(document.table("anneal"))
+
+
+def read_ranks_per_path(anneal: Section) -> int:
+    return anneal.integer("ranks_per_path", 1, 1, _MAX_RANKS_PER_PATH)
 
 
 def least_tasks(document: Section) -> int:
