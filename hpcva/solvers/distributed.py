@@ -8,6 +8,7 @@ A follower imports this module and no other of the numerics, which saves it a hu
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -65,7 +66,8 @@ class DistributedGram:
     ) -> None:
         self._comm = comm
         self._petsc = start_petsc()
-        self._on_disk = on_disk
+        self._cleanup = ExitStack()
+        self._folder = self._cleanup.enter_context(scratch_folder()) if on_disk else None
         self._rounds = len(limits)
         self._counts = np.r_[0, np.diff(limits).sum(axis=(0, 2))]  # of each rank's rows
         self._matrix = self._allocated([(s.start, _filled(s)) for s in self._dealt(pattern)])
@@ -103,6 +105,7 @@ class DistributedGram:
     def close(self) -> None:
         for held in (self._solver, self._matrix, self._vector, self._solution):
             held.destroy()
+        self._cleanup.close()
 
     def _dealt(self, strips: Iterable[Strip]) -> Iterator[Strip]:
         """Send the leader's strips to the followers, and yield this rank's."""
@@ -153,16 +156,15 @@ class DistributedGram:
         solver.setType("cholesky")
         solver.setFactorSolverType("mumps")
         solver.setFactorSetUpSolverType()
-        controls = _CONTROLS | {_SLACK_CONTROL: self._slack}
-        if self._on_disk:
-            controls[_OUT_OF_CORE_CONTROL] = 1
-            self._petsc.Options()["mat_mumps_ooc_tmpdir"] = scratch_folder()
-        for number, value in controls.items():
+        chosen = {_SLACK_CONTROL: self._slack, _OUT_OF_CORE_CONTROL: int(bool(self._folder))}
+        for number, value in (_CONTROLS | chosen).items():
             solver.getFactorMatrix().setMumpsIcntl(number, value)
         return solver
 
     def _factorised(self) -> bool | BaseException:
         """Factorise the matrix as it stands, with more workspace if MUMPS asks for that."""
+        if self._folder:
+            self._petsc.Options()["mat_mumps_ooc_tmpdir"] = self._folder
         self._solver.setUp()
         report = self._solver.getFactorMatrix().getMumpsInfog
         error, detail = report(_ERROR), report(_ERROR_DETAIL)
