@@ -35,10 +35,10 @@ elif "hpcva" in sys.orig_argv:
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"anneal.ranks_per_path": 0}, "anneal.ranks_per_path: must be from 1"),
-        ({"anneal.solver": "ipopt"}, "anneal.solver: Ipopt cannot share a path"),
-        ({"anneal.hessian": "exact"}, "anneal.hessian: ranks share only"),
-        ({"model.diffusion.I": 1}, "anneal.ranks_per_path: is not supported in a random model"),
+        ({"anneal.ranks_per_path": 0}, "ranks_per_path: must be from 1"),
+        ({"anneal.solver": "ipopt"}, "solver: Ipopt cannot share a path"),
+        ({"anneal.hessian": "exact"}, "hessian: ranks share only"),
+        ({"model.diffusion.I": 1}, "ranks_per_path: is not supported in a random model"),
         ({"study.vary.anneal.ranks_per_path": [1, 2]}, "cannot differ in ranks_per_path"),
     ],
 )
