@@ -9,6 +9,7 @@ from hpcva.api.frames import as_frame
 from hpcva.errors import InputError
 from hpcva.formats.toml.inputs import with_groups
 from hpcva.formats.toml.syntax.writing import from_text, to_text
+from tests.examples.weekly_counts import GROWTH, vintages
 from tests.support import document, inputs
 
 LABELS = ["NA", "007", "7", "5-9", "65+"]
@@ -232,6 +233,19 @@ def test_each_label_has_its_own_latest_vintage():
     text = "t,age,y,seen | 1,a,1,1 | 1,b,2,1 | 1,a,5,2 | 1,b,6,3"
     result = read(text, {"data.as_of": "seen", "data.known_on": 2})
     assert series(result) == {"y[a]": [5], "y[b]": [2]}
+
+
+def test_each_label_has_its_own_completeness():
+    slow = vintages((0.5, 0.9)).query("place == '06'").assign(place="Bath, NE")
+    frame = pd.concat([slow, vintages().query("place == 'US'")])
+    keys = {key: GROWTH[key] for key in ("time", "unknowns")} | {
+        "model": {"indices": {"place": ["US", "Bath, NE"]}, "equations": {"x[place]": "k"}},
+        "states": {"x[place]": {"initial": 1}},
+        "data": {"time": "date", "as_of": "as_of"},
+        "measurements": {"y[place]": {"of": "x[place]", "sigma": 1, "completeness": "estimate"}},
+    }
+    shares = [series.completeness for series in inputs(keys, None, frame).problem.measurements]
+    np.testing.assert_allclose(shares, [[0.8, 0.95, 1], [0.5, 0.9, 1]], atol=1e-3)
 
 
 def test_what_holds_for_each_label_is_said_once():

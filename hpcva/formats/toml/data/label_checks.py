@@ -28,7 +28,9 @@ def check_labels(file: DataFile) -> None:
 
 
 def typed_name(indexing: Indexing, name: str) -> str:
-    """Return an element's name as an input has it, with its text labels in quotes."""
+    """Return a name as an input has it, with any text labels in quotes."""
+    if name not in indexing.elements:
+        return name
     family, labels = indexing.elements[name]
     pairs = zip(indexing.families[family], labels, strict=True)
     typed = [label if index in indexing.counted else quoted(label) for index, label in pairs]

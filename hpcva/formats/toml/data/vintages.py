@@ -4,19 +4,20 @@ A vintage is the data as they stood on one date. A report's age in a vintage is 
 periods from its time to the latest time of that vintage.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.data_file import DataFile
+from hpcva.formats.toml.data.label_checks import typed_name
 from hpcva.formats.toml.data.sources import Source
 from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.problem import read_problem
 from hpcva.formats.toml.syntax.merging import with_changes
-from hpcva.formats.toml.syntax.section import Key, Section
+from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -46,31 +47,34 @@ def with_completeness(document: Section, source: Source) -> Section:
     """
     if "as_of" not in document.table("data"):
         return document
+    elements = with_elements(document)
     keys = {
-        name: ("measurements", name, "completeness")
-        for name, entry in with_elements(document).table("measurements").tables()
+        name: typed_name(elements.indexing, name)
+        for name, entry in elements.table("measurements").tables()
         if entry.values.get("completeness") == ESTIMATE
     }
     if not keys:
         return document
-    unadjusted = with_changes(document, [(key, False) for key in keys.values()], document.origin())
-    unadjusted = with_elements(unadjusted)
+    unadjusted = with_elements(_with_shares(document, dict.fromkeys(keys.values(), False)))
     problem = read_problem(unadjusted)
     file = DataFile(unadjusted, problem, source)
-    changes: list[tuple[Key, list[float]]] = []
+    shares = {}
+    sds = {}
     for series, measurement in enumerate(problem.measurements):
-        if measurement.name not in keys:
-            continue
-        shares = []
-        sds = []
-        for early, final in _revisions(_versions(file, series), measurement.cumulative):
-            share, sd = _estimate_share(early, final, measurement.family.discrete)
-            shares.append(share)
-            sds.append(sd)
-        changes.append((keys[measurement.name], shares))
-        if "backtest" not in document:
-            changes.append((("forecast", "completeness_sd", measurement.name), sds))
-    return with_changes(document, changes, document.origin())
+        if key := keys.get(measurement.name):
+            revisions = _revisions(_versions(file, series), measurement.cumulative)
+            by_age = [_estimate_share(*pair, measurement.family.discrete) for pair in revisions]
+            shares[key] = [share for share, _ in by_age]
+            sds[key] = [sd for _, sd in by_age]
+    document = _with_shares(document, shares)
+    if "backtest" in document:
+        return document
+    return with_changes(document, [(("forecast", "completeness_sd"), sds)], document.origin())
+
+
+def _with_shares(document: Section, shares: Mapping[str, object]) -> Section:
+    entries = {key: {"completeness": value} for key, value in shares.items()}
+    return with_changes(document, [(("measurements",), entries)], document.origin())
 
 
 def _versions(file: DataFile, series: int) -> "pandas.DataFrame":
