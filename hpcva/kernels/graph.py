@@ -16,7 +16,6 @@ Besides arithmetic and the C library's functions, there are these operations:
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
 from typing import Union
 
 import sympy
@@ -40,7 +39,6 @@ _LITERALS = (0, 0.5, 1, 2)
 _ZERO = ("literal", 0)
 _ONE = ("literal", 1)
 _MAX_EXPANDED_POWER = 16  # up to which repeated squaring is used: it is faster, but rounds more
-_float = lru_cache(maxsize=4096, typed=True)(float)  # SymPy takes far longer to convert a number
 
 
 def operands(operation: Operation) -> Sequence[int]:
@@ -238,6 +236,8 @@ class Graph:
         nodes: dict[sympy.Expr, Node] = {}
 
         def visit(part: sympy.Expr) -> Node:
+            if part.is_Float:  # which takes longer to look up than to convert
+                return self.as_node(float(part))
             if part not in nodes:
                 if part.is_Symbol:
                     nodes[part] = self.as_node(meaning(part.name))
@@ -262,7 +262,7 @@ class Graph:
             return self._product(part.args[::-1], visit)
         if part.is_Pow:
             base = visit(part.base)
-            power = _float(part.exp) if part.exp.is_Number else visit(part.exp)
+            power = float(part.exp) if part.exp.is_Number else visit(part.exp)
             return base**power
         if part.func in _NAMES:
             first, *rest = map(visit, part.args)
@@ -272,7 +272,7 @@ class Graph:
         if part.func is sympy.cot:  # as SymPy may write a tangent
             return 1 / visit(part.args[0]).apply("tan")
         if part.is_number and part.is_extended_real:
-            return self.as_node(_float(part))
+            return self.as_node(float(part))
         return self.as_node(float("nan"))
 
     def _product(self, factors: tuple[sympy.Expr, ...], visit: Callable[..., Node]) -> Node:
@@ -280,7 +280,7 @@ class Graph:
         product = self.as_node(1)
         divisors = []
         for factor in factors:
-            if factor.is_Pow and factor.exp.is_Number and (power := _float(factor.exp)) < 0:
+            if factor.is_Pow and factor.exp.is_Number and (power := float(factor.exp)) < 0:
                 divisors.append(visit(factor.base) ** -power)
             else:
                 product *= visit(factor)
