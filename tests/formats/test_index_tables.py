@@ -172,7 +172,7 @@ def test_a_label_may_be_left_unmeasured():
     for result in read("t,age,y | 1,a,1", seen | dropped), read("t,age,y | 1,a,1 | 1,b,", seen):
         assert series(result) == {"y[a]": [1]}
         assert [unknown.name for unknown in result.problem.static] == ["k", "seen[a]"]
-        assert result.cautions == ["seen[b] is not estimated, as no series depends on it."]
+        assert result.cautions == ["No expression uses seen[b], so it is not estimated."]
 
 
 @pytest.mark.parametrize(

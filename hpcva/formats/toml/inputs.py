@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from hpcva.arrays import Floats, Indices
 from hpcva.formats.toml.data.clocks import on_data_clock
 from hpcva.formats.toml.data.data_file import DataFile
+from hpcva.formats.toml.data.label_checks import blank_elements
 from hpcva.formats.toml.data.reading import read_data
 from hpcva.formats.toml.data.repeated_cautions import merged
 from hpcva.formats.toml.data.sources import Source
-from hpcva.formats.toml.data.unmeasured import blank_elements, idle_unknowns, without
 from hpcva.formats.toml.data.vintages import publication_times, with_completeness
 from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.expansion.group_tables import written_out
@@ -25,6 +25,7 @@ from hpcva.formats.toml.model.reporting_checks import reporting_cautions
 from hpcva.formats.toml.model.workload import kind_of
 from hpcva.formats.toml.start import Earlier, read_guess
 from hpcva.formats.toml.syntax.locations import locate
+from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import aligned
 from hpcva.formats.toml.twin.reports import Twin
@@ -87,10 +88,6 @@ def read_inputs(
     """
     written, source, cautions = with_groups(document, frame)
     document = with_elements(written)
-    if source is not None and (idle := idle_unknowns(document)):
-        cautions += [f"{unknown} is not estimated, as no series depends on it." for unknown in idle]
-        written = without(written, "unknowns", idle, document.indexing)
-        document = with_elements(written)
     problem = read_problem(document, ignore_thresholds)
     if ("data" in document) == ("twin" in document):
         raise document.error(None, "give either [data] with a file, or [twin] to simulate data.")
@@ -105,8 +102,9 @@ def read_inputs(
         data_cautions = twin.cautions
     else:
         file = DataFile(document, problem, source)
-        if blank := blank_elements(file):
-            written = without(written, "measurements", blank, document.indexing)
+        if blank := blank_elements(file):  # so that no later step meets a series with no values
+            dropped = ("measurements",), dict.fromkeys(blank, False)
+            written = with_changes(written, [dropped], written.origin())
             inputs = read_inputs(name, written, frame, earlier, ignore_thresholds)
             return replace(inputs, cautions=[*dict.fromkeys(cautions + inputs.cautions)])
         data = read_data(file)

@@ -73,10 +73,10 @@ def _hint(stray: str, labels: Sequence[str]) -> str:
             return f"It differs from {quote(label)} only in case, spacing or punctuation. "
         if canonical(label) == canonical(stray):
             return f"A spreadsheet may have made it of {quote(label)}: keep labels as text. "
-    if label := _turned_into_date(stray, labels):
-        return f"A spreadsheet may have made a date of {quote(label)}: keep labels as text. "
-    if label := misspelt(stray, labels):
-        return f"Did you mean {quote(label)}? "
+    if meant := _turned_into_date(stray, labels):
+        return f"A spreadsheet may have made a date of {quote(meant)}: keep labels as text. "
+    if meant := misspelt(stray, labels):
+        return f"Did you mean {quote(meant)}? "
     return ""
 
 

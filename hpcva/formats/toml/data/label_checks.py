@@ -27,6 +27,20 @@ def check_labels(file: DataFile) -> None:
             _refuse_lacking(file, place, remedy)
 
 
+def blank_elements(file: DataFile) -> list[str]:
+    """Return the key of each measured element whose rows are all blank, unless its family's are.
+
+    An element that has no rows at all is not among them, but is refused.
+    """
+    indexing = file.problem.model.indexing
+    elements = indexing.elements
+    places = {name: place for name, place in file.measured.items() if name in elements}
+    blank = [name for name, at in places.items() if not file.reader.has_values(at.column, at.where)]
+    measured = {elements[name].family for name in places.keys() - blank}
+    with_rows = [name for name in blank if file.reader.count(places[name].where)]
+    return [typed_name(indexing, name) for name in with_rows if elements[name].family in measured]
+
+
 def typed_name(indexing: Indexing, name: str) -> str:
     """Return a name as an input has it, with any text labels in quotes."""
     if name not in indexing.elements:

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from hpcva.arrays import Indices, Mask
+from hpcva.arrays import Mask
 from hpcva.formats.subscripts import quoted, split_subscripts
 from hpcva.formats.tables import Table, TableReader
 from hpcva.formats.tables.labels import label_of
@@ -41,7 +41,7 @@ class EventLabels:
                 f"{table.source} has no column {lacking[0]!r} that says whose each row is. Name "
                 "one so. If each row is for all labels, take the index out of the event's name.",
             )
-        self.codes: Indices = np.zeros(len(rows), dtype=np.int64)
+        self.codes = np.zeros(len(rows), dtype=np.int64)
         for name, index in self._own.items():
             column = reader.column(reader.present[name])
             IndexLabels.declared_in(document, name, index.labels).refuse_strays(
@@ -49,7 +49,7 @@ class EventLabels:
                 "Correct it, add it there, or choose the other rows with where.",
                 among=np.isin(column.lines, table.lines[rows]),
             )
-            places = [index.places.get(label, 0) for label in cells[name]]
+            places = np.array([index.places.get(label, 0) for label in cells[name]], dtype=np.int64)
             self.codes = self.codes * len(index.labels) + places
         others = cells.keys() - self._own.keys() - read_where(entry).keys()
         self._refuse_shared_times(table, rows, {name: cells[name] for name in sorted(others)})

@@ -76,7 +76,7 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
     declared, scopes = _read(document)
     problem = with_memories(document, declared, Fidelity())
     problem = _with_located_switches(document, problem, ignore_thresholds)
-    used = _used_in(scopes)
+    used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
     _check_all_used(document, used | document.constants)
     check_random(document, problem)
@@ -124,15 +124,6 @@ class _Reading:
 def read_declared_problem(document: Section) -> Problem:
     """Read a problem just as its tables declare it, with nothing derived from its equations."""
     return _read(with_elements(document))[0]
-
-
-def used_names(document: Section) -> set[str]:
-    """Return the names that a document's expressions use."""
-    return _used_in(_read(document)[1])
-
-
-def _used_in(scopes: Scopes) -> set[str]:
-    return {name for scope in filter(None, scopes) for name in scope.used}
 
 
 def check_tables(document: Section) -> None:
