@@ -28,16 +28,16 @@ from hpcva.kernels.program import ProgramRecord
 from hpcva.kernels.sparse_lu import SparseLU
 
 STAGES = 6
-_GAMMA = 1 / 4
+GAMMA = 1 / 4
 # The Butcher matrix a. Its last row is also the weights b of the result.
 TABLEAU = np.array([
     [0, 0, 0, 0, 0, 0],
-    [1 / 4, _GAMMA, 0, 0, 0, 0],
-    [8611 / 62500, -1743 / 31250, _GAMMA, 0, 0, 0],
-    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, _GAMMA, 0, 0],
+    [1 / 4, GAMMA, 0, 0, 0, 0],
+    [8611 / 62500, -1743 / 31250, GAMMA, 0, 0, 0],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, GAMMA, 0, 0],
     [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768,
-     2285395 / 8070912, _GAMMA, 0],
-    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, _GAMMA],
+     2285395 / 8070912, GAMMA, 0],
+    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, GAMMA],
 ])  # fmt: skip
 # The weights of the estimate of order 3.
 EMBEDDED = np.array([
@@ -46,8 +46,8 @@ EMBEDDED = np.array([
 ])  # fmt: skip
 # What the code reads: the matrix a, then the weights of the error, and then the abscissae c.
 COEFFICIENTS = np.vstack([TABLEAU, TABLEAU[-1] - EMBEDDED, TABLEAU.sum(axis=1)])
-_ERROR_ROW = STAGES
-_ABSCISSA_ROW = STAGES + 1
+ERROR_ROW = STAGES
+ABSCISSA_ROW = STAGES + 1
 
 _MAX_NEWTON_ITERATIONS = 8  # a stage that needs more is cheaper with a shorter step
 _NEWTON_MARGIN = 10  # its last correction is so many times below the tolerance, to add little error
@@ -118,11 +118,11 @@ class EsdirkStep:
         """
         code = self._code
         system = self._system
-        h_gamma = self._h * _GAMMA
+        h_gamma = self._h * GAMMA
         self._first_stage()
         error = code.variable(0)
         for stage in code.range(1, STAGES):
-            time = self._t + self._h * system.coefficients[_ABSCISSA_ROW * STAGES + stage]
+            time = self._t + self._h * system.coefficients[ABSCISSA_ROW * STAGES + stage]
             # Past the end, even by rounding, the rates may have no value.
             system.work[system.time_slot] = time.smaller(self._end)
             for i in code.range(system.length):
@@ -136,7 +136,7 @@ class EsdirkStep:
                 rate = (system.stage[i] - system.explicit[i]) * inverse
                 system.stage_rates[stage * system.length + i] = rate
         for i in code.range(system.length):
-            error.value += self._scaled_square(self._weighted_rates(_ERROR_ROW, STAGES, i), i)
+            error.value += self._scaled_square(self._weighted_rates(ERROR_ROW, STAGES, i), i)
         return error.value
 
     def apply_map(self) -> None:
@@ -167,7 +167,8 @@ class EsdirkStep:
                 rates[program.rows[entry]] += (
                     system.work[program.derivatives[entry]] * sensitivities[program.columns[entry]]
                 )
-        self._add_parameter_derivatives(system.stage_rates, 1)
+        with code.when(system.sensitivity_count > 0):
+            self._add_parameter_derivatives(system.stage_rates, 1)
 
     def _solve_states(self, previous_rates: Vectors) -> Value:
         """Solve for a stage's states. Return zero where that converged, or else a squared error.
@@ -178,7 +179,7 @@ class EsdirkStep:
         code = self._code
         system = self._system
         correction = system.correction
-        h_gamma = self._h * _GAMMA
+        h_gamma = self._h * GAMMA
         for i in code.range(system.state_count):
             correction[i] = system.explicit[i] + h_gamma * previous_rates[i] - system.stage[i]
         system.newton_matrix.solve(code, correction)
@@ -213,7 +214,7 @@ class EsdirkStep:
         system = self._system
         for i in code.range(system.state_count, system.length):
             system.stage[i] = system.explicit[i]
-        self._add_parameter_derivatives(system.stage, self._h * _GAMMA)
+        self._add_parameter_derivatives(system.stage, self._h * GAMMA)
         for column in code.range(1, system.sensitivity_count + 1):
             system.newton_matrix.solve(code, system.stage + column * system.state_count)
 
@@ -253,4 +254,4 @@ class EsdirkStep:
         system = self._system
         self._evaluate(system.linearised)
         system.linearised.apply_chain_rule(self._code, system.work)
-        system.newton_matrix.factorise(self._code, system.work, self._h * _GAMMA)
+        system.newton_matrix.factorise(self._code, system.work, self._h * GAMMA)

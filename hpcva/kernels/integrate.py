@@ -16,7 +16,7 @@ from hpcva.kernels.ir import LANES
 from hpcva.kernels.machine import PackedRecord, aligned
 from hpcva.kernels.program import GraphProgram
 from hpcva.kernels.pulses import monitor_program
-from hpcva.kernels.sparse_lu import SparseLU
+from hpcva.kernels.sparse_lu import FilledPattern, SparseLU
 from hpcva.kernels.stepping import Ending, integrate_hybrid, integrate_smooth
 
 _STEP_BUDGET = 1000  # times tolerance^(−1/4), as a method of order 4 needs, is the default limit
@@ -67,7 +67,8 @@ class Integrator:
             floors = np.hstack([floors, _sensitivity_floors(floors, ranges)])
         self._length = self._state_count * (1 + self._sensitivity_count)
         steps = steps or (1, int(_STEP_BUDGET * tolerance ** (-1 / 4)))
-        self._records = [self._pack(time, floors, steps, discrete, hybrid)]
+        linearised = rates.program(1, self._sensitivity_count or self._state_count)
+        self._records = [packed_system(rates, linearised, time, floors, steps, discrete, hybrid)]
         self._routine = integrate_hybrid if hybrid else integrate_smooth
         self._wall_shape = WALLS if hybrid else 0, 1 + self._sensitivity_count
         self._walls = aligned(rates.tiles * LANES * math.prod(self._wall_shape))
@@ -123,59 +124,65 @@ class Integrator:
         )
         return endings
 
-    def _pack(
-        self,
-        time: Node,
-        floors: Floats,
-        steps: tuple[int, int],
-        discrete: bool,
-        hybrid: HybridSystem | None,
-    ) -> PackedRecord:
-        """Return the `IntegratorRecord`, with its programs compiled and its work arrays."""
-        rates = self._rates
-        values = rates.program(0)
-        linearised = rates.program(1, self._sensitivity_count or self._state_count)
-        programs = [values, linearised]
-        monitored = rates.outputs
-        if hybrid:
-            programs += hybrid.programs(rates, self._sensitivity_count).values()
-            monitored += tuple(function.value.index for function in hybrid.functions)
-        monitors = None if discrete else monitor_program(rates.operations, monitored, time.index)
-        if monitors:
-            monitor_count = len(monitors.values) // 2
-            monitor_end_slot = sum(Graph(rates.operations).counts.values())
-        else:
-            monitors = values  # to fill the record's field: it is never run
-            monitor_count = monitor_end_slot = 0
-        slots = max(program.workspace_size for program in (*programs, monitors))
-        vector_size = LANES * self._length
-        return IntegratorRecord.pack(
-            inputs=rates.inputs,
-            rates=values.packed,
-            linearised=linearised.packed,
-            monitors=monitors.packed,
-            monitor_count=monitor_count,
-            monitor_end_slot=monitor_end_slot,
-            monitor_sizes=aligned(LANES * monitor_count),
-            newton_matrix=_newton_matrix(linearised),
-            time_slot=rates.slot(time),
-            state_count=self._state_count,
-            sensitivity_count=self._sensitivity_count,
-            length=self._length,
-            jacobian_entries=(linearised.columns < self._state_count).sum(),
-            min_steps=steps[0],
-            max_steps=steps[1],
-            discrete=discrete,
-            beat=BEAT,
-            floors=tiled(floors.T),
-            coefficients=COEFFICIENTS,
-            work=aligned(LANES * slots),
-            stage_rates=aligned(STAGES * vector_size),
-            current=aligned(vector_size),
-            stage=aligned(vector_size),
-            explicit=aligned(vector_size),
-            correction=aligned(vector_size),
-        )
+
+def packed_system(
+    rates: Blocks,
+    linearised: GraphProgram,
+    time: Node,
+    floors: Floats,
+    steps: tuple[int, int],
+    discrete: bool = False,
+    hybrid: HybridSystem | None = None,
+) -> PackedRecord:
+    """Return an `IntegratorRecord`, with its programs compiled and its work arrays.
+
+    `floors` has a whole state vector for each block, with any sensitivities.
+    """
+    state_count = len(rates.outputs)
+    length = floors.shape[1]
+    sensitivity_count = length // state_count - 1
+    values = rates.program(0)
+    programs = [values, linearised]
+    monitored = rates.outputs
+    if hybrid:
+        programs += hybrid.programs(rates, sensitivity_count).values()
+        monitored += tuple(function.value.index for function in hybrid.functions)
+    monitors = None if discrete else monitor_program(rates.operations, monitored, time.index)
+    if monitors:
+        monitor_count = len(monitors.values) // 2
+        monitor_end_slot = sum(Graph(rates.operations).counts.values())
+    else:
+        monitors = values  # to fill the record's field: it is never run
+        monitor_count = monitor_end_slot = 0
+    slots = max(program.workspace_size for program in (*programs, monitors))
+    vector_size = LANES * length
+    return IntegratorRecord.pack(
+        inputs=rates.inputs,
+        rates=values.packed,
+        linearised=linearised.packed,
+        monitors=monitors.packed,
+        monitor_count=monitor_count,
+        monitor_end_slot=monitor_end_slot,
+        monitor_sizes=aligned(LANES * monitor_count),
+        newton_matrix=_newton_matrix(linearised),
+        time_slot=rates.slot(time),
+        state_count=state_count,
+        sensitivity_count=sensitivity_count,
+        length=length,
+        jacobian_entries=(linearised.columns < state_count).sum(),
+        min_steps=steps[0],
+        max_steps=steps[1],
+        discrete=discrete,
+        beat=BEAT,
+        floors=tiled(floors.T),
+        coefficients=COEFFICIENTS,
+        work=aligned(LANES * slots),
+        stage_rates=aligned(STAGES * vector_size),
+        current=aligned(vector_size),
+        stage=aligned(vector_size),
+        explicit=aligned(vector_size),
+        correction=aligned(vector_size),
+    )
 
 
 def _sensitivity_floors(floors: Floats, ranges: Floats) -> Floats:
@@ -186,10 +193,15 @@ def _sensitivity_floors(floors: Floats, ranges: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
+def newton_pattern(program: GraphProgram) -> FilledPattern:
+    """Return the pattern of the LU factors for a program's derivatives by the states."""
+    by_state = program.columns < len(program.values)
+    return FilledPattern.of(len(program.values), program.rows[by_state], program.columns[by_state])
+
+
+@lru_cache(maxsize=16)
 def _newton_matrix(program: GraphProgram) -> PackedRecord:
-    """Return the `SparseLU` for a program's derivatives by the states."""
-    size = len(program.values)
-    by_state = program.columns < size
-    return SparseLU.from_pattern(
-        size, program.rows[by_state], program.columns[by_state], program.derivatives[by_state]
-    )
+    """Return the `SparseLU` for those derivatives."""
+    by_state = program.columns < len(program.values)
+    entries = program.rows[by_state], program.columns[by_state], program.derivatives[by_state]
+    return SparseLU.from_pattern(newton_pattern(program), *entries)

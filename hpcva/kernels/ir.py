@@ -25,10 +25,13 @@ VECTOR = f"<{LANES} x {REAL}>"
 FLAGS = f"<{LANES} x {FLAG}>"
 SINGLES = f"<{LANES} x float>"  # in single precision, which takes half of the registers and time
 WORDS = f"<{LANES} x {OFFSET}>"
+BUNDLE_SIZE = 4 * LANES  # four sums at once hide the latency of each, and share their factors
+BUNDLE = f"<{BUNDLE_SIZE} x {REAL}>"
 
 # The kinds of real, with their suffixes in an intrinsic's name.
 _FLOATING = {REAL: "f64", VECTOR: f"v{LANES}f64", SINGLES: f"v{LANES}f32"}
-_LANE_KINDS = {VECTOR: REAL, FLAGS: FLAG, WORDS: OFFSET}
+_FLOATING[BUNDLE] = f"v{BUNDLE_SIZE}f64"
+_LANE_KINDS = {VECTOR: REAL, BUNDLE: REAL, FLAGS: FLAG, WORDS: OFFSET}
 
 Operand = Union["Value", float]
 
@@ -199,6 +202,22 @@ class Vectors(Array):
         return Reals(self.code, self.name)
 
 
+class Lane:
+    """One lane of an array of vectors, to be read as an array of reals."""
+
+    def __init__(self, vectors: Vectors, lane: Operand) -> None:
+        self._first = vectors.reals + lane
+
+    def __getitem__(self, index: Value) -> Value:
+        return self._first[index * LANES]
+
+
+class Bundles(Array):
+    """An array of bundles, each of `BUNDLE_SIZE` doubles. They have arithmetic, but no order."""
+
+    element = BUNDLE
+
+
 class SingleVectors(Array):
     """An array of vectors in single precision."""
 
@@ -291,6 +310,10 @@ class Code:
         if operand.kind == REAL and kind in (VECTOR, SINGLES):
             first = self.emit(VECTOR, f"insertelement {VECTOR} poison, {operand}, i64 0")
             operand = first.shuffle(first, [0] * LANES)
+        if operand.kind == REAL and kind == BUNDLE:
+            first = self.emit(BUNDLE, f"insertelement {BUNDLE} poison, {operand}, i64 0")
+            mask = f"<{BUNDLE_SIZE} x i32> zeroinitializer"
+            return self.emit(BUNDLE, f"shufflevector {first}, {first}, {mask}")
         if operand.kind == VECTOR and kind == SINGLES:
             return operand.converted("fptrunc", SINGLES)
         if operand.kind == SINGLES and kind == VECTOR:
@@ -300,7 +323,7 @@ class Code:
     def promote(self, *operands: Operand, kind: str | None = None) -> list[Value]:
         """Cast the operands to one kind, which by default is the widest among them."""
         kinds = [operand.kind for operand in operands if isinstance(operand, Value)]
-        kind = kind or next(widest for widest in (VECTOR, REAL, *kinds) if widest in kinds)
+        kind = kind or next(widest for widest in (BUNDLE, VECTOR, REAL, *kinds) if widest in kinds)
         return [self.cast(operand, kind) for operand in operands]
 
     def variable(self, initial: Operand, kind: str = VECTOR) -> LocalVariable:

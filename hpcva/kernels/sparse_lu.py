@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Indices
-from hpcva.kernels.ir import LANES, Code, Int, Offsets, Value, Vectors
+from hpcva.kernels.ir import LANES, Array, Code, Int, Lane, Offsets, Reals, Value, Vectors
 from hpcva.kernels.machine import PackedRecord, Record, aligned, offsets
 
 _FEW_UNKNOWNS = 12  # up to here no order saves as much time as it takes to import SciPy's
@@ -43,6 +43,13 @@ class FilledPattern(NamedTuple):
         diagonal = starts[1:] - [len(upper) + 1 for upper in uppers]
         order = np.argsort(rank)
         return cls(order, starts, diagonal, order[[k for row in filled for k in sorted(row)]])
+
+    @property
+    def products(self) -> int:
+        """The number of multiplications in one factorisation."""
+        uppers = (self.starts[1:] - self.diagonal)[np.argsort(self.order)]
+        is_lower = np.arange(len(self.columns)) < self.diagonal.repeat(np.diff(self.starts))
+        return int(uppers[self.columns[is_lower]].sum())
 
 
 def _minimum_degree(size: int, rows: Indices, columns: Indices) -> Indices:
@@ -83,10 +90,10 @@ class SparseLU(Record):
 
     @classmethod
     def from_pattern(
-        cls, size: int, rows: Indices, columns: Indices, slots: Indices
+        cls, filled: FilledPattern, rows: Indices, columns: Indices, slots: Indices
     ) -> PackedRecord:
         """Return the record for a J whose entries at `rows` and `columns` lie in these slots."""
-        filled = FilledPattern.of(size, rows, columns)
+        size = len(filled.order)
         keys = filled.order.repeat(np.diff(filled.starts)) * size + filled.columns
         by_key = np.argsort(keys)
         sources = np.full(len(keys), -1)
@@ -125,13 +132,17 @@ class SparseLU(Record):
             for entry in code.range(self.starts[i], self.stops[i]):
                 entries[entry] = row[columns[entry]]
 
-    def solve(self, code: Code, x: Vectors) -> None:
-        """Write the forward and back substitutions that replace x by (I − s J)⁻¹ x."""
+    def solve(self, code: Code, x: Array, lane: Value | None = None) -> None:
+        """Write the forward and back substitutions that replace x by (I − s J)⁻¹ x.
+
+        Given a `lane`, that lane's matrix acts on all that an element of x holds.
+        """
+        entries = self.entries if lane is None else Lane(self.entries, lane)
 
         def remainder(i: Value, start: Value, stop: Value) -> Value:
-            total = code.variable(x[i])
+            total = code.variable(x[i], x.element)
             for entry in code.range(start, stop):
-                total.value = code.fma(-self.entries[entry], x[self.columns[entry]], total.value)
+                total.value = code.fma(-entries[entry], x[self.columns[entry]], total.value)
             return total.value
 
         for n in code.range(self.size):
@@ -140,4 +151,21 @@ class SparseLU(Record):
         for n in code.reversed_range(self.size):
             i = self.order[n]
             pivot = self.diagonal[i]
-            x[i] = remainder(i, pivot + 1, self.stops[i]) * self.entries[pivot]
+            x[i] = remainder(i, pivot + 1, self.stops[i]) * entries[pivot]
+
+    def solve_transposed(self, code: Code, x: Reals, lane: Value) -> None:
+        """Write the substitutions that replace x by (I − s J)⁻ᵀ x, with one lane's matrix."""
+        entries = Lane(self.entries, lane)
+
+        def eliminate(solved: Value, start: Value, stop: Value) -> None:
+            for entry in code.range(start, stop):
+                x[self.columns[entry]] -= entries[entry] * solved
+
+        for n in code.range(self.size):
+            i = self.order[n]
+            pivot = self.diagonal[i]
+            x[i] *= entries[pivot]
+            eliminate(x[i], pivot + 1, self.stops[i])
+        for n in code.reversed_range(self.size):
+            i = self.order[n]
+            eliminate(x[i], self.starts[i], self.diagonal[i])

@@ -12,7 +12,7 @@ The steps of a `hybrid` system also end at its `crossings`, where it makes its `
 system has a routine of its own, so that the others pay nothing for it.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from hpcva.kernels.crossings import CrossingFinder
 from hpcva.kernels.esdirk import EsdirkStep, IntegratorRecord
@@ -105,6 +105,16 @@ class Ending(NamedTuple):
     culprit: Value
 
 
+class Follower(Protocol):
+    """Writes code that goes along with the steps of a tile whose lanes are all alike."""
+
+    def attempt(self, t: Value, h: Value) -> Value | float:
+        """Follow the step that was just tried, and return a squared error to add to its own."""
+
+    def accept(self) -> None:
+        """Keep the result of the last attempt."""
+
+
 def _write_smooth(code: Code, system: IntegratorRecord, *arguments: Any) -> None:
     _integrate(code, system, None, _Run(*arguments))
 
@@ -125,9 +135,11 @@ def _integrate(
     max_steps = code.variable((system.discrete > 0).choose(0, system.max_steps), INT)
     heartbeat = Heartbeat(code, system.beat)
     for tile in system.inputs.load_tiles(code, run.z, system.work, run.start_tile, run.stop_tile):
-        _set_initial_values(code, system)
+        set_initial_values(code, system)
         floors = system.floors + tile * system.length
-        ending = _advance(code, system, hybrid, tile, run, max_steps.value, heartbeat)
+        ending = advance(
+            code, system, tile, run.end, run.tolerance, max_steps.value, heartbeat, hybrid
+        )
         run.times[tile], run.outcomes[tile], run.culprits[tile] = ending
         with code.when(system.discrete > 0):
             start = ending.time
@@ -141,7 +153,7 @@ def _integrate(
         max_steps.value = give_up.choose(0, max_steps.value)
 
 
-def _set_initial_values(code: Code, system: IntegratorRecord) -> None:
+def set_initial_values(code: Code, system: IntegratorRecord) -> None:
     """Start from the states that are in the workspace, and from the sensitivities [I, 0]."""
     states = system.state_count
     for i in code.range(system.length):
@@ -150,17 +162,18 @@ def _set_initial_values(code: Code, system: IntegratorRecord) -> None:
         system.current[(i + 1) * states + i] = 1
 
 
-def _advance(
+def advance(
     code: Code,
     system: IntegratorRecord,
-    hybrid: HybridRecord | None,
     tile: Value,
-    run: _Run,
+    end: Value,
+    tolerance: Value,
     max_steps: Value,
     heartbeat: Heartbeat,
+    hybrid: HybridRecord | None = None,
+    follower: Follower | None = None,
 ) -> Ending:
     """Step one tile toward the end."""
-    end = run.end
     floors = system.floors + tile * system.length
     longest = end / system.min_steps
     t = code.variable(0)
@@ -168,7 +181,7 @@ def _advance(
     steps = code.variable(0, INT)
     running = code.variable(1, FLAGS)
     if hybrid:
-        crossings = CrossingFinder(code, system, hybrid, run.tolerance)
+        crossings = CrossingFinder(code, system, hybrid, tolerance)
         transitions = Transitions(code, system, hybrid, t, end, tile)
         transitions.settle(running.value)
         running.value = transitions.goes_on
@@ -179,12 +192,15 @@ def _advance(
         length = guard.shorten(t.value, crossings.limit(length) if hybrid else length)
         is_last = length >= remaining
         reached = is_last.choose(end, t.value + length)
-        error = EsdirkStep(code, system, t.value, length, end, floors, run.tolerance).attempt()
+        error = EsdirkStep(code, system, t.value, length, end, floors, tolerance).attempt()
 
         # Across a jump in the rates, a step as short as rounding allows has to do.
         shortest = _MIN_RELATIVE_STEP * t.value + _MIN_STEP
         forced = h.value <= shortest
-        accepted = running.value & ((error <= 1) | (forced & (error < _MAX_FORCED_ERROR)))
+        bearable = forced.choose(_MAX_FORCED_ERROR, 1)
+        if follower:
+            error = _followed(code, follower, t.value, length, error, bearable)
+        accepted = running.value & (error <= bearable)
         if hybrid:
             accepted &= ~crossings.overshoots(reached, length, shortest, accepted & ~forced)
             interpolation_error = crossings.interpolation_error(t.value, length)
@@ -210,6 +226,18 @@ def _advance(
     transitions.on_arrival()
     failure = transitions.failure.value
     return Ending(t.value, (failure > 0).choose(failure, outcome), transitions.culprit.value)
+
+
+def _followed(
+    code: Code, follower: Follower, t: Value, h: Value, error: Value, bearable: Value
+) -> Value:
+    """Let a follower take a step, unless the states have failed it, and return the joint error."""
+    joint = code.variable(error)
+    with code.when((error <= bearable).any()):
+        joint.value += follower.attempt(t, h)
+    with code.when((joint.value <= bearable).any()):
+        follower.accept()
+    return joint.value
 
 
 def _growth(code: Code, squared_error: Value) -> Value:

@@ -32,6 +32,12 @@ _RIGID_BESIDE_VARYING = 2.0**80
 _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
 
 
+def _bounded(slopes: Floats) -> Floats:
+    if not np.abs(slopes).max(initial=0) < _LARGEST_DERIVATIVE:
+        raise FloatingPointError("the run's slopes are not finite")
+    return slopes
+
+
 class _ChainRule:
     """The runs of some terms' layout, and the patterns of ∂r/∂p and ∂r/∂x."""
 
@@ -124,9 +130,21 @@ class Shooting(Posterior):
         sensitivities = self.runs.sensitivities(at.z, accuracy)
         jacobian = self._chain_rule.by_unknowns(at.entries).toarray()
         jacobian[:, self.runs.moving] += self._chain_rule.by_states(at.entries) @ sensitivities
-        if not np.abs(jacobian).max(initial=0) < _LARGEST_DERIVATIVE:
-            raise FloatingPointError("the run's slopes are not finite")
-        return jacobian
+        return _bounded(jacobian)
+
+    def gradient(self, at: Linearisation) -> Floats:
+        """Return the action's gradient by p at a fine run. Raises FloatingPointError."""
+        return self.pulled_back(at, at.flat, self.runs.fine)
+
+    def pulled_back(self, at: Linearisation, values: Floats, accuracy: Accuracy) -> Floats:
+        """Return vᵀ dr/dp for some `values` v. Raises FloatingPointError.
+
+        Unless the model is hybrid or a map, that costs about two runs, however long p is.
+        """
+        weights = values @ self._chain_rule.by_states(at.entries)
+        product = values @ self._chain_rule.by_unknowns(at.entries)
+        product[self.runs.moving] += self.runs.pulled_back(at.z, accuracy, weights)
+        return _bounded(product)
 
     def partial_jacobian(self, at: Linearisation, by: Mask) -> Floats:
         """Return ∂r/∂p for some of those unknowns, with the states held as they are."""

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.kernels.graph import Node
 from hpcva.kernels.hybrid import HybridSystem
 from hpcva.kernels.integrate import FlowMap, Integrator
+from hpcva.kernels.sweeps import Sweeps
 from hpcva.simulate.hybrid import ARRIVED
 from hpcva.simulate.steps import Steps
 
@@ -25,17 +26,20 @@ class StepFlow:
         else:
             rates = [steps.h * rate for rate in steps.rates(steps.states(0), self._share)]
         self.blocks, self.refresh = steps.builder.blocks(rates)
+        self._floors = steps.layout.floors[steps.groups.repeat(steps.builder.members)]
 
     def integrator(
         self, tolerance: float, steps: tuple[int, int], ranges: Floats | None = None
     ) -> Integrator:
         """Return an integrator. Given the variables' `ranges`, it finds the sensitivities too."""
-        layout = self._steps.layout
-        floors = layout.floors[self._steps.groups.repeat(self._steps.builder.members)]
-        discrete = layout.problem.model.discrete
+        discrete = self._steps.layout.problem.model.discrete
         return Integrator(
-            self.blocks, self._share, floors, tolerance, ranges, steps, discrete, self._hybrid
+            self.blocks, self._share, self._floors, tolerance, ranges, steps, discrete, self._hybrid
         )
+
+    def sweeps(self, reads: Indices, ends: Indices) -> Sweeps:
+        """Return the sweeps of a smooth model, with these rows of their table."""
+        return Sweeps(self.blocks, self._share, self._floors, reads, ends)
 
     def run(self, integrator: Integrator, z: Floats, share: float = 1.0) -> FlowMap:
         """Integrate every step from the states that z holds at its start."""

@@ -10,6 +10,7 @@ from hpcva.arrays import Floats, Indices, Mask
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.sensitivity import Derivatives, Sensitivity, Walls
 from hpcva.simulate.simulator import Accuracy, Simulator
+from hpcva.simulate.sweeps import Sweep, has_sweeps, sweep_is_cheaper
 
 ROUGH = Accuracy(1e-4, 1000)  # enough to tell a good start from a bad one
 _MOST_STEPS = 100_000  # from one node to the next, in a run that counts
@@ -69,6 +70,12 @@ class Runs:
         """
         return self._derivatives(run, accuracy).states
 
+    def pulled_back(self, run: Floats, accuracy: Accuracy, weights: Floats) -> Floats:
+        """Return the `sensitivities` summed with some weights, by an adjoint if there is one."""
+        if has_sweeps(self.layout.problem.model):
+            return self._sweep.pulled_back(run, accuracy, weights)
+        return weights @ self.sensitivities(run, accuracy)
+
     def walls(self, run: Floats) -> Walls:
         """Return the walls of a fine run, with their derivatives by the `deciding` unknowns."""
         walls = self._derivatives(run, self.fine).walls
@@ -113,5 +120,12 @@ class Runs:
         return Simulator(self.layout, self._observed())
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity:
-        return Sensitivity(self.layout, self._sparse, self.layout.deciding[self.moving])
+    def _sensitivity(self) -> Sensitivity | Sweep:
+        by = self.layout.deciding[self.moving]
+        if sweep_is_cheaper(self.layout, self._sparse, by):
+            return self._sweep
+        return Sensitivity(self.layout, self._sparse, by)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self.layout, self._sparse, self.layout.deciding[self.moving])

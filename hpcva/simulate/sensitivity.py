@@ -6,8 +6,10 @@ function theorem,
     dx/dp = −(∂F/∂x)⁻¹ ∂F/∂p
 
 The steps' own sensitivities are all integrated at once, since the run has given each its start.
+That suits few states, and any number of unknowns. `sweeps` has the way for many states.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +19,12 @@ from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.integrate import FlowMap, Integrator
 from hpcva.simulate.flow import StepFlow
 from hpcva.simulate.layout import Layout
+from hpcva.simulate.relations import Relation
 from hpcva.simulate.simulator import Accuracy, Simulator
 from hpcva.simulate.steps import Steps
 
 _TINY = 1e-100  # on the diagonal: keeps at zero the jump of an event that comes after the stop
-_MORE_STEPS = 4  # times as many as the run may take, since the sensitivities' errors count too
+MORE_STEPS = 4  # times as many as the run may take, since the sensitivities' errors count too
 _ON_NODE = 1e-9  # of a step: a crossing so near that no unknown moves, as of `t >= 5`, is no wall
 _PIVOT_THRESHOLD = 1e-3  # keeps the diagonal, and so the triangular form, except at a steady state
 
@@ -38,6 +41,11 @@ class Walls(NamedTuple):
     nodes: Indices
     offsets: Floats
     gradients: Floats
+
+    @classmethod
+    def none(cls, unknowns: int) -> "Walls":
+        """Return the walls of a smooth model."""
+        return cls(np.empty(0, dtype=np.intp), np.empty(0), np.empty((0, unknowns)))
 
 
 class Derivatives(NamedTuple):
@@ -75,13 +83,57 @@ def numbered(places: Indices, size: int) -> Indices:
     return numbers
 
 
+def factorised(matrix: Any, order: str = "COLAMD") -> Any:
+    """Return the LU factors of a sparse ∂F/∂x. Raises FloatingPointError."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(matrix.tocsc(), order, diag_pivot_thresh=_PIVOT_THRESHOLD)
+    except RuntimeError:
+        raise FloatingPointError("the equations do not fix the run's slopes") from None
+
+
+class RelationSlopes:
+    """The Jacobian of some relations, without their weights.
+
+    Attributes:
+        rows: For each entry, the place that its residual decides.
+        columns: The place by which it is a derivative.
+    """
+
+    def __init__(self, layout: Layout, relations: Sequence[Relation]) -> None:
+        self._relations = relations
+        self._batch = BlockBatch([relation.blocks for relation in relations], layout.size, 1)
+        _, self._slots, residuals, read = self._batch.places()
+        targets = np.concatenate([read[:0], *(r.targets for r in relations)], axis=None)
+        self._weights = np.concatenate([[], *(r.weights for r in relations)], axis=None)[residuals]
+        self._diagonal = np.full(len(targets), _TINY)
+        self.rows = np.r_[targets, targets[residuals]]
+        self.columns = np.r_[targets, read]
+
+    def __call__(self, run: Floats) -> Floats:
+        """Return the entries at a run. Raises FloatingPointError."""
+        if not self._relations:
+            return self._diagonal
+        for relation in self._relations:
+            if relation.refresh:
+                relation.refresh(run, 1)
+        slopes = self._batch(run).derivatives[self._slots] / self._weights
+        return np.concatenate([self._diagonal, _finite(slopes)])
+
+
+def _finite(slopes: Floats) -> Floats:
+    if not np.isfinite(slopes).all():
+        raise FloatingPointError("the run's slopes are not finite")
+    return slopes
+
+
 class Sensitivity:
     """The derivatives of the places that a simulator writes, by the unknowns at the places `by`."""
 
     def __init__(self, layout: Layout, simulator: Simulator, by: Indices) -> None:
         self._layout = layout
-        self._relations = simulator.relations
-        self._batch = BlockBatch([relation.blocks for relation in self._relations], layout.size, 1)
+        self._slopes = RelationSlopes(layout, simulator.relations)
         self._integrators: dict[tuple[Accuracy, bool], Integrator] = {}
 
         # Spans that begin at like times take like steps, and so share a tile well.
@@ -92,19 +144,15 @@ class Sensitivity:
         self._sparsity = self._flow.sparsity()
         ends = layout.positions(layout.problem.model.states, spans[:, 1])
 
-        _, self._slots, residuals, read = self._batch.places()
-        targets = np.concatenate([ends[:0], *(r.targets for r in self._relations)], axis=None)
-        weights = np.concatenate([[], *(r.weights for r in self._relations)], axis=None)
-        self._weights = weights[residuals]
-
         # Each equation has the row of the place that it decides.
         following = simulator.following
         count = len(following)
         index = numbered(following, layout.size)
         state, variable = np.nonzero(self._sparsity)
-        self._diagonal = np.where(np.isin(following, ends), 1, _TINY)
-        rows = index[np.r_[following, ends[:, state].ravel(), targets[residuals]]]
-        columns = np.r_[following, self._flow.blocks.columns[:, variable].ravel(), read]
+        self._diagonal = np.ones(ends.size)
+        read = self._flow.blocks.columns[:, variable].ravel()
+        rows = index[np.r_[ends.ravel(), ends[:, state].ravel(), self._slopes.rows]]
+        columns = np.r_[ends.ravel(), read, self._slopes.columns]
         self._transposed = SparsePattern(index[columns], rows, (count, count))
         causes = numbered(by, layout.size)[columns]
         self._shape = count, len(by)
@@ -114,19 +162,12 @@ class Sensitivity:
 
     def __call__(self, run: Floats, accuracy: Accuracy, checked: bool) -> Derivatives:
         """Return the derivatives at a run. If `checked`, their errors help to choose the steps."""
-        from scipy.sparse.linalg import splu
-
         steps = self._flow.run(self._integrator(accuracy, checked), run)
-        entries = self._entries(run, steps)
-        if not np.isfinite(entries).all():
-            raise FloatingPointError("the run's slopes are not finite")
+        by_starts = _finite(steps.derivatives[:, self._sparsity].ravel())
+        entries = np.concatenate([self._diagonal, -by_starts, self._slopes(run)])
         size = self._shape[0] * self._shape[1]
         forcing = summed(self._forcing_places, entries[self._forcing_entries], size)
-        matrix = self._transposed(entries).T
-        try:
-            factor = splu(matrix, "NATURAL", diag_pivot_thresh=_PIVOT_THRESHOLD)
-        except RuntimeError:
-            raise FloatingPointError("the equations do not fix the run's slopes") from None
+        factor = factorised(self._transposed(entries).T, "NATURAL")
         states = factor.solve(-forcing.reshape(self._shape))
         return Derivatives(states, self._walls(steps, states))
 
@@ -146,21 +187,11 @@ class Sensitivity:
                     walls.gradients[step] = gradient
         return walls
 
-    def _entries(self, run: Floats, steps: FlowMap) -> Floats:
-        """Return the entries of F's Jacobian: the diagonal, the steps' and the relations'."""
-        parts = [self._diagonal, -steps.derivatives[:, self._sparsity].ravel()]
-        for relation in self._relations:
-            if relation.refresh:
-                relation.refresh(run, 1)
-        if self._relations:
-            parts.append(self._batch(run).derivatives[self._slots] / self._weights)
-        return np.concatenate(parts)
-
     def _integrator(self, accuracy: Accuracy, checked: bool) -> Integrator:
         if (accuracy, checked) not in self._integrators:
             columns = self._flow.blocks.columns
             ranges = self._layout.range[columns] if checked else np.zeros(columns.shape)
-            steps = 1, _MORE_STEPS * accuracy.most_steps
+            steps = 1, MORE_STEPS * accuracy.most_steps
             integrator = self._flow.integrator(accuracy.tolerance, steps, ranges)
             self._integrators[accuracy, checked] = integrator
         return self._integrators[accuracy, checked]

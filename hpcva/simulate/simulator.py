@@ -85,14 +85,14 @@ class Simulator:
         self._stops = np.setdiff1d(stops, nodes.first)
 
         spans = _spans(layout, stops, read)
-        self.spans = spans[np.argsort(self._stage(spans[:, 0]), kind="stable")]
+        self.spans = spans[np.argsort(self.stage(spans[:, 0]), kind="stable")]
         lanes, self._stages = self._schedule(pauses)
         self._flow = StepFlow(Steps(layout, 2, self.spans[lanes], members))
         self._stepping = self._flow.blocks.columns
         self._ends = member_places(layout.positions(states, self.spans[:, 1]), members)
         self._inner_stages = member_places(layout.positions(states, nodes.stages), members)
         self._results = self._chain(lanes)
-        self._rest_stages = [self._stage(rest.nodes) for rest in self._rests]
+        self._rest_stages = [self.stage(rest.nodes) for rest in self._rests]
         self._integrators: dict[Accuracy, Integrator] = {}
 
     @cached_property
@@ -175,7 +175,16 @@ class Simulator:
             depth = max(depth, _longest_chain(reads))
         return 2 * depth + 1
 
-    def _stage(self, at: Indices) -> Indices:
+    @property
+    def variable_count(self) -> int:
+        """The number of places that one span reads: its first states, and the unknowns."""
+        return self._stepping.shape[1]
+
+    @property
+    def stage_count(self) -> int:
+        return int(self.stage(self._layout.nodes.last).max()) + 1
+
+    def stage(self, at: Indices) -> Indices:
         """Return the stage of each node, which is the number of its group's stops up to it."""
         nodes = self._layout.nodes
         so_far = np.searchsorted(self._stops, at, "right")
@@ -185,10 +194,10 @@ class Simulator:
         """Return the spans in the order of the integrator's lanes, and the stages."""
         members = self._members
         groups = self._layout.nodes.group[self.spans[:, 0]].tolist()
-        count = self._stage(self._layout.nodes.last).max() + 1
-        edges = np.searchsorted(self._stage(self.spans[:, 0]), np.arange(count + 1)).tolist()
+        count = self.stage_count
+        edges = np.searchsorted(self.stage(self.spans[:, 0]), np.arange(count + 1)).tolist()
         updates = self._updates_by_stage()
-        pausing = self._stage(pauses)
+        pausing = self.stage(pauses)
         lanes: list[int] = []
         stages = []
         for number, (first, end) in enumerate(pairwise(edges)):
@@ -209,7 +218,7 @@ class Simulator:
 
     def _updates_by_stage(self) -> dict[int, "_Updates"]:
         """Stages that have the same relations share a batch, which evaluates only those."""
-        block_stages = [self._stage(relation.nodes) for relation in self._explicit]
+        block_stages = [self.stage(relation.nodes) for relation in self._explicit]
         active = defaultdict(list)
         for index, stages in enumerate(block_stages):
             for stage in np.unique(stages).tolist():
@@ -250,7 +259,7 @@ class Simulator:
         places = untiled(self._layout.size * members + np.arange(rows * d), rows, d)
         results = places.reshape(len(lanes), members, d)[np.unique(lanes, return_index=True)[1]]
         adjoining = self.spans[1:, 0] == self.spans[:-1, 1]
-        same_stage = np.diff(self._stage(self.spans[:, 0])) == 0
+        same_stage = np.diff(self.stage(self.spans[:, 0])) == 0
         chained = np.r_[False, adjoining & same_stage][lanes]
         if chained.any():
             columns = self._stepping.copy()

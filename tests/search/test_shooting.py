@@ -8,7 +8,9 @@ from scipy import optimize, stats
 import hpcva
 from hpcva.posterior.shooting import Shooting
 from hpcva.search.anneal import Annealer
+from hpcva.simulate import runs
 from hpcva.simulate.simulator import Accuracy
+from hpcva.simulate.sweeps import has_sweeps
 from tests.support import ROOT, fit, inputs, noisy
 
 TIMES = np.arange(1.0, 13)
@@ -29,12 +31,13 @@ MODELS = {
     "an event at an unknown time": (RELAXING, {"events.dose": {"at": "3 * a", "add": {"x": "y"}}}),
     "one that never comes": (RELAXING, {"events.dose": {"at": "11 + 9 * a", "add": {"x": 1}}}),
     "stages": (RELAXING, {"anneal.scheme": "radau", "states.y.initial": "a * x"}),
+    "a varying unknown": (RELAXING, {"unknowns.k": {"bounds": [0.1, 1], "varying": True, "slope": 0.1}}),
     "a map": (RELAXING, {"model.discrete": True}),
 }
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_trial_is_the_whole_run_and_has_its_jacobian(name):
+def test_a_trial_is_the_whole_run_and_has_its_jacobian(name, monkeypatch):
     problem = inputs(*MODELS[name]).problem
     posterior = Shooting.of(problem)
     exact = Accuracy(1e-12, 10_000)
@@ -49,8 +52,15 @@ def test_a_trial_is_the_whole_run_and_has_its_jacobian(name):
     np.testing.assert_allclose(trial.flat, residuals(0, 0), rtol=1e-7, atol=1e-7)
     steps = {at: 1e-5 * abs(z[at]) for at in posterior.layout.deciding}
     differences = [(residuals(at, h) - residuals(at, -h)) / (2 * h) for at, h in steps.items()]
-    for found, known in zip(posterior.jacobian(trial).T, differences, strict=True):
+    jacobian = posterior.jacobian(trial)
+    for found, known in zip(jacobian.T, differences, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-4 * np.abs(known).max())
+
+    rounding = 1e-5 * np.abs(trial.flat) @ np.abs(jacobian)
+    assert (np.abs(posterior.gradient(trial) - trial.flat @ jacobian) <= rounding).all()
+    monkeypatch.setattr(runs, "sweep_is_cheaper", lambda *_: has_sweeps(problem.model))
+    swept = Shooting.of(problem).jacobian(trial)
+    assert (np.abs(swept - jacobian) <= 1e-5 * np.abs(jacobian).max(axis=0)).all()
 
 
 @pytest.mark.parametrize(
