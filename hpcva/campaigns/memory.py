@@ -17,6 +17,7 @@ from hpcva.formats.toml.inputs import Inputs
 from hpcva.inference.random.below_zero import may_fall_below_zero
 from hpcva.inference.random.smoothing import path_values
 from hpcva.kernels.machine import has_compiled
+from hpcva.launch.loading import collecting_rarely
 from hpcva.posterior.posterior import Posterior
 from hpcva.problem.ladder import Ladder
 from hpcva.problem.problem import Problem
@@ -76,6 +77,7 @@ class _Counts:
     solvers: int
 
 
+@collecting_rarely()
 def memory_needed(plan: Plan, problem: Problem) -> float:
     """Return the bytes that rank 0 needs for a plan's largest problem. Others need a little less.
 

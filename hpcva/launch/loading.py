@@ -1,4 +1,4 @@
-"""Import the numerics, which takes most of a launch."""
+"""Import the numerics and read the input, which take most of a launch."""
 
 import gc
 import sys
@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hpcva.libraries.watchdog import PYTHON_LIBRARIES, starting
+
+_RARELY = 200_000  # new objects between two collections of garbage, where Python's own has 700
 
 
 def numerics_loaded() -> bool:
@@ -28,3 +30,14 @@ def loading_numerics() -> Iterator[None]:
         if pause_collector:
             gc.freeze()
             gc.enable()
+
+
+@contextmanager
+def collecting_rarely() -> Iterator[None]:
+    """Look for garbage less often, while a large model's many lasting objects are made."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and _RARELY)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)

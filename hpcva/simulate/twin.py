@@ -25,8 +25,8 @@ from hpcva.simulate.switches import switch_times
 
 _ACCURACY = Accuracy(1e-12, 1_000_000)  # far finer than any fit, whose errors the truth must show
 _MEMORY_ACCURACY = Accuracy(1e-10, 100_000)  # far finer than a memory's own approximation
-# The tolerance bounds the root of the sum of all the states' squared errors, so most are far less.
-_LARGE_ACCURACY = Accuracy(1e-9, 1_000_000)
+_FULLY_ACCURATE_STATES = 200  # beyond which the tolerance grows, so that the run takes no longer
+_LOOSEST_TOLERANCE = 1e-8  # which is still far finer than a mesh
 
 
 @dataclass(frozen=True)
@@ -116,9 +116,11 @@ class TrueModel:
 
     @property
     def _accuracy(self) -> Accuracy:
-        if self.model.is_large:
-            return _LARGE_ACCURACY
-        return _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
+        """The number of steps goes as the tolerance to the power −1/4, for a method of order 4."""
+        accuracy = _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
+        affordable = _ACCURACY.tolerance * (len(self.model.states) / _FULLY_ACCURATE_STATES) ** 4
+        tolerance = np.clip(affordable, accuracy.tolerance, _LOOSEST_TOLERANCE)
+        return accuracy._replace(tolerance=float(tolerance))
 
     @cached_property
     def _exact(self) -> ExactSimulator:
