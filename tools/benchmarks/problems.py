@@ -17,17 +17,18 @@ Changes = dict[str, Any]  # values by their dotted keys
 
 def lorenz96(size: int) -> dict[str, Any]:
     """Return the chaotic ring of Lorenz (1996), with every other state measured with noise."""
-    x = [f"x{i}" for i in range(size)]
-    rates = [f"{x[i - 1]} * ({x[i + 1 - size]} - {x[i - 2]}) - {x[i]} + F" for i in range(size)]
-    noise = {name: {"sigma": 1} for name in x[::2]}
+    noise = {f"x[{i}]": {"sigma": 1} for i in range(0, size, 2)}
     return {
-        "model": {"equations": dict(zip(x, rates, strict=True))},
+        "model": {
+            "indices": {"i": {"count": size, "cyclic": True}},
+            "equations": {"x[i]": "x[i - 1] * (x[i + 1] - x[i - 2]) - x[i] + F"},
+        },
         "time": {"start": 0, "stop": 1.6, "step": 0.02},
         "states": {"*": {"bounds": [-20, 20]}},
         "unknowns": {"F": {"bounds": [0, 20]}},
         "measurements": noise,
         "twin": {
-            "initial": {name: f"2 + 5 * sin({i}**2)" for i, name in enumerate(x)},
+            "initial": {"x[i]": "2 + 5 * sin(i**2)"},
             "truth": {"F": 8.17},
             "noise": noise,
         },
@@ -62,6 +63,7 @@ PROBLEMS: dict[str, tuple[Source, Changes]] = {
     **{f"exp_{n}": (INPUTS / f"exp_{n}.toml", {}) for n in ("i", "ii", "iii", "iv")},
     "lorenz_10": (lorenz96(10), {}),
     "lorenz_100": (lorenz96(100), {}),
+    "lorenz_1000": (lorenz96(1000), {}),
     "exp_i_tenfold": (INPUTS / "exp_i.toml", TENFOLD),
 }
 _REGIONS: dict[str, tuple[Source, Changes]] = {
