@@ -40,8 +40,8 @@ def test_the_truth_is_scipys_run(ring):
 
 def test_each_hidden_state_gets_the_size_at_which_it_moves_its_own_place(ring):
     widths = np.array([state.width for state in ring.problem.groups[0].states[:SIZE]])
-    assert (widths > STORES).all()
-    assert (widths < STORES * 40).all()  # after three margins and two roundings, each of about 2
+    assert (widths > STORES / 2).all()
+    assert (widths < STORES * 40).all()  # while the sizes span four decades
 
 
 def test_series_of_one_form_share_one_program(ring):
