@@ -149,17 +149,11 @@ def plan_draws(estimate: "Estimate", draws: int) -> Campaign:
 
 
 def with_solver(document: Section) -> Section:
-    """Return the document with its solver named. By default that is Ipopt, if it is installed.
-
-    But Ipopt's general factorisation takes several times as long over many states, such as
-    those of a delay, and it cannot share a path among ranks.
-    """
+    """Return the document with its solver named. By default that is Ipopt, where it serves."""
     anneal = document.table("anneal")
     solver = anneal.choice("solver", SOLVERS, None)
     if solver is None:
-        has_many_states = may_be_large(document) or may_have_delay(document)
-        is_shared = ranks_per_path(document) > 1
-        solver = "banded" if has_many_states or is_shared or ipopt_missing() else "ipopt"
+        solver = "ipopt" if _suits_ipopt(document) and not ipopt_missing() else "banded"
         document = _naming_solver(document, solver)
     if solver == "ipopt":
         if reason := ipopt_missing():
@@ -169,6 +163,17 @@ def with_solver(document: Section) -> Section:
             )
         _refuse_hanging_ipopt()
     return document
+
+
+def _suits_ipopt(document: Section) -> bool:
+    """Return whether an input leaves its solver open, and Ipopt would be the choice.
+
+    Ipopt's general factorisation takes several times as long over many states, such as those of a
+    delay, and it cannot share a path among ranks.
+    """
+    if "solver" in document.table("anneal") or ranks_per_path(document) > 1:
+        return False
+    return not (may_be_large(document) or may_have_delay(document))
 
 
 def _with_installed_solver(store: Store) -> Section:
@@ -194,7 +199,7 @@ def note_fallbacks(plans: list[Plan], ranks: int) -> None:
     """Say in one line what a plain installation does without."""
     notes = []
     solved = [plan for plan in plans if not isinstance(plan.campaign, Planned)]
-    if any("solver" not in plan.document.table("anneal") for plan in solved) and ipopt_missing():
+    if any(_suits_ipopt(plan.document) for plan in solved) and ipopt_missing():
         notes.append("Ipopt is not installed, so the banded solver is used")
     if ranks == 1 and mpi_missing():
         notes.append("no MPI library was found, so this runs in one process")

@@ -226,6 +226,19 @@ class BlockBatch:
             first_row += values.size
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
+    def places_by_row(self) -> tuple[Indices, Indices, Indices]:
+        """Return J in compressed rows: its entries' places and columns, and each row's start."""
+        all_derivatives = np.arange(self._derivative_starts[-1], dtype=np.int32)
+        places, columns, lengths = [offsets([])], [offsets([])], [offsets([0])]
+        for index, (member, program) in enumerate(zip(self.members, self.programs, strict=True)):
+            by_row = np.argsort(program.rows, kind="stable")
+            places.append(self.derivatives(index, all_derivatives)[:, by_row].ravel())
+            columns.append(offsets(member.columns)[:, program.columns[by_row]].ravel())
+            in_block = np.bincount(program.rows, minlength=len(member.outputs))
+            lengths.append(np.tile(in_block, member.count))
+        starts = offsets(np.concatenate(lengths).cumsum())
+        return np.concatenate(places), np.concatenate(columns), starts
+
     def push_forward(self, derivatives: Floats, step: Floats) -> Floats:
         """Return the product J step, as flat values."""
         product = np.zeros(self._value_starts[-1])

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from hpcva.errors import explained
 from hpcva.launch.mailbox import Mailbox
 from hpcva.launch.messages import Assist
-from hpcva.libraries.team import LEADER, current_team
+from hpcva.libraries.team import current_team, leader_in
 from hpcva.libraries.watchdog import PYTHON_LIBRARIES, starting
 
 if TYPE_CHECKING:
@@ -43,9 +43,9 @@ class Membership:
             return
         world = self._mailbox.comm
         with starting("a team of ranks"):
-            comm = world.Split(world.rank // size, world.rank)
+            comm = world.Split(world.rank // size, key=-world.rank)
         self.team = RankTeam(self._mailbox, comm)
-        if comm.rank == LEADER:
+        if comm.rank == leader_in(comm):
             current_team.set(self.team)
 
 

@@ -4,7 +4,13 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, Protocol
 
-LEADER = 0  # the rank, within its team, that carries out the tasks
+
+def leader_in(comm: Any) -> int:
+    """Return the leader's rank in a team's communicator.
+
+    It is the last, since it holds the path, and libraries keep their tables on the first.
+    """
+    return comm.size - 1
 
 
 class Shared(Protocol):

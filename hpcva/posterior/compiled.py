@@ -61,11 +61,7 @@ class CompiledTerms:
     @cached_property
     def derivative_places(self) -> Rows:
         """The Jacobian's pattern, whose values are its entries' places in the flat derivatives."""
-        residuals, derivatives, rows, columns = self.batch(1).places()
-        by_row = np.argsort(rows, kind="stable")
-        starts = np.searchsorted(rows[by_row], np.arange(len(residuals) + 1))
-        places = derivatives[by_row]
-        return sparse_rows(places, offsets(columns[by_row]), offsets(starts), self.layout.size)
+        return sparse_rows(*self.batch(1).places_by_row(), self.layout.size)
 
     @cached_property
     def assembly_tree(self) -> AssemblyTree:

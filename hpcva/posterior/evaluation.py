@@ -107,11 +107,6 @@ class Linearisation(Evaluation):
 
     _order = 1
 
-    @property
-    def derivatives(self) -> Floats:
-        """The derivatives without their weights, as the batch lays them out."""
-        return self._outputs.derivatives
-
     @cached_property
     def entries(self) -> Floats:
         """The derivatives of `flat`, at `CompiledTerms.places`."""
@@ -126,7 +121,10 @@ class Linearisation(Evaluation):
 
     def rows(self, terms: Iterable[Term]) -> Rows:
         """Return the rows of √W J that belong to some terms, in their order."""
-        numbers = self._row_numbers(terms)
+        return self.rows_at(self._row_numbers(terms))
+
+    def rows_at(self, numbers: Indices) -> Rows:
+        """Return the rows of √W J that have these numbers."""
         pattern = self._compiled.derivative_places[numbers]
         values = self._outputs.derivatives[pattern.data]
         rows = sparse_rows(values, pattern.indices, pattern.indptr, len(self.z))

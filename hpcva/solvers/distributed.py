@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, Rows
 from hpcva.errors import HpcvaError
 from hpcva.libraries.petsc import start_petsc
 from hpcva.libraries.scratch import scratch_folder
-from hpcva.libraries.team import LEADER
+from hpcva.libraries.team import leader_in
 
 # These are MUMPS's settings ICNTL, by their numbers in its manual.
 _CONTROLS = {
@@ -46,9 +46,9 @@ class Strip(NamedTuple):
 
     start: int
     stop: int
-    jacobian: sparse.csr_array
+    jacobian: Rows
 
-    def product(self) -> sparse.csr_array:
+    def product(self) -> Rows:
         """Return those rows of JᵀJ, from the column `start` on."""
         return self.jacobian[:, : self.stop - self.start].T.tocsr() @ self.jacobian
 
@@ -58,18 +58,19 @@ class DistributedGram:
 
     `limits` (rounds, followers, 2) has the start and the stop of each strip. The leader alone gives
     the arguments that have a default. Its strips are in that order, and those of the `pattern` have
-    a one wherever J may have an entry.
+    an entry, of any value, wherever J may have one.
     """
 
     def __init__(
         self, comm: Any, limits: Indices, on_disk: bool, *, pattern: Iterable[Strip] = ()
     ) -> None:
         self._comm = comm
+        self._leader = leader_in(comm)
         self._petsc = start_petsc()
         self._cleanup = ExitStack()
         self._folder = self._cleanup.enter_context(scratch_folder()) if on_disk else None
         self._rounds = len(limits)
-        self._counts = np.r_[0, np.diff(limits).sum(axis=(0, 2))]  # of each rank's rows
+        self._counts = np.r_[np.diff(limits).sum(axis=(0, 2)), 0]  # of each rank's rows
         self._matrix = self._allocated([(s.start, _filled(s)) for s in self._dealt(pattern)])
         self._vector, self._solution = self._matrix.createVecs()
         self._slack = _FIRST_SLACK
@@ -99,7 +100,7 @@ class DistributedGram:
         self._scatter(right)
         self._solver.apply(self._vector, self._solution)
         solution = None if right is None else np.empty(len(right))
-        self._comm.Gatherv(self._solution.array_r, self._in_parts(solution), LEADER)
+        self._comm.Gatherv(self._solution.array_r, self._in_parts(solution), self._leader)
         return solution
 
     def close(self) -> None:
@@ -109,20 +110,20 @@ class DistributedGram:
 
     def _dealt(self, strips: Iterable[Strip]) -> Iterator[Strip]:
         """Send the leader's strips to the followers, and yield this rank's."""
-        if self._comm.rank == LEADER:
-            for strip, follower in zip(strips, cycle(range(1, self._comm.size))):
+        if self._comm.rank == self._leader:
+            for strip, follower in zip(strips, cycle(range(self._leader))):
                 self._comm.send(strip, follower)
         else:
             for _ in range(self._rounds):
-                yield self._comm.recv(source=LEADER)
+                yield self._comm.recv(source=self._leader)
 
     def _scatter(self, whole: Floats | None) -> None:
-        self._comm.Scatterv(self._in_parts(whole), self._vector.array_w, LEADER)
+        self._comm.Scatterv(self._in_parts(whole), self._vector.array_w, self._leader)
 
     def _in_parts(self, whole: Floats | None) -> tuple[Floats, Indices] | None:
         return None if whole is None else (np.ascontiguousarray(whole, float), self._counts)
 
-    def _allocated(self, patterns: list[tuple[int, sparse.csr_array]]) -> Any:
+    def _allocated(self, patterns: list[tuple[int, Rows]]) -> Any:
         """Return a matrix with room for just these rows' entries, each from its first column on."""
         petsc = self._petsc
         own = self._counts[self._comm.rank]
@@ -142,7 +143,7 @@ class DistributedGram:
         matrix.assemble()
         return matrix
 
-    def _insert(self, matrix: Any, start: int, rows: sparse.csr_array) -> None:
+    def _insert(self, matrix: Any, start: int, rows: Rows) -> None:
         """Set some rows of a matrix, whose first row and first column are both `start`."""
         index = self._petsc.IntType
         numbers = np.arange(start, start + rows.shape[0], dtype=index)
@@ -195,7 +196,8 @@ def _failure(error: int, detail: int) -> BaseException:
     )
 
 
-def _filled(pattern: Strip) -> sparse.csr_array:
+def _filled(pattern: Strip) -> Rows:
     """Return the pattern of a strip's rows of the upper triangle, with all of their diagonal."""
+    pattern.jacobian.data = np.ones(pattern.jacobian.nnz, dtype=bool)
     product = pattern.product()
-    return sparse.triu(product + sparse.eye_array(*product.shape), format="csr").astype(bool)
+    return sparse.triu(product + sparse.eye_array(*product.shape, dtype=bool), format="csr")

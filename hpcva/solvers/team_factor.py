@@ -1,12 +1,10 @@
 """The leader's side of a Hessian's factor that a team of ranks holds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import sparse
 
-from hpcva.arrays import Floats, Indices
-from hpcva.kernels.machine import offsets
+from hpcva.arrays import Floats, Indices, Rows
 from hpcva.libraries.team import Team
 from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Linearisation
@@ -21,23 +19,24 @@ class TeamFactor:
     """A `HessianFactor` of Gauss and Newton, of which the leader keeps only the pattern of J."""
 
     def __init__(self, compiled: CompiledTerms, team: Team) -> None:
-        places = _places_of_derivatives(compiled)
-        is_large = places.nnz >= _MANY_ENTRIES
-        limits = _strip_limits(places.shape[1], team.size - 1, _LEAST_STRIPS if is_large else 1)
-        self._strips: list[tuple[Strip, Indices]] = []  # of those places, with each row's term
-        for start, stop in limits.reshape(-1, 2).tolist():
-            rows = np.flatnonzero(np.diff(places[:, start:stop].indptr))
-            strip = Strip(start, stop, places[rows][:, start:])
-            self._strips.append((strip, offsets(compiled.term_of_residual[rows])))
-        ones = (_with_entries(strip, np.ones(strip.jacobian.nnz)) for strip, _ in self._strips)
+        pattern = compiled.derivative_places
+        is_large = pattern.nnz >= _MANY_ENTRIES
+        self._free = np.flatnonzero(compiled.layout.free)
+        limits = _strip_limits(len(self._free), team.size - 1, _LEAST_STRIPS if is_large else 1)
+        self._strips = [
+            (start, stop, np.flatnonzero(np.diff(pattern[:, self._free[start:stop]].indptr)))
+            for start, stop in limits.reshape(-1, 2).tolist()
+        ]
         on_disk = is_large and team.size < _LEAST_TEAM_IN_CORE
-        self._gram = team.share(DistributedGram, limits, on_disk, pattern=ones)
+        strips = self._cut(pattern.__getitem__)
+        self._gram = team.share(DistributedGram, limits, on_disk, pattern=strips)
 
     def factorise(
         self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
     ) -> bool:
         assert not exact, "the reader refuses an exact Hessian with a team"
-        outcome = self._gram.call("factorise", damping, strips=self._at(at), diagonal=diagonal)
+        strips = self._cut(at.rows_at)
+        outcome = self._gram.call("factorise", damping, strips=strips, diagonal=diagonal)
         if isinstance(outcome, BaseException):
             raise outcome
         return outcome
@@ -45,13 +44,10 @@ class TeamFactor:
     def solve(self, right: Floats) -> Floats:
         return self._gram.call("solve", right=right)
 
-    def _at(self, at: Linearisation) -> Iterator[Strip]:
-        """Yield the strips of √W J, so that only one at a time takes memory."""
-        roots = np.sqrt(at.weights)
-        for strip, terms in self._strips:
-            entries = at.derivatives[strip.jacobian.data]
-            entries *= roots[terms].repeat(np.diff(strip.jacobian.indptr))
-            yield _with_entries(strip, entries)
+    def _cut(self, rows_at: Callable[[Indices], Rows]) -> Iterator[Strip]:
+        """Yield the strips of a matrix like J, of which only one at a time takes memory."""
+        for start, stop, residuals in self._strips:
+            yield Strip(start, stop, rows_at(residuals)[:, self._free[start:]])
 
 
 def _strip_limits(size: int, followers: int, least_strips: int) -> Indices:
@@ -62,24 +58,3 @@ def _strip_limits(size: int, followers: int, least_strips: int) -> Indices:
     rounds = -(-least_strips // followers)
     edges = np.arange(rounds * followers + 1) * size // (rounds * followers)
     return np.c_[edges[:-1], edges[1:]].reshape(followers, rounds, 2).swapaxes(0, 1)
-
-
-def _places_of_derivatives(compiled: CompiledTerms) -> sparse.csr_array:
-    """Return J in the free unknowns, with each entry's place among the derivatives as its value.
-
-    A row may have a column twice. Those entries stay apart, and add up in any product.
-    """
-    free = compiled.layout.free
-    residuals, places, rows, columns = compiled.batch(1).places()  # too large to keep
-    kept = np.flatnonzero(free[columns])
-    kept = kept[np.argsort(rows[kept], kind="stable")]
-    starts = rows[kept].searchsorted(np.arange(len(residuals) + 1))
-    numbers = offsets(free.cumsum() - 1)
-    arrays = offsets(places[kept]), numbers[columns[kept]], offsets(starts)
-    return sparse.csr_array(arrays, shape=(len(residuals), free.sum()))
-
-
-def _with_entries(strip: Strip, entries: Floats) -> Strip:
-    pattern = strip.jacobian
-    jacobian = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-    return strip._replace(jacobian=jacobian)

@@ -14,7 +14,7 @@ from hpcva.launch.job import run_job
 from hpcva.launch.tasks import Task
 from hpcva.libraries.environment import launched_rank, launched_size
 from hpcva.libraries.petsc import unfit_for_teams
-from hpcva.libraries.team import current_team
+from hpcva.libraries.team import current_team, leader_in
 from hpcva.solvers.hessian_factor import hessian_factor
 from tests.examples.every_term import COUNTS, dense, posterior_and_point
 from tests.support import SIR, keys
@@ -110,7 +110,7 @@ class Signalled:
     """A shared object whose follower gets a signal."""
 
     def __init__(self, comm):
-        if comm.rank == 1:
+        if comm.rank != leader_in(comm):
             os.kill(os.getpid(), signal.SIGTERM)
 
     def close(self):
