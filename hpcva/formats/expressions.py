@@ -20,6 +20,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -27,9 +28,9 @@ import numpy as np
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.arithmetic import added, multiplied, negated
 from hpcva.formats.subscripts import SUBSCRIPTS, name_spelt
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
+from hpcva.problem.arithmetic import added, multiplied, negated
 from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
 from hpcva.problem.delay_distributions import Fixed, Gamma
 from hpcva.problem.delays.delay import Delay
@@ -44,6 +45,7 @@ MAX_FACTORS = 64  # in one product, whose derivative grows as their square
 _MAX_WHOLE_POWER = 64  # up to which an exponent is kept as an integer, to be multiplied out
 _SHOWN_TOKEN = 30  # characters in a message
 _OVERFLOW = 1e308  # about the largest double
+_CONSTANTS = sympy.Number, type(sympy.I), type(sympy.zoo)  # the kinds that may not be finite
 _NOT_FINITE = (
     "a constant in it is not a finite number. Look for an overflow, a division by zero, "
     "or a root or logarithm of a negative number."
@@ -150,14 +152,14 @@ def _delay(signal: sympy.Expr, *length: sympy.Expr) -> sympy.Expr:
 
 def _require_finite(value: sympy.Expr) -> sympy.Expr:
     """Return the value, unless SymPy's simplification has left a constant that is not finite."""
-    for atom in parts_of([value], sympy.Atom):
-        if not (atom.is_Symbol or _is_finite(atom)):
-            raise ExpressionError(_NOT_FINITE)
+    if not all(map(_is_finite, parts_of([value], *_CONSTANTS))):
+        raise ExpressionError(_NOT_FINITE)
     if value.is_number:
         return number(float(value) if value.is_real else math.nan)
     return value
 
 
+@lru_cache(maxsize=4096)
 def _is_finite(constant: sympy.Expr) -> bool:
     return bool(constant.is_Float or constant.is_real) and abs(float(constant)) < _OVERFLOW
 

@@ -5,11 +5,13 @@ a definition again wherever it is used.
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import TypeVar
 
 import sympy
 
 _Kind = TypeVar("_Kind", bound=sympy.Basic)
+WIDE = 50  # terms of a sum, beyond which it is handled as a whole: it may stand in every equation
 
 
 def parts_of(expressions: Iterable[sympy.Expr], *kinds: type[_Kind]) -> set[_Kind]:
@@ -24,5 +26,13 @@ def parts_of(expressions: Iterable[sympy.Expr], *kinds: type[_Kind]) -> set[_Kin
             found.add(part)
         if (inner := part.args) and id(part) not in opened:
             opened.add(id(part))
-            waiting += inner
+            if len(inner) > WIDE:
+                found |= _parts_within(part, kinds)
+            else:
+                waiting += inner
     return found
+
+
+@lru_cache(maxsize=256)
+def _parts_within(expression: sympy.Expr, kinds: tuple[type[_Kind], ...]) -> frozenset[_Kind]:
+    return frozenset(parts_of(expression.args, *kinds))

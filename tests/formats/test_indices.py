@@ -12,7 +12,6 @@ from scipy.integrate import solve_ivp
 
 import hpcva
 from hpcva.errors import InputError
-from hpcva.formats.arithmetic import added, multiplied, negated
 from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.forecast.settings import read_scenario
 from hpcva.formats.toml.model.problem import read_problem
@@ -20,6 +19,7 @@ from hpcva.formats.toml.model.workload import may_have_delay
 from hpcva.formats.toml.study.design import read_aims
 from hpcva.formats.toml.study.variants import read_study
 from hpcva.formats.toml.syntax.dotted_keys import parse_key, parse_setting
+from hpcva.problem.arithmetic import added, multiplied, negated
 from hpcva.problem.functions import Larger
 from hpcva.problem.model import exact, names_in, substituted
 from tests.support import ROOT, codes_in, document, fit, inputs, truth

@@ -17,10 +17,11 @@ whole k the fraction ends, and N = k is exact.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import sympy
 
+from hpcva.problem.arithmetic import replaced
 from hpcva.problem.delays.memory import Memory
 
 
@@ -85,7 +86,7 @@ class Cascade:
 
     def after_exponential(self, value: sympy.Expr, growth: sympy.Expr) -> list[sympy.Expr]:
         """Return the states after the signal has come to this value at a steady rate of growth."""
-        response = self.section.response(growth)
+        response = _response(self.section, growth)
         return [value * response[0] ** i * x for i in range(self.sections) for x in response]
 
     def after_ramp(self, value: sympy.Expr, slope: sympy.Expr) -> list[sympy.Expr]:
@@ -101,19 +102,35 @@ class Cascade:
         """
         names = [f"{name} {index}" for index in range(len(initial))]
         size = self.section.order
+        symbols, section_rates = _section_rates(self.section)
         rates = []
         values = []
         for begin in range(0, len(names), size):
-            first, *sums = map(sympy.Symbol, names[begin : begin + size])
-            rates += _summed(self.section.rates([first, *(x - first for x in sums)], signal))
+            states = list(map(sympy.Symbol, names[begin : begin + size]))
+            meanings = dict(zip(symbols, [signal, *states], strict=True))
+            rates += [replaced(rate, meanings) for rate in section_rates]
             values += _summed(initial[begin : begin + size])
-            signal = first
+            signal = states[0]
         return Memory(
             readout=signal,
             rates=dict(zip(names, rates, strict=True)),
             initial=dict(zip(names, values, strict=True)),
             order=self.order,
         )
+
+
+_response = lru_cache(maxsize=64)(Pade.response)
+
+
+@lru_cache(maxsize=64)
+def _section_rates(section: Pade) -> tuple[list[sympy.Symbol], list[sympy.Expr]]:
+    """Return symbols for a section's signal and its states, and the states' rates in those.
+
+    They are derived only once, as each of a thousand towns may have the same delay.
+    """
+    symbols = [sympy.Symbol(f"section {index}") for index in range(section.order + 1)]
+    signal, first, *sums = symbols
+    return symbols, _summed(section.rates([first, *(x - first for x in sums)], signal))
 
 
 def _summed(parts: Sequence[sympy.Expr]) -> list[sympy.Expr]:

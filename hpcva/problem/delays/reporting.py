@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import sympy
 
+from hpcva.problem.arithmetic import added, multiplied
 from hpcva.problem.delay_distributions import (
     Convolution,
     Distribution,
@@ -131,5 +132,6 @@ def _guarded_kind(series: Measurement) -> type[Delay]:
 
 def _floored(value: sympy.Expr, held: Collection[sympy.Expr]) -> sympy.Expr:
     """Return a value with a floor that follows the size of what a memory has `held`."""
-    mean_square = sympy.Add(*(part**2 for part in held)) / len(held)
-    return Floored(value, exact(_FLOOR**2) * mean_square + exact(_TINY))
+    weight = exact(_FLOOR**2 / len(held))
+    terms = [multiplied([weight, part**2]) for part in held]
+    return Floored(value, added([exact(_TINY), *terms]))

@@ -19,7 +19,8 @@ from hpcva.problem.trees import parts_of
 from hpcva.problem.variables import UNBOUNDED, Variable
 
 Key = tuple[str, ...]  # of the input
-_MOST_STATES = 2_000  # of all the memories together
+_MOST_STATES = 2_000  # of all the memories together, unless the model itself is large:
+_MOST_FOR_EACH = 8  # then so many for each of its own states
 _T = TypeVar("_T")
 
 
@@ -77,15 +78,18 @@ class System:
         While the model rests before the start, they settle at what their initial formulas give.
         """
         model = self.model
-        rates = {x: rate for x, rate in memory.rates.items() if x not in model.states}
-        if len(model.memory_states) + len(rates) > _MOST_STATES:
+        present = memory.rates.keys() & model.states
+        rates = {x: rate for x, rate in memory.rates.items() if x not in present}
+        held = sum(len(each.states) for each in model.memories)
+        most = max(_MOST_STATES, _MOST_FOR_EACH * (len(model.states) - held))
+        if held + len(rates) > most:
             raise DelayError(
-                f"with this one, the delays need over {_MOST_STATES:,} states. Use fewer distinct "
+                f"with this one, the delays need over {most:,} states. Use fewer distinct "
                 "delays, or lower model.delay_order.",
                 record.key,
             )
         initial = {x: substituted(memory.initial[x], {TIME: timeline.start}) for x in rates}
-        settling = [(initial[x] - sympy.Symbol(x)) / exact(timeline.length) for x in rates]
+        settling = ((initial[x] - sympy.Symbol(x)) / exact(timeline.length) for x in rates)
         record = replace(record, states=tuple(rates), order=memory.order, shift=memory.shift)
         model = replace(
             with_equations(model, rates),

@@ -6,7 +6,6 @@ from dataclasses import replace
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.arithmetic import added
 from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.flow_ends import state_names
@@ -14,6 +13,7 @@ from hpcva.formats.toml.model.process import net_rates, read_flows, read_process
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.added_states import with_equations, with_states
+from hpcva.problem.arithmetic import added
 from hpcva.problem.model import INFUSION, Model
 from hpcva.simulate.switches import conditions_in, locatable, thresholds_in
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import sympy
 
-from hpcva.formats.arithmetic import added, negated
 from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.model.workload import has_when
 from hpcva.formats.toml.syntax.section import Section
+from hpcva.problem.arithmetic import added, negated
 from hpcva.problem.conditions import comparisons_in
 from hpcva.problem.delays.delay import Delay
 from hpcva.problem.model import names_in

@@ -3,13 +3,18 @@
 SymPy's constructors look for terms to combine, and deduce all the properties of each new number on
 the way. Mostly nothing combines, and it is enough to put the parts in SymPy's order. Any other
 case is left to SymPy.
+
+The one difference is that a wide sum keeps its brackets. A total over a thousand towns would
+otherwise be written out anew in each town's equation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cmp_to_key, reduce
 from operator import mul
 
 import sympy
+
+from hpcva.problem.trees import WIDE
 
 _ORDER = cmp_to_key(sympy.Basic.compare)
 
@@ -35,7 +40,7 @@ def multiplied(factors: Sequence[sympy.Expr]) -> sympy.Expr:
     coefficient = reduce(mul, numbers) if numbers else sympy.S.One
     if coefficient is sympy.S.One:
         return sympy.Mul._from_args(sorted(others, key=_ORDER), is_commutative=True)
-    if len(others) == 1 and others[0].is_Add:  # over which SymPy distributes a number
+    if len(others) == 1 and _opens(others[0], sympy.Add):  # SymPy distributes a number over it
         return added([multiplied([coefficient, term]) for term in others[0].args])
     return sympy.Mul._from_args([coefficient, *sorted(others, key=_ORDER)], is_commutative=True)
 
@@ -44,12 +49,26 @@ def negated(value: sympy.Expr) -> sympy.Expr:
     return multiplied([sympy.S.NegativeOne, value])
 
 
+def replaced(expression: sympy.Expr, meanings: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+    """Return expression.xreplace(meanings), where those are the meanings of symbols."""
+    if not expression.args:
+        return meanings.get(expression, expression) if expression.is_Symbol else expression
+    parts = [replaced(part, meanings) for part in expression.args]
+    if expression.is_Add:
+        return added(parts)
+    return multiplied(parts) if expression.is_Mul else expression.func(*parts)
+
+
+def _opens(part: sympy.Expr, operation: type[sympy.Expr]) -> bool:
+    return part.func is operation and not (part.is_Add and len(part.args) > WIDE)
+
+
 def _flattened(
     parts: Sequence[sympy.Expr], operation: type[sympy.Expr]
 ) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
     """Return the numbers and the other operands, with those of inner operations last."""
-    operands = [part for part in parts if part.func is not operation]
-    operands += [inner for part in parts if part.func is operation for inner in part.args]
+    operands = [part for part in parts if not _opens(part, operation)]
+    operands += [inner for part in parts if _opens(part, operation) for inner in part.args]
     return [x for x in operands if x.is_Number], [x for x in operands if not x.is_Number]
 
 
