@@ -12,8 +12,8 @@ from scipy.integrate import solve_ivp
 
 import hpcva
 from hpcva.errors import InputError
-from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.forecast.settings import read_scenario
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.problem import read_problem
 from hpcva.formats.toml.model.workload import may_have_delay
 from hpcva.formats.toml.study.design import read_aims

@@ -12,11 +12,11 @@ from hpcva.formats.toml.data.reading import read_data
 from hpcva.formats.toml.data.repeated_cautions import merged
 from hpcva.formats.toml.data.sources import Source
 from hpcva.formats.toml.data.vintages import publication_times, with_completeness
-from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.expansion.group_tables import written_out
 from hpcva.formats.toml.expansion.index_tables import with_index_tables
 from hpcva.formats.toml.forecast.hub import read_hub, with_rules_located
 from hpcva.formats.toml.forecast.knowledge import check_forecast_table, with_later_rows
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.checks import check_steady_states, check_troughs, switch_cautions
 from hpcva.formats.toml.model.flow_checks import flow_cautions
 from hpcva.formats.toml.model.problem import check_tables, read_problem

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from hpcva.arrays import Floats
-from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.expansion.index_tables import with_index_tables
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.inputs import Inputs, read_inputs, with_groups
 from hpcva.formats.toml.model.closed_days import DAYS
 from hpcva.formats.toml.model.declarations import read_scopes

@@ -13,7 +13,7 @@ from hpcva.arrays import Floats
 from hpcva.formats.toml.data.data_file import DataFile
 from hpcva.formats.toml.data.label_checks import typed_name
 from hpcva.formats.toml.data.sources import Source
-from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.noise import ESTIMATE
 from hpcva.formats.toml.model.problem import read_problem
 from hpcva.formats.toml.syntax.merging import with_changes

@@ -11,7 +11,7 @@ from hpcva.formats.tables import Table, TableReader
 from hpcva.formats.tables.labels import label_of
 from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.sources import multiplicities, read_where, refuse_rows
-from hpcva.formats.toml.expansion.indices import read_indices
+from hpcva.formats.toml.indexed.indices import read_indices
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.indices import element_name
 

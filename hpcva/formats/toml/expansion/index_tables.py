@@ -18,8 +18,8 @@ from hpcva.formats.tables.labels import label_of
 from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.sources import FILE_KEYS, data_options, table_options
 from hpcva.formats.toml.expansion.group_tables import alike_labels
-from hpcva.formats.toml.expansion.indices import read_indices
 from hpcva.formats.toml.expansion.labelled_values import long_values, matrix_values
+from hpcva.formats.toml.indexed.indices import read_indices
 from hpcva.formats.toml.syntax.locations import locate
 from hpcva.formats.toml.syntax.merging import with_value
 from hpcva.formats.toml.syntax.section import Origin, Section

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcva.arrays import nearest
 from hpcva.errors import suggest
-from hpcva.formats.toml.expansion.elements import with_elements
 from hpcva.formats.toml.forecast.knowledge import check_random_forecast
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.report_grids import step_of_reports
 from hpcva.formats.toml.model.reporting_delays import delay_moments
 from hpcva.formats.toml.syntax.document import override

@@ -13,7 +13,7 @@ import numpy as np
 from hpcva.errors import suggest
 from hpcva.formats.toml.data.gaps import worst_gap
 from hpcva.formats.toml.data.meshes import Sampled
-from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time

@@ -6,7 +6,7 @@ from dataclasses import replace
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.events import infused_states
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.process import net_rates, read_flows, read_process

@@ -9,7 +9,7 @@ from itertools import product
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.checks import check_problem
 from hpcva.formats.toml.model.declarations import read_scopes
 from hpcva.formats.toml.model.delays import Fidelity, with_memories

@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcva.errors import suggest
 from hpcva.formats.subscripts import name_or_family
-from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.workload import may_be_random
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text

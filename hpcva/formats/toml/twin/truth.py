@@ -8,7 +8,7 @@ import sympy
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.data.meshes import Signal
-from hpcva.formats.toml.expansion.elements import with_elements
+from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.declarations import place_for, read_scopes
 from hpcva.formats.toml.model.delays import Fidelity, blaming, rewritten
 from hpcva.formats.toml.model.doses import DosingContext

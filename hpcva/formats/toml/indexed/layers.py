@@ -5,9 +5,9 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from hpcva.errors import suggest
-from hpcva.formats.toml.expansion.families import Binding, Families, Labels, Reference, Shifted
-from hpcva.formats.toml.expansion.indices import Index
-from hpcva.formats.toml.expansion.keys import blaming
+from hpcva.formats.toml.indexed.families import Binding, Families, Labels, Reference, Shifted
+from hpcva.formats.toml.indexed.indices import Index
+from hpcva.formats.toml.indexed.keys import blaming
 from hpcva.formats.toml.syntax.section import Section
 
 MAX_ELEMENTS = 250_000  # of one table: a full matrix of 500 labels

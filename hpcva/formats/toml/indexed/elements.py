@@ -10,19 +10,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hpcva.formats.subscripts import spelling
-from hpcva.formats.toml.expansion import keys
-from hpcva.formats.toml.expansion.constants import Constants
-from hpcva.formats.toml.expansion.entries import Entries
-from hpcva.formats.toml.expansion.families import Families, Labels
-from hpcva.formats.toml.expansion.indices import read_indices
-from hpcva.formats.toml.expansion.keys import blaming, tables_at
-from hpcva.formats.toml.expansion.layers import (
+from hpcva.formats.toml.indexed import keys
+from hpcva.formats.toml.indexed.constants import Constants
+from hpcva.formats.toml.indexed.entries import Entries
+from hpcva.formats.toml.indexed.families import Families, Labels
+from hpcva.formats.toml.indexed.indices import read_indices
+from hpcva.formats.toml.indexed.keys import blaming, tables_at
+from hpcva.formats.toml.indexed.layers import (
     Layer,
     layers_of,
     sparse_families,
     with_patterns,
 )
-from hpcva.formats.toml.expansion.templates import Templates
+from hpcva.formats.toml.indexed.templates import Templates
 from hpcva.formats.toml.syntax.merging import with_value
 from hpcva.formats.toml.syntax.section import Key, Section
 from hpcva.problem.indices import Indexing

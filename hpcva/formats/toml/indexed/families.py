@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hpcva.errors import suggest
 from hpcva.formats.expressions import NAME, ExpressionError
 from hpcva.formats.subscripts import split_subscripts, unquoted
-from hpcva.formats.toml.expansion.indices import SHIFTED, Index
+from hpcva.formats.toml.indexed.indices import SHIFTED, Index
 from hpcva.problem.indices import element_name
 
 _SUBSCRIPTED = re.compile(rf"\s*({NAME.pattern})\s*\[(.*)\](\.\w+)?\s*")

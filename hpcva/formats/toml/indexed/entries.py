@@ -7,11 +7,11 @@ from itertools import takewhile
 from typing import Any
 
 from hpcva.formats.expressions import ExpressionError
-from hpcva.formats.toml.expansion import keys
-from hpcva.formats.toml.expansion.constants import Constants
-from hpcva.formats.toml.expansion.families import Families
-from hpcva.formats.toml.expansion.layers import Layer, layers_of
-from hpcva.formats.toml.expansion.templates import Templates, require_bound
+from hpcva.formats.toml.indexed import keys
+from hpcva.formats.toml.indexed.constants import Constants
+from hpcva.formats.toml.indexed.families import Families
+from hpcva.formats.toml.indexed.layers import Layer, layers_of
+from hpcva.formats.toml.indexed.templates import Templates, require_bound
 from hpcva.formats.toml.syntax.section import Key, Origin
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")

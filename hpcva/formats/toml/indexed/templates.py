@@ -13,8 +13,8 @@ from functools import cached_property
 from hpcva.errors import suggest
 from hpcva.formats.expressions import Expanded, ExpressionError, is_name, tokens_of
 from hpcva.formats.subscripts import spelling
-from hpcva.formats.toml.expansion.families import Binding, Families, Labels, Reference, Shifted
-from hpcva.formats.toml.expansion.indices import Index
+from hpcva.formats.toml.indexed.families import Binding, Families, Labels, Reference, Shifted
+from hpcva.formats.toml.indexed.indices import Index
 
 MAX_TERMS = 300_000  # of all sums together
 _MAX_NESTING = 64  # of brackets, which is more than the parser takes
