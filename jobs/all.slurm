@@ -14,8 +14,11 @@
 #SBATCH --mem-per-cpu=500M
 ##SBATCH --account=ACCOUNT
 ##SBATCH --partition=PARTITION
+# With anneal.ranks_per_path = K, ask for K tasks for each path, and a multiple of K on each node.
+##SBATCH --ntasks-per-node=20
 
 # module load python openmpi
+# export TMPDIR=/local/scratch # where teams of two or three ranks keep a large factor
 python=.venv/bin/python
 # When a rank dies, --wait ends the rest. --kill-on-bad-exit would do that on status 75 as well,
 # and hide it. Add --mpi=pmix or --mpi=pmi2 if need be, or use launcher=(mpirun).

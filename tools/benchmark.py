@@ -15,7 +15,7 @@ def main() -> None:
     """Print the tables that the command line asks for, with one thread for linear algebra."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    from benchmarks import factorising, memory, problems, running, solving
+    from benchmarks import factorising, memory, problems, running, solving, teams
 
     from hpcva.report.table import as_markdown
 
@@ -29,6 +29,8 @@ def main() -> None:
         "factorisation": factorising.against_lapack,
         "uncertainty": solving.uncertainty,
         "memory": memory.against_check,
+        "teams": teams.one_and_two,
+        "team-scaling": teams.projected,
         "storing": running.storing,
     }
     parser = argparse.ArgumentParser(description=__doc__)
