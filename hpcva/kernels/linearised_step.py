@@ -65,7 +65,8 @@ class TangentRecord(Record):
 class Tangents:
     """A `Follower` that carries directions along a run, which ends at time 1.
 
-    Their error in state i is measured against tolerance × (|S| + floors[i]).
+    Their error in state i is measured against tolerance × (|S| + floors[i]), and the direction
+    that errs most counts.
     """
 
     def __init__(
@@ -82,11 +83,14 @@ class Tangents:
         system = self._system
         arrays = self._arrays
         _linearise(code, system, _find_stages(code, system, t, h, system.work), h)
-        arrays.errors[0] = 0
+        worst = code.variable(0)
         for bundle in code.range(arrays.count):
+            arrays.errors[0] = 0
             self._step(h[0], *self._of_bundle(bundle))
-        errors = Vectors(code, arrays.errors.name)
-        return sum((errors[k] for k in range(1, BUNDLE_SIZE // LANES)), errors[0]).reduce()
+            for k in range(BUNDLE_SIZE // LANES):
+                errors = Vectors(code, arrays.errors.name)[k]
+                worst.value = worst.value.larger(errors.finite().choose(errors, float("inf")))
+        return worst.value.reduce(Value.larger)
 
     def accept(self) -> None:
         for bundle in self._code.range(self._arrays.count):

@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from hpcva.arrays import Indices
 from hpcva.kernels.derivatives import Derivatives
 from hpcva.kernels.graph import INPUTS, Graph, Node, Operation, dependencies
 from hpcva.kernels.ir import INT, Code, Int, Ints, Offsets, Value, Vectors
@@ -62,7 +63,11 @@ class GraphProgram:
             )
             for library, table in self._form.compile()
         ]
-        targets, ends, pairs = self._form.workspace.sums()
+        return self._record(loops, *self._form.workspace.sums())
+
+    def _record(
+        self, loops: list[PackedRecord], targets: Indices, ends: Indices, pairs: Indices
+    ) -> PackedRecord:
         return ProgramRecord.pack(
             loops=pack_list(loops),
             sums=SumTable.from_pairs(ends, pairs),

@@ -34,6 +34,20 @@ from hpcva.kernels.machine import PackedRecord, Record, Routine, aligned, offset
 from hpcva.kernels.stepping import Follower, advance, set_initial_values
 
 _TAPE_SIZE = 2**26  # doubles, or 512 MB, for the steps of one span: only what they fill is touched
+_BUNDLE_COLUMNS = 8  # of an `Integrator`'s sensitivities, which take a span as long as a bundle
+
+
+def bundles_for(directions: int) -> int:
+    """Return how many bundles hold so many directions."""
+    return max(-(-directions // BUNDLE_SIZE), 1)
+
+
+def columns_like_sweep(directions: int) -> int:
+    """Return how many columns of sensitivities take as long as a sweep of so many directions.
+
+    The sweep's own run costs about as much as one bundle. This was measured on 8 to 100 states.
+    """
+    return _BUNDLE_COLUMNS * (1 + bundles_for(directions))
 
 
 class Sweeps:
@@ -41,7 +55,7 @@ class Sweeps:
 
     `rates`, `time` and `floors` are as for an `Integrator`. `reads` has the rows (spans, variables)
     and `ends` the rows (spans, states). Every span starts from the variables that z holds.
-    A sweep raises FloatingPointError if some span does not reach its end.
+    One that does not reach its end passes on NaN.
     """
 
     def __init__(
@@ -78,7 +92,7 @@ class Sweeps:
             errors=aligned(BUNDLE_SIZE),
         )
         run = self._chain, z, spans.start, spans.stop, tolerance, most_steps
-        _check(_carry_forward(*run, arrays, tangents, floors))
+        _carry_forward(*run, arrays, tangents, floors)
 
     def backward(
         self, z: Floats, spans: range, tolerance: float, most_steps: int, adjoints: Floats
@@ -86,7 +100,7 @@ class Sweeps:
         """Add to the rows of the `adjoints` that the spans read what their ends pass back."""
         stored_steps = _TAPE_SIZE // (LANES * (self._states + Tape.EXTRA_VECTORS))
         run = self._chain, z, spans.start, spans.stop, tolerance, min(most_steps, stored_steps)
-        _check(_carry_back(*run, self._adjoint_arrays, adjoints))
+        _carry_back(*run, self._adjoint_arrays, adjoints)
 
     @cached_property
     def _adjoint_arrays(self) -> PackedRecord:
@@ -96,11 +110,6 @@ class Sweeps:
             explicit=np.empty(STAGES * self._states),
             multiplier=np.empty(self._states),
         )
-
-
-def _check(failed: float) -> None:
-    if failed:
-        raise FloatingPointError("the run's slopes are not finite")
 
 
 class ChainRecord(Record):
@@ -113,7 +122,7 @@ class ChainRecord(Record):
 
 
 class _Spans:
-    """Writes the integrations of one sweep. After one has failed, the rest take no steps."""
+    """Writes the integrations of one sweep."""
 
     def __init__(
         self, code: Code, chain: ChainRecord, z: Reals, tolerance: Value, most_steps: Value
@@ -122,12 +131,8 @@ class _Spans:
         self._chain = chain
         self._z = z
         self._tolerance = tolerance
-        self._most_steps = code.variable(most_steps, INT)
+        self._most_steps = most_steps
         self._heartbeat = Heartbeat(code, chain.system.beat)
-
-    @property
-    def failed(self) -> Value:
-        return (self._most_steps.value > 0).choose(self._code.literal(REAL, 0), 1)
 
     def rows(self, span: Value) -> tuple[Offsets, Offsets]:
         """Return the rows that a span reads, and those of its end."""
@@ -135,7 +140,8 @@ class _Spans:
         reads = chain.reads + span * chain.system.inputs.variable_count
         return reads, chain.ends + span * chain.system.state_count
 
-    def integrate(self, span: Value, follower: Follower) -> None:
+    def integrate(self, span: Value, follower: Follower) -> Value:
+        """Integrate a span, and return a factor for its results: 1, or NaN if it has failed."""
         code = self._code
         system = self._chain.system
         self._load(span)
@@ -146,12 +152,11 @@ class _Spans:
             tile=code.literal(INT, 0),
             end=code.literal(REAL, 1),
             tolerance=self._tolerance,
-            max_steps=self._most_steps.value,
+            max_steps=self._most_steps,
             heartbeat=self._heartbeat,
             follower=follower,
         )
-        failed = (ending.outcome > Outcome.REACHED).any()
-        self._most_steps.value = failed.choose(0, self._most_steps.value)
+        return (ending.outcome > Outcome.REACHED).choose(float("nan"), 1)[0]
 
     def _load(self, span: Value) -> None:
         """Put a span's inputs and floors in every lane."""
@@ -178,7 +183,7 @@ def _carry_forward(
     arrays: TangentRecord,
     table: Bundles,
     floors: Reals,
-) -> Value:
+) -> None:
     system = chain.system
     variables = system.inputs.variable_count
     spans = _Spans(code, chain, z, tolerance, most_steps)
@@ -188,11 +193,11 @@ def _carry_forward(
             for k in code.range(variables):
                 arrays.current[bundle * variables + k] = table[reads[k] * arrays.count + bundle]
         own_floors = floors + span * system.state_count
-        spans.integrate(span, Tangents(code, system, arrays, own_floors, tolerance))
+        factor = spans.integrate(span, Tangents(code, system, arrays, own_floors, tolerance))
         for bundle in code.range(arrays.count):
+            reached = arrays.current + bundle * variables
             for i in code.range(system.state_count):
-                table[ends[i] * arrays.count + bundle] = arrays.current[bundle * variables + i]
-    return spans.failed
+                table[ends[i] * arrays.count + bundle] = factor * reached[i]
 
 
 @Routine
@@ -206,18 +211,17 @@ def _carry_back(
     most_steps: Int,
     arrays: AdjointRecord,
     table: Reals,
-) -> Value:
+) -> None:
     system = chain.system
     spans = _Spans(code, chain, z, tolerance, most_steps)
     for index in code.reversed_range(stop - first):
         reads, ends = spans.rows(first + index)
         tape = Tape(code, system, arrays)
-        spans.integrate(first + index, tape)
+        factor = spans.integrate(first + index, tape)
         for i in code.range(system.state_count):
             arrays.current[i] = table[ends[i]]
         for k in code.range(system.state_count, system.inputs.variable_count):
             arrays.current[k] = 0
         tape.reverse()
         for k in code.range(system.inputs.variable_count):
-            table[reads[k]] += arrays.current[k]
-    return spans.failed
+            table[reads[k]] += factor * arrays.current[k]

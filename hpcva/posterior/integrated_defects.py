@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hpcva.arrays import Floats
-from hpcva.kernels.blocks import Blocks
-from hpcva.kernels.graph import Node
+from hpcva.arrays import Floats, Mask
+from hpcva.kernels.blocks import BlockBatch
+from hpcva.kernels.given import GivenBlocks
 from hpcva.kernels.hybrid import Outcome
 from hpcva.posterior.term import Term, TermKind
 from hpcva.simulate.flow import StepFlow
@@ -13,46 +13,71 @@ from hpcva.simulate.steps import Steps
 
 _TOLERANCE = 1e-9  # of the states, well below what the highest R_f lets a defect be
 _SENSITIVITY_TOLERANCE = 1e-7  # a Newton step needs fewer digits
-_STEP_LIMITS = 1, 10_000  # of the integrator within one of the path; with more it has run away
+_MOST_STEPS = 10_000  # of the integrator within one of the path; with more it has run away
 
 
-class _StepEnds:
-    """Where each step's integration ends, as `nodes` of the defects' graph with sensitivities.
+class _IntegratedDefects:
+    """The defects as `blocks`, whose first variables are those of the flow."""
 
-    The known `failed` is 1 for a step whose integration did not end. Its nodes are then 0.
-    """
-
-    def __init__(self, layout: Layout, steps: Steps) -> None:
-        builder = steps.builder
+    def __init__(self, layout: Layout) -> None:
+        steps = Steps(layout, 2)
         self._flow = StepFlow(steps)
-        # Two integrators, so that the action is the same whether or not its Jacobian is wanted.
-        self._for_values = self._flow.integrator(_TOLERANCE, _STEP_LIMITS)
-        ranges = layout.range[self._flow.blocks.columns]
-        self._for_sensitivities = self._flow.integrator(
-            _SENSITIVITY_TOLERANCE, _STEP_LIMITS, ranges
-        )
-        self._pattern = self._flow.sparsity()
-        self.failed = builder.changing()
-        self.nodes: list[Node] = []
-        self._values: list[Node] = []
-        self._sensitivities: list[Node] = []
-        for row in self._pattern:
-            variables = [builder.graph.node("variable", c) for c in np.flatnonzero(row).tolist()]
-            sensitivities = {variable: builder.changing() for variable in variables}
-            value = builder.changing()
-            self._values.append(value)
-            self._sensitivities += sensitivities.values()
-            self.nodes.append(builder.graph.given(value, sensitivities.items()))
+        # Two integrations, so that the action is the same whether or not its Jacobian is wanted.
+        self._integrator = self._flow.integrator(_TOLERANCE, (1, _MOST_STEPS))
+        self._flow_jacobians = self._flow.jacobians(_SENSITIVITY_TOLERANCE, _MOST_STEPS)
+        self._weights = layout.weights[steps.groups]
 
-    def update(self, blocks: Blocks, z: Floats, order: int) -> None:
-        """Integrate every step from where z begins it, and give the blocks the results."""
-        ends = self._flow.run(self._for_values, z)
-        failed = ends.outcomes != Outcome.REACHED
-        blocks.set_knowns([self.failed], failed[None].astype(float))
-        blocks.set_knowns(self._values, np.where(failed, 0, ends.states.T))
-        if order:
-            sensitivities = self._flow.run(self._for_sensitivities, z).derivatives[:, self._pattern]
-            blocks.set_knowns(self._sensitivities, np.where(failed, 0, sensitivities.T))
+        ends = zip(*map(steps.states, (0, 1)), *map(steps.rates_at, (0, 1)), strict=True)
+        trapezoid, self._shift = steps.builder.blocks(
+            [x1 - x0 - steps.h * 0.5 * (f0 + f1) for x0, x1, f0, f1 in ends]
+        )
+        self._trapezoid = BlockBatch([trapezoid], layout.size, 1)
+        self._ends = [trapezoid.slot(state) for state in steps.states(1)]
+
+        moved = self._flow.sparsity()
+        self._pattern = np.zeros((len(moved), trapezoid.columns.shape[1]), dtype=bool)
+        self._pattern[:, : moved.shape[1]] = moved
+        self._pattern[trapezoid.program(1).rows, trapezoid.program(1).columns] = True
+        self.blocks = GivenBlocks(trapezoid.columns, self._pattern)
+        self._end_places = trapezoid.columns[:, self._ends]
+        self._latest = [b"", b""]  # the z for which the blocks hold values, and derivatives
+        self._failed: Mask = np.zeros(trapezoid.count, dtype=bool)
+
+    def refresh(self, z: Floats, order: int) -> None:
+        """Integrate every step from where z begins it, unless the blocks have the results."""
+        key = z.tobytes()
+        updates = self._update_values, self._update_jacobians
+        for kind, update in enumerate(updates[: order + 1]):
+            if self._latest[kind] != key:
+                update(z)
+                self._latest[kind] = key
+
+    def _update_values(self, z: Floats) -> None:
+        reached = self._flow.run(self._integrator, z)
+        self._failed = reached.outcomes != Outcome.REACHED
+        defects = z[self._end_places] - reached.states
+        if self._failed.any():
+            defects[self._failed] = self._by_trapezoid(z)[0]
+        self.blocks.set_values(self._weights * defects)
+
+    def _update_jacobians(self, z: Floats) -> None:
+        by_starts = self._flow_jacobians(z)
+        count, d, width = by_starts.shape
+        jacobians = np.zeros((count, *self._pattern.shape))
+        np.negative(by_starts, out=jacobians[:, :, :width], where=np.isfinite(by_starts))
+        jacobians[:, np.arange(d), self._ends] += 1
+        if self._failed.any():
+            jacobians[self._failed] = self._by_trapezoid(z)[1]
+        jacobians *= self._weights[:, :, None]
+        self.blocks.set_jacobians(jacobians)
+
+    def _by_trapezoid(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the unweighted defects of the steps that have failed, and their Jacobians."""
+        if self._shift:
+            self._shift(z, 1)
+        batch = self._trapezoid
+        values, derivatives, _ = batch(z)
+        return batch.values(0, values)[self._failed], batch.jacobian(0, derivatives)[self._failed]
 
 
 def flow_term(layout: Layout) -> Term:
@@ -60,18 +85,5 @@ def flow_term(layout: Layout) -> Term:
 
     From a rough path the equations may run away within a step. That step takes the trapezoid rule.
     """
-    steps = Steps(layout, 2)
-    reached = _StepEnds(layout, steps)
-    ends = zip(*map(steps.states, (0, 1)), *map(steps.rates_at, (0, 1)), strict=True)
-    defects = [
-        weight * (x1 - end - reached.failed * (x0 + steps.h * 0.5 * (f0 + f1)))
-        for (x0, x1, f0, f1), end, weight in zip(ends, reached.nodes, steps.weights, strict=True)
-    ]
-    blocks, shift = steps.builder.blocks(defects)
-
-    def refresh(z: Floats, order: int) -> None:
-        if shift:
-            shift(z, order)
-        reached.update(blocks, z, order)
-
-    return Term(TermKind.MODEL, blocks, refresh)
+    defects = _IntegratedDefects(layout)
+    return Term(TermKind.MODEL, defects.blocks, defects.refresh)

@@ -1,6 +1,6 @@
 """The equations within each step of a path, in the form that the integrator takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -9,9 +9,18 @@ from hpcva.arrays import Floats, Indices, Mask
 from hpcva.kernels.graph import Node
 from hpcva.kernels.hybrid import HybridSystem
 from hpcva.kernels.integrate import FlowMap, Integrator
-from hpcva.kernels.sweeps import Sweeps
+from hpcva.kernels.ir import BUNDLE_SIZE
+from hpcva.kernels.sweeps import Sweeps, bundles_for, columns_like_sweep
+from hpcva.problem.model import Model
 from hpcva.simulate.hybrid import ARRIVED
 from hpcva.simulate.steps import Steps
+
+_LEAST_SEED = 1e-100  # of a fixed variable's direction, whose errors then count for nothing
+
+
+def has_sweeps(model: Model) -> bool:
+    """Return whether a model's spans consist of the integrator's steps alone."""
+    return not (model.is_hybrid or model.discrete)
 
 
 class StepFlow:
@@ -46,6 +55,31 @@ class StepFlow:
         if self.refresh:
             self.refresh(z, 0)
         return integrator(z, share)
+
+    def jacobians(self, tolerance: float, most_steps: int) -> Callable[[Floats], Floats]:
+        """Return a function of z for the steps' sensitivities (B, d, c), whose errors count."""
+        layout = self._steps.layout
+        ranges = layout.range[self.blocks.columns]
+        count, width = ranges.shape
+        if not has_sweeps(layout.problem.model) or width <= columns_like_sweep(width):
+            integrator = self.integrator(tolerance, (1, most_steps), ranges)
+            return lambda z: self.run(integrator, z).derivatives
+
+        # Every step starts from the same first rows of the table, which are a diagonal matrix.
+        seeds = ranges.max(axis=0).clip(_LEAST_SEED)
+        ends = width + np.arange(self._floors.size).reshape(self._floors.shape)
+        sweeps = self.sweeps(np.tile(np.arange(width), (count, 1)), ends)
+        floors = np.ascontiguousarray(np.maximum(ranges[:, : ends.shape[1]], self._floors))
+
+        def swept(z: Floats) -> Floats:
+            if self.refresh:
+                self.refresh(z, 0)
+            table = np.zeros((width + ends.size, bundles_for(width) * BUNDLE_SIZE))
+            np.fill_diagonal(table[:width, :width], seeds)
+            sweeps.forward(z, range(count), tolerance, most_steps, table, floors)
+            return table[width:, :width].reshape(*ends.shape, width) / seeds
+
+        return swept
 
     def sparsity(self) -> Mask:
         """Return the sparsity (d, c) of the sensitivities: which variables can move each state."""

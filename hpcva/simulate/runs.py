@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
+from hpcva.simulate.flow import has_sweeps
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.sensitivity import Derivatives, Sensitivity, Walls
 from hpcva.simulate.simulator import Accuracy, Simulator
-from hpcva.simulate.sweeps import Sweep, has_sweeps, sweep_is_cheaper
+from hpcva.simulate.sweeps import Sweep, sweep_is_cheaper
 
 ROUGH = Accuracy(1e-4, 1000)  # enough to tell a good start from a bad one
 _MOST_STEPS = 100_000  # from one node to the next, in a run that counts

@@ -119,10 +119,11 @@ class RelationSlopes:
             if relation.refresh:
                 relation.refresh(run, 1)
         slopes = self._batch(run).derivatives[self._slots] / self._weights
-        return np.concatenate([self._diagonal, _finite(slopes)])
+        return np.concatenate([self._diagonal, finite_slopes(slopes)])
 
 
-def _finite(slopes: Floats) -> Floats:
+def finite_slopes(slopes: Floats) -> Floats:
+    """Return some derivatives as they are. Raises FloatingPointError unless all are finite."""
     if not np.isfinite(slopes).all():
         raise FloatingPointError("the run's slopes are not finite")
     return slopes
@@ -163,7 +164,7 @@ class Sensitivity:
     def __call__(self, run: Floats, accuracy: Accuracy, checked: bool) -> Derivatives:
         """Return the derivatives at a run. If `checked`, their errors help to choose the steps."""
         steps = self._flow.run(self._integrator(accuracy, checked), run)
-        by_starts = _finite(steps.derivatives[:, self._sparsity].ravel())
+        by_starts = finite_slopes(steps.derivatives[:, self._sparsity].ravel())
         entries = np.concatenate([self._diagonal, -by_starts, self._slopes(run)])
         size = self._shape[0] * self._shape[1]
         forcing = summed(self._forcing_places, entries[self._forcing_entries], size)

@@ -13,8 +13,8 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.ir import BUNDLE_SIZE
-from hpcva.problem.model import Model
-from hpcva.simulate.flow import StepFlow
+from hpcva.kernels.sweeps import bundles_for, columns_like_sweep
+from hpcva.simulate.flow import StepFlow, has_sweeps
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.sensitivity import (
     MORE_STEPS,
@@ -23,14 +23,15 @@ from hpcva.simulate.sensitivity import (
     SparsePattern,
     Walls,
     factorised,
+    finite_slopes,
     numbered,
 )
 from hpcva.simulate.simulator import Accuracy, Simulator
 from hpcva.simulate.steps import Steps
 
-# Both were measured on networks of 8 to 100 states.
-_BUNDLE_WORK = 8  # for each state: a bundle costs as much as so many columns, and the run again too
-_STAGE_WORK = 10_000  # of SciPy's calls for one stage's relations
+_STAGE_WORK = (
+    10_000  # entries of Jacobians, which take as long as SciPy's calls for one stage's relations
+)
 
 
 class _Stage(NamedTuple):
@@ -75,7 +76,8 @@ class Sweep:
 
     def __call__(self, run: Floats, accuracy: Accuracy, checked: bool) -> Derivatives:
         """Return the derivatives at a run. If `checked`, their errors help to choose the steps."""
-        tangents = np.zeros((self._size, _bundles(self._directions) * BUNDLE_SIZE))
+        bundles = bundles_for(self._directions.max(initial=0) + 1)
+        tangents = np.zeros((self._size, bundles * BUNDLE_SIZE))
         tangents[np.arange(self._count, self._size - 1), self._directions] = self._ranges
         floors = self._floors if checked else np.full_like(self._floors, np.inf)
         limits = accuracy.tolerance, MORE_STEPS * accuracy.most_steps
@@ -89,7 +91,7 @@ class Sweep:
         states = tangents[: self._count].take(self._directions, axis=1)
         states /= self._ranges
         states[~self._is_shared & (self._owners != self._groups[:, None])] = 0
-        return Derivatives(states, Walls.none(len(self._ranges)))
+        return Derivatives(finite_slopes(states), Walls.none(len(self._ranges)))
 
     def pulled_back(self, run: Floats, accuracy: Accuracy, weights: Floats) -> Floats:
         """Return wᵀ dx/dp for some `weights` w, by the discrete adjoint of the run's steps."""
@@ -102,18 +104,13 @@ class Sweep:
                 slopes = relations[rows]
                 adjoints -= factorised(slopes[:, rows]).solve(adjoints[rows], "T") @ slopes
                 adjoints[rows] = 0
-        return adjoints[self._count : -1]
+        return finite_slopes(adjoints[self._count : -1])
 
     def _linearised(self, run: Floats) -> Any:
         """Bring the spans up to date with a run, and return its relations' sparse Jacobian."""
         if self._flow.refresh:
             self._flow.refresh(run, 0)
         return self._relations(self._slopes(run))
-
-
-def has_sweeps(model: Model) -> bool:
-    """Return whether a model's runs consist of relations and the integrator's steps alone."""
-    return not (model.is_hybrid or model.discrete)
 
 
 def sweep_is_cheaper(layout: Layout, simulator: Simulator, by: Indices) -> bool:
@@ -124,12 +121,8 @@ def sweep_is_cheaper(layout: Layout, simulator: Simulator, by: Indices) -> bool:
     if not has_sweeps(layout.problem.model):
         return False
     ends = len(simulator.spans) * len(layout.problem.model.states)
-    swept = ends * _BUNDLE_WORK * (1 + _bundles(directions(layout, by)))
+    swept = ends * columns_like_sweep(directions(layout, by).max(initial=0) + 1)
     return swept + _STAGE_WORK * simulator.stage_count < ends * simulator.variable_count
-
-
-def _bundles(directions: Indices) -> int:
-    return int(directions.max(initial=0)) // BUNDLE_SIZE + 1
 
 
 def directions(layout: Layout, by: Indices) -> Indices:

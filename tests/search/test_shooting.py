@@ -9,8 +9,8 @@ import hpcva
 from hpcva.posterior.shooting import Shooting
 from hpcva.search.anneal import Annealer
 from hpcva.simulate import runs
+from hpcva.simulate.flow import has_sweeps
 from hpcva.simulate.simulator import Accuracy
-from hpcva.simulate.sweeps import has_sweeps
 from tests.support import ROOT, fit, inputs, noisy
 
 TIMES = np.arange(1.0, 13)
@@ -31,7 +31,10 @@ MODELS = {
     "an event at an unknown time": (RELAXING, {"events.dose": {"at": "3 * a", "add": {"x": "y"}}}),
     "one that never comes": (RELAXING, {"events.dose": {"at": "11 + 9 * a", "add": {"x": 1}}}),
     "stages": (RELAXING, {"anneal.scheme": "radau", "states.y.initial": "a * x"}),
-    "a varying unknown": (RELAXING, {"unknowns.k": {"bounds": [0.1, 1], "varying": True, "slope": 0.1}}),
+    "a varying unknown": (
+        RELAXING,
+        {"unknowns.k": {"bounds": [0.1, 1], "varying": True, "slope": 0.1}},
+    ),
     "a map": (RELAXING, {"model.discrete": True}),
 }
 
