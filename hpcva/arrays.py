@@ -28,6 +28,11 @@ def even_rows(values: Floats, columns: Indices, size: int) -> Rows:
     return sparse_rows(values.ravel(), columns.ravel(), starts, size)
 
 
+def unit_rows(places: Indices, size: int) -> Rows:
+    """Return the rows that pick the entries at some places."""
+    return even_rows(np.ones((len(places), 1)), places, size)
+
+
 def stacked_rows(parts: Sequence[Rows], size: int) -> Rows:
     """Return the rows of some parts, one below another."""
     from scipy.sparse import csr_array, vstack  # slow to import

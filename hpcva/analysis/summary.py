@@ -243,7 +243,7 @@ def summarize_anneal(estimate: Estimate, profiles: Profiles) -> AnnealSummary:
         initial_on_bounds=checks.initial_on_bounds,
         false_steady_states=checks.false_steady_states,
         scales=summarize_scales(estimate),
-        correlation=static_correlations(problem, laplace.correlation),
+        correlation=static_correlations(problem, laplace.correlations()),
         tradeoffs=tradeoffs(laplace),
         varying=summarize_varying(estimate),
         states=score_states(estimate),

@@ -1,6 +1,6 @@
 """What the summary of an anneal says of each unknown and each state."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,8 @@ from hpcva.problem.timeline import Timeline
 
 Profiles = Mapping[str, Mapping[str, Any]]  # by label, as `read_profiles` returns them
 
+_MOST_LISTED = 200  # static unknowns, beyond which all of their pairs would swamp a summary
+_STRONGEST = 10  # correlations that each then keeps, besides that with itself
 _MOSTLY = 0.5  # of the times: a time-varying unknown is identifiable if so many are informed
 
 
@@ -121,16 +123,22 @@ def summarize_static(
     return static
 
 
-def static_correlations(problem: Problem, matrix: Floats) -> dict[str, dict[str, float]]:
-    """Return the correlations among the static unknowns, but not between two groups' own."""
-    groups = {label: group for label, (_, group) in problem.static_labels.items()}
+def static_correlations(problem: Problem, rows: Iterable[Floats]) -> dict[str, dict[str, float]]:
+    """Return the correlations among the static unknowns, but not between two groups' own.
+
+    The `rows` are those of their matrix. Among very many unknowns, each keeps only its strongest.
+    """
+    labels = np.array(list(problem.static_labels), dtype=object)
+    groups = [group for _, group in problem.static_labels.values()]
+    owners = np.array([-1 if group is None else group for group in groups])
+    shared = owners < 0
+    too_many = len(problem.static) > _MOST_LISTED
     correlations = {}
-    for (label, group), row in zip(groups.items(), matrix.tolist(), strict=True):
-        correlations[label] = {
-            other: value
-            for other, value in zip(groups, row, strict=True)
-            if group is None or groups[other] in (None, group)
-        }
+    for index, row in enumerate(rows):
+        listed = np.flatnonzero(shared | shared[index] | (owners == owners[index]))
+        if too_many:
+            listed = np.sort(listed[np.argsort(-np.abs(row[listed]))[: _STRONGEST + 1]])
+        correlations[labels[index]] = dict(zip(labels[listed], row[listed].tolist(), strict=True))
     return correlations
 
 

@@ -130,8 +130,9 @@ class GaussianEnsemble(InitialEnsemble):
         if hyperparameters is not None:
             free = places[layout.free[places]]
             growth = np.median(hyperparameters.growth[:, free], axis=1)
-            departures *= np.exp(growth @ self._log_ratios)
-            departures += hyperparameters.moves[:, places].T @ self._log_ratios
+            distances = hyperparameters.directions.coordinates @ self._log_ratios
+            departures *= np.exp(growth @ distances)
+            departures += hyperparameters.moves[:, places].T @ distances
         return places, departures
 
     def _deviates(self, places: Indices) -> Floats:
@@ -178,5 +179,6 @@ def _stretch(laplace: Laplace, noise: RestrictedNoise, deviates: Floats) -> Floa
     if not len(others):
         return np.ones(FUTURES)
     ratio = np.median(noise.sds[others] / laplace.conditional_sds[others])
-    growth = np.linalg.norm(noise.root.T @ np.median(noise.growth[:, others], axis=1))
+    typical_growth = np.median(noise.growth[:, others], axis=1)
+    growth = np.linalg.norm(typical_growth @ noise.root_along_directions)
     return ratio * np.exp(growth * deviates)

@@ -24,8 +24,11 @@ def determined_by_data(layout: Layout, at: Linearisation, data_sd: Floats) -> Ma
     """Return the free unknowns (n,) that are determined, given their SDs from the data alone."""
     determined = layout.free & (data_sd <= largest_sds(at.z, layout.range, layout.logged))
     # Along a flat direction an SD is finite only by the factor's faint prior, and shrinks with it.
-    firmer = at.factor(_LESS_FAINT, is_evidence)
-    determined[layout.static] &= _SHRINKS * firmer.static_sd > data_sd[layout.static]
+    # No SD can shrink so much unless the variances, which bound that direction's, add up to this.
+    spread = np.square(data_sd / np.maximum(layout.range, 1e-300)).sum()
+    if not _LESS_FAINT**2 * spread < _SHRINKS**2 - 1:
+        firmer = at.factor(scale=is_evidence, faint=_LESS_FAINT)
+        determined[layout.static] &= _SHRINKS * firmer.static_sd > data_sd[layout.static]
     return determined
 
 

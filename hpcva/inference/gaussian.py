@@ -4,11 +4,14 @@ Its precision is JᵀWJ, the Gauss-Newton Hessian of the action. Where the data 
 undetermined, a Gaussian prior stands for its bounds and keeps its variance finite.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcva.arrays import Floats, Mask, Rows, stacked_rows
+from hpcva.inference.correlations import correlation_rows
 from hpcva.inference.determined import determined_by_data
 from hpcva.inference.extended_vector import ExtendedVector
 from hpcva.posterior.bounds import matching_moment
@@ -16,6 +19,17 @@ from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.posterior.term import is_evidence
+
+
+class _Solution(NamedTuple):
+    """All that takes a factorisation. The properties of these names say what each is."""
+
+    data_sd: Floats
+    determined: Mask
+    bounds_prior: Floats
+    factor: SquareRootFactor
+    conditional_sds: Floats
+    leverages: list[Floats]
 
 
 class ConditionalGaussian:
@@ -38,35 +52,40 @@ class ConditionalGaussian:
         with np.errstate(all="ignore"):
             self.at = self.gaussian.linearise(z)
 
-    @cached_property
-    def data_factor(self) -> SquareRootFactor:
-        """The factor of the data, the model and its constraints, with no penalty or bound."""
-        return self.at.factor(scale=is_evidence)
-
-    @cached_property
+    @property
     def data_sd(self) -> Floats:
-        """The SDs (n,) that `data_factor` gives."""
-        return self.data_factor.sds(np.arange(self.layout.size))
-
-    @cached_property
-    def determined(self) -> Mask:
-        """The free unknowns (n,) that the data alone determine."""
-        return determined_by_data(self.layout, self.at, self.data_sd)
-
-    @cached_property
-    def bounds_prior(self) -> Floats:
-        """The Gaussian prior (n,) that stands for the bounds of the undetermined unknowns."""
-        return matching_moment(self.layout, self.z, ~self.determined)
-
-    @cached_property
-    def factor(self) -> SquareRootFactor:
-        """The square root of the Gaussian's precision."""
-        return self.at.factor(self.bounds_prior)
+        """The SDs (n,) that the data, the model and its constraints give, with no other prior."""
+        return self._solution.data_sd
 
     @property
-    def correlation(self) -> Floats:
-        """The correlations of the reported static unknowns."""
-        return correlation(self.factor.covariance_at(self.layout.static))
+    def determined(self) -> Mask:
+        """The free unknowns (n,) that the data alone determine."""
+        return self._solution.determined
+
+    @property
+    def bounds_prior(self) -> Floats:
+        """The Gaussian prior (n,) that stands for the bounds of the undetermined unknowns."""
+        return self._solution.bounds_prior
+
+    @property
+    def factor(self) -> SquareRootFactor:
+        """The square root of the Gaussian's precision. It is the only factor that is kept."""
+        return self._solution.factor
+
+    @property
+    def static_sd(self) -> Floats:
+        """The `conditional_sds` of the reported static unknowns."""
+        return self.conditional_sds[self.layout.static]
+
+    def correlations(self) -> Iterator[Floats]:
+        """Yield each reported static unknown's correlations with all of them."""
+        sds = self.conditional_sds[: self.layout.size]
+        return correlation_rows(self.factor, self.layout.static, sds)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the posterior has any penalty or stated prior."""
+        return not all(map(is_evidence, self.at.terms))
 
     @property
     def distance_to_bounds(self) -> Floats:
@@ -92,7 +111,7 @@ class ConditionalGaussian:
     @property
     def conditional_sds(self) -> Floats:
         """The SDs of the extended vector."""
-        return self._deviations[0]
+        return self._solution.conditional_sds
 
     def conditional_sds_at(self, posterior: Posterior, z: Floats) -> Floats:
         """Return the SDs of the extended vector under another posterior, or about another point."""
@@ -102,7 +121,7 @@ class ConditionalGaussian:
     @property
     def leverages(self) -> list[Floats]:
         """The hat matrix's diagonal for each series: how far the fit follows each of its rows."""
-        return self._deviations[1]
+        return self._solution.leverages
 
     def sds_and_leverages(
         self, at: Linearisation, factor: SquareRootFactor
@@ -117,11 +136,15 @@ class ConditionalGaussian:
         return np.concatenate([sds, derived_sds]), leverages
 
     @cached_property
-    def _deviations(self) -> tuple[Floats, list[Floats]]:
-        return self.sds_and_leverages(self.at, self.factor)
-
-
-def correlation(covariance: Floats) -> Floats:
-    """Return the correlations that some covariances give. A fixed unknown has none."""
-    sds = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    return np.clip(covariance / sds / sds[:, None], -1, 1)
+    def _solution(self) -> _Solution:
+        """If the data determine everything and there is no penalty, one factor serves for all."""
+        factor = self.at.factor(scale=is_evidence)
+        sds, leverages = self.sds_and_leverages(self.at, factor)
+        data_sd = sds[: self.layout.size]
+        determined = determined_by_data(self.layout, self.at, data_sd)
+        prior = matching_moment(self.layout, self.z, ~determined)
+        if self.is_penalised or prior.any():
+            del factor  # before the next takes as much memory
+            factor = self.at.factor(prior)
+            sds, leverages = self.sds_and_leverages(self.at, factor)
+        return _Solution(data_sd, determined, prior, factor, sds, leverages)

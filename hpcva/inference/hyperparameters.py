@@ -4,8 +4,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from hpcva.arrays import Floats
+from hpcva.inference.directions import Directions
 from hpcva.inference.gaussian import ConditionalGaussian
+from hpcva.kernels.householder import triangular_factor
 from hpcva.posterior.marginal import Marginal
+from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.variance_update import VarianceUpdate
 from hpcva.problem.variance_parameters import VAGUE
 
@@ -30,42 +33,49 @@ class HyperparameterPosterior:
     Attributes:
         sd: The SD (k,) of each logarithm.
         root: A square root (k, k) of their covariance, with no SD above `FIRST_ORDER_SD`.
-        moves: The derivative (k, n) of the minimum by each logarithm.
-        growth: The derivative of the logarithm of each SD of the extended vector, by each.
+        directions: The m directions of the differences.
+        moves: The derivative (m, n) of the minimum along each.
+        growth: The derivative of the logarithm of each SD of the extended vector, along each.
     """
 
     def __init__(self, conditional: ConditionalGaussian) -> None:
         posterior = conditional.gaussian
         z = conditional.z
         self._marginal = Marginal(posterior, z)
-        sds = conditional.conditional_sds_at(posterior, z)
-        gradient = VarianceUpdate(self._marginal).gradient()
-        moves = []
-        growth = []
-        hessian = []
-        for step in _STEP * np.eye(len(posterior.variances)):
-            changed = posterior.with_variances(np.array(posterior.variances) * np.exp(step))
-            force = changed.linearise(z).gradient_without_model - self._balanced_gradient
-            move = self._marginal.response(force)
-            moved = Marginal(changed, posterior.layout.inside(z + move, 0))
-            moves.append(move / _STEP)
-            growth.append(log_ratio(conditional.conditional_sds_at(changed, z), sds) / _STEP)
-            hessian.append((VarianceUpdate(moved).gradient() - gradient) / _STEP)
-        self.moves = np.array(moves)
-        self.growth = np.array(growth)
-
         floors, _ = posterior.problem.variance_limits
         known = np.array(posterior.variances) < _ON_FLOOR * floors
+        self.directions = Directions(posterior, known)
+        variances = np.array(posterior.variances) * np.exp(_STEP * self.directions.steps)
+        changed = list(map(posterior.with_variances, variances))
+        gradient, moves = self._gradient_and_moves(changed)
+        self.moves = moves / _STEP
+        self.growth = np.empty((len(changed), len(conditional.conditional_sds)))
+        slopes = np.empty_like(variances)
+        for index, other in enumerate(changed):
+            sds = conditional.conditional_sds_at(other, z)
+            self.growth[index] = log_ratio(sds, conditional.conditional_sds) / _STEP
+            moved = posterior.layout.inside(z + moves[index], 0)
+            slopes[index] = (VarianceUpdate(Marginal(other, moved)).gradient() - gradient) / _STEP
+
+        hessian = self.directions.hessian(slopes)
         curvature = np.where(known | known[:, None], np.diag(known * _KNOWN_CURVATURE), hessian)
         self.sd = np.linalg.norm(covariance_root(curvature, VAGUE), axis=1)
         self.root = covariance_root(curvature, FIRST_ORDER_SD)
+
+    @property
+    def root_along_directions(self) -> Floats:
+        """A square root (m, m) of the covariance of the distances along the directions."""
+        return triangular_factor((self.directions.coordinates @ self.root).T).T
 
     def quantiles(self, deviates: Floats) -> Floats:
         """Return each logarithm's quantiles (k, deviates) less its estimate, at normal deviates.
 
         They are often far from a Gaussian's. The marginal likelihood of the linearised model is
-        followed along each logarithm, while the others move as they do on average.
+        followed along each logarithm, while the others move as they do on average. Parameters that
+        must share their directions cannot afford that, and get the Gaussian's.
         """
+        if len(self.moves) < len(self.root):
+            return np.outer(np.linalg.norm(self.root, axis=1), deviates)
         estimate = np.log(self._marginal.posterior.variances)
         lowest, highest = np.log(self._marginal.posterior.problem.variance_limits) - estimate
         quantiles = []
@@ -79,6 +89,14 @@ class HyperparameterPosterior:
             costs = np.nan_to_num([self._cost(estimate + offset) for offset in offsets], nan=1e300)
             quantiles.append(_tabulated_quantiles(steps, costs, ndtr(deviates)))
         return np.array(quantiles)
+
+    def _gradient_and_moves(self, changed: list[Posterior]) -> tuple[Floats, Floats]:
+        """Return the cost's gradient, and how far (m, n) the minimum moves in other posteriors."""
+        z = self._marginal.z
+        marginal = Marginal(self._marginal.posterior, z)  # of its own, so that its factor is freed
+        forces = [other.linearise(z).gradient_without_model for other in changed]
+        changes = np.reshape(forces, (-1, len(z))) - marginal.at.gradient_without_model
+        return VarianceUpdate(marginal).gradient(), marginal.response(changes.T).T
 
     @property
     def _balanced_gradient(self) -> Floats:

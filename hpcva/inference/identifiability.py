@@ -1,5 +1,6 @@
 """Practical identifiability: what the data determine, and what only a penalty or a bound holds."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -8,10 +9,11 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from hpcva.arrays import Floats, Indices, Mask
+from hpcva.arrays import Floats, Indices, Mask, sparse_rows, unit_rows
+from hpcva.inference.correlations import correlation_rows
 from hpcva.inference.determined import DETERMINED
-from hpcva.inference.gaussian import correlation
 from hpcva.inference.laplace import Laplace
+from hpcva.posterior.square_root_factor import SquareRootFactor
 from hpcva.posterior.term import is_belief, is_evidence
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
@@ -52,7 +54,7 @@ def held_by(laplace: Laplace) -> list[str]:
     fixed = ~layout.free[layout.static]
     determined = laplace.determined[layout.static]
     penalised = np.zeros_like(fixed)
-    if not (fixed | determined).all():
+    if laplace.is_penalised and not (fixed | determined).all():
         sd = laplace.at.factor().static_sd
         narrow = sd <= DETERMINED * layout.range[layout.static]
         penalised = narrow & (sd < laplace.data_sd[layout.static] / _PENALTIES_COUNT)
@@ -66,14 +68,13 @@ def held_by(laplace: Laplace) -> list[str]:
 def offsets(problem: Problem) -> set[str]:
     """Return the static unknowns that do nothing but shift a measured series by a constant."""
     used_elsewhere = names_in([*problem.equations, *problem.model.definitions.values()])
+    derivatives = defaultdict(list)
+    for series in problem.measurements:
+        for name in names_in([series.expression]) - used_elsewhere:
+            derivatives[name].append(series.expression.diff(sympy.Symbol(name)))
 
     def is_offset(name: str) -> bool:
-        if name in used_elsewhere:
-            return False
-        derivatives = [
-            series.expression.diff(sympy.Symbol(name)) for series in problem.measurements
-        ]
-        return all(derivative.is_number for derivative in derivatives) and any(derivatives)
+        return all(slope.is_number for slope in derivatives[name]) and any(derivatives[name])
 
     labels = problem.static_labels.items()
     return {label for label, (unknown, _) in labels if is_offset(unknown.name)}
@@ -84,45 +85,57 @@ def tradeoffs(laplace: Laplace) -> list[Tradeoff]:
     layout = laplace.layout
     problem = laplace.problem
     labels = list(problem.static_labels)
-    factor = laplace.data_factor
     of_interest = ~np.isin(labels, list(problem.weekday_effects))
     undetermined = np.flatnonzero(of_interest & (layout.free & ~laplace.determined)[layout.static])
-    correlations = correlation(factor.covariance_at(layout.static[undetermined]))
-    count, components = connected_components(np.abs(correlations) > _CONFOUNDED)
+    if not len(undetermined):
+        return []
+    factor = laplace.at.factor(scale=is_evidence)
+    sets = [undetermined[members] for members in _confounded(laplace, factor, undetermined)]
+    leaders = layout.static[[members[0] for members in sets]]
+    initial = layout.positions(problem.model.states, layout.nodes.first)
+    paths = layout.positions(problem.model.varying, layout.nodes.shown)
+    watched = np.concatenate([layout.static, initial, paths], axis=None)
+    rows = factor.covariance_rows(unit_rows(leaders, layout.size), unit_rows(watched, layout.size))
     units = np.where(layout.logged, laplace.unknowns.estimate, 1)[layout.static]
     result = []
-    for component in range(count):
-        members = undetermined[components == component]
-        first = members[0]
-        place = layout.static[first]
+    for members, leader, covariances in zip(sets, leaders, rows, strict=True):
         # The first member crosses its range, and all else moves as it then does on average.
-        covariances = factor.solve(np.eye(1, layout.size, place)[0])
-        moves = covariances * layout.range[place] / covariances[place]
+        first = members[0]
+        moves = covariances * layout.range[leader] / covariances[first]
+        ratios = moves[members] * units[members] / (moves[first] * units[first])
+        static = dict(zip([labels[member] for member in members], ratios.tolist(), strict=True))
+        moved = np.abs(moves) > layout.range[watched] / _SLOWER
+        _, at_start, on_paths = np.split(moved, np.cumsum([len(labels), initial.size]))
         _, group = problem.static_labels[labels[first]]
-        ratios = moves[layout.static] * units / (moves[place] * units[first])
-        static = {labels[member]: float(ratios[member]) for member in members}
-        result.append(Tradeoff(static, _partners(laplace, moves, group)))
+        partners = _partners(
+            problem, at_start.reshape(initial.shape), on_paths.reshape(paths.shape), group
+        )
+        result.append(Tradeoff(static, partners))
     return result
 
 
-def _partners(laplace: Laplace, moves: Floats, owner: int | None) -> list[str]:
-    """Return what crosses a good part of its range in some `moves` (n,).
+def _confounded(laplace: Laplace, factor: SquareRootFactor, static: Indices) -> list[Indices]:
+    """Return the sets among some static unknowns that high correlations join."""
+    rows = correlation_rows(factor, laplace.layout.static[static], laplace.data_sd)
+    partners = [np.flatnonzero(np.abs(row) > _CONFOUNDED) for row in rows]
+    starts = np.cumsum([0, *map(len, partners)])
+    graph = sparse_rows(np.ones(starts[-1]), np.concatenate(partners), starts, len(static))
+    count, components = connected_components(graph)
+    return [np.flatnonzero(components == component) for component in range(count)]
+
+
+def _partners(problem: Problem, initial: Mask, paths: Mask, owner: int | None) -> list[str]:
+    """Return the names of what moves, given the initial states (G, d) and the points that do.
 
     The `owner` is the group of the static unknown that leads them, or None if that is shared.
     """
-    layout = laplace.layout
-    nodes = layout.nodes
-    model = laplace.problem.model
-    moved = np.abs(moves) > layout.range / _SLOWER
-    varying = np.zeros(len(model.varying), dtype=bool)
-    initial = np.zeros(len(model.states), dtype=bool)
-    for group in range(len(nodes.first)) if owner is None else [owner]:
-        paths = layout.positions(model.varying, nodes.shown[laplace.problem.points[group]])
-        varying |= moved[paths].mean(axis=0) > _PART_OF_PATH
-        initial |= moved[layout.positions(model.states, nodes.first[group])]
-    own = [name for name in compress(model.states, initial) if name not in model.memory_states]
-    initial_states = [f"the initial {name}" for name in own]
-    return [*compress(model.varying, varying), *initial_states]
+    model = problem.model
+    groups = range(len(problem.groups)) if owner is None else [owner]
+    shares = [paths[problem.points[group]].mean(axis=0) for group in groups]
+    varying = compress(model.varying, np.max(shares, axis=0) > _PART_OF_PATH)
+    states = compress(model.states, initial[groups].any(axis=0))
+    own = [name for name in states if name not in model.memory_states]
+    return [*varying, *(f"the initial {name}" for name in own)]
 
 
 def informed_times(laplace: Laplace) -> dict[str, Information]:

@@ -63,11 +63,10 @@ class Laplace(ConditionalGaussian):
             shift = shift + noise.shift
         extension = self.propagate(shift_from_bounds(self))
         extension[self.layout.static] = 0
-        effects = [
-            VarianceEffects(self.propagate(part.root.T @ part.moves), part.root.T @ part.growth)
-            for part in (self.hyperparameters, noise)
-            if part is not None
-        ]
+        effects = []
+        for part in filter(None, (self.hyperparameters, noise)):
+            root = part.root_along_directions.T
+            effects.append(VarianceEffects(self.propagate(root @ part.moves), root @ part.growth))
         intervals = student_intervals(sds, effects, self.propagate(shift), extension)
         if noise is not None:
             self._fill_in_noise_unknowns(intervals, noise)

@@ -1,5 +1,6 @@
 """The static unknowns that only set the size of the noise, and coordinates that suit them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,19 +41,25 @@ class NoiseCoordinates:
 
     Attributes:
         likelihoods: Those whose scale is a formula, by the number of their series.
+        series: The numbers of those that the unknown at each of the `places` enters.
         information: The sum of the squared derivatives of the log scales, by each coordinate.
         limits: The coordinates (2, places) of the bounds.
     """
 
     def __init__(self, posterior: Posterior, z: Floats, places: Indices) -> None:
         self._posterior = posterior
-        self._places = places
+        self.places = places
         self.likelihoods: dict[int, Likelihood] = {
             series: likelihood
             for series, likelihood in enumerate(posterior.likelihoods)
             if likelihood.measurement.formula is not None
             and not likelihood.measurement.is_least_squares
         }
+        entered = defaultdict(list)
+        for series in self.likelihoods:
+            for place in np.unique(posterior.terms.series[series].columns).tolist():
+                entered[place].append(series)
+        self.series = [entered[place] for place in places.tolist()]
         layout = posterior.layout
         logged = layout.logged[places]
         positive = (layout.lower[places] >= 0) & ~logged
@@ -62,13 +69,12 @@ class NoiseCoordinates:
         self._z = z.copy()
         self._z[lifted] = np.maximum(z, _OFF_ZERO * layout.range)[lifted]
         values = self._z[places]
-        sensitivities = self._sensitivities()
-        steepest = sensitivities.max(axis=1, initial=0)
+        steepest, squares, collapsing = self._sensitivities()
         steepest[logged & of_rounded] = 1
         self._logarithmic = positive & ((steepest * values > _PROPORTIONAL) | of_rounded)
         linear_units = 1 / np.maximum(steepest, 1 / layout.range[places])
         self._units = np.where(self._logarithmic, values, linear_units)
-        self.information = np.square(sensitivities * self._units[:, None]).sum(axis=1).clip(1)
+        self.information = (squares * self._units**2).clip(1)
         self.limits = np.array([self._coordinates(layout.lower), self._coordinates(layout.upper)])
 
         of_log_scale = self._logarithmic | (logged & (steepest > _PROPORTIONAL))
@@ -76,62 +82,58 @@ class NoiseCoordinates:
             VarianceParameter(
                 owner="", key="", start=1, low=0, high=np.inf, avoids_zero=avoids_zero
             )
-            for avoids_zero in (of_log_scale & self._may_collapse(sensitivities)).tolist()
+            for avoids_zero in (of_log_scale & (collapsing > 0) & self._has_no_prior()).tolist()
         ]
 
     def vector(self, coordinates: Floats) -> Floats:
         """Return z with the noise's unknowns at these coordinates."""
         steps = np.where(self._logarithmic, np.expm1(coordinates), coordinates)
         z = self._z.copy()
-        z[self._places] += self._units * steps
+        z[self.places] += self._units * steps
         return z
 
-    def prior_cost(self, coordinates: Floats) -> float:
-        """Return the cost of the prior that an estimated scale would have at these coordinates."""
-        return sum(map(VarianceParameter.prior, self._priors, coordinates))
+    def prior_costs(self, coordinates: Floats) -> Floats:
+        """Return the costs of the priors that estimated scales would have at these coordinates."""
+        return np.array(list(map(VarianceParameter.prior, self._priors, coordinates)))
 
     def log_prior(self, z: Floats) -> float:
         """Return the log density of that prior at any vector, in the vector's own coordinates."""
         coordinates = self._coordinates(z)
-        return -float(self.prior_cost(coordinates) + coordinates[self._logarithmic].sum())
+        return -float(self.prior_costs(coordinates).sum() + coordinates[self._logarithmic].sum())
 
     def _coordinates(self, z: Floats) -> Floats:
-        steps = (z - self._z)[self._places] / self._units
+        steps = (z - self._z)[self.places] / self._units
         return np.where(self._logarithmic, np.log1p(steps), steps)
 
     def _sensitivities(self) -> Floats:
-        """Return the size (places, rows) of each row's log scale's derivative by each unknown."""
+        """Return three measures (3, places) of the log scales' derivatives by each unknown.
+
+        They are the largest, the sum of squares, and the sum over the rows whose noise the data
+        often put at zero: a count's, or a sigma beside a time-varying unknown that could absorb it.
+        """
         layout = self._posterior.layout
         sizes = np.maximum(np.abs(self._z), _LEAST_SIZE * layout.range)
         steps = _STEP * np.where(layout.logged, 1, sizes)
-        before = self._log_scales(self._z)
-        sensitivities = []
-        for place in self._places:
-            moved = self._z.copy()
+        before = {series: self._log_scales(series, self._z) for series in self.likelihoods}
+        steepest, squares, collapsing = measures = np.zeros((3, len(self.places)))
+        moved = self._z.copy()
+        for index, place in enumerate(self.places):
             moved[place] += steps[place]
-            change = np.nan_to_num(self._log_scales(moved) - before)
-            sensitivities.append(np.abs(change) / steps[place])
-        return np.array(sensitivities)
+            for series in self.series[index]:
+                change = np.nan_to_num(self._log_scales(series, moved) - before[series])
+                slopes = np.abs(change) / steps[place]
+                steepest[index] = slopes.max(initial=steepest[index])
+                squares[index] += slopes @ slopes
+                if self.likelihoods[series].family.whole or layout.problem.varying:
+                    collapsing[index] += slopes.sum()
+            moved[place] = self._z[place]
+        return measures
 
-    def _log_scales(self, z: Floats) -> Floats:
-        scales = [
-            likelihood.scale(self._posterior.reading(series, z))
-            for series, likelihood in self.likelihoods.items()
-        ]
-        return np.log(np.concatenate(scales))
+    def _log_scales(self, series: int, z: Floats) -> Floats:
+        return np.log(self.likelihoods[series].scale(self._posterior.reading(series, z)))
 
-    def _may_collapse(self, sensitivities: Floats) -> Mask:
-        """Return the unknowns that the data often put at zero, and that have no prior of their own.
-
-        They set a count's noise, or a sigma beside a time-varying unknown that could absorb it.
-        """
-        problem = self._posterior.problem
-        rows = [
-            np.full(len(likelihood.rows), likelihood.family.whole or bool(problem.varying))
-            for likelihood in self.likelihoods.values()
-        ]
-        flat = [
-            not (unknown.prior or unknown.spread) for unknown, _ in problem.static_labels.values()
-        ]
-        has_no_prior = np.isin(self._places, self._posterior.layout.static[flat])
-        return (sensitivities @ np.concatenate(rows) > 0) & has_no_prior
+    def _has_no_prior(self) -> Mask:
+        layout = self._posterior.layout
+        unknowns = layout.problem.static_labels.values()
+        flat = [not (unknown.prior or unknown.spread) for unknown, _ in unknowns]
+        return np.isin(self.places, layout.static[flat])

@@ -48,7 +48,7 @@ def critical_values(laplace: Laplace) -> Floats:
     """
     intervals = laplace.intervals.at(laplace.layout.static)
     t = student_critical_value(intervals.freedom)
-    widening = intervals.sd / np.maximum(laplace.factor.static_sd, 1e-300)
+    widening = intervals.sd / np.maximum(laplace.static_sd, 1e-300)
     if laplace.restricted_noise is not None:
         widening[np.isin(laplace.layout.static, laplace.restricted_noise.places)] = 1
         freedom = np.minimum(intervals.freedom, MOST_FREEDOM)

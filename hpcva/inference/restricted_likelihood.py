@@ -6,17 +6,16 @@ values that maximise the restricted likelihood (Patterson and Thompson, 1971), i
 unknowns are integrated out, and they allow for the uncertainty of those values.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices, Rows
+from hpcva.arrays import Floats, Indices
+from hpcva.inference.directions import affordable_directions
 from hpcva.inference.gaussian import ConditionalGaussian
 from hpcva.inference.hyperparameters import FIRST_ORDER_SD, covariance_root, log_ratio
 from hpcva.inference.noise_coordinates import NoiseCoordinates
-from hpcva.posterior.likelihood import Reading
-from hpcva.posterior.term import TermKind
+from hpcva.inference.restricted_cost import RestrictedCost
 from hpcva.problem.variance_parameters import VAGUE
 
 _PINNED = 1e12  # a prior's range over its SD, which holds an unknown still
@@ -45,7 +44,7 @@ class RestrictedNoise:
         coordinates: The coordinates in which their posterior is taken as Gaussian.
         shift: How far (n,) the other unknowns move at the restricted estimates.
         sds: The SDs there of the extended vector.
-        root: A square root of the covariance along k directions in the coordinates.
+        root_along_directions: A square root of the covariance along k directions.
         moves: The derivative (k, n) of the minimum along each direction.
         growth: The derivative of the logarithm of each SD of the extended vector, along each.
     """
@@ -64,7 +63,7 @@ class RestrictedNoise:
         self.interior = places[interior]
         directions = self._directions(np.flatnonzero(interior))
         self.moves, self.growth, hessian = self._derivatives(best, directions)
-        self.root = covariance_root(hessian, FIRST_ORDER_SD)
+        self.root_along_directions = covariance_root(hessian, FIRST_ORDER_SD)
         self._coordinate_sds = np.linalg.norm(
             directions.T @ covariance_root(hessian, VAGUE), axis=1
         )
@@ -87,7 +86,8 @@ class RestrictedNoise:
         for _ in range(_MOST_ROUNDS):
             start = fit.coordinates
             bounds = np.clip([start - _LONGEST_STEP, start + _LONGEST_STEP], low, high).T
-            end = minimize(self._surrogate(fit), start, method="L-BFGS-B", bounds=bounds).x
+            cost = self._cost(fit).with_gradient
+            end = minimize(cost, start, method="L-BFGS-B", jac=True, bounds=bounds).x
             if np.abs(end - start).max() < _TOLERANCE:
                 break
             fit = self._fit(end)
@@ -104,53 +104,16 @@ class RestrictedNoise:
         shift[self.places] = 0
         return _LinearFit(coordinates, shift, *conditional.sds_and_leverages(at, factor))
 
-    def _surrogate(self, fit: _LinearFit) -> Callable[[Floats], float]:
-        """Return a cost that has the gradient of minus the log restricted likelihood at a fit.
-
-        It holds the path and the leverages h still. The determinant then counts as ½ Σ h log w,
-        where w is each row's Fisher information.
-        """
-        origin = self._conditional.z
-        ahead = origin + _STEP * fit.shift
-        reading_shifts = {
-            series: (self._parts(series, ahead) - self._parts(series, origin)) / _STEP
-            for series in self.coordinates.likelihoods
-        }
-        residuals, jacobian = self._stated_priors()
-
-        def cost(coordinates: Floats) -> float:
-            z = self.coordinates.vector(coordinates)
-            total = self.coordinates.prior_cost(coordinates)
-            for series, likelihood in self.coordinates.likelihoods.items():
-                reading = Reading(*(self._parts(series, z) + reading_shifts[series]))
-                total += likelihood.nll(reading).sum()
-                total += float(fit.leverages[series] @ np.log(likelihood.information(reading))) / 2
-            total += np.square(residuals + jacobian @ (z + fit.shift - origin)).sum() / 2
-            return float(np.nan_to_num(total, nan=1e300))
-
-        return cost
-
-    def _parts(self, series: int, z: Floats) -> Floats:
-        return np.array(self._conditional.gaussian.reading(series, z).parts)
-
-    def _stated_priors(self) -> tuple[Floats, Rows]:
-        """Return the weighted residuals and the Jacobian of the beliefs about these unknowns."""
-        at = self._conditional.at
-        terms = [
-            term
-            for term in at.terms
-            if term.kind in (TermKind.PENALTY, TermKind.CONSTRAINT)
-            and np.isin(term.columns, self.places).any()
-        ]
-        residuals = at.by_term(at.terms, at.flat)
-        return np.concatenate([[], *(residuals[term] for term in terms)], axis=None), at.rows(terms)
+    def _cost(self, fit: _LinearFit) -> RestrictedCost:
+        return RestrictedCost(self._conditional, self.coordinates, fit.shift, fit.leverages)
 
     def _directions(self, interior: Indices) -> Floats:
         """Return the directions (k, places) of the differences.
 
         Unknowns that share one move by like numbers of SDs, each with a random sign.
         """
-        directions = np.zeros((min(len(interior), _MOST_DIRECTIONS), len(self.places)))
+        count = affordable_directions(self._conditional.posterior, len(interior))
+        directions = np.zeros((min(count, _MOST_DIRECTIONS), len(self.places)))
         signs = np.random.default_rng(0).choice([-1, 1], len(self.places))
         for index, direction in enumerate(directions):
             members = interior[index :: len(directions)]
@@ -162,7 +125,7 @@ class RestrictedNoise:
         """Return `moves`, `growth`, and the cost's Hessian for each member of a direction."""
 
         def gradient(fit: _LinearFit) -> Floats:
-            cost = self._surrogate(fit)
+            cost = self._cost(fit)
             here = fit.coordinates
             rises = [cost(here + step) - cost(here - step) for step in _STEP * directions]
             return np.array(rises) / (2 * _STEP)

@@ -93,6 +93,12 @@ class AssemblyTree:
         self.ends = np.array(edges[1:], dtype=np.intp)
         self.parents = [_parent(boundary, self.ends) for boundary in self.boundaries]
 
+    @property
+    def entries(self) -> int:
+        """How many numbers a factor holds, if it delays no pivot."""
+        pivots = np.diff(self.ends, prepend=0)
+        return int(pivots @ (pivots + [len(boundary) for boundary in self.boundaries]))
+
 
 def _parent(boundary: Indices, ends: Indices) -> int:
     return int(ends.searchsorted(boundary[0], side="right")) if len(boundary) else ROOT

@@ -21,6 +21,7 @@ from hpcva.kernels.householder import partial_qr, pivoted_columns, triangular_fa
 
 _HEAVY = 1e9  # an entry whose rounding error would begin to count beside the faintest of priors
 _MOST_GROWTH = 1e4  # a heavy row's largest entry over its pivot, by which it magnifies rounding
+_NO_PIVOT = 1e-30  # stands for zero, so that an unknown that nothing holds gets a vast variance
 _FEW_DELAYED = 64  # unknowns that any front may delay. A larger one may delay twice its boundary.
 
 
@@ -50,7 +51,8 @@ class _Contribution(NamedTuple):
 def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]:
     """Return R with RᵀR = AᵀA + diag(diagonal)², where A is within the tree's pattern.
 
-    Both have their columns in the order of elimination.
+    Both have their columns in the order of elimination. Zeros on the diagonal save much work, and
+    are for unknowns that A decides.
     """
     rows = RowsByFront(ranked, tree.ends)
     contributions: dict[int, list[_Contribution]] = {}
@@ -63,8 +65,10 @@ def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]
         delayed = [child.ranks[child.ranks < start] for child in children]
         ranks = np.concatenate([np.arange(start, end), *delayed, boundary])
         position[ranks] = np.arange(len(ranks))
-        matrix = _assembled(rows[index], diagonal[start:end], children, position, len(ranks))
-        front, left_over = _eliminated(matrix, ranks, len(ranks) - len(boundary))
+        candidates = len(ranks) - len(boundary)
+        shape = candidates, len(ranks)
+        matrix = _assembled(rows[index], diagonal[start:end], children, position, shape)
+        front, left_over = _eliminated(matrix, ranks, candidates)
         fronts.append(front)
         if tree.parents[index] != ROOT:
             contribution = _Contribution(front.boundary, _compressed(left_over))
@@ -74,14 +78,23 @@ def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]
 
 
 def _assembled(
-    own: Entries, diagonal: Floats, children: Sequence[_Contribution], position: Indices, width: int
+    own: Entries,
+    diagonal: Floats,
+    children: Sequence[_Contribution],
+    position: Indices,
+    shape: tuple[int, int],
 ) -> Floats:
-    """Return a front's matrix in LAPACK's order, given the `position` of each rank in it."""
-    top = len(own.origins) + len(diagonal)
-    height = top + sum(len(child.rows) for child in children)
+    """Return a front's matrix in LAPACK's order, given the `position` of each rank in it.
+
+    It has at least the rows of this `shape`, and just its columns.
+    """
+    least_height, width = shape
+    held = np.flatnonzero(diagonal)
+    top = len(own.origins) + len(held)
+    height = max(top + sum(len(child.rows) for child in children), least_height)
     entries = summed(position[own.ranks] * height + own.rows, own.values, width * height)
     columns = entries.reshape(width, height)
-    np.fill_diagonal(columns[: len(diagonal), len(own.origins) : top], diagonal)
+    columns[held, np.arange(len(own.origins), top)] = diagonal[held]
     for child in children:
         columns[position[child.ranks], top : top + len(child.rows)] = child.rows.T
         top += len(child.rows)
@@ -109,8 +122,10 @@ def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front,
                 break
             order[:count] = order[np.argsort(unsound, kind="stable")]
             count = sound
-    pivots, later = np.split(ranks[order], [count])
-    return Front(pivots, later, triangle, others[:count].copy()), others[count:]
+    singular = np.flatnonzero(triangle.diagonal() == 0)
+    triangle[singular, singular] = _NO_PIVOT
+    ranks = ranks[order]
+    return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
 
 
 def _unsound(triangle: Floats, coupling: Floats) -> Mask:

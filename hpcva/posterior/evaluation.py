@@ -145,15 +145,19 @@ class Linearisation(Evaluation):
         """Return the factor of JᵀWJ and a `prior`, which is each unknown's range over its SD.
 
         Each term's rows are multiplied by its `scale`, or with 0 left out. Every unknown has a
-        `faint` prior besides. All factors of the same terms share their symbolic step.
+        `faint` prior besides, but for those states of a local model that its steps decide, where
+        it would double the cost. All factors of the same terms share their symbolic step.
         """
         compiled = self._compiled
         counted = [term for term in self.terms if scale(term)]
         scales = np.array([scale(term) for term in self.terms], dtype=float)
         factors = scales[compiled.term_of_residual]
         rows = scaled_rows(self.rows(counted), factors[factors != 0])
-        prior = np.hypot(np.broadcast_to(prior, len(self.z)), faint)
-        return SquareRootFactor(compiled.layout, compiled.assembly_tree, rows, prior)
+        layout = compiled.layout
+        has_steps = any(term.kind is TermKind.MODEL for term in counted)
+        floor = np.zeros(layout.size)
+        floor[layout.deciding if has_steps and layout.problem.is_local else slice(None)] = faint
+        return SquareRootFactor(layout, compiled.assembly_tree, rows, np.hypot(prior, floor))
 
     @cached_property
     def gradient(self) -> Floats:

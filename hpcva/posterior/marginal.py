@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask, even_rows
+from hpcva.arrays import Floats, Mask, even_rows, stacked_rows
 from hpcva.posterior.bounds import ROOT_TAU, matching_peak
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
@@ -49,7 +49,7 @@ class Marginal:
         parameters = self.posterior.layout.problem.variance_parameters
         if all(parameter.of_noise for parameter in parameters):
             return self._whole.log_determinant
-        return self._whole.log_determinant - self._beliefs.log_determinant
+        return self._whole.log_determinant - self._beliefs[0]
 
     @property
     def score(self) -> float:
@@ -89,32 +89,24 @@ class Marginal:
         """Return how far (n,) the minimum moves if the gradient changes so. No bound holds it."""
         return -self._whole.solve(force)
 
-    @cached_property
+    @property
     def leverages(self) -> dict[Term, Floats]:
         """The hat matrix's diagonal (B, r), for the series and the terms that have a variance."""
-        return self._leverages(
-            self._whole, lambda term: term.kind is TermKind.MEASUREMENT or bool(term.variance)
-        )
+        return self._swept[0]
 
     def reading_covariances(self, term: Term) -> Floats:
-        """Return the covariances (B, k, k) of the k quantities that each row of a density reads.
+        """Return the covariances (B, k, k) of the k quantities that a correlated series reads.
 
         They follow from the variances of sums: var(a + b) = var(a) + var(b) + 2 cov(a, b).
         """
-        assert term.density is not None
-        columns, jacobians = term.density.jacobians(self.z)
-        count, k, _ = jacobians.shape
-        sums = (jacobians[:, :, None] + jacobians[:, None]).reshape(count * k * k, -1)
-        rows = even_rows(sums, columns.repeat(k * k, axis=0), len(self.z))
-        sds = self._whole.deviations(rows)[1]
-        of_sums = np.square(sds).reshape(count, k, k)
+        of_sums = self._swept[1][term]
         variances = of_sums.diagonal(axis1=1, axis2=2) / 4
         return (of_sums - variances[:, :, None] - variances[:, None]) / 2
 
-    @cached_property
+    @property
     def prior_leverages(self) -> dict[Term, Floats]:
         """The same for the terms that have a variance, were there no data and no model."""
-        return self._leverages(self._beliefs, lambda term: bool(term.variance))
+        return self._beliefs[1]
 
     @property
     def _peak_cost(self) -> float:
@@ -135,12 +127,30 @@ class Marginal:
         return self._factor(lambda term: True)
 
     @cached_property
-    def _beliefs(self) -> SquareRootFactor:
-        return self._factor(lambda term: term.kind is TermKind.PENALTY or bool(term.variance))
+    def _beliefs(self) -> tuple[float, dict[Term, Floats]]:
+        """The log determinant of the factor of P, and `prior_leverages`. The factor is not kept."""
+        factor = self._factor(lambda term: term.kind is TermKind.PENALTY or bool(term.variance))
+        terms = [term for term in self.at.terms if term.variance]
+        sds = factor.deviations(self.at.rows(terms))[1]
+        return factor.log_determinant, self.at.by_term(terms, sds**2)
 
     def _factor(self, counted: _Choice) -> SquareRootFactor:
         return self.at.factor(self._bounds, counted, _FAINTER)
 
-    def _leverages(self, factor: SquareRootFactor, wanted: _Choice) -> dict[Term, Floats]:
-        terms = list(filter(wanted, self.at.terms))
-        return self.at.by_term(terms, factor.deviations(self.at.rows(terms))[1] ** 2)
+    @cached_property
+    def _swept(self) -> tuple[dict[Term, Floats], dict[Term, Floats]]:
+        """`leverages`, and the variances (B, k, k) of the sums of readings, from one sweep."""
+        terms = [term for term in self.at.terms if not is_belief(term) or term.variance]
+        probes = [self.at.rows(terms)]
+        shapes = {}
+        for term, likelihood in zip(self.at.terms, self.posterior.likelihoods, strict=False):
+            if term.density and likelihood.is_correlated:
+                columns, jacobians = term.density.jacobians(self.z)
+                count, k, width = jacobians.shape
+                sums = (jacobians[:, :, None] + jacobians[:, None]).reshape(count * k * k, width)
+                probes.append(even_rows(sums, columns.repeat(k * k, axis=0), len(self.z)))
+                shapes[term] = count, k, k
+        sds = self._whole.deviations(stacked_rows(probes, len(self.z)))[1]
+        leverages, *of_sums = np.split(sds**2, np.cumsum([rows.shape[0] for rows in probes])[:-1])
+        by_series = dict(zip(shapes, map(np.reshape, of_sums, shapes.values()), strict=True))
+        return self.at.by_term(terms, leverages), by_series

@@ -133,7 +133,7 @@ class Posterior:
         )
         return others - log_prior(self.layout, z)
 
-    @property
+    @cached_property
     def likelihoods(self) -> list[Likelihood]:
         """The likelihood of each measured series, at this posterior's variances."""
         return [self._likelihoods[term] for term in self.terms.series]

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices, Rows, even_rows, summed
+from hpcva.arrays import Floats, Indices, Rows, summed, unit_rows
 from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, RowsByFront
 from hpcva.kernels.householder import solve_triangular, triangular_factor
 from hpcva.kernels.multifrontal import Front, factorise
@@ -34,7 +34,7 @@ _Descent = Callable[[int, Floats], Floats]  # from a front's index and its bound
 class SquareRootFactor:
     """R with RᵀR = JᵀJ + diag(prior / range)², where J is within the pattern of the `tree`.
 
-    The `prior` has a positive entry for each unknown. `Linearisation.factor` builds the usual ones.
+    The `prior` may be zero only where J decides an unknown. `Linearisation.factor` sees to that.
     """
 
     def __init__(self, layout: Layout, tree: AssemblyTree, jacobian: Rows, prior: Floats) -> None:
@@ -91,19 +91,23 @@ class SquareRootFactor:
         fronts = list(range(len(self._fronts)))
         return self._by_place(self._backward(self._forward(scaled, fronts), fronts))
 
+    def covariance_rows(self, first: Rows, second: Rows) -> Iterator[Floats]:
+        """Yield the covariances of each `first` row with all the `second`, as linear functions."""
+        first = self._ranked(first)
+        second = self._ranked(second)
+        fronts = self._above(second.indices)
+        for batch in self._batches(np.arange(first.shape[0])):
+            yield from (second @ self._backward(self._whitened(first[batch]), fronts)).T
+
     def covariance(self, probes: Rows) -> Floats:
-        """Return the covariances (k, k) of some rows, as linear functions of the unknowns."""
-        ranked = self._ranked(probes)
-        fronts = self._above(ranked.indices)
-        covariance = np.empty((probes.shape[0], probes.shape[0]))
-        for batch in self._batches(np.arange(len(covariance))):
-            covariance[:, batch] = ranked @ self._backward(self._whitened(ranked[batch]), fronts)
+        """Return the covariances (k, k) of some rows."""
+        count = probes.shape[0]
+        covariance = np.reshape(list(self.covariance_rows(probes, probes)), (count, count))
         return (covariance + covariance.T) / 2
 
     def covariance_at(self, places: Indices) -> Floats:
         """Return the covariances (k, k) of the unknowns at some places."""
-        units = even_rows(np.ones((len(places), 1)), places, self._layout.size)
-        return self.covariance(units)
+        return self.covariance(unit_rows(places, self._layout.size))
 
     def departures(self, places: Indices, deviates: Callable[[Indices], Floats], k: int) -> Floats:
         """Return R⁻¹ times k vectors, at some places. `deviates` gives their rows at any others.

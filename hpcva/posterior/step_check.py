@@ -61,6 +61,8 @@ class StepCheck:
         (JᵀWJ)⁻¹ JᵀW d to first order. That is a deferred correction.
         """
         shifts = self._shifts(at, factor)[self._layout.static]
+        if not shifts.any():
+            return shifts
         return np.abs(shifts) / np.maximum(factor.static_sd, 1e-300)
 
     def path_biases(self, at: Linearisation, factor: SquareRootFactor) -> dict[str, float]:
@@ -86,6 +88,8 @@ class StepCheck:
         """Return the defects (B, r) that the true solution leaves in the model's term."""
         problem = self._layout.problem
         index = len(problem.measurements)  # the model's term follows the series'
+        if problem.integrated_steps and problem.is_local:  # whose path is the true solution
+            return at.residuals[index]
         if problem.exact_steps:
             return np.zeros_like(at.residuals[index])
         term = at.terms[index]

@@ -35,7 +35,7 @@ from hpcva.analysis.unknowns import (
     summarize_varying,
 )
 from hpcva.arrays import Floats
-from hpcva.inference.gaussian import correlation
+from hpcva.inference.correlations import correlation
 from hpcva.simulate.random.parameters import INITIAL, Role
 from hpcva.store.random import StoredFit, failure_of
 

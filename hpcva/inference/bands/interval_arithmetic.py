@@ -6,8 +6,9 @@ the two have no rule in common.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import sympy
@@ -48,7 +49,12 @@ def never_negative(expression: sympy.Expr, box: Box) -> bool:
 
     Terms that cancel can hide that, as in a + (b − a) x / (1 + x), until they are multiplied out.
     """
-    return enclose(expression, box)[0] >= 0 or enclose(_multiplied_out(expression), box)[0] >= 0
+    if enclose(expression, box)[0] >= 0:
+        return True
+    names: dict[str, int] = {}
+    shape = _shape(expression, names)
+    limits = {str(number): box.get(name, UNBOUNDED) for name, number in names.items()}
+    return enclose(_multiplied_out(shape), limits)[0] >= 0
 
 
 def hull(values: Iterable[float]) -> Interval:
@@ -61,9 +67,28 @@ def intersection(first: Interval, second: Interval) -> Interval:
     return max(first[0], second[0]), min(first[1], second[1])
 
 
+def _shape(expression: sympy.Expr, names: dict[str, int]) -> Hashable:
+    """Return an expression as nested tuples, with its names numbered as they are met.
+
+    The elements of an indexed equation have few shapes, and each is multiplied out only once.
+    """
+    if expression.is_Symbol:
+        return str(names.setdefault(expression.name, len(names)))
+    if expression.is_Atom:
+        return expression
+    return expression.func, *(_shape(argument, names) for argument in expression.args)
+
+
+def _expression(shape: Any) -> sympy.Expr:
+    if isinstance(shape, tuple):
+        return shape[0](*map(_expression, shape[1:]))
+    return sympy.Symbol(shape) if isinstance(shape, str) else shape
+
+
 @lru_cache(maxsize=1024)
-def _multiplied_out(expression: sympy.Expr) -> sympy.Expr:
-    """Return an expression as one fraction, whose numerator is expanded up to its squares."""
+def _multiplied_out(shape: Hashable) -> sympy.Expr:
+    """Return a shape as one fraction, whose numerator is expanded up to its squares."""
+    expression = _expression(shape)
     if sympy.count_ops(expression) > _MOST_OPERATIONS:
         return expression
     exact = sympy.nsimplify(expression, rational=True, rational_conversion="exact")

@@ -5,7 +5,7 @@ Where none can be shown, the limit is infinite.
 """
 
 import math
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -98,7 +98,7 @@ class _Dynamics:
 
     def stays_zero(self, name: str, box: Box) -> bool:
         """Return whether a state that is zero stays so. It can then never change its sign."""
-        at_zero = {**box, name: (0, 0)}
+        at_zero = _with(box, name, (0, 0))
         at_rest = all(enclose(rate, at_zero) == (0, 0) for rate in self._rates[name])
         return at_rest and not self._jumps[name]
 
@@ -109,22 +109,28 @@ class _Dynamics:
         that fails moves out to 0, to 1 or to the state's bound, until all hold.
         """
         box = {**bounds, **initial}
-        while True:
-            before = dict(box)
-            for name in initial:
-                low, high = box[name]
-                lower_bound, upper_bound = bounds[name]
-                if low > lower_bound and not self._face_holds(name, low, 1, box):
-                    low = max(end for end in (0, lower_bound) if end < low)
-                if high < upper_bound and not self._face_holds(name, high, -1, box):
-                    high = min(end for end in (0, 1, upper_bound) if end > high)
+        readers = defaultdict(list)
+        for name in initial:
+            for read in names_in([*self._rates[name], *self._jumps[name]]) | {name}:
+                readers[read].append(name)
+        unchecked = dict.fromkeys(initial)
+        while unchecked:
+            name = next(iter(unchecked))
+            del unchecked[name]
+            low, high = box[name]
+            lower_bound, upper_bound = bounds[name]
+            if low > lower_bound and not self._face_holds(name, low, 1, box):
+                low = max(end for end in (0, lower_bound) if end < low)
+            if high < upper_bound and not self._face_holds(name, high, -1, box):
+                high = min(end for end in (0, 1, upper_bound) if end > high)
+            if (low, high) != box[name]:
                 box[name] = low, high
-            if box == before:
-                return box
+                unchecked.update(dict.fromkeys(readers[name]))
+        return box
 
     def _face_holds(self, name: str, face: float, inward: int, box: Box) -> bool:
         """Return whether nothing takes a state across a face, whose inner side has this sign."""
-        on_face = {**box, name: (face, face)}
+        on_face = _with(box, name, (face, face))
         rates = [end for rate in self._rates[name] for end in enclose(rate, on_face)]
         landings = [end - face for jump in self._jumps[name] for end in enclose(jump, box)]
         if all(inward * move >= 0 for move in rates + landings):
@@ -187,6 +193,11 @@ class _Dynamics:
                     parts.append(weight * value)
             totals.add(sympy.Add(*parts))
         return max(enclose(total, at_start)[1] for total in totals)
+
+
+def _with(box: Box, name: str, limits: Interval) -> Box:
+    """Return a box in which one name has other limits, without a copy of all the rest."""
+    return ChainMap({name: limits}, box)  # type: ignore[arg-type]
 
 
 def _terms(expression: sympy.Expr) -> Iterator[tuple[float, sympy.Expr]]:

@@ -52,7 +52,7 @@ def _gradient(problem: Problem, deciding: Floats) -> Floats:
         at = posterior.simulate(z)
         if at is None:
             raise FloatingPointError("the run is not finite")
-        return at.flat @ posterior.jacobian(at)
+        return posterior.gradient(at)
 
 
 def finer_problem(problem: Problem) -> Problem:

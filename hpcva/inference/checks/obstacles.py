@@ -28,7 +28,7 @@ def slack_ratios(laplace: Laplace) -> Floats:
     sd = laplace.at.factor(
         laplace.bounds_prior, lambda term: FIRMER if term.kind is TermKind.MODEL else 1
     ).static_sd
-    return laplace.factor.static_sd / np.maximum(sd, 1e-300)
+    return laplace.static_sd / np.maximum(sd, 1e-300)
 
 
 def active_bounds(laplace: Laplace) -> np.ndarray:

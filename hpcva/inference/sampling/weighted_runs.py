@@ -35,7 +35,8 @@ def weighted_runs(
 
     `laplace` is about the first of them, which is the lowest.
     """
-    if len(laplace.z) > _LONGEST or not (problem.is_least_squares or minima[0].refined):
+    too_large = len(laplace.z) > _LONGEST or problem.is_local
+    if too_large or not (problem.is_least_squares or minima[0].refined):
         return None
     target = ImportanceTarget(problem, minima[0].z)
     random = np.random.default_rng(problem.ladder.seed)

@@ -1,7 +1,6 @@
 """The tables of an anneal."""
 
 from collections.abc import Mapping
-from itertools import combinations
 
 from hpcva.analysis.cut_short import CutShortSummary
 from hpcva.analysis.estimated_paths import EstimatedPaths
@@ -146,7 +145,13 @@ def _fit(summary: AnnealSummary) -> TextTable:
 
 def correlations_table(summary: FitSummary) -> TextTable:
     matrix = summary.correlation
-    pairs = [(a, b, round(matrix[a][b], 4)) for a, b in combinations(matrix, 2) if b in matrix[a]]
+    order = {label: index for index, label in enumerate(matrix)}
+    pairs = [
+        (a, b, round(value, 4))
+        for a, row in matrix.items()
+        for b, value in row.items()
+        if order[a] < order[b]
+    ]
     pairs.sort(key=lambda pair: -abs(pair[2]))
     header = ["unknown", "with", "correlation"]
     return TextTable("Strongest correlations", header, pairs[:_MOST_CORRELATIONS])

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices, Rows, scaled_rows, stacked_rows
 from hpcva.inference.checks.goodness_of_fit import OUTLIER
+from hpcva.inference.checks.model_error.adjoint_projection import AdjointProjection
 from hpcva.inference.checks.model_error.projection import Projection
 from hpcva.inference.checks.obstacles import FIRMER
 from hpcva.inference.checks.residual_patterns import NOISELESS, unevenness
@@ -68,7 +69,13 @@ class LinearisedFit:
         jacobian = stacked_rows(rows, self.layout.size)
         if not (np.isfinite(jacobian.data).all() and np.isfinite(self.misfit).all()):
             raise FloatingPointError("the fit's slopes are not finite")
-        self.projection = Projection(self.layout, jacobian)
+        self.projection: Projection | AdjointProjection
+        if laplace.problem.is_local:
+            of_model = [term.kind is TermKind.MODEL for term in at.terms]
+            mask = np.repeat(of_model, list(map(len, misfits)))
+            self.projection = AdjointProjection(laplace.posterior.terms.whole, jacobian, mask)
+        else:
+            self.projection = Projection(self.layout, jacobian)
         self.steps = self._steps(len(true_defects))
         self._forcing = FIRMER * np.sqrt(laplace.model_precision) * self._weights_of_kicks()
 

@@ -19,7 +19,7 @@ from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.square_root_factor import FAINT
 from hpcva.simulate.layout import Layout
 
-_BORDER_PRIOR = 0.01  # an SD of 100 ranges: the border's pivots are squares, and need more room
+BORDER_PRIOR = 0.01  # an SD of 100 ranges: the border's pivots are squares, and need more room
 _NO_PIVOT = 2.0**-300  # scales the border's equations, which as pivots would fill the whole band
 _MOST_ENTRIES = 1e7  # of the factor and the solutions, which then take about 100 MB and a second
 _FACTOR_WIDTH = 12  # entries of the factor for each unknown, in units of a node's width
@@ -51,7 +51,7 @@ class Projection:
         scaled = scaled[self.kept]
         self._scales = 1 / np.maximum(abs(scaled).max(axis=1).toarray().ravel(), 1)
         scaled = sparse.diags_array(self._scales) @ scaled[:, self._columns]
-        priors = np.where(border, _BORDER_PRIOR, FAINT)[read]
+        priors = np.where(border, BORDER_PRIOR, FAINT)[read]
         diagonal = sparse.diags_array(np.r_[self._scales**2, -(priors**2)])
         system = sparse.block_array([[None, scaled], [scaled.T, None]]) + diagonal
         self._equation_scales = np.where(border, _NO_PIVOT, 1)[read]
@@ -59,7 +59,7 @@ class Projection:
             sparse.diags_array(np.r_[np.ones_like(self._scales), self._equation_scales]) @ system
         )
         self._order = np.argsort(np.r_[row_nodes[self.kept], column_nodes[read]], kind="stable")
-        self._factor = _factorised(system.tocsr()[self._order][:, self._order])
+        self._factor = factorised(system.tocsr()[self._order][:, self._order], "NATURAL")
 
     def residuals(self, targets: Floats) -> Floats:
         """Return the residuals (rows, k) of k sets of targets."""
@@ -81,13 +81,14 @@ class Projection:
         return residuals
 
 
-def _factorised(matrix: Any) -> Any:
+def factorised(matrix: Any, order: str) -> Any:
+    """Return SuperLU's factors in one of its orders. Raises FloatingPointError."""
     from scipy.sparse.linalg import splu  # slow to import
 
     try:
-        return splu(matrix.tocsc(), "NATURAL")
+        return splu(matrix.tocsc(), order)
     except RuntimeError:
-        raise FloatingPointError("the augmented system is singular") from None
+        raise FloatingPointError("the system is singular") from None
 
 
 def _border(layout: Layout) -> Mask:
