@@ -23,6 +23,7 @@ from hpcva.files import Output, is_stream, write_file, write_outputs
 from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.known_events import unforeseen_events
 from hpcva.forecast.run import ForecastRun
+from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.forecast.hub import has_hub
 from hpcva.formats.toml.forecast.knowledge import lacks_later_rows, read_knowledge
 from hpcva.formats.toml.forecast.settings import Factors, read_horizon, read_scenario
@@ -73,7 +74,8 @@ class Forecast:
         self._run = forecast(request)
         self._warn_of_run()
         self.chances: list[dict[str, Any]] = []
-        for target, levels in capacity.items():
+        for text, levels in capacity.items():
+            target = name_or_family(str(text), self._problem.model.indexing.labels)
             for level in np.ravel(levels).tolist():
                 self.chances += self._run.futures.chances(target, level)
 

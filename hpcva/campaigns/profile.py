@@ -18,10 +18,12 @@ from hpcva.campaigns.campaign import (
     search_to_end,
 )
 from hpcva.errors import InputError, suggest
+from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
 from hpcva.inference.profile import profile_values
 from hpcva.launch.tasks import Checkpoint
+from hpcva.problem.indices import family_of
 from hpcva.search.anneal import Annealer
 from hpcva.search.rung import Rung, Search
 from hpcva.solvers.protocol import Tick
@@ -84,15 +86,16 @@ class ProfileCampaign:
 
 
 def wanted_labels(stored: StoredProblem, free: list[str], names: Sequence[str]) -> list[str]:
-    """Return the `free` labels that some names ask for. A name with no group is every group's."""
+    """Return the `free` labels that some names ask for: of every group, and of a whole family."""
     if not free:
         raise InputError(f"{stored.store.path}: it has no static unknown that is free to profile.")
     if not names:
         return free
     unknowns = stored.problem.static_labels
     wanted = []
-    for name in names:
-        matches = [label for label in free if name in (label, unknowns[label][0].name)]
+    for text in names:
+        name = name_or_family(text, stored.problem.model.indexing.labels)
+        matches = [x for x in free if name in (x, unknowns[x][0].name, family_of(x))]
         if not matches:
             hint = suggest(name, free)
             raise InputError(f"{stored.store.path}: {name!r} is not a free static unknown. {hint}")

@@ -11,6 +11,7 @@ import numpy as np
 from hpcva.arrays import Floats, Indices
 from hpcva.errors import InputError, suggest
 from hpcva.problem.forecast import LEVELS, Horizon
+from hpcva.problem.indices import family_of
 from hpcva.problem.timeline import Timeline
 
 _ROUNDING = 1e-6  # of a step, within which a time counts as a whole number
@@ -72,13 +73,15 @@ class Futures:
     def chances(self, target: str, capacity: float) -> list[dict[str, Any]]:
         """Return the chance that a quantity passes a capacity, and if it does, when it first will.
 
-        A name without a group's label stands for the quantity in each group. A modelled quantity
-        goes before a measurement of the same name, since reporting noise fills no capacity.
+        A name without a group's label stands for the quantity in each group, and a family's for
+        each element. A modelled quantity goes before a measurement of the same name, since
+        reporting noise fills no capacity.
         """
         draws = {**self.reported, **self.modelled}
         if not isinstance(capacity, Real) or not np.isfinite(float(capacity)):
             raise InputError(f"capacity: that of {target!r} is {capacity}. Give a finite number.")
-        labels = [label for label, (name, _) in self.sources.items() if target in (label, name)]
+        labels = [x for x, (name, _) in self.sources.items() if target in (x, name)]
+        labels = labels or [x for x, (name, _) in self.sources.items() if target == family_of(name)]
         if not labels:
             raise InputError(f"capacity: {target!r} is not forecast. {suggest(target, draws)}")
         return [self._chance(label, draws[label], capacity) for label in labels]

@@ -23,6 +23,11 @@ def element_name(family: str, labels: Sequence[str]) -> str:
     return f"{family}[{', '.join(labels)}]"
 
 
+def family_of(name: str) -> str:
+    """Return a name without any subscripts."""
+    return name.partition("[")[0].strip()
+
+
 @dataclass(frozen=True)
 class Indexing:
     """The indices of a model.

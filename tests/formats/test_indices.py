@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import sympy
 from hypothesis import given, settings
@@ -16,6 +17,7 @@ from hpcva.formats.toml.forecast.settings import read_scenario
 from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.problem import read_problem
 from hpcva.formats.toml.model.workload import may_have_delay
+from hpcva.formats.toml.own_values import own_inputs
 from hpcva.formats.toml.study.design import read_aims
 from hpcva.formats.toml.study.variants import read_study
 from hpcva.formats.toml.syntax.dotted_keys import parse_key, parse_setting
@@ -125,8 +127,16 @@ def test_an_element_overrides_its_family_field_by_field_in_any_order():
 
 
 def test_a_parameter_fixes_an_element_unless_it_gives_the_whole_family():
-    assert problem({'parameters."k[1]"': 1}).model.static == ("k[0]", "k[2]")
+    read = inputs(DECAY, {'parameters."k[1]"': 1})
+    assert read.problem.model.static == ("k[0]", "k[2]")
+    assert truth(read).states[-1] == pytest.approx([1, 2, 3] * np.exp([-1.2, -4, -2]), rel=1e-5)
     assert len(problem({"parameters": {"k[i]": 1, "k[1]": 2}}).model.static) == 3
+
+
+def test_a_parameter_that_only_bounds_use_does_not_stop_a_run_at_own_values():
+    changes = {"parameters": {"k[i]": 1, "top[i]": 2}, 'unknowns."k[i]".bounds': [0, "top[i]"]}
+    frame = pd.DataFrame({"t": 1, "i": [0, 1, 2], "x": 0.5})
+    assert own_inputs("test", document(DECAY, changes), frame).problem.static == ()
 
 
 def test_an_unknown_whose_only_series_is_dropped_is_left_out_with_a_caution():

@@ -103,6 +103,8 @@ def _all_known(document: Section) -> Section:
         changes["anneal", "scheme"] = "flow"
         changes["anneal", "hessian"] = "gauss-newton"
     elements = with_elements(document)
+    for name in elements.constants & set(elements.table("parameters")):
+        changes["model", "parameters", name] = 0  # declared, since only the unknowns may use it
     common = {*elements.table("parameters"), *elements.table("model").table("parameters")}
     group_tables = [entry.table("parameters") for entry in group_entries(elements).values()]
     for name, entry in elements.table("unknowns").tables():

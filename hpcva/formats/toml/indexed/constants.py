@@ -26,7 +26,10 @@ class Constants:
         return frozenset(self._meanings)
 
     def number(self, text: str) -> float:
-        return float(parse(text, self._lookup).value)
+        value = parse(text, self._lookup).value
+        if not value.is_number:
+            raise ExpressionError("must come to a number. Write it without a delay.")
+        return float(value)
 
     def _lookup(self, name: str) -> Parsed:
         if name in self._meanings:

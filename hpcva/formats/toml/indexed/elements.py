@@ -25,7 +25,7 @@ from hpcva.formats.toml.indexed.layers import (
 from hpcva.formats.toml.indexed.templates import Templates
 from hpcva.formats.toml.syntax.merging import with_value
 from hpcva.formats.toml.syntax.section import Key, Section
-from hpcva.problem.indices import Indexing
+from hpcva.problem.indices import Indexing, family_of
 from hpcva.problem.model import TIME
 
 _Layers = dict[Key, dict[str, list[Layer]]]  # by table and name
@@ -98,7 +98,7 @@ def _check_keys(document: Section, families: Families) -> None:
     """Refuse a name that is an index too, and a key that is not written as its family is."""
     model = document.table("model")
     quantities = _declared(document, *keys.OF_MODEL, *keys.PARAMETERS, *keys.OF_GROUPS)
-    names = {TIME, "pi", *(name.partition("[")[0].strip() for name in quantities)}
+    names = {TIME, "pi", *(family_of(name) for name in quantities)}
     for name in families.indices:
         if name in names:
             raise model.table("indices").error(
@@ -118,15 +118,20 @@ def _check_keys(document: Section, families: Families) -> None:
 def _fix_given_elements(layers: _Layers) -> None:
     """Take from an unknown family those of its elements that [parameters] gives one by one.
 
-    Values for all the elements are those to simulate with, as a plain unknown's value is.
+    Values for all the elements are those to simulate with, as a plain unknown's value is. An
+    element that is known has that value in a twin too, unless the truth has a key for it alone.
     """
     given = _set_in(layers.get(("parameters",), {}))
     unknowns = layers.get(("unknowns",), {})
-    general = [name for name, each in unknowns.items() if each[-1].binding]
-    partly_given = {name.partition("[")[0] for name in general if name not in given}
-    for name in general:
-        if name.partition("[")[0] in partly_given and name in given:
+    truth = layers.get(("twin", "truth"), {})
+    members = [name for name, each in unknowns.items() if each[0].binding]
+    partly_given = {family_of(name) for name in members if name not in given}
+    for name in given.intersection(members):
+        last = unknowns[name][-1]
+        if last.value is False or (last.binding and family_of(name) in partly_given):
             del unknowns[name]
+            if name in truth and truth[name][-1].binding:
+                del truth[name]
 
 
 def _unsettled(document: Section, layers: _Layers) -> set[str]:
@@ -154,7 +159,7 @@ def _lists(document: Section, families: Families) -> Iterator[tuple[Key, list[st
 
 def _indexing(document: Section, families: Families) -> Indexing:
     declared = _declared(document, *keys.OF_MODEL, *keys.SERIES)
-    names = (name.partition("[")[0].strip() for name in declared if families.is_subscripted(name))
+    names = (family_of(name) for name in declared if families.is_subscripted(name))
     indices = families.indices.values()
     return Indexing(
         labels={index.name: index.labels for index in indices},

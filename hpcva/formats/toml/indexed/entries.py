@@ -81,7 +81,7 @@ class Entries:
             return {x: self._value(kind, (*fields, x), item, layer) for x, item in value.items()}
         if not isinstance(value, str) or value == _ESTIMATE or _among(keys.WORDS, kind, fields):
             return value
-        if kind in ("measurements", "events") and fields and fields[0] in keys.COLUMNS:
+        if kind == "measurements" and fields and fields[0] in keys.COLUMNS:
             return _PLACEHOLDER.sub(lambda match: layer.binding.get(match[1], match[0]), value)
         if kind == "flows" and fields in [(key,) for key in keys.ENDS]:
             return self._state(value, layer)

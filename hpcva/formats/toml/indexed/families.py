@@ -12,7 +12,7 @@ from hpcva.errors import suggest
 from hpcva.formats.expressions import NAME, ExpressionError
 from hpcva.formats.subscripts import split_subscripts, unquoted
 from hpcva.formats.toml.indexed.indices import SHIFTED, Index
-from hpcva.problem.indices import element_name
+from hpcva.problem.indices import element_name, family_of
 
 _SUBSCRIPTED = re.compile(rf"\s*({NAME.pattern})\s*\[(.*)\](\.\w+)?\s*")
 _MAX_PARTS = 16  # between the commas of one name, which are tried in every grouping
@@ -119,7 +119,7 @@ class Families:
         """Read a name with subscripts, and refuse those that do not suit its family."""
         match = _SUBSCRIPTED.fullmatch(text)
         if match is None or match[1] not in self.shapes:
-            family = text.partition("[")[0].strip()
+            family = family_of(text)
             indices = ", ".join(self.indices)
             hint = suggest(family, self.shapes, f"Declare it with one of the indices: {indices}.")
             raise ExpressionError(f"no family {family!r} is declared. {hint}")

@@ -51,12 +51,12 @@ WORDS = {
     "unknowns": ("family", "density"),
     "constraints": ("at",),
     "measurements": ("noise", "over", "closed", "completeness", "family", "step"),
-    "events": ("from", "values", "columns"),
+    "events": ("from", "values"),
     "noise": ("noise",),
     "units": (EACH,),
     "inputs": (EACH,),
 }
-COLUMNS = ("column", "where", "sigma_column", "trials", "file")  # in which {age} is the label
+COLUMNS = ("column", "where", "sigma_column", "trials")  # of a series, in which {age} is the label
 CHANGES = ("add", "set")  # of an event, whose keys are states
 ENDS = ("from", "to")  # of a flow
 

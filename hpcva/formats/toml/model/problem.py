@@ -30,6 +30,7 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_timeline
 from hpcva.problem.added_states import added_state, with_totals_held
 from hpcva.problem.groups import Group
+from hpcva.problem.indices import family_of
 from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import nearest_whole
@@ -331,10 +332,10 @@ def _check_all_used(document: Section, used: set[str]) -> None:
     declared = list(document.table("model").table("parameters"))
     known = {*used, *declared, *document.table("twin").table("truth")}
     of_groups = [entry.table("parameters") for entry in group_entries(document).values()]
-    families = {name.partition("[")[0] for name in known}
+    families = {family_of(name) for name in known}
     for table in (document.table("parameters"), document.table("unknowns"), *of_groups):
         for name in table:
-            spare = table.path[-1] == "parameters" and name.partition("[")[0] in families
+            spare = table.path[-1] == "parameters" and family_of(name) in families
             if name not in known and not spare:
                 choices = [*declared, *sorted(used)] if table.path[0] == "group" else declared
                 hint = suggest(name, choices, "Use it or remove it.")

@@ -11,6 +11,7 @@ from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.dotted_keys import parse_key
 from hpcva.formats.toml.syntax.section import Key, Origin, Section
+from hpcva.problem.indices import family_of
 
 MAX_DESIGNS = 5_000
 MAX_REPLICATES = 100_000
@@ -79,7 +80,7 @@ def _subsets(document: Section, settings: int) -> list[tuple[str, ...]]:
     indices = document.table("model").table("indices").values
     families = {name_or_family(name, indices) for name in measurements} - set(measurements)
     for name in optional:
-        is_element = name.endswith("]") and name.partition("[")[0] in families
+        is_element = name.endswith("]") and family_of(name) in families
         if not (name in measurements or is_element) or optional.count(name) > 1:
             raise study.error(
                 "subsets",
