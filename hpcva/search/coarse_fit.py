@@ -5,6 +5,7 @@ factors, since its order of magnitude may be wrong. Every fit may raise Floating
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -55,10 +56,11 @@ class CoarseShootingFit:
             z = self.fit(z, window, tick).z
         return z
 
-    def fit_thoroughly(self, z: Floats, tick: Tick) -> ResidualEvaluation:
-        """Return a close fit of all the data, with their own sigmas."""
+    def fit_thoroughly(self, z: Floats, tick: Tick, to_beat: float = np.inf) -> ResidualEvaluation:
+        """Return a close fit of all the data, with their own sigmas, unless it lags far behind."""
         z = self._fit_observation_unknowns(z, EXACT, tick)
-        return self._fit_all(z, self._tuning.thorough_accuracy, tick)
+        termination = replace(self._tuning.thorough, to_beat=to_beat)
+        return self._minimise(z, EXACT, self._all, self._tuning.thorough_accuracy, termination, tick)
 
     def sharpen(self, fit: ResidualEvaluation, tick: Tick) -> ResidualEvaluation:
         """Repeat a thorough fit with ever finer runs, while the integrator's error shows in it."""
@@ -71,7 +73,8 @@ class CoarseShootingFit:
                 break
             tolerance = max(tolerance / tuning.tightening, fine.tolerance)
             start = self.posterior.layout.inside(fit.z, 0)
-            fit = self._fit_all(start, fine._replace(tolerance=tolerance), tick)
+            accuracy = fine._replace(tolerance=tolerance)
+            fit = self._minimise(start, EXACT, self._all, accuracy, tuning.thorough, tick)
         return fit
 
     def fit_at_states(self, z: Floats, tick: Tick) -> Floats:
@@ -83,9 +86,6 @@ class CoarseShootingFit:
         """Fit the unknowns that need no new run: the data's factors, offsets and sigmas."""
         moving = ~self.posterior.runs.moving
         return self.fit(z, window, tick, moving).z if moving.any() else z
-
-    def _fit_all(self, z: Floats, accuracy: Accuracy, tick: Tick) -> ResidualEvaluation:
-        return self._minimise(z, EXACT, self._all, accuracy, self._tuning.thorough, tick)
 
     def _minimise(
         self,

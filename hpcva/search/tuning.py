@@ -308,6 +308,9 @@ class RedrawTuning:
     most_tries: int = 12  # each costs as much as a start
     tries_in_vain: int = 3  # in a row, after which a new start is the better bet
     gain: float = 0.1  # less may be the same minimum
+    # Whether a try begins on a log scale, by turns. That scale brings a far start near, but it has
+    # minima of its own, and can lead every try back to the same one.
+    logarithmic: tuple[bool, ...] = (True, False)
     prior_sd: float = 5  # in the fit's coordinates, which for most unknowns are logarithms
     open_sd: float = 2.0  # a factor of seven either way: the data say little of such an unknown
     open_chance: float = 0.65  # most are drawn anew, in the hope that they come to matter

@@ -22,6 +22,7 @@ _FIRST_RADIUS = 2.0  # coordinates are scaled so that a step of 1 is a bold one
 _LEAST_RADIUS = 1e-10  # a shorter step is lost in the integrator's error
 _INTERIOR = 0.9  # of the radius: a shorter step was not cut by the trust region
 _FAR_BELOW = 300  # one step ends a fit if it promises so many times less than a negligible gain
+_HOPELESS_SHARE = 0.02  # of the way in a window's steps: at that pace the trials would run out
 
 # These three are shares of the gain that the model predicted for a step.
 _GOOD_GAIN = 0.75  # above it, the radius grows (the textbook value)
@@ -77,6 +78,8 @@ class Termination:
         window: The fit ends once so many successive steps together gain a negligible amount.
         max_trials: The most steps that are tried.
         max_radius: The largest radius of the trust region.
+        to_beat: A value above which the fit is of no use. A small share of the way down to it is
+            then negligible too.
     """
 
     window: int
@@ -85,9 +88,11 @@ class Termination:
     absolute: float = 0.0
     relative: float = 0.0
     cap: float = np.inf
+    to_beat: float = np.inf
 
     def negligible_gain(self, value: float) -> float:
-        return min(self.absolute + self.relative * abs(value), self.cap)
+        hopeless = _HOPELESS_SHARE * (value - self.to_beat)
+        return max(min(self.absolute + self.relative * abs(value), self.cap), hopeless)
 
 
 @dataclass(frozen=True)
@@ -160,7 +165,7 @@ class _Iteration(Generic[P]):
                 self._accept(trial.step, trial.point)
             if interior and abs(trial.predicted_gain) <= negligible / _FAR_BELOW:
                 return Status.CONVERGED
-            if self._creeps(negligible) or not self._radius > _LEAST_RADIUS:
+            if self._creeps(negligible) or self._is_confined(model, gain, negligible):
                 return self._status_without_progress(model)
             if gain > 0:
                 model = None
@@ -208,6 +213,12 @@ class _Iteration(Generic[P]):
         if len(self._values) <= window:
             return False
         return self._values[-1 - window] < self._point.value + negligible
+
+    def _is_confined(self, model: "_QuadraticModel", gain: float, negligible: float) -> bool:
+        """Return whether failures have left so small a radius that no step could matter."""
+        if not self._radius > _LEAST_RADIUS:
+            return True
+        return gain <= 0 and self._radius * model.slope < negligible / _FAR_BELOW
 
     def _status_without_progress(self, model: "_QuadraticModel") -> Status:
         """Tell a minimum from a dead end, once the steps have stopped gaining.
@@ -266,12 +277,20 @@ class _QuadraticModel:
         self._jacobian = jacobian
         self._limits = limits
         self._gradient = residuals @ jacobian
+        held_low = (limits[0] >= 0) & (self._gradient > 0)
+        held_high = (limits[1] <= 0) & (self._gradient < 0)
+        self._free = ~(held_low | held_high)
         self._root = np.asarray(np.linalg.qr(np.vstack([jacobian, secant_root]), "r"))
         if missing_rows := jacobian.shape[1] - len(self._root):
             self._root = np.pad(self._root, ((0, missing_rows), (0, 0)))
         if not np.isfinite(self._root).all():
             raise FloatingPointError("the slopes are not finite")
         self._solve: Callable[[Floats], Floats] | None = None  # with the last step's matrix
+
+    @property
+    def slope(self) -> float:
+        """The length of the gradient, less its parts that press against a limit."""
+        return float(np.linalg.norm(self._gradient[self._free]))
 
     def gain(self, step: Floats) -> float:
         """Return the fall in the value that the model predicts for a step."""
@@ -283,9 +302,7 @@ class _QuadraticModel:
         An unknown that would pass a limit stops there, and the others are solved for again.
         """
         low, high = self._limits
-        held_low = (low >= 0) & (self._gradient > 0)
-        held_high = (high <= 0) & (self._gradient < 0)
-        free = ~(held_low | held_high)
+        free = self._free.copy()
         step = np.zeros(len(free))
         self._solve = None
         for _ in range(_ACTIVE_SET_ROUNDS):

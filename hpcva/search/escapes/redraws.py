@@ -5,6 +5,8 @@ no slope leads to where they would. This is an iterated local search (Lourenço,
 2003), whose perturbation aims at those rates.
 """
 
+from itertools import cycle, islice
+
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
@@ -34,12 +36,13 @@ class Redraws:
     ) -> ResidualEvaluation:
         """Redraw and fit again, keeping the lowest, until several tries in a row gain nothing."""
         tries_in_vain = 0
-        for _ in range(self._tuning.most_tries):
+        for logarithmic in islice(cycle(self._tuning.logarithmic), self._tuning.most_tries):
             z = self._redraw(best, random)
             tries_in_vain += 1
             with ignoring_failed_fits():
-                z = self._coarse.fit_in_turn(z, [DataWindow(logarithmic=True)], tick)
-                fit = self._coarse.fit_thoroughly(z, tick)
+                if logarithmic:
+                    z = self._coarse.fit_in_turn(z, [DataWindow(logarithmic=True)], tick)
+                fit = self._coarse.fit_thoroughly(z, tick, to_beat=best.value)
                 if fit.value <= best.value - self._tuning.gain:
                     tries_in_vain = 0
                 if fit.value < best.value:
