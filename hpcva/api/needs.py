@@ -7,6 +7,7 @@ import numpy as np
 from hpcva.api.experiment import Experiment
 from hpcva.campaigns.campaign import Planned
 from hpcva.campaigns.memory import largest_problem, memory_needed
+from hpcva.formats.toml.model.workload import ranks_per_path
 from hpcva.inference.checks.chatter import chatter_everywhere
 from hpcva.problem.problem import Problem
 from hpcva.simulate.layout import Layout
@@ -23,6 +24,7 @@ class Needs:
         problem: The largest design's problem.
         unknowns: The length of that problem's vector, or the number of a random one's parameters.
         tasks: The number of tasks of a new store, or of a random fit's first round.
+        ranks_per_path: The number of ranks that share each of them.
         memory: The bytes of memory that a rank needs.
         disk: The bytes of its finished store.
         chatter: Where the model chatters, if it does so at all of some random values.
@@ -33,9 +35,15 @@ class Needs:
     problem: Problem
     unknowns: int
     tasks: int
+    ranks_per_path: int
     memory: float
     disk: int
     chatter: str | None
+
+    @property
+    def ranks(self) -> int:
+        """The most ranks that it can use."""
+        return self.tasks * self.ranks_per_path
 
 
 def needs_of(experiment: Experiment) -> Needs:
@@ -53,6 +61,7 @@ def needs_of(experiment: Experiment) -> Needs:
         problem=problem,
         unknowns=len(Parameters(problem)) if problem.model.process else Layout(problem).size,
         tasks=tasks,
+        ranks_per_path=ranks_per_path(plan.document),
         memory=memory_needed(plan, problem),
         disk=schema.disk_bytes,
         chatter=chatter_everywhere(problem) if problem.model.is_hybrid else None,

@@ -24,7 +24,7 @@ def main(options: argparse.Namespace) -> None:
         for topic, fact in _facts(needs).items():
             print(f"  {topic:9}{fact}")
     if len(all_needs) > 1:
-        print(f"Together they can use {sum(needs.tasks for needs in all_needs):,} ranks.")
+        print(f"Together they can use {sum(needs.ranks for needs in all_needs):,} ranks.")
 
 
 def _facts(needs: Needs) -> dict[str, str]:
@@ -40,10 +40,12 @@ def _facts(needs: Needs) -> dict[str, str]:
         "mesh": _describe_mesh(needs),
         "data": f"{len(problem.observations):,} values in {len(problem.measurements)} series",
         "ladder": f"{ladder.paths} paths of {len(ladder.betas)} rungs, solved by {ladder.solver}",
-        "ranks": f"up to {needs.tasks:,} are useful",
+        "ranks": f"up to {needs.ranks:,} are useful",
         "memory": f"about {_describe_bytes(needs.memory)} a rank",
         "disk": f"about {_describe_bytes(needs.disk)}",
     }
+    if needs.ranks_per_path > 1:
+        facts["ranks"] += f", in teams of {needs.ranks_per_path:,}"
     if needs.chatter:
         facts["beware"] = f"no trial run reaches its end, and in the first, {needs.chatter}"
     if problem.model.process:

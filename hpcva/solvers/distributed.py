@@ -90,7 +90,7 @@ class DistributedGram:
         self._scatter(diagonal)
         self._matrix.getDiagonal(self._solution)
         self._vector.axpy(1 + damping, self._solution)
-        if not np.isfinite(self._vector.sum()):  # MUMPS takes a NaN for a positive pivot
+        if not np.isfinite(self._vector.sum()):  # a NaN would not count as a negative pivot
             return False
         self._matrix.setDiagonal(self._vector)
         return self._factorised()

@@ -52,7 +52,7 @@ def _watch_leader() -> None:
             yield strip
             began = time.perf_counter()
 
-    TeamFactor._cut = cut
+    TeamFactor._cut = cut  # type: ignore[method-assign, assignment]
     _time(RankTeam, "lead", "team")
     _time(DistributedGram, "_factorised", "factorisation")
     _time(DistributedGram, "solve", "solve")
