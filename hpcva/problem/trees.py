@@ -6,17 +6,15 @@ a definition again wherever it is used.
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import TypeVar
 
 import sympy
 
-_Kind = TypeVar("_Kind", bound=sympy.Basic)
 WIDE = 50  # terms of a sum, beyond which it is handled as a whole: it may stand in every equation
 
 
-def parts_of(expressions: Iterable[sympy.Expr], *kinds: type[_Kind]) -> set[_Kind]:
+def parts_of(expressions: Iterable[sympy.Expr], *kinds: type) -> set[sympy.Expr]:
     """Return the parts of some expressions that are of some kinds, however deep they lie."""
-    found = set()
+    found: set[sympy.Expr] = set()
     roots = list(expressions)  # which keeps every part alive, and so its id its own
     waiting = roots.copy()
     opened = set()
@@ -34,5 +32,5 @@ def parts_of(expressions: Iterable[sympy.Expr], *kinds: type[_Kind]) -> set[_Kin
 
 
 @lru_cache(maxsize=256)
-def _parts_within(expression: sympy.Expr, kinds: tuple[type[_Kind], ...]) -> frozenset[_Kind]:
+def _parts_within(expression: sympy.Expr, kinds: tuple[type, ...]) -> frozenset[sympy.Expr]:
     return frozenset(parts_of(expression.args, *kinds))

@@ -295,6 +295,7 @@ GRID = {'parameters."W[i, j]"': 1, RATE: "-k[i] * sum(j, W[i, j] * x[j])"}
         ({'parameters."N[age]".values': {"young": 1}}, "for N[65+]: values has none"),
         ({'parameters."N[age]".values': {"old": 1}}, "values.old: is not a label of age"),
         ({'parameters."N[age]"': 1}, "[parameters] N[age]: for N[young]: no expression uses it"),
+        ({'parameters."N[agee]"': 1}, "'agee' is not an index or a label. Did you mean 'age'?"),
         ({"parameters.age": 1}, "[model.indices] age: is also a name"),
         ({"states.x.initial": 1}, "[states] x: x needs its subscripts"),
         ({'states."x[3]".initial': 1}, "'3' is not a label of i"),

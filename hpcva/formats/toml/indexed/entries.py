@@ -9,7 +9,7 @@ from typing import Any
 from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.toml.indexed import keys
 from hpcva.formats.toml.indexed.constants import Constants
-from hpcva.formats.toml.indexed.families import Families
+from hpcva.formats.toml.indexed.families import MAX_VALUES, Families
 from hpcva.formats.toml.indexed.layers import Layer, layers_of
 from hpcva.formats.toml.indexed.templates import Templates, require_bound
 from hpcva.formats.toml.syntax.section import Key, Origin
@@ -27,6 +27,7 @@ class Entries:
         self._templates = templates
         self._constants = constants
         self._written: dict[Key, Origin] = {}
+        self._changes = 0  # of states, by all the events so far
         self.origins: dict[Key, Origin] = {}
 
     def entry(self, table: Key, name: str, layers: Sequence[Layer]) -> Any:
@@ -51,6 +52,10 @@ class Entries:
                 raise last.section.error(last.key, f"{whose}{error}") from None
         if kind == "events" and fields in [(key,) for key in keys.CHANGES]:
             changes = layers_of(last.section.table(last.key), self._families, {}, last.binding)
+            self._changes += len(changes)
+            if self._changes > MAX_VALUES:
+                message = f"the events make over {MAX_VALUES:,} changes in all. Use fewer labels."
+                raise last.section.error(last.key, message)
             return {x: self._merged((*path, x), depth, each) for x, each in changes.items()}
         tables = list(takewhile(lambda layer: isinstance(layer.value, dict), layers[::-1]))[::-1]
         by_field: dict[str, list[Layer]] = {}

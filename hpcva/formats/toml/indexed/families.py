@@ -14,6 +14,8 @@ from hpcva.formats.subscripts import split_subscripts, unquoted
 from hpcva.formats.toml.indexed.indices import SHIFTED, Index
 from hpcva.problem.indices import element_name, family_of
 
+MAX_ELEMENTS = 50_000  # of one family
+MAX_VALUES = 250_000  # of a family of parameters, or of a whole table: a matrix of 500 labels
 _SUBSCRIPTED = re.compile(rf"\s*({NAME.pattern})\s*\[(.*)\](\.\w+)?\s*")
 _MAX_PARTS = 16  # between the commas of one name, which are tried in every grouping
 
@@ -49,13 +51,14 @@ class Reference:
         """The distinct indices among its subscripts."""
         return list(dict.fromkeys(s.along for s in self.subscripts if isinstance(s, Shifted)))
 
-    @property
-    def size(self) -> int:
-        return prod(len(index.labels) for index in self.indices)
-
-    def bindings(self, bound: Binding) -> Iterator[Binding]:
+    def bindings(self, bound: Binding, most: int = MAX_ELEMENTS) -> Iterator[Binding]:
         """Yield every way to give labels to those of its indices that are not yet bound."""
         free = {index.name: index.labels for index in self.indices if index.name not in bound}
+        if (count := prod(map(len, free.values()))) > most:
+            raise ExpressionError(
+                f"this makes {count:,} elements, and there is room for {most:,}. Use fewer labels, "
+                "or write the term inside a sum, beside a table that lists the pairs."
+            )
         for labels in product(*free.values()):
             yield {**bound, **dict(zip(free, labels, strict=True))}
 
@@ -119,10 +122,7 @@ class Families:
         """Read a name with subscripts, and refuse those that do not suit its family."""
         match = _SUBSCRIPTED.fullmatch(text)
         if match is None or match[1] not in self.shapes:
-            family = family_of(text)
-            indices = ", ".join(self.indices)
-            hint = suggest(family, self.shapes, f"Declare it with one of the indices: {indices}.")
-            raise ExpressionError(f"no family {family!r} is declared. {hint}")
+            raise self._undeclared(text)
         family = match[1]
         parts = self._grouped(split_subscripts(match[2]), self.shapes[family])
         if len(parts) != len(self.shapes[family]):
@@ -135,6 +135,16 @@ class Families:
             for part, index in zip(parts, self.shapes[family], strict=True)
         )
         return Reference(text, family, tuple(subscripts), match[3] or "")
+
+    def _undeclared(self, text: str) -> ExpressionError:
+        """Return the error for a name of no family, which may be for a misspelt subscript."""
+        for part in split_subscripts(text.partition("[")[2].rpartition("]")[0]):
+            label = unquoted(part)
+            if not (self._shifted(part) or any(label in x.places for x in self.indices.values())):
+                hint = suggest(label, self.indices)
+                return ExpressionError(f"in {text}, {label!r} is not an index or a label. {hint}")
+        hint = suggest(family_of(text), self.shapes, "Add it to [parameters] or [unknowns].")
+        return ExpressionError(f"no family {family_of(text)!r} is declared. {hint}")
 
     def _shifted(self, part: str) -> Shifted | None:
         match = SHIFTED.fullmatch(part.strip())

@@ -5,12 +5,18 @@ from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from hpcva.errors import suggest
-from hpcva.formats.toml.indexed.families import Binding, Families, Labels, Reference, Shifted
+from hpcva.formats.toml.indexed.families import (
+    MAX_ELEMENTS,
+    MAX_VALUES,
+    Binding,
+    Families,
+    Labels,
+    Reference,
+    Shifted,
+)
 from hpcva.formats.toml.indexed.indices import Index
 from hpcva.formats.toml.indexed.keys import blaming
 from hpcva.formats.toml.syntax.section import Section
-
-MAX_ELEMENTS = 250_000  # of one table: a full matrix of 500 labels
 
 Sparse = Mapping[str, Mapping[Labels, None]]  # each sparse family's entries, in order
 
@@ -69,12 +75,12 @@ def sparse_families(tables: Iterable[Section], families: Families) -> Sparse:
     for table, key, reference in keys:
         if reference.family not in sparse:
             continue
+        bindings: Iterable[Binding]
         if _has_values(table, key):
             labelled = _values_by_label(table, key, reference).items()
             bindings = (_binding(reference, labels) for labels, value in labelled if value != 0)
         else:
-            _check_size(table, key, reference.size)
-            bindings = (binding for binding in reference.bindings({}))
+            bindings = reference.bindings({}, MAX_VALUES)
         with blaming(table, key):
             sparse[reference.family].update(dict.fromkeys(map(reference.labels, bindings)))
     return sparse
@@ -98,8 +104,6 @@ def layers_of(
         reference = references[key]
         if bound is None and any(isinstance(s, Shifted) and s.offset for s in reference.subscripts):
             raise table.error(key, "a key's index has nothing added. Put that in the expression.")
-        if reference.family not in sparse or not _has_values(table, key):
-            _check_size(table, key, len(layers) + (reference.size if bound is None else 0))
         fixed = tuple(isinstance(subscript, str) for subscript in reference.subscripts)
         with blaming(table, key):
             for binding, value in _values(table, key, reference, sparse, bound or {}):
@@ -108,6 +112,8 @@ def layers_of(
                 if owners.setdefault(name, labels) != labels:
                     raise table.error(key, f"two elements are called {name}. Change a label.")
                 layers.setdefault(name, []).append(Layer(table, key, value, binding, fixed))
+        if len(layers) > MAX_VALUES:
+            raise table.error(key, f"the table has over {MAX_VALUES:,} names. Use fewer labels.")
     return layers
 
 
@@ -144,15 +150,6 @@ def _general_first(table: Section, references: Mapping[str, Reference]) -> list[
     ]
 
 
-def _check_size(table: Section, key: str, count: int) -> None:
-    if count > MAX_ELEMENTS:
-        raise table.error(
-            key,
-            f"this makes {count:,} elements, and a table may have {MAX_ELEMENTS:,}. Use fewer "
-            "labels, or write the term inside a sum, beside a table that lists the pairs.",
-        )
-
-
 def _has_values(table: Section, key: str) -> bool:
     """Return whether an entry gives numbers by label. An event's `values` are something else."""
     entry = table.values[key]
@@ -169,7 +166,8 @@ def _values(
 ) -> Iterator[tuple[Binding, Any]]:
     """Yield the binding and the value of each element. None stands for a value that is missing."""
     if not _has_values(table, key):
-        yield from ((binding, table.values[key]) for binding in reference.bindings(bound))
+        most = MAX_VALUES if table.path[-1] == "parameters" else MAX_ELEMENTS
+        yield from ((binding, table.values[key]) for binding in reference.bindings(bound, most))
         return
     values = _values_by_label(table, key, reference)
     if reference.family not in sparse:

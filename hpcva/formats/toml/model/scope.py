@@ -178,7 +178,8 @@ class Scope:
                 f"with their definitions and sums written out, the model's expressions have over "
                 f"{MAX_MODEL_SIZE:,} terms in all. Couple fewer states, or use fewer labels.",
             )
-        value = continued(parsed.value, self._states, ChainMap(self.values, self._closed))
+        known: Mapping[str, list[float]] = ChainMap(self.values, self._closed)
+        value = continued(parsed.value, self._states, known)
         return Parsed(value, parsed.size, parsed.depth)
 
     def _lookup(self, name: str, local: Iterable[str]) -> Parsed:
