@@ -13,6 +13,7 @@ from hpcva.arrays import Indices, parabola
 from hpcva.kernels.graph import Node, Operand
 from hpcva.problem.functions import Step
 from hpcva.problem.model import TIME, Model, substituted
+from hpcva.problem.trees import parts_of
 from hpcva.simulate.builder import GraphBuilder
 from hpcva.simulate.layout import FOLLOWS, PASSED, TIME_OFFSET, Layout
 from hpcva.simulate.nodes import STAGE
@@ -100,7 +101,7 @@ class Steps:
         }
 
     def _in_step(self, expressions: Sequence[sympy.Expr]) -> list[sympy.Expr]:
-        return [self.layout.searched(_one_sided(part, self._model)) for part in expressions]
+        return [self.layout.searched(part) for part in _one_sided(expressions, self._model)]
 
     def _meanings(self, states: list[Node], share: Operand) -> dict[str, Node]:
         """Time-varying unknowns follow a line through the mesh's step, and inputs a parabola."""
@@ -157,10 +158,12 @@ def _consecutive_nodes(layout: Layout, count: int) -> Indices:
     return firsts[:, None] + np.arange(0, stride + 1, stride // (count - 1))
 
 
-def _one_sided(rate: sympy.Expr, model: Model) -> sympy.Expr:
-    """Return a rate whose switches are decided in the middle of the step, for its ends too."""
+def _one_sided(rates: Sequence[sympy.Expr], model: Model) -> Sequence[sympy.Expr]:
+    """Return rates whose switches are decided in the middle of the step, for its ends too."""
     if not model.switches:
-        return rate
+        return rates
     middle = {name: sympy.Symbol(_MIDDLE.format(name)) for name in (TIME, *model.inputs)}
-    located = [call for call in rate.atoms(Step) if call.args[0] in model.switches]
-    return rate.xreplace({call: substituted(call, middle) for call in located})
+    switches = set(model.switches)
+    located = [call for call in parts_of(rates, Step) if call.args[0] in switches]
+    decided = {call: substituted(call, middle) for call in located}
+    return [rate.xreplace(decided) for rate in rates]

@@ -1,5 +1,6 @@
 """Where expressions jump or bend in time, so that no step of a mesh or a run need straddle it."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 
@@ -46,13 +47,16 @@ def locatable(condition: sympy.Expr, model: Model) -> bool:
 
 def thresholds_in(model: Model) -> list[sympy.Expr]:
     """Return the arguments of step() at which the rates jump, at times that no mesh can hold."""
-    calls = parts_of(model.rates, Step)
-    conditions = sorted((call.args[0] for call in calls), key=sympy.default_sort_key)
+    gated = defaultdict(list)
+    for rate in model.rates:
+        for call in parts_of([rate], Step):
+            gated[call.args[0]].append(rate)
+    conditions = sorted(gated, key=sympy.default_sort_key)
     if not conditions:
         return []
     moving = model.moving
     unlocated = (c for c in conditions if names_in([c]) & moving and not locatable(c, model))
-    return [condition for condition in unlocated if jumps_at(model.rates, condition)]
+    return [condition for condition in unlocated if jumps_at(gated[condition], condition)]
 
 
 @lru_cache(maxsize=4096)
