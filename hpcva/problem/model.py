@@ -226,16 +226,21 @@ class Model:
         return len(self.states) > _MOST_DENSE_STATES
 
     @cached_property
+    def links(self) -> dict[str, set[str]]:
+        """For each state, the states that its rate reads."""
+        states = set(self.states)
+        return {
+            state: names_in([rate]) & states
+            for state, rate in zip(self.states, self.rates, strict=True)
+        }
+
+    @cached_property
     def is_local(self) -> bool:
         """Whether it has many states, each of which feels only a few within two links."""
         count = len(self.states)
         if not self.is_large:
             return False
-        states = set(self.states)
-        links = {
-            state: names_in([rate]) & states
-            for state, rate in zip(self.states, self.rates, strict=True)
-        }
+        links = self.links
         reach = sum(len(near.union(*map(links.__getitem__, near))) for near in links.values())
         return reach < _LOCAL_REACH * count**2
 

@@ -107,8 +107,7 @@ class DataSizes:
     def _readers(self) -> dict[int, list[int]]:
         """Return, for the row of each state, the rows of the rates that read it."""
         readers = defaultdict(list)
-        for reader, rate in enumerate(self._model.rates):
-            read = self._row_of.keys() & names_in([rate])
+        for reader, read in enumerate(self._model.links.values()):
             if len(read) <= _WIDEST_RATE:
                 for name in read:
                     readers[self._row_of[name]].append(reader)

@@ -25,7 +25,9 @@ from hpcva.simulate.switches import switch_times
 
 _ACCURACY = Accuracy(1e-12, 1_000_000)  # far finer than any fit, whose errors the truth must show
 _MEMORY_ACCURACY = Accuracy(1e-10, 100_000)  # far finer than a memory's own approximation
-_FULLY_ACCURATE_STATES = 200  # beyond which the tolerance grows, so that the run takes no longer
+# Beyond so many states, or links between them, the tolerance grows, so that the run stays brief.
+_FULLY_ACCURATE_STATES = 200
+_FULLY_ACCURATE_LINKS = 2_000
 _LOOSEST_TOLERANCE = 1e-8  # which is still far finer than a mesh
 
 
@@ -118,8 +120,9 @@ class TrueModel:
     def _accuracy(self) -> Accuracy:
         """The number of steps goes as the tolerance to the power −1/4, for a method of order 4."""
         accuracy = _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
-        affordable = _ACCURACY.tolerance * (len(self.model.states) / _FULLY_ACCURATE_STATES) ** 4
-        tolerance = np.clip(affordable, accuracy.tolerance, _LOOSEST_TOLERANCE)
+        links = sum(map(len, self.model.links.values()))
+        effort = max(len(self.model.states) / _FULLY_ACCURATE_STATES, links / _FULLY_ACCURATE_LINKS)
+        tolerance = np.clip(_ACCURACY.tolerance * effort**4, accuracy.tolerance, _LOOSEST_TOLERANCE)
         return accuracy._replace(tolerance=float(tolerance))
 
     @cached_property
