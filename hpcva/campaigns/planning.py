@@ -25,6 +25,7 @@ from hpcva.formats.toml.model.workload import (
 from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.launch.dispatcher import Dispatcher
+from hpcva.launch.loading import collecting_rarely
 from hpcva.libraries.environment import among_ranks
 from hpcva.libraries.ipopt import IPOPT_REMEDY, ipopt_hazard, ipopt_missing
 from hpcva.libraries.mpi import mpi_missing
@@ -77,6 +78,7 @@ class Plan:
         return self.replan(document, ignore_thresholds=conventions.thresholds_ignored)
 
 
+@collecting_rarely()
 def plan(
     name: str,
     document: Section,

@@ -30,7 +30,7 @@ InputFunction = Callable[[Floats], Floats]  # gives the inputs (times, inputs) a
 
 def conditions_in(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
     """Return whatever changes sign where a step(), min(), max() or abs() changes its branch."""
-    calls = parts_of(expressions, Step, Larger)
+    calls: set[sympy.Expr] = parts_of(expressions, Step, Larger)
     conditions = {x.args[0] if isinstance(x, Step) else x.args[0] - x.args[1] for x in calls}
     return sorted(conditions, key=sympy.default_sort_key)
 

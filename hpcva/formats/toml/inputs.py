@@ -29,7 +29,6 @@ from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import aligned
 from hpcva.formats.toml.twin.reports import Twin
-from hpcva.launch.loading import collecting_rarely
 from hpcva.problem.problem import Problem
 from hpcva.simulate.ranges import with_ranges
 from hpcva.simulate.twin import with_memories_filled
@@ -75,7 +74,6 @@ class Inputs:
         return problem, with_memories_filled(problem, truth)
 
 
-@collecting_rarely()
 def read_inputs(
     name: str,
     document: Section,
