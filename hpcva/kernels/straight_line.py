@@ -17,12 +17,7 @@ _CHUNK = 400  # operations in one function: the time to compile one grows faster
 
 
 class StraightLine:
-    """The code for some outputs, and for the Jacobian of some `functions` by the first variables.
-
-    Attributes:
-        values: The slot of each output.
-        jacobian: The row, the column and the slot of each derivative.
-    """
+    """One function for a whole graph, with the arguments and the attributes of `Loops`."""
 
     def __init__(
         self, graph: Graph, outputs: Sequence[int], functions: Sequence[int], variable_count: int
