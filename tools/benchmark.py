@@ -15,7 +15,7 @@ def main() -> None:
     """Print the tables that the command line asks for, with one thread for linear algebra."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    from benchmarks import factorising, memory, problems, running, solving, teams
+    from benchmarks import factorising, memory, problems, running, solving, teams, towns
 
     from hpcva.report.table import as_markdown
 
@@ -34,12 +34,16 @@ def main() -> None:
         "storing": running.storing,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*parts, "paths"], default=[*parts, "paths"])
+    everything = [*parts, "paths", "towns"]
+    parser.add_argument("--only", nargs="+", choices=everything, default=everything)
     names = list(problems.PROBLEMS)
     parser.add_argument(
         "--problems", nargs="+", default=names, help=f"inputs, or any of {', '.join(names)}"
     )
-    parser.add_argument("--paths", type=int, default=3, help="starts for each small problem (3)")
+    parser.add_argument("--paths", type=int, default=3, help="starts for a small problem or towns (3)")
+    parser.add_argument(
+        "--towns", type=int, nargs="+", default=[100, 1000], help="sizes of the ring (100 1000)"
+    )
     parser.add_argument("--solvers", nargs="+", choices=solving.SOLVERS, default=solving.SOLVERS)
     parser.add_argument(
         "--against", type=Path, metavar="CHECKOUT", help="also time another version on Italy"
@@ -48,6 +52,7 @@ def main() -> None:
     parts["paths"] = lambda: solving.against_casadi(
         options.problems, options.paths, options.solvers
     )
+    parts["towns"] = lambda: towns.growth(options.towns, options.paths)
     if options.against:
         italy = problems.INPUTS / "italy.toml"
         parts["against"] = lambda: solving.against_checkout(options.against, italy, _CHECKOUT_PATHS)

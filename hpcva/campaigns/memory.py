@@ -23,6 +23,7 @@ from hpcva.problem.ladder import Ladder
 from hpcva.problem.problem import Problem
 from hpcva.search.random.trials import block_count
 from hpcva.search.shooting import fits_quickly
+from hpcva.simulate.layout import Layout
 from hpcva.simulate.random.parameters import Parameters
 from hpcva.store.schema import Schema
 
@@ -53,12 +54,13 @@ class _Counts:
         residuals: The residuals of all terms.
         columns: The columns of all blocks.
         nonzeros: The entries of the Jacobian, without its zeros.
-        jacobian: Those with the zeros of its blocks, as the uncertainty has it.
+        jacobian: Those of integrated steps, which are dense.
         curvatures: The residuals' second derivatives, for an exact Hessian.
         entries: The entries that the blocks add to the Hessian.
         places: The distinct places that those go to.
         factor: The entries in the tiles of the Cholesky factor.
-        window: The unknowns that one step of the uncertainty's sweep holds.
+        front: The unknowns in its largest front.
+        window: The unknowns at the nodes that one block spans, and in the border.
         sensitivities: Those of a shooting fit, where one is made as a matter of course.
         solvers: The solvers that are alive at once.
     """
@@ -72,6 +74,7 @@ class _Counts:
     entries: int
     places: int
     factor: int
+    front: int
     window: int
     sensitivities: int
     solvers: int
@@ -89,15 +92,16 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
     schema = plan.campaign.schema
     if problem.model.process:
         return _MARGIN * (fixed_bytes + _NUMBER_BYTES * _filter_numbers(problem))
-    counts = _count(problem)
+    counts = _foresee(problem) if problem.is_local else _count(problem)
     lasting, temporary = _solver_numbers(problem.ladder, counts)
     if _integrates(problem.ladder):
         fixed_bytes += _INTEGRATOR_BYTES
         lasting += counts.jacobian
         shooting = 3 * counts.sensitivities + 4 * counts.jacobian
-        temporary = max(temporary, shooting, _uncertainty_numbers(problem, counts))
+        mesh_check = 0 if problem.is_local else _uncertainty_numbers(counts)
+        temporary = max(temporary, shooting, mesh_check)
     if schema.kind != "anneal":  # its tasks go on to the uncertainty, and perhaps to a forecast
-        analysis = _uncertainty_numbers(problem, counts)
+        analysis = _uncertainty_numbers(counts)
         if schema.kind == "backtest":
             analysis += _forecast_numbers(problem, schema, counts)
         temporary = max(temporary, analysis)
@@ -158,10 +162,34 @@ def _count(problem: Problem) -> _Counts:
         unknowns=layout.size,
         entries=compiled.gram.count,
         factor=compiled.tiling().size,
+        front=int(compiled.elimination.fronts(compiled.pattern())[1].max()),
         window=longest_span * layout.width + layout.own + layout.size - layout.shared_start,
         sensitivities=len(layout.deciding) * layout.size if fits_quickly(layout) else 0,
         solvers=3 if layout.nodes.moving else 1,
         **totals,
+    )
+
+
+def _foresee(problem: Problem) -> _Counts:
+    """Estimate the arrays of a local model, whose terms take too long to count."""
+    from hpcva.campaigns.outline import Outline  # its libraries are slow to import
+
+    layout = Layout(problem)
+    outline = Outline(layout)
+    return _Counts(
+        unknowns=layout.size,
+        residuals=outline.residuals,
+        columns=outline.nonzeros // 3,
+        nonzeros=outline.nonzeros,
+        jacobian=0,
+        curvatures=outline.entries if problem.ladder.exact_hessian else 0,
+        entries=outline.entries,
+        places=outline.entries,
+        factor=outline.factor,
+        front=outline.front,
+        window=2 * layout.width,
+        sensitivities=0,
+        solvers=3 if layout.nodes.moving else 1,
     )
 
 
@@ -185,10 +213,9 @@ def _integrates(ladder: Ladder) -> bool:
     return shoots or (ladder.finish and len(ladder.betas) > 1)
 
 
-def _uncertainty_numbers(problem: Problem, counts: _Counts) -> int:
-    rows = counts.residuals + len(problem.times) * len(problem.model.definitions)
-    factors = 3 * counts.unknowns * counts.window + 6 * counts.window**2
-    return factors + 2 * counts.jacobian + 3 * rows * counts.window
+def _uncertainty_numbers(counts: _Counts) -> int:
+    """Count the numbers of the QR factors, of their largest fronts, and of the Jacobian's rows."""
+    return 3 * counts.factor + 8 * counts.front**2 + 12 * counts.nonzeros + 2 * counts.jacobian
 
 
 def _forecast_numbers(problem: Problem, schema: Schema, counts: _Counts) -> int:

@@ -16,6 +16,7 @@ from hpcva.problem.model import names_in
 from hpcva.simulate.layout import Layout
 
 _STATIC_IN_ROW = 2  # the static unknowns in a typical residual: one of its place, and a shared one
+_FILLING = 1.4  # what static unknowns, uneven cuts and zeros in tiles add: measured, 1.1 to 1.6
 
 
 class Outline:
@@ -58,7 +59,7 @@ class Outline:
         dissected, front = self._dissected(self._whole, nodes / groups, 0)
         band = width * (self._thickness + 1)
         in_time_order = nodes / groups * _trapezoid(width, band - width)
-        self.factor = round(groups * min(dissected, in_time_order))
+        self.factor = round(groups * min(_FILLING * dissected, in_time_order))
         self.front = round(front if dissected < in_time_order else band)
 
     def _uses(self, expressions: Iterable[sympy.Expr]) -> csr_array:

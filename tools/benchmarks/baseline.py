@@ -34,6 +34,8 @@ _COLD = {
 }
 _WARM = _COLD | {"mu_strategy": "monotone", "mu_init": 1e-4, "warm_start_init_point": "yes"}
 _WARM |= {f"warm_start_{key}": 1e-14 for key in ("bound_push", "bound_frac", "mult_bound_push")}
+# METIS, which is the fastest of MUMPS's orders on a ring of 1,000 states.
+_DISSECTED = {"mumps_pivot_order": 5}
 
 
 class Baseline:
@@ -58,8 +60,9 @@ class Baseline:
         )
         shared: Any = {"print_time": 0, "hess_lag": hessian}
         program = {"x": scaled, "p": model_precision, "f": casadi.sumsqr(residuals) / 2}
-        self._cold = casadi.nlpsol("rung", "ipopt", program, shared | {"ipopt": _COLD})
-        self._warm = casadi.nlpsol("rung", "ipopt", program, shared | {"ipopt": _WARM})
+        order = _DISSECTED if problem.is_local else {}
+        self._cold = casadi.nlpsol("rung", "ipopt", program, shared | {"ipopt": _COLD | order})
+        self._warm = casadi.nlpsol("rung", "ipopt", program, shared | {"ipopt": _WARM | order})
 
     def anneal(self, start: Floats) -> PathTiming:
         """Climb the whole ladder from a start, and time it."""

@@ -71,6 +71,9 @@ _CASES: dict[str, tuple[Source, Changes, bool]] = {
     "two states, searched": (_SIR, _SEARCH, False),
     "50 groups, searched": (regions(50, own=True), _SEARCH, False),
     "100 states, searched": (lorenz96(100), _SEARCH, False),
+    "400 states": (lorenz96(400), {}, False),
+    "100 towns, searched": (INPUTS / "patches.toml", _SEARCH, False),
+    "100 towns, as a study": (INPUTS / "patches.toml", _SEARCH | _STUDY, False),
     "a neuron": (INPUTS / "hodgkin_huxley.toml", {}, False),
 }  # fmt: skip
 

@@ -33,7 +33,7 @@ from hpcva.solvers.protocol import tolerance
 
 SOLVERS = ("ipopt", "banded")
 # The starts of the large problems, whatever is asked for the small ones.
-_STARTS = {"lorenz_100": 10, "exp_ii": 1, "exp_i_tenfold": 1}
+_STARTS = {"lorenz_100": 10, "lorenz_1000": 1, "exp_ii": 1, "exp_i_tenfold": 1}
 _WARM_UP_RUNGS = 4  # by which all of an anneal's code has been compiled
 _PROFILED_PATHS = 5  # over which the parts of an iteration are averaged
 _MIN_SECONDS = 2  # for which a small problem is repeated, for a steady median
@@ -121,7 +121,7 @@ def against_checkout(other: Path, source: Path, paths: int) -> TextTable:
     return TextTable(f"One path of {source.stem}, in medians", header, rows)
 
 
-def _megabytes(field: str) -> float:
+def megabytes(field: str) -> float:
     """Return this process's memory, now (VmRSS), or at its peak (VmHWM)."""
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
@@ -133,13 +133,13 @@ def _cost(name: str, solver: str) -> tuple[float, float]:
     """
     compiled_annealer("lorenz_10", solver)  # loads the libraries
     inputs = problem(name, solver)
-    before = _megabytes("VmRSS")
+    before = megabytes("VmRSS")
     annealer = Annealer(inputs.problem)
     time_path(annealer)  # compiles
     runs: list[PathTiming] = []
     while sum(run.seconds for run in runs) < _MIN_SECONDS:
         runs.append(time_path(annealer))
-    return 1e3 * median(run.seconds / run.iterations for run in runs), _megabytes("VmHWM") - before
+    return 1e3 * median(run.seconds / run.iterations for run in runs), megabytes("VmHWM") - before
 
 
 def _growth(title: str, sizes: list[str], pairs: dict[str, tuple[str, str]]) -> TextTable:
