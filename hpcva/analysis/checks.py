@@ -8,12 +8,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpcva.analysis.scores import relative_error
-from hpcva.analysis.serialise import INLINE
+from hpcva.analysis.serialise import INLINE, INTERNAL
 from hpcva.arrays import Floats
 from hpcva.inference.bands.amounts import negative_amounts
-from hpcva.inference.checks.goodness_of_fit import ChiSquareTest, chi_square_tests, combined_test
+from hpcva.inference.checks.goodness_of_fit import (
+    ChiSquareTest,
+    chi_square_tests,
+    combined_test,
+    verdicts,
+)
 from hpcva.inference.checks.linearisation import linearisation_errors
 from hpcva.inference.checks.memories import memory_biases
 from hpcva.inference.checks.model_error.verdict import ModelTest, model_test
@@ -23,12 +29,17 @@ from hpcva.inference.checks.obstacles import (
     states_on_bounds,
     unbounded_steps,
 )
-from hpcva.inference.checks.residual_patterns import ResidualPattern, is_noiseless, residual_pattern
+from hpcva.inference.checks.residual_patterns import (
+    ResidualPattern,
+    is_noiseless,
+    residual_patterns,
+)
 from hpcva.inference.checks.steady_states import false_steady_states
 from hpcva.inference.identifiability import held_by, offsets
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.refitted_intervals import StaticIntervals, static_intervals
 from hpcva.posterior.step_check import COARSE, StepCheck
+from hpcva.problem.name_patterns import crowd_sizes
 
 _TOTAL_ERROR = 1.0  # sigmas by which the quadrature of a series of totals may be off
 _PRESSED = 0.5  # SDs by which the data must push a value beyond its bound for that to matter
@@ -44,12 +55,17 @@ class BoundContact:
     estimate: float
     sd: float
     pull: float  # how many SDs it would move if it had no bounds
+    among: int = field(default=1, metadata=INTERNAL)  # the size of its crowd, if it is in one
 
     @property
     def pressed(self) -> bool:
-        """Whether the bound holds the value back by more than noise would explain."""
+        """Whether the bound holds the value back by more than noise would explain.
+
+        A crowd of values shares the chance that noise pushes one so far, by Bonferroni's rule.
+        """
         at_zero = self.on_bound == "lower" and 0 <= self.estimate < _AT_ZERO * self.sd
-        return abs(self.pull) > (_PRESSED_AT_ZERO if at_zero else _PRESSED)
+        least = _PRESSED_AT_ZERO if at_zero else _PRESSED
+        return bool(self.among * ndtr(-abs(self.pull)) < ndtr(-least))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,17 +111,18 @@ class FitChecks:
     def fit(self) -> OverallFit:
         """The tests of the residuals."""
         tests = chi_square_tests(self.laplace)
-        series = {
-            name: self._series_fit(index, test) for index, (name, test) in enumerate(tests.items())
-        }
         groups = {
-            group.label: _chi_square_summary(combined_test(chi_square_tests(self.laplace, index)))
+            group.label: combined_test(chi_square_tests(self.laplace, index))
             for index, group in enumerate(self.problem.groups)
             if group.label
         }
         total = combined_test(tests)
         return OverallFit(
-            test=total, ratio=total.ratio, verdict=total.verdict, series=series, groups=groups
+            test=total,
+            ratio=total.ratio,
+            verdict=total.verdict,
+            series=self._series_fits(tests),
+            groups=_chi_square_summaries(groups),
         )
 
     @cached_property
@@ -157,8 +174,7 @@ class FitChecks:
     @cached_property
     def static_on_bounds(self) -> dict[str, BoundContact]:
         """The static unknowns that lie on a bound."""
-        places = self.by_label(self.laplace.layout.static)
-        return {label: self._contact(at) for label, at in places.items() if self._sides[at]}
+        return self._contacts(self.by_label(self.laplace.layout.static))
 
     @cached_property
     def initial_on_bounds(self) -> dict[str, BoundContact]:
@@ -166,14 +182,13 @@ class FitChecks:
         problem = self.problem
         layout = self.laplace.layout
         first = layout.positions(problem.model.dynamic, layout.nodes.first)
-        contacts = {}
+        by_label = {}
         for group, places in zip(problem.groups, first, strict=True):
             for variable, at in zip((*group.states, *problem.varying), places, strict=True):
-                side = self._sides[at]
-                empty = side == "lower" and variable.initial[0] == variable.bounds[0] == 0
-                if side and not empty:
-                    contacts[group.labelled(variable.name)] = self._contact(at)
-        return contacts
+                may_be_empty = variable.initial[0] == variable.bounds[0] == 0
+                if not (may_be_empty and self._sides[at] == "lower"):
+                    by_label[group.labelled(variable.name)] = at
+        return self._contacts(by_label)
 
     @cached_property
     def states_on_bounds(self) -> list[str]:
@@ -247,29 +262,40 @@ class FitChecks:
     def _pulls(self) -> Floats:
         return unbounded_steps(self.laplace)
 
-    def _contact(self, at: int) -> BoundContact:
-        return BoundContact(
-            on_bound=str(self._sides[at]),
-            estimate=float(self.laplace.unknowns.estimate[at]),
-            sd=float(self.laplace.unknowns.sd[at]),
-            pull=float(self._pulls[at]),
-        )
+    def _contacts(self, places: dict[str, int]) -> dict[str, BoundContact]:
+        """Return those that lie on a bound, among some values with these places in the vector."""
+        sizes = crowd_sizes(label for label, at in places.items() if self.laplace.layout.free[at])
+        return {
+            label: BoundContact(
+                on_bound=str(self._sides[at]),
+                estimate=float(self.laplace.unknowns.estimate[at]),
+                sd=float(self.laplace.unknowns.sd[at]),
+                pull=float(self._pulls[at]),
+                among=sizes.get(label, 1),
+            )
+            for label, at in places.items()
+            if self._sides[at]
+        }
 
-    def _series_fit(self, index: int, test: ChiSquareTest) -> SeriesFit:
-        laplace = self.laplace
-        rows = self.problem.observations.of_series(index)
-        fitted = self._fitted[index]
-        return SeriesFit(
-            test=test,
-            ratio=test.ratio,
-            verdict=test.verdict,
-            error=relative_error(fitted, rows.value),
-            pattern=residual_pattern(laplace, index, fitted, test.ratio),
-        )
+    def _series_fits(self, tests: dict[str, ChiSquareTest]) -> dict[str, SeriesFit]:
+        ratios = [test.ratio for test in tests.values()]
+        patterns = residual_patterns(self.laplace, self._fitted, ratios)
+        rows = self.problem.observations
+        return {
+            name: SeriesFit(
+                **vars(summary),
+                error=relative_error(self._fitted[index], rows.of_series(index).value),
+                pattern=patterns[name],
+            )
+            for index, (name, summary) in enumerate(_chi_square_summaries(tests).items())
+        }
 
 
-def _chi_square_summary(test: ChiSquareTest) -> ChiSquareSummary:
-    return ChiSquareSummary(test=test, ratio=test.ratio, verdict=test.verdict)
+def _chi_square_summaries(tests: dict[str, ChiSquareTest]) -> dict[str, ChiSquareSummary]:
+    return {
+        name: ChiSquareSummary(test=tests[name], ratio=tests[name].ratio, verdict=verdict)
+        for name, verdict in verdicts(tests).items()
+    }
 
 
 def largest(values: dict[str, float]) -> tuple[str, float]:

@@ -1,8 +1,9 @@
 """What the summary of an anneal says of its posterior draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hpcva.analysis.sample import StoredSample
+from hpcva.analysis.serialise import INTERNAL
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +24,7 @@ class DrawBias:
     unknown: str
     sds: float  # how far it would rise
     error: float  # the Monte Carlo error of `sds`
+    among: int = field(default=1, metadata=INTERNAL)  # how many unknowns it was the worst of
 
 
 @dataclass(frozen=True, kw_only=True)

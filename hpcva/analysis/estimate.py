@@ -41,7 +41,7 @@ class Estimate(LowestMode):
     @cached_property
     def bands(self) -> dict[str, Band]:
         """The band of every state, time-varying unknown and definition, at all points."""
-        shown = self.problem.model.shown
+        shown = self.problem.shown
         if self.sample is None:
             return shown(importance_bands(self.problem, self.rung, self.laplace))
         limits = BandLimits(self.laplace)

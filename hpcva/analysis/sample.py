@@ -131,7 +131,8 @@ class StoredSample:
         bias = largest_bias(static, self._log_weights, self._store.read("minimum")[self._tasks])
         if bias is None:
             return None
-        return {"unknown": self._labels[bias.column], "sds": bias.sds, "error": bias.error}
+        unknown = self._labels[bias.column]
+        return {"unknown": unknown, "sds": bias.sds, "error": bias.error, "among": static.shape[1]}
 
     def _piled_on_bounds(self) -> list[str]:
         """Return the determined static unknowns and initial values that often lie on a bound."""

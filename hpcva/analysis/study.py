@@ -216,7 +216,11 @@ def _shortfall(static: Mapping[str, StaticScores], precision: Mapping[str, float
 def _rank(design: DesignSummary, precision: Mapping[str, float]) -> tuple[float, int, float]:
     """Order designs by the precision asked, then by how many unknowns they determine how well."""
     sds = [scores.sd for scores in design.static.values() if scores.identifiable]
-    return _shortfall(design.static, precision), -len(sds), float(np.prod(sds))
+    return (
+        _shortfall(design.static, precision),
+        -len(sds),
+        float(np.log(np.maximum(sds, 1e-300)).sum()),
+    )
 
 
 def _smallest_sets(designs: list[DesignSummary]) -> dict[str, list[list[str]]]:

@@ -26,7 +26,7 @@ def as_draws(estimate: Estimate, paths: bool) -> xarray.Dataset:
         raise InputError(f"{store.path}: it has no draws. Take some with hpcva sample.")
     length = min(map(len, sample.chains))
     draws = np.array([chain[:length] for chain in sample.chains])
-    quantities = estimate.problem.model.shown(sample.paths(draws.ravel())) if paths else {}
+    quantities = estimate.problem.shown(sample.paths(draws.ravel())) if paths else {}
     values = {label: each[draws.ravel()] for label, each in sample.values.items()}
     return _dataset(store, draws.shape, values, quantities)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hpcva.arrays import Mask
-from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL, chi_square_tests
+from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL, chi_square_tests, verdicts
 from hpcva.inference.checks.obstacles import slack_ratios
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.bounds import only_bounds_hold
@@ -110,9 +110,7 @@ def _at_minimum(laplace: Laplace) -> Evidence:
         profile_nll=float(profile_nll),
         bic=float(2 * profile_nll + penalty),
         data_mark=data_mark(laplace.problem),
-        poor_fit=any(
-            test.verdict == SIGMA_TOO_SMALL for test in chi_square_tests(laplace).values()
-        ),
+        poor_fit=SIGMA_TOO_SMALL in verdicts(chi_square_tests(laplace)).values(),
         loose=is_loose(laplace),
     )
 

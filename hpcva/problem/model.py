@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -14,7 +14,6 @@ from hpcva.problem.process import Process
 from hpcva.problem.trees import parts_of
 
 TIME = "t"
-_T = TypeVar("_T")
 MAX_CELLS = 400  # of a register: a year of days. The work of an annealing step grows as the cube.
 _MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
 _MOST_DENSE_STATES = 200  # up to which an integrated step's dense Jacobian costs little
@@ -209,11 +208,6 @@ class Model:
     @property
     def queue_states(self) -> tuple[str, ...]:
         return tuple(name for queue in self.queues for name in queue.states)
-
-    def shown(self, by_name: Mapping[str, _T]) -> dict[str, _T]:
-        """Return some results without those of the states that delays and triggers add."""
-        hidden = {*self.memory_states, *self.queue_states}
-        return {name: result for name, result in by_name.items() if name not in hidden}
 
     @property
     def is_hybrid(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import sympy
@@ -26,6 +26,8 @@ from hpcva.problem.variance_parameters import (
     label_of,
     noise_parameter,
 )
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -256,7 +258,7 @@ class Problem:
         )
         return {self.groups[g].labelled(self.measurements[s].name): (s, g) for s, g in pairs}
 
-    @property
+    @cached_property
     def added_states(self) -> set[str]:
         """The states that follow the user's own: infusions' rates, memories, totals and queues."""
         totals = {measurement.total for measurement in self.measurements if measurement.total}
@@ -267,6 +269,15 @@ class Problem:
         """The states that the user declared, in their order."""
         added = self.added_states
         return [name for name in self.model.states if name not in added]
+
+    @property
+    def own_quantities(self) -> list[str]:
+        """All that has a band: the `own_states`, the time-varying unknowns and the definitions."""
+        return [*self.own_states, *self.model.varying, *self.model.definitions]
+
+    def shown(self, by_name: Mapping[str, _T]) -> dict[str, _T]:
+        """Return some results without those of the `added_states`."""
+        return {name: each for name, each in by_name.items() if name not in self.added_states}
 
     @property
     def triggers(self) -> list[Trigger]:

@@ -1,10 +1,12 @@
 """The rules that judge posterior draws."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.draws import DrawBias, DrawsSummary
+from hpcva.problem.name_patterns import MANY
 
 ENOUGH_DRAWS = 100  # effective draws, of which two or three lie beyond each end of a 95% interval
 _BIASED = 0.25  # SDs by which a mean must be off, beyond its Monte Carlo error, to matter
@@ -37,7 +39,7 @@ def check_draws(draws: DrawsSummary | None) -> Iterator[Finding]:
         return
     if draws.effective < ENOUGH_DRAWS:
         yield FewDraws(effective=draws.effective)
-    biased = draws.bias is not None and abs(draws.bias.sds) - draws.bias.error > _BIASED
+    biased = draws.bias is not None and abs(draws.bias.sds) - _by_chance(draws.bias) > _BIASED
     unconverged = draws.unconverged > _MOST_UNCONVERGED * draws.count
     uneven_weights = draws.effective < _LEAST_EFFECTIVE * draws.count
     if biased or draws.piled_on_bounds or unconverged or uneven_weights:
@@ -47,3 +49,8 @@ def check_draws(draws: DrawsSummary | None) -> Iterator[Finding]:
             unconverged=draws.unconverged if unconverged else 0,
             uneven_weights=uneven_weights,
         )
+
+
+def _by_chance(bias: DrawBias) -> float:
+    """Return the bias that chance would show. The largest of n errors is about √(2 log n) SDs."""
+    return bias.error * (math.sqrt(2 * math.log(bias.among)) if bias.among > MANY else 1)

@@ -184,7 +184,8 @@ def check_chi_square(checks: FitChecks, cause: Cause = "model") -> Iterator[Find
     fit = checks.fit
     if fit.shows(SIGMA_TOO_SMALL):
         poor = fit.series_with(SIGMA_TOO_SMALL)
-        overdispersed = any(_family(checks, name) in ("poisson", "binomial") for name in poor)
+        families = _noise_families(checks)
+        overdispersed = any(families[name] in ("poisson", "binomial") for name in poor)
         yield PoorFit(list(poor or fit.series), fit=fit, cause=cause, overdispersed=overdispersed)
 
 
@@ -228,9 +229,10 @@ def check_residual_patterns(checks: FitChecks) -> Iterator[Finding]:
     if correlated := [name for name, pattern in patterns.items() if pattern.correlated]:
         correlations = [patterns[name].correlation for name in correlated]
         yield CorrelatedResiduals(correlated, correlations=correlations)
+    families = _noise_families(checks)
     for name, pattern in patterns.items():
         if pattern.unevenness and not pattern.correlated:
-            yield UnevenNoise([name], ratio=pattern.unevenness, family=_family(checks, name))
+            yield UnevenNoise([name], ratio=pattern.unevenness, family=families[name])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -252,8 +254,8 @@ def chance_that_matters(test: ModelTest) -> Chance | None:
     return test.chance if test.chance and test.chance.ratio > _LUCKY else None
 
 
-def _family(checks: FitChecks, series: str) -> str:
-    return next(m.family.name for m in checks.problem.measurements if m.name == series)
+def _noise_families(checks: FitChecks) -> dict[str, str]:
+    return {series.name: series.family.name for series in checks.problem.measurements}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,12 @@ from hpcva.analysis.diagnosis.fit import FAULT_CODES, InexactEquations
 from hpcva.analysis.ranking import RivalSummary
 from hpcva.analysis.study import DesignSummary, StudySummary
 from hpcva.inference.checks.model_error.verdict import FALSE_ALARM_RATE
+from hpcva.inference.checks.multiple_tests import shared_level
 
 _FEWEST_REPLICATES = 4  # with fewer, most intervals may miss by chance
 _SIGNIFICANT = 0.03  # the chance of a false alarm in a study: one fit's own, with a margin
+_MISSES = 0.05  # the share of right intervals that miss the truth
+_RARE_COVERAGE = 0.01  # the chance of a false alarm, which all of a design's unknowns share
 _MOST = 0.5  # the share of a design's replicates that makes a majority
 _BY_CHANCE = 0.1  # the share of a design's replicates that may have a warning with no cause
 
@@ -56,7 +59,16 @@ def _mostly_misses(design: DesignSummary) -> bool:
     if design.replicates < _FEWEST_REPLICATES:
         return False
     coverages = [unknown.coverage for unknown in design.static.values() if unknown.identifiable]
-    return any(coverage is not None and coverage < _MOST for coverage in coverages)
+    chances = [_chance_of_coverage(coverage, design.replicates) for coverage in coverages]
+    return min(chances, default=1) < shared_level(chances, _RARE_COVERAGE)
+
+
+def _chance_of_coverage(coverage: float | None, replicates: int) -> float:
+    """Return the p-value of so many misses of 95% intervals, which is 1 unless most miss."""
+    if coverage is None or coverage >= _MOST:
+        return 1.0
+    misses = round((1 - coverage) * replicates)
+    return float(bdtrc(misses - 1, replicates, _MISSES))
 
 
 def _often_has(design: DesignSummary, code: str, designs: int) -> bool:

@@ -15,6 +15,7 @@ from hpcva.inference.identifiability import offsets
 from hpcva.inference.intervals import TAILS
 from hpcva.inference.random.fit import LikelihoodMethod
 from hpcva.posterior.filters.priors import UNIFORM_PRECISION
+from hpcva.problem.name_patterns import crowd_sizes
 from hpcva.search.random.scoring import ScoredPoint, gaussian_precision
 from hpcva.simulate.random import uses
 from hpcva.simulate.random.parameters import Parameter, Role
@@ -142,6 +143,7 @@ class Marginals:
                     estimate=bound,
                     sd=float(self._estimate.draws[parameter.label].std()),
                     pull=pull if side == "upper" else -pull,
+                    among=crowd_sizes(self._estimate.draws).get(parameter.label, 1),
                 )
         return None
 

@@ -50,7 +50,7 @@ class SkewedBands:
         They are the nonlinear ones, if any is bent in a way that its scale does not follow, or if
         a bound cuts off the interval of an unknown. A quotient that is infinite there counts too.
         """
-        skews = self._laplace.problem.model.shown(self._skews)
+        skews = self._laplace.problem.shown(self._skews)
         bent = any(skew.unexplained > _BENT for skew in skews.values())
         if not self._few_unknowns or not (self._truncated or bent):
             return []

@@ -1,10 +1,12 @@
 """The chi-square test of whether the residuals are as large as the sigmas say they should be."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtr
 
+from hpcva.inference.checks.multiple_tests import shared_level
 from hpcva.inference.laplace import Laplace
 
 SIGMA_TOO_SMALL = "sigma too small"
@@ -37,17 +39,33 @@ class ChiSquareTest:
         return float(np.sqrt(self.chi_square / self.expected)) if self.expected >= 1 else None
 
     @property
+    def chance_of_less(self) -> float:
+        """The chance of a smaller chi-square, if the sigmas are right."""
+        return float(chdtr(self.expected, self.chi_square - self.excused))
+
+    @property
     def verdict(self) -> str:
         """One of "consistent", `SIGMA_TOO_SMALL`, `SIGMA_TOO_LARGE` and "untested"."""
+        return self.verdict_at(_SIGNIFICANCE, _SIGNIFICANCE)
+
+    def verdict_at(self, lower_tail: float, upper_tail: float) -> str:
+        """Return the verdict of a test that fails in tails of these chances."""
         if self.ratio is None:
             return "untested"
         counted = self.chi_square - self.excused
-        chance_of_less = chdtr(self.expected, counted)
-        if counted > _LEAST_FACTOR**2 * self.expected and 1 - chance_of_less < _SIGNIFICANCE:
+        if counted > _LEAST_FACTOR**2 * self.expected and 1 - self.chance_of_less < upper_tail:
             return SIGMA_TOO_SMALL
-        if self.ratio < 1 / _LEAST_FACTOR and chance_of_less < _SIGNIFICANCE:
+        if self.ratio < 1 / _LEAST_FACTOR and self.chance_of_less < lower_tail:
             return SIGMA_TOO_LARGE
         return "consistent"
+
+
+def verdicts(tests: Mapping[str, ChiSquareTest]) -> dict[str, str]:
+    """Return the verdict of each of some tests, with allowance for their number."""
+    chances = [test.chance_of_less for test in tests.values() if test.ratio is not None]
+    lower_tail = shared_level(chances, _SIGNIFICANCE)
+    upper_tail = shared_level([1 - chance for chance in chances], _SIGNIFICANCE)
+    return {name: test.verdict_at(lower_tail, upper_tail) for name, test in tests.items()}
 
 
 def chi_square_tests(laplace: Laplace, group: int | None = None) -> dict[str, ChiSquareTest]:

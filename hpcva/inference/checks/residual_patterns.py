@@ -1,21 +1,24 @@
 """Patterns in a series' residuals that its noise would not make."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtr
+from scipy.special import fdtr, ndtr
 
 from hpcva.arrays import Floats, Mask
+from hpcva.inference.checks.multiple_tests import shared_level
 from hpcva.inference.checks.random_walk import absorbed_patterns, log_odds_of_walk
 from hpcva.inference.laplace import Laplace
 from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.model import names_in
+from hpcva.problem.name_patterns import MANY, by_pattern, spread
 
 NOISELESS = 1e-4  # of a series' range: errors so small are the solver's, and show no pattern
 
 # Serial correlation.
 _FEWEST_PAIRS = 3  # of neighbours that have a correlation
-_SIGNIFICANT = 3.1  # SDs, beyond which chance goes once in a thousand
+_RARE_CORRELATION = float(ndtr(-3.1))  # the chance of so high a one: about one in a thousand
 _TOO_NARROW = 1.25  # the factor by which a correlation must make intervals too narrow
 _ROBUST_ALLOWANCE = 1.4  # for the robust score, which a true correlation lowers
 
@@ -54,32 +57,53 @@ class ResidualPattern:
     unevenness: float | None = None
 
 
-def residual_pattern(
-    laplace: Laplace, series: int, fitted: Floats, ratio: float | None
-) -> ResidualPattern:
-    """Return the pattern of a series, whose residuals are `ratio` times as large as its sigmas."""
-    measurement = laplace.problem.measurements[series]
-    rows = laplace.problem.observations.of_series(series)
-    residuals = laplace.residuals[series]
-    follows = (np.diff(rows.group) == 0) & np.isfinite(rows.time[1:])
-    correlation, score = _serial_correlation(residuals, follows)
-    if not ratio or not rows.value.any():
-        return ResidualPattern(correlation)
-    if is_noiseless(fitted, rows.value):
-        return ResidualPattern(correlation)
-    # Errors that follow a first-order autoregression widen the SD of their mean by this factor.
-    rho = correlation or 0
-    widening = np.sqrt((1 + rho) / max(1 - rho, 1 / len(rows)))
-    correlated = bool(score > _SIGNIFICANT and min(ratio, 1) * widening > _TOO_NARROW)
-    running_total = _hardly_falls(measurement, rows, follows) and (
-        correlated or _may_be_a_walk(laplace, series, fitted, follows)
-    )
-    return ResidualPattern(
-        correlation=correlation,
-        correlated=correlated,
-        running_total=bool(running_total),
-        unevenness=unevenness(residuals, np.abs(fitted)) if measurement.estimated else None,
-    )
+class _Series:
+    """One series' residuals, which are `ratio` times as large as its sigmas, and their tests."""
+
+    def __init__(self, laplace: Laplace, index: int, fitted: Floats, ratio: float | None) -> None:
+        self.index = index
+        self.fitted = fitted
+        self.measurement = laplace.problem.measurements[index]
+        self.rows = laplace.problem.observations.of_series(index)
+        self.follows = (np.diff(self.rows.group) == 0) & np.isfinite(self.rows.time[1:])
+        residuals = laplace.residuals[index]
+        self.correlation, score = _serial_correlation(residuals, self.follows)
+        self.chance_of_correlation = self.chance_of_unevenness = 1.0
+        self.unevenness = 1.0
+        self.hardly_falls = False
+        if not ratio or not self.rows.value.any() or is_noiseless(fitted, self.rows.value):
+            return
+        # Errors that follow a first-order autoregression widen the SD of their mean by this factor.
+        rho = self.correlation or 0
+        widening = np.sqrt((1 + rho) / max(1 - rho, 1 / len(self.rows)))
+        if min(ratio, 1) * widening > _TOO_NARROW:
+            self.chance_of_correlation = float(ndtr(-score))
+        if self.measurement.estimated:
+            self.unevenness, self.chance_of_unevenness = _goldfeld_quandt(residuals, np.abs(fitted))
+        self.hardly_falls = _hardly_falls(self.measurement, self.rows, self.follows)
+
+
+def residual_patterns(
+    laplace: Laplace, fitted: Sequence[Floats], ratios: Sequence[float | None]
+) -> dict[str, ResidualPattern]:
+    """Return each series' pattern, given its fit and the size of its residuals over its sigmas."""
+    series = {
+        measurement.name: _Series(laplace, index, fitted[index], ratios[index])
+        for index, measurement in enumerate(laplace.problem.measurements)
+    }
+    rare = shared_level([each.chance_of_correlation for each in series.values()], _RARE_CORRELATION)
+    rare_ratio = shared_level([each.chance_of_unevenness for each in series.values()], _RARE_RATIO)
+    walks = _suspected_walks(laplace, series)
+    patterns = {}
+    for name, each in series.items():
+        correlated = each.chance_of_correlation < rare
+        patterns[name] = ResidualPattern(
+            correlation=each.correlation,
+            correlated=correlated,
+            running_total=each.hardly_falls and (correlated or name in walks),
+            unevenness=each.unevenness if each.chance_of_unevenness < rare_ratio else None,
+        )
+    return patterns
 
 
 def is_noiseless(fitted: Floats, values: Floats) -> bool:
@@ -95,33 +119,51 @@ def _hardly_falls(measurement: Measurement, rows: Observations, follows: Mask) -
     return bool(np.mean(steps < 0) < _MOST_FALLS and np.mean(steps > 0) > _LEAST_RISES)
 
 
-def _may_be_a_walk(laplace: Laplace, series: int, fitted: Floats, follows: Mask) -> bool:
-    """Return whether a series' errors may well be a random walk.
+def _suspected_walks(laplace: Laplace, series: Mapping[str, _Series]) -> set[str]:
+    """Return the series that hardly fall, and whose errors may well be a random walk.
+
+    Among many alike, some would seem so by chance. They were reported in one way, so they are
+    judged together, by the median evidence of a sample, and only if most of them hardly fall.
+    """
+    suspects = set()
+    for alike in by_pattern(series).values():
+        for together in [alike] if len(alike) > MANY else [[name] for name in alike]:
+            rising = [name for name in together if series[name].hardly_falls]
+            if 2 * len(rising) <= len(together):
+                continue
+            margins = [_margin_of_walk(laplace, series[name]) for name in spread(rising, MANY)]
+            if np.median(margins) > 0:
+                suspects.update(rising)
+    return suspects
+
+
+def _margin_of_walk(laplace: Laplace, series: _Series) -> float:
+    """Return by how much the log odds of a random walk exceed those at which it is suspected.
 
     A short series cannot show that either way. So one that looks like a total for other reasons
     must show that it is none.
     """
     problem = laplace.problem
-    measurement = problem.measurements[series]
+    measurement = series.measurement
     if measurement.correlation_time:  # Its errors are not taken to be independent.
-        return False
-    rows = problem.observations.of_series(series)
+        return -np.inf
+    rows, fitted, follows = series.rows, series.fitted, series.follows
     errors = fitted - rows.value
     steps = np.diff(errors)
     step_correlation, _ = _serial_correlation(steps, follows[1:] & follows[:-1])
     smooth = (step_correlation or 0) > _SMOOTH
     tiny = _rms(steps[follows]) < _TINY * _rms(np.diff(fitted)[follows])
     if smooth or tiny or len(rows) > _LONGEST:
-        return False
-    odds = log_odds_of_walk(errors, fitted, follows, absorbed_patterns(laplace, series))
+        return -np.inf
+    odds = log_odds_of_walk(errors, fitted, follows, absorbed_patterns(laplace, series.index))
     if measurement.not_cumulative:
-        return odds > _ODDS_IF_DENIED
+        return odds - _ODDS_IF_DENIED
     states = names_in([measurement.expression]) & set(problem.model.states)
     only_accumulates = states.isdisjoint(names_in(problem.model.rates))
     whole_numbers = (rows.value % 1 == 0).all()
     if not measurement.over and (only_accumulates or whole_numbers):
-        return odds > _ODDS_IF_LIKELY
-    return odds > _ODDS_OTHERWISE
+        return odds - _ODDS_IF_LIKELY
+    return odds - _ODDS_OTHERWISE
 
 
 def _serial_correlation(values: Floats, follows: Mask) -> tuple[float | None, float]:
@@ -146,14 +188,19 @@ def unevenness(residuals: Floats, levels: Floats) -> float | None:
 
     It is None unless it is far from 1, and significant by the test of Goldfeld and Quandt (1965).
     """
+    ratio, chance = _goldfeld_quandt(residuals, levels)
+    return ratio if chance < _RARE_RATIO else None
+
+
+def _goldfeld_quandt(residuals: Floats, levels: Floats) -> tuple[float, float]:
+    """Return the ratio of `unevenness` and its p-value, which is 1 unless the ratio matters."""
     third = len(residuals) // 3
     if third < _FEWEST_IN_THIRD:
-        return None
+        return 1.0, 1.0
     ordered = residuals[np.argsort(levels, kind="stable")]
     ratio = _rms(ordered[-third:]) / max(_rms(ordered[:third]), 1e-300)
     factor = max(ratio, 1 / max(ratio, 1e-300))
-    significant = fdtr(third - 2, third - 2, factor**-2) < _RARE_RATIO
-    return ratio if significant and factor > _UNEVEN else None
+    return ratio, float(fdtr(third - 2, third - 2, factor**-2)) if factor > _UNEVEN else 1.0
 
 
 def _rms(values: Floats) -> float:

@@ -53,7 +53,7 @@ def smooth(
     """Draw paths at some of a fit's draws, given the posterior at the fit's cuts."""
     problem = posterior.problem
     model = problem.model
-    names = _shown_names(problem)
+    names = problem.own_quantities
     sampler = PathSampler(posterior, fit, tick)
     draws = sampler.draw(_path_count(problem), random)
     paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
@@ -71,16 +71,11 @@ def smooth(
 
 def path_values(problem: Problem) -> int:
     """Return how many numbers the paths of `smooth` hold."""
-    return _path_count(problem) * len(_shown_names(problem)) * len(problem.times)
-
-
-def _shown_names(problem: Problem) -> list[str]:
-    model = problem.model
-    return [x for x in (*model.dynamic, *model.definitions) if x not in model.memory_states]
+    return _path_count(problem) * len(problem.own_quantities) * len(problem.times)
 
 
 def _path_count(problem: Problem) -> int:
-    affordable = int(_MOST_VALUES / (len(_shown_names(problem)) * len(problem.times)))
+    affordable = int(_MOST_VALUES / (len(problem.own_quantities) * len(problem.times)))
     return whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS))
 
 

@@ -85,6 +85,14 @@ def with_elements(document: Section) -> Elements:
     return _without(elements, list(_idle_unknowns(elements, layers, templates.mentioned)))
 
 
+def read_indexing(document: Section) -> Indexing:
+    """Return an input's indices and families, without the cost of writing those out."""
+    if not list(tables_at(document, ("model",))) or "indices" not in document.table("model"):
+        return Indexing()
+    families = Families(read_indices(document.table("model")), _declared(document))
+    return _indexing(document, families)
+
+
 def _declared(document: Section, *tables: Key) -> Iterator[str]:
     """Yield the keys of some tables, by default all that declare names, with inputs and ends."""
     for table in tables_at(document, *(tables or keys.DECLARING)):
