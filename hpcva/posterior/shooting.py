@@ -14,12 +14,14 @@ from typing import Self
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
+from hpcva.kernels.sweeps import bundles_for
 from hpcva.posterior.defects import lobatto_term, model_term
 from hpcva.posterior.evaluation import Action, Evaluation, Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.term import Term
 from hpcva.posterior.terms import SeriesTerms, Terms, likelihood_terms
 from hpcva.problem.problem import Problem
+from hpcva.simulate.flow import has_sweeps
 from hpcva.simulate.runs import Runs
 from hpcva.simulate.sensitivity import SparsePattern, numbered
 from hpcva.simulate.simulator import Accuracy
@@ -30,6 +32,12 @@ _RIGID = 2.0**110
 # much would count as data on a time-varying unknown. This is still far above any ladder's top.
 _RIGID_BESIDE_VARYING = 2.0**80
 _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
+
+# These choose between the two kinds of direct fit.
+_FEW_UNKNOWNS = 600  # up to here a Gauss-Newton step takes under a second, and is always the surer
+_MOST_ENTRIES = 50_000_000  # of dr/dp and dx/dp, which take 400 MB and are copied twice
+_SVD_OPERATIONS = 25  # times the cube of the unknowns (Golub and Van Loan, 2013, section 8.6)
+_RUNS_PER_STEP = 125  # L-BFGS-B takes some fifty gradients for each such step, of 2.5 runs each
 
 
 def _bounded(slopes: Floats) -> Floats:
@@ -100,6 +108,22 @@ class Shooting(Posterior):
     @property
     def runs(self) -> Runs:
         return self._chain_rule.runs
+
+    @cached_property
+    def needs_adjoints(self) -> bool:
+        """Whether a fit by gradients is cheaper than one by dense Jacobians, or alone has room."""
+        count = len(self.layout.deciding)
+        if not has_sweeps(self.layout.problem.model):
+            return False
+        rows = len(self.terms.without_model.term_of_residual)
+        if count * (rows + len(self.runs.observed_states)) > _MOST_ENTRIES:
+            return True
+        directions = self.runs.direction_count
+        if directions <= _FEW_UNKNOWNS:
+            return False
+        dense_algebra = 2 * rows * count**2 + _SVD_OPERATIONS * count**3
+        runs = dense_algebra / max(self.runs.operations, 1) + bundles_for(directions) / 2
+        return runs > _RUNS_PER_STEP
 
     def evaluate(self, z: Floats) -> Evaluation:
         return Evaluation(self._without_model, z)

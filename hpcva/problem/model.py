@@ -18,6 +18,7 @@ MAX_CELLS = 400  # of a register: a year of days. The work of an annealing step 
 _MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
 _MOST_DENSE_STATES = 200  # up to which an integrated step's dense Jacobian costs little
 _LOCAL_REACH = 0.1  # of all states: if fewer move one within a step, a sparse factor pays
+_DENSE_BLOCK = 12  # states that all feel as many: more than any stencil or chain has
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
 LAGGED = "{} lagged by {}"  # an input of our own making
 
@@ -237,6 +238,12 @@ class Model:
         links = self.links
         reach = sum(len(near.union(*map(links.__getitem__, near))) for near in links.values())
         return reach < _LOCAL_REACH * count**2
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether it is not local, and many states each feel many, as through a contact matrix."""
+        crowded = sum(len(near) >= _DENSE_BLOCK for near in self.links.values())
+        return crowded >= _DENSE_BLOCK and not self.is_local
 
     @property
     def moving(self) -> set[str]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -26,6 +27,12 @@ from hpcva.solvers.protocol import Solver, Tick, final_barrier
 MEMORY = 3  # the earlier rungs that the next one depends on: an extrapolation needs two moves
 
 
+def _solver_for(posterior: Posterior, tuning: Tuning) -> Solver:
+    if tuning.kinks and posterior.layout.nodes.moving:
+        return KinkSolver(posterior, tuning)
+    return make_solver(posterior.problem.ladder, posterior)
+
+
 class Climber:
     """Solves the rungs of one posterior. A rung's index may lie beyond the end of the ladder."""
 
@@ -38,11 +45,8 @@ class Climber:
         self._form = Form.COLLOCATION
         if posterior.problem.integrated_steps:
             self._form = Form.MULTIPLE_SHOOTING
-        self._solver: Solver
-        if tuning.kinks and self.layout.nodes.moving:
-            self._solver = KinkSolver(posterior, tuning)
-        else:
-            self._solver = make_solver(self._ladder, posterior)
+        # It is built at the first solve, which a search of direct fits never makes.
+        self._solver = cache(partial(_solver_for, posterior, tuning))
 
     def with_posterior(self, posterior: Posterior) -> "Climber":
         """Return the climber of another posterior with the same terms. It shares the solver."""
@@ -53,7 +57,7 @@ class Climber:
     def solve(self, index: int, start: Floats, barrier: float | None, tick: Tick) -> Rung:
         """Return the minimum at one rung, from a start as `Solver.minimise` takes it."""
         posterior = self.posterior_at(index)
-        solution = self._solver.minimise(posterior, start, barrier, tick)
+        solution = self._solver().minimise(posterior, start, barrier, tick)
         rung = Rung(
             index=index,
             z=solution.z,

@@ -22,6 +22,7 @@ from hpcva.solvers.incumbent import IncumbentKeeper
 from hpcva.solvers.levenberg_marquardt import Termination, levenberg_marquardt
 from hpcva.solvers.parametrisation import Parametrisation
 from hpcva.solvers.protocol import Tick, no_tick
+from hpcva.solvers.quasi_newton import quasi_newton
 
 
 class CoarseShootingFit:
@@ -103,7 +104,9 @@ class CoarseShootingFit:
             layout, z, places, least_size, shift_share=self._tuning.shift_share
         )
         objective = partial(self._objective, window, moving, accuracy, tick)
-        return levenberg_marquardt(objective, parametrisation, termination, tick).point
+        by_adjoints = self.posterior.needs_adjoints and self.posterior.runs.moving[moving].any()
+        minimise = quasi_newton if by_adjoints else levenberg_marquardt
+        return minimise(objective, parametrisation, termination, tick).point
 
     def _objective(
         self,
@@ -125,9 +128,12 @@ class CoarseShootingFit:
                 return posterior.jacobian(at, accuracy)[:, moving] * scaling
             return posterior.partial_jacobian(at, moving) * scaling
 
+        def pull_back(values: Floats) -> Floats:
+            return posterior.pulled_back(at, values, accuracy or ROUGH)[moving] * scaling
+
         if accuracy:
             self._offer(tick, at)
-        return self._misfit.evaluate(at, window, readings_jacobian)
+        return self._misfit.evaluate(at, window, readings_jacobian, pull_back)
 
     def _offer(self, tick: Tick, at: Linearisation) -> None:
         """Show a run to a tick that keeps incumbents. Runs of all windows compare as `EXACT`."""

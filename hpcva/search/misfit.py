@@ -54,6 +54,7 @@ class ResidualEvaluation(NamedTuple):
         link_derivatives: The derivatives of those by the readings.
         weights: The factors that turn changes in `linked` into changes in the residuals.
         readings_jacobian: A function that returns the readings' Jacobian.
+        pull_back: One that multiplies some values by its transpose.
     """
 
     z: Floats
@@ -63,9 +64,13 @@ class ResidualEvaluation(NamedTuple):
     link_derivatives: Floats
     weights: Floats
     readings_jacobian: Callable[[], Floats]
+    pull_back: Callable[[Floats], Floats]
 
     def jacobian(self) -> Floats:
         return (self.weights * self.link_derivatives)[:, None] * self.readings_jacobian()
+
+    def pulled_back(self, values: Floats) -> Floats:
+        return self.pull_back(self.weights * self.link_derivatives * values)
 
     def change_to(self, other: Self) -> Floats:
         return self.weights * (other.linked - self.linked)
@@ -122,7 +127,11 @@ class Misfit:
         return [squared_term(TermKind.MEASUREMENT, probe, 0.0, 1.0) for probe in probes]
 
     def evaluate(
-        self, at: Linearisation, window: DataWindow, readings_jacobian: Callable[[], Floats]
+        self,
+        at: Linearisation,
+        window: DataWindow,
+        readings_jacobian: Callable[[], Floats],
+        pull_back: Callable[[Floats], Floats],
     ) -> ResidualEvaluation | None:
         """Return the misfit of the readings `at` a point, or None if it is not finite."""
         linked, link_derivatives, weights = self._link(at.flat, window)
@@ -155,6 +164,7 @@ class Misfit:
             link_derivatives=link_derivatives,
             weights=weights,
             readings_jacobian=readings_jacobian,
+            pull_back=pull_back,
         )
 
     def link_weights(self, window: DataWindow) -> Floats:
@@ -164,7 +174,7 @@ class Misfit:
 
     def value(self, at: Linearisation, window: DataWindow) -> float:
         """Return the misfit alone, which is infinite where it has no value."""
-        misfit = self.evaluate(at, window, lambda: np.empty((0, 0)))
+        misfit = self.evaluate(at, window, lambda: np.empty((0, 0)), lambda _: np.empty(0))
         return np.inf if misfit is None else misfit.value
 
     def _link(self, readings: Floats, window: DataWindow) -> tuple[Floats, Floats, Floats]:

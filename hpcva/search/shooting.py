@@ -12,8 +12,10 @@ from hpcva.arrays import Floats
 from hpcva.posterior.forms import Form
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.term import TermKind
+from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
-from hpcva.search.tuning import TUNING, Tuning
+from hpcva.search.tuning import TUNING, StartTuning, Tuning
+from hpcva.simulate.flow import has_sweeps
 from hpcva.simulate.layout import Layout
 from hpcva.solvers.choice import shooting_solver
 from hpcva.solvers.protocol import Status, Tick
@@ -25,11 +27,31 @@ def ignoring_failed_fits() -> suppress:
     return suppress(FloatingPointError, np.linalg.LinAlgError)
 
 
+def starts_known(problem: Problem, tuning: StartTuning) -> bool:
+    """Return whether enough of the states have an initial value that is a number, or a formula."""
+    states = [state for group in problem.groups for state in group.states]
+    known = sum(x.formula is not None or x.initial[0] == x.initial[1] for x in states)
+    return known >= tuning.known_initial_share * len(states)
+
+
+def outgrows_ladder(problem: Problem, tuning: StartTuning) -> bool:
+    """Return whether a model has so many states that direct fits should come before any ladder.
+
+    Sparse equations with an unknown start do not: a ladder is cheap for them, and follows chaos.
+    """
+    model = problem.model
+    if len(model.states) - len(model.memory_states) < tuning.many_states:
+        return False
+    return model.is_dense or starts_known(problem, tuning)
+
+
 def fits_quickly(layout: Layout, tuning: Tuning = TUNING) -> bool:
     """Return whether dense direct fits are cheap enough to be a matter of course."""
     if layout.problem.is_local:
         return False
     if layout.problem.model.is_hybrid:  # whose ladder gets stuck where a crossing meets a node
+        return _can_afford(layout, tuning.shooting.possible_unknowns, tuning)
+    if outgrows_ladder(layout.problem, tuning.starts):
         return _can_afford(layout, tuning.shooting.possible_unknowns, tuning)
     if layout.problem.varying:
         return False
@@ -63,7 +85,11 @@ class SingleShooting:
     def quick(self) -> bool:
         """Whether they are cheap enough to be a matter of course."""
         layout = self.posterior.layout
-        if layout.problem.is_local:  # whose direct fit costs what one rung does
+        problem = layout.problem
+        # A local model's direct fit costs what one rung does. Adjoints serve any number of
+        # unknowns, but creep along the valleys that a time-varying one has.
+        by_adjoints = has_sweeps(problem.model) and not problem.varying
+        if problem.is_local or (by_adjoints and outgrows_ladder(problem, self._tuning.starts)):
             return _has_no_pinned_state(layout)
         return fits_quickly(layout, self._tuning)
 

@@ -17,7 +17,12 @@ from hpcva.search.coarse_fit import CoarseShootingFit
 from hpcva.search.first_crossings import FirstCrossings
 from hpcva.search.misfit import ALL_DATA, DataWindow, ResidualEvaluation
 from hpcva.search.rung import Rung
-from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
+from hpcva.search.shooting import (
+    SingleShooting,
+    ignoring_failed_fits,
+    outgrows_ladder,
+    starts_known,
+)
 from hpcva.search.start_generator import StartGenerator
 from hpcva.search.tuning import TUNING, StartKind, StartRecipe, StartTuning, Tuning
 from hpcva.simulate.failures import chattering_of
@@ -43,15 +48,13 @@ def _recipes(problem: Problem, tuning: StartTuning) -> tuple[StartRecipe, ...]:
         return tuning.direct
     if problem.model.memory_states and not problem.varying:
         return tuning.delayed
-    if problem.is_local and _known_initial_share(problem) > tuning.known_initial_share:
-        return tuning.local
-    return tuning.varied
-
-
-def _known_initial_share(problem: Problem) -> float:
-    """Return the share of the states whose initial value is a number, or a formula."""
-    states = [state for group in problem.groups for state in group.states]
-    return float(np.mean([x.formula is not None or x.initial[0] == x.initial[1] for x in states]))
+    if not outgrows_ladder(problem, tuning):
+        return tuning.varied
+    if problem.model.is_dense and starts_known(
+        problem, tuning
+    ):  # which leaves little fear of chaos
+        return tuple(recipe for recipe in tuning.large if recipe.kind is StartKind.DIRECT)
+    return tuning.large
 
 
 def random_stream(ladder: Ladder, *key: int) -> np.random.Generator:

@@ -133,16 +133,17 @@ class StartTuning:
         StartRecipe(StartKind.DIRECT, height=10, runs=4, shares=_THREE_SHARES),
         StartRecipe(StartKind.AT_DATA, height=6),
     )
-    # Where a local model's initial values are known, a direct fit takes a quarter of a ladder's
+    # Where a large model's initial values are known, a direct fit takes a quarter of a ladder's
     # iterations. All its places must end in the right basin, and on a log scale most do.
-    local: tuple[StartRecipe, ...] = (
+    large: tuple[StartRecipe, ...] = (
         StartRecipe(StartKind.DIRECT, height=16, runs=8, shares=_THREE_SHARES, logarithmic=True),
         StartRecipe(StartKind.DIRECT, height=16, runs=4, shares=(0.5, 1), logarithmic=True),
         StartRecipe(StartKind.DIRECT, height=10, runs=8, shares=_FOUR_SHARES),
         StartRecipe(StartKind.AT_DATA, height=10),
         StartRecipe(StartKind.DIRECT, height=20, runs=2, logarithmic=True),
     )
-    known_initial_share: float = 0.5  # of a local model's states, with which those starts are used
+    known_initial_share: float = 0.5  # of a large model's states, with which those starts are used
+    many_states: int = 30  # from here a rung's cubic cost outweighs that of a direct fit's step
     # Each start takes one of these, since nothing says how loose the bounds are.
     crowdings: tuple[Crowding, ...] = (
         Crowding(decades=0, middle=1),

@@ -32,7 +32,8 @@ class GraphBuilder:
     """
 
     def __init__(self, layout: Layout, count: int, members: int = 1) -> None:
-        self.graph = Graph(looped=layout.problem.model.is_large)
+        model = layout.problem.model
+        self.graph = Graph(looped=model.is_large or model.is_dense)
         self.members = members
         self._layout = layout
         self._count = count

@@ -11,7 +11,7 @@ from hpcva.simulate.flow import has_sweeps
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.sensitivity import Derivatives, Sensitivity, Walls
 from hpcva.simulate.simulator import Accuracy, Simulator
-from hpcva.simulate.sweeps import Sweep, sweep_is_cheaper
+from hpcva.simulate.sweeps import Sweep, directions, sweep_is_cheaper
 
 ROUGH = Accuracy(1e-4, 1000)  # enough to tell a good start from a bad one
 _MOST_STEPS = 100_000  # from one node to the next, in a run that counts
@@ -21,6 +21,7 @@ _TIGHTEST = 1e-11  # a tighter tolerance is lost to rounding
 _LOOSEST = 1e-8  # a looser one shows in a line search
 _VANISHED = 1e-7  # of a state's range: how far the integrator's error may take it below zero
 _PAST_BOUND = 1e-8  # of a state's peak: how far a run may pass a bound and still count as within
+_OPERATIONS_PER_SLOPE = 500  # a span takes 25 ns for each, at 20 GFlop/s
 
 _T = TypeVar("_T")
 
@@ -52,6 +53,16 @@ class Runs:
     def observed_states(self) -> Indices:
         """The places that `observed_run` fills."""
         return self._sparse.following
+
+    @property
+    def direction_count(self) -> int:
+        """How many directions the `sensitivities` have: the unknowns that one group depends on."""
+        return int(directions(self.layout, self.layout.deciding[self.moving]).max(initial=-1)) + 1
+
+    @property
+    def operations(self) -> int:
+        """About how many operations of dense algebra take as long as a run that is not stiff."""
+        return _OPERATIONS_PER_SLOPE * self._sparse.slope_count
 
     def whole_run(self, z: Floats, accuracy: Accuracy) -> Floats:
         """Return z with the states at every node. Raises FloatingPointError."""

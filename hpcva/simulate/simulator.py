@@ -181,6 +181,11 @@ class Simulator:
         return self._stepping.shape[1]
 
     @property
+    def slope_count(self) -> int:
+        """The number of the rates' derivatives by the states, summed over the spans."""
+        return len(self.spans) * len(self._flow.blocks.program(1, self._ends.shape[1]).rows)
+
+    @property
     def stage_count(self) -> int:
         return int(self.stage(self._layout.nodes.last).max()) + 1
 

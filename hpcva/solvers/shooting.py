@@ -11,6 +11,7 @@ from hpcva.solvers.incumbent import offer
 from hpcva.solvers.levenberg_marquardt import LowestPoint, Termination, levenberg_marquardt
 from hpcva.solvers.parametrisation import Parametrisation
 from hpcva.solvers.protocol import Solution, Status, Tick, no_tick, tolerance
+from hpcva.solvers.quasi_newton import quasi_newton
 from hpcva.solvers.walls import AsPoint, Run, WallSearch
 
 _LEAST_SIZE = 1e-4  # of an unknown's range, so that one which starts at zero can move
@@ -37,7 +38,7 @@ class ShootingSolution(Solution):
 
 
 class ShootingSolver:
-    """Levenberg-Marquardt over the unknowns and the initial values.
+    """Levenberg-Marquardt over the unknowns and the initial values, or L-BFGS-B if they are many.
 
     It keeps those within their bounds. The states follow from them, so their bounds can only be
     checked at the end. It has no barrier, and may start on a bound.
@@ -79,6 +80,13 @@ class _HeldRun(Run):
     def jacobian(self) -> Floats:
         return self._posterior.jacobian(self.at)[:, self._moving] * self._scaling
 
+    def pulled_back(self, values: Floats) -> Floats:
+        posterior = self._posterior
+        return (
+            posterior.pulled_back(self.at, values, posterior.runs.fine)[self._moving]
+            * self._scaling
+        )
+
 
 def _descend(
     posterior: Shooting,
@@ -100,7 +108,8 @@ def _descend(
 
     least_size = _LEAST_SIZE * layout.range[places]
     parametrisation = Parametrisation(layout, start, places, least_size, unit=_UNIT)
-    return levenberg_marquardt(objective, parametrisation, termination, tick)
+    minimise = quasi_newton if posterior.needs_adjoints else levenberg_marquardt
+    return minimise(objective, parametrisation, termination, tick)
 
 
 def whole_run(posterior: Shooting, z: Floats, status: Status, iterations: int) -> ShootingSolution:

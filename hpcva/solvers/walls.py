@@ -49,6 +49,11 @@ class Run:
     def jacobian(self) -> Floats:
         return self._posterior.jacobian(self.at) * self._scaling
 
+    def pulled_back(self, values: Floats) -> Floats:
+        return (
+            self._posterior.pulled_back(self.at, values, self._posterior.runs.fine) * self._scaling
+        )
+
     def change_to(self, other: Self) -> Floats:
         return other.residuals - self.residuals
 

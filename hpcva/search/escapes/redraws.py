@@ -35,6 +35,8 @@ class Redraws:
         self, best: ResidualEvaluation, random: np.random.Generator, tick: Tick
     ) -> ResidualEvaluation:
         """Redraw and fit again, keeping the lowest, until several tries in a row gain nothing."""
+        if self._coarse.posterior.needs_adjoints:  # with no Jacobian to say what is open
+            return best
         tries_in_vain = 0
         for logarithmic in islice(cycle(self._tuning.logarithmic), self._tuning.most_tries):
             z = self._redraw(best, random)
