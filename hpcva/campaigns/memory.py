@@ -14,6 +14,7 @@ import numpy as np
 from hpcva.campaigns.planning import Plan
 from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.formats.toml.model.workload import ranks_per_path
 from hpcva.inference.random.below_zero import may_fall_below_zero
 from hpcva.inference.random.smoothing import path_values
 from hpcva.kernels.machine import has_compiled
@@ -25,6 +26,7 @@ from hpcva.search.random.trials import block_count
 from hpcva.search.shooting import fits_quickly
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.random.parameters import Parameters
+from hpcva.solvers.team_factor import LEAST_TEAM_IN_CORE
 from hpcva.store.schema import Schema
 
 _NUMBER_BYTES = 8
@@ -32,6 +34,7 @@ _LIBRARY_BYTES = 200e6  # what the libraries take, where that cannot be measured
 _START_BYTES = 40e6  # what MPI, BLAS and Zarr add to a process that has the libraries
 _COMPILER_BYTES = 40e6  # what LLVM adds to a run that finds no machine code in the cache
 _INTEGRATOR_BYTES = 40_000_000  # what SciPy's solvers and the integrator's code add
+_PETSC_BYTES = 40e6  # what PETSc and MUMPS add in a team
 _IPOPT_VECTORS = 110  # with a number for each unknown, in Ipopt and its linear solver
 _BANDED_VECTORS = 50  # and in the banded solver
 _STEP_VECTORS = 30  # with a number for each state, for each future that the integrator runs
@@ -94,6 +97,9 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
         return _MARGIN * (fixed_bytes + _NUMBER_BYTES * _filter_numbers(problem))
     counts = _foresee(problem) if problem.is_local else _count(problem)
     lasting, temporary = _solver_numbers(problem.ladder, counts)
+    if (team := ranks_per_path(plan.document)) > 1:
+        fixed_bytes += _PETSC_BYTES
+        lasting, temporary = _team_numbers(team, counts)
     if _integrates(problem.ladder):
         fixed_bytes += _INTEGRATOR_BYTES
         lasting += counts.jacobian
@@ -205,6 +211,18 @@ def _solver_numbers(ladder: Ladder, counts: _Counts) -> tuple[int, int]:
     lasting = lasting * counts.solvers + 3 * counts.columns
     temporary += 2 * counts.nonzeros + 4 * counts.curvatures
     return lasting, temporary
+
+
+def _team_numbers(size: int, counts: _Counts) -> tuple[int, int]:
+    """Return the same for a team: its leader's, or those of the follower that orders the matrix.
+
+    MUMPS needs half as much again as its share of the factor. A team that keeps it on disk needs
+    no more than the least team that does not.
+    """
+    share = 3 * counts.factor // (2 * max(size, LEAST_TEAM_IN_CORE))
+    leader = 4 * counts.nonzeros + _BANDED_VECTORS * counts.unknowns
+    follower = 4 * counts.places // (size - 1) + 2 * counts.places
+    return share + 3 * counts.columns, max(leader, follower)
 
 
 def _integrates(ladder: Ladder) -> bool:

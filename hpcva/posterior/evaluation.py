@@ -121,10 +121,13 @@ class Linearisation(Evaluation):
 
     def rows(self, terms: Iterable[Term]) -> Rows:
         """Return the rows of √W J that belong to some terms, in their order."""
-        return self.rows_at(self._row_numbers(terms))
+        return self._rows_at(self._row_numbers(terms))
 
-    def rows_at(self, numbers: Indices) -> Rows:
-        """Return the rows of √W J that have these numbers."""
+    def filled_rows(self, numbers: Indices) -> Rows:
+        """Return some rows of √W J, by their numbers among the `CompiledTerms.filled_rows`."""
+        return self._rows_at(self._compiled.filled_rows[numbers])
+
+    def _rows_at(self, numbers: Indices) -> Rows:
         pattern = self._compiled.derivative_places[numbers]
         values = self._outputs.derivatives[pattern.data]
         rows = sparse_rows(values, pattern.indices, pattern.indptr, len(self.z))

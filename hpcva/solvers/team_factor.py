@@ -12,14 +12,14 @@ from hpcva.solvers.distributed import DistributedGram, Strip
 
 _MANY_ENTRIES = 500_000  # of J: with fewer, the libraries take more memory than the matrices do
 _LEAST_STRIPS = 16  # of a large J, so that the product of one is small beside the whole
-_LEAST_TEAM_IN_CORE = 4  # In a smaller one, the leader's share would outweigh all else that it has.
+LEAST_TEAM_IN_CORE = 4  # In a smaller one, the leader's share would outweigh all else that it has.
 
 
 class TeamFactor:
     """A `HessianFactor` of Gauss and Newton, of which the leader keeps only the pattern of J."""
 
     def __init__(self, compiled: CompiledTerms, team: Team) -> None:
-        pattern = compiled.derivative_places
+        pattern = compiled.derivative_places[compiled.filled_rows]
         is_large = pattern.nnz >= _MANY_ENTRIES
         self._free = np.flatnonzero(compiled.layout.free)
         limits = _strip_limits(len(self._free), team.size - 1, _LEAST_STRIPS if is_large else 1)
@@ -27,7 +27,7 @@ class TeamFactor:
             (start, stop, np.flatnonzero(np.diff(pattern[:, self._free[start:stop]].indptr)))
             for start, stop in limits.reshape(-1, 2).tolist()
         ]
-        on_disk = is_large and team.size < _LEAST_TEAM_IN_CORE
+        on_disk = is_large and team.size < LEAST_TEAM_IN_CORE
         strips = self._cut(pattern.__getitem__)
         self._gram = team.share(DistributedGram, limits, on_disk, pattern=strips)
 
@@ -35,7 +35,7 @@ class TeamFactor:
         self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
     ) -> bool:
         assert not exact, "the reader refuses an exact Hessian with a team"
-        strips = self._cut(at.rows_at)
+        strips = self._cut(at.filled_rows)
         outcome = self._gram.call("factorise", damping, strips=strips, diagonal=diagonal)
         if isinstance(outcome, BaseException):
             raise outcome

@@ -6,9 +6,10 @@ import time
 import pytest
 
 import hpcva
+from hpcva.api.needs import needs_of
 from hpcva.campaigns.teams import team_size
 from hpcva.libraries import petsc
-from tests.support import ROOT, SIR, command, keys, run, write_input
+from tests.support import INPUTS, ROOT, SIR, command, keys, run, write_input
 
 TEAM = {"anneal.ranks_per_path": 2}
 SHORT = {"anneal": {"beta_max": 2, "paths": 1}}
@@ -52,6 +53,16 @@ def test_one_process_does_a_teams_work_and_takes_over_from_ipopt(tmp_path, caplo
     result = run(tmp_path, SHORT | TEAM | {"anneal.paths": 2})
     assert result.dataset.done.all()
     assert "ranks_per_path is 2, but this job has only 1" in caplog.text
+
+
+def test_check_counts_a_teams_ranks_and_less_memory_for_each(monkeypatch):
+    monkeypatch.setattr("hpcva.campaigns.memory._resident_bytes", lambda: 0)
+    monkeypatch.setattr("hpcva.campaigns.memory.has_compiled", lambda: True)
+    settings = {"model.indices.i.count": 70, "anneal.paths": 3, "anneal.ranks_per_path": 8}
+    large = needs_of(hpcva.load(INPUTS / "patches.toml", settings))
+    small = needs_of(hpcva.load(INPUTS / "patches.toml", settings | TEAM))
+    assert (small.ranks, large.ranks) == (6, 24)
+    assert large.memory < small.memory
 
 
 def test_a_petsc_without_mpi_is_refused_with_the_remedy(monkeypatch, tmp_path):

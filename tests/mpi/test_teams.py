@@ -15,9 +15,10 @@ from hpcva.launch.tasks import Task
 from hpcva.libraries.environment import launched_rank, launched_size
 from hpcva.libraries.petsc import unfit_for_teams
 from hpcva.libraries.team import current_team, leader_in
+from hpcva.posterior.posterior import Posterior
 from hpcva.solvers.hessian_factor import hessian_factor
 from tests.examples.every_term import COUNTS, dense, posterior_and_point
-from tests.support import SIR, keys
+from tests.support import SIR, inputs, keys
 
 pytestmark = pytest.mark.mpi(min_size=2)
 RANKS = launched_size() or 1
@@ -85,6 +86,25 @@ def test_a_team_solves_as_dense_algebra_does(monkeypatch, tmp_path, size, large)
     assert not any(tmp_path.iterdir())
 
 
+def test_terms_that_share_a_factor_may_differ_in_their_constant_residuals():
+    def work(tick):
+        counts = {"measurements.ill": {"sigma": False, "noise": "poisson"}, "twin.noise": False}
+        first, second = (Posterior.collocation(inputs(SIR, c).problem) for c in ({}, counts))
+        z = np.random.default_rng(0).uniform(*first.layout.span)
+        ones = np.ones(first.layout.free.sum())
+        factor = hessian_factor(first.terms.whole)
+        assert factor is hessian_factor(second.terms.whole)
+        assert len(first.evaluate(z).flat) < len(second.evaluate(z).flat)
+        for posterior in first, second:
+            at = posterior.linearise(z)
+            assert factor.factorise(at, ones, 0.0)
+            jacobian = at.jacobian.toarray()[:, posterior.layout.free]
+            solution = factor.solve(ones)
+            yield np.abs(jacobian.T @ jacobian @ solution + solution - 1).max()
+
+    assert max(in_team(2, work)) < 1e-8
+
+
 def test_a_team_gives_one_ranks_answer_and_any_other_may_go_on(out, caplog):
     alone = hpcva.run(experiment(1, {"anneal.paths": 3}, "alone"), out).dataset
     with caplog.at_level(logging.INFO):
@@ -100,8 +120,8 @@ def test_a_team_gives_one_ranks_answer_and_any_other_may_go_on(out, caplog):
 
 
 def test_inputs_with_different_teams_and_solvers_run_in_one_job(out):
-    inputs = [experiment(2, name="team"), experiment(1, {"anneal.solver": "ipopt"}, "ipopt")]
-    stores = run_job(partial(run_on, experiments=inputs, out=out, overwrite=False))
+    both = [experiment(2, name="team"), experiment(1, {"anneal.solver": "ipopt"}, "ipopt")]
+    stores = run_job(partial(run_on, experiments=both, out=out, overwrite=False))
     shared, alone = (hpcva.open_result(store).dataset.static_estimate[0, -1] for store in stores)
     np.testing.assert_allclose(shared, alone, rtol=1e-4)
 
