@@ -1,5 +1,7 @@
 """Posterior draws as an xarray Dataset."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray
 
@@ -7,9 +9,13 @@ from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.noise import with_correlation_draws
 from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.analysis.sample import chain_count
+from hpcva.api.families import with_families
 from hpcva.arrays import Floats
 from hpcva.errors import InputError
+from hpcva.problem.family_grids import parts_of
+from hpcva.problem.indices import Indexing
 from hpcva.store.dataset import as_dataset
+from hpcva.store.problems import stored_indexing
 from hpcva.store.reader import Store
 
 _DIMENSIONS = ("chain", "draw", "time", "point", "group")
@@ -60,14 +66,32 @@ def _dataset(
     values = with_correlation_draws(values)
     static = {_variable_name(label): (dims, each.reshape(shape)) for label, each in values.items()}
     dataset = xarray.Dataset(static, dict(zip(dims, map(np.arange, shape), strict=True)))
-    if not paths:
-        return dataset
-    times = as_dataset(store)["time"]
-    quantities = {
-        _variable_name(name): (dims + times.dims, each.reshape(*shape, -1))
-        for name, each in paths.items()
-    }
-    return dataset.merge(xarray.Dataset(quantities, times.coords))
+    indexing = stored_indexing(store)
+    elements = _stacked("static", values, dims, shape, indexing)
+    if paths:
+        times = as_dataset(store)["time"]
+        quantities = {
+            _variable_name(name): (dims + times.dims, each.reshape(*shape, -1))
+            for name, each in paths.items()
+        }
+        dataset = dataset.merge(xarray.Dataset(quantities, times.coords))
+        elements.update(_stacked("state", paths, dims + times.dims, (*shape, -1), indexing))
+    return with_families(dataset, indexing, elements).load()
+
+
+def _stacked(
+    kind: str,
+    draws: dict[str, Floats],
+    dims: tuple[Hashable, ...],
+    shape: tuple[int, ...],
+    indexing: Indexing,
+) -> xarray.Dataset:
+    """Return the draws of the families' elements as one variable, as a store has its estimates."""
+    names = [name for name in draws if parts_of(name, indexing)]
+    if not names:
+        return xarray.Dataset()
+    values = np.array([draws[name].reshape(shape) for name in names])
+    return xarray.Dataset({f"{kind}_estimate": ((kind, *dims), values)}, {kind: names})
 
 
 def _variable_name(name: str) -> str:

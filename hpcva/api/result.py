@@ -23,6 +23,7 @@ from hpcva.store.contents import Contents
 from hpcva.store.draws import outdated
 from hpcva.store.folder import Folder
 from hpcva.store.paths import Paths
+from hpcva.store.problems import stored_indexing
 from hpcva.store.reader import Store, beside, open_store
 
 if TYPE_CHECKING:
@@ -51,10 +52,12 @@ class Result:
 
     @property
     def dataset(self) -> "xarray.Dataset":
-        """The whole store, read lazily."""
+        """The whole store, read lazily, with a variable for each family of an indexed model."""
+        from hpcva.api.families import with_families
         from hpcva.store.dataset import as_dataset
 
-        return as_dataset(self._store())
+        store = self._store()
+        return with_families(as_dataset(store), stored_indexing(store))
 
     def summary(self, *, beta: int | None = None) -> dict[str, Any]:
         """Return the dictionary that `hpcva summarize --json` prints for this store."""
@@ -68,20 +71,24 @@ class Result:
         """Return the `estimate`, `sd`, `lower` and `upper` (95%) of each quantity at each time.
 
         The quantities are the states, the time-varying unknowns and the definitions. With groups,
-        `.sel(group=label)` picks one.
+        `.sel(group=label)` picks one. A family `S` is also there by label, as `S`, `S_sd`,
+        `S_lower` and `S_upper`.
         """
         import xarray
 
+        from hpcva.api.families import with_families
         from hpcva.store.dataset import as_dataset
 
         store = self._store()
-        bands = _estimate(store, beta).bands
+        estimate = _estimate(store, beta)
+        bands = estimate.bands
         times = as_dataset(store)["time"]
         variables = {
             part: (("quantity", *times.dims), [getattr(band, part) for band in bands.values()])
             for part in ("estimate", "sd", "lower", "upper")
         }
-        return xarray.Dataset(variables, times.coords).assign_coords(quantity=list(bands))
+        dataset = xarray.Dataset(variables, times.coords).assign_coords(quantity=list(bands))
+        return with_families(dataset, estimate.problem.model.indexing).load()
 
     def figures(self, *, beta: int | None = None) -> dict[str, "Figure"]:
         """Draw the report's figures, and return them by name."""

@@ -35,6 +35,11 @@ def _facts(needs: Needs) -> dict[str, str]:
         facts["designs"] = f"{needs.designs}, of which this is the largest"
     if problem.grouped:
         facts["groups"] = _describe_groups([group.label for group in problem.groups])
+    if indices := problem.model.indexing.labels:
+        sizes = [
+            f"{index} with {counted(len(labels), 'label')}" for index, labels in indices.items()
+        ]
+        facts["indices"] = ", ".join(sizes)
     facts |= {
         "size": _describe_size(needs),
         "mesh": _describe_mesh(needs),

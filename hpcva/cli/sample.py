@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace, dispatcher: Dispatcher) -> None:
-    from hpcva.report.table import as_text
+    from hpcva.report.report import as_abridged_text
 
     table = sample_on(dispatcher, options.store, options.draws, options.overwrite)
-    print(as_text(table), end="")
+    print(as_abridged_text(table, options.store), end="")

@@ -74,8 +74,7 @@ def _print_summary(chapters: list[Chapter], options: argparse.Namespace) -> None
     if options.json:
         print(as_json(chapters), end="")
     elif options.table:
-        _, render = FORMATS[options.table]
-        print_file("\n".join(map(render, main_tables(chapters))))
+        print_file("\n".join(main_tables(chapters, options.table)))
     else:
         print(as_plain_text(chapters), end="", flush=True)
     for chapter in chapters:

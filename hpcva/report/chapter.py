@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -52,7 +52,7 @@ class Chapter:
     draw: Callable[[], dict[str, Figure]] = dict
     estimate: EstimatedPaths | None = None  # one fit's, once it has a result
 
-    @property
+    @cached_property
     def summary(self) -> dict[str, Any]:
         """The summary as users are given it: a plain dictionary, with the warnings added."""
         return self.facts.as_dict() | {"warnings": coded(self.remarks)}

@@ -13,8 +13,8 @@ from hpcva.problem.answer import Course
 from hpcva.problem.forecast import LEVELS
 from hpcva.problem.problem import Problem
 from hpcva.report import style
+from hpcva.report.crowd_figures import examples
 
-_MOST_GROUP_PANELS = 60  # so that one page has room for all the states of the US
 _PAST_HORIZONS = 2  # of the fit, that are shown before the forecast
 _FEWEST_PAST_STEPS = 12  # that are shown, so that even a short forecast has a trend before it
 _BANDS = {"90%": (0.05, 0.95, 0.3), "50%": (0.25, 0.75, 0.7)}  # their levels and their opacity
@@ -77,14 +77,15 @@ def _panel_labels(
 
     With groups, those unknowns are shown only if all of them fit on an ordinary page.
     """
-    labels = list(dict.fromkeys([*capacities, *futures.reported]))
-    varying = [
-        label for label, (name, _) in futures.sources.items() if name in problem.model.varying
-    ]
+    most = style.MOST_GROUPS if problem.grouped else style.PANELS
+    labels = list(dict.fromkeys([*capacities, *examples(list(futures.reported), most)]))
+    unknowns = set(problem.model.varying)
+    varying = [label for label, (name, _) in futures.sources.items() if name in unknowns]
+    varying = examples(varying, most)
     if not problem.grouped or len(labels) + len(varying) <= style.PANELS:
         labels = list(dict.fromkeys(labels + varying))
     finite = [label for label in labels or futures.targets if label in futures.targets]
-    return finite[: _MOST_GROUP_PANELS if problem.grouped else style.PANELS]
+    return finite[:most]
 
 
 def _draw_past_reports(

@@ -16,6 +16,7 @@ from hpcva.formats.hub.quantiles import (
 from hpcva.formats.toml.forecast.hub import read_hub
 from hpcva.problem.forecast import Backtest, HubLayout
 from hpcva.problem.problem import Problem
+from hpcva.report.digest import with_label_columns
 from hpcva.report.table import TextTable
 from hpcva.store.problems import stored_backtest
 from hpcva.store.reader import Store
@@ -26,7 +27,7 @@ def forecast_quantiles(problem: Problem, futures: Futures) -> TextTable:
     quantiles = {futures.sources[target]: futures.quantiles(target) for target in futures.targets}
     steps = futures.listed_steps.tolist()
     rows = plain_rows(problem, problem.timeline.stop, futures.horizon, steps, quantiles)
-    return TextTable("Forecast", plain_header(problem), list(rows))
+    return _plain_table(problem, list(rows))
 
 
 def past_quantiles(store: Store) -> TextTable:
@@ -39,13 +40,18 @@ def past_quantiles(store: Store) -> TextTable:
         steps = list(range(plan.horizon.steps))
         for origin, quantiles in forecasts:
             rows += plain_rows(problem, origin, plan.horizon, steps, quantiles)
-        return TextTable("Forecast", plain_header(problem), rows)
+        return _plain_table(problem, rows)
     layout = HubLayout(**store.attrs["hub"]) if store.attrs.get("hub") else HubLayout.usual(hub)
     taken = np.isin(store.read("level"), layout.levels)
     for origin, quantiles in forecasts:
         at_hub_levels = {series: values[:, taken] for series, values in quantiles.items()}
         rows += hub_rows(problem, origin, plan.horizon, hub, layout, at_hub_levels)
     return TextTable("Forecast", hub_header(layout), rows)
+
+
+def _plain_table(problem: Problem, rows: list[Row]) -> TextTable:
+    table = TextTable("Forecast", plain_header(problem), rows)
+    return with_label_columns(table, "target", problem.model.indexing)
 
 
 def _past_forecasts(

@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from hpcva.problem.name_patterns import crowd_sizes, crowds
+
 FEW = 6  # remarks of one kind, beyond which the rest are summed up or left to the tables
 
+_EXAMPLES = 3  # of a crowd of names, that a sentence gives
 _MOST_PLACES = 8  # from the decimal point, beyond which a number is written with an exponent
 _MOST_DIGITS = 15  # that a float holds
 
@@ -41,10 +44,19 @@ def with_error(value: float, sd: float) -> str:
 def listed(items: Sequence[str], most: int = 8) -> str:
     """Write "a, b and c". A list longer than `most` ends with a count, as in "a, b and 7 more"."""
     if len(items) > most:
-        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+        items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]
     if len(items) <= 1:
         return "".join(items)
     return f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def named(names: Sequence[str], most: int = 8) -> str:
+    """List some names. A crowd is counted, as in "700 of k[*] (k[0], k[2], k[3], ...)"."""
+    items = []
+    for pattern, alike in crowds(names).items():
+        items.append(f"{len(alike):,} of {pattern} ({', '.join(alike[:_EXAMPLES])}, ...)")
+    crowded = crowd_sizes(names)
+    return listed(items + [name for name in names if name not in crowded], most)
 
 
 def them(names: Sequence[str]) -> str:

@@ -20,14 +20,17 @@ from hpcva.analysis.backtest import BacktestSummary
 from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import ProgressSummary
 from hpcva.files import Output, nameable, write_outputs
+from hpcva.problem.family_grids import joined
 from hpcva.report import style
 from hpcva.report.anneal.tables import bands_table, estimates_table
 from hpcva.report.backtest.tables import pooled_tables
 from hpcva.report.chapter import Chapter
+from hpcva.report.digest import abridged, with_label_columns
 from hpcva.report.quantiles import past_quantiles
 from hpcva.report.recognition import PAGE, EarlierReport
 from hpcva.report.remarks import Remark
 from hpcva.report.table import FORMATS, TextTable, as_csv, as_text
+from hpcva.store.problems import stored_indexing
 
 _DPI = 110  # not Matplotlib's default, so that it also marks a picture as hpcva's
 _METRES_PER_INCH = 0.0254
@@ -51,22 +54,50 @@ def _finite(value: Any) -> Any:
     return value
 
 
-def main_tables(chapters: Sequence[Chapter]) -> list[TextTable]:
-    """Return one table for all the fits, one for each other store, and one for all backtests."""
+def main_tables(chapters: Sequence[Chapter], form: str) -> list[str]:
+    """Write one table for all the fits, one for each other store, and one for all backtests.
+
+    They are whole, and in one of the `FORMATS`.
+    """
     fits = _fits(chapters)
     tables = [estimates_table(fits)] if fits else []
     tables += [chapter.tables[0] for chapter in chapters if chapter.name not in fits]
-    return tables + _pooled_backtests(chapters)
+    tables += _pooled_backtests(chapters)
+    if form == "csv":
+        return [_labelled_csv(table, chapters) for table in tables]
+    _, render = FORMATS[form]
+    return list(map(render, tables))
+
+
+def _labelled_csv(table: TextTable, chapters: Sequence[Chapter]) -> str:
+    """Write a table of some chapters as CSV, with a column for each index of its names."""
+    if table.digest:
+        indexing = joined([stored_indexing(chapter.store) for chapter in chapters])
+        table = with_label_columns(table, table.digest.column, indexing)
+    return as_csv(table)
+
+
+def _shown_tables(chapters: Sequence[Chapter]) -> list[list[TextTable]]:
+    """Return each chapter's tables, of which the long ones are abridged."""
+    return [
+        [part for table in chapter.tables for part in abridged(table, _whole_file(stem, table))]
+        for chapter, stem in zip(chapters, file_stems(chapters), strict=True)
+    ]
+
+
+def _whole_file(stem: str, table: TextTable) -> str:
+    """Return the name of the file that has all of a table, if that is abridged."""
+    return f"{stem}_{table.digest.key}.csv" if table.digest else ""
 
 
 def _fits(chapters: Sequence[Chapter]) -> dict[str, ProgressSummary | FitSummary]:
     return {c.name: c.facts for c in chapters if isinstance(c.facts, ProgressSummary | FitSummary)}
 
 
-def _overview(chapters: Sequence[Chapter]) -> TextTable | None:
+def _overview(chapters: Sequence[Chapter]) -> list[TextTable]:
     """Return the table that compares the fits, if there are several."""
     fits = _fits(chapters)
-    return estimates_table(fits) if len(fits) > 1 else None
+    return abridged(estimates_table(fits), "table.csv") if len(fits) > 1 else []
 
 
 def _pooled_backtests(chapters: Sequence[Chapter]) -> list[TextTable]:
@@ -76,14 +107,18 @@ def _pooled_backtests(chapters: Sequence[Chapter]) -> list[TextTable]:
 def as_plain_text(chapters: Sequence[Chapter]) -> str:
     """Return each chapter's verdict and tables, and then the tables that span several."""
     blocks = []
-    for chapter in chapters:
+    for chapter, tables in zip(chapters, _shown_tables(chapters), strict=True):
         lines = [chapter.name, "=" * len(chapter.name), *map(_bullet, chapter.remarks)]
         blocks.append("\n".join(lines) + "\n")
-        blocks += map(as_text, chapter.tables)
-    if overview := _overview(chapters):
-        blocks.append(as_text(overview))
+        blocks += map(as_text, tables)
+    blocks += map(as_text, _overview(chapters))
     blocks += map(as_text, _pooled_backtests(chapters))
     return "\n".join(blocks)
+
+
+def as_abridged_text(table: TextTable, store: Path) -> str:
+    """Write one table of a store for a terminal."""
+    return "\n".join(map(as_text, abridged(table, _whole_file(_safe_stem(store.stem), table))))
 
 
 def _bullet(remark: Remark) -> str:
@@ -110,12 +145,15 @@ def report_outputs(chapters: Sequence[Chapter], folder: Path) -> list[Output]:
 def _files(chapters: Sequence[Chapter]) -> Iterator[tuple[str, str | bytes]]:
     """Yield the name and the content of each file of a report."""
     yield "summary.json", as_json(chapters)
-    for number, table in enumerate(main_tables(chapters), start=1):
-        stem = "table" if number == 1 else f"table{number}"
-        for suffix, render in FORMATS.values():
-            yield f"{stem}.{suffix}", render(table)
+    for form, (suffix, _) in FORMATS.items():
+        for number, text in enumerate(main_tables(chapters, form), start=1):
+            yield f"table{number if number > 1 else ''}.{suffix}", text
     pictures_by_chapter = []
     for chapter, stem in zip(chapters, file_stems(chapters), strict=True):
+        for table in chapter.tables:
+            file = _whole_file(stem, table)
+            if abridged(table, file) != [table]:
+                yield file, _labelled_csv(table, [chapter])
         if chapter.estimate is not None:
             yield f"{stem}_bands.csv", as_csv(bands_table(chapter.estimate))
         if chapter.store.kind == "backtest":
@@ -133,7 +171,12 @@ def _page(chapters: Sequence[Chapter], pictures: list[dict[str, str]]) -> str:
     """Render the page, given each chapter's pictures in base 64, by their captions."""
     source = (resources.files("hpcva.report") / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    return template.render(chapters=chapters, pictures=pictures, overview=_overview(chapters))
+    return template.render(
+        chapters=chapters,
+        tables=_shown_tables(chapters),
+        pictures=pictures,
+        overview=_overview(chapters),
+    )
 
 
 def file_stems(chapters: Sequence[Chapter]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
@@ -25,13 +25,16 @@ ORANGE = "#E69F00"
 VERMILION = "#D55E00"
 GREEN = "#009E73"
 GREY = "#999999"
+BLANK = "#CCCCCC"  # of a cell that has no value
 
 # Matplotlib's keywords for what several figures draw.
 BAND: dict[str, Any] = {"color": SKY, "alpha": 0.45, "linewidth": 0}
 TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "truth"}
 SLANTED: dict[str, Any] = {"rotation": 35, "ha": "right"}  # for long labels of ticks
+ERROR_COLOURS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}  # of errors in SDs
 
 PANELS = 24  # on one figure
+MOST_GROUPS = 60  # that are each drawn, so that there is room for all the states of the US
 LONGEST_LABEL = 30  # characters of a user's name, in a legend or on an axis
 
 _PANEL_SIZES = {1: (7.0, 3.4), 2: (5.0, 2.8), 3: (3.7, 2.6)}  # in inches, by the number of columns
@@ -39,6 +42,7 @@ _SMALLEST_PANEL = (2.9, 2.0)  # in inches
 _TITLE_AND_LEGEND = 0.7  # inches of height
 _TITLE_WIDTH = 32  # characters in a line of a panel's title
 _LEGEND_COLUMNS = 6
+_MOST_TICKS = 20  # that name labels on one axis
 _SI_PREFIXES = {"G": 1e9, "M": 1e6, "k": 1e3}
 
 
@@ -66,6 +70,13 @@ def pages(
         size = math.ceil(len(names) / count)
         page_key = f"{key}_{page + 1}" if count > 1 else key
         yield page_key, names[page * size : (page + 1) * size]
+
+
+def numbered(key: str, figures: Sequence[Figure]) -> dict[str, Figure]:
+    """Key some figures as `pages` does."""
+    if len(figures) == 1:
+        return {key: figures[0]}
+    return {f"{key}_{number}": figure for number, figure in enumerate(figures, start=1)}
 
 
 def titled_figure(title: str, width: float, height: float) -> Figure:
@@ -108,13 +119,37 @@ def add_legend(figure: Figure) -> Figure:
 def time_axis(panel: Axes, problem: Problem, unit: str) -> None:
     """Label a panel that shows a quantity in `unit` against time."""
     panel.set_ylabel(unit)
-    panel.yaxis.set_major_formatter(FuncFormatter(_with_si_prefix))
+    panel.yaxis.set_major_formatter(FuncFormatter(with_si_prefix))
+    label_time(panel, problem)
+
+
+def label_time(panel: Axes, problem: Problem) -> None:
+    """Label a panel's horizontal axis with times, or with dates."""
     if problem.timeline.origin is None:
         panel.set_xlabel(f"time ({problem.unit('t')})" if problem.unit("t") else "time")
     else:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         panel.xaxis.set_major_locator(locator)
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def label_ticks(
+    panel: Axes, axis: AxisName, labels: Sequence[object], most: int = _MOST_TICKS
+) -> None:
+    """Name some of the places 0, 1, ... along an axis by their labels, at round intervals."""
+    ticks = MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]).tick_values(0, len(labels) - 1)
+    places = sorted({int(tick) for tick in ticks if 0 <= tick < len(labels)})
+    texts = [shortened(str(labels[place])) for place in places]
+    if axis == "y":
+        panel.set_yticks(places, texts)
+    else:
+        panel.set_xticks(places, texts, **({} if isinstance(labels[0], int) else SLANTED))
+
+
+def shortened(label: str) -> str:
+    if len(label) <= LONGEST_LABEL:
+        return label
+    return f"{label[: LONGEST_LABEL - 3]}..."
 
 
 def on_axis(problem: Problem, times: Floats) -> np.ndarray:
@@ -144,7 +179,7 @@ def plain_numbers() -> FuncFormatter:
     return FuncFormatter(lambda value, _: f"{value:.6g}")
 
 
-def _with_si_prefix(value: float, _position: int) -> str:
+def with_si_prefix(value: float, _position: int) -> str:
     for prefix, size in _SI_PREFIXES.items():
         if size <= abs(value) < 1000 * size:
             return f"{value / size:.7g}{prefix}"

@@ -2,9 +2,10 @@
 
 import csv
 import io
+import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from tabulate import SEPARATING_LINE, tabulate
 
@@ -20,12 +21,39 @@ _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])")
 
 
 @dataclass(frozen=True)
+class Gist:
+    """What is needed of a row, to sum it up with the rows of like names."""
+
+    name: str
+    value: float | None  # whose range is given
+    concern: float = 0.0  # the rows of most concern are shown, if they have any
+    shares: Mapping[str, float | None] = field(default_factory=dict)  # whose means are given
+    owner: str = ""  # such as a design, whose rows are summed up apart from those of others
+
+    @property
+    def has_value(self) -> bool:
+        return self.value is not None and math.isfinite(self.value)
+
+
+@dataclass(frozen=True)
+class Digest:
+    """How a table that has a row for each name is abridged, if it is long."""
+
+    key: str  # in the name of the file that has all of it
+    column: str  # the title of its names
+    value: str  # the title of the gists' values
+    gists: Sequence[Gist]  # one for each row
+    in_percent: bool = False
+
+
+@dataclass(frozen=True)
 class TextTable:
     """A titled table. A cell that is None has no value."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
+    digest: Digest | None = None
 
     @property
     def lines(self) -> list[list[str]]:

@@ -9,10 +9,14 @@ import numpy as np
 
 from hpcva.arrays import Floats
 from hpcva.formats.toml.forecast.backtest import read_backtest
+from hpcva.formats.toml.indexed.elements import read_indexing
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.formats.toml.syntax.writing import from_text
 from hpcva.problem.delays.replays import with_replays
+from hpcva.problem.family_grids import joined
 from hpcva.problem.forecast import Backtest
 from hpcva.problem.groups import Group
+from hpcva.problem.indices import Indexing
 from hpcva.problem.problem import Problem
 from hpcva.store.reader import Store
 from hpcva.store.rows import gridded_rows, read_rows, stored_rows
@@ -74,6 +78,13 @@ def stored_problem(store: Store) -> Problem:
         scales = store.read("state_scale").reshape(len(groups), -1, 3)
         problem = replace(problem, groups=tuple(map(_with_state_scales, problem.groups, scales)))
     return problem.given(read_rows(store, store.read))
+
+
+def stored_indexing(store: Store) -> Indexing:
+    """Return the indices and families of a store's model, or of those of all a study's designs."""
+    inputs = store.labels("design_input") if "design_input" in store else [store.attrs["input"]]
+    indexed = [text for text in inputs if "indices" in text]  # the others need not be parsed
+    return joined([read_indexing(from_text(text, str(store.path))) for text in indexed])
 
 
 def stored_backtest(store: Store) -> tuple[Problem, Backtest]:

@@ -308,7 +308,7 @@ def check_tradeoffs(summary: AnnealSummary) -> Iterator[Finding]:
     tradeoffs = summary.tradeoffs[:MOST_ALIKE] if summary.groups else summary.tradeoffs
     for tradeoff in filter(_has_partners, tradeoffs):
         if not summary.checks.nuisances.issuperset(tradeoff.static):
-            yield Confounded(tradeoff=tradeoff)
+            yield Confounded(list(tradeoff.static)[:1], tradeoff=tradeoff)
 
 
 def open_offsets(summary: AnnealSummary) -> list[str]:

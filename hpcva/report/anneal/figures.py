@@ -9,6 +9,7 @@ from hpcva.report.anneal.pairs import pairs_figures
 from hpcva.report.anneal.path_figures import fit_figures, path_figures
 from hpcva.report.anneal.search_figures import action_figure, static_figures
 from hpcva.report.anneal.unknown_figures import group_figures, profile_figures
+from hpcva.report.label_figures import label_figures
 
 
 def anneal_figures(name: str, estimate: Estimate, summary: AnnealSummary) -> dict[str, Figure]:
@@ -17,6 +18,7 @@ def anneal_figures(name: str, estimate: Estimate, summary: AnnealSummary) -> dic
         **fit_figures(name, estimate, summary.model_test),
         **delay_figures(name, estimate, summary),
         **path_figures(name, estimate, f"at β = {estimate.beta}"),
+        **label_figures(name, estimate.problem, summary),
         **static_figures(name, estimate, summary),
         **group_figures(name, estimate.problem, summary),
         **profile_figures(name, summary),

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from hpcva.analysis.fit_summary import FitSummary
 from hpcva.arrays import Floats
 from hpcva.report import style
+from hpcva.report.crowd_figures import examples
 
 _MOST_PARAMETERS = 8  # of which those that all groups share come first
 _MOST_DOTS = 2_000  # in one scatter, beyond which they only hide each other
@@ -48,7 +49,7 @@ def marginal_figures(
 ) -> dict[str, Figure]:
     """Draw the histogram of every parameter of interest, with its 95% interval."""
     figures = {}
-    for key, labels in style.pages("marginals", _of_interest(sample, summary)):
+    for key, labels in style.pages("marginals", examples(_of_interest(sample, summary))):
         figure, axes = style.panels(f"{name}: marginal posteriors", labels)
         for label, panel in axes.items():
             _draw_histogram(panel, _parameter(label, sample[label], summary))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,8 +17,17 @@ from hpcva.inference.checks.model_error.verdict import ModelTest
 from hpcva.inference.intervals import Band
 from hpcva.problem.measurements import Observations
 from hpcva.problem.model import names_in
+from hpcva.problem.name_patterns import spread
 from hpcva.problem.problem import Problem
 from hpcva.report import style
+from hpcva.report.crowd_figures import (
+    EXAMPLES,
+    examples,
+    fit_maps,
+    fit_title,
+    path_map,
+    split_crowds,
+)
 from hpcva.report.remarks import listed
 
 _FEW_POINTS = 50  # fewer get large markers, and error bars
@@ -36,24 +46,21 @@ _MARKERS = {0: (".", "data"), -1: ("v", "below this"), 1: ("^", "above this")}
 def fit_figures(name: str, estimate: Estimate, test: ModelTest) -> dict[str, Figure]:
     """Draw the fit to each series in each group, and to each series' steady states."""
     problem = estimate.problem
-    timed = [
-        label
-        for label, (series, _) in problem.series_labels.items()
-        if not problem.measurements[series].steady
-    ]
-    curves = [_fitted_curve(estimate, series) for series in range(len(problem.measurements))]
-    figures = {}
+    residuals = [-each for each in estimate.laplace.residuals]
+    maps, timed = fit_maps(name, estimate, residuals)
+    curve_of = cache(partial(_fitted_curve, estimate))
+    figures = dict(maps)
     for key, labels in style.pages("fit", timed):
-        figure, axes = style.panels(f"{name}: fit to the data", labels)
+        figure, axes = style.panels(fit_title(name, maps), labels)
         for label, panel in axes.items():
             series, group = problem.series_labels[label]
-            _draw_fit(panel, estimate, series, group, curves[series])
+            _draw_fit(panel, estimate, series, group, curve_of(series))
             if test.failed and problem.groups[group].label == (test.group or ""):
                 _mark_error(panel, problem, test)
         figures[key] = style.add_legend(figure)
     names = list(estimate.fitted)
     steady = [label for label, (rows, _) in estimate.fitted.items() if np.isinf(rows.time).any()]
-    for key, labels in style.pages("steady", steady):
+    for key, labels in style.pages("steady", examples(steady)):
         figure, axes = style.panels(f"{name}: fit at steady state", labels)
         for label, panel in axes.items():
             _draw_steady_fit(panel, estimate, names.index(label))
@@ -135,7 +142,10 @@ def _draw_steady_fit(panel: Axes, estimate: Estimate, series: int) -> None:
 
 
 def path_figures(name: str, estimate: EstimatedPaths, subtitle: str) -> dict[str, Figure]:
-    """Draw the time-varying unknowns, the states and the definitions, with their bands."""
+    """Draw the time-varying unknowns, the states and the definitions, with their bands.
+
+    A large family gets a heat map, and only a few of its elements get panels.
+    """
     problem = estimate.problem
     model = problem.model
     states = problem.own_states
@@ -146,7 +156,11 @@ def path_figures(name: str, estimate: EstimatedPaths, subtitle: str) -> dict[str
         ("states", "states", states),
         ("definitions", "definitions", definitions),
     ):
-        contents = _panel_contents(problem, quantities)
+        crowds, loners = split_crowds(problem, quantities)
+        maps = [path_map(f"{name}: {key} {subtitle}", estimate, crowds[key]) for key in crowds]
+        figures |= style.numbered(f"{kind}_map", maps)
+        loners += [each for crowd in crowds.values() for each in spread(crowd, EXAMPLES)]
+        contents = _panel_contents(problem, loners)
         for key, labels in style.pages(kind, list(contents)):
             figure, axes = style.panels(f"{name}: {title} {subtitle}", labels)
             for label, panel in axes.items():

@@ -12,7 +12,9 @@ from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.summary import AnnealSummary
 from hpcva.analysis.unknowns import StaticSummary
 from hpcva.arrays import Floats
+from hpcva.problem.name_patterns import MANY
 from hpcva.report import style
+from hpcva.report.crowd_figures import examples
 from hpcva.solvers.protocol import UNCONVERGED
 
 _CEILING = 1e4  # times the lowest action: paths that go higher leave the figure
@@ -86,7 +88,7 @@ def static_figures(name: str, estimate: Estimate, summary: AnnealSummary) -> dic
     stored = estimate.paths.store.read("static_estimate")
     values = dict(zip(summary.static, np.moveaxis(stored, 2, 0), strict=True))
     figures = {}
-    for key, labels in style.pages("static", shared):
+    for key, labels in style.pages("static", examples(shared, MANY)):
         figure, axes = style.panels(f"{name}: static unknowns", labels)
         for label, panel in axes.items():
             if len(estimate.paths.betas) > 1:

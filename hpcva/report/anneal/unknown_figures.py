@@ -11,19 +11,20 @@ from hpcva.analysis.unknowns import ProfileSummary, StaticSummary
 from hpcva.arrays import Floats
 from hpcva.problem.problem import Problem
 from hpcva.report import style
+from hpcva.report.crowd_figures import examples, split_crowds
 
 _MOST_UNKNOWNS = 4  # panels in one figure of the groups
-_MOST_GROUPS = 60  # rows in one such figure
 _HIGHEST_RISE = 10  # of a profile's action that is shown: about 4.5 SDs
 _CURVE_POINTS = 200
 
 
 def group_figures(name: str, problem: Problem, summary: FitSummary) -> dict[str, Figure]:
     """Draw the unknowns that each group has for itself, with a row for each group."""
-    by_group = [unknown.name for unknown in problem.static if unknown.each]
+    own = [unknown.name for unknown in problem.static if unknown.each]
+    by_group = split_crowds(problem, own).loners
     figures = {}
     for page, unknowns in style.pages("groups", by_group, _MOST_UNKNOWNS):
-        for key, groups in style.pages(page, summary.groups, _MOST_GROUPS):
+        for key, groups in style.pages(page, summary.groups, style.MOST_GROUPS):
             figure = style.titled_figure(
                 f"{name}: each group's unknowns",
                 width=max(3.0 * len(unknowns) + 1.5, 7),
@@ -33,7 +34,7 @@ def group_figures(name: str, problem: Problem, summary: FitSummary) -> dict[str,
             for unknown, panel in zip(unknowns, figure.axes, strict=True):
                 _draw_groups(panel, summary, unknown, groups)
                 panel.set(title=unknown, xlabel=problem.unit(unknown))
-            figure.axes[0].set_yticks(range(len(groups)), list(map(_shortened, groups)))
+            figure.axes[0].set_yticks(range(len(groups)), list(map(style.shortened, groups)))
             figure.axes[0].set_ylim(len(groups) - 0.5, -0.5)
             figures[key] = style.add_legend(figure)
     return figures
@@ -62,19 +63,13 @@ def _draw_groups(panel: Axes, summary: FitSummary, name: str, groups: Sequence[s
         style.log_axis(panel, "x")
 
 
-def _shortened(label: str) -> str:
-    if len(label) <= style.LONGEST_LABEL:
-        return label
-    return f"{label[: style.LONGEST_LABEL - 3]}..."
-
-
 def profile_figures(name: str, summary: FitSummary, method: str = "Laplace") -> dict[str, Figure]:
     """Draw each profile likelihood, beside the parabola of the fit's SD, labelled `method`."""
     profiles = {
         label: unknown.profile for label, unknown in summary.static.items() if unknown.profile
     }
     figures = {}
-    for key, labels in style.pages("profiles", list(profiles)):
+    for key, labels in style.pages("profiles", examples(list(profiles))):
         figure, axes = style.panels(f"{name}: profile likelihoods", labels)
         for label, panel in axes.items():
             _draw_profile(panel, summary.static[label], profiles[label], method)

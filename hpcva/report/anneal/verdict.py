@@ -1,6 +1,7 @@
 """The verdict on an anneal: its answer and whether that can be used, its warnings, then notes."""
 
 from collections.abc import Iterator
+from statistics import median
 
 from hpcva.analysis.cut_short import CutShortSummary
 from hpcva.analysis.diagnosis.anneal import FailedPaths, harmless_tradeoffs, open_offsets
@@ -9,6 +10,7 @@ from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import AnnealSummary
 from hpcva.analysis.unknowns import StaticSummary
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_LARGE
+from hpcva.problem.name_patterns import crowds, pattern_of
 from hpcva.report.anneal.warnings import (
     anneal_warnings,
     describe_failures,
@@ -16,7 +18,7 @@ from hpcva.report.anneal.warnings import (
     describe_tradeoff,
 )
 from hpcva.report.record import provenance_notes
-from hpcva.report.remarks import FEW, Remark, listed, with_error
+from hpcva.report.remarks import FEW, Remark, listed, named, with_error
 from hpcva.solvers.protocol import UNCONVERGED
 
 _MOST_UNKNOWNS = 20  # that the answer lists
@@ -62,18 +64,18 @@ def cut_short_verdict(summary: CutShortSummary) -> list[Remark]:
 
 def answer(summary: FitSummary, warnings: int) -> str:
     """State the static unknowns, with the shared ones first, and whether they can be used."""
-    identifiable = []
-    undetermined = []
-    for name in sorted(summary.of_interest, key=lambda label: label.endswith("]")):
-        unknown = summary.static[name]
-        if unknown.identifiable:
-            identifiable.append(f"{name} = {_value(unknown, with_sd=not summary.intervals_fail)}")
-        elif unknown.undetermined and not unknown.nuisance:
-            undetermined.append(_with_alternatives(name, unknown))
+    unknowns = sorted(summary.of_interest.items(), key=lambda item: item[0].endswith("]"))
     most = _MOST_UNKNOWNS_OF_GROUPS if summary.groups else _MOST_UNKNOWNS
+    known = {name: unknown for name, unknown in unknowns if unknown.identifiable}
+    identifiable = _values(known, most, with_sd=not summary.intervals_fail)
+    undetermined = [
+        _with_alternatives(name, unknown)
+        for name, unknown in unknowns
+        if unknown.undetermined and not unknown.nuisance
+    ]
     sentences = []
     if undetermined:
-        sentences.append(f"Not identifiable: {listed(undetermined, most)}.")
+        sentences.append(f"Not identifiable: {named(undetermined, most)}.")
     if identifiable and summary.intervals_fail:
         sentences.append(f"Estimates, with no usable intervals: {listed(identifiable, most)}.")
     elif identifiable:
@@ -88,6 +90,24 @@ def answer(summary: FitSummary, warnings: int) -> str:
     else:
         sentences.append("This result can be used as it stands.")
     return " ".join(sentences)
+
+
+def _values(unknowns: dict[str, StaticSummary], most: int, with_sd: bool) -> list[str]:
+    """State each unknown's value. If they are over `most`, the larger families are summed up."""
+    families = crowds(unknowns, FEW) if len(unknowns) > most else {}
+    items = [
+        f"{name} = {_value(unknown, with_sd)}"
+        for name, unknown in unknowns.items()
+        if pattern_of(name) not in families
+    ]
+    sums = []
+    for pattern, names in families.items():
+        estimates = [unknowns[name].estimate for name in names]
+        text = f"{len(names):,} of {pattern} from {min(estimates):.3g} to {max(estimates):.3g}"
+        sd = f", typically ± {median(unknowns[name].sd for name in names):.2g}" if with_sd else ""
+        sums.append(f"{text} (median {median(estimates):.3g}{sd})")
+    room = max(most - len(sums) - 1, 0)  # so that a list which is cut short keeps the sums
+    return items[:room] + sums + items[room:]
 
 
 def _value(unknown: StaticSummary, with_sd: bool) -> str:
@@ -145,9 +165,9 @@ def noise_notes(summary: FitSummary) -> Iterator[str]:
     if estimates := [f"{label} = {scale.estimate:.3g}" for label, scale in scales]:
         yield f"Estimated scales, whose doubt the intervals include: {listed(estimates)}."
     if smallest := [label for label, scale in scales if scale.at_limit == "lower"]:
-        yield f"As small as is allowed, since the data show none: {listed(smallest)}."
+        yield f"As small as is allowed, since the data show none: {named(smallest)}."
     if largest := [label for label, scale in scales if scale.at_limit == "upper"]:
-        yield f"As large as is allowed, since the data set no limit: {listed(largest)}."
+        yield f"As large as is allowed, since the data set no limit: {named(largest)}."
     series = summary.noise.items()
     if falls := [f"{name} ({noise.corrections})" for name, noise in series if noise.corrections]:
         yield f"Falls in a running total were taken as corrections: {listed(falls)}."
@@ -206,27 +226,28 @@ def _harmless(summary: AnnealSummary) -> Iterator[str]:
         if not (patterned or summary.model_test.failed):
             text += " Intervals err wide."
         yield text
-    resting = [
+    resting = {
         name for name, contact in summary.checks.static_on_bounds.items() if not contact.pressed
-    ]
+    }
     if names := [name for name in summary.of_interest if name in resting]:
-        yield f"On a bound, so that the interval is one-sided: {listed(names)}."
+        yield f"On a bound, so that the interval is one-sided: {named(names)}."
     if offsets := open_offsets(summary):
         shift = "shifts or starts" if len(offsets) == 1 else "shift or start"
         yield (
-            f"The data leave open {listed(offsets)}, which only {shift} a series. The other "
+            f"The data leave open {named(offsets)}, which only {shift} a series. The other "
             "intervals allow for that."
         )
     yield from map(describe_tradeoff, harmless_tradeoffs(summary))
 
 
 def varying_notes(summary: FitSummary) -> Iterator[str]:
-    """Say when the data inform each time-varying unknown, or sum that up for many groups."""
-    if len(summary.groups) > 1 and len(summary.varying) > FEW:
+    """Say when the data inform each time-varying unknown, or sum that up for many."""
+    if len(summary.varying) > FEW and (len(summary.groups) > 1 or crowds(summary.varying, FEW)):
+        kind = "group" if len(summary.groups) > 1 else "name"
         shares = [unknown.informed for unknown in summary.varying.values()]
         yield (
             f"The data inform the time-varying unknowns at {min(shares):.0%} to {max(shares):.0%} "
-            "of the times, by group. The JSON summary says when."
+            f"of the times, by {kind}. The JSON summary says when."
         )
         return
     for name, unknown in summary.varying.items():

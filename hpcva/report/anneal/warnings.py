@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from functools import singledispatch
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from hpcva.analysis.summary import ProgressSummary, summarize_anneal
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
 from hpcva.inference.identifiability import Tradeoff
 from hpcva.problem.families import FAMILIES
-from hpcva.report.remarks import Remark, coded, listed, them
+from hpcva.report.remarks import FEW, Remark, coded, listed, named, them
 from hpcva.report.table import percent
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,24 @@ _OTHER_CAUSES_OF_ERROR: dict[fit.Cause, str] = {
 
 def anneal_warnings(summary: ProgressSummary) -> list[Remark]:
     """Return the warnings on an anneal, worst first."""
-    return [Remark(sentence(finding), finding.code) for finding in anneal.diagnose(summary)]
+    return as_warnings(anneal.diagnose(summary))
+
+
+def as_warnings(findings: Sequence[Finding]) -> list[Remark]:
+    """Put findings into words. Of many of one kind, the first speaks for all."""
+    alike = defaultdict(list)
+    for finding in findings:
+        if finding.names:
+            alike[type(finding)].append(finding)
+    warnings = []
+    for finding in findings:
+        first, *others = alike[type(finding)] if finding.names else [finding]
+        if len(others) < FEW:
+            warnings.append(Remark(sentence(finding), finding.code))
+        elif finding is first:
+            names = named([name for other in others for name in other.names])
+            warnings.append(Remark(f"{sentence(first)} The like holds for {names}.", first.code))
+    return warnings
 
 
 def repeated_warnings(estimate: Estimate) -> list[dict[str, str]]:
@@ -57,8 +75,11 @@ def describe_failures(summary: ProgressSummary) -> str:
 
 def describe_misfit(overall: OverallFit, verdict: str) -> str:
     """Name the series that have a verdict, or else all of them together, with their ratios."""
+    fits = list((overall.series_with(verdict) or {"all series together": overall}).items())
+    if len(fits) > FEW:  # the worst first, since not all may be listed
+        fits.sort(key=lambda item: item[1].ratio or 0, reverse=verdict == SIGMA_TOO_SMALL)
     ratios = []
-    for name, series in (overall.series_with(verdict) or {"all series together": overall}).items():
+    for name, series in fits:
         digits = 3 if 1 < (series.ratio or 0) < 2 else 2
         ratios.append(f"{name} ({series.ratio:.{digits}g})")
     return f"Residuals over sigma should be near 1, but are not for {listed(ratios)}"
@@ -69,7 +90,7 @@ def describe_tradeoff(tradeoff: Tradeoff) -> str:
     first, *others = tradeoff.static
     changes = [f"{tradeoff.static[name]:.3g} times that change in {name}" for name in others]
     if tradeoff.along_with:
-        changes.append(f"changes in {listed(tradeoff.along_with, 4)}")
+        changes.append(f"changes in {named(tradeoff.along_with, 4)}")
     return (
         f"These cannot be told apart: a change in {first} fits the data as well, "
         f"together with {listed(changes)}."
@@ -125,12 +146,12 @@ def _input_caution(finding: anneal.InputCaution) -> str:
 def _impossible_data(finding: anneal.ImpossibleData) -> str:
     if FAMILIES[finding.family].has_trials:
         return (
-            f"The model's chance for {listed(finding.names)} is not between 0 and 1 at "
+            f"The model's chance for {named(finding.names)} is not between 0 and 1 at "
             f"{listed(finding.times, 4)}, which rules out what was reported. Check that `of` is a "
             "chance, and let it allow for false results, or leave those values out."
         )
     return (
-        f"The model gives next to nothing for {listed(finding.names)} at "
+        f"The model gives next to nothing for {named(finding.names)} at "
         f"{listed(finding.times, 4)}, where {finding.family} noise rules out what was reported. "
         "That can throw the whole fit off. Add a small background to what is measured, or leave "
         "those values out."
@@ -140,7 +161,7 @@ def _impossible_data(finding: anneal.ImpossibleData) -> str:
 @sentence.register
 def _negative_scale(finding: anneal.NegativeScale) -> str:
     return (
-        f"The expression for the noise of {listed(finding.names)} is negative at "
+        f"The expression for the noise of {named(finding.names)} is negative at "
         f"{listed(finding.times, 4)}, where its size is used. Bound its unknowns, so that it stays "
         "positive."
     )
@@ -149,7 +170,7 @@ def _negative_scale(finding: anneal.NegativeScale) -> str:
 @sentence.register
 def _false_steady_state(finding: fit.FalseSteadyState) -> str:
     return (
-        f"The steady state at the {listed(finding.names)} is not where the equations come to rest: "
+        f"The steady state at the {named(finding.names)} is not where the equations come to rest: "
         "it is unstable, or depends on the way there, so no estimate can be trusted. Exclude "
         "it with bounds on the states, or let [time] cover the approach instead."
     )
@@ -229,13 +250,13 @@ def _coarse_memories(finding: fit.CoarseMemories) -> str:
             "No higher order is allowed. Narrow the bounds of the delay; or if what is delayed "
             "jumps or swings fast, give it a wider SD."
         )
-    return f"The approximation of the delay in {listed(finding.names)} matters: {effect}. {remedy}"
+    return f"The approximation of the delay in {named(finding.names)} matters: {effect}. {remedy}"
 
 
 @sentence.register
 def _coarse_totals(finding: anneal.CoarseTotals) -> str:
     return (
-        f"The steps are too long to add up the totals of {listed(finding.names)} to within their "
+        f"The steps are too long to add up the totals of {named(finding.names)} to within their "
         'noise. Give [time] a shorter step, or use anneal.scheme = "flow".'
     )
 
@@ -243,7 +264,7 @@ def _coarse_totals(finding: anneal.CoarseTotals) -> str:
 @sentence.register
 def _pressed_initial_values(finding: fit.PressedInitialValues) -> str:
     return (
-        f"The {finding.side} bound on the initial value of {listed(finding.names)} is in the way: "
+        f"The {finding.side} bound on the initial value of {named(finding.names)} is in the way: "
         "the data pull beyond it, and other estimates make up for that. Widen initial, or the "
         "bounds, unless it is a physical limit."
     )
@@ -253,7 +274,7 @@ def _pressed_initial_values(finding: fit.PressedInitialValues) -> str:
 def _pressed_unknowns(finding: fit.PressedUnknowns) -> str:
     each = "Each of " if len(finding.names) > 1 else ""
     return (
-        f"{each}{listed(finding.names)} sits on its {finding.side} bound, and the data pull beyond "
+        f"{each}{named(finding.names)} sits on its {finding.side} bound, and the data pull beyond "
         "it. Widen the bound unless it is a physical limit."
     )
 
@@ -261,14 +282,14 @@ def _pressed_unknowns(finding: fit.PressedUnknowns) -> str:
 @sentence.register
 def _pressed_states(finding: fit.PressedStates) -> str:
     return (
-        f"A bound is in the way of {listed(finding.names)}. Widen it unless it is a physical limit."
+        f"A bound is in the way of {named(finding.names)}. Widen it unless it is a physical limit."
     )
 
 
 @sentence.register
 def _negative_amounts(finding: fit.NegativeAmounts) -> str:
     return (
-        f"The initial value of {listed(finding.names)} is estimated below zero, since no bound "
+        f"The initial value of {named(finding.names)} is estimated below zero, since no bound "
         'forbids that. If the states are amounts, give [states] "*" = { bounds = [0, inf] }.'
     )
 
@@ -313,7 +334,7 @@ def _poor_group_fit(finding: anneal.PoorGroupFit) -> str:
 def _undeclared_totals(finding: fit.UndeclaredTotals) -> str:
     look = "looks" if len(finding.names) == 1 else "look"
     return (
-        f"{listed(finding.names)} {look} like a running total: the values only rise, and each "
+        f"{named(finding.names)} {look} like a running total: the values only rise, and each "
         "error may be carried forward, which would make the intervals far too narrow. Which is it? "
         f"For a running total, give {them(finding.names)} cumulative = true; if each value was "
         "measured afresh, cumulative = false."
@@ -341,7 +362,7 @@ def _uneven_noise(finding: fit.UnevenNoise) -> str:
     else:
         remedy = "See where the fit misses, and mend the model or choose another noise"
     return (
-        f"The residuals of {listed(finding.names)} are {finding.ratio:.2g} times as large at its "
+        f"The residuals of {named(finding.names)} are {finding.ratio:.2g} times as large at its "
         f"high values as at its low ones, which its noise does not allow for. {remedy}."
     )
 
@@ -354,7 +375,7 @@ def _inexact_equations(finding: fit.InexactEquations) -> str:
     return (
         f"The data reject exact equations (p = {test.p_value:.2g}), so the intervals and bands are "
         f"too narrow, and the estimates may be off. The error is likeliest in the {equations} of "
-        f"{listed(finding.names)}, at times {' to '.join(test.stretch)}{group}. "
+        f"{named(finding.names)}, at times {' to '.join(test.stretch)}{group}. "
         f"{_OTHER_CAUSES_OF_ERROR.get(finding.cause, '')}Mend what is missing there, or let the "
         "model be random (docs/random.md): write flows with demographic = true if the states count "
         "individuals, or else give a diffusion. If it is the measurement that drifts, give it a "
@@ -395,7 +416,7 @@ def _other_minimum(finding: anneal.OtherMinimum) -> str:
 @sentence.register
 def _not_identifiable(finding: fit.NotIdentifiable) -> str:
     text = (
-        f"Not identifiable: {listed(finding.names)}. Only the {finding.holder} hold "
+        f"Not identifiable: {named(finding.names)}. Only the {finding.holder} hold "
         f"{them(finding.names)} in place, not the data, whatever the plateau and however well the "
         "paths agree."
     )
@@ -412,7 +433,7 @@ def _confounded(finding: anneal.Confounded) -> str:
 @sentence.register
 def _uninformed(finding: anneal.Uninformed) -> str:
     return (
-        f"The data say little about {listed(finding.names)} at any time. Measure something that "
+        f"The data say little about {named(finding.names)} at any time. Measure something that "
         f"depends on {them(finding.names)}, or give {them(finding.names)} a known value."
     )
 
@@ -421,7 +442,7 @@ def _uninformed(finding: anneal.Uninformed) -> str:
 def _untested_fit(finding: anneal.UntestedFit) -> str:
     cause = "is too free" if finding.model_holds else "is held too loosely"
     return (
-        f"The fit can pass through every point of {listed(finding.names)}, so nothing checks it: "
+        f"The fit can pass through every point of {named(finding.names)}, so nothing checks it: "
         f"the model {cause} for so few."
     )
 

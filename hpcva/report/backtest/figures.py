@@ -14,6 +14,7 @@ from hpcva.problem.forecast import LEVELS, Backtest
 from hpcva.problem.problem import Problem
 from hpcva.report import style
 from hpcva.report.backtest.tables import spaced
+from hpcva.report.crowd_figures import examples
 from hpcva.report.fan_chart import draw_data, draw_fan
 from hpcva.store.problems import stored_backtest
 from hpcva.store.reader import Store
@@ -31,7 +32,7 @@ def backtest_figures(name: str, store: Store, summary: BacktestSummary) -> dict[
     origins = np.array(plan.origins)[store.done]
     quantiles = store.read("quantiles")[store.done][..., np.isin(store.read("level"), LEVELS)]
     figures = {}
-    for key, targets in style.pages("backtest", plan.targets):
+    for key, targets in style.pages("backtest", examples(plan.targets)):
         figure, panels = style.panels(f"{name}: past forecasts", targets)
         for target, panel in panels.items():
             forecasts = dict(zip(origins, quantiles[:, plan.targets.index(target)], strict=True))

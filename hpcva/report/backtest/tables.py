@@ -1,10 +1,11 @@
 """The tables of a backtest's scores."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from hpcva.analysis.backtest import BacktestSummary, pooled_backtests
 from hpcva.analysis.scoreboard import Comparison
-from hpcva.report.table import Cell, TextTable, percent, rounded
+from hpcva.report.table import Cell, Digest, Gist, TextTable, percent, rounded
 
 
 def backtest_tables(summary: BacktestSummary) -> list[TextTable]:
@@ -12,8 +13,8 @@ def backtest_tables(summary: BacktestSummary) -> list[TextTable]:
     by_horizon = {f"{comparison.horizon:g}": comparison for comparison in summary.by_horizon}
     by_horizon["all"] = summary.overall
     return [
-        _scores_table(f"Forecasts {summary.horizon:g} ahead", "target", summary.targets),
-        _scores_table("Forecasts at all horizons", "target", summary.all_horizons),
+        _by_target(f"Forecasts {summary.horizon:g} ahead", "scores", summary.targets),
+        _by_target("Forecasts at all horizons", "all_scores", summary.all_horizons),
         _scores_table("All targets together (the ratio is a geometric mean)", "ahead", by_horizon),
     ]
 
@@ -30,6 +31,17 @@ def pooled_tables(summaries: Sequence[BacktestSummary]) -> list[TextTable]:
 def spaced(forecaster: str) -> str:
     """Return a forecaster's name as it is shown, with spaces for its underscores."""
     return forecaster.replace("_", " ")
+
+
+def _by_target(title: str, key: str, comparisons: Mapping[str, Comparison]) -> TextTable:
+    gists = []
+    for target, comparison in comparisons.items():
+        for forecaster, score in comparison.scores.items():
+            shares = {"50% coverage": score.coverage_50, "90% coverage": score.coverage_90}
+            ratio = comparison.relative_wis(forecaster)
+            gists.append(Gist(target, ratio, shares=shares, owner=spaced(forecaster)))
+    table = _scores_table(title, "target", comparisons)
+    return replace(table, digest=Digest(key, "target", "relative WIS", gists))
 
 
 def _scores_table(title: str, heading: str, comparisons: Mapping[str, Comparison]) -> TextTable:

@@ -1,12 +1,13 @@
 """The verdict on a backtest: how its dates went, and how its forecasts scored."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from hpcva.analysis.backtest import BacktestSummary
-from hpcva.analysis.diagnosis.backtest import forecasts_poorly
-from hpcva.analysis.scoreboard import MODEL
+from hpcva.analysis.diagnosis.backtest import crowd_forecasts_poorly, forecasts_poorly
+from hpcva.analysis.scoreboard import MODEL, Comparison
+from hpcva.problem.name_patterns import crowd_sizes, crowds
 from hpcva.report.record import provenance_notes, task_warnings
-from hpcva.report.remarks import FEW, Remark, listed
+from hpcva.report.remarks import FEW, Remark, listed, named
 
 
 def backtest_verdict(summary: BacktestSummary) -> list[Remark]:
@@ -57,8 +58,16 @@ def _overall_remarks(summary: BacktestSummary) -> Iterator[Remark]:
 
 
 def _target_remarks(summary: BacktestSummary) -> Iterator[Remark]:
-    """Yield each target's score at the full horizon. Of many targets, only poor ones are named."""
+    """Yield each target's score at the full horizon. Of many targets, only poor ones are named.
+
+    Those of a crowd share a sentence.
+    """
+    crowded = crowd_sizes(summary.targets)
+    for pattern, targets in crowds(summary.targets).items():
+        yield from _crowd_remarks(pattern, {name: summary.targets[name] for name in targets})
     for target, comparison in summary.targets.items():
+        if target in crowded:
+            continue
         if not comparison.dates:
             text = f"{target}: no forecast has a report at its horizon to be scored on."
             yield Remark(text, "unscored")
@@ -74,6 +83,21 @@ def _target_remarks(summary: BacktestSummary) -> Iterator[Remark]:
             yield Remark(text, "poor-forecast")
         elif len(summary.targets) <= FEW:
             yield Remark(text)
+
+
+def _crowd_remarks(pattern: str, targets: Mapping[str, Comparison]) -> Iterator[Remark]:
+    if unscored := [name for name, comparison in targets.items() if not comparison.dates]:
+        text = f"{named(unscored)}: no forecast has a report at its horizon to be scored on."
+        yield Remark(text, "unscored")
+    if poor := [name for name, comparison in targets.items() if forecasts_poorly(comparison)]:
+        text = (
+            f"Of the {len(targets):,} targets {pattern}, these score worse than the baseline at "
+            f"the full horizon, or their 90% intervals miss too often: {named(poor)}."
+        )
+        if crowd_forecasts_poorly(list(targets.values())):
+            yield Remark(text, "poor-forecast")
+        else:
+            yield Remark(f"{text} Chance would explain that among so many.")
 
 
 def _possessive(baseline: str) -> str:

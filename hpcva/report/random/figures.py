@@ -22,6 +22,8 @@ from hpcva.report.anneal.path_figures import (
     path_figures,
 )
 from hpcva.report.anneal.unknown_figures import group_figures, profile_figures
+from hpcva.report.crowd_figures import fit_maps, fit_title
+from hpcva.report.label_figures import label_figures
 
 _MOST_NAMED = 6  # series and groups, which the colours of the filter's figure can tell apart
 _HEADROOM = 1.4  # the factor by which a log axis reaches beyond its values
@@ -37,6 +39,7 @@ def random_figures(
         "filter": _filter_figure(name, estimate),
         **delay_figures(name, estimate, summary),
         **path_figures(name, estimate, "given all the data"),
+        **label_figures(name, estimate.problem, summary),
         **group_figures(name, estimate.problem, summary),
         **marginal_figures(name, estimate.draws, summary),
         **pairs_figures(name, estimate.draws, summary),
@@ -47,9 +50,12 @@ def random_figures(
 def _fit_figures(name: str, estimate: RandomEstimate) -> dict[str, Figure]:
     """Draw each series in each group, with the smoothed level of its reports."""
     rows_by_label = _rows_by_label(estimate.problem)
-    figures = {}
-    for key, labels in style.pages("fit", list(rows_by_label)):
-        figure, axes = style.panels(f"{name}: fit to the data", labels)
+    problem = estimate.problem
+    places = map(problem.observations.places_of, range(len(problem.measurements)))
+    maps, left = fit_maps(name, estimate, [estimate.residuals.values[at] for at in places])
+    figures = dict(maps)
+    for key, labels in style.pages("fit", [label for label in left if label in rows_by_label]):
+        figure, axes = style.panels(fit_title(name, maps), labels)
         for label, panel in axes.items():
             _draw_fit(panel, estimate, rows_by_label[label])
         figures[key] = style.add_legend(figure)

@@ -9,7 +9,7 @@ from hpcva.report.anneal.tables import (
     profile_table,
     scales_table,
 )
-from hpcva.report.table import Cell, TextTable, rounded, yes_or_no
+from hpcva.report.table import Cell, Digest, Gist, TextTable, rounded, yes_or_no
 
 INTERVALS = "posterior"  # what a profile's interval is set beside
 
@@ -35,7 +35,9 @@ def _initial_values(summary: RandomSummary) -> TextTable:
         for label, value in summary.initial.items()
     ]
     header = ["value", "identifiable", "estimate", "sd", "lower", "upper"]
-    return TextTable("Free initial values (95% intervals)", header, rows)
+    gists = [Gist(name, each.estimate, each.undetermined) for name, each in summary.initial.items()]
+    digest = Digest("initial", "value", "estimate", gists)
+    return TextTable("Free initial values (95% intervals)", header, rows, digest)
 
 
 def _calibration(summary: RandomSummary) -> TextTable:
@@ -45,4 +47,9 @@ def _calibration(summary: RandomSummary) -> TextTable:
         sizes = [rounded(test.ratio), round(test.mean, 2)]
         rows.append([name, test.points, *sizes, correlation, test.verdict])
     header = ["series", "points", "errors / SD", "mean", "correlation in time", "verdict"]
-    return TextTable("One-step-ahead predictions", header, rows)
+    gists = [
+        Gist(name, test.ratio, test.ratio, {"consistent": test.verdict == "consistent"})
+        for name, test in summary.fit.series.items()
+    ]
+    digest = Digest("fit", "series", "errors / SD", gists)
+    return TextTable("One-step-ahead predictions", header, rows, digest)

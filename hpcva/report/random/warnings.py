@@ -3,13 +3,13 @@
 from hpcva.analysis.diagnosis import random
 from hpcva.analysis.random.faults import failure_message
 from hpcva.analysis.random.summary import RandomProgress
-from hpcva.report.anneal.warnings import sentence
-from hpcva.report.remarks import Remark, listed, them
+from hpcva.report.anneal.warnings import as_warnings, sentence
+from hpcva.report.remarks import Remark, listed, named, them
 
 
 def random_warnings(summary: RandomProgress) -> list[Remark]:
     """Return the warnings on a random fit, worst first."""
-    return [Remark(sentence(finding), finding.code) for finding in random.diagnose_random(summary)]
+    return as_warnings(random.diagnose_random(summary))
 
 
 @sentence.register
@@ -33,7 +33,7 @@ def _unexplained_report(finding: random.UnexplainedReport) -> str:
 @sentence.register
 def _wild_reports(finding: random.WildReports) -> str:
     return (
-        f"Given the earlier reports, the model all but rules out {listed(finding.names)} at "
+        f"Given the earlier reports, the model all but rules out {named(finding.names)} at "
         f"{listed(finding.times, 4)}. That can throw the whole fit off. Correct those values or "
         "leave them out, or give the series a noise with wider tails."
     )
@@ -42,7 +42,7 @@ def _wild_reports(finding: random.WildReports) -> str:
 @sentence.register
 def _negative_flow(finding: random.NegativeFlow) -> str:
     return (
-        f"The rate of the flow {listed(finding.names)} is below zero at {finding.time}, where it "
+        f"The rate of the flow {named(finding.names)} is below zero at {finding.time}, where it "
         "is taken as zero. Bound its unknowns, or write a second flow for the other direction."
     )
 
@@ -50,7 +50,7 @@ def _negative_flow(finding: random.NegativeFlow) -> str:
 @sentence.register
 def _overdrawn_state(finding: random.OverdrawnState) -> str:
     return (
-        f"The state {listed(finding.names)} is below zero at {finding.time}: an equation or an "
+        f"The state {named(finding.names)} is below zero at {finding.time}: an equation or an "
         "event takes more than it holds. Write that as a flow, or stop it with max(..., 0)."
     )
 
@@ -60,7 +60,7 @@ def _lost_paths(finding: random.LostPaths) -> str:
     return (
         f"At the estimate, {finding.share:.0%} of the paths fail, the first by {finding.time}. "
         "They get no weight, which biases the fit. Check whether an event "
-        f"({listed(finding.names)}) needs a higher pending, has a negative lag, or triggers "
+        f"({named(finding.names)}) needs a higher pending, has a negative lag, or triggers "
         "another without end."
     )
 
@@ -167,6 +167,6 @@ def _rival_mode(finding: random.RivalMode) -> str:
 def _undetermined(finding: random.Undetermined) -> str:
     holder = "priors" if finding.holder == "penalties" else "bounds"
     return (
-        f"Not identifiable: {listed(finding.names)}. The {holder} hold {them(finding.names)} in "
+        f"Not identifiable: {named(finding.names)}. The {holder} hold {them(finding.names)} in "
         "place, more than the data do. Fix what is known, or measure something else."
     )

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from hpcva.analysis.study import DesignSummary, StaticScores, StudySummary, unknown_name
 from hpcva.arrays import Floats
+from hpcva.problem.name_patterns import crowd_sizes, pattern_of
 from hpcva.report import style
 
 # The scores that have a panel, by the names of their fields, with the panels' titles.
@@ -72,14 +73,15 @@ def _score_tables(
 
 
 def _columns(design: DesignSummary) -> dict[str, list[StaticScores]]:
-    """Return the unknowns in each column. If many groups have their own, they share one."""
+    """Return the unknowns in each column. Many of one family, or of the groups, share one."""
     by_name: dict[str, dict[str, StaticScores]] = defaultdict(dict)
+    crowded = crowd_sizes(design.static)
     for label, scores in design.static.items():
-        by_name[unknown_name(label)][label] = scores
+        by_name[unknown_name(pattern_of(label) if label in crowded else label)][label] = scores
     columns = {}
     for name, members in by_name.items():
         if len(members) > _COLUMNS:
-            columns[f"{name}, all groups"] = list(members.values())
+            columns[f"{name}, all"] = list(members.values())
         else:
             columns |= {label: [scores] for label, scores in members.items()}
     return columns

@@ -4,8 +4,8 @@ from statistics import fmean
 
 from hpcva.analysis.ranking import RivalSummary
 from hpcva.analysis.study import DesignSummary, StudySummary
-from hpcva.report.remarks import listed
-from hpcva.report.table import Cell, TextTable, percent, rounded, yes_or_no
+from hpcva.report.remarks import named
+from hpcva.report.table import Cell, Digest, Gist, TextTable, percent, rounded, yes_or_no
 
 
 def study_tables(summary: StudySummary) -> list[TextTable]:
@@ -36,7 +36,15 @@ def _static(designs: list[DesignSummary]) -> TextTable:
     header = ["design", "unknown"]
     if rows:
         header = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-    return TextTable("Static unknowns", header, [[row[key] for key in header] for row in rows])
+    cells = [[row[key] for key in header] for row in rows]
+    gists = [_gist(design, name) for design in designs for name in design.static]
+    return TextTable("Static unknowns", header, cells, Digest("static", "unknown", "sd", gists))
+
+
+def _gist(design: DesignSummary, name: str) -> Gist:
+    scores = design.static[name]
+    shares = {"identifiable": scores.identifiable, "coverage": scores.coverage}
+    return Gist(name, scores.sd, not scores.identifiable, shares, design.design)
 
 
 def _rivals(rivals: list[RivalSummary]) -> TextTable:
@@ -54,7 +62,7 @@ def _rivals(rivals: list[RivalSummary]) -> TextTable:
 
 def _faults(designs: list[DesignSummary]) -> TextTable:
     rows: list[list[Cell]] = [
-        [design.design, code, f"{fault.fits} of {design.replicates}", listed(fault.names, 4)]
+        [design.design, code, f"{fault.fits} of {design.replicates}", named(fault.names, 4)]
         for design in designs
         for code, fault in design.faults.items()
     ]

@@ -7,8 +7,9 @@ from hpcva.analysis.diagnosis import study
 from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.ranking import RivalSummary
 from hpcva.analysis.study import StudySummary
+from hpcva.problem.name_patterns import MANY
 from hpcva.report.record import provenance_notes, task_warnings
-from hpcva.report.remarks import FEW, Remark, listed
+from hpcva.report.remarks import FEW, Remark, listed, named
 
 # What each warning on a design's fits says. The names that it concerns go into the braces.
 _FAULTS = {
@@ -86,10 +87,14 @@ def _smallest_sets(summary: StudySummary) -> Iterator[Remark]:
     for setting, sets in summary.smallest.items():
         where = f" with {setting}" if setting else ""
         if sets:
-            named = "; ".join(" + ".join(measured) for measured in sets)
-            yield Remark(f"The smallest sets of measurements that give {aim}{where}: {named}.")
+            text = "; ".join(map(_joined, sets))
+            yield Remark(f"The smallest sets of measurements that give {aim}{where}: {text}.")
         else:
             yield Remark(f"No set of measurements gives {aim}{where}.", "no-design")
+
+
+def _joined(measured: list[str]) -> str:
+    return named(measured) if len(measured) > MANY else " + ".join(measured)
 
 
 def _warnings(findings: Iterable[Finding]) -> list[Remark]:
@@ -117,7 +122,7 @@ def _poor_coverage(finding: study.PoorCoverage) -> str:
 
 @sentence.register
 def _common_fault(finding: study.CommonFault) -> str:
-    fault = _FAULTS[finding.code].format(listed(finding.names or ["the model"], 4))
+    fault = _FAULTS[finding.code].format(named(finding.names or ["the model"], 4))
     return f"With {listed(finding.designs, 4)}, {fault}."
 
 
