@@ -1,5 +1,6 @@
 """Heat maps of names by time, for the families that are too large for a panel each."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -100,7 +101,7 @@ def _fit_map(
     columns_at = _columns(times)
     shape = (len(labels), len(columns_at))
     cells = np.ravel_multi_index((row_of, nearest(columns_at, times)), shape)
-    data, fit, misses = (means(cells, each, np.prod(shape)).reshape(shape) for each in values)
+    data, fit, misses = (means(cells, each, math.prod(shape)).reshape(shape) for each in values)
     sizes = np.sqrt(means(row_of, values[-1] ** 2, len(labels)))
 
     sheet = _Sheet(title, problem, labels, columns_at, widths=[3, 3, 3, 1.3])

@@ -29,9 +29,7 @@ def abridged(table: TextTable, file: str) -> list[TextTable]:
     kept = sorted(_by_concern(kept, gists)[:_MOST_ROWS])
     if len(kept) == len(gists):
         return [table]
-    title = (
-        f"{table.title}: {len(kept)} notable rows of {len(gists):,}. The report's {file} has all"
-    )
+    title = f"{table.title}: {len(kept)} of the {len(gists):,} rows of {file}"
     tables = [TextTable(title, table.header, [table.rows[row] for row in kept])]
     if crowds := {pattern: rows for pattern, rows in alike.items() if len(rows) > MANY}:
         tables.insert(0, _summed_up(table.title, table.digest, crowds))

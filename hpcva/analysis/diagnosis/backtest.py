@@ -34,7 +34,7 @@ def crowd_forecasts_poorly(comparisons: Sequence[Comparison]) -> bool:
         if ratio is not None and coverage is not None:
             ratios.append(ratio)
             coverages.append(coverage)
-            chances.append(bdtr(round(coverage * comparison.dates), comparison.dates, _NOMINAL))
+            chances.append(bdtr(round(coverage * comparison.count), comparison.count, _NOMINAL))
     if not ratios:
         return False
     on_the_whole = median(ratios) > _WORST_RELATIVE_WIS or fmean(coverages) < _LEAST_COVERAGE

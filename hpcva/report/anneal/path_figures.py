@@ -150,7 +150,7 @@ def path_figures(name: str, estimate: EstimatedPaths, subtitle: str) -> dict[str
     model = problem.model
     states = problem.own_states
     definitions = [key for key, formula in model.definitions.items() if not formula.is_number]
-    figures = {}
+    figures: dict[str, Figure] = {}
     for kind, title, quantities in (
         ("varying", "time-varying unknowns", model.varying),
         ("states", "states", states),

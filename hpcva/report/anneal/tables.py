@@ -8,7 +8,7 @@ from hpcva.analysis.fit_summary import FitSummary
 from hpcva.analysis.summary import AnnealSummary, ProgressSummary
 from hpcva.analysis.unknowns import StaticSummary
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_SMALL
-from hpcva.problem.name_patterns import crowds
+from hpcva.problem.name_patterns import crowd_sizes, crowds
 from hpcva.report.digest import with_label_columns
 from hpcva.report.table import Cell, Digest, Gist, TextTable, percent, rounded, yes_or_no
 
@@ -146,7 +146,9 @@ def scales_table(summary: FitSummary) -> TextTable:
 
 def _minima(summary: AnnealSummary) -> TextTable:
     disputed = {name for minimum in summary.minima for name in minimum.differs_in}
-    chosen = sorted(summary.static, key=lambda name: name not in disputed)[:_MOST_COLUMNS]
+    crowded = crowd_sizes(summary.static)
+    ranked = sorted(summary.static, key=lambda name: (name not in disputed, name in crowded))
+    chosen = ranked[:_MOST_COLUMNS]
     names = [name for name in summary.static if name in chosen]
     rows: list[list[Cell]] = []
     for rank, minimum in enumerate(summary.minima):
