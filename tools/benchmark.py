@@ -40,7 +40,9 @@ def main() -> None:
     parser.add_argument(
         "--problems", nargs="+", default=names, help=f"inputs, or any of {', '.join(names)}"
     )
-    parser.add_argument("--paths", type=int, default=3, help="starts for a small problem or towns (3)")
+    parser.add_argument(
+        "--paths", type=int, default=3, help="starts for a small problem or towns (3)"
+    )
     parser.add_argument(
         "--towns", type=int, nargs="+", default=[100, 1000], help="sizes of the ring (100 1000)"
     )

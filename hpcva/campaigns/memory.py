@@ -37,6 +37,7 @@ _INTEGRATOR_BYTES = 40_000_000  # what SciPy's solvers and the integrator's code
 _PETSC_BYTES = 40e6  # what PETSc and MUMPS add in a team
 _IPOPT_VECTORS = 110  # with a number for each unknown, in Ipopt and its linear solver
 _BANDED_VECTORS = 50  # and in the banded solver
+_DIRECT_FIT_COPIES = 18  # of a local model's Jacobian: its other posteriors' graphs and values
 _STEP_VECTORS = 30  # with a number for each state, for each future that the integrator runs
 _PARTICLES = 20_000  # in a large filter, unless the input gives their number
 _CLOUD_COPIES = 6  # of their states and parameters, as they are moved and resampled
@@ -54,7 +55,6 @@ class _Counts:
 
     Attributes:
         unknowns: The entries of the vector.
-        residuals: The residuals of all terms.
         columns: The columns of all blocks.
         nonzeros: The entries of the Jacobian, without its zeros.
         jacobian: Those of integrated steps, which are dense.
@@ -69,7 +69,6 @@ class _Counts:
     """
 
     unknowns: int
-    residuals: int
     columns: int
     nonzeros: int
     jacobian: int
@@ -102,10 +101,14 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
         lasting, temporary = _team_numbers(team, counts)
     if _integrates(problem.ladder):
         fixed_bytes += _INTEGRATOR_BYTES
-        lasting += counts.jacobian
-        shooting = 3 * counts.sensitivities + 4 * counts.jacobian
-        mesh_check = 0 if problem.is_local else _uncertainty_numbers(counts)
-        temporary = max(temporary, shooting, mesh_check)
+        if problem.is_local:
+            lasting += _DIRECT_FIT_COPIES * counts.nonzeros
+            if problem.ladder.solver == "ipopt":  # whose factor a direct fit cannot share
+                lasting += counts.factor
+        else:
+            lasting += counts.jacobian
+            shooting = 3 * counts.sensitivities + 4 * counts.jacobian
+            temporary = max(temporary, shooting, _uncertainty_numbers(counts))
     if schema.kind != "anneal":  # its tasks go on to the uncertainty, and perhaps to a forecast
         analysis = _uncertainty_numbers(counts)
         if schema.kind == "backtest":
@@ -145,20 +148,15 @@ def _count(problem: Problem) -> _Counts:
     """Count a problem's arrays, term by term."""
     compiled = Posterior.collocation(problem).terms.whole
     layout = compiled.layout
-    totals = dict.fromkeys(
-        ["residuals", "columns", "nonzeros", "jacobian", "curvatures", "places"], 0
-    )
+    totals = dict.fromkeys(["columns", "nonzeros", "curvatures", "places"], 0)
     longest_span = 1
     for term, plan in zip(compiled.terms, compiled.gram.plans, strict=True):
         blocks, width = term.columns.shape
-        rows = len(term.blocks.outputs)
         nodes = term.columns[:, term.columns[0] < layout.path_size] // layout.width
         span = int(np.ptp(nodes, axis=1).max()) + 1 if nodes.size else 1
         longest_span = max(longest_span, span)
-        totals["residuals"] += blocks * rows
         totals["columns"] += blocks * width
         totals["nonzeros"] += blocks * len(term.blocks.program(1).derivatives)
-        totals["jacobian"] += blocks * rows * width
         totals["places"] += plan.own_count * min(
             blocks, 2 * layout.nodes.count // span
         )  # they overlap
@@ -166,6 +164,7 @@ def _count(problem: Problem) -> _Counts:
             totals["curvatures"] += blocks * len(plan.rows)
     return _Counts(
         unknowns=layout.size,
+        jacobian=layout.path_size * (layout.width + len(problem.model.static)),
         entries=compiled.gram.count,
         factor=compiled.tiling().size,
         front=int(compiled.elimination.fronts(compiled.pattern())[1].max()),
@@ -184,13 +183,12 @@ def _foresee(problem: Problem) -> _Counts:
     outline = Outline(layout)
     return _Counts(
         unknowns=layout.size,
-        residuals=outline.residuals,
-        columns=outline.nonzeros // 3,
+        columns=outline.nonzeros // 3,  # since several rows of a block share each
         nonzeros=outline.nonzeros,
         jacobian=0,
         curvatures=outline.entries if problem.ladder.exact_hessian else 0,
         entries=outline.entries,
-        places=outline.entries,
+        places=outline.entries * 2 // 3,  # since neighbouring blocks overlap
         factor=outline.factor,
         front=outline.front,
         window=2 * layout.width,

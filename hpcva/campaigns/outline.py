@@ -16,14 +16,14 @@ from hpcva.problem.model import names_in
 from hpcva.simulate.layout import Layout
 
 _STATIC_IN_ROW = 2  # the static unknowns in a typical residual: one of its place, and a shared one
-_FILLING = 1.4  # what static unknowns, uneven cuts and zeros in tiles add: measured, 1.1 to 1.6
+_FILLING = 1.4  # what static unknowns, uneven cuts and zeros in tiles add: measured, 1.0 to 1.6
 
 
 class Outline:
     """Estimates, for all groups together, of these counts.
 
     Attributes:
-        residuals: The rows of the Jacobian, and `nonzeros` its entries.
+        nonzeros: The entries of the Jacobian.
         entries: The entries that the blocks add to the Hessian.
         factor: The entries of its Cholesky factor.
         front: The unknowns in that factor's largest front.
@@ -44,7 +44,6 @@ class Outline:
         periods = problem.point_at(rows.group, rows.time) - problem.point_at(rows.group, rows.since)
         names = np.diff(reports.indptr)[rows.series]
         columns = names * (np.abs(periods) + 1) + _STATIC_IN_ROW
-        self.residuals = nodes * len(model.states) + len(rows)
         self.nonzeros = nodes * (2 * steps.nnz + _STATIC_IN_ROW * width) + int(columns.sum())
         self.entries = 2 * nodes * ((steps.T @ steps).nnz + _STATIC_IN_ROW * steps.nnz)
         self.entries += int(columns @ (columns + 1)) // 2

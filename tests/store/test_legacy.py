@@ -66,6 +66,11 @@ def test_a_finished_old_store_is_not_written_by_a_rerun(pinned):
     assert files(pinned / "line.zarr") == before
 
 
+def test_an_old_store_keeps_its_solver_whatever_the_default_now_is(pinned):
+    experiment = hpcva.load(pinned / "line.toml", {"anneal.solver": False, "anneal.paths": 2})
+    assert hpcva.run(experiment, pinned).dataset.attrs["solver"] == "banded"
+
+
 def test_a_store_of_format_1_is_extended_and_matches_a_new_one(pinned):
     experiment = hpcva.load(pinned / "line.toml", {"anneal.paths": 2})
     old, new = (hpcva.run(experiment, out).dataset for out in (pinned, pinned / "new"))

@@ -23,7 +23,7 @@ class _Fit(NamedTuple):
     summarising: float
     megabytes: float
     coverage: float
-    usable: bool
+    warnings: list[str]
 
     @property
     def seconds(self) -> float:
@@ -48,7 +48,7 @@ def _fit(towns: int, paths: int) -> _Fit:
         summarising=time.process_time() - fitted,
         megabytes=megabytes("VmHWM"),
         coverage=covered / len(intervals),
-        usable=summary["usable"],
+        warnings=[warning["code"] for warning in summary["warnings"]],
     )
 
 
@@ -67,7 +67,7 @@ def growth(counts: Sequence[int], paths: int) -> TextTable:
             "ratio": round(fit.seconds / fits[0].seconds, 1),
             "peak MB": round(fit.megabytes),
             "intervals that hold the truth": f"{fit.coverage:.1%}",
-            "usable": "yes" if fit.usable else "no",
+            "warnings": ", ".join(fit.warnings) or "none",
         }
         for towns, fit in zip(counts, fits, strict=True)
     ]

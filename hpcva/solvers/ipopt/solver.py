@@ -38,7 +38,8 @@ _OPTIONS: Options = {
     "nlp_scaling_method": "none",
     "linear_solver": "mumps",  # a build that has HSL would choose MA27
     # QAMD. It is deterministic, as AMD is, but sets aside the dense rows of the static unknowns,
-    # on which AMD's time grows as the square of the mesh.
+    # on which AMD's time grows as the square of the mesh. Ipopt orders afresh at every run, so
+    # on a ring of 300 towns this is faster than nested dissection too.
     "mumps_pivot_order": 6,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
