@@ -35,6 +35,7 @@ _START_BYTES = 40e6  # what MPI, BLAS and Zarr add to a process that has the lib
 _COMPILER_BYTES = 40e6  # what LLVM adds to a run that finds no machine code in the cache
 _INTEGRATOR_BYTES = 40_000_000  # what SciPy's solvers and the integrator's code add
 _PETSC_BYTES = 40e6  # what PETSc and MUMPS add in a team
+_FOLLOWER_BYTES = 100e6  # what the libraries take on a rank that knows no model
 _IPOPT_VECTORS = 110  # with a number for each unknown, in Ipopt and its linear solver
 _BANDED_VECTORS = 50  # and in the banded solver
 _DIRECT_FIT_COPIES = 18  # of a local model's Jacobian: its other posteriors' graphs and values
@@ -84,7 +85,7 @@ class _Counts:
 
 @collecting_rarely()
 def memory_needed(plan: Plan, problem: Problem) -> float:
-    """Return the bytes that rank 0 needs for a plan's largest problem. Others need a little less.
+    """Return the most bytes that any rank needs for a plan's largest problem.
 
     Some arrays last through a task. The others are temporary, and only their largest stage counts.
     """
@@ -98,7 +99,7 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
     lasting, temporary = _solver_numbers(problem.ladder, counts)
     if (team := ranks_per_path(plan.document)) > 1:
         fixed_bytes += _PETSC_BYTES
-        lasting, temporary = _team_numbers(team, counts)
+        lasting, temporary = _leader_numbers(team, counts)
     if _integrates(problem.ladder):
         fixed_bytes += _INTEGRATOR_BYTES
         if problem.is_local:
@@ -115,7 +116,8 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
             analysis += _forecast_numbers(problem, schema, counts)
         temporary = max(temporary, analysis)
     marks = 2 * (len(schema.fields) + 2) * math.prod(schema.grid)  # and checksums
-    return _MARGIN * (fixed_bytes + _NUMBER_BYTES * (lasting + temporary + marks))
+    needed = fixed_bytes + _NUMBER_BYTES * (lasting + temporary + marks)
+    return _MARGIN * (max(needed, _follower_bytes(team, counts)) if team > 1 else needed)
 
 
 def _filter_numbers(problem: Problem) -> int:
@@ -211,16 +213,21 @@ def _solver_numbers(ladder: Ladder, counts: _Counts) -> tuple[int, int]:
     return lasting, temporary
 
 
-def _team_numbers(size: int, counts: _Counts) -> tuple[int, int]:
-    """Return the same for a team: its leader's, or those of the follower that orders the matrix.
+def _leader_numbers(team: int, counts: _Counts) -> tuple[int, int]:
+    """Return the same for the leader of a team of some size."""
+    lasting = _factor_share(team, counts) + 2 * counts.nonzeros + 3 * counts.columns
+    return lasting, 2 * counts.nonzeros + _BANDED_VECTORS * counts.unknowns
 
-    MUMPS needs half as much again as its share of the factor. A team that keeps it on disk needs
-    no more than the least team that does not.
-    """
-    share = 3 * counts.factor // (2 * max(size, LEAST_TEAM_IN_CORE))
-    leader = 4 * counts.nonzeros + _BANDED_VECTORS * counts.unknowns
-    follower = 4 * counts.places // (size - 1) + 2 * counts.places
-    return share + 3 * counts.columns, max(leader, follower)
+
+def _follower_bytes(team: int, counts: _Counts) -> float:
+    """Return what a follower needs for its rows, its share of the factor and MUMPS's ordering."""
+    numbers = 4 * counts.places // (team - 1) + _factor_share(team, counts) + 2 * counts.places
+    return _FOLLOWER_BYTES + _NUMBER_BYTES * numbers
+
+
+def _factor_share(team: int, counts: _Counts) -> int:
+    """Count MUMPS's numbers on a rank. With the factor on disk, they are as in a larger team."""
+    return counts.factor // max(team, LEAST_TEAM_IN_CORE)
 
 
 def _integrates(ladder: Ladder) -> bool:
