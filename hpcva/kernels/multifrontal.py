@@ -19,8 +19,10 @@ from hpcva.arrays import Floats, Indices, Mask, Rows, summed
 from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, Entries, RowsByFront
 from hpcva.kernels.householder import partial_qr, pivoted_columns, triangular_factor
 
-_HEAVY = 1e9  # an entry whose rounding error would begin to count beside the faintest of priors
+_HEAVY = 1e11  # an entry whose rounding error is as large as the faint prior of a flat direction
+_RIGID = 1e16  # one whose rounding error is as large as a weak measurement
 _MOST_GROWTH = 1e4  # a heavy row's largest entry over its pivot, by which it magnifies rounding
+_ATTEMPTS = 3  # at delaying only what is unsound. The last delays all that follows such a pivot.
 _NO_PIVOT = 1e-30  # stands for zero, so that an unknown that nothing holds gets a vast variance
 _FEW_DELAYED = 64  # unknowns that any front may delay. A larger one may delay twice its boundary.
 
@@ -68,7 +70,7 @@ def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]
         candidates = len(ranks) - len(boundary)
         shape = candidates, len(ranks)
         matrix = _assembled(rows[index], diagonal[start:end], children, position, shape)
-        front, left_over = _eliminated(matrix, ranks, candidates)
+        front, left_over = _eliminated(matrix, ranks, candidates, in_chain=len(children) == 1)
         fronts.append(front)
         if tree.parents[index] != ROOT:
             contribution = _Contribution(front.boundary, _compressed(left_over))
@@ -101,31 +103,47 @@ def _assembled(
     return columns.T
 
 
-def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front, Floats]:
+def _eliminated(
+    matrix: Floats, ranks: Indices, candidates: int, in_chain: bool
+) -> tuple[Front, Floats]:
     """Return the front of those of the first columns that are sound pivots, and the other rows.
 
     If any is unsound in the given order, they are taken longest first. That is all that can be
     done at a root, or where there is no room to delay so many.
     """
-    boundary = len(ranks) - candidates
-    room = max(2 * boundary, _FEW_DELAYED) if boundary else 0
     count = candidates
     order = np.arange(len(ranks))
     triangle, others = partial_qr(matrix, count)
     if _unsound(triangle, others[:count]).any():
+        room = _room(matrix, len(ranks) - candidates, in_chain)
         order[:count] = pivoted_columns(matrix[:, :count])
-        while True:
-            triangle, others = partial_qr(matrix[:, order], count)
+        triangle, others = partial_qr(matrix[:, order], count)
+        for attempt in range(_ATTEMPTS):
             unsound = _unsound(triangle, others[:count])
+            if attempt == _ATTEMPTS - 1:
+                unsound = np.logical_or.accumulate(unsound)
             sound = count - int(unsound.sum())
             if sound == count or candidates - sound > room:
                 break
             order[:count] = order[np.argsort(unsound, kind="stable")]
             count = sound
+            triangle, others = partial_qr(matrix[:, order], count)
     singular = np.flatnonzero(triangle.diagonal() == 0)
     triangle[singular, singular] = _NO_PIVOT
     ranks = ranks[order]
     return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
+
+
+def _room(matrix: Floats, boundary: int, in_chain: bool) -> int:
+    """Return how many unknowns a front may delay.
+
+    Along a chain they could pile up for ever. Elsewhere any cost is better than a wrong answer.
+    """
+    if not boundary:
+        return 0
+    if not in_chain and _sizes(matrix).max() > _RIGID:
+        return matrix.shape[1]
+    return max(2 * boundary, _FEW_DELAYED)
 
 
 def _unsound(triangle: Floats, coupling: Floats) -> Mask:

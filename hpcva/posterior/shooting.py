@@ -22,6 +22,7 @@ from hpcva.posterior.term import Term
 from hpcva.posterior.terms import SeriesTerms, Terms, likelihood_terms
 from hpcva.problem.problem import Problem
 from hpcva.simulate.flow import has_sweeps
+from hpcva.simulate.layout import Layout
 from hpcva.simulate.runs import Runs
 from hpcva.simulate.sensitivity import SparsePattern, numbered
 from hpcva.simulate.simulator import Accuracy
@@ -31,6 +32,10 @@ _RIGID = 2.0**110
 # Beside the hidden states of a threshold or a delay, the rounding errors of steps that weigh so
 # much would count as data on a time-varying unknown. This is still far above any ladder's top.
 _RIGID_BESIDE_VARYING = 2.0**80
+# Steps that weigh more make a local model's factor delay each place's time-varying unknown far up
+# its tree, at a cost that grows as their cube. Only a tiny seed is worth that.
+_RIGID_IF_LOCAL_AND_VARYING = 2.0**60
+_SEED_MARGIN = 1e5  # the least by which the smallest initial value must exceed a defect's SD
 _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
 
 # These choose between the two kinds of direct fit.
@@ -44,6 +49,19 @@ def _bounded(slopes: Floats) -> Floats:
     if not np.abs(slopes).max(initial=0) < _LARGEST_DERIVATIVE:
         raise FloatingPointError("the run's slopes are not finite")
     return slopes
+
+
+def _rigidity(layout: Layout) -> float:
+    """Return the model precision of a run's steps, as a multiple of the natural one."""
+    problem = layout.problem
+    model = problem.model
+    delicate = model.varying and (model.is_hybrid or model.memories)
+    most = _RIGID_BESIDE_VARYING if delicate else _RIGID
+    if not (model.varying and problem.is_local):
+        return most
+    lightest_seed = np.min(layout.floors * layout.weights)
+    needed = (_SEED_MARGIN / lightest_seed) ** 2 / problem.natural_precision
+    return float(np.clip(needed, _RIGID_IF_LOCAL_AND_VARYING, most))
 
 
 class _ChainRule:
@@ -96,9 +114,7 @@ class Shooting(Posterior):
         """Return a problem's posterior at its own variances. `series` makes the data's terms."""
         steps = lobatto_term if problem.is_local and not problem.model.discrete else model_term
         terms = Terms(problem.integrated(), extra, series, steps)
-        model = problem.model
-        delicate = model.varying and (model.is_hybrid or model.memories)
-        rigid = (_RIGID_BESIDE_VARYING if delicate else _RIGID) * problem.natural_precision
+        rigid = _rigidity(terms.layout) * problem.natural_precision
         return Shooting(terms, rigid, tuple(problem.variance_values), _ChainRule(terms))
 
     def with_precision(self, model_precision: float) -> Self:
