@@ -15,15 +15,17 @@ from hpcva.arrays import Floats, Indices
 _BLOCK = 32  # reflections that LAPACK applies at once
 
 
-def partial_qr(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+def partial_qr(matrix: Floats, count: int, pivot: bool = True) -> tuple[Floats, Floats]:
     """Return R₁₁ and the other columns of Qᵀ A, where Q makes the first `count` triangular.
 
-    A has at least `count` rows.
+    A has at least `count` rows. It need not `pivot` if they are of like weight.
     """
     if not count:
         return np.empty((0, 0)), matrix
-    swaps = lapack().dgetrf(matrix[:, :count])[1]
-    ordered = lapack().dlaswp(matrix, swaps)
+    ordered = np.array(matrix, order="F")
+    if pivot:
+        swaps = lapack().dgetrf(ordered[:, :count])[1]
+        ordered = lapack().dlaswp(ordered, swaps, overwrite_a=True)
     panel, others = ordered[:, :count], ordered[:, count:]
     reflectors, blocks, _ = lapack().dgeqrt(min(count, _BLOCK), panel, overwrite_a=True)
     if others.size:
@@ -31,10 +33,10 @@ def partial_qr(matrix: Floats, count: int) -> tuple[Floats, Floats]:
     return np.triu(reflectors[:count]), others
 
 
-def triangular_factor(matrix: Floats) -> Floats:
+def triangular_factor(matrix: Floats, pivot: bool = True) -> Floats:
     """Return R with RᵀR = AᵀA. It has no more rows than A."""
     count = min(matrix.shape)
-    triangle, others = partial_qr(matrix, count)
+    triangle, others = partial_qr(matrix, count, pivot)
     return np.hstack([triangle, others[:count]])
 
 

@@ -64,13 +64,15 @@ def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]
     for index, end in enumerate(tree.ends.tolist()):
         children = contributions.pop(index, [])
         boundary = tree.boundaries[index]
+        own = start + np.argsort(diagonal[start:end] != 0, kind="stable")
         delayed = [child.ranks[child.ranks < start] for child in children]
-        ranks = np.concatenate([np.arange(start, end), *delayed, boundary])
+        ranks = np.concatenate([own, *delayed, boundary])
         position[ranks] = np.arange(len(ranks))
         candidates = len(ranks) - len(boundary)
         shape = candidates, len(ranks)
-        matrix = _assembled(rows[index], diagonal[start:end], children, position, shape)
-        front, left_over = _eliminated(matrix, ranks, candidates, in_chain=len(children) == 1)
+        matrix = _assembled(rows[index], diagonal[own], children, position, shape)
+        decided = len(own) - np.count_nonzero(diagonal[own])
+        front, left_over = _in_two_stages(matrix, ranks, decided, candidates, len(children) == 1)
         fronts.append(front)
         if tree.parents[index] != ROOT:
             contribution = _Contribution(front.boundary, _compressed(left_over))
@@ -101,6 +103,23 @@ def _assembled(
         columns[position[child.ranks], top : top + len(child.rows)] = child.rows.T
         top += len(child.rows)
     return columns.T
+
+
+def _in_two_stages(
+    matrix: Floats, ranks: Indices, decided: int, candidates: int, in_chain: bool
+) -> tuple[Front, Floats]:
+    """Return what `_eliminated` does. The first, `decided` columns seldom need a second attempt."""
+    if decided in (0, candidates):
+        return _eliminated(matrix, ranks, candidates, in_chain)
+    first, rows = _eliminated(matrix, ranks, decided, in_chain)
+    done = len(first.pivots)
+    numbers = np.arange(len(first.boundary))
+    second, rows = _eliminated(rows, numbers, candidates - done, in_chain)
+    beside = first.coupling[:, second.pivots]
+    triangle = np.block([[first.triangle, beside], [np.zeros_like(beside.T), second.triangle]])
+    pivots = np.r_[first.pivots, first.boundary[second.pivots]]
+    coupling = np.vstack([first.coupling[:, second.boundary], second.coupling])
+    return Front(pivots, first.boundary[second.boundary], triangle, coupling), rows
 
 
 def _eliminated(

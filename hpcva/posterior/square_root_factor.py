@@ -139,7 +139,7 @@ class SquareRootFactor:
         count = len(front.pivots)
         height, width = later.shape
         if width > _GROWTH * height and self._subtree_sizes[index] > height:
-            later = triangular_factor(later.T).T
+            later = triangular_factor(later.T, pivot=False).T
         root = np.zeros((count + height, count + later.shape[1]))
         root[count:, count:] = later
         root[:count, count:] = -front.coupling @ later
