@@ -20,11 +20,10 @@ from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, Entries, RowsByFront
 from hpcva.kernels.householder import partial_qr, pivoted_columns, triangular_factor
 
 _HEAVY = 1e11  # an entry whose rounding error is as large as the faint prior of a flat direction
-_RIGID = 1e16  # one whose rounding error is as large as a weak measurement
+_RIGID = 1e16  # one whose error is as large as a weak measurement. Lighter fronts delay nothing.
 _MOST_GROWTH = 1e4  # a heavy row's largest entry over its pivot, by which it magnifies rounding
 _ATTEMPTS = 3  # at delaying only what is unsound. The last delays all that follows such a pivot.
 _NO_PIVOT = 1e-30  # stands for zero, so that an unknown that nothing holds gets a vast variance
-_FEW_DELAYED = 64  # unknowns that any front may delay. A larger one may delay twice its boundary.
 
 
 class Front(NamedTuple):
@@ -72,7 +71,7 @@ def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]
         shape = candidates, len(ranks)
         matrix = _assembled(rows[index], diagonal[own], children, position, shape)
         decided = len(own) - np.count_nonzero(diagonal[own])
-        front, left_over = _in_two_stages(matrix, ranks, decided, candidates, len(children) == 1)
+        front, left_over = _in_two_stages(matrix, ranks, decided, candidates)
         fronts.append(front)
         if tree.parents[index] != ROOT:
             contribution = _Contribution(front.boundary, _compressed(left_over))
@@ -106,15 +105,15 @@ def _assembled(
 
 
 def _in_two_stages(
-    matrix: Floats, ranks: Indices, decided: int, candidates: int, in_chain: bool
+    matrix: Floats, ranks: Indices, decided: int, candidates: int
 ) -> tuple[Front, Floats]:
     """Return what `_eliminated` does. The first, `decided` columns seldom need a second attempt."""
     if decided in (0, candidates):
-        return _eliminated(matrix, ranks, candidates, in_chain)
-    first, rows = _eliminated(matrix, ranks, decided, in_chain)
+        return _eliminated(matrix, ranks, candidates)
+    first, rows = _eliminated(matrix, ranks, decided)
     done = len(first.pivots)
     numbers = np.arange(len(first.boundary))
-    second, rows = _eliminated(rows, numbers, candidates - done, in_chain)
+    second, rows = _eliminated(rows, numbers, candidates - done)
     beside = first.coupling[:, second.pivots]
     triangle = np.block([[first.triangle, beside], [np.zeros_like(beside.T), second.triangle]])
     pivots = np.r_[first.pivots, first.boundary[second.pivots]]
@@ -122,47 +121,30 @@ def _in_two_stages(
     return Front(pivots, first.boundary[second.boundary], triangle, coupling), rows
 
 
-def _eliminated(
-    matrix: Floats, ranks: Indices, candidates: int, in_chain: bool
-) -> tuple[Front, Floats]:
+def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front, Floats]:
     """Return the front of those of the first columns that are sound pivots, and the other rows.
 
-    If any is unsound in the given order, they are taken longest first. That is all that can be
-    done at a root, or where there is no room to delay so many.
+    If any is unsound in the given order, they are taken longest first. A root can do no more.
     """
     count = candidates
     order = np.arange(len(ranks))
     triangle, others = partial_qr(matrix, count)
-    if _unsound(triangle, others[:count]).any():
-        room = _room(matrix, len(ranks) - candidates, in_chain)
+    if _unsound(triangle, others[:count]).any() and _sizes(matrix).max() > _RIGID:
         order[:count] = pivoted_columns(matrix[:, :count])
         triangle, others = partial_qr(matrix[:, order], count)
-        for attempt in range(_ATTEMPTS):
+        for attempt in range(_ATTEMPTS if candidates < len(ranks) else 0):
             unsound = _unsound(triangle, others[:count])
+            if not unsound.any():
+                break
             if attempt == _ATTEMPTS - 1:
                 unsound = np.logical_or.accumulate(unsound)
-            sound = count - int(unsound.sum())
-            if sound == count or candidates - sound > room:
-                break
             order[:count] = order[np.argsort(unsound, kind="stable")]
-            count = sound
+            count -= int(unsound.sum())
             triangle, others = partial_qr(matrix[:, order], count)
     singular = np.flatnonzero(triangle.diagonal() == 0)
     triangle[singular, singular] = _NO_PIVOT
     ranks = ranks[order]
     return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
-
-
-def _room(matrix: Floats, boundary: int, in_chain: bool) -> int:
-    """Return how many unknowns a front may delay.
-
-    Along a chain they could pile up for ever. Elsewhere any cost is better than a wrong answer.
-    """
-    if not boundary:
-        return 0
-    if not in_chain and _sizes(matrix).max() > _RIGID:
-        return matrix.shape[1]
-    return max(2 * boundary, _FEW_DELAYED)
 
 
 def _unsound(triangle: Floats, coupling: Floats) -> Mask:

@@ -32,9 +32,10 @@ _RIGID = 2.0**110
 # Beside the hidden states of a threshold or a delay, the rounding errors of steps that weigh so
 # much would count as data on a time-varying unknown. This is still far above any ladder's top.
 _RIGID_BESIDE_VARYING = 2.0**80
-# Steps that weigh more make a local model's factor delay each place's time-varying unknown far up
-# its tree, at a cost that grows as their cube. Only a tiny seed is worth that.
-_RIGID_IF_LOCAL_AND_VARYING = 2.0**60
+# Rigid steps make the factor delay the values of time-varying unknowns, at a cost that grows as the
+# cube of their number. With more than a few such unknowns, only a tiny seed is worth that.
+_FEW_VARYING = 4
+_RIGID_BESIDE_MANY = 2.0**60
 _SEED_MARGIN = 1e5  # the least by which the smallest initial value must exceed a defect's SD
 _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
 
@@ -57,11 +58,11 @@ def _rigidity(layout: Layout) -> float:
     model = problem.model
     delicate = model.varying and (model.is_hybrid or model.memories)
     most = _RIGID_BESIDE_VARYING if delicate else _RIGID
-    if not (model.varying and problem.is_local):
+    if len(model.varying) <= _FEW_VARYING:
         return most
     lightest_seed = np.min(layout.floors * layout.weights)
     needed = (_SEED_MARGIN / lightest_seed) ** 2 / problem.natural_precision
-    return float(np.clip(needed, _RIGID_IF_LOCAL_AND_VARYING, most))
+    return float(np.clip(needed, _RIGID_BESIDE_MANY, most))
 
 
 class _ChainRule:

@@ -20,7 +20,7 @@ RIGID = 2.0**110
 
 
 @cache
-def ring(towns, initial=10):
+def ring(towns, initial=10, varying=False):
     """An epidemic in a ring of weakly coupled towns, and a run of it."""
     equations = {}
     for i in range(towns):
@@ -37,11 +37,16 @@ def ring(towns, initial=10):
         "unknowns": {name: {"bounds": [0, 1]} for name in ["c", *(f"b{i}" for i in range(towns))]},
         "measurements": {f"I{i}": {"sigma": 3} for i in range(towns)},
     }
+    if varying:
+        rate = {"bounds": [0, 1], "varying": True, "slope": 0.03}
+        document["unknowns"] |= {f"b{i}": rate for i in range(towns)}
     frame = pd.DataFrame({"t": [2, 5, 8, 12]} | {f"I{i}": 50.0 for i in range(towns)})
     shooting = Shooting.of(inputs(document, {}, frame).problem)
     layout = shooting.layout
     z = (layout.lower + layout.upper) / 2
-    z[layout.static] = np.r_[0.01, np.linspace(0.3, 0.6, towns)]
+    rates = layout.positions([f"b{i}" for i in range(towns)], layout.nodes.shown)
+    z[rates] = np.linspace(0.3, 0.6, towns)
+    z[layout.static[0]] = 0.01
     return shooting, inputs(document, {}, frame).problem, shooting.simulate(z).z
 
 
@@ -108,16 +113,18 @@ def sds_of_reduced_problem(layout, by_unknowns, sensitivities):
 
 
 @pytest.mark.parametrize("order", ["time", "dissection", "shuffled"])
-@pytest.mark.parametrize("initial", [10, (1, 19)], ids=["known start", "free start"])
-def test_rigid_steps_give_the_sds_of_the_problem_without_its_states(initial, order, monkeypatch):
+@pytest.mark.parametrize(
+    "example", [(40,), (24, (1, 19)), (8, 10, True)], ids=["known start", "free start", "varying"]
+)
+def test_rigid_steps_give_the_sds_of_the_problem_without_its_states(example, order, monkeypatch):
     """A town's rate acts on far towns by less than rounding, and so is no pivot of their steps."""
     monkeypatch.setattr("hpcva.posterior.dissection._LEAF", 30)
-    _, problem, z = ring(24, initial)
+    _, problem, z = ring(*example)
     posterior = Posterior.collocation(problem, RIGID * problem.natural_precision)
     layout = posterior.layout
     at = posterior.linearise(z)
     steps = at.rows(term for term in at.terms if term.kind is TermKind.MODEL).toarray()
-    data = at.rows(posterior.terms.series).toarray()
+    data = at.rows(term for term in at.terms if term.kind is not TermKind.MODEL).toarray()
     states = np.setdiff1d(np.flatnonzero(layout.free), layout.deciding)
     sensitivities = -np.linalg.solve(steps[:, states], steps[:, layout.deciding])
     reduced = data[:, layout.deciding] + data[:, states] @ sensitivities
