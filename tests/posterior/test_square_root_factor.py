@@ -69,7 +69,7 @@ def factor_in(order, posterior, jacobian, prior):
 @pytest.mark.parametrize("order", ["time", "dissection", "shuffled"])
 @pytest.mark.parametrize("example", ["ring", "every term"])
 def test_all_that_the_factor_gives_is_what_a_dense_inverse_gives(example, order, monkeypatch):
-    monkeypatch.setattr("hpcva.posterior.dissection._LEAF", 8)
+    monkeypatch.setattr("hpcva.posterior.dissection.LEAF", 8)
     monkeypatch.setattr("hpcva.kernels.assembly_tree._MERGED_PIVOTS", 6)
     monkeypatch.setattr("hpcva.posterior.square_root_factor._MOST_ENTRIES", 700)
     if example == "ring":
@@ -118,7 +118,7 @@ def sds_of_reduced_problem(layout, by_unknowns, sensitivities):
 )
 def test_rigid_steps_give_the_sds_of_the_problem_without_its_states(example, order, monkeypatch):
     """A town's rate acts on far towns by less than rounding, and so is no pivot of their steps."""
-    monkeypatch.setattr("hpcva.posterior.dissection._LEAF", 30)
+    monkeypatch.setattr("hpcva.posterior.dissection.LEAF", 30)
     _, problem, z = ring(*example)
     posterior = Posterior.collocation(problem, RIGID * problem.natural_precision)
     layout = posterior.layout
