@@ -12,9 +12,11 @@ by the present variance of that.
 """
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +27,27 @@ from hpcva.posterior.marginal import Marginal
 _LONGEST_MOVE = 4.0  # of a logarithm: further out, the leverages that are held still mislead
 _SWEEPS = 4  # over parameters that share a series, and so depend on one another
 _STEP = 1e-3  # of a logarithm, in a central difference
-_PRECISION = 1e-5  # of a logarithm, far below any SD that data could give it
+_LAST_STEP = 3e-3  # of a logarithm: it leaves about its square, far below any SD from data
+_MOST_STEPS = 20  # of one parameter, in which bisection alone would get that close
 
 _Cost = Callable[[Floats], float]  # of the logarithms of all the variance parameters
+
+
+class _Derivatives(NamedTuple):
+    """Those of a parameter's cost by its logarithm."""
+
+    slope: float
+    curvature: float
+
+    @property
+    def step(self) -> float:
+        """The way to the minimum of a exp(−2 x) + b x with these derivatives, which may be endless.
+
+        That is the cost of an SD, which so takes one step. Near any minimum it is Newton's step.
+        """
+        if self.curvature > max(-2 * self.slope, 0):
+            return -math.log1p(2 * self.slope / self.curvature) / 2
+        return -math.copysign(math.inf, self.slope)
 
 
 class VarianceUpdate:
@@ -36,56 +56,83 @@ class VarianceUpdate:
     def __init__(self, marginal: Marginal) -> None:
         self.logs = np.log(marginal.posterior.variances)
         self._marginal = marginal
-        self._parameters = marginal.posterior.layout.problem.variance_parameters
+        problem = marginal.posterior.layout.problem
+        self._parameters = problem.variance_parameters
+        self._of_series: dict[str, dict[str, int]] = defaultdict(dict)  # the indices, by key
+        for index, parameter in enumerate(self._parameters):
+            if parameter.of_noise:
+                self._of_series[parameter.owner][parameter.key] = index
+        series = {measurement.name: place for place, measurement in enumerate(problem.measurements)}
+        terms = {term.variance: place for place, term in enumerate(marginal.at.terms)}
         self._costs = [
-            self._noise_cost(index) if parameter.of_noise else self._penalty_cost(index)
+            self._noise_cost(index, series[parameter.owner], self._of_series[parameter.owner])
+            if parameter.of_noise
+            else self._penalty_cost(index, terms[parameter.label])
             for index, parameter in enumerate(self._parameters)
         ]
 
     def gradient(self) -> Floats:
         """Return the derivative of −log p(y, θ) by each logarithm."""
-        steps = _STEP * np.eye(len(self.logs))
+        return np.array([derivatives.slope for derivatives in self._at_present])
+
+    def data_gradient(self) -> Floats:
+        """Return the derivative of −log p(y | θ), which is the `gradient` without the priors."""
         rises = [
-            cost(self.logs + step) - cost(self.logs - step)
-            for cost, step in zip(self._costs, steps, strict=True)
+            parameter.prior(log + _STEP) - parameter.prior(log - _STEP)
+            for parameter, log in zip(self._parameters, self.logs, strict=True)
         ]
-        return np.array(rises) / (2 * _STEP)
+        return self.gradient() - np.array(rises) / (2 * _STEP)
 
     def improved(self) -> Floats:
         """Return the logarithms of better variances, by minimising along each in turn."""
-        from scipy.optimize import minimize_scalar  # slow to import
-
         logs = self.logs.copy()
-
-        def along(index: int, log: float) -> float:
-            logs[index] = log
-            return self._costs[index](logs)
-
-        coupled = len({parameter.owner for parameter in self._parameters}) < len(logs)
-        for _ in range(_SWEEPS if coupled else 1):
-            for index, parameter in enumerate(self._parameters):
-                near = self.logs[index] + np.array([-_LONGEST_MOVE, _LONGEST_MOVE])
-                limits = near.clip(math.log(parameter.low), math.log(parameter.high))
-                best = minimize_scalar(
-                    partial(along, index), bounds=limits, options={"xatol": _PRECISION}
-                )
-                logs[index] = best.x
+        coupled = [i for keys in self._of_series.values() if len(keys) > 1 for i in keys.values()]
+        for index in sorted(set(range(len(logs))).difference(coupled)):
+            self._minimise(logs, index, self._at_present[index])
+        for index in _SWEEPS * coupled:
+            self._minimise(logs, index, self._derivatives(logs, index))
         return logs
 
-    def _noise_cost(self, index: int) -> _Cost:
+    @cached_property
+    def _at_present(self) -> list[_Derivatives]:
+        logs = self.logs.copy()
+        return [self._derivatives(logs, index) for index in range(len(logs))]
+
+    def _derivatives(self, logs: Floats, index: int) -> _Derivatives:
+        log = logs[index]
+        costs = []
+        for offset in (-_STEP, _STEP, 0):  # which leaves the logarithm as it was
+            logs[index] = log + offset
+            costs.append(self._costs[index](logs))
+        below, above, here = costs
+        return _Derivatives((above - below) / (2 * _STEP), (above - 2 * here + below) / _STEP**2)
+
+    def _minimise(self, logs: Floats, index: int, derivatives: _Derivatives) -> None:
+        """Move one of some logarithms to its minimum. A step that leaves the bracket bisects it."""
+        parameter = self._parameters[index]
+        least = max(self.logs[index] - _LONGEST_MOVE, math.log(parameter.low))
+        greatest = min(self.logs[index] + _LONGEST_MOVE, math.log(parameter.high))
+        below, above = -math.inf, math.inf
+        for _ in range(_MOST_STEPS):
+            log = logs[index]
+            if math.isnan(derivatives.slope):
+                return
+            below, above = (below, log) if derivatives.slope > 0 else (log, above)
+            aim = min(max(log + derivatives.step, least), greatest)
+            if abs(aim - log) < _LAST_STEP:
+                logs[index] = aim
+                return
+            logs[index] = aim if below < aim < above else (below + above) / 2
+            derivatives = self._derivatives(logs, index)
+
+    def _noise_cost(self, index: int, series: int, siblings: Mapping[str, int]) -> _Cost:
         posterior = self._marginal.posterior
         parameter = self._parameters[index]
-        series = [m.name for m in posterior.problem.measurements].index(parameter.owner)
         current = posterior.likelihoods[series]
         reading = posterior.reading(series, self._marginal.z)
         term = posterior.terms.series[series]
         leverage = self._marginal.leverages[term][:, 0]
         covariances = self._marginal.reading_covariances(term) if current.is_correlated else None
-        siblings = {
-            other.key: place
-            for place, other in enumerate(self._parameters)
-            if other.of_noise and other.owner == parameter.owner
-        }
 
         def cost(logs: Floats) -> float:
             values = {key: np.exp(logs[place]) for key, place in siblings.items()}
@@ -102,10 +149,9 @@ class VarianceUpdate:
 
         return cost
 
-    def _penalty_cost(self, index: int) -> _Cost:
+    def _penalty_cost(self, index: int, place: int) -> _Cost:
         marginal = self._marginal
         parameter = self._parameters[index]
-        place = [term.variance for term in marginal.at.terms].index(parameter.label)
         term = marginal.at.terms[place]
         half_squares = marginal.at.parts[place]
         freedom = max(marginal.prior_leverages[term].sum() - marginal.leverages[term].sum(), 0)

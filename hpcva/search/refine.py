@@ -108,22 +108,45 @@ class Refiner:
         return z
 
     def _estimate_variances(self, rung: Rung, tick: Tick) -> Rung:
-        """Update the variances and the path in turn, until no update would gain much."""
+        """Update the variances and the path in turn, until no update would gain much.
+
+        Along a flat valley there may be no fixed point. The path slides to where the widest spread
+        takes up all the variation, so the data narrow that spread, while its prior widens the one
+        that is left idle. Rounds that go in circles therefore begin again from their best, and a
+        variance then rises only where the data ask for it.
+        """
+        rung, circling = self._take_turns(rung, tick, priors_may_widen=True)
+        if circling:
+            rung, circling = self._take_turns(rung, tick, priors_may_widen=False)
+        return replace(rung, status=Status.STALLED) if circling else rung
+
+    def _take_turns(self, rung: Rung, tick: Tick, priors_may_widen: bool) -> tuple[Rung, bool]:
+        """Return where the rounds end, or else their best rung, and whether they go in circles."""
         tuning = self._tuning
         lowest, highest = np.log(self._problem.variance_limits)
         acceleration = SecantAcceleration(len(lowest), tuning)
+        progress = _Progress(rung)
+        patience = tuning.setbacks if priors_may_widen else tuning.last_setbacks
         rounds = self._problem.ladder.max_iterations // tuning.iterations_per_round
         for _ in range(max(rounds, tuning.fewest_rounds)):
-            update = VarianceUpdate(self._marginal(rung))
-            step = acceleration.step(update.logs, update.improved() - update.logs)
+            marginal = self._marginal(rung)
+            update = VarianceUpdate(marginal)
+            plain_step = update.improved() - update.logs
+            if not priors_may_widen:
+                plain_step[(plain_step > 0) & (update.data_gradient() > -tuning.idle_slope)] = 0
+            step = acceleration.step(update.logs, plain_step)
             logs = (update.logs + step).clip(lowest, highest)
-            if (np.abs(update.gradient() * (logs - update.logs)) < tuning.settled_gain).all():
-                return rung
+            gain = np.abs(update.gradient() * (logs - update.logs)).max()
+            if gain < tuning.settled_gain:
+                return rung, False
+            progress.add(rung, marginal.cost, np.abs(update.gradient() * plain_step).max())
+            if progress.setbacks == patience:
+                return replace(progress.best, iterations=rung.iterations), True
             earlier_status = rung.status
             rung = self._solve_path(replace(rung, variances=tuple(np.exp(logs).tolist())), tick)
             if Status.CONVERGED not in (earlier_status, rung.status):
-                return rung
-        return replace(rung, status=Status.ITERATION_LIMIT)
+                return rung, False
+        return replace(rung, status=Status.ITERATION_LIMIT), False
 
     def _solve_path(self, rung: Rung, tick: Tick) -> Rung:
         """Return the minimum near a rung, at its variances."""
@@ -166,6 +189,31 @@ class Refiner:
         return posterior.with_variances(rung.variances).with_precision(rung.model_precision)
 
 
+class _Progress:
+    """Whether rounds get anywhere, however slowly.
+
+    Attributes:
+        best: The rung with the highest marginal likelihood.
+        setbacks: How many rounds have neither beaten it, nor come nearer to a fixed point than any.
+    """
+
+    def __init__(self, first: Rung) -> None:
+        self.best = first
+        self.setbacks = 0
+        self._lowest_cost = np.inf
+        self._least_gain = np.inf
+
+    def add(self, rung: Rung, cost: float, gain: float) -> None:
+        """Take in a round, with its `Marginal.cost` and the gain that its update promises."""
+        firmer = rung.model_precision > self.best.model_precision  # so that costs do not compare
+        if firmer or cost < self._lowest_cost:
+            self.best = rung
+            self._lowest_cost = cost
+        elif gain >= self._least_gain:
+            self.setbacks += 1
+        self._least_gain = min(gain, self._least_gain)
+
+
 class SecantAcceleration:
     """Speeds up a fixed-point iteration x ← x + d(x), by the secant method on each coordinate.
 
@@ -188,8 +236,9 @@ class SecantAcceleration:
             return plain_step
         previous_x, previous_step = previous
         move = x - previous_x
-        rate = (previous_step - plain_step) / move
-        stretch = np.where(rate > 0, 1 / rate, tuning.diverging_stretch)
+        with np.errstate(all="ignore"):
+            rate = np.where(move, (previous_step - plain_step) / move, 1)
+            stretch = np.where(rate > 0, 1 / rate, tuning.diverging_stretch)
         step = plain_step * stretch.clip(tuning.shortest_stretch, tuning.longest_stretch)
 
         shrunk = np.maximum(np.abs(move), self._limits / tuning.deepest_cut) / 2

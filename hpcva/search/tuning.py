@@ -252,6 +252,9 @@ class RefinementTuning:
     fewest_rounds: int = 10  # whatever that limit is
     fixed_path_rounds: int = 5  # with the path held still, the updates converge at once
     settled_gain: float = 1e-3  # in the log marginal likelihood: a thirtieth of an SD
+    setbacks: int = 4  # rounds that get nowhere: secant steps that converge overshoot once or twice
+    last_setbacks: int = 10  # the same once priors widen nothing, after which the fit has stalled
+    idle_slope: float = 0.05  # of the log likelihood by a logarithm: a tenth of a prior's pull
     held_model_error: float = 0.05  # below it, a higher R_f would not change the score
     largest_precision_rise: float = 64  # a warm start survives so much
     on_bound: float = 1e-6  # of a range: about where the barrier leaves an unknown that is held
