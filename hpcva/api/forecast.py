@@ -96,7 +96,9 @@ class Forecast:
         import pandas
 
         table = self._table()
-        return pandas.DataFrame(table.rows, columns=table.header)
+        frame = pandas.DataFrame(table.rows, columns=table.header)
+        labels = frame.loc[:, "value":].iloc[:, 1:]  # a blank would turn whole numbers into floats
+        return frame.astype(dict.fromkeys(labels.select_dtypes("float"), "Int64"))
 
     def figure(self) -> Figure:
         """Draw a fan chart of the measurements, and of whatever has a capacity."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hpcva.arrays import Floats, Indices
 from hpcva.formats.toml.inputs import Inputs
+from hpcva.problem.family_grids import unused_name
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 
@@ -35,11 +36,16 @@ def as_frame(inputs: Inputs) -> pd.DataFrame:
     else:
         keys = {"date": problem.timeline.to_dates(times)}
     if problem.grouped:
-        labels = np.array([group.label for group in problem.groups])
+        groups = np.array([group.label for group in problem.groups])
         title = inputs.document.table("groups").text("by", "group")
-        keys[title] = labels[frame.index.get_level_values("group")]
+        keys[title] = groups[frame.index.get_level_values("group")]
     for level, (index, places) in enumerate(layout.places.items(), start=2):
-        keys[index] = np.array([*places, ""])[frame.index.get_level_values(level)]
+        at = frame.index.get_level_values(level)
+        if index in problem.model.indexing.counted:
+            labels = pd.array([*map(int, places), None], dtype="Int64")[at]
+        else:
+            labels = np.array([*places, ""])[at]
+        keys[unused_name(index, {*keys, *frame})] = labels
     return pd.DataFrame(keys | {name: frame[name].to_numpy() for name in frame})
 
 

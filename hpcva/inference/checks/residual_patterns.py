@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtr, ndtr
+from scipy.special import betainc, fdtr, ndtr
 
 from hpcva.arrays import Floats, Mask
 from hpcva.inference.checks.multiple_tests import shared_level
@@ -18,7 +18,8 @@ NOISELESS = 1e-4  # of a series' range: errors so small are the solver's, and sh
 
 # Serial correlation.
 _FEWEST_PAIRS = 3  # of neighbours that have a correlation
-_RARE_CORRELATION = float(ndtr(-3.1))  # the chance of so high a one: about one in a thousand
+_SIGNIFICANT = 3.1  # SDs, beyond which chance goes once in a thousand
+_RARE_CORRELATION = 1e-3
 _TOO_NARROW = 1.25  # the factor by which a correlation must make intervals too narrow
 _ROBUST_ALLOWANCE = 1.4  # for the robust score, which a true correlation lowers
 
@@ -67,7 +68,7 @@ class _Series:
         self.rows = laplace.problem.observations.of_series(index)
         self.follows = (np.diff(self.rows.group) == 0) & np.isfinite(self.rows.time[1:])
         residuals = laplace.residuals[index]
-        self.correlation, score = _serial_correlation(residuals, self.follows)
+        self.correlation, chance = _serial_correlation(residuals, self.follows)
         self.chance_of_correlation = self.chance_of_unevenness = 1.0
         self.unevenness = 1.0
         self.hardly_falls = False
@@ -77,7 +78,7 @@ class _Series:
         rho = self.correlation or 0
         widening = np.sqrt((1 + rho) / max(1 - rho, 1 / len(self.rows)))
         if min(ratio, 1) * widening > _TOO_NARROW:
-            self.chance_of_correlation = float(ndtr(-score))
+            self.chance_of_correlation = chance
         if self.measurement.estimated:
             self.unevenness, self.chance_of_unevenness = _goldfeld_quandt(residuals, np.abs(fitted))
         self.hardly_falls = _hardly_falls(self.measurement, self.rows, self.follows)
@@ -167,20 +168,25 @@ def _margin_of_walk(laplace: Laplace, series: _Series) -> float:
 
 
 def _serial_correlation(values: Floats, follows: Mask) -> tuple[float | None, float]:
-    """Return the correlation of neighbours, and how many SDs it lies above none.
+    """Return the correlation r of neighbours, and its p-value, which is 1 unless r is significant.
 
-    A few large values make that SD larger than it is for values that are all alike. So the score
-    is limited by a robust one, whose SD comes from the products themselves.
+    For n pairs, r has the SD 1 / √(n + 2) and a density in proportion to (1 − r²)^((n − 1) / 2)
+    (Leipnik, 1947), whose far tail is much lighter than the normal one. A few large values make r
+    vary more. So it must also pass by a robust score, whose SD comes from the products themselves.
     """
     earlier = values[:-1][follows]
     later = values[1:][follows]
     products = earlier * later
-    if len(products) < _FEWEST_PAIRS or not np.linalg.norm(products):
-        return None, 0.0
+    pairs = len(products)
+    if pairs < _FEWEST_PAIRS or not np.linalg.norm(products):
+        return None, 1.0
     correlation = float(2 * products.sum() / (earlier**2 + later**2).sum())
-    score = correlation * np.sqrt(len(products) + 2)
-    robust_score = products.sum() / np.linalg.norm(products)
-    return correlation, float(min(score, _ROBUST_ALLOWANCE * robust_score))
+    robust_score = _ROBUST_ALLOWANCE * products.sum() / np.linalg.norm(products)
+    if min(correlation * np.sqrt(pairs + 2), robust_score) <= _SIGNIFICANT:
+        return correlation, 1.0
+    shape = (pairs + 1) / 2
+    tail = betainc(shape, shape, max(1 - correlation, 0) / 2)
+    return correlation, float(max(tail, ndtr(-robust_score)))
 
 
 def unevenness(residuals: Floats, levels: Floats) -> float | None:

@@ -103,11 +103,14 @@ def _values(unknowns: dict[str, StaticSummary], most: int, with_sd: bool) -> lis
     sums = []
     for pattern, names in families.items():
         estimates = [unknowns[name].estimate for name in names]
-        text = f"{len(names):,} of {pattern} from {min(estimates):.3g} to {max(estimates):.3g}"
         sd = f", typically ± {median(unknowns[name].sd for name in names):.2g}" if with_sd else ""
-        sums.append(f"{text} (median {median(estimates):.3g}{sd})")
+        sums.append(f"{_range(pattern, estimates)} (median {median(estimates):.3g}{sd})")
     room = max(most - len(sums) - 1, 0)  # so that a list which is cut short keeps the sums
     return items[:room] + sums + items[room:]
+
+
+def _range(pattern: str, values: list[float]) -> str:
+    return f"{len(values):,} of {pattern} from {min(values):.3g} to {max(values):.3g}"
 
 
 def _value(unknown: StaticSummary, with_sd: bool) -> str:
@@ -162,7 +165,15 @@ def _draws(summary: AnnealSummary) -> Iterator[str]:
 
 def noise_notes(summary: FitSummary) -> Iterator[str]:
     scales = summary.scales.items()
-    if estimates := [f"{label} = {scale.estimate:.3g}" for label, scale in scales]:
+    families = crowds(summary.scales)
+    estimates = [
+        _range(pattern, [summary.scales[label].estimate for label in labels])
+        for pattern, labels in families.items()
+    ]
+    estimates += [
+        f"{x} = {scale.estimate:.3g}" for x, scale in scales if pattern_of(x) not in families
+    ]
+    if estimates:
         yield f"Estimated scales, whose doubt the intervals include: {listed(estimates)}."
     if smallest := [label for label, scale in scales if scale.at_limit == "lower"]:
         yield f"As small as is allowed, since the data show none: {named(smallest)}."
