@@ -45,7 +45,7 @@ class Outline:
         names = np.diff(reports.indptr)[rows.series]
         columns = names * (np.abs(periods) + 1) + _STATIC_IN_ROW
         self.nonzeros = nodes * (2 * steps.nnz + _STATIC_IN_ROW * width) + int(columns.sum())
-        self.entries = 2 * nodes * ((steps.T @ steps).nnz + _STATIC_IN_ROW * steps.nnz)
+        self.entries = nodes * (2 * (steps.T @ steps).nnz + _STATIC_IN_ROW * steps.nnz)
         self.entries += int(columns @ (columns + 1)) // 2
 
         # Where the periods of a series overlap, a cut in time has to take as many more nodes.

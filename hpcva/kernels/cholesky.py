@@ -5,10 +5,10 @@
 Only the tiles that fill exist. They are found panel by panel, and each panel subtracts its share of
 the sums from all later columns: the right-looking supernodal order (Rothberg and Gupta, 1993).
 
-A tile is eight vectors, its columns, so a product of tiles runs in registers at the processor's full
-speed. That serves a narrow band, a border, groups that never meet, and the large fronts of nested
-dissection, all with one loop. A column of tiles lies together, and begins with its diagonal tile,
-whose own diagonal is held as its reciprocals.
+A tile is eight vectors, its columns, so a product of tiles runs in registers at the processor's
+full speed. That serves a narrow band, a border, groups that never meet, and the large fronts of
+nested dissection, all with one loop. A column of tiles lies together, and begins with its diagonal
+tile, whose own diagonal is held as its reciprocals.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ class Cholesky:
         )
 
     def cleared(self) -> Floats:
-        """Return zeros, to which the next H is to be added at its slots, with its diagonal halved."""
+        """Return zeros, to which the next H is added at its slots, with its diagonal halved."""
         self._matrix.fill(0)
         return self._matrix
 
@@ -160,7 +160,7 @@ class _Panel:
         heights, width = ((3, 1), LANES) if "+avx512f" in processor()[1] else ((1,), LANES // 2)
         i = code.variable(start, INT)
         for height in heights:
-            with code.while_loop(lambda height=height: i.value + height <= stop):
+            for _ in code.range((stop - i.value) / height):
                 targets = [target(i.value + below) for below in range(height)]
                 for lane in range(0, LANES, width):
                     self._subtract_products(targets, i.value, j, range(lane, lane + width))

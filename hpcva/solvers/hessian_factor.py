@@ -96,8 +96,8 @@ _in_use: WeakValueDictionary[tuple[int, bytes, bytes], HessianFactor] = WeakValu
 def hessian_factor(compiled: CompiledTerms) -> HessianFactor:
     """Return the factor for some terms. It lives for as long as a caller holds it.
 
-    It is the largest thing that a path needs, so a thread's callers share one wherever their terms
-    have the same structure. A caller therefore factorises again after it has let another solver run.
+    It is the largest thing that a path needs, so a thread's callers share one if their terms have
+    one structure. A caller therefore factorises again after it has let another solver run.
     """
     key = threading.get_ident(), compiled.structure, compiled.layout.free.tobytes()
     factor = _in_use.get(key)
