@@ -27,6 +27,7 @@ from hpcva.search.climber import MEMORY, Climbers
 from hpcva.search.escapes.guesses import GuessedFits
 from hpcva.search.escapes.hops import Hops
 from hpcva.search.escapes.mirrors import Mirrors
+from hpcva.search.escapes.modules import ModuleRedraws
 from hpcva.search.escapes.protocol import EscapeMove, escape
 from hpcva.search.escapes.redraws import Redraws
 from hpcva.search.escapes.regroup import Regrouping
@@ -37,7 +38,7 @@ from hpcva.search.refine import Refiner
 from hpcva.search.rung import Rung, Search
 from hpcva.search.shooting import SingleShooting, ignoring_failed_fits
 from hpcva.search.start_generator import StartGenerator
-from hpcva.search.starts import PathStart, Starts
+from hpcva.search.starts import PathStart, RoughEscape, Starts
 from hpcva.search.tuning import TUNING, Tuning
 from hpcva.solvers.protocol import Status, Tick
 
@@ -63,10 +64,12 @@ class Annealer:
         coarse = coarse_fit_for(problem, tuning.coarse)
         generator = StartGenerator(self.layout, tuning)
 
-        redraw = None
+        redraws: list[RoughEscape] = []
         if tuning.redraws and not problem.is_local:  # they need a dense Jacobian
-            redraw = Redraws(coarse, generator, tuning.redraws).improve
-        self._starts = Starts(problem, generator, coarse, self._shooting, redraw, tuning)
+            redraws.append(Redraws(coarse, generator, tuning.redraws).improve)
+        if tuning.modules and not problem.is_local:
+            redraws.append(ModuleRedraws(coarse, generator, tuning.modules).improve)
+        self._starts = Starts(problem, generator, coarse, self._shooting, redraws, tuning)
         self._finish = Finish(self._climbers, self._shooting, tuning)
         self._refiner = None if problem.is_least_squares else Refiner(problem, tuning)
 

@@ -35,7 +35,7 @@ class CoarseShootingFit:
     @cached_property
     def posterior(self) -> Shooting:
         """The shooting form, with the misfit's readings in place of the data's terms."""
-        return Shooting.of(self._problem.gaussian_surrogate(), series=self._misfit.readings)
+        return Shooting.of(self._problem.gaussian_surrogate(), series=self.misfit.readings)
 
     def evaluate(
         self, z: Floats, window: DataWindow, accuracy: Accuracy = ROUGH, tick: Tick = no_tick
@@ -57,11 +57,13 @@ class CoarseShootingFit:
             z = self.fit(z, window, tick).z
         return z
 
-    def fit_thoroughly(self, z: Floats, tick: Tick, to_beat: float = np.inf) -> ResidualEvaluation:
+    def fit_thoroughly(self, z: Floats, tick: Tick, to_beat: float = np.inf, moving: Mask | None = None) -> ResidualEvaluation:
         """Return a close fit of all the data, with their own sigmas, unless it lags far behind."""
-        z = self._fit_observation_unknowns(z, EXACT, tick)
+        if moving is None:
+            z = self._fit_observation_unknowns(z, EXACT, tick)
+            moving = self._all
         termination = replace(self._tuning.thorough, to_beat=to_beat)
-        return self._minimise(z, EXACT, self._all, self._tuning.thorough_accuracy, termination, tick)
+        return self._minimise(z, EXACT, moving, self._tuning.thorough_accuracy, termination, tick)
 
     def sharpen(self, fit: ResidualEvaluation, tick: Tick) -> ResidualEvaluation:
         """Repeat a thorough fit with ever finer runs, while the integrator's error shows in it."""
@@ -133,17 +135,17 @@ class CoarseShootingFit:
 
         if accuracy:
             self._offer(tick, at)
-        return self._misfit.evaluate(at, window, readings_jacobian, pull_back)
+        return self.misfit.evaluate(at, window, readings_jacobian, pull_back)
 
     def _offer(self, tick: Tick, at: Linearisation) -> None:
         """Show a run to a tick that keeps incumbents. Runs of all windows compare as `EXACT`."""
         if isinstance(tick, IncumbentKeeper):
-            value = self._misfit.value(at, EXACT)
+            value = self.misfit.value(at, EXACT)
             if np.isfinite(value):
                 tick.offer("misfit", at.z, value)
 
     @cached_property
-    def _misfit(self) -> Misfit:
+    def misfit(self) -> Misfit:
         return Misfit(self._problem, self._tuning)
 
     @cached_property

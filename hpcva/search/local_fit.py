@@ -43,7 +43,7 @@ class LocalCoarseFit(CoarseShootingFit):
     ) -> ResidualEvaluation:
         if accuracy is None:  # no run is made, and so no Jacobian of one
             return super()._minimise(z, window, moving, accuracy, termination, tick)
-        weights = np.split(self._misfit.link_weights(window), self._series_ends, axis=1)
+        weights = np.split(self.misfit.link_weights(window), self._series_ends, axis=1)
         for term, own in zip(self._linked.terms.series, weights, strict=True):
             term.blocks.set_knowns(self._weights[term], own)
 
@@ -73,7 +73,7 @@ class LocalCoarseFit(CoarseShootingFit):
 
     def _linked_terms(self, layout: Layout) -> Iterator[Term]:
         problem = self._problem
-        for series, sigmas in enumerate(np.split(self._misfit.sigmas, self._series_ends)):
+        for series, sigmas in enumerate(np.split(self.misfit.sigmas, self._series_ends)):
             rows = problem.observations.of_series(series)
             probe = Probe.reporting(problem.measurements[series], layout, rows)
             builder = probe.builder

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.term import Term, TermKind, squared_term
 from hpcva.problem.problem import Problem
@@ -50,6 +50,7 @@ class ResidualEvaluation(NamedTuple):
     """The misfit at the point z, as a `Point` for Levenberg-Marquardt.
 
     Attributes:
+        costs: Each reading's part of the value.
         linked: Each reading, on the scale on which its cost is a parabola.
         link_derivatives: The derivatives of those by the readings.
         weights: The factors that turn changes in `linked` into changes in the residuals.
@@ -60,6 +61,7 @@ class ResidualEvaluation(NamedTuple):
     z: Floats
     value: float
     residuals: Floats
+    costs: Floats
     linked: Floats
     link_derivatives: Floats
     weights: Floats
@@ -114,6 +116,11 @@ class Misfit:
         self._formulas = slice(len(rows), len(rows) + self._has_formula.sum())
         self._rows_by_window: dict[DataWindow, Mask] = {}
 
+    @property
+    def rows_read(self) -> Indices:
+        """The row of the data to which each of the reports' and the formulas' readings belongs."""
+        return np.r_[np.arange(len(self._rows)), np.flatnonzero(self._has_formula)]
+
     def readings(self, layout: Layout) -> list[Term]:
         """Return the terms whose residuals are the readings of the reports and the formulas."""
         probes = [
@@ -160,6 +167,7 @@ class Misfit:
             z=at.z,
             value=value,
             residuals=residuals,
+            costs=costs,
             linked=linked,
             link_derivatives=link_derivatives,
             weights=weights,

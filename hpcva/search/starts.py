@@ -5,7 +5,7 @@ needs a loose model, from which any start will do. But that first rung is nearly
 lead every path into one trap.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +85,7 @@ class Starts:
         generator: StartGenerator,
         coarse: CoarseShootingFit,
         shooting: SingleShooting,
-        escape: RoughEscape | None,
+        escapes: Sequence[RoughEscape],
         tuning: Tuning,
     ) -> None:
         self._problem = problem
@@ -94,7 +94,7 @@ class Starts:
         self._generator = generator
         self._coarse = coarse
         self._shooting = shooting
-        self._escape = escape
+        self._escapes = escapes
         self._tuning = tuning
 
     def uniform(self, path: int) -> Floats:
@@ -214,8 +214,8 @@ class Starts:
     def _descend(self, z: Floats, random: np.random.Generator, tick: Tick) -> Rung:
         """Go from a brief fit to a minimum. Where a refinement follows, that is the last fit."""
         fit = self._coarse.fit_thoroughly(z, tick)
-        if self._escape is not None:
-            fit = self._escape(fit, random, tick)
+        for escape in self._escapes:
+            fit = escape(fit, random, tick)
         z = self._coarse.sharpen(fit, tick).z
         if self._problem.is_least_squares:
             return self._shooting.finish(z, tick)

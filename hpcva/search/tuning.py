@@ -322,6 +322,18 @@ class RedrawTuning:
 
 
 @dataclass(frozen=True)
+class ModuleTuning:
+    """How a path of direct fits draws anew the unknowns that bear on a part of the data alone."""
+
+    most_tries: int = 12  # each costs about as much as a start
+    tries_in_vain: int = 3  # in a row: by then few modules are left that a start would improve
+    gain: float = 0.1  # less may be the same minimum
+    module_gain: float = 0.02  # what a thorough fit neglects; many modules' small gains add up
+    chance: float = 0.65  # of each unknown, so that a try keeps some of what was found
+    logarithmic: tuple[bool, ...] = RedrawTuning.logarithmic
+
+
+@dataclass(frozen=True)
 class CrossingTuning:
     """How a hybrid model's first fits look for the unknowns that act only after a crossing."""
 
@@ -366,6 +378,7 @@ class Tuning:
     hops: HopTuning | None = HopTuning()
     mirrors: MirrorTuning | None = MirrorTuning()
     redraws: RedrawTuning | None = RedrawTuning()
+    modules: ModuleTuning | None = ModuleTuning()
     regrouping: RegroupTuning | None = RegroupTuning()
     guesses: GuessTuning | None = GuessTuning()
 

@@ -28,7 +28,7 @@ class Stages:
         self.shooting = SingleShooting(Shooting.of(surrogate), tuning)
         self.coarse = CoarseShootingFit(self.problem, tuning.coarse)
         self.generator = StartGenerator(self.layout, tuning)
-        self.starts = Starts(self.problem, self.generator, self.coarse, self.shooting, None, tuning)
+        self.starts = Starts(self.problem, self.generator, self.coarse, self.shooting, (), tuning)
 
     @property
     def climber(self):
