@@ -116,6 +116,7 @@ def _ablations(truths: int, petab: list[Path]) -> dict[str, Ablation]:
         "mirrors": Ablation([partial(_problem, _TESTS / "cases/flip-flop/input.toml")], 4),
         "regrouping": Ablation([partial(_problem, _TESTS / "theophylline/weight.toml")], 10),
         "redraws": Ablation([partial(_petab, source) for source in petab], 50),
+        "modules": Ablation([partial(_petab, source) for source in petab], 20),
     }
 
 
@@ -170,7 +171,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=moves, default=moves, metavar="MOVE")
     parser.add_argument("--truths", type=int, default=6, help="of each random problem (6)")
     parser.add_argument("--paths", type=int, help="for each problem, in place of the move's own")
-    parser.add_argument("--petab", nargs="+", type=Path, default=[], help="YAML files, for redraws")
+    parser.add_argument("--petab", nargs="+", type=Path, default=[], help="YAML files, to redraw")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     rows = []

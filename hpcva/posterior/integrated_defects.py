@@ -40,12 +40,13 @@ class _IntegratedDefects:
         self._pattern[trapezoid.program(1).rows, trapezoid.program(1).columns] = True
         self.blocks = GivenBlocks(trapezoid.columns, self._pattern)
         self._end_places = trapezoid.columns[:, self._ends]
+        self._read = np.unique(trapezoid.columns)  # which leaves out the sigmas
         self._latest = [b"", b""]  # the z for which the blocks hold values, and derivatives
         self._failed: Mask = np.zeros(trapezoid.count, dtype=bool)
 
     def refresh(self, z: Floats, order: int) -> None:
         """Integrate every step from where z begins it, unless the blocks have the results."""
-        key = z.tobytes()
+        key = z[self._read].tobytes()
         updates = self._update_values, self._update_jacobians
         for kind, update in enumerate(updates[: order + 1]):
             if self._latest[kind] != key:

@@ -23,7 +23,9 @@ def mesh_for(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -
     breaks = np.unique(breaks[timeline.covers(breaks)])
     grid = timeline.grid
     required = merged(timeline, grid[[0, -1]], breaks, samples)
-    if timeline.step is None:
+    if timeline.fewest_steps:
+        mesh = equal_steps(timeline, timeline.length / timeline.fewest_steps, breaks, samples)
+    elif timeline.step is None:
         mesh = _graded(required, merged(timeline, grid[:1], breaks), _STEPS[scheme])
     else:
         mesh = _grid_with(grid, required, breaks, timeline)
@@ -45,7 +47,7 @@ def random_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats
     Where two cuts of each gap would make too few steps, the mesh is the usual one.
     """
     required = _ends(timeline, breaks, samples)
-    if timeline.step or 2 * len(required) <= _STEPS[scheme]:
+    if timeline.step or timeline.fewest_steps or 2 * len(required) <= _STEPS[scheme]:
         return mesh_for(timeline, scheme, samples, breaks)
     fewest = 2 if len(required) <= _MANY_SAMPLES else 1
     counts = np.ceil(np.diff(required) / timeline.length * _STEPS[scheme] - _TYPED)
@@ -58,7 +60,7 @@ def register_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floa
     Every shift is a break, and every node holds all the cells. So steps are not graded after the
     breaks, and a gap is cut only as far as the scheme needs for the whole baseline.
     """
-    if timeline.step:
+    if timeline.step or timeline.fewest_steps:
         return mesh_for(timeline, scheme, samples, breaks)
     mesh = equal_steps(timeline, timeline.length / _STEPS[scheme], breaks, samples)
     return with_midpoints(mesh) if scheme == "simpson-hermite" else mesh

@@ -29,6 +29,7 @@ class Timeline:
         step: The step of the even grid, if the user asks for one.
         origin: The date of time 0, if times are dates. Their unit is then the day.
         zone: The origin's offset from UTC, if that is stated.
+        fewest_steps: If the user wants a lean mesh, into how many steps it cuts the whole length.
     """
 
     start: float
@@ -36,6 +37,7 @@ class Timeline:
     step: float | None = None
     origin: datetime.date | None = None
     zone: datetime.timedelta | None = None
+    fewest_steps: int | None = None
 
     @property
     def length(self) -> float:

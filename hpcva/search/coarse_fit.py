@@ -57,7 +57,9 @@ class CoarseShootingFit:
             z = self.fit(z, window, tick).z
         return z
 
-    def fit_thoroughly(self, z: Floats, tick: Tick, to_beat: float = np.inf, moving: Mask | None = None) -> ResidualEvaluation:
+    def fit_thoroughly(
+        self, z: Floats, tick: Tick, to_beat: float = np.inf, moving: Mask | None = None
+    ) -> ResidualEvaluation:
         """Return a close fit of all the data, with their own sigmas, unless it lags far behind."""
         if moving is None:
             z = self._fit_observation_unknowns(z, EXACT, tick)

@@ -10,6 +10,7 @@ from hpcva.search.anneal import Annealer
 from hpcva.search.escapes.guesses import GuessedFits
 from hpcva.search.escapes.hops import Hops
 from hpcva.search.escapes.mirrors import Mirrors, mirror_images
+from hpcva.search.escapes.modules import NONE, ModuleRedraws, Partition
 from hpcva.search.escapes.redraws import Redraws
 from hpcva.search.escapes.regroup import Regrouping
 from hpcva.search.misfit import EXACT
@@ -102,6 +103,31 @@ def test_without_mirrors_the_same_paths_miss_one_answer_of_a_flip_flop():
 
     assert count_answers(TUNING) == 2
     assert count_answers(replace(TUNING, mirrors=None)) == 1
+
+
+def test_an_unknown_that_meets_two_modules_is_shared():
+    bearing = np.array([[1, 1, 1, 1], [1, 1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]) > 0
+    partition = Partition.of(bearing, seeds=np.array([1, 1, 1, 1, 0]) > 0)
+    assert partition.of_unknown.tolist() == [NONE, 0, 0, 1, NONE]
+    assert partition.of_part.tolist() == [0, 0, 1, NONE]
+
+
+def test_each_module_keeps_the_better_of_its_ends():
+    """A start finds one wave's frequency about one time in three, and so hardly ever all six."""
+    names = [f"x{index}" for index in range(6)]
+    source = WAVE | {
+        "model": {"equations": {x: f"a * w{x} * cos(w{x} * t)" for x in names}},
+        "states": {"*": {"initial": 0}},
+        "unknowns": {f"w{x}": {"bounds": [0.2, 2.5]} for x in names} | {"a": {"bounds": [0.9, 2]}},
+        "measurements": {x: {"sigma": 0.1} for x in names},
+    }
+    stages = Stages(source, frame=pd.DataFrame({"t": TIMES} | dict.fromkeys(names, np.sin(TIMES))))
+    patient = replace(TUNING.modules, most_tries=40, tries_in_vain=15)
+    redraws = ModuleRedraws(stages.coarse, stages.generator, patient)
+    trapped = stages.coarse.fit_thoroughly(stages.point(*[1.7] * 6, 1), tick)
+    assert redraws.partition(trapped).module_count == 6
+    best = redraws.improve(trapped, np.random.default_rng(0), tick)
+    assert stages.static(best.z) == pytest.approx(1, abs=0.01)
 
 
 def test_redraws_wake_a_rate_that_is_too_fast_to_matter():

@@ -21,6 +21,9 @@ from hpcva.formats.toml.syntax.document import MAX_BYTES
 from hpcva.formats.toml.syntax.writing import comment, table
 
 _PLAIN_TABLES = ("parameters", "time", "states", "events", "unknowns", "measurements")
+_MOST_SLOPES = 1_000_000  # in the Jacobians of all steps, with which a summary takes seconds
+_FEWEST_STEPS = 2  # that an input may ask for
+_USUAL_STEPS = 100  # which a group's mesh has at least, unless a step is given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +93,8 @@ def translate(path: Path) -> PetabTranslation:
         "anneal": {"starts": "direct"},
     }
     keys |= _group_keys(groups, keys["states"])
+    if steps := _affordable_steps(keys, series):
+        keys["time"]["fewest_steps"] = steps
     check_input(path, keys, series)
 
     in_conditions = _names_in(
@@ -158,6 +163,20 @@ def _stop_time(
         times += groups.event_times
     stop = max((time for time in times if time < math.inf), default=groups.start)
     return stop if stop > groups.start else groups.start + 1
+
+
+def _affordable_steps(keys: Mapping[str, Any], series: Mapping[str, ObservedSeries]) -> int | None:
+    """Return the `fewest_steps` of a large problem's mesh, which also holds its samples.
+
+    A direct fit needs no mesh, but its intervals take a dense Jacobian at every step. The result
+    is None if the usual mesh is affordable.
+    """
+    states = len(keys["model"]["equations"])
+    samples = {(point.label, point.time) for one in series.values() for point in one.points}
+    groups = len({label for label, _ in samples})
+    nodes = _MOST_SLOPES // (states * (states + len(keys["unknowns"])) or 1)
+    steps = (nodes - len(samples)) // groups
+    return max(steps, _FEWEST_STEPS) if steps < _USUAL_STEPS else None
 
 
 def _names_in_observables(tables: PetabTables) -> set[str]:

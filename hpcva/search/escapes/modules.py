@@ -86,6 +86,8 @@ class ModuleRedraws:
         A factor or a sigma begins no module, since it has but one minimum.
         """
         posterior = self._coarse.posterior
+        if posterior.needs_adjoints:
+            return None
         with ignoring_failed_fits():
             readings, unknowns = np.nonzero(fit.jacobian()[: len(self._parts)])
             bearing = np.zeros((len(posterior.layout.deciding), self._parts.max() + 1), dtype=bool)

@@ -23,13 +23,18 @@ STOP_ROUNDING = 1e-3  # steps, by which a typed stop may miss the grid
 
 def read_timeline(section: Section, discrete: bool = False) -> Timeline:
     """Read the [time] table. A `discrete` model has a step of 1 by default."""
-    section.allow("start", "stop", "step", "align")
+    section.allow("start", "stop", "step", "align", "fewest_steps")
     start = section.moment("start")
     step = 1.0 if discrete else None
     if "step" in section:
         step = section.duration("step")
     timeline = _empty_timeline(start, step)
     timeline = replace(timeline, stop=read_time(timeline, section, "stop"))
+    if "fewest_steps" in section:
+        if step is not None:
+            raise section.error("fewest_steps", "a step already decides the mesh. Remove this.")
+        fewest = section.integer("fewest_steps", _FEWEST_STEPS, _FEWEST_STEPS, MAX_TIMES)
+        timeline = replace(timeline, fewest_steps=fewest)
     if step is None:
         if timeline.length <= _SHORTEST * timeline.resolution:
             raise section.error("stop", "must lie after start. Move it later.")
