@@ -15,7 +15,16 @@ def main() -> None:
     """Print the tables that the command line asks for, with one thread for linear algebra."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
-    from benchmarks import factorising, memory, problems, running, solving, teams, towns
+    from benchmarks import (
+        derivatives,
+        factorising,
+        memory,
+        problems,
+        running,
+        solving,
+        teams,
+        towns,
+    )
 
     from hpcva.report.table import as_markdown
 
@@ -27,6 +36,8 @@ def main() -> None:
         "groups": solving.groups,
         "iteration": solving.iteration,
         "factorisation": factorising.against_lapack,
+        "derivatives": derivatives.costs,
+        "adjoints": derivatives.crossover,
         "uncertainty": solving.uncertainty,
         "memory": memory.against_check,
         "teams": teams.one_and_two,

@@ -31,6 +31,10 @@ MODELS = {
     "an event at an unknown time": (RELAXING, {"events.dose": {"at": "3 * a", "add": {"x": "y"}}}),
     "one that never comes": (RELAXING, {"events.dose": {"at": "11 + 9 * a", "add": {"x": 1}}}),
     "stages": (RELAXING, {"anneal.scheme": "radau", "states.y.initial": "a * x"}),
+    "steady dosing": (
+        RELAXING,
+        {"events.dose": {"at": 2, "every": 3, "steady": True, "add": {"x": "a"}}},
+    ),
     "a varying unknown": (
         RELAXING,
         {"unknowns.k": {"bounds": [0.1, 1], "varying": True, "slope": 0.1}},
