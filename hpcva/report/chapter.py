@@ -36,6 +36,7 @@ from hpcva.report.study.tables import study_tables
 from hpcva.report.study.verdict import study_verdict
 from hpcva.report.table import TextTable
 from hpcva.store.paths import Paths
+from hpcva.store.problems import stored_indexing
 from hpcva.store.random import StoredFit
 from hpcva.store.reader import BESIDE, Store
 
@@ -139,7 +140,7 @@ def _backtest_chapter(name: str, store: Store) -> Chapter:
         name=name,
         store=store,
         facts=summary,
-        remarks=backtest_verdict(summary),
+        remarks=backtest_verdict(summary, stored_indexing(store)),
         tables=backtest_tables(summary),
         draw=partial(backtest_figures, name, store, summary),
     )

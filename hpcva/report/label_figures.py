@@ -91,7 +91,7 @@ def _intervals(title: str, axis: Axis, values: _Values, unit: str, logged: bool)
     if logged and style.spans_decade(*top.dataLim.intervaly):
         style.log_axis(top, "y")
     top.set_ylabel(unit)
-    bottom.set_xlabel(axis.name)
+    bottom.set(xlabel=axis.name, xlim=(-1, len(at)))
     style.label_ticks(bottom, "x", axis.labels)
     return style.add_legend(figure)
 

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Mapping
 from hpcva.analysis.backtest import BacktestSummary
 from hpcva.analysis.diagnosis.backtest import crowd_forecasts_poorly, forecasts_poorly
 from hpcva.analysis.scoreboard import MODEL, Comparison
+from hpcva.problem.family_grids import parts_of
+from hpcva.problem.indices import Indexing
 from hpcva.problem.name_patterns import crowd_sizes, crowds
 from hpcva.report.record import provenance_notes, task_warnings
 from hpcva.report.remarks import FEW, Remark, listed, named
 
 
-def backtest_verdict(summary: BacktestSummary) -> list[Remark]:
+def backtest_verdict(summary: BacktestSummary, indexing: Indexing) -> list[Remark]:
     """Return the warnings and the notes on a backtest, in the order in which they are shown."""
     dates = summary.dates
     return [
@@ -19,7 +21,7 @@ def backtest_verdict(summary: BacktestSummary) -> list[Remark]:
         *provenance_notes(summary.unused_rows, summary.releases),
         *_date_remarks(summary),
         *_overall_remarks(summary),
-        *_target_remarks(summary),
+        *_target_remarks(summary, indexing),
     ]
 
 
@@ -57,13 +59,14 @@ def _overall_remarks(summary: BacktestSummary) -> Iterator[Remark]:
     )
 
 
-def _target_remarks(summary: BacktestSummary) -> Iterator[Remark]:
+def _target_remarks(summary: BacktestSummary, indexing: Indexing) -> Iterator[Remark]:
     """Yield each target's score at the full horizon. Of many targets, only poor ones are named.
 
-    Those of a crowd share a sentence.
+    Those of a large family share a sentence. Groups are forecast apart, and are judged so.
     """
-    crowded = crowd_sizes(summary.targets)
-    for pattern, targets in crowds(summary.targets).items():
+    elements = [target for target in summary.targets if parts_of(target, indexing)]
+    crowded = crowd_sizes(elements)
+    for pattern, targets in crowds(elements).items():
         yield from _crowd_remarks(pattern, {name: summary.targets[name] for name in targets})
     for target, comparison in summary.targets.items():
         if target in crowded:
