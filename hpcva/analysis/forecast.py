@@ -20,7 +20,7 @@ def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ExactRun:
     ladder = replace(estimate.problem.ladder, solver="banded")
     problem = replace(estimate.problem, ladder=ladder)
     minima = significant_modes(estimate, distinct=True)
-    stored = None if estimate.sample is None else estimate.sample.as_initial_ensemble()
+    stored = None if estimate.sample is None else estimate.sample.beginnings()
     return forecast_from_minima(problem, minima, request, no_tick, stored)
 
 

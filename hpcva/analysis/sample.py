@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from hpcva.arrays import Floats, Indices
-from hpcva.forecast.initial_ensemble import FUTURES, SampledEnsemble
+from hpcva.forecast.initial_ensemble import FUTURES, Draws
 from hpcva.inference.intervals import TAILS, Band
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.sampling.randomised import largest_bias
@@ -79,14 +79,12 @@ class StoredSample:
         paths = [self._laplace.quantities(z) for z in self.vectors(draws)]
         return {name: np.array([path[name] for path in paths]) for name in paths[0]}
 
-    def as_initial_ensemble(self) -> SampledEnsemble:
-        """Return the draws as the beginnings of a forecast's futures."""
-        draws = self.thinned(FUTURES)
-        parameters = self._laplace.problem.variance_parameters
-        variances = [self.values[parameter.label][draws] for parameter in parameters]
-        return SampledEnsemble(
-            self._laplace, self.vectors(draws), np.reshape(variances, (-1, len(draws))).T
-        )
+    def beginnings(self) -> Draws:
+        """Yield the draws from which a forecast's futures begin, and read each only then."""
+        labels = [parameter.label for parameter in self._laplace.problem.variance_parameters]
+        for draw in self.thinned(FUTURES):
+            (z,) = self.vectors(np.array([draw]))
+            yield z, np.array([self.values[label][draw] for label in labels])
 
     def bands(self) -> dict[str, Band]:
         """Return the central 95% of the draws' paths. The estimate stays the most probable path."""

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats
 from hpcva.forecast.initial_ensemble import (
     InitialEnsemble,
     antithetic_normals,
     drawn_names,
+    last_nodes,
     within_bounds,
 )
 from hpcva.inference.laplace import Laplace
@@ -39,12 +40,13 @@ class CompletenessEnsemble(InitialEnsemble):
         self._deviates = {series: antithetic_normals(random) for series in uncertain}
         self._sensitivities = {series: self._sensitivity(series) for series in uncertain}
 
-    def at(self, group: int, nodes: Indices) -> Floats:
-        members = self._given.at(group, nodes)
+    def at(self, group: int, past: int) -> Floats:
+        members = self._given.at(group, past)
         if not self._deviates:
             return members
         laplace = self.laplace
         names = drawn_names(laplace.problem)
+        nodes = last_nodes(laplace.layout, group, past)
         estimate = laplace.layout.natural(laplace.z, names, nodes)
         for series, sensitivity in self._sensitivities.items():
             moved = laplace.layout.natural(laplace.z + _STEP * sensitivity, names, nodes)

@@ -48,7 +48,8 @@ class ForecastRequest:
 class Ensemble(ABC):
     """The members of one group's forecast, as a table (times, names, members) over its window.
 
-    A subclass says how they begin and how they move. The methods return a row for each step ahead.
+    The table has the states and the time-varying unknowns, before any scaling. A subclass fills it
+    in, and so says how the members begin and move. The methods return a row for each step ahead.
 
     Attributes:
         problem: The problem, with any states that were added to hold its totals.
@@ -59,7 +60,11 @@ class Ensemble(ABC):
     """
 
     def __init__(
-        self, window: Window, request: ForecastRequest, variances: Mapping[str, Floats | float]
+        self,
+        window: Window,
+        request: ForecastRequest,
+        static: Floats,
+        variances: Mapping[str, Floats | float],
     ) -> None:
         self.problem = window.problem
         self.index = window.index
@@ -72,14 +77,22 @@ class Ensemble(ABC):
         self._scenario = Scenario(
             self.problem, self.index, window.from_stop, request.knowledge, request.scalings
         )
-        self._names = (*self._model.states, *self._model.drivers)
-        self._values = np.zeros((len(window.times), len(self._names), FUTURES))
-        self._jumps = np.zeros_like(self._values[:, : len(self._model.states)])  # by events
-        inputs = self._columns(self._model.inputs)
+        self._factors = self._scaling_factors()
+        self._table = np.zeros((len(window.times), len(self._model.dynamic), FUTURES))
+        self._jumps: Floats | None = None  # of the states by events, if any report precedes those
+        measurements = self.problem.measurements
+        if self.problem.observations.before.any() or any(m.before_events for m in measurements):
+            self._jumps = np.zeros((len(window.times), len(self._model.states), FUTURES))
+
         later = self._scenario.inputs(window.times[window.steps])
-        self._values[:, self._names.index(TIME)] = window.times[:, None]
-        self._values[: window.past, inputs] = self._group.inputs[::2][-window.past :, :, None]
-        self._values[window.steps[:, None], inputs] = later[..., None]
+        inputs = np.vstack([self._group.inputs[::2][-window.past :], later])
+        self._values: dict[str, Floats | float] = {  # each of which broadcasts to (times, members)
+            **dict(zip(self._model.dynamic, self._table.swapaxes(0, 1), strict=True)),
+            **dict(zip(self._model.static, static, strict=True)),
+            **dict(zip(self._model.inputs, inputs.T[..., None], strict=True)),
+            **self._group.values,
+            TIME: window.times[:, None],
+        }
 
     @abstractmethod
     def backlog(self, series: int, rows: Observations) -> Floats | float:
@@ -101,8 +114,15 @@ class Ensemble(ABC):
         return replace(measurement, **values)
 
     def quantity(self, expression: sympy.Expr) -> Floats:
-        """Return the values (steps, members) of an expression."""
-        return self._evaluate(expression, self._window.steps, self._window.steps)
+        """Return the values (steps, members) of an expression.
+
+        Those of a state are a view of the table, unless that would keep a longer past alive.
+        """
+        window = self._window
+        place = self._model.places.get(expression.name) if expression.is_Symbol else None
+        if place is not None and window.past <= len(window.steps):
+            return self._table[window.past :, place]
+        return self._evaluate(expression, window.steps, window.steps)
 
     def report(self, measurement: Measurement) -> Floats:
         """Return what a measurement would report (steps, members), without its noise.
@@ -174,35 +194,36 @@ class Ensemble(ABC):
     ) -> Floats:
         """Return an expression in the rows `read`, for reports that are made in `rows`."""
         window = self._window
-        reported = np.r_[window.times[: window.past - 1], window.report_days][rows]
-        weekdays = self.problem.timeline.weekdays(reported)
-        arguments = {WEEKDAY: np.repeat(weekdays[:, None], self._values.shape[2], axis=1)}
-        used = names_in([expression])
-        if level is not None:
-            arguments[LEVEL] = level
-        for column, name in enumerate(self._names):
-            if name in used:
-                arguments[name] = self._values[read, column]
-                if before_events and column < len(self._model.states):
-                    arguments[name] -= self._jumps[read, column]
-        return values_of([expression], {**arguments, **self._group.values})[0]
+        arguments = {}
+        for name in names_in([expression]):
+            if name == LEVEL and level is not None:
+                arguments[name] = level
+            elif name == WEEKDAY:
+                reported = np.r_[window.times[: window.past - 1], window.report_days][rows]
+                arguments[name] = self.problem.timeline.weekdays(reported)[:, None]
+            else:
+                arguments[name] = self._read(name, read, before_events)
+        return values_of([expression], arguments, (len(read), FUTURES))[0]
 
-    def _columns(self, names: Sequence[str]) -> list[int]:
-        return [self._names.index(name) for name in names]
+    def _read(self, name: str, rows: Indices, before_events: bool) -> Floats:
+        """Return a name's values (rows, members) under the scenario."""
+        values = np.broadcast_to(self._values[name], (len(self._table), FUTURES))[rows]
+        if name in self._factors:
+            values *= self._factors[name][rows, None]
+        if before_events and self._jumps is not None and name in self._model.places:
+            values -= self._jumps[rows, self._model.places[name]]
+        return values
 
-    def _begin(self, names: Sequence[str], draws: Floats) -> None:
-        """Enter the values (past, names, members) within the fit, which then stay as they are."""
-        past = self._window.past
-        self._values[:past, self._columns(names)] = draws
-        self._values[past:, self._columns(names)] = draws[-1]
-
-    def _apply_scalings(self) -> None:
-        """Scale the table's unknowns and inputs. A map's first step begins at the fit's end."""
+    def _scaling_factors(self) -> dict[str, Floats]:
+        """Return the factors (times,) of what is scaled. A map's first step begins at the stop."""
+        times = self._window.times
         first = self._window.past - 1 if self._model.discrete else self._window.past
         resolution = self.problem.timeline.resolution
+        factors: dict[str, Floats] = {}
         for scaling in self._scenario.scalings:
-            rows = first + np.flatnonzero(self._window.times[first:] >= scaling.time - resolution)
-            self._values[rows, self._names.index(scaling.name)] *= scaling.factor
+            rows = first + np.flatnonzero(times[first:] >= scaling.time - resolution)
+            factors.setdefault(scaling.name, np.ones(len(times)))[rows] *= scaling.factor
+        return factors
 
 
 def breakdown(cause: object) -> HpcvaError:

@@ -9,7 +9,7 @@ from hpcva.arrays import Floats, Indices
 from hpcva.forecast.completeness import CompletenessEnsemble
 from hpcva.forecast.drift import drifted
 from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown
-from hpcva.forecast.initial_ensemble import antithetic_normals, drawn_names
+from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.forecast.window import Window
 from hpcva.inference.checks.goodness_of_fit import chi_square_tests
 from hpcva.problem.added_states import with_totals_held
@@ -37,23 +37,23 @@ class ExactEnsemble(Ensemble):
         problem = laplace.problem
         splined = _totals_to_integrate(problem, request.changes(index))
         window = Window(with_totals_held(problem, splined), index, request.horizon)
-        super().__init__(window, request, initial.variances)
+        drawn = initial.at(index, window.past)
+        ends = len(problem.model.states), len(problem.model.dynamic)
+        states, varying, static = np.split(drawn, ends, axis=1)
+        super().__init__(window, request, static[-1].copy(), initial.variances)
         self._initial = initial
         self._fitted_states = problem.groups[index].states
 
-        nodes = laplace.layout.nodes.shown[problem.points[index]][-window.past :]
-        self._begin(drawn_names(problem), initial.at(index, nodes))
+        self._table[: window.past, : states.shape[1]] = states
+        self._table[: window.past, len(self._model.states) :] = varying
         self._add_past_totals(splined)
         if problem.varying:
-            varying = self._columns(self._model.varying)
-            now = self._values[window.past - 1, varying]
-            paths = drifted(laplace, index, request.horizon, initial.variances, now, random)
-            self._values[window.past :, varying] = paths
+            paths = drifted(laplace, index, request.horizon, initial.variances, varying[-1], random)
+            self._table[window.past :, len(self._model.states) :] = paths
         try:
-            self._run(laplace.model_precision, random)
+            self._run(static[-1], laplace.model_precision, random)
         except FloatingPointError as error:
             raise breakdown(error) from None
-        self._apply_scalings()
 
     def backlog(self, series: int, rows: Observations) -> float:
         laplace = self._initial.laplace
@@ -72,7 +72,7 @@ class ExactEnsemble(Ensemble):
         tests = chi_square_tests(self._initial.laplace, self.index)
         return {name: test.ratio for name, test in tests.items()}
 
-    def _add_past_totals(self, names: list[str]) -> None:
+    def _add_past_totals(self, names: set[str]) -> None:
         """Give the added totals their values within the fit, from the spline that it used."""
         rows = np.arange(1, self._window.past)
         since = self._window.times[rows - 1]
@@ -80,31 +80,37 @@ class ExactEnsemble(Ensemble):
             if measurement.name in names:
                 splined = replace(measurement, total=None)
                 steps = self._summed(splined, measurement.expression, since, rows)
-                self._values[rows, self._names.index(str(measurement.total))] = steps.cumsum(axis=0)
+                self._table[rows, self._model.places[str(measurement.total)]] = steps.cumsum(axis=0)
 
-    def _run(self, model_precision: float, random: np.random.Generator) -> None:
-        """Fill in the states. After each step they get the model error that the fit allowed."""
-        model = self._model
-        d = len(model.states)
-        values = self._values[self._window.past - 1 :]
-        jumps = self._jumps[self._window.past - 1 :]
+    def _run(self, static: Floats, model_precision: float, random: np.random.Generator) -> None:
+        """Fill in the states. After each step they get the model error that the fit allowed.
+
+        That error is antithetic, so only the first member of each pair has deviates of its own.
+        """
+        d = len(self._model.states)
+        stop = self._window.past - 1
+        table = self._table[stop:]
+        jumps = None if self._jumps is None else self._jumps[stop:]
         fitted = self._fitted_states
-        errors = antithetic_normals(random, len(self._window.steps), len(fitted))
+        errors = random.standard_normal((len(self._window.steps), len(fitted), FUTURES // 2))
         errors *= self._model_error_sd(model_precision)[:, None]
         floors = np.array([[0.0 if state.bounds[0] >= 0 else -np.inf] for state in fitted])
 
         def perturb(row: int, members: Indices, states: Floats) -> Floats:
+            is_second, pairs = np.divmod(members, FUTURES // 2)
+            error = np.where(is_second, -1, 1) * errors[row - 1][:, pairs]
             perturbed = states.copy()
-            disturbed = states[: len(fitted)] + errors[row - 1][:, members]
-            perturbed[: len(fitted)] = np.maximum(disturbed, floors)
-            values[row, :d][:, members] = perturbed
-            jumps[row][:, members] = states
+            perturbed[: len(fitted)] = np.maximum(states[: len(fitted)] + error, floors)
+            table[row, :d][:, members] = perturbed
+            if jumps is not None:
+                jumps[row][:, members] = states
             return perturbed
 
-        schedule, static = self._scenario.schedule(values[0, self._columns(model.static)])
-        members = Members(values[0, :d], static, values[:, self._columns(model.varying)])
-        paths = schedule.run(members, _ACCURACY, perturb)
-        jumps[1:] -= paths.before[1:]
+        schedule, static = self._scenario.schedule(static)
+        members = Members(table[0, :d], static, table[:, d:])
+        for batch, paths in schedule.run_in_batches(members, _ACCURACY, perturb):
+            if jumps is not None:
+                jumps[1:, :, batch] -= paths.before[1:]
 
     def _model_error_sd(self, model_precision: float) -> Floats:
         """Return 1 / √R_f for each state. An infusion, a memory or a fixed state has no error."""
@@ -116,7 +122,7 @@ class ExactEnsemble(Ensemble):
         return sd
 
 
-def _totals_to_integrate(problem: Problem, changed: bool) -> list[str]:
+def _totals_to_integrate(problem: Problem, changed: bool) -> set[str]:
     """Return the series of totals that need a state, given whether circumstances have `changed`.
 
     The fit may take a total from a spline through the mesh. That would round off the jump of a
@@ -125,5 +131,5 @@ def _totals_to_integrate(problem: Problem, changed: bool) -> list[str]:
     model = problem.model
     timed = TIME in names_in([*model.rates, *(m.expression for m in problem.measurements)])
     if model.discrete or not (changed or timed):
-        return []
-    return [m.name for m in problem.measurements if m.over and not m.total]
+        return set()
+    return {m.name for m in problem.measurements if m.over and not m.total}

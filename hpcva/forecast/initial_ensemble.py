@@ -7,6 +7,7 @@ another ensemble for an uncertainty that its draws lack.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -14,8 +15,11 @@ from hpcva.arrays import Floats, Indices
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.restricted_likelihood import RestrictedNoise
 from hpcva.problem.problem import Problem
+from hpcva.simulate.layout import Layout
 
 FUTURES = 1000  # in a forecast, so that ten lie beyond each of its outermost quantiles
+
+Draws = Iterable[tuple[Floats, Floats]]  # each a vector and its variances, made as they are wanted
 
 
 def antithetic_normals(random: np.random.Generator, *shape: int) -> Floats:
@@ -38,6 +42,11 @@ def drawn_names(problem: Problem) -> tuple[str, ...]:
     return (*problem.model.dynamic, *problem.model.static)
 
 
+def last_nodes(layout: Layout, group: int, count: int) -> Indices:
+    """Return the nodes of a group's last few times."""
+    return layout.nodes.shown[layout.problem.points[group]][-count:]
+
+
 def within_bounds(problem: Problem, group: int, members: Floats) -> Floats:
     """Return a group's values (nodes, names, futures), each clipped to its bounds."""
     variables = (*problem.groups[group].states, *problem.varying, *problem.static)
@@ -58,35 +67,36 @@ class InitialEnsemble(ABC):
         self.variances = variances
 
     @abstractmethod
-    def at(self, group: int, nodes: Indices) -> Floats:
-        """Return the values (nodes, names, futures) of the `drawn_names`, in their own units.
-
-        The nodes are the last few of the group.
-        """
+    def at(self, group: int, past: int) -> Floats:
+        """Return the `drawn_names` (past, names, futures) in their own units, at the last times."""
 
 
 class SampledEnsemble(InitialEnsemble):
-    """An ensemble of given vectors (draws, n) and their variances (draws, parameters).
+    """An ensemble of given draws, each of which begins an equal share of the futures.
 
-    Each draw begins an equal share of the futures.
+    `pasts` says for each group how many of its last times will be asked for. No more is kept.
+    If they are `paired`, draws 2 i and 2 i + 1 are antithetic, and so are the futures they begin.
     """
 
-    def __init__(self, laplace: Laplace, vectors: Floats, variances: Floats) -> None:
-        self._vectors = vectors
-        self._draw_of_future = np.arange(FUTURES) * len(vectors) // FUTURES
+    def __init__(
+        self, laplace: Laplace, draws: Draws, pasts: Mapping[int, int], paired: bool = False
+    ) -> None:
+        layout = laplace.layout
+        names = drawn_names(laplace.problem)
+        nodes = np.concatenate([last_nodes(layout, *item) for item in pasts.items()])
+        kept = [(layout.natural(z, names, nodes), variances) for z, variances in draws]
+        if paired:
+            kept = kept[::2] + kept[1::2]
+        values, variances = (np.stack(part, axis=-1) for part in zip(*kept, strict=True))
+        ends = np.cumsum(list(pasts.values()))
+        self._values = dict(zip(pasts, np.split(values, ends[:-1]), strict=True))
+        self._draw_of_future = np.arange(FUTURES) * len(kept) // FUTURES
         labels = [parameter.label for parameter in laplace.problem.variance_parameters]
-        by_label = dict(zip(labels, variances[self._draw_of_future].T, strict=True))
+        by_label = dict(zip(labels, variances[:, self._draw_of_future], strict=True))
         super().__init__(laplace, by_label)
 
-    def at(self, group: int, nodes: Indices) -> Floats:
-        layout = self.laplace.layout
-        names = drawn_names(self.laplace.problem)
-        vectors = self._vectors
-        if layout.jumps:  # Which events have happened by a node differs from draw to draw.
-            draws = np.stack([layout.natural(z, names, nodes) for z in vectors], axis=-1)
-        else:
-            draws = layout.natural(vectors[0], names, nodes, lambda places: vectors.T[places])
-        return draws[..., self._draw_of_future]
+    def at(self, group: int, past: int) -> Floats:
+        return self._values[group][-past:, :, self._draw_of_future]
 
 
 class GaussianEnsemble(InitialEnsemble):
@@ -107,9 +117,10 @@ class GaussianEnsemble(InitialEnsemble):
         variances = np.array(problem.variance_values)[:, None] * np.exp(self._log_ratios)
         super().__init__(laplace, dict(zip(labels, variances, strict=True)))
 
-    def at(self, group: int, nodes: Indices) -> Floats:
+    def at(self, group: int, past: int) -> Floats:
         laplace = self.laplace
         layout = laplace.layout
+        nodes = last_nodes(layout, group, past)
         places, departures = self._departures(group, nodes)
         members = laplace.z[places, None] + departures
         members = members.clip(layout.lower[places, None], layout.upper[places, None])
@@ -160,13 +171,13 @@ class RestrictedEnsemble(InitialEnsemble):
         )
         self._stretch = _stretch(self.laplace, noise, deviates)
 
-    def at(self, group: int, nodes: Indices) -> Floats:
+    def at(self, group: int, past: int) -> Floats:
         problem = self.laplace.problem
         layout = self.laplace.layout
-        members = self._pairs.at(group, nodes)
+        members = self._pairs.at(group, past)
         centres = (members + np.roll(members, FUTURES // 2, axis=2)) / 2
         members = centres + self._stretch * (members - centres)
-        static_places = layout.positions(problem.model.static, nodes[-1:])[0]
+        static_places = layout.positions(problem.model.static, last_nodes(layout, group, 1))[0]
         for place, draws in zip(self._noise_places, self._noise_draws, strict=True):
             columns = len(problem.model.dynamic) + np.flatnonzero(static_places == place)
             members[:, columns] = np.exp(draws) if layout.logged[place] else draws

@@ -9,13 +9,14 @@ Such minimisations stop where a crossing meets a sample, and pile up there. So a
 thresholds is drawn by importance sampling, if it is small enough.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hpcva.errors import HpcvaError
 from hpcva.forecast.initial_ensemble import (
     FUTURES,
+    Draws,
     GaussianEnsemble,
     InitialEnsemble,
     RestrictedEnsemble,
@@ -43,13 +44,14 @@ _FAILURES = (ArithmeticError, np.linalg.LinAlgError)  # of one draw
 def sample_initial_ensemble(
     problem: Problem,
     minima: Sequence[Rung],
-    groups: list[int],
+    pasts: Mapping[int, int],
     random: np.random.Generator,
     tick: Tick,
 ) -> InitialEnsemble:
     """Return an initial ensemble for some groups, in which each distinct minimum has its share.
 
-    The `minima` are in ascending order, and may repeat.
+    The `minima` are in ascending order, and may repeat. `pasts` says for each of those groups how
+    many of its last times are wanted.
     """
     laplace = Laplace.at_rung(problem, minima[0])
     basins = basins_among(problem, laplace, minima)
@@ -57,12 +59,14 @@ def sample_initial_ensemble(
     samplers = [ModeSampler(minimised, basin) for basin in basins]
     pairs: InitialEnsemble
     with dense_algebra(), np.errstate(all="ignore"):
-        if len(samplers) == 1 and _is_gaussian(laplace, samplers[0], groups, tick):
+        if len(samplers) == 1 and _is_gaussian(laplace, samplers[0], list(pasts), tick):
             pairs = GaussianEnsemble(laplace, random)
-        elif problem.model.is_hybrid and (resampled := _resampled(problem, laplace, basins)):
-            return resampled
+        elif problem.model.is_hybrid and (draws := _resampled(problem, laplace, basins)):
+            return SampledEnsemble(laplace, draws, pasts)
         else:
-            pairs = _randomised_pairs(laplace, samplers, [basin.share for basin in basins], tick)
+            shares = [basin.share for basin in basins]
+            draws = _randomised_pairs(problem.ladder.seed, samplers, shares, tick)
+            pairs = SampledEnsemble(laplace, draws, pasts, paired=True)
     if laplace.restricted_noise is None:
         return pairs
     return RestrictedEnsemble(pairs, laplace.restricted_noise, random)
@@ -89,37 +93,32 @@ def _is_gaussian(laplace: Laplace, sampler: ModeSampler, groups: list[int], tick
     return True
 
 
-def _resampled(problem: Problem, laplace: Laplace, basins: list[Basin]) -> SampledEnsemble | None:
+def _resampled(problem: Problem, laplace: Laplace, basins: list[Basin]) -> Draws | None:
     """Return a draw for each future by importance sampling, if that serves."""
     sample = weighted_runs(problem, [basin.rung for basin in basins], laplace)
     if sample is None:
         return None
     picks = systematic_resample(sample.weights, FUTURES)
-    return SampledEnsemble(laplace, sample.runs[picks], sample.variances[picks])
+    return ((sample.runs[pick], sample.variances[pick]) for pick in picks)
 
 
 def _randomised_pairs(
-    laplace: Laplace, samplers: list[ModeSampler], shares: list[float], tick: Tick
-) -> SampledEnsemble:
-    """Return antithetic pairs of randomised draws, dealt out to the minima by their shares."""
+    seed: int, samplers: list[ModeSampler], shares: list[float], tick: Tick
+) -> Draws:
+    """Yield antithetic pairs of randomised draws, dealt out to the minima by their shares."""
     marks = (np.arange(_PAIRS) + 0.5) / _PAIRS
     dealt = np.searchsorted(np.cumsum(shares), marks).clip(max=len(samplers) - 1)
-    firsts = []
-    seconds = []
+    failures = 0
     for number, minimum in enumerate(dealt.tolist()):
-        seed = [laplace.problem.ladder.seed, number]
         try:
-            first = samplers[minimum].draw(np.random.default_rng(seed), tick, 1)
-            second = samplers[minimum].draw(np.random.default_rng(seed), tick, -1)
+            first = samplers[minimum].draw(np.random.default_rng([seed, number]), tick, 1)
+            second = samplers[minimum].draw(np.random.default_rng([seed, number]), tick, -1)
         except _FAILURES:
+            failures += 1
             continue
-        firsts.append(first)
-        seconds.append(second)
-    if len(firsts) < _PAIRS / 2:
+        yield first.z, np.array(first.variances)
+        yield second.z, np.array(second.variances)
+    if failures > _PAIRS / 2:
         raise HpcvaError(
             "most posterior draws failed. Tighten the bounds to where the equations are finite."
         )
-    draws = firsts + seconds
-    vectors = np.array([draw.z for draw in draws])
-    variances = np.array([draw.variances for draw in draws])
-    return SampledEnsemble(laplace, vectors, variances)

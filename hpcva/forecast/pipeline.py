@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from hpcva.arrays import Floats
 from hpcva.forecast.completeness import CompletenessEnsemble
 from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.exact_ensemble import ExactEnsemble
 from hpcva.forecast.false_reports import screen_reports
-from hpcva.forecast.initial_ensemble import InitialEnsemble
+from hpcva.forecast.initial_ensemble import Draws, InitialEnsemble, SampledEnsemble
 from hpcva.forecast.initialisation import sample_initial_ensemble
 from hpcva.forecast.run import ForecastRun, simulate_futures
+from hpcva.forecast.window import Window
 from hpcva.inference.laplace import Laplace
 from hpcva.problem.answer import Course
 from hpcva.problem.problem import Problem
@@ -29,7 +32,7 @@ class ExactRun(ForecastRun):
 
     def fitted_path(self, name: str, group: int) -> Course:
         problem = self.laplace.problem
-        path = self.laplace.quantities(self.laplace.z)[name]
+        path = self._quantities[name]
         return Course(problem.groups[group].times, path[problem.points[group]])
 
     def fitted_levels(self, series: int, group: int) -> Course:
@@ -40,13 +43,17 @@ class ExactRun(ForecastRun):
             levels = probe.values(laplace.z)
         return Course(rows.time[rows.group == group], levels[rows.group == group])
 
+    @cached_property
+    def _quantities(self) -> dict[str, Floats]:
+        return self.laplace.quantities(self.laplace.z)
+
 
 def forecast_from_minima(
     problem: Problem,
     minima: Sequence[Rung],
     request: ForecastRequest,
     tick: Tick,
-    stored: InitialEnsemble | None = None,
+    stored: Draws | None = None,
 ) -> ExactRun:
     """Set false reports aside, draw an initial ensemble about the minima, and run it forward.
 
@@ -57,13 +64,16 @@ def forecast_from_minima(
     if not request.knowledge.keep_reports:
         problem, minima, false_reports = screen_reports(problem, minima, tick)
     random = np.random.default_rng(problem.ladder.seed)
-    initial = stored
-    if initial is None or false_reports:
-        initial = sample_initial_ensemble(problem, minima, request.groups(problem), random, tick)
+    pasts = {
+        index: Window(problem, index, request.horizon).past for index in request.groups(problem)
+    }
+    initial: InitialEnsemble
+    if stored is None or false_reports:
+        initial = sample_initial_ensemble(problem, minima, pasts, random, tick)
+    else:
+        initial = SampledEnsemble(Laplace.at_rung(problem, minima[0]), stored, pasts)
     members = CompletenessEnsemble(initial, request.knowledge.completeness_sd, random)
-    ensembles = (
-        ExactEnsemble(members, index, request, random) for index in request.groups(problem)
-    )
+    ensembles = (ExactEnsemble(members, index, request, random) for index in pasts)
     return ExactRun(
         futures=simulate_futures(problem, ensembles, request, random),
         false_reports=false_reports,

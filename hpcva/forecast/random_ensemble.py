@@ -30,17 +30,16 @@ class RandomEnsemble(Ensemble):
         request: ForecastRequest,
         random: np.random.Generator,
     ) -> None:
-        super().__init__(window, request, paths.constants)
-        static = np.zeros((len(self._model.static), FUTURES))
-        for row, name in enumerate(self._model.static):
+        names = window.problem.model.static
+        static = np.zeros((len(names), FUTURES))
+        for row, name in enumerate(names):
             static[row] = paths.constants.get(name, 0.0)
-        self._begin(self._model.static, static[None])
+        super().__init__(window, request, static, paths.constants)
         self._enter(paths, np.arange(window.past))
         ahead = _run(paths, self._scenario.random_problem(static), random)
         if not np.isfinite(ahead.states).all():
             raise breakdown("some futures are not finite")
         self._enter(ahead, window.steps)
-        self._apply_scalings()
 
     def backlog(self, series: int, rows: Observations) -> Floats:
         ends = nearest(self._window.times, rows.time)
@@ -51,8 +50,8 @@ class RandomEnsemble(Ensemble):
         points = nearest(paths.times, self._window.times[rows])
         for column, name in enumerate(self._model.dynamic):
             after = paths.dynamic(name)[points]
-            self._values[rows, column] = after
-            if name in self._model.states:
+            self._table[rows, column] = after
+            if self._jumps is not None and name in self._model.places:
                 self._jumps[rows, column] = after - paths.dynamic(name, before_events=True)[points]
 
 

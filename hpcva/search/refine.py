@@ -129,17 +129,12 @@ class Refiner:
         patience = tuning.setbacks if priors_may_widen else tuning.last_setbacks
         rounds = self._problem.ladder.max_iterations // tuning.iterations_per_round
         for _ in range(max(rounds, tuning.fewest_rounds)):
-            marginal = self._marginal(rung)
-            update = VarianceUpdate(marginal)
-            plain_step = update.improved() - update.logs
-            if not priors_may_widen:
-                plain_step[(plain_step > 0) & (update.data_gradient() > -tuning.idle_slope)] = 0
-            step = acceleration.step(update.logs, plain_step)
-            logs = (update.logs + step).clip(lowest, highest)
-            gain = np.abs(update.gradient() * (logs - update.logs)).max()
-            if gain < tuning.settled_gain:
+            present = np.log(rung.variances)
+            cost, gradient, plain_step = self._update(rung, priors_may_widen)
+            logs = (present + acceleration.step(present, plain_step)).clip(lowest, highest)
+            if (np.abs(gradient * (logs - present)) < tuning.settled_gain).all():
                 return rung, False
-            progress.add(rung, marginal.cost, np.abs(update.gradient() * plain_step).max())
+            progress.add(rung, cost, np.abs(gradient * plain_step).max())
             if progress.setbacks == patience:
                 return replace(progress.best, iterations=rung.iterations), True
             earlier_status = rung.status
@@ -147,6 +142,15 @@ class Refiner:
             if Status.CONVERGED not in (earlier_status, rung.status):
                 return rung, False
         return replace(rung, status=Status.ITERATION_LIMIT), False
+
+    def _update(self, rung: Rung, priors_may_widen: bool) -> tuple[float, Floats, Floats]:
+        """Return a rung's `Marginal.cost`, its gradient by log θ, and the step to a better θ."""
+        marginal = self._marginal(rung)
+        update = VarianceUpdate(marginal)
+        step = update.improved() - update.logs
+        if not priors_may_widen:
+            step[(step > 0) & (update.data_gradient() > -self._tuning.idle_slope)] = 0
+        return marginal.cost, update.gradient(), step
 
     def _solve_path(self, rung: Rung, tick: Tick) -> Rung:
         """Return the minimum near a rung, at its variances."""

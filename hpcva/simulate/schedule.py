@@ -5,8 +5,9 @@ describes its run as a schedule. That is a problem with no data, which the simul
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -138,10 +139,23 @@ class Schedule:
         `perturb` may change the states at each time but the first, after its events. If any member
         fails this raises FloatingPointError, which with `explain` says why and when.
         """
-        layout = self._layout
-        states = layout.problem.model.states
         shape = len(self._times), *members.initial.shape
         paths = Trajectories(np.empty(shape), np.empty(shape), np.empty(shape[1:]))
+        for batch, parts in self.run_in_batches(members, accuracy, perturb, explain):
+            for whole, part in zip(paths, parts, strict=True):
+                whole[..., batch] = part
+        return paths
+
+    def run_in_batches(
+        self,
+        members: Members,
+        accuracy: Accuracy,
+        perturb: Perturbation | None = None,
+        explain: bool = True,
+    ) -> Iterator[tuple[Indices, Trajectories]]:
+        """Yield what `run` returns for a few members at a time. The last member may repeat."""
+        layout = self._layout
+        natural = partial(layout.natural, names=layout.problem.model.states)
         for batch in self._batches(members):
             try:
                 z = self._advance(members, batch, accuracy, perturb)
@@ -149,10 +163,8 @@ class Schedule:
                 if explain:
                     raise failure_of(layout, failure.run, accuracy) from None
                 raise
-            paths.before[..., batch] = layout.natural(z, states, self._before)
-            paths.after[..., batch] = layout.natural(z, states, self._after)
-            paths.last[:, batch] = layout.natural(z, states, layout.nodes.last)[0]
-        return paths
+            before, after = natural(z, nodes=self._before), natural(z, nodes=self._after)
+            yield batch, Trajectories(before, after, natural(z, nodes=layout.nodes.last)[0])
 
     def _advance(
         self, members: Members, batch: Indices, accuracy: Accuracy, perturb: Perturbation | None

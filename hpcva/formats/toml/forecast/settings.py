@@ -22,7 +22,7 @@ Moment = float | str | datetime.date
 Factor = float | tuple[float] | tuple[float, Moment]  # perhaps with the time from which it acts
 Factors = Mapping[str, Factor | Sequence[Factor]]
 
-_MOST_VALUES = 200_000  # in one future of all groups, so that all the futures fit in 1.6 GB
+_MOST_VALUES = 300_000  # in one future of all groups, so that all the futures fit in 2.4 GB
 _MOST_WHOLE_UNITS = 400  # of time that steps must meet: a year of days, but not one of hours
 _ROUNDING = 1e-6  # of a step, so that a mesh whose steps divide a unit is not made finer
 
@@ -39,7 +39,7 @@ def read_horizon(problem: Problem, source: str, length: float) -> Horizon:
     step = step_of_reports(section, "horizon", problem, step)
     steps = read_steps(step, section, "horizon")
     model = problem.model
-    quantities = len(model.dynamic) + len(model.static) + len(model.definitions)
+    quantities = len(model.dynamic) + len(model.definitions) + len(problem.measurements)
     if steps * quantities * len(problem.groups) > _MOST_VALUES:
         raise InputError(f"{source}: a horizon of {steps:,} steps is too long. Shorten it.")
     return Horizon(step, steps)

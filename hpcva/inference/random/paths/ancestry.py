@@ -4,7 +4,7 @@ Far enough back, all of a filter's last particles have one ancestor. So the marg
 particles of a fixed lag later. They ignore the reports beyond that, which can only widen them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 
 import numpy as np
@@ -26,35 +26,37 @@ class AncestralSmoother(Smoother):
 
     def __call__(self, points: Floats, kept: int, random: np.random.Generator) -> Passes:
         early = self._cloud(points, random)
-        _, lost_early = self._filter(early, self.legs[: self._skipped], random)
+        lost = np.zeros(len(points), dtype=np.intp)
+        for _, failed in self._filter(early, self.legs[: self._skipped], random):
+            lost += failed
         (moves,) = random.spawn(1)
         first_run, second_run = (self._cloud(points, deepcopy(moves)) for _ in range(2))
         first_run.states[:] = early.states
         second_run.states[:] = early.states
-        ancestors, lost = self._filter(first_run, self.recorded, random)
+        ancestors = []
+        for parents, failed in self._filter(first_run, self.recorded, random):
+            ancestors.append(parents)
+            lost += failed
         last = self._spread(len(points), kept, random)
         lag = _LAG * max(len(self._course.space.series), 1)
         places = np.stack([_lines(ancestors, last), _lagged_lines(ancestors, last, lag)], axis=1)
         paths, marginals = np.moveaxis(self._replay(second_run, ancestors, places), 2, 0)
-        return Passes(paths, marginals, lost_early + lost)
+        return Passes(paths, marginals, lost)
 
     @property
     def memory(self) -> int:
-        return self._particles * sum(len(series.rows) for series in self._course.space.series)
+        return self._particles * sum(bool(leg.series) for leg in self.recorded)
 
     def _filter(
         self, cloud: Cloud, legs: Sequence[Leg], random: np.random.Generator
-    ) -> tuple[list[Indices], Indices]:
-        """Return the ancestors at each report of some legs, and how many each pass has lost."""
-        ancestors = []
-        lost = np.zeros(cloud.states.shape[1] // self._particles, dtype=np.intp)
+    ) -> Iterator[tuple[Indices, Mask]]:
+        """Yield the ancestors at each report of some legs, and which passes have lost it."""
         for leg in cloud.reports(legs):
-            weights, failed = _normalised(cloud.log_weights(leg).reshape(len(lost), -1))
-            lost += failed
-            ancestors.append(resampled(weights.ravel(), random.random()))
-            cloud.select(ancestors[-1])
+            weights, failed = _normalised(cloud.log_weights(leg).reshape(-1, self._particles))
+            parents = resampled(weights.ravel(), random.random())
+            cloud.select(parents)
             self._tick()
-        return ancestors, lost
+            yield parents, failed
 
     def _replay(self, cloud: Cloud, ancestors: list[Indices], places: Indices) -> Floats:
         """Return the states (legs, d, ...) at the `places` (reports + 1, ...) of each stretch."""
