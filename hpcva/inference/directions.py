@@ -13,7 +13,7 @@ from hpcva.posterior.posterior import Posterior
 
 _AFFORDABLE = 2e7  # entries of all the directions' factors, which then take a few seconds
 _ALWAYS_APART = 6  # parameters that have their own directions, whatever that costs
-_FEWEST_OF_KIND = 2  # directions, so that neighbours in a list, which act most alike, share none
+_FEWEST_OF_KIND = 4  # directions, which on a ring give SDs to 2%, where two were off by 12%
 
 
 def affordable_directions(posterior: Posterior, count: int) -> int:

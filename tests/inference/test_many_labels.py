@@ -15,6 +15,7 @@ from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.step_check import StepCheck
 from hpcva.problem.model import Model
+from hpcva.search.anneal import Annealer
 from tests.support import inputs
 
 TOWNS = {
@@ -75,18 +76,18 @@ def test_the_adjoint_gives_the_residuals_of_the_augmented_system(monkeypatch):
             np.testing.assert_allclose(part(apply(adjoint)), expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("gift", [0, 600])
-def test_a_local_models_equations_are_tested(local, gift):
-    def with_gift(problem):
-        rows = problem.observations
-        extra = gift * (rows.series == 3) * (rows.time >= 20) * np.exp(-(rows.time - 20) / 5)
-        return replace(problem, observations=replace(rows, value=rows.value + extra))
-
-    laplace = about_the_truth(adapt=with_gift)
+@pytest.mark.parametrize("swing", [0, 0.3])
+def test_a_local_models_equations_are_tested(local, swing):
+    """The data are of towns whose recovery swings with time, which the model does not know."""
+    swinging = {"model.equations.I[i]": f"force[i] - I[i] / 5 * (1 + {swing} * sin(t / 4))"}
+    data = inputs(TOWNS, swinging).problem.observations
+    problem = replace(inputs(TOWNS).problem, observations=data)
+    rung = next(rung for rung in Annealer(problem).climb(0, lambda: None) if rung.ended)
+    laplace = Laplace.at_rung(problem, rung)
     check = StepCheck(laplace.layout, laplace.z, laplace.model_precision)
     test = model_test(laplace, check.true_defects(laplace.at))
-    assert test.untested is None and test.failed == bool(gift)
-    assert not gift or any("[3]" in state for state in test.equations)
+    assert laplace.posterior.model_holds_exactly
+    assert test.untested is None and test.failed == bool(swing)
 
 
 def test_sigmas_that_share_directions_give_the_intervals_of_those_that_do_not(monkeypatch):
@@ -99,7 +100,7 @@ def test_sigmas_that_share_directions_give_the_intervals_of_those_that_do_not(mo
     assert len(apart.hyperparameters.moves) == 8
     monkeypatch.setattr("hpcva.inference.directions._AFFORDABLE", 0)
     shared = Laplace(apart.posterior, apart.z)
-    assert len(shared.hyperparameters.moves) == 2
+    assert len(shared.hyperparameters.moves) == 4
     np.testing.assert_allclose(shared.hyperparameters.sd, apart.hyperparameters.sd, rtol=0.03)
     static = apart.layout.static
     np.testing.assert_allclose(shared.intervals.up[static], apart.intervals.up[static], rtol=0.05)

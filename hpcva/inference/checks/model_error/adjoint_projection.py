@@ -21,6 +21,40 @@ _IMBALANCE = 1e-4  # of the forces on the unknowns, beyond which the adjoint has
 _BATCH = 16  # right-hand sides at once, each of which needs a few vectors of the path's length
 
 
+class _Recursion:
+    """Solves with a square M_x one node after another, given the node of each of its columns.
+
+    Its rows are sorted by their last column, which makes it block lower triangular. The factors of
+    the diagonal blocks are all that is kept, where those of the whole would fill in.
+    """
+
+    def __init__(self, matrix: Rows, nodes: Indices) -> None:
+        last = np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])
+        self._order = np.argsort(last, kind="stable")
+        rows = matrix[self._order]
+        columns = rows.tocsc()
+        closed = last[self._order] == np.arange(len(last))
+        ends = np.flatnonzero(closed[:-1] & (np.diff(nodes) > 0)) + 1
+        self._blocks = [
+            (span, rows[span], columns[:, span].T, factorised(rows[span, span], "COLAMD"))
+            for span in map(slice, [0, *ends], [*ends, len(last)])
+        ]
+
+    def forward(self, right: Floats) -> Floats:
+        """Return M_x⁻¹ right."""
+        solution = np.zeros(right.shape)
+        for span, rows, _, factor in self._blocks:
+            solution[span] = factor.solve(right[self._order[span]] - rows @ solution)
+        return solution
+
+    def backward(self, right: Floats) -> Floats:
+        """Return M_x⁻ᵀ right."""
+        solution = np.zeros(right.shape)
+        for span, _, columns, factor in reversed(self._blocks):
+            solution[span] = factor.solve(right[span] - columns @ solution, trans="T")
+        return solution[np.argsort(self._order)]
+
+
 class AdjointProjection:
     """The map from targets to residuals, for a Jacobian within the pattern of some terms.
 
@@ -37,15 +71,16 @@ class AdjointProjection:
         self._deciding = layout.deciding
         self._states = np.setdiff1d(np.flatnonzero(layout.free), layout.deciding)
         self._ranges = layout.range[:, None]
-        if len(self._states) != of_model.sum():
+        steps = jacobian[of_model]
+        by_states = steps[:, self._states]
+        if len(self._states) != of_model.sum() or not np.diff(by_states.indptr).all():
             raise FloatingPointError("the steps do not decide the states")
         prior = np.zeros(layout.size)
         prior[layout.deciding] = BORDER_PRIOR
         self._factor = SquareRootFactor(layout, terms.assembly_tree, jacobian, prior)
         self._light = jacobian[~of_model]
-        steps = jacobian[of_model]
         self._by_deciding = steps[:, self._deciding]
-        self._by_states = factorised(steps[:, self._states], "COLAMD")
+        self._by_states = _Recursion(by_states, self._states // layout.width)
 
     def residuals(self, targets: Floats) -> Floats:
         """Return the residuals (rows, k) of k sets of targets."""
@@ -54,7 +89,7 @@ class AdjointProjection:
             batch = targets[:, first : first + _BATCH]
             light = batch[~self._of_model]
             if batch[self._of_model].any():
-                kicked = self._by_states.solve(batch[self._of_model])
+                kicked = self._by_states.forward(batch[self._of_model])
                 light -= self._light[:, self._states] @ kicked
             forces = np.zeros((self._light.shape[1], light.shape[1]))
             residuals[:, first : first + _BATCH] = self._balanced(light, forces)
@@ -76,7 +111,7 @@ class AdjointProjection:
         fit = self._factor.solve(pulls)
         light = targets - self._light @ fit
         unbalanced = self._light.T @ light - forces
-        heavy = self._by_states.solve(-unbalanced[self._states], trans="T")
+        heavy = self._by_states.backward(-unbalanced[self._states])
         deciding = self._deciding
         ranges = self._ranges[deciding]
         total = (unbalanced[deciding] + self._by_deciding.T @ heavy) * ranges
