@@ -6,6 +6,9 @@ cost is in seconds of the processor. A build is all that precedes the first star
 The peer is run as `PYTHON SCRIPT PROBLEM.yaml STARTS`, and prints two lines of JSON. The first has
 its `nominal` objective and the seconds of its `build`. The second has its `seconds_a_start`, and
 the objective at which each start `ends`.
+
+With --ranks there is no peer. Each problem is evaluated, fitted under mpirun within a time limit,
+and summarized, by the commands that a user would give.
 """
 
 import argparse
@@ -21,11 +24,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from benchmarks.petab_as_user import HEADER, MARGIN, fit_as_user
 
 import hpcva
 from hpcva.report.table import Cell, TextTable, as_markdown
 
-_MARGIN = 0.1  # in the objective, within which two fits are equally good
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _ERROR_CHARACTERS = 500  # that are shown from the end of a failed process's output
 _COLUMNS = ("best", "starts at it", "successes", "starts", "cost", "cost with the build")
@@ -63,7 +66,7 @@ class MultiStart(NamedTuple):
         return [f"{best:.2f}", *counts, _rounded(self.cost()), _rounded(self.cost(with_build=True))]
 
     def _count_near(self, objective: float) -> int:
-        return sum(end <= objective + _MARGIN for end in self.ends)
+        return sum(end <= objective + MARGIN for end in self.ends)
 
 
 def fit_with_hpcva(problem: Path, paths: int, seconds: float, folder: Path) -> MultiStart:
@@ -177,6 +180,19 @@ def _print_results(problems: list[Path], fits: list[tuple[MultiStart, MultiStart
         print(f"Where both do, its median cost is {np.median(ratios):.2g} of the peer's.")
 
 
+def _fit_all_as_user(problems: list[Path], options: argparse.Namespace) -> None:
+    rows = []
+    successes = 0
+    for problem in problems:
+        with tempfile.TemporaryDirectory() as folder:
+            fit = fit_as_user(problem, Path(folder), options.ranks, options.seconds, options.hurry)
+        print(problem.stem, fit, file=sys.stderr)
+        rows.append([problem.stem.partition("_")[0], *fit.cells()])
+        successes += fit.succeeded
+    print(as_markdown(TextTable("", ["problem", *HEADER], rows)))
+    print(f"hpcva succeeds on {successes} of {len(problems)}.")
+
+
 def main() -> None:
     """Fit the problems that the options name, and print the comparison."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -186,12 +202,17 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600, help="for those paths (600)")
     parser.add_argument("--starts", type=int, default=20, help="of the peer (20)")
     parser.add_argument("--jobs", type=int, default=1, help="problems at once (1)")
+    parser.add_argument("--ranks", type=int, help="fit each problem as imported, on so many ranks")
+    parser.add_argument("--hurry", action="store_true", help="with --ranks, stop at a success")
     parser.add_argument("--alone", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     problems = [_yaml_file(path.resolve()) for path in options.problems]
     if options.alone:
         fit = fit_with_hpcva(problems[0], options.paths, options.seconds, Path())
         print(json.dumps(fit._asdict()))
+        return
+    if options.ranks:
+        _fit_all_as_user(problems, options)
         return
     with ThreadPoolExecutor(options.jobs) as pool:
         fits = list(pool.map(lambda problem: _run_both(problem, options), problems))
