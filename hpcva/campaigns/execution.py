@@ -15,6 +15,7 @@ from hpcva.campaigns.teams import team_size
 from hpcva.errors import HpcvaError, InputError
 from hpcva.formats.toml.inputs import Inputs
 from hpcva.launch.dispatcher import Dispatcher
+from hpcva.solvers.hessian_factor import release_factors
 from hpcva.solvers.protocol import Status
 from hpcva.store.opening import open_writer
 from hpcva.store.reader import Store
@@ -37,6 +38,7 @@ def execute(
     """
     team_sizes = [team_size(path, ranks_per_path(path), dispatcher.size) for path in campaigns]
     with ExitStack() as stack:
+        stack.callback(release_factors)
         writers: list[Writer] = []
         stack.callback(record_progress, writers, dispatcher.status)
         for path, campaign in campaigns.items():

@@ -62,7 +62,7 @@ class Evaluation:
         self.terms = action.compiled.terms
         self.weights = action.weights
         self._action = action
-        self._compiled = action.compiled
+        self.compiled = action.compiled
         self._readings = action.readings(z)
         self._outputs = action.outputs(z, self._readings, self._order)
         self.parts: list[float] = (self.weights * self._outputs.squares / 2).tolist()
@@ -71,14 +71,14 @@ class Evaluation:
     @cached_property
     def residuals(self) -> list[Floats]:
         """The residuals (B, r) of each term, without its weight."""
-        batch = self._compiled.batch(self._order)
+        batch = self.compiled.batch(self._order)
         return [batch.values(index, self._outputs.values) for index in range(len(self.terms))]
 
     @property
     def flat(self) -> Floats:
         """All the weighted residuals in one list."""
-        roots = np.sqrt(self.weights)[self._compiled.term_of_residual]
-        return self._outputs.values[self._compiled.places[0]] * roots
+        roots = np.sqrt(self.weights)[self.compiled.term_of_residual]
+        return self._outputs.values[self.compiled.places[0]] * roots
 
     @property
     def cost(self) -> float:
@@ -110,8 +110,8 @@ class Linearisation(Evaluation):
     @cached_property
     def entries(self) -> Floats:
         """The derivatives of `flat`, at `CompiledTerms.places`."""
-        _, places, rows, _ = self._compiled.places
-        roots = np.sqrt(self.weights)[self._compiled.term_of_residual]
+        _, places, rows, _ = self.compiled.places
+        roots = np.sqrt(self.weights)[self.compiled.term_of_residual]
         return self._outputs.derivatives[places] * roots[rows]
 
     @property
@@ -125,13 +125,13 @@ class Linearisation(Evaluation):
 
     def filled_rows(self, numbers: Indices) -> Rows:
         """Return some rows of √W J, by their numbers among the `CompiledTerms.filled_rows`."""
-        return self._rows_at(self._compiled.filled_rows[numbers])
+        return self._rows_at(self.compiled.filled_rows[numbers])
 
     def _rows_at(self, numbers: Indices) -> Rows:
-        pattern = self._compiled.derivative_places[numbers]
+        pattern = self.compiled.derivative_places[numbers]
         values = self._outputs.derivatives[pattern.data]
         rows = sparse_rows(values, pattern.indices, pattern.indptr, len(self.z))
-        return scaled_rows(rows, np.sqrt(self.weights[self._compiled.term_of_residual[numbers]]))
+        return scaled_rows(rows, np.sqrt(self.weights[self.compiled.term_of_residual[numbers]]))
 
     def by_term(self, terms: Sequence[Term], values: Floats) -> dict[Term, Floats]:
         """Return values that belong to the `rows` of some terms as each term's own (B, r)."""
@@ -151,7 +151,7 @@ class Linearisation(Evaluation):
         `faint` prior besides, but for those states of a local model that its steps decide, where
         it would double the cost. All factors of the same terms share their symbolic step.
         """
-        compiled = self._compiled
+        compiled = self.compiled
         counted = [term for term in self.terms if scale(term)]
         scales = np.array([scale(term) for term in self.terms], dtype=float)
         factors = scales[compiled.term_of_residual]
@@ -166,7 +166,7 @@ class Linearisation(Evaluation):
     def gradient(self) -> Floats:
         """The action's gradient, Jᵀ W r."""
         values, derivatives, _ = self._outputs
-        return self._compiled.batch(1).pull_back(derivatives, self.weights, values)
+        return self.compiled.batch(1).pull_back(derivatives, self.weights, values)
 
     @cached_property
     def gradient_without_model(self) -> Floats:
@@ -188,7 +188,7 @@ class Linearisation(Evaluation):
 
     def hessian_product(self, step: Floats, kind: TermKind) -> Floats:
         """Return Jᵀ W J step, for the terms of one kind."""
-        batch = self._compiled.batch(1)
+        batch = self.compiled.batch(1)
         derivatives = self._outputs.derivatives
         weights = self.weights * [term.kind is kind for term in self.terms]
         return batch.pull_back(derivatives, weights, batch.push_forward(derivatives, step))
@@ -199,28 +199,28 @@ class Linearisation(Evaluation):
         Solving the normal equations for it gives the geodesic acceleration (Transtrum and Sethna,
         2012), which bends a step back into a curved valley.
         """
-        batch = self._compiled.batch(1)
+        batch = self.compiled.batch(1)
         values, derivatives, _ = self._outputs
         unpredicted = reached._outputs.values - values - batch.push_forward(derivatives, step)
         return batch.pull_back(derivatives, self.weights, unpredicted)
 
     def add_hessian(self, exact: bool, matrix: Floats, slots: Indices) -> None:
         """Add Jᵀ W J to a matrix as `Gram` does, and if `exact` the residuals' own curvature."""
-        gram = self._compiled.gram
+        gram = self.compiled.gram
         if exact:
             second = self._action.outputs(self.z, self._readings, 2).derivatives
-            gram.add_exact(self._compiled.batch(2), second, self.weights, matrix, slots)
+            gram.add_exact(self.compiled.batch(2), second, self.weights, matrix, slots)
         else:
             gram.add(self._outputs.derivatives, self.weights, matrix, slots)
 
     def hessian(self, exact: bool) -> Floats:
         """Return the Hessian's entries at `CompiledTerms.sparsity`."""
-        slots, diagonal = self._compiled.slots
+        slots, diagonal = self.compiled.slots
         entries = np.zeros(len(slots))
         self.add_hessian(exact, entries, slots)
         entries[diagonal] *= 2
         return entries
 
     def _row_numbers(self, terms: Iterable[Term]) -> Indices:
-        spans = [self._compiled.rows_of[term] for term in terms]
+        spans = [self.compiled.rows_of[term] for term in terms]
         return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])

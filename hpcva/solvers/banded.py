@@ -15,7 +15,13 @@ from hpcva.posterior.compiled import CompiledTerms
 from hpcva.posterior.evaluation import Evaluation, Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.solvers.box import Box
-from hpcva.solvers.hessian_factor import DAMPINGS, HEAVY_DAMPING, factorise_damped, hessian_factor
+from hpcva.solvers.hessian_factor import (
+    DAMPINGS,
+    HEAVY_DAMPING,
+    HessianFactor,
+    factorise_damped,
+    hessian_factor,
+)
 from hpcva.solvers.incumbent import offer
 from hpcva.solvers.newton import LONG_ENOUGH, Direction, NewtonSystem
 from hpcva.solvers.protocol import (
@@ -54,7 +60,11 @@ class BandedSolver:
         self._max_iterations = max_iterations
         self._exact_hessian = exact_hessian
         self._box = Box(compiled.layout)
-        self._factor = hessian_factor(compiled)
+        self._compiled = compiled
+
+    @property
+    def _factor(self) -> HessianFactor:
+        return hessian_factor(self._compiled)
 
     def minimise(
         self, posterior: Posterior, start: Floats, barrier: float | None, tick: Tick

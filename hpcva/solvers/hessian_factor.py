@@ -2,7 +2,7 @@
 
 import threading
 from typing import Protocol
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from hpcva.arrays import Floats
 from hpcva.kernels.cholesky import Cholesky
@@ -63,8 +63,7 @@ class TiledFactor:
 class _FactorAtHand:
     """A `HessianFactor` that this rank's team holds, or else this rank. It may outlive a team."""
 
-    def __init__(self, compiled: CompiledTerms) -> None:
-        self._compiled = compiled
+    def __init__(self) -> None:
         self._team: Team | None = None
         self._factor: HessianFactor | None = None
 
@@ -73,7 +72,7 @@ class _FactorAtHand:
     ) -> bool:
         team = current_team.get()
         if self._factor is None or team is not self._team:
-            self._factor = _new_factor(self._compiled, team)
+            self._factor = _new_factor(at.compiled, team)
             self._team = team
         return self._factor.factorise(at, diagonal, damping, exact)
 
@@ -90,17 +89,29 @@ def _new_factor(compiled: CompiledTerms, team: Team | None) -> HessianFactor:
     return TeamFactor(compiled, team)
 
 
-_in_use: WeakValueDictionary[tuple[int, bytes, bytes], HessianFactor] = WeakValueDictionary()
+class _Factors(threading.local):
+    """A thread's factors: by the terms that keep each alive, and by their structure."""
+
+    def __init__(self) -> None:
+        self.by_terms: WeakKeyDictionary[CompiledTerms, HessianFactor] = WeakKeyDictionary()
+        self.by_structure: WeakValueDictionary[bytes, HessianFactor] = WeakValueDictionary()
+
+
+_factors = _Factors()
 
 
 def hessian_factor(compiled: CompiledTerms) -> HessianFactor:
-    """Return the factor for some terms. It lives for as long as a caller holds it.
+    """Return the factor for some terms. It lives as long as they do, or until it is released.
 
-    It is the largest thing that a path needs, so a thread's callers share one if their terms have
-    one structure. A caller therefore factorises again after it has let another solver run.
+    It is the largest thing that a path needs, so terms of one structure share one. A caller
+    therefore factorises again after it has let another solver run.
     """
-    key = threading.get_ident(), compiled.structure, compiled.layout.free.tobytes()
-    factor = _in_use.get(key)
-    if factor is None:
-        factor = _in_use[key] = _FactorAtHand(compiled)
-    return factor
+    if compiled not in _factors.by_terms:
+        structure = compiled.structure + compiled.layout.free.tobytes()
+        _factors.by_terms[compiled] = _factors.by_structure.setdefault(structure, _FactorAtHand())
+    return _factors.by_terms[compiled]
+
+
+def release_factors() -> None:
+    """Free the factors of all terms, to make room for work that needs no solver."""
+    _factors.by_terms.clear()
