@@ -43,7 +43,7 @@ _LARGEST_DERIVATIVE = 1e100  # whose square and sums are still finite
 _FEW_UNKNOWNS = 600  # up to here a Gauss-Newton step takes under a second, and is always the surer
 _MOST_ENTRIES = 50_000_000  # of dr/dp and dx/dp, which take 400 MB and are copied twice
 _SVD_OPERATIONS = 25  # times the cube of the unknowns (Golub and Van Loan, 2013, section 8.6)
-_RUNS_PER_STEP = 125  # L-BFGS-B takes some fifty gradients for each such step, of 2.5 runs each
+_RUNS_PER_STEP = 150  # L-BFGS-B takes some sixty gradients for each such step, of 2.5 runs each
 
 
 def _bounded(slopes: Floats) -> Floats:

@@ -21,7 +21,7 @@ _TIGHTEST = 1e-11  # a tighter tolerance is lost to rounding
 _LOOSEST = 1e-8  # a looser one shows in a line search
 _VANISHED = 1e-7  # of a state's range: how far the integrator's error may take it below zero
 _PAST_BOUND = 1e-8  # of a state's peak: how far a run may pass a bound and still count as within
-_OPERATIONS_PER_SLOPE = 500  # a span takes 25 ns for each, at 20 GFlop/s
+_OPERATIONS_PER_SLOPE = 15_000  # as measured on age bands, where a span takes 0.3 µs for each
 
 _T = TypeVar("_T")
 
@@ -61,7 +61,7 @@ class Runs:
 
     @property
     def operations(self) -> int:
-        """About how many operations of dense algebra take as long as a run that is not stiff."""
+        """About how many operations of dense algebra take as long as a fine run, if not stiff."""
         return _OPERATIONS_PER_SLOPE * self._sparse.slope_count
 
     def whole_run(self, z: Floats, accuracy: Accuracy) -> Floats:

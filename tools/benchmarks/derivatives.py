@@ -39,7 +39,7 @@ def _age_bands(count: int, unknown_contacts: bool) -> Inputs:
         "states": {"S[a]": {"initial": 5e4}, "I[a]": {"initial": 5}},
         "unknowns": {"sus[a]": {"bounds": [0.2, 3]}},
         "measurements": {"ill[a]": {"of": "I[a]", "sigma": 100}},
-        "twin": {"every": 2, "truth": {"sus[a]": 1}},
+        "twin": {"every": 2, "truth": {"sus[a]": 1}, "noise": {"ill[a]": {"sigma": 100}}},
     }
     if unknown_contacts:
         keys["unknowns"]["C[a, b]"] = {"bounds": [0, 3], "prior": {"mean": 1, "sigma": 0.3}}
@@ -81,7 +81,7 @@ def costs(counts: tuple[int, ...] = (16, 50, 100)) -> TextTable:
     return TextTable(title, list(rows[0]), [list(row.values()) for row in rows])
 
 
-def crossover(counts: tuple[int, ...] = (10, 25, 40)) -> TextTable:
+def crossover(counts: tuple[int, ...] = (10, 25, 50)) -> TextTable:
     """Fit a whole contact matrix from near its truth, with each of the two methods."""
     rows: list[dict[str, Cell]] = []
     for count in counts:
