@@ -68,7 +68,7 @@ class Forecast:
         request = _read_request(store, stored.problem, horizon, scale)
         self._store = store
         self._problem = stored.problem
-        self._scenario = [_describe(self._problem, scaling) for scaling in request.scalings]
+        self._scenario = _described(self._problem, request.scalings)
         self.warnings, forecast = _forecaster(stored)
         self._warn_of_request(request)
         self._run = forecast(request)
@@ -200,7 +200,7 @@ class Forecast:
                 "ahead, list them in [forecast] planned.",
             )
         end = problem.timeline.stop + request.horizon.ahead[-1] + problem.timeline.resolution
-        late = [_describe(problem, scaling) for scaling in request.scalings if scaling.time > end]
+        late = _described(problem, [scaling for scaling in request.scalings if scaling.time > end])
         if late:
             self._warn("scenario", f"These begin after the horizon: {listed(late)}. Lengthen it.")
 
@@ -245,8 +245,15 @@ def _read_request(
     )
 
 
+def _described(problem: Problem, scalings: Sequence[Scaling]) -> list[str]:
+    """Describe a scenario as it was given, and so a family's factors only for its first element."""
+    firsts = {scaling.family: scaling.name for scaling in reversed(scalings)}
+    given = [x for x in scalings if not x.family or x.name == firsts[x.family]]
+    return [_describe(problem, scaling) for scaling in given]
+
+
 def _describe(problem: Problem, scaling: Scaling) -> str:
-    label = scaling.name
+    label = scaling.family or scaling.name
     if scaling.group is not None:
         label = problem.groups[scaling.group].labelled(label)
     return f"{label} × {scaling.factor:.10g} from {problem.timeline.label(scaling.time)}"

@@ -77,17 +77,27 @@ class Futures:
         each element. A modelled quantity goes before a measurement of the same name, since
         reporting noise fills no capacity.
         """
-        draws = {**self.reported, **self.modelled}
         if not isinstance(capacity, Real) or not np.isfinite(float(capacity)):
             raise InputError(f"capacity: that of {target!r} is {capacity}. Give a finite number.")
         labels = [x for x, (name, _) in self.sources.items() if target in (x, name)]
         labels = labels or [x for x, (name, _) in self.sources.items() if target == family_of(name)]
         if not labels:
-            raise InputError(f"capacity: {target!r} is not forecast. {suggest(target, draws)}")
-        return [self._chance(label, draws[label], capacity) for label in labels]
+            raise InputError(
+                f"capacity: {target!r} is not forecast. {suggest(target, self._filling)}"
+            )
+        return [self._passing(label, capacity) for label in labels]
 
-    def _chance(self, label: str, draws: Floats, capacity: float) -> dict[str, Any]:
-        over = draws > capacity
+    def chance(self, label: str, capacity: float) -> float:
+        """Return the probability alone, for one label."""
+        return float((self._filling[label] > capacity).any(axis=0).mean())
+
+    @cached_property
+    def _filling(self) -> dict[str, Floats]:
+        """The draws that are compared with a capacity."""
+        return {**self.reported, **self.modelled}
+
+    def _passing(self, label: str, capacity: float) -> dict[str, Any]:
+        over = self._filling[label] > capacity
         passes = over.any(axis=0)
         date = None
         interval = None
@@ -98,7 +108,7 @@ class Futures:
         return {
             "target": label,
             "capacity": capacity,
-            "probability": float(passes.mean()),
+            "probability": self.chance(label, capacity),
             "date": date,
             "interval": interval,
         }

@@ -40,6 +40,7 @@ class Scaling:
     factor: float
     time: float
     group: int | None = None  # or else in all
+    family: str = ""  # which the scenario names, if it does not name this element itself
 
 
 @dataclass(frozen=True)

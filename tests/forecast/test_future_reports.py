@@ -125,12 +125,14 @@ def test_a_sigma_that_is_an_unknown_gives_students_prediction(tmp_path):
         "unknowns": {"k": {"bounds": [-50, 50]}, "s": {"bounds": [0.01, 100], "log": True}},
         "measurements.y": {"of": "x", "over": False, "noise": "normal", "sigma": "s"},
     }
-    forecast = fit(tmp_path, FLOW, changes, pandas.DataFrame({"t": times, "y": values})).forecast(3)
+    frame = pandas.DataFrame({"t": times, "y": values})
+    fits = (fit(tmp_path, FLOW, changes | {"anneal.seed": seed}, frame) for seed in range(4))
+    spreads = [spread(result.forecast(3), "y", 3)[1] for result in fits]  # each is 5% uncertain
     line = stats.linregress(times, values)
     squares = np.var(times) * 6
     sd = line.stderr * np.sqrt(squares * (1 + 1 / 6) + (8 - times.mean()) ** 2)
     heavier_tails = stats.t.ppf(0.9, 4) / stats.norm.ppf(0.9)
-    assert spread(forecast, "y", 3)[1] == pytest.approx(sd * heavier_tails, rel=0.15)
+    assert np.mean(spreads) == pytest.approx(sd * heavier_tails, rel=0.15)
 
 
 WALK = {

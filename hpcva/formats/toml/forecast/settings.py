@@ -62,8 +62,8 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
     scalable = _scalable(problem)
     event_times = names_in(event.time for group in problem.groups for event in group.events)
     scalings = []
-    for label, given in _by_element(problem, scale).items():
-        for entry in _factors(source, label, given):
+    for label, (given, family) in _by_element(problem, scale).items():
+        for entry in _factors(source, family or label, given):
             if label not in scalable:
                 raise entry.error(
                     None, f"is not an unknown or an input. {suggest(label, scalable)}"
@@ -81,19 +81,19 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
                 raise entry.error(
                     None, "is the time of an event, which a scenario cannot move. Scale another."
                 )
-            scalings.append(Scaling(name, factor=entry.number("factor"), time=time, group=group))
+            scalings.append(Scaling(name, entry.number("factor"), time, group, family))
     return scalings
 
 
-def _by_element(problem: Problem, scale: Factors) -> Factors:
-    """Return a scenario with a family's factors for each of its elements that has none itself."""
+def _by_element(problem: Problem, scale: Factors) -> dict[str, tuple[Any, str]]:
+    """Return each name's factors, and its family if it has them from that, having none itself."""
     model = problem.model
     own = {name_or_family(str(x), model.indexing.labels): given for x, given in scale.items()}
     names = (*model.varying, *model.static, *model.given_inputs)
     families = {x: element.family for x in names if (element := model.indexing.elements.get(x))}
-    general = {name: own[family] for name, family in families.items() if family in own}
+    general = {name: (own[family], family) for name, family in families.items() if family in own}
     written_out = set(families.values())
-    return general | {name: given for name, given in own.items() if name not in written_out}
+    return general | {name: (given, "") for name, given in own.items() if name not in written_out}
 
 
 def _scalable(problem: Problem) -> dict[str, tuple[str, int | None]]:
