@@ -53,6 +53,7 @@ class StaticSummary:
     sd_from_data: float | None  # without the penalties, unless that exceeds its range
     on_bound: str | None  # "lower" or "upper"
     pull: float | None  # how many SDs it would move beyond that bound
+    unchecked: bool | None = field(default=None, metadata=OPTIONAL)  # by refits, as too many
     posterior: MarginalSummary | None = field(metadata=OPTIONAL)
     profile: ProfileSummary | None = field(metadata=OPTIONAL)
 
@@ -117,6 +118,7 @@ def summarize_static(
             sd_from_data=checks.sd_from_data[label],
             on_bound=contact.on_bound if contact else None,
             pull=contact.pull if contact else None,
+            unchecked=bool(checks.intervals.unchecked[index]) or None,
             posterior=summarize_marginal(estimate.sample, label),
             profile=ProfileSummary(**profiles[label]) if label in profiles else None,
         )

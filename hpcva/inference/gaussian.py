@@ -140,7 +140,7 @@ class ConditionalGaussian:
         """If the data determine everything and there is no penalty, one factor serves for all."""
         factor = self.at.factor(scale=is_evidence)
         sds, leverages = self.sds_and_leverages(self.at, factor)
-        data_sd = sds[: self.layout.size]
+        data_sd = sds[: self.layout.size].copy()
         determined = determined_by_data(self.layout, self.at, data_sd)
         prior = matching_moment(self.layout, self.z, ~determined)
         if self.is_penalised or prior.any():

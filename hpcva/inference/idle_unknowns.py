@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Mask
 from hpcva.posterior.shooting import Shooting
-from hpcva.posterior.term import TermKind, is_evidence
+from hpcva.posterior.term import TermKind
 from hpcva.problem.priors import Interval
 from hpcva.search.shooting import ignoring_failed_fits
 
@@ -19,24 +19,12 @@ _BISECTIONS = 12  # which find an edge to within 1/4000 of the range
 def idle_unknowns(posterior: Shooting, z: Floats) -> Mask:
     """Return the free static unknowns (k,) on which the fit of the run z does not depend."""
     layout = posterior.layout
+    at = posterior.at_states(z)
+    rows = sum(part.size for part in at.residuals[: len(posterior.likelihoods)])
     slopes = np.full(layout.size, np.nan)
     with ignoring_failed_fits():
-        slopes[layout.deciding] = _slopes(posterior, z)
+        slopes[layout.deciding] = np.linalg.norm(posterior.jacobian(at)[:rows], axis=0)
     return (slopes * layout.range < _NO_EFFECT)[layout.static]
-
-
-def _slopes(posterior: Shooting, z: Floats) -> Floats:
-    """Return the size of the data's slope by each deciding unknown.
-
-    A local model cannot afford those, and counts the slopes of its steps as well.
-    """
-    if posterior.problem.is_local:
-        at = posterior.linearise(z)
-        rows = at.rows(filter(is_evidence, at.terms))
-        return abs(rows[:, posterior.layout.deciding]).sum(axis=0)
-    at = posterior.at_states(z)
-    count = sum(part.size for part in at.residuals[: len(posterior.likelihoods)])
-    return np.linalg.norm(posterior.jacobian(at)[:count], axis=0)
 
 
 def idle_ranges(posterior: Shooting, z: Floats) -> dict[int, Interval]:

@@ -31,16 +31,21 @@ _MOST_UNKNOWNS = 40  # that are checked, at three or four brief fits each
 
 
 class StaticIntervals(NamedTuple):
-    """The band of the static unknowns, and which of them the refits have shown to be `loose`."""
+    """The band of the static unknowns, and which of them the refits have shown to be `loose`.
+
+    Those that should have been refitted, but were too many, are `unchecked`.
+    """
 
     band: Band
     loose: Mask
+    unchecked: Mask
 
     @classmethod
     def as_given(cls, laplace: Laplace) -> "StaticIntervals":
         """Return Laplace's own intervals."""
         at = laplace.layout.static
-        return cls(laplace.unknowns[at], np.zeros(len(at), dtype=bool))
+        none = np.zeros(len(at), dtype=bool)
+        return cls(laplace.unknowns[at], loose=none, unchecked=none)
 
 
 def static_intervals(laplace: Laplace) -> StaticIntervals:
@@ -83,7 +88,8 @@ class _Refits:
         at = layout.static
         ends = self._ends.copy()
         ignored = np.zeros(len(at), dtype=bool)
-        for index in self._checked():
+        wanted = self._wanted()
+        for index in wanted[:_MOST_UNKNOWNS]:
             for side in (0, 1):
                 ends[side, index] = self._end(index, side)
                 if self._levels[index] and (beyond := self._at_bound(index, side)) is not None:
@@ -99,7 +105,8 @@ class _Refits:
         lower, upper = np.where(ends == self._ends, [band.lower, band.upper], natural)
         sd = band.sd * np.where(growth > _MISLEADING, growth, 1)
         loose = self._laplace.determined[at] & (ignored | too_wide)
-        return StaticIntervals(Band(band.estimate, sd, lower, upper), loose)
+        unchecked = np.isin(np.arange(len(at)), wanted[_MOST_UNKNOWNS:])
+        return StaticIntervals(Band(band.estimate, sd, lower, upper), loose, unchecked)
 
     @cached_property
     def _levels(self) -> Mask:
@@ -110,12 +117,12 @@ class _Refits:
         unknowns = problem.static_labels.values()
         return np.array([unknown.name in names for unknown, _ in unknowns], dtype=bool)
 
-    def _checked(self) -> list[int]:
+    def _wanted(self) -> list[int]:
         """Return the free unknowns, levels first. The noise's have intervals of their own."""
         layout = self._layout
         wanted = layout.free[layout.static] & ~np.isin(layout.static, noise_unknowns(layout))
         indices = np.flatnonzero(wanted).tolist()
-        return sorted(indices, key=lambda index: not self._levels[index])[:_MOST_UNKNOWNS]
+        return sorted(indices, key=lambda index: not self._levels[index])
 
     def _end(self, index: int, side: int) -> float:
         """Return an end of an interval. The root of the rise is interpolated, as in a profile."""

@@ -15,7 +15,7 @@ import numpy as np
 from hpcva.arrays import Floats, Indices, Rows
 
 ROOT = -1  # the parent of a front that has no boundary
-_MERGED_PIVOTS = 32  # up to which a front's arithmetic costs less than the calls that start it
+_MERGED_PIVOTS = 64  # up to which a front's arithmetic costs less than the calls that start it
 
 
 class Entries(NamedTuple):

@@ -5,14 +5,14 @@ light ones away (Powell and Reid, 1969). LAPACK's QR cannot pivot rows. So they 
 in the order that Gaussian elimination with partial pivoting finds for them.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices
+from hpcva.arrays import Floats, Indices, Mask
 
-_BLOCK = 32  # reflections that LAPACK applies at once
+_BLOCKS = 8, 32  # the fewest and the most reflections that LAPACK applies at once
 
 
 def partial_qr(matrix: Floats, count: int, pivot: bool = True) -> tuple[Floats, Floats]:
@@ -27,10 +27,11 @@ def partial_qr(matrix: Floats, count: int, pivot: bool = True) -> tuple[Floats, 
         swaps = lapack().dgetrf(ordered[:, :count])[1]
         ordered = lapack().dlaswp(ordered, swaps, overwrite_a=True)
     panel, others = ordered[:, :count], ordered[:, count:]
-    reflectors, blocks, _ = lapack().dgeqrt(min(count, _BLOCK), panel, overwrite_a=True)
+    block = min(max(count // 4, _BLOCKS[0]), _BLOCKS[1], count)
+    reflectors, blocks, _ = lapack().dgeqrt(block, panel, overwrite_a=True)
     if others.size:
         others = lapack().dgemqrt(reflectors, blocks, others, trans="T", overwrite_c=True)[0]
-    return np.triu(reflectors[:count]), others
+    return np.where(_upper(count), reflectors[:count], 0), others
 
 
 def triangular_factor(matrix: Floats, pivot: bool = True) -> Floats:
@@ -49,7 +50,13 @@ def solve_triangular(upper: Floats, right: Floats, transposed: bool = False) -> 
     """Return R⁻¹ right, or R⁻ᵀ right, with none of the checks that make SciPy's function slow."""
     if not right.size:
         return right
-    return lapack().dtrtrs(upper.T, right, lower=True, trans=not transposed)[0]
+    return lapack().dtrtrs(upper, right, trans=transposed)[0]
+
+
+@lru_cache(maxsize=32)
+def _upper(count: int) -> Mask:
+    """Return the mask of an upper triangle, which takes longer to make than a small QR."""
+    return np.tri(count, dtype=bool).T
 
 
 @cache

@@ -115,7 +115,8 @@ def _in_two_stages(
     numbers = np.arange(len(first.boundary))
     second, rows = _eliminated(rows, numbers, candidates - done)
     beside = first.coupling[:, second.pivots]
-    triangle = np.block([[first.triangle, beside], [np.zeros_like(beside.T), second.triangle]])
+    blocks = [[first.triangle, beside], [np.zeros_like(beside.T), second.triangle]]
+    triangle = np.asfortranarray(np.block(blocks))
     pivots = np.r_[first.pivots, first.boundary[second.pivots]]
     coupling = np.vstack([first.coupling[:, second.boundary], second.coupling])
     return Front(pivots, first.boundary[second.boundary], triangle, coupling), rows
@@ -126,10 +127,14 @@ def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front,
 
     If any is unsound in the given order, they are taken longest first. A root can do no more.
     """
+    largest = max(matrix.max(initial=0), -matrix.min(initial=0))
+    if largest < _HEAVY and len(matrix) > len(ranks):
+        whole = triangular_factor(matrix)  # which compresses the other rows too
+        return _front(whole[:candidates, :candidates], whole[:, candidates:], ranks)
     count = candidates
     order = np.arange(len(ranks))
     triangle, others = partial_qr(matrix, count)
-    if _unsound(triangle, others[:count]).any() and _sizes(matrix).max() > _RIGID:
+    if largest > _RIGID and _unsound(triangle, others[:count]).any():
         order[:count] = pivoted_columns(matrix[:, :count])
         triangle, others = partial_qr(matrix[:, order], count)
         for attempt in range(_ATTEMPTS if candidates < len(ranks) else 0):
@@ -141,9 +146,15 @@ def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front,
             order[:count] = order[np.argsort(unsound, kind="stable")]
             count -= int(unsound.sum())
             triangle, others = partial_qr(matrix[:, order], count)
+    return _front(triangle, others, ranks[order])
+
+
+def _front(triangle: Floats, others: Floats, ranks: Indices) -> tuple[Front, Floats]:
+    """Return the front of a `partial_qr`, and the rows that are left over."""
+    count = len(triangle)
+    triangle = np.array(triangle, order="F")
     singular = np.flatnonzero(triangle.diagonal() == 0)
     triangle[singular, singular] = _NO_PIVOT
-    ranks = ranks[order]
     return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
 
 

@@ -46,9 +46,9 @@ class ExactStudyFit(StudyFit):
     def static(self) -> dict[str, Floats]:
         at = self.laplace.layout.static
         if self._search.lowest.status is Status.NOT_RUN:  # a quick study's truth is no minimum
-            own, loose = StaticIntervals.as_given(self.laplace)
+            own, loose, _ = StaticIntervals.as_given(self.laplace)
         else:
-            own, loose = self._checks.intervals
+            own, loose, _ = self._checks.intervals
         band = _envelope([own, *(rival.unknowns[at] for rival in self._answers[1:])])
         disputed = np.isin(self._labels, list(self._disputed))
         identifiable = self.laplace.determined[at] & ~(loose | disputed)

@@ -35,8 +35,7 @@ def weighted_runs(
 
     `laplace` is about the first of them, which is the lowest.
     """
-    too_large = len(laplace.z) > _LONGEST or problem.is_local
-    if too_large or not (problem.is_least_squares or minima[0].refined):
+    if len(laplace.z) > _LONGEST or not (problem.is_least_squares or minima[0].refined):
         return None
     target = ImportanceTarget(problem, minima[0].z)
     random = np.random.default_rng(problem.ladder.seed)

@@ -39,6 +39,7 @@ def anneal_verdict(summary: AnnealSummary) -> list[Remark]:
     warnings = anneal_warnings(summary)
     remarks = [Remark(answer(summary, len(warnings))), *warnings]
     remarks += map(Remark, _chance(summary))
+    remarks += map(Remark, _unchecked(summary))
     remarks += map(Remark, _draws(summary))
     remarks += provenance_notes(summary.unused_rows, summary.releases)
     remarks += map(Remark, noise_notes(summary))
@@ -115,6 +116,16 @@ def _range(pattern: str, values: list[float]) -> str:
 
 def _value(unknown: StaticSummary, with_sd: bool) -> str:
     return with_error(unknown.estimate, unknown.sd) if with_sd else f"{unknown.estimate:.4g}"
+
+
+def _unchecked(summary: AnnealSummary) -> list[str]:
+    names = [name for name, unknown in summary.static.items() if unknown.unchecked]
+    if not names:
+        return []
+    return [
+        f"The intervals of {listed(names, FEW)} were not checked by refits, since the unknowns are "
+        "too many. Thresholds can make such an interval too narrow: check it with `hpcva profile`."
+    ]
 
 
 def _chance(summary: AnnealSummary) -> Iterator[str]:
