@@ -102,10 +102,12 @@ def _prepare(inputs: Inputs) -> PreparedDesign:
     from hpcva.inference.evidence import data_mark  # slow to import, and an anneal needs none
 
     problem = inputs.problem
+    quantities = [*problem.model.dynamic, *problem.model.definitions]
     return PreparedDesign(
         input=to_text(inputs.document),
         static=list(problem.static_labels),
-        quantities=problem.own_quantities,
+        # Released stores have a blank column for the other added states, and must still resume.
+        quantities=[name for name in quantities if name not in problem.model.memory_states],
         measured=[measurement.name for measurement in problem.measurements],
         simulated=inputs.twin is not None,
         random=problem.model.process is not None,
