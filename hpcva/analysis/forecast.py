@@ -1,6 +1,8 @@
 """The forecast of a stored fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.modes import significant_modes
@@ -12,16 +14,17 @@ from hpcva.libraries.blas import dense_algebra
 from hpcva.solvers.protocol import no_tick
 
 
-def forecast_estimate(estimate: Estimate, request: ForecastRequest) -> ExactRun:
-    """Forecast from the minima of a store's paths, or from its draws if it has any.
+def forecaster_of(estimate: Estimate) -> Callable[[ForecastRequest], ExactRun]:
+    """Return what makes one forecast: from a store's minima, or from its draws if it has any.
 
-    Any further minimisation is by the banded solver, so that a forecast never needs Ipopt.
+    That lets go of the estimate, whose factors are as large as those that a forecast makes. Any
+    further minimisation is by the banded solver, so that a forecast never needs Ipopt.
     """
     ladder = replace(estimate.problem.ladder, solver="banded")
     problem = replace(estimate.problem, ladder=ladder)
     minima = significant_modes(estimate, distinct=True)
     stored = None if estimate.sample is None else estimate.sample.beginnings()
-    return forecast_from_minima(problem, minima, request, no_tick, stored)
+    return partial(forecast_from_minima, problem, minima, tick=no_tick, stored=stored)
 
 
 def forecast_random(estimate: RandomEstimate, request: ForecastRequest) -> RandomRun:

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpcva.analysis.estimate import Estimate
-from hpcva.analysis.forecast import forecast_estimate, forecast_random
+from hpcva.analysis.forecast import forecast_random, forecaster_of
 from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.analysis.random.summary import summarize_random
 from hpcva.api.hub import hub_file, hub_horizon, is_forecast_table, required_hub
@@ -223,7 +223,7 @@ def _forecaster(
     """Log and return the warnings on a fit, with the function that forecasts from it."""
     if isinstance(stored, Paths):
         estimate = Estimate(stored)
-        return repeated_warnings(estimate), partial(forecast_estimate, estimate)
+        return repeated_warnings(estimate), forecaster_of(estimate)
     random = RandomEstimate(stored)
     warnings = random_warnings(summarize_random(random))
     log_warnings(stored.store.path, warnings)
