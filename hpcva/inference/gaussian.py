@@ -139,12 +139,13 @@ class ConditionalGaussian:
     def _solution(self) -> _Solution:
         """If the data determine everything and there is no penalty, one factor serves for all."""
         factor = self.at.factor(scale=is_evidence)
-        sds, leverages = self.sds_and_leverages(self.at, factor)
-        data_sd = sds[: self.layout.size].copy()
+        swept = None if self.is_penalised else self.sds_and_leverages(self.at, factor)
+        places = np.arange(self.layout.size)
+        data_sd = factor.sds(places) if swept is None else swept[0][places]
         determined = determined_by_data(self.layout, self.at, data_sd)
         prior = matching_moment(self.layout, self.z, ~determined)
-        if self.is_penalised or prior.any():
+        if swept is None or prior.any():
             del factor  # before the next takes as much memory
             factor = self.at.factor(prior)
-            sds, leverages = self.sds_and_leverages(self.at, factor)
-        return _Solution(data_sd, determined, prior, factor, sds, leverages)
+            swept = self.sds_and_leverages(self.at, factor)
+        return _Solution(data_sd, determined, prior, factor, *swept)
