@@ -57,9 +57,9 @@ class Sweep:
         ends = layout.positions(layout.problem.model.states, spans[:, 1])
         self._flow = StepFlow(Steps(layout, 2, spans))
         self._sweeps = self._flow.sweeps(row_of[self._flow.blocks.columns], row_of[ends])
-        self._floors = np.maximum(
-            layout.range[ends], layout.floors[layout.nodes.group[spans[:, 1]]]
-        )
+        self._ends = ends
+        self._span_groups = layout.nodes.group[spans[:, 1]]
+        self._floors = np.maximum(layout.range[ends], layout.floors[self._span_groups])
 
         self._slopes = RelationSlopes(layout, simulator.relations)
         shape = self._size, self._size
@@ -79,7 +79,7 @@ class Sweep:
         bundles = bundles_for(self._directions.max(initial=0) + 1)
         tangents = np.zeros((self._size, bundles * BUNDLE_SIZE))
         tangents[np.arange(self._count, self._size - 1), self._directions] = self._ranges
-        floors = self._floors if checked else np.full_like(self._floors, np.inf)
+        floors = self._floors_at(run) if checked else np.full_like(self._floors, np.inf)
         limits = accuracy.tolerance, MORE_STEPS * accuracy.most_steps
         relations = self._linearised(run)
         for rows, spans in self._stages:
@@ -105,6 +105,12 @@ class Sweep:
                 adjoints -= factorised(slopes[:, rows]).solve(adjoints[rows], "T") @ slopes
                 adjoints[rows] = 0
         return finite_slopes(adjoints[self._count : -1])
+
+    def _floors_at(self, run: Floats) -> Floats:
+        """Return the tangents' floors: a state's range, or its peak if that was guessed too low."""
+        peaks = np.zeros((self._span_groups.max() + 1, self._ends.shape[1]))
+        np.maximum.at(peaks, self._span_groups, np.abs(run[self._ends]))
+        return np.maximum(self._floors, peaks[self._span_groups])
 
     def _linearised(self, run: Floats) -> Any:
         """Bring the spans up to date with a run, and return its relations' sparse Jacobian."""
