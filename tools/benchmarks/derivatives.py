@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcva.formats.toml.inputs import Inputs, read_inputs
+from hpcva.arrays import Floats
+from hpcva.formats.toml.inputs import read_inputs
 from hpcva.formats.toml.syntax.document import read_document
 from hpcva.posterior.shooting import Shooting
+from hpcva.problem.problem import Problem
 from hpcva.report.table import Cell, TextTable
 from hpcva.simulate.runs import ROUGH
 from hpcva.simulate.sensitivity import Sensitivity
@@ -22,8 +24,8 @@ _MAX_ITERATIONS = 400
 _START_ERROR = 0.1  # of each unknown's true value
 
 
-def _age_bands(count: int, unknown_contacts: bool) -> Inputs:
-    """Return a twin of age bands that all infect one another."""
+def _age_bands(count: int, unknown_contacts: bool) -> tuple[Problem, Floats]:
+    """Return a twin of age bands that all infect one another, and its truth."""
     labels = [str(age) for age in range(count)]
     contacts = np.random.default_rng(0).uniform(0.5, 1.5, (count, count)).tolist()
     rows = [dict(zip(labels, row, strict=True)) for row in contacts]
@@ -46,7 +48,9 @@ def _age_bands(count: int, unknown_contacts: bool) -> Inputs:
         keys["twin"]["truth"]["C[a, b]"] = 1
     else:
         keys["parameters"] = {"C[a, b]": table}
-    return read_inputs("ages", read_document(keys), None)
+    twin = read_inputs("ages", read_document(keys), None)
+    assert twin.truth is not None
+    return twin.problem, twin.truth
 
 
 def _milliseconds(work: Callable[[], object]) -> str:
@@ -61,10 +65,10 @@ def costs(counts: tuple[int, ...] = (16, 50, 100)) -> TextTable:
     """Time a rough run of age bands, and each way to its derivatives."""
     rows: list[dict[str, Cell]] = []
     for count in counts:
-        twin = _age_bands(count, unknown_contacts=False)
-        layout = Shooting.of(twin.problem).layout
+        problem, truth = _age_bands(count, unknown_contacts=False)
+        layout = Shooting.of(problem).layout
         simulator = Simulator(layout)
-        run = simulator(twin.truth, ROUGH)
+        run = simulator(truth, ROUGH)
         stepwise = Sensitivity(layout, simulator, layout.deciding)
         sweep = Sweep(layout, simulator, layout.deciding)
         weights = np.ones(len(simulator.following))
@@ -85,10 +89,10 @@ def crossover(counts: tuple[int, ...] = (10, 25, 50)) -> TextTable:
     """Fit a whole contact matrix from near its truth, with each of the two methods."""
     rows: list[dict[str, Cell]] = []
     for count in counts:
-        twin = _age_bands(count, unknown_contacts=True)
-        posterior = Shooting.of(twin.problem)
+        problem, truth = _age_bands(count, unknown_contacts=True)
+        posterior = Shooting.of(problem)
         deciding = posterior.layout.deciding
-        start = twin.truth.copy()
+        start = truth.copy()
         start[deciding] *= np.random.default_rng(0).lognormal(0, _START_ERROR, len(deciding))
         row: dict[str, Cell] = {"Unknowns": str(len(deciding))}
         row["Chosen"] = "L-BFGS-B" if posterior.needs_adjoints else "Levenberg-Marquardt"
