@@ -76,3 +76,16 @@ def means(places: Indices, values: Floats, size: int) -> Floats:
     """Return the mean of the values that are sent to each of so many places, or NaN."""
     counts = np.bincount(places, minlength=size)
     return np.bincount(places, values, size) / np.where(counts, counts, np.nan)
+
+
+def disjoint_classes(sets: Mask) -> Indices:
+    """Number some sets (sets, elements), so that no two of one number have an element in common.
+
+    Each takes the first number that it can (Curtis, Powell and Reid, 1974).
+    """
+    taken = np.zeros_like(sets)
+    classes = np.empty(len(sets), dtype=np.intp)
+    for index, elements in enumerate(sets):
+        classes[index] = taken[: index + 1, elements].any(axis=1).argmin()
+        taken[classes[index]] |= elements
+    return classes

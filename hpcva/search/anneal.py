@@ -65,10 +65,10 @@ class Annealer:
         generator = StartGenerator(self.layout, tuning)
 
         redraws: list[RoughEscape] = []
-        if tuning.redraws and not problem.is_local:  # they need a dense Jacobian
-            redraws.append(Redraws(coarse, generator, tuning.redraws).improve)
-        if tuning.modules and not problem.is_local:
+        if tuning.modules and not problem.is_local:  # both need a dense Jacobian
             redraws.append(ModuleRedraws(coarse, generator, tuning.modules).improve)
+        if tuning.redraws and not problem.is_local:
+            redraws.append(Redraws(coarse, generator, tuning.redraws).improve)
         self._starts = Starts(problem, generator, coarse, self._shooting, redraws, tuning)
         self._finish = Finish(self._climbers, self._shooting, tuning)
         self._refiner = None if problem.is_least_squares else Refiner(problem, tuning)

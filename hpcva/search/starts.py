@@ -214,12 +214,25 @@ class Starts:
     def _descend(self, z: Floats, random: np.random.Generator, tick: Tick) -> Rung:
         """Go from a brief fit to a minimum. Where a refinement follows, that is the last fit."""
         fit = self._coarse.fit_thoroughly(z, tick)
-        for escape in self._escapes:
-            fit = escape(fit, random, tick)
+        fit = self._escaped(fit, random, tick)
         z = self._coarse.sharpen(fit, tick).z
         if self._problem.is_least_squares:
             return self._shooting.finish(z, tick)
         return self._shooting.run(z)
+
+    def _escaped(
+        self, fit: ResidualEvaluation, random: np.random.Generator, tick: Tick
+    ) -> ResidualEvaluation:
+        """Try each escape move, and once more those that came before the last to gain."""
+        last_to_gain = 0
+        for number, escape in enumerate(self._escapes):
+            to_beat = fit.value - self._tuning.starts.escape_gain
+            fit = escape(fit, random, tick)
+            if fit.value < to_beat:
+                last_to_gain = number
+        for escape in self._escapes[:last_to_gain]:
+            fit = escape(fit, random, tick)
+        return fit
 
     def _complete(self, given: Floats, tick: Tick) -> Floats:
         """Fill in the missing values so that the run comes nearest to the data.

@@ -155,6 +155,7 @@ class StartTuning:
     state_crowding_chance: float = 0.5  # a state's span already follows from the data
     unknown_crowding_chance: float = 0.85  # an unknown's span is its bounds, which are often loose
     direct_attempts: int = 5  # a path of direct fits has no ladder to fall back on
+    escape_gain: float = 0.1  # an escape move that gains less has left the others nothing new
     run_budget: int = 200_000  # entries in all the runs of one start, so large models try fewer
     draws_per_run: int = 2  # half of the random runs may blow up
     spare_draws: int = 8  # so that a start which wants one run still finds it

@@ -29,14 +29,22 @@ class GraphBuilder:
     """A graph for `count` blocks, in which an array with an entry for each block is one node.
 
     With several `members`, the blocks read an ensemble, and each is repeated for every member.
+    Some names may be read at other places, which `by_group` gives for each group.
     """
 
-    def __init__(self, layout: Layout, count: int, members: int = 1) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        count: int,
+        members: int = 1,
+        by_group: Mapping[str, Indices] | None = None,
+    ) -> None:
         model = layout.problem.model
         self.graph = Graph(looped=model.is_large or model.is_dense)
         self.members = members
         self._layout = layout
         self._count = count
+        self._by_group = by_group or {}
         self._variables: dict[bytes, Node] = {}
         self._knowns: list[Floats] = []
         self._fixed: dict[bytes, Node] = {}
@@ -46,7 +54,10 @@ class GraphBuilder:
         """Return an unknown as the vector holds it, or one of the layout's knowns."""
         layout = self._layout
         if name in layout:
-            places = layout.position(name, nodes).tobytes()
+            if name in self._by_group:
+                places = self._by_group[name][layout.nodes.group[nodes]].tobytes()
+            else:
+                places = layout.position(name, nodes).tobytes()
             if places not in self._variables:
                 self._variables[places] = self.graph.input("variable")
             return self._variables[places]

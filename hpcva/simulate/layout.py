@@ -27,6 +27,7 @@ TIME_OFFSET = "time offset"  # a node's time, less the delay that it follows
 FOLLOWS = "follows {}"  # 1 at the node that follows this delay
 HOLDS = "holds {}"  # 1 at the node at which the event of this ordinal happens
 PASSED = "passed {}"  # 1 at the nodes after that
+from hpcva.simulate.stand_ins import stand_ins
 
 _JUST_BEFORE = 1e-9  # of the timeline: a model rests ahead of whatever begins at the start
 _INSIDE = 1e-12  # of a range: how far a start keeps from its bounds, for an interior-point solver
@@ -188,6 +189,12 @@ class Layout:
                 z[self.positions([self.jumps[ordinal, state]], holder)] = size
                 z[self.positions([state], later)] -= size
         return z
+
+    @cached_property
+    def rate_places(self) -> dict[str, Indices]:
+        """For each unknown that has `stand_ins`, the place that each group's rates read for it."""
+        by_name = stand_ins(self.problem, self.nodes)
+        return {name: self.positions(names, self.nodes.first[0]) for name, names in by_name.items()}
 
     @cached_property
     def hybrid(self) -> HybridModel:

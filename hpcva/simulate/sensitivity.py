@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcva.arrays import Floats, Indices, summed
+from hpcva.arrays import Floats, Indices, disjoint_classes, summed
 from hpcva.kernels.blocks import BlockBatch
 from hpcva.kernels.integrate import FlowMap, Integrator
 from hpcva.simulate.flow import StepFlow
@@ -156,10 +156,18 @@ class Sensitivity:
         columns = np.r_[ends.ravel(), read, self._slopes.columns]
         self._transposed = SparsePattern(index[columns], rows, (count, count))
         causes = numbered(by, layout.size)[columns]
-        self._shape = count, len(by)
         self._causes = numbered(np.r_[following, by], layout.size)[self._flow.blocks.columns]
         self._forcing_entries = np.flatnonzero(causes >= 0)
-        self._forcing_places = (rows * len(by) + causes)[self._forcing_entries]
+        rows, causes = rows[self._forcing_entries], causes[self._forcing_entries]
+
+        # Unknowns that no group has two of share a right-hand side.
+        groups = layout.owners[following]
+        moved = np.zeros((len(by), len(layout.problem.groups)), dtype=bool)
+        moved[causes, groups[rows]] = True
+        self._sides = disjoint_classes(moved)
+        self._moves = moved.T[groups]
+        self._shape = count, self._sides.max(initial=-1) + 1
+        self._forcing_places = rows * self._shape[1] + self._sides[causes]
 
     def __call__(self, run: Floats, accuracy: Accuracy, checked: bool) -> Derivatives:
         """Return the derivatives at a run. If `checked`, their errors help to choose the steps."""
@@ -170,11 +178,13 @@ class Sensitivity:
         forcing = summed(self._forcing_places, entries[self._forcing_entries], size)
         factor = factorised(self._transposed(entries).T, "NATURAL")
         states = factor.solve(-forcing.reshape(self._shape))
+        states = np.ascontiguousarray(states).take(self._sides, axis=1)
+        states *= self._moves
         return Derivatives(states, self._walls(steps, states))
 
     def _walls(self, steps: FlowMap, states: Floats) -> Walls:
         """Return the steps' walls, with their derivatives carried back to the unknowns."""
-        count, unknowns = len(steps.walls), self._shape[1]
+        count, unknowns = len(steps.walls), len(self._sides)
         walls = Walls(self._last_nodes, np.full(count, np.inf), np.zeros((count, unknowns)))
         distances = steps.walls[:, :, 0]
         if near := np.argwhere((distances > 0) & (distances < 1)).tolist():

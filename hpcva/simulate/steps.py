@@ -42,7 +42,7 @@ class Steps:
         self._model = problem.model
         self.nodes = _consecutive_nodes(layout, count) if spans is None else spans
         self.groups = nodes.group[self.nodes[:, 0]]
-        self.builder = GraphBuilder(layout, len(self.nodes), members)
+        self.builder = GraphBuilder(layout, len(self.nodes), members, layout.rate_places)
         self.states(0)
         self._rates = self._in_step(self._model.rates)
         self._inputs = np.concatenate([group.inputs for group in problem.groups]).T

@@ -62,6 +62,18 @@ def test_a_published_problem_has_its_reference_objective(public_data, tmp_path, 
     assert computed == pytest.approx(OBJECTIVES[name], rel=1e-5, abs=0.01)
 
 
+def test_a_series_need_have_no_value_where_it_is_not_reported(tmp_path):
+    """(3 − x) / (9 − x²) is 1 / (3 + x), but for the start, where x is 3."""
+    source = problem(tmp_path, sbml(**DECAY), "(3 - x) / (9 - x * x)", times=(1, 2), parameter=K)
+    expected = 1 / (3 + 3 * np.exp(-0.5 * np.array([1, 2])))
+    np.testing.assert_allclose(simulated(source, tmp_path), expected, rtol=1e-8)
+
+
+def test_a_larger_problem_has_its_reference_objective(public_data, tmp_path):
+    source = min(public_data.glob("petab/larger/Laske_*/*.yaml"))
+    assert evaluated(source, tmp_path).objective == pytest.approx(315.906, abs=0.01)
+
+
 def test_a_condition_overrides_an_initial_assignment(public_data, tmp_path):
     """Liu's nominal values are a fit, in which a chi-square is its count. AMICI 1.0 gives 918.737,
     by leaving the controls with the model's dose of virus."""
