@@ -64,9 +64,11 @@ class Laplace(ConditionalGaussian):
         extension = self.propagate(shift_from_bounds(self))
         extension[self.layout.static] = 0
         effects = []
-        for part in filter(None, (self.hyperparameters, noise)):
-            root = part.root_along_directions.T
-            effects.append(VarianceEffects(self.propagate(root @ part.moves), root @ part.growth))
+        for part in (self.hyperparameters, noise):
+            if part is not None:
+                root = part.root_along_directions.T
+                means = self.propagate(root @ part.moves)
+                effects.append(VarianceEffects(means, root @ part.growth))
         intervals = student_intervals(sds, effects, self.propagate(shift), extension)
         if noise is not None:
             self._fill_in_noise_unknowns(intervals, noise)

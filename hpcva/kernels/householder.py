@@ -61,11 +61,24 @@ def pivoted_columns(matrix: Floats) -> Indices:
     return lapack().dgeqp3(matrix)[1] - 1
 
 
-def solve_triangular(upper: Floats, right: Floats, transposed: bool = False) -> Floats:
-    """Return R⁻¹ right, or R⁻ᵀ right, with none of the checks that make SciPy's function slow."""
-    if not right.size:
-        return right
-    return lapack().dtrtrs(upper, right, trans=transposed)[0]
+class Triangle:
+    """An upper triangular R in half the memory of a square, as LAPACK packs it.
+
+    Attributes:
+        diagonal: Its diagonal.
+    """
+
+    def __init__(self, upper: Floats) -> None:
+        self.diagonal = upper.diagonal().copy()
+        self._packed = lapack().dtrttf(upper)[0] if upper.size else upper
+
+    def solve(self, right: Floats, transposed: bool = False) -> Floats:
+        """Return R⁻¹ right, or R⁻ᵀ right."""
+        if not right.size:
+            return right
+        columns = right.reshape(len(right), -1)
+        solved = lapack().dtfsm(1.0, self._packed, columns, trans="T" if transposed else "N")
+        return solved.reshape(right.shape)
 
 
 @Routine

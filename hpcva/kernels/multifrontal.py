@@ -17,7 +17,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask, Rows, summed
 from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, Entries, RowsByFront
-from hpcva.kernels.householder import partial_qr, pivoted_columns, triangular_factor
+from hpcva.kernels.householder import Triangle, partial_qr, pivoted_columns, triangular_factor
 
 _HEAVY = 1e11  # an entry whose rounding error is as large as the faint prior of a flat direction
 _RIGID = 1e16  # one whose error is as large as a weak measurement. Lighter fronts delay nothing.
@@ -38,8 +38,16 @@ class Front(NamedTuple):
 
     pivots: Indices
     boundary: Indices
-    triangle: Floats
+    triangle: Triangle
     coupling: Floats
+
+
+class _Reflected(NamedTuple):
+    """A front's matrix as `partial_qr` returns it, and the ranks of its columns."""
+
+    triangle: Floats
+    others: Floats
+    ranks: Indices
 
 
 class _Contribution(NamedTuple):
@@ -70,8 +78,8 @@ def factorise(tree: AssemblyTree, ranked: Rows, diagonal: Floats) -> list[Front]
         candidates = len(ranks) - len(boundary)
         shape = candidates, len(ranks)
         matrix = _assembled(rows[index], diagonal[own], children, position, shape)
-        decided = len(own) - np.count_nonzero(diagonal[own])
-        front, left_over = _in_two_stages(matrix, ranks, decided, candidates)
+        decided = int((diagonal[own] == 0).sum())
+        front, left_over = _front(*_in_two_stages(matrix, ranks, decided, candidates))
         fronts.append(front)
         if tree.parents[index] != ROOT:
             contribution = _Contribution(front.boundary, _compressed(left_over))
@@ -104,33 +112,28 @@ def _assembled(
     return columns.T
 
 
-def _in_two_stages(
-    matrix: Floats, ranks: Indices, decided: int, candidates: int
-) -> tuple[Front, Floats]:
+def _in_two_stages(matrix: Floats, ranks: Indices, decided: int, candidates: int) -> _Reflected:
     """Return what `_eliminated` does. The first, `decided` columns seldom need a second attempt."""
     if decided in (0, candidates):
         return _eliminated(matrix, ranks, candidates)
-    first, rows = _eliminated(matrix, ranks, decided)
-    done = len(first.pivots)
-    numbers = np.arange(len(first.boundary))
-    second, rows = _eliminated(rows, numbers, candidates - done)
-    beside = first.coupling[:, second.pivots]
-    blocks = [[first.triangle, beside], [np.zeros_like(beside.T), second.triangle]]
-    triangle = np.asfortranarray(np.block(blocks))
-    pivots = np.r_[first.pivots, first.boundary[second.pivots]]
-    coupling = np.vstack([first.coupling[:, second.boundary], second.coupling])
-    return Front(pivots, first.boundary[second.boundary], triangle, coupling), rows
+    first = _eliminated(matrix, ranks, decided)
+    done = len(first.triangle)
+    second = _eliminated(first.others[done:], np.arange(len(ranks) - done), candidates - done)
+    beside, coupling = np.hsplit(first.others[:done, second.ranks], [len(second.triangle)])
+    triangle = np.block([[first.triangle, beside], [np.zeros_like(beside.T), second.triangle]])
+    ranks = np.r_[first.ranks[:done], first.ranks[done:][second.ranks]]
+    return _Reflected(triangle, np.vstack([coupling, second.others]), ranks)
 
 
-def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front, Floats]:
-    """Return the front of those of the first columns that are sound pivots, and the other rows.
+def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> _Reflected:
+    """Eliminate those of the first columns that are sound pivots.
 
     If any is unsound in the given order, they are taken longest first. A root can do no more.
     """
     largest = max(matrix.max(initial=0), -matrix.min(initial=0))
     if largest < _HEAVY and len(matrix) > len(ranks):
         whole = triangular_factor(matrix)  # which compresses the other rows too
-        return _front(whole[:candidates, :candidates], whole[:, candidates:], ranks)
+        return _Reflected(whole[:candidates, :candidates], whole[:, candidates:], ranks)
     count = candidates
     order = np.arange(len(ranks))
     triangle, others = partial_qr(matrix, count)
@@ -146,16 +149,16 @@ def _eliminated(matrix: Floats, ranks: Indices, candidates: int) -> tuple[Front,
             order[:count] = order[np.argsort(unsound, kind="stable")]
             count -= int(unsound.sum())
             triangle, others = partial_qr(matrix[:, order], count)
-    return _front(triangle, others, ranks[order])
+    return _Reflected(triangle, others, ranks[order])
 
 
 def _front(triangle: Floats, others: Floats, ranks: Indices) -> tuple[Front, Floats]:
     """Return the front of a `partial_qr`, and the rows that are left over."""
     count = len(triangle)
-    triangle = np.array(triangle, order="F")
     singular = np.flatnonzero(triangle.diagonal() == 0)
     triangle[singular, singular] = _NO_PIVOT
-    return Front(ranks[:count], ranks[count:], triangle, others[:count].copy()), others[count:]
+    front = Front(ranks[:count], ranks[count:], Triangle(triangle), others[:count].copy())
+    return front, others[count:]
 
 
 def _unsound(triangle: Floats, coupling: Floats) -> Mask:

@@ -20,7 +20,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices, Rows, summed, unit_rows
 from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, RowsByFront
-from hpcva.kernels.householder import solve_triangular, triangular_factor
+from hpcva.kernels.householder import triangular_factor
 from hpcva.kernels.multifrontal import Front, factorise
 from hpcva.simulate.layout import Layout
 
@@ -46,7 +46,7 @@ class SquareRootFactor:
     @property
     def log_determinant(self) -> float:
         """The logarithm of R's determinant, which is half that of the Hessian."""
-        return float(sum(np.log(np.abs(front.triangle.diagonal())).sum() for front in self._fronts))
+        return float(sum(np.log(np.abs(front.triangle.diagonal)).sum() for front in self._fronts))
 
     @cached_property
     def static_sd(self) -> Floats:
@@ -120,8 +120,8 @@ class SquareRootFactor:
             front = self._fronts[index]
             right = deviates(self._tree.order[front.pivots])
             if not len(later):
-                return solve_triangular(front.triangle, right)
-            own = solve_triangular(front.triangle, right - front.coupling @ later)
+                return front.triangle.solve(right)
+            own = front.triangle.solve(right - front.coupling @ later)
             return np.vstack([own, later])
 
         free = np.flatnonzero(self._layout.free[places])
@@ -144,7 +144,7 @@ class SquareRootFactor:
         root[count:, count:] = later
         root[:count, count:] = -front.coupling @ later
         np.fill_diagonal(root[:count, :count], 1)
-        root[:count] = solve_triangular(front.triangle, root[:count])
+        root[:count] = front.triangle.solve(root[:count])
         return root
 
     def _descend(
@@ -173,7 +173,7 @@ class SquareRootFactor:
         """Overwrite some right-hand sides, which are zero outside these fronts, by R⁻ᵀ right."""
         for index in fronts:
             pivots, boundary, triangle, coupling = self._fronts[index]
-            solved = solve_triangular(triangle, right[pivots], transposed=True)
+            solved = triangle.solve(right[pivots], transposed=True)
             right[pivots] = solved
             right[boundary] -= coupling.T @ solved
         return right
@@ -182,7 +182,7 @@ class SquareRootFactor:
         """Overwrite some right-hand sides by R⁻¹ right, in these fronts."""
         for index in reversed(fronts):
             pivots, boundary, triangle, coupling = self._fronts[index]
-            right[pivots] = solve_triangular(triangle, right[pivots] - coupling @ right[boundary])
+            right[pivots] = triangle.solve(right[pivots] - coupling @ right[boundary])
         return right
 
     def _above(self, ranks: Indices) -> list[int]:
