@@ -40,6 +40,7 @@ def main() -> None:
         "adjoints": derivatives.crossover,
         "uncertainty": solving.uncertainty,
         "memory": memory.against_check,
+        "forecast-memory": memory.forecasts,
         "teams": teams.one_and_two,
         "team-scaling": teams.projected,
         "storing": running.storing,

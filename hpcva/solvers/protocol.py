@@ -60,7 +60,7 @@ _ADVICE = {
     "the measurements or penalties that would close a flat valley",
     Status.STALLED: "could not lower the action further: rounding may dominate at this "
     "R_f, so try a lower anneal.beta_max; or, in a direct fit, tighten the bounds to where the "
-    "equations are finite",
+    "equations are finite; or, if scales are estimated, give some of them",
     Status.FAILED: "failed: tighten the bounds to where the equations are finite",
     Status.OUT_OF_BOUNDS: "took a state beyond its bounds in a direct fit: widen the states' "
     "bounds, or tighten those of the unknowns",

@@ -1,4 +1,4 @@
-"""What `hpcva check` says that a rank needs, against what it takes."""
+"""What `hpcva check` says that a rank needs, against what it takes; and a forecast's memory."""
 
 import os
 import re
@@ -77,6 +77,24 @@ _CASES: dict[str, tuple[Source, Changes, bool]] = {
     "a neuron": (INPUTS / "hodgkin_huxley.toml", {}, False),
 }  # fmt: skip
 
+_PASTS = (500, 5000)  # rows
+_LEVEL = {
+    "model": {"equations": {"x": "u - x / 10"}},
+    "states": {"x": {"bounds": [0, 50]}},
+    "unknowns": {"u": {"bounds": [0, 3]}},
+    "time": {"start": 0, "step": 1},
+    "measurements": {"y": {"of": "x", "sigma": 0.2}},
+    "twin": {"initial": {"x": 5}, "truth": {"u": 1}},
+    "anneal": {"paths": 1, "solver": "banded"},
+}
+_LONG_FITS: dict[str, Changes] = {
+    "one state": {},
+    "a time-varying unknown": {"unknowns.u": {"varying": True, "slope": 0.01}},
+    "totals, and an estimate on its bound": {"measurements.y.over": 1, "unknowns.u.bounds": [0, 1]},
+    "a delay": {"model.equations.x": "u - delay(x, 2) / 10"},
+    "a random model": {"model.diffusion.x": 0.05},
+}
+
 
 def _write_input(name: str, solver: str, folder: Path) -> Path:
     """Write a case's input file, with a short anneal, and return its path."""
@@ -104,23 +122,27 @@ def promised(path: Path) -> float:
 
 
 def peak(path: Path) -> float:
-    """Return the peak bytes of an input's first run, which compiles.
+    """Return the peak bytes of an input's first run, which compiles."""
+    return _command_peak(path.parent, path.name, "--overwrite")
 
-    A small process starts it, since a child's peak counts its parent's.
-    """
+
+def _command_peak(folder: Path, *arguments: str) -> float:
+    """Return a command's peak bytes. A small process starts it, as a child's count its parent's."""
     script = (
-        "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2][2])"
+        "import os, subprocess, sys; "
+        "_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0); "
+        "print(usage.ru_maxrss); sys.exit(bool(status))"
     )
-    run = [sys.executable, "-m", "hpcva", path.name, "--overwrite"]
+    run = [sys.executable, "-m", "hpcva", *arguments]
     with tempfile.TemporaryDirectory() as cache:
         process = subprocess.run(
             [sys.executable, "-S", "-c", script, *run],
-            cwd=path.parent,
+            cwd=folder,
             env=os.environ | {"HPCVA_CACHE": cache},
             capture_output=True,
             text=True,
         )
-    if ".zarr" not in process.stdout:
+    if process.returncode:
         sys.exit(f"this failed: {process.stderr}")
     return 1024 * float(process.stdout.split()[-1])
 
@@ -139,3 +161,19 @@ def against_check() -> TextTable:
         rows.append(row)
     header = [f"{solver}: {what}" for solver in SOLVERS for what in ("MB", "check / taken")]
     return TextTable("A rank's peak memory", ["problem", *header], rows)
+
+
+def forecasts() -> TextTable:
+    """Measure a forecast's peak memory after a short past and a long one, beside its fit's."""
+    rows: list[list[Cell]] = []
+    for name, changes in _LONG_FITS.items():
+        peaks = []
+        for past in _PASTS:
+            document = changed_document(_LEVEL, changes | {"time.stop": past - 1})
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, "case.toml")
+                path.write_text(tomli_w.dumps(dict(document.values)))
+                peaks += [peak(path), _command_peak(path.parent, "forecast", "results/case.zarr")]
+        rows.append([name, *(round(x / 1e6) for x in peaks), round(peaks[-1] / peaks[1], 2)])
+    header = [f"{past:,} rows: {what}, MB" for past in _PASTS for what in ("fit", "forecast")]
+    return TextTable("A forecast's peak memory", ["problem", *header, "long / short"], rows)
