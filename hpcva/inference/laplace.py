@@ -64,7 +64,9 @@ class Laplace(ConditionalGaussian):
         extension = self.propagate(shift_from_bounds(self))
         extension[self.layout.static] = 0
         effects = []
-        for part in (self.hyperparameters, noise):
+        parts: list[HyperparameterPosterior | RestrictedNoise | None]
+        parts = [self.hyperparameters, noise]
+        for part in parts:
             if part is not None:
                 root = part.root_along_directions.T
                 means = self.propagate(root @ part.moves)
