@@ -77,6 +77,11 @@ def evaluate(name: str, document: Section, data: "pandas.DataFrame | None" = Non
         nll=sum(part.nll for part in series.values()),
     )
     costs = list(prior_costs(document, inputs))
+    if math.inf in costs:
+        log.warning(
+            "%s: a value lies where its prior is zero, so only the likelihood itself is finite.",
+            name,
+        )
     return Evaluated(overall, series, priors=sum(costs) if costs else None, error=error)
 
 

@@ -45,7 +45,11 @@ def petab_outputs(store: Path, problem: Path, folder: Path, beta: int | None) ->
     fitted = posterior.problem
     series = range(len(fitted.measurements))
     reports = np.concatenate([posterior.reading(index, z).values for index in series])
-    estimates = dict(zip(fitted.static_labels, posterior.layout.values(z).static, strict=True))
+    # A logarithm on its bound comes back a rounding beyond it, which PEtab's own checks refuse.
+    unknowns = zip(fitted.static_labels.items(), posterior.layout.values(z).static, strict=True)
+    estimates = {
+        label: np.clip(value, *unknown.bounds) for (label, (unknown, _)), value in unknowns
+    }
     tables = {
         "simulations": simulation_table(translation, fitted, reports),
         "parameters": parameter_table(translation, estimates),
