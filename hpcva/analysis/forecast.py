@@ -6,12 +6,12 @@ from functools import partial
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.modes import significant_modes
-from hpcva.analysis.random.estimate import RandomEstimate
 from hpcva.forecast.ensemble import ForecastRequest
 from hpcva.forecast.pipeline import ExactRun, forecast_from_minima
 from hpcva.forecast.random_pipeline import RandomRun, forecast_from_fit
 from hpcva.libraries.blas import dense_algebra
 from hpcva.solvers.protocol import no_tick
+from hpcva.store.random import StoredFit
 
 
 def forecaster_of(estimate: Estimate) -> Callable[[ForecastRequest], ExactRun]:
@@ -27,7 +27,7 @@ def forecaster_of(estimate: Estimate) -> Callable[[ForecastRequest], ExactRun]:
     return partial(forecast_from_minima, problem, minima, tick=no_tick, stored=stored)
 
 
-def forecast_random(estimate: RandomEstimate, request: ForecastRequest) -> RandomRun:
+def forecast_random(stored: StoredFit, request: ForecastRequest) -> RandomRun:
     """Forecast from the draws of a random model's fit."""
     with dense_algebra():
-        return forecast_from_fit(estimate.problem, estimate.fit, request, no_tick)
+        return forecast_from_fit(stored.problem, stored.require_fit(), request, no_tick)

@@ -48,6 +48,7 @@ log = logging.getLogger(__name__)
 
 Capacity = Mapping[str, float | Sequence[float]]
 _LONGEST_SCENARIO = 100  # bytes in a file's name; a longer scenario is named by its checksum
+_WARNING_VALUES = 1e6  # in a random fit's paths: warnings need only their middle, and not the tails
 
 
 class Forecast:
@@ -224,10 +225,9 @@ def _forecaster(
     if isinstance(stored, Paths):
         estimate = Estimate(stored)
         return repeated_warnings(estimate), forecaster_of(estimate)
-    random = RandomEstimate(stored)
-    warnings = random_warnings(summarize_random(random))
+    warnings = random_warnings(summarize_random(RandomEstimate(stored, _WARNING_VALUES)))
     log_warnings(stored.store.path, warnings)
-    return coded(warnings), partial(forecast_random, random)
+    return coded(warnings), partial(forecast_random, stored)
 
 
 def _read_request(

@@ -13,7 +13,7 @@ from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.inference.random.gaussian_bias import gaussian_bias
 from hpcva.inference.random.memories import register_biases
 from hpcva.inference.random.residuals import Residuals
-from hpcva.inference.random.smoothing import Smoothed, residuals_at_estimate, smooth
+from hpcva.inference.random.smoothing import MOST_VALUES, Smoothed, residuals_at_estimate, smooth
 from hpcva.libraries.blas import dense_algebra
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.measurements import Observations
@@ -27,13 +27,23 @@ _TOUCHED = 0.2  # of a range: an SD clearly below the 0.29 of a walk that only i
 
 
 class RandomResults:
-    """The results of a problem's fit. Each is found when it is first used."""
+    """The results of a problem's fit. Each is found when it is first used.
 
-    def __init__(self, problem: Problem, fit: RandomFit, tick: Tick = no_tick) -> None:
+    The paths that are drawn hold about `most_values` numbers in all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        fit: RandomFit,
+        tick: Tick = no_tick,
+        most_values: float = MOST_VALUES,
+    ) -> None:
         self.fit = fit
         self.problem = problem
         self.parameters = Parameters(problem)
         self._tick = tick
+        self._most_values = most_values
 
     @cached_property
     def posterior(self) -> FilteredPosterior:
@@ -61,7 +71,7 @@ class RandomResults:
     def smoothed(self) -> Smoothed:
         """The posterior of the path."""
         with dense_algebra(), np.errstate(all="ignore"):
-            return smooth(self.posterior, self.fit, self._random(), self._tick)
+            return smooth(self.posterior, self.fit, self._random(), self._tick, self._most_values)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -122,8 +132,8 @@ class RandomResults:
 class RandomEstimate(RandomResults):
     """The results of the fit in a store."""
 
-    def __init__(self, stored: StoredFit) -> None:
-        super().__init__(stored.problem, stored.require_fit())
+    def __init__(self, stored: StoredFit, most_values: float = MOST_VALUES) -> None:
+        super().__init__(stored.problem, stored.require_fit(), most_values=most_values)
         self.stored = stored
 
     @cached_property

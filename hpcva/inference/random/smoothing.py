@@ -21,7 +21,7 @@ from hpcva.solvers.protocol import Tick
 
 _MOST_PATHS = 2000
 _FEWEST_PATHS = 128  # of which three lie beyond each end of a band
-_MOST_VALUES = 1e7  # in all the paths together, which is 80 MB
+MOST_VALUES = 1e7  # in all the paths together, which is 80 MB
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,14 +48,18 @@ class Smoothed:
 
 
 def smooth(
-    posterior: FilteredPosterior, fit: RandomFit, random: np.random.Generator, tick: Tick
+    posterior: FilteredPosterior,
+    fit: RandomFit,
+    random: np.random.Generator,
+    tick: Tick,
+    most_values: float = MOST_VALUES,
 ) -> Smoothed:
     """Draw paths at some of a fit's draws, given the posterior at the fit's cuts."""
     problem = posterior.problem
     model = problem.model
     names = problem.own_quantities
     sampler = PathSampler(posterior, fit, tick)
-    draws = sampler.draw(_path_count(problem), random)
+    draws = sampler.draw(_path_count(problem, most_values), random)
     paths = {name: _joined(draws.paths, model.quantity(name)) for name in names}
     levels = {row: level for group in draws.paths for row, level in group.levels().items()}
     reports = np.transpose([levels[row] for row in range(len(problem.observations))])
@@ -71,11 +75,11 @@ def smooth(
 
 def path_values(problem: Problem) -> int:
     """Return how many numbers the paths of `smooth` hold."""
-    return _path_count(problem) * len(problem.own_quantities) * len(problem.times)
+    return _path_count(problem, MOST_VALUES) * len(problem.own_quantities) * len(problem.times)
 
 
-def _path_count(problem: Problem) -> int:
-    affordable = int(_MOST_VALUES / (len(problem.own_quantities) * len(problem.times)))
+def _path_count(problem: Problem, most_values: float) -> int:
+    affordable = int(most_values / (len(problem.own_quantities) * len(problem.times)))
     return whole_tiles(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS))
 
 
