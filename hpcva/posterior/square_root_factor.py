@@ -66,6 +66,7 @@ class SquareRootFactor:
         A row that lies within one front costs next to nothing, as do all of J's. Others are solved.
         """
         ranked = self._ranked(probes)
+        ranked.eliminate_zeros()  # such as those for another group's unknowns, which span fronts
         rows = RowsByFront(ranked, self._tree.ends)
         sds = np.zeros(len(self._ranges))
         probe_sds = np.zeros(probes.shape[0])
@@ -233,4 +234,4 @@ class SquareRootFactor:
 
 
 def _row_norms(matrix: Floats) -> Floats:
-    return np.sqrt(np.vecdot(matrix, matrix))
+    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))  # which is quick in either order
