@@ -4,6 +4,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -132,10 +133,17 @@ def _summarize_designs(store: Store, precision: Mapping[str, float]) -> list[Des
     usable = store.done
     if static_labels:
         usable = usable & ~np.isnan(stored["sd"]).all(axis=2)
+    estimated = ~np.isnan(stored["sd"]).all(axis=1)
+    in_setting: dict[str, set[str]] = defaultdict(set)
+    for setting, marks in zip(settings, estimated, strict=True):
+        in_setting[setting].update(compress(static_labels, marks))
     designs = []
     for row, label in enumerate(store.labels("design")):
         results = {key: values[row, usable[row]] for key, values in stored.items()}
         static = _static_scores(static_labels, results)
+        # With a label's series goes any unknown that only it used, which is then not determined.
+        lost = in_setting[settings[row]] - static.keys()
+        is_whole = not any(x in precision or unknown_name(x) in precision for x in lost)
         design = DesignSummary(
             design=label,
             setting=settings[row],
@@ -145,7 +153,7 @@ def _summarize_designs(store: Store, precision: Mapping[str, float]) -> list[Des
             faults=_count_faults(faults[row].tolist()),
             static=static,
             bands=_band_scores(quantities, results),
-            sufficient=_shortfall(static, precision) <= 1 if precision else None,
+            sufficient=is_whole and _shortfall(static, precision) <= 1 if precision else None,
         )
         designs.append(design)
     return designs
@@ -213,10 +221,11 @@ def _shortfall(static: Mapping[str, StaticScores], precision: Mapping[str, float
     return worst
 
 
-def _rank(design: DesignSummary, precision: Mapping[str, float]) -> tuple[float, int, float]:
+def _rank(design: DesignSummary, precision: Mapping[str, float]) -> tuple[bool, float, int, float]:
     """Order designs by the precision asked, then by how many unknowns they determine how well."""
     sds = [scores.sd for scores in design.static.values() if scores.identifiable]
     return (
+        not design.sufficient,
         _shortfall(design.static, precision),
         -len(sds),
         float(np.log(np.maximum(sds, 1e-300)).sum()),

@@ -40,12 +40,13 @@ def spelling(family: str, labels: Sequence[str]) -> str:
 
 
 def name_or_family(text: str, indices: Container[str]) -> str:
-    """Return the name that a user means, which is the bare family's if no subscript is a label."""
+    """Return the name that a user means: the bare family's if each subscript is its own index."""
     family, _, rest = text.partition("[")
     if not (indices and rest.endswith("]")):
         return text
     parts = [part.strip() for part in split_subscripts(rest[:-1])]
-    return family if all(part in indices for part in parts) else name_spelt(text)
+    is_whole = len({part for part in parts if part in indices}) == len(parts)
+    return family if is_whole else name_spelt(text)
 
 
 def name_spelt(token: str) -> str:

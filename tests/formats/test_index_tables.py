@@ -172,7 +172,8 @@ def test_a_label_may_be_left_unmeasured():
     for result in read("t,age,y | 1,a,1", seen | dropped), read("t,age,y | 1,a,1 | 1,b,", seen):
         assert series(result) == {"y[a]": [1]}
         assert [unknown.name for unknown in result.problem.static] == ["k", "seen[a]"]
-        assert result.cautions == ["No expression uses seen[b], so it is not estimated."]
+        assert not result.cautions
+    assert [(rows["series"], rows["rows"]) for rows in result.unused_rows] == [("y['b']", 1)]
 
 
 @pytest.mark.parametrize(

@@ -139,11 +139,15 @@ def test_a_parameter_that_only_bounds_use_does_not_stop_a_run_at_own_values():
     assert own_inputs("test", document(DECAY, changes), frame).problem.static == ()
 
 
-def test_an_unknown_whose_only_series_is_dropped_is_left_out_with_a_caution():
+def test_an_element_that_nothing_uses_is_left_out_and_doubted_unless_its_series_is_dropped():
     changes = {RATE: "-x[i]", "measurements": {"x[i]": {"of": "k[i] * x[i]"}, "x[1]": False}}
     read = inputs(DECAY, changes)
     assert read.problem.model.static == ("k[0]", "k[2]")
-    assert read.cautions == ["No expression uses k[1], so it is not estimated."]
+    assert not read.cautions
+    read = inputs(DECAY, {'model.equations."x[1]"': "-x[1]"})
+    assert read.problem.model.static == ("k[0]", "k[2]")
+    (caution,) = read.cautions
+    assert caution.startswith("No expression uses k[1], so it is not estimated.")
 
 
 LABELS = ["[0,5)", "a, b", "O'Brien", 'say "x"', "$1/2", "Zürich", "007", "1.0", ">=65", "*"]

@@ -106,7 +106,13 @@ def read_inputs(
             dropped = ("measurements",), dict.fromkeys(blank, False)
             written = with_changes(written, [dropped], written.origin())
             inputs = read_inputs(name, written, frame, earlier, ignore_thresholds)
-            return replace(inputs, cautions=[*dict.fromkeys(cautions + inputs.cautions)])
+            reason = "all blank, so that the series is not fitted"
+            unused_rows = [{"series": x, "reason": reason, "rows": n} for x, n in blank.items()]
+            return replace(
+                inputs,
+                cautions=[*dict.fromkeys(cautions + inputs.cautions)],
+                unused_rows=[*unused_rows, *inputs.unused_rows],
+            )
         data = read_data(file)
         problem = data.problem
         data_cautions = data.cautions

@@ -1,8 +1,9 @@
 """The keys of [data], and the rows of its file that they choose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import filterfalse
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from hpcva.arrays import Floats
 from hpcva.errors import suggest
 from hpcva.formats.tables import Table, TableOptions, TableReader, Where
 from hpcva.formats.tables.cells import canonical
-from hpcva.formats.tables.labels import as_texts
+from hpcva.formats.tables.labels import as_texts, label_of
 from hpcva.formats.toml.data import nonmem
+from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.series import KEEP, REPEATS
 from hpcva.formats.toml.data.series_places import SeriesPlace, with_labels
 from hpcva.formats.toml.data.sources import (
@@ -66,11 +68,13 @@ class DataFile:
             self.groups = (label_column, list(self.entries))
         stated = self._stated_places()
         self.reader = self._open(source, stated)
-        self._label_columns = self._index_columns(stated)
-        self.measured, self.inputs = map(self._narrowed, stated)
+        named = self._index_columns(stated)
+        self.measured, self.inputs = (self._narrowed(part, named) for part in stated)
         places = [*self.measured.values(), *self.inputs.values()]
         self._by_label = {(place.block, column) for place in places for column in place.labels}
-        self._label_columns |= {column for _, column in self._by_label}
+        self._indices = {column: index for index, column in named.items()}  # of columns of labels
+        for place in places:
+            self._indices |= place.indices
         self.cautions: list[str] = []
         self.reserved = nonmem.reserved_in(self.reader, document)
         if self.reserved.keys().isdisjoint({"AMT", "EVID", "MDV"}):
@@ -139,7 +143,7 @@ class DataFile:
 
     def _open(self, source: Source, stated: tuple[_Places, _Places]) -> TableReader:
         indexing = self.problem.model.indexing
-        places = [place for part in stated for place in with_labels(indexing, part).values()]
+        places = [place for part in stated for place in with_labels(indexing, part, {}).values()]
         values = [column for m in self.problem.measurements for column in m.columns]
         values += [place.column for place in places]
         keys = [column for place in places for column in place.where]
@@ -148,16 +152,23 @@ class DataFile:
         optional = [*nonmem.RESERVED, *indexing.labels]
         return TableReader(source, values, keys, self.options, optional)
 
-    def _index_columns(self, stated: tuple[_Places, _Places]) -> set[str]:
-        """Return the columns that bear the very name of an index, and have no other part."""
+    def _index_columns(self, stated: tuple[_Places, _Places]) -> dict[str, str]:
+        """Return for some indices the column that bears their name, and has no other part.
+
+        The case of a single letter counts, since I is more often a series than the index i.
+        """
         taken = {place.column for part in stated for place in part.values()}
         taken |= {*as_texts(self.options.time), self.document.table("groups").text("by", "")}
         indices = self.problem.model.indexing.labels
-        return {index for index in indices if self.reader.present.get(index) == index} - taken
+        return {
+            index: column
+            for index, column in self.reader.present.items()
+            if index in indices and column not in taken and (column == index or len(index) > 1)
+        }
 
-    def _narrowed(self, stated: _Places) -> _Places:
+    def _narrowed(self, stated: _Places, named: Mapping[str, str]) -> _Places:
         """Return places with their labels. In a wide table they default to their names' rows."""
-        places = with_labels(self.problem.model.indexing, stated, self._label_columns)
+        places = with_labels(self.problem.model.indexing, stated, named)
         for name, place in places.items():
             if self.options.wide and not place.conditions:
                 places[name] = replace(place, conditions=self.reader.names_a_row(place.column))
@@ -170,14 +181,31 @@ class DataFile:
         if self.options.wide:
             self._check_wide(place, columns)
         table = self.reader.table(columns, place.where, self.groups, options, censored)
-        lacking = sorted(self._label_columns - set(place.where))
+        lacking = sorted(column for column in self._indices if not place.chooses_by(column))
         if not lacking:
             return table
         labels = {column: self.reader.texts(column, table.lines) for column in lacking}
         is_family = any((place.block, column) in self._by_label for column in lacking)
-        table, cautions = Unindexed(table, place.column, labels, is_family).once(self.repeats)
+        unindexed = Unindexed(table, place.column, labels, is_family)
+        table, cautions = unindexed.once(self.repeats, partial(self._check_parts, place, lacking))
         self.cautions += cautions
         return table
+
+    def _check_parts(self, place: SeriesPlace, columns: list[str]) -> None:
+        """Refuse to make a whole of rows whose labels in some columns are not just their index's.
+
+        The labels that [data] where chooses are taken to be meant.
+        """
+        chosen = SeriesPlace(place.column, self.options.where)
+        for column in filterfalse(chosen.chooses_by, columns):
+            name = self._indices[column]
+            labels = self.problem.model.indexing.labels[name]
+            index = IndexLabels.declared_in(self.document, name, labels)
+            cells = self.reader.column(column, place.where)
+            remedy = f"Correct that, or list the labels to combine in the series' where.{column}."
+            index.refuse_strays(cells, remedy, among=~cells.blank)
+            found = set(map(label_of, cells.cells))
+            index.refuse_lacking(self.reader.source, found, f"row of {place.column!r}", remedy)
 
     def _check_wide(self, place: SeriesPlace, columns: list[str]) -> None:
         if len(columns) > 1:

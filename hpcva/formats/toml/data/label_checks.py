@@ -9,12 +9,13 @@ from hpcva.formats.tables.cells import quote
 from hpcva.formats.toml.data.data_file import DataFile
 from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.series_places import SeriesPlace
-from hpcva.problem.indices import Indexing, element_name
+from hpcva.problem.indices import Indexing, element_name, family_of
 
 
 def check_labels(file: DataFile) -> None:
     """Refuse a label that the data have and their index lacks, or the other way round."""
     indexing = file.problem.model.indexing
+    _refuse_shared_cells(file)
     _refuse_strays(file)
     for name, place in file.inputs.items():
         _refuse_lacking(file, place, f"Add the rows of the input {name}.")
@@ -27,8 +28,8 @@ def check_labels(file: DataFile) -> None:
             _refuse_lacking(file, place, remedy)
 
 
-def blank_elements(file: DataFile) -> list[str]:
-    """Return the key of each measured element whose rows are all blank, unless its family's are.
+def blank_elements(file: DataFile) -> dict[str, int]:
+    """Count by its key the rows of each measured element that is all blank, unless its family is.
 
     An element that has no rows at all is not among them, but is refused.
     """
@@ -37,8 +38,8 @@ def blank_elements(file: DataFile) -> list[str]:
     places = {name: place for name, place in file.measured.items() if name in elements}
     blank = [name for name, at in places.items() if not file.reader.has_values(at.column, at.where)]
     measured = {elements[name].family for name in places.keys() - blank}
-    with_rows = [name for name in blank if file.reader.count(places[name].where)]
-    return [typed_name(indexing, name) for name in with_rows if elements[name].family in measured]
+    rows = {x: file.reader.count(places[x].where) for x in blank if elements[x].family in measured}
+    return {typed_name(indexing, name): count for name, count in rows.items() if count}
 
 
 def typed_name(indexing: Indexing, name: str) -> str:
@@ -49,6 +50,23 @@ def typed_name(indexing: Indexing, name: str) -> str:
     pairs = zip(indexing.families[family], labels, strict=True)
     typed = [label if index in indexing.counted else quoted(label) for index, label in pairs]
     return element_name(family, typed)
+
+
+def _refuse_shared_cells(file: DataFile) -> None:
+    """Refuse two elements of a family that would both be fitted to the same values."""
+    readers: dict[tuple[str, str, str], str] = {}
+    for name, place in file.measured.items():
+        first = readers.setdefault((family_of(name), place.column, str(place.where)), name)
+        if first != name and name in file.problem.model.indexing.elements:
+            raise (
+                file.document.table("measurements")
+                .table(name)
+                .error(
+                    "where",
+                    f"this picks the same rows as for {first}. Each label has its own rows without "
+                    "it. To read only some labels, list them in [data] where.",
+                )
+            )
 
 
 def _refuse_strays(file: DataFile) -> None:

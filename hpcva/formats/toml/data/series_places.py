@@ -1,10 +1,11 @@
 """Where each series is in the data: `cases[65+]` is in the column `cases`, in its label's rows."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from hpcva.formats.tables import Label, Where
+from hpcva.formats.text import fold
 from hpcva.problem.indices import Indexing
 
 
@@ -33,6 +34,10 @@ class SeriesPlace:
         """A key that is equal for the series whose cells differ in their labels alone."""
         return self.column, str(self.conditions)
 
+    def chooses_by(self, column: str) -> bool:
+        """Return whether a column has a say in which rows are read, however it is spelt."""
+        return fold(column) in map(fold, self.where)
+
     def with_label(self, column: str, index: str, label: str) -> "SeriesPlace":
         """Return the place whose rows have an index's label in a column, just as it is written."""
         return replace(
@@ -44,13 +49,14 @@ class SeriesPlace:
 
 
 def with_labels(
-    indexing: Indexing, stated: Mapping[str, SeriesPlace], present: Collection[str] = ()
+    indexing: Indexing, stated: Mapping[str, SeriesPlace], present: Mapping[str, str]
 ) -> dict[str, SeriesPlace]:
     """Return the places that the input states, with each element's narrowed to its labels' rows.
 
     An index's labels are in the column that is named after it. That is needed wherever elements
-    would otherwise read the same cells, and is used wherever it is `present`. Another column takes
-    its part if a condition follows the label, as `where = { band = "{age}" }` does.
+    would otherwise read the same cells, and is used wherever it is `present`, with the spelling
+    given there. Another column takes its part if a condition follows the label, as
+    `where = { band = "{age}" }` does.
     """
     own_labels = {name: indexing.labels_of(name) for name in stated}
     in_block = defaultdict(set)
@@ -68,8 +74,8 @@ def with_labels(
         for index, label in own_labels[name].items():
             columns = [key for key in place.conditions if (family, index, key) in followed]
             named = index in present or len(in_block[family, place.block, index]) > 1
-            if named and not columns and index not in place.conditions:
-                columns = [index]
+            if named and not columns and not place.chooses_by(index):
+                columns = [present.get(index, index)]
             for column in columns:
                 places[name] = places[name].with_label(column, index, label)
     return places

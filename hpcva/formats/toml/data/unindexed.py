@@ -1,7 +1,7 @@
 """A series in a long table that lacks one of its indices, such as a total over ages."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,11 +28,12 @@ class Unindexed:
     labels: Mapping[str, Sequence[str]]
     is_family: bool
 
-    def once(self, repeats: str | None) -> tuple[Table, list[str]]:
+    def once(self, repeats: str | None, check_parts: Callable[[], None]) -> tuple[Table, list[str]]:
         """Return the rows that give each value once, and any caution.
 
         Those are one label's, if all labels repeat one value; or else the rows with no label. If
-        there are none, the rule for `repeats` must say how to combine the labels' values.
+        there are none, the rule for `repeats` must say how to combine the labels' values, and
+        `check_parts` must find that they make the whole.
         """
         table = self.table
         keys = list(zip(*self.labels.values(), strict=True))
@@ -46,7 +47,8 @@ class Unindexed:
         for row in np.flatnonzero(filled).tolist():
             rows_at[moments[row]].setdefault(keys[row], []).append(row)
         clash = _first_clash(values.tolist(), [list(by.values()) for by in rows_at.values()])
-        if clash is None and not self.is_family:
+        is_lone_part = repeats in _COMBINING and len(set(keys)) == 1  # and so a copy of nothing
+        if clash is None and not (self.is_family or is_lone_part):
             kept = np.array([moment not in rows_at for moment in moments], dtype=bool)
             for by_label in rows_at.values():
                 kept[next(iter(by_label.values()))] = True
@@ -54,7 +56,10 @@ class Unindexed:
         unlabelled = np.array([not any(key) for key in keys], dtype=bool)
         if (unlabelled & filled).any():
             return table.take(unlabelled), self._doubt_totals(unlabelled, filled)
-        if repeats in _COMBINING or not filled.any():
+        if not filled.any():
+            return table, []
+        if repeats in _COMBINING:
+            check_parts()
             return table, []
         raise self._error(int(filled.argmax()) if clash is None else clash)
 

@@ -13,11 +13,15 @@ from typing import Any
 import numpy as np
 
 from hpcva.errors import InputError
-from hpcva.formats.tables import Table
+from hpcva.formats.subscripts import name_or_family, split_subscripts
+from hpcva.formats.tables import Table, TableReader
 from hpcva.formats.tables.cells import canonical
+from hpcva.formats.tables.labels import label_of
+from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.sentinels import check_sentinels
 from hpcva.formats.toml.data.sources import FILE_KEYS, Source, common_where, open_table, read_where
 from hpcva.formats.toml.expansion.event_tables import EventTables
+from hpcva.formats.toml.indexed.indices import read_indices
 from hpcva.formats.toml.syntax.groups import checked_labels, label_column, listed_labels
 from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Change, Key, Section
@@ -106,12 +110,33 @@ class _GroupTables:
             )
         if not columns:
             return
-        table = self._table(list(dict.fromkeys(columns.values())))
+        indices = {key: self._indices_of(key[1]) for key in columns}
+        names = [index.name for each in indices.values() for index in each]
+        reader, table = self._table(list(dict.fromkeys(columns.values())), names)
         for key, column in columns.items():
-            for index, label in enumerate(self.labels):
+            present = all(index.name in reader.present for index in indices[key])
+            by_label = key[0] == "parameters" and indices[key] and present
+            for group, label in enumerate(self.labels):
                 path = ("group", label, *key)
-                if path[-1] not in reduce(Section.table, path[:-1], self._document):
-                    yield path, _group_value(table, column, index, label)
+                if path[-1] in reduce(Section.table, path[:-1], self._document):
+                    continue
+                rows = table.take(table.groups == group)
+                if not by_label:
+                    yield path, _group_value(rows, column, label)
+                    continue
+                for labels, own in _by_labels(reader, rows, indices[key], label):
+                    yield (*path, "values", *labels), _group_value(own, column, label)
+
+    def _indices_of(self, name: str) -> list[IndexLabels]:
+        """Return the indices of a whole family, such as N[age]. Any other name has none."""
+        model = self._document.table("model")
+        if "indices" not in model:
+            return []
+        indices = read_indices(model)
+        if "[" not in name or "[" in name_or_family(name, indices):
+            return []
+        names = map(str.strip, split_subscripts(name.partition("[")[2].removesuffix("]")))
+        return [IndexLabels.declared_in(self._document, x, indices[x].labels) for x in names]
 
     def _columns(self, key: str) -> dict[str, str]:
         """Return the column of each name under a key. In a list, each name is its own column."""
@@ -120,20 +145,37 @@ class _GroupTables:
         table = self._section.table(key, '{ N = "population" }')
         return {name: table.text(name) for name in table}
 
-    def _table(self, columns: list[str]) -> Table:
+    def _table(self, columns: list[str], optional: list[str]) -> tuple[TableReader, Table]:
         section = self._section
         by = label_column(section)
         where = read_where(section)
-        reader = open_table(self._document, section, self._data, columns, [by, *where])
+        reader = open_table(self._document, section, self._data, columns, [by, *where], optional)
         table = reader.table(columns, where, (by, self.labels))
         for column, values in table.columns.items():
             self.cautions += check_sentinels(table, column, np.flatnonzero(~np.isnan(values)))
-        return table
+        return reader, table
 
 
-def _group_value(table: Table, column: str, group: int, label: str) -> float:
-    """Return the one value that a column has in a group's rows."""
-    rows = (table.groups == group) & ~np.isnan(table.columns[column])
+def _by_labels(
+    reader: TableReader, table: Table, indices: list[IndexLabels], group: str
+) -> Iterator[tuple[tuple[str, ...], Table]]:
+    """Yield each combination of labels in a group's rows, with its own. Each label needs some."""
+    cells = []
+    for index in indices:
+        column = reader.column(reader.present[index.name])
+        column = column.take(np.searchsorted(column.lines, table.lines))
+        index.refuse_strays(column, "Correct it, or add it there.", among=~column.blank)
+        cells.append(list(map(label_of, column.cells)))
+        index.refuse_lacking(reader.source, set(cells[-1]), f"row of {group!r}", "Add one.")
+    rows = list(zip(*cells, strict=True))
+    places = {labels: place for place, labels in enumerate(dict.fromkeys(rows))}
+    owners = np.array([places[labels] for labels in rows])
+    yield from ((x, table.take(owners == place)) for x, place in places.items() if all(x))
+
+
+def _group_value(table: Table, column: str, label: str) -> float:
+    """Return the one value that a column has in some rows of a group."""
+    rows = ~np.isnan(table.columns[column])
     values, firsts = np.unique(table.columns[column][rows], return_index=True)
     subject = f"{table.source}: column {column!r}: the value of group {label!r}"
     if not len(values):

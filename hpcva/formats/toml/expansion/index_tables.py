@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from hpcva.errors import InputError, suggest
@@ -26,6 +27,8 @@ from hpcva.formats.toml.syntax.section import Origin, Section
 from hpcva.formats.toml.syntax.timeline import read_timeline
 
 _TOTAL = re.compile(r"all|all ages|overall|(grand )?totals?|sum", re.IGNORECASE)
+_NUMBER = re.compile(r"\d+")
+_BAND = re.compile(r"\d+\D+\d+")  # as 5-9 is
 
 
 def with_index_tables(document: Section) -> tuple[Section, list[str]]:
@@ -37,6 +40,7 @@ def with_index_tables(document: Section) -> tuple[Section, list[str]]:
             entry = indices.table(name).allow("cyclic", *FILE_KEYS)
             source, labels = _read_labels(document, entry, name)
             cautions += _doubtful_labels(source, name, labels)
+            cautions += _doubtful_order(document, source, name, labels)
             index = {"labels": labels, "cyclic": True} if entry.flag("cyclic") else labels
             # Whatever is said of these labels later on names their file.
             origins = {**document.origins, entry.path: Origin(source)}
@@ -82,6 +86,27 @@ def _doubtful_labels(source: str, name: str, labels: list[str]) -> Iterator[str]
         yield (
             f"{source}: {label!r} is a label of {name} like any other. If it is their total, "
             "choose the others with where."
+        )
+
+
+def _doubtful_order(document: Section, source: str, name: str, labels: list[str]) -> Iterator[str]:
+    """Yield a caution if the model has neighbours, and bands such as 5-9 are out of their order.
+
+    Plain numbers may be the codes of places, and are doubted only if they were sorted as text.
+    """
+    model = document.table("model")
+    indices = model.table("indices")
+    names = [name, *(alias for alias, value in indices.values.items() if value == name)]
+    neighbour = rf"[\[,]\s*({'|'.join(map(re.escape, names))})\s*[+-]"
+    are_amounts = any(map(_BAND.fullmatch, labels)) or labels == sorted(labels)
+    if not (are_amounts and re.search(neighbour, str(model.values))):
+        return
+    numbered = [(int(x[0]), label) for label in labels if (x := _NUMBER.match(label))]
+    falls = [(a, b) for (first, a), (second, b) in pairwise(numbered) if first > second]
+    if 0 < len(falls) < len(numbered) - 1:
+        yield (
+            f"{source}: {falls[0][0]!r} comes before {falls[0][1]!r}, and {name} + 1 follows this "
+            "order. Reorder the rows, or list the labels in [model.indices]."
         )
 
 

@@ -1,7 +1,8 @@
 """A family's values by label, from a long table or from a matrix."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ def long_values(
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the values in a table that has a column for each index, and any cautions.
 
-    With one index, every label needs a row. With more, a combination that has none is zero.
+    Every label needs a row. With several indices, a combination that has none is zero.
     """
     reader = TableReader(path, [column], [index.name for index in indices], options)
     keys = [reader.column(index.name) for index in indices]
@@ -36,18 +37,28 @@ def long_values(
     values = table.columns[column]
     refuse_rows(table, np.isnan(values), _NO_NUMBER, column)
     cautions = check_sentinels(table, column, np.arange(len(values)))
-    found = {label for labels in rows for label in labels}
     if len(indices) == 1:
+        found = {label for (label,) in rows}
         indices[0].refuse_lacking(reader.source, found, "row", "Add one, or remove the label.")
         return {label: float(values[rows[label,]]) for label in indices[0].labels}, cautions
-    for index in {index.declared: index for index in indices}.values():
-        if lacking := [label for label in index.labels if label not in found]:
-            cautions.append(
-                f"{reader.source}: no row has {quote(lacking[0])}, which is a label of "
-                f"{index.declared}, so all its values of {column!r} are zero ({len(lacking):,} "
-                "such labels in all). If that is meant, give it a row with a 0."
-            )
+    _refuse_absent(reader.source, indices, rows)
     return _nested(rows, values), cautions
+
+
+def _refuse_absent(source: str, indices: Sequence[IndexLabels], rows: Collection[_Labels]) -> None:
+    """Refuse a table of pairs that lacks a label, which would cut it off from all the others.
+
+    A network's node may have links in only one direction, and so be in only one of two columns with
+    the same labels. That is not believed of a table that has most of the pairs.
+    """
+    is_dense = 2 * len(rows) > prod(len(index.labels) for index in indices)
+    columns = [{labels[place] for labels in rows} for place in range(len(indices))]
+    remedy = "If all its values are zero, give it one row with a 0."
+    for index, found in zip(indices, columns, strict=True):
+        alike = [x for y, x in zip(indices, columns, strict=True) if y.declared == index.declared]
+        index.refuse_lacking(source, set().union(*alike), "row", remedy)
+        if is_dense:
+            index.refuse_lacking(source, found, f"row in the column {quote(index.name)}", remedy)
 
 
 def matrix_values(

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcva.arrays import nearest
 from hpcva.errors import suggest
+from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.forecast.knowledge import check_random_forecast
 from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.report_grids import step_of_reports
@@ -15,6 +16,7 @@ from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_steps, read_time
 from hpcva.problem.forecast import BASELINES, Backtest, Horizon
+from hpcva.problem.indices import family_of
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 
@@ -164,14 +166,15 @@ def _origins(section: Section, problem: Problem, horizon: Horizon) -> range:
 
 
 def _series_labels(section: Section, key: str, problem: Problem) -> tuple[str, ...]:
-    """Read a list of series. A measurement's name stands for its series in every group."""
+    """Read a list of series. A name stands for those of every group, and of a whole family."""
     names = {
         label: problem.measurements[series].name
         for label, (series, _) in problem.series_labels.items()
     }
     labels = []
     for text in section.texts(key):
-        matches = [label for label, name in names.items() if text in (label, name)]
+        wanted = name_or_family(text, problem.model.indexing.labels)
+        matches = [x for x, name in names.items() if wanted in (x, name, family_of(name))]
         if not matches:
             raise section.error(key, f"{text!r} is not a measurement. {suggest(text, names)}")
         labels += matches

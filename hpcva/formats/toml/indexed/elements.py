@@ -38,7 +38,8 @@ class Elements(Section):
     Attributes:
         indexing: Its indices, and the families of all but its parameters.
         constants: The parameters in which some of its numbers were written.
-        idle: The elements of unknown families that are left out, as nothing uses them.
+        idle: The elements of unknown families that are left out, as nothing uses them, unless
+            that is because their label is not measured.
     """
 
     indexing: Indexing = field(default_factory=Indexing)
@@ -47,8 +48,11 @@ class Elements(Section):
 
     def cautions(self) -> Iterator[str]:
         if self.idle:
-            others = f", nor are {len(self.idle) - 1:,} more like it" if self.idle[1:] else ""
-            yield f"No expression uses {self.idle[0]}, so it is not estimated{others}."
+            others = f" ({len(self.idle):,} such elements in all)" if self.idle[1:] else ""
+            yield (
+                f"No expression uses {self.idle[0]}, so it is not estimated{others}. If that is "
+                "meant, set it to false in [unknowns]."
+            )
 
 
 def with_elements(document: Section) -> Elements:
@@ -197,7 +201,11 @@ def _without(elements: Elements, idle: list[str]) -> Elements:
     values = elements.values
     for table in tables_at(elements, *keys.OF_UNKNOWNS) if idle else ():
         values = with_value(values, table.path, table.without(*idle))
-    return replace(elements, values=values, idle=tuple(idle))
+    series = elements.table("measurements")
+    by_name = elements.indexing.elements
+    unmeasured = {by_name[x].labels for x in series.values if x in by_name and x not in series}
+    unexplained = [name for name in idle if by_name[name].labels not in unmeasured]
+    return replace(elements, values=values, idle=tuple(unexplained))
 
 
 def _fill_in_series(elements: Elements) -> None:

@@ -12,6 +12,7 @@ from hpcva.formats.toml.syntax.section import Change, Key, Origin, Section
 
 MAX_NESTING = 16  # of tables and lists, and of files that extend one another
 _RIVALS = {"data": "twin", "twin": "data"}  # an input has one or the other
+_FORMS = {"file", "values", "labels", "count"}  # of which an index, or a family's values, has one
 
 
 def as_section(values: Mapping[str, Any], origin: Origin, at: Key = ()) -> Section:
@@ -84,13 +85,24 @@ def merge(base: Section, top: Section) -> Section:
     return Section(values, {**base.origins, **top.origins}, top.path)
 
 
-def _merge_values(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+def _merge_values(
+    base: Mapping[str, Any], top: Mapping[str, Any], table: str = ""
+) -> dict[str, Any]:
     merged = dict(base)
     for key, value in top.items():
         if isinstance(value, dict) and isinstance(base.get(key), dict):
-            merged[key] = _merge_values(base[key], value)
+            by_label = table == "indices" or (table in ("parameters", "truth") and "[" in key)
+            inherited = _inherited(base[key], value) if by_label else base[key]
+            merged[key] = _merge_values(inherited, value, key)
         elif value is False and not isinstance(base.get(key, False), bool | dict):
             del merged[key]  # TOML has no null, so false drops a value or switches a table off
         else:
             merged[key] = value
     return merged
+
+
+def _inherited(base: Mapping[str, Any], top: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return what an index or a family's values keep of their base, whose form they may replace."""
+    if _FORMS.intersection(top) <= base.keys():
+        return base
+    return {key: value for key, value in base.items() if key == "cyclic"}
