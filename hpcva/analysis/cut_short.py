@@ -4,7 +4,7 @@ It is no minimum, so it has no intervals, and none of the checks of a fit applie
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def summarize_cut_short(paths: Paths, best: BestSoFar) -> CutShortSummary:
     truths = [None] * len(estimates) if paths.truth is None else paths.store.labels("static_truth")
     static = zip(problem.static_labels, estimates, truths, strict=True)
     scales = zip(problem.variance_parameters, best.rung.variances, strict=True)
-    found = {
+    found: dict[str, Any] = {
         "best_path": best.path,
         "action": best.rung.merit,
         "nll": best.posterior.nll(best.rung.z),

@@ -178,7 +178,7 @@ class Misfit:
     def link_weights(self, window: DataWindow) -> Floats:
         """Return each report's weights (2, rows): of its plain error, and of its error in asinh."""
         logarithmic = self._is_positive & window.logarithmic
-        return self._rows_in(window) * np.array([~logarithmic / self.sigmas, logarithmic])
+        return np.where(self._rows_in(window), [~logarithmic / self.sigmas, logarithmic], 0.0)
 
     def value(self, at: Linearisation, window: DataWindow) -> float:
         """Return the misfit alone, which is infinite where it has no value."""

@@ -21,13 +21,13 @@ from hpcva.problem.problem import Problem
 from hpcva.problem.variables import UNBOUNDED, Interval, Values, Variable
 from hpcva.simulate.hybrid import HybridModel
 from hpcva.simulate.nodes import STAGE, Nodes, Timing
+from hpcva.simulate.stand_ins import stand_ins
 
 # The names of the knowns that shift with the static unknowns, as the moving nodes do.
 TIME_OFFSET = "time offset"  # a node's time, less the delay that it follows
 FOLLOWS = "follows {}"  # 1 at the node that follows this delay
 HOLDS = "holds {}"  # 1 at the node at which the event of this ordinal happens
 PASSED = "passed {}"  # 1 at the nodes after that
-from hpcva.simulate.stand_ins import stand_ins
 
 _JUST_BEFORE = 1e-9  # of the timeline: a model rests ahead of whatever begins at the start
 _INSIDE = 1e-12  # of a range: how far a start keeps from its bounds, for an interior-point solver

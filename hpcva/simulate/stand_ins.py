@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import sympy
 
-from hpcva.arrays import Indices, Mask, disjoint_classes
+from hpcva.arrays import Mask, disjoint_classes
 from hpcva.problem.model import names_in
 from hpcva.problem.problem import Problem
 from hpcva.simulate.nodes import Nodes
@@ -26,12 +26,12 @@ def stand_ins(problem: Problem, nodes: Nodes) -> dict[str, list[str]]:
     for unknown in problem.static:
         if not unknown.each and unknown.name in needing:
             alike[unknown.bounds, unknown.log].append(unknown.name)
-    found = {}
+    found: dict[str, list[str]] = {}
     for names in alike.values():
         needed = np.array([needing[name] for name in names])
         classes = disjoint_classes(needed)
         for number in np.flatnonzero(np.bincount(classes) > 1):
-            members: Indices = np.flatnonzero(classes == number)
+            members = np.flatnonzero(classes == number)
             by_group = [names[member] for member in members[needed[members].argmax(axis=0)]]
             found |= {names[member]: by_group for member in members}
     return found

@@ -40,7 +40,7 @@ def encode_checkpoint(contents: Contents, index: tuple[int, ...], search: Search
     facts["recent"] = len(search.recent)
     facts["rungs"] = [stored_fields(rung) for rung in rungs]
     facts["incumbents"] = {name: point.value for name, point in search.incumbents.items()}
-    vectors = [point.z for point in (*rungs, *search.incumbents.values())]
+    vectors = [rung.z for rung in rungs] + [point.z for point in search.incumbents.values()]
     file = io.BytesIO()
     np.savez(file, facts=json.dumps(facts), z=np.array(vectors))
     return file.getvalue()

@@ -33,7 +33,7 @@ _POLL_ACCURACY = Accuracy(1e-6, 10_000)  # whose error is far below the margin
 
 
 class Fitted(NamedTuple):
-    """What became of one problem. `reached_after` is None if no look found it at the nominal fit."""
+    """What became of one problem. `reached_after` is None if it never fitted as well."""
 
     nominal: float
     evaluating: float
