@@ -52,7 +52,7 @@ def likelihoods(
                     reading = _fit_effects(likelihood, without_free_effects, shifts)
                 if measurement.estimated:
                     likelihood = _fit_scales(problem, likelihood, reading)
-            chi_square = float(np.square(likelihood.residuals(reading)).sum())
+            chi_square = float(np.square(likelihood.residuals(reading, seed=series)).sum())
         nll = likelihood.total_nll(reading)
         result[measurement.name] = SeriesLikelihood(len(values), chi_square, nll)
     return result

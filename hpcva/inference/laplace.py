@@ -110,7 +110,8 @@ class Laplace(ConditionalGaussian):
                 residuals.append(self.at.residuals[series][:, 0])
             else:
                 with np.errstate(all="ignore"):
-                    residuals.append(-likelihood.residuals(self.posterior.reading(series, z)))
+                    reading = self.posterior.reading(series, z)
+                    residuals.append(-likelihood.residuals(reading, seed=series))
         return residuals
 
     def _band(self, name: str) -> Band:

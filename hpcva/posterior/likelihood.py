@@ -225,11 +225,12 @@ class Likelihood:
             return np.log(positive), bend / positive
         return values, np.ones(len(values))
 
-    def residuals(self, reading: Reading, seed: int = 0) -> Floats:
+    def residuals(self, reading: Reading, seed: int) -> Floats:
         """Return the randomised quantile residuals (Dunn and Smyth, 1996).
 
         Each is a report's place in its distribution, as a standard normal deviate. A count or a
-        limit stands for a range of places, and takes one of them by the `seed`.
+        limit stands for a range of places, and takes one of them by the `seed`. Each series needs
+        its own, or the zeros of them all would have the same residuals.
         """
         rows = self.rows
         scale = self.scale(reading)

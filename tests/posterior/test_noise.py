@@ -117,7 +117,7 @@ def test_residuals_are_standard_normal_if_the_noise_is_as_stated(kind):
         ),
         rows,
     )
-    assert stats.kstest(noise.residuals(Reading(levels)), "norm").pvalue > 0.01
+    assert stats.kstest(noise.residuals(Reading(levels), seed=0), "norm").pvalue > 0.01
 
 
 def test_counts_that_vary_more_than_poissons_are_told_so(tmp_path):
