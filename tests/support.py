@@ -15,6 +15,7 @@ import hpcva
 from hpcva.formats.toml.inputs import read_inputs
 from hpcva.formats.toml.syntax.document import override, read_document
 from hpcva.formats.toml.syntax.dotted_keys import parse_key
+from hpcva.launch.tasks import LiveCheckpoint
 from hpcva.search.anneal import Annealer
 from hpcva.simulate.layout import Layout
 from hpcva.store.rows import gridded_rows
@@ -173,3 +174,9 @@ def command(*arguments, ranks=None, cwd=None, env=None):
         text=True,
         timeout=120,
     )
+
+
+def path_records(campaign, store, first):
+    """Yield the records that a path's task makes, without its checkpoints."""
+    results = campaign.work(store, first)(lambda: None)
+    return (result for result in results if not isinstance(result, LiveCheckpoint))

@@ -122,8 +122,8 @@ class TrueModel:
         accuracy = _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
         links = sum(map(len, self.model.links.values()))
         effort = max(len(self.model.states) / _FULLY_ACCURATE_STATES, links / _FULLY_ACCURATE_LINKS)
-        tolerance = np.clip(_ACCURACY.tolerance * effort**4, accuracy.tolerance, _LOOSEST_TOLERANCE)
-        return accuracy._replace(tolerance=float(tolerance))
+        affordable = min(_ACCURACY.tolerance * effort**4, _LOOSEST_TOLERANCE)
+        return accuracy._replace(tolerance=max(accuracy.tolerance, affordable))
 
     @cached_property
     def _exact(self) -> ExactSimulator:

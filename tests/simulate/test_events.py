@@ -297,7 +297,7 @@ def test_a_run_with_hidden_nodes_and_logarithms_resumes_bit_for_bit(tmp_path):
     ("changes", "message"),
     [
         ({"model.equations.x": "-k * x(t - 2)"}, r"another time.*delay\(x, tau\)"),
-        ({"model.equations.x": "-k * x[t - 1]"}, "Indices are not supported"),
+        ({"model.equations.x": "-k * x[t - 1]"}, r"need \[model.indices\].*delay\(x, tau\)"),
         ({"model.equations.x": "-k * x(t)"}, r"Write x, not x\(t\)"),
         ({"model.equations.x": "-k * diff(x)"}, "Derivatives cannot be written"),
         ({"model.equations.x": "-x + k * randn(1)"}, "Random terms.*model.diffusion"),

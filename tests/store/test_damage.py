@@ -19,7 +19,7 @@ from hpcva.store import schema
 from hpcva.store.opening import open_writer
 from hpcva.store.reader import open_store
 from hpcva.store.writer import Writer
-from tests.support import SIR, assert_same, files, inputs, keys, run
+from tests.support import SIR, assert_same, files, inputs, keys, path_records, run
 
 SHORT = {"anneal": {"beta_max": 9, "starts": "uniform", "finish": "none"}}
 
@@ -227,7 +227,7 @@ def test_no_result_is_marked_before_it_is_on_the_disk(tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "fsync", fsync)
     with open_writer(store, campaign.schema, False) as writer:
-        records = campaign.work(writer.store, (0, 0))(lambda: None)
+        records = path_records(campaign, writer.store, (0, 0))
         for first in (0, 2, 4):
             writer.write((0, first), list(islice(records, 2)))
             assert after_power_loss() == first
@@ -263,7 +263,7 @@ def test_a_store_reads_as_zarr_did_when_it_was_opened(tmp_path, monkeypatch):
     campaign = PathsCampaign(inputs(SIR))
     path = tmp_path / "sir.zarr"
     with open_writer(path, campaign.schema, False) as writer:
-        records = campaign.work(writer.store, (1, 0))(lambda: None)
+        records = path_records(campaign, writer.store, (1, 0))
         writer.write((1, 0), list(islice(records, 5)))
         writer.commit()
         store = open_store(path)

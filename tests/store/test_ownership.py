@@ -15,7 +15,7 @@ from hpcva.store.claim import Claim
 from hpcva.store.folder import Folder
 from hpcva.store.opening import open_writer
 from hpcva.store.writer import Writer
-from tests.support import SIR, assert_same, files, inputs, run
+from tests.support import SIR, assert_same, files, inputs, path_records, run
 
 SHORT = {"anneal": {"beta_max": 5, "starts": "uniform", "finish": "none"}}
 OTHER = SHORT | {"anneal.seed": 1}
@@ -128,7 +128,7 @@ def test_a_pause_between_the_check_and_the_write_harms_no_other_store(tmp_path, 
     campaign = PathsCampaign(inputs(SIR, SHORT))
     out = tmp_path / "results"
     with open_writer(out / "sir.zarr", campaign.schema, False) as writer:
-        records = list(campaign.work(writer.store, (0, 0))(lambda: None))
+        records = list(path_records(campaign, writer.store, (0, 0)))
         out.rename(tmp_path / "aside")
         before = files(run(out, OTHER).path)
         monkeypatch.setattr(Claim, "confirm", lambda _: None)

@@ -26,6 +26,7 @@ from tests.support import (
     inputs,
     keys,
     observed,
+    path_records,
     run,
     truth,
     values,
@@ -71,7 +72,7 @@ def test_a_resumed_path_ends_bit_for_bit_as_an_unbroken_one(tmp_path, solver, st
     campaign = PathsCampaign(inputs(SIR, changes))
     with open_writer(tmp_path / "a/sir.zarr", campaign.schema, False) as writer:
         writer.write(
-            (1, 0), list(islice(campaign.work(writer.store, (1, 0))(lambda: None), stopped_after))
+            (1, 0), list(islice(path_records(campaign, writer.store, (1, 0)), stopped_after))
         )
     partial = hpcva.open_result(tmp_path / "a/sir.zarr")
     summary = partial.summary()

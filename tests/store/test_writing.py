@@ -16,7 +16,7 @@ from hpcva.store.folder import Folder
 from hpcva.store.opening import open_writer
 from hpcva.store.paths import schema_of_paths
 from hpcva.store.reader import open_store
-from tests.support import SIR, inputs
+from tests.support import SIR, inputs, path_records
 
 
 def test_a_chunk_of_texts_that_is_cut_or_altered_anywhere_is_not_taken_for_whole(tmp_path):
@@ -94,7 +94,7 @@ def test_a_kill_before_a_new_chunk_has_its_name_loses_only_what_was_not_marked(
     with open_writer(tmp_path / "sir.zarr", campaign.schema, False) as out:
         for path in (0, 1):
             out.commit()
-            out.write((path, 0), list(campaign.work(out.store, (path, 0))(lambda: None)))
+            out.write((path, 0), list(path_records(campaign, out.store, (path, 0))))
         shutil.copytree(tmp_path / "sir.zarr", left)
     assert list(left.rglob("*.partial"))
     assert open_store(left).done.sum(axis=1).tolist() == [31, 0]
