@@ -11,6 +11,9 @@ Only the part sₚ for the unknowns and the initial values is taken, and the nex
 The matrix that is factorised has the penalty R_f CᵀC in place of the constraint. Conjugate
 gradients then remove what its solution leaves of C s, so R_f can stay far from where rounding
 would spoil the factor.
+
+No such R_f holds a state that grows from next to nothing, as in a town that an outbreak has yet to
+reach. The rest of the fit then uses the QR factor of the intervals, at several times the cost.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
+from hpcva.libraries.blas import dense_algebra
 from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
@@ -182,31 +186,50 @@ class _Descent:
         return 0
 
     def _step(self) -> _Step:
-        """Return the damped Gauss-Newton step. R_f is raised until the model nearly holds in it."""
-        free = self._layout.free
-        gradient = self.run.gradient[free]
-        while True:
-            penalty = self._factorised()
-            step = -self._factor.solve(gradient)
-            level = step @ penalty(step) / 2 < _LEVEL * max(self.run.value, 1)
-            if level or self._precision >= _HIGHEST_PRECISION:
-                break
-            self._precision *= _PRECISION_RISE
-        step -= _violation(penalty, self._factor, step)
+        """Return the damped Gauss-Newton step."""
+        step = self._penalised_step()
+        if step is None:
+            step = self._rigid_step()
         if not np.isfinite(step).all():
             raise FloatingPointError("the run's slopes are not finite")
-        whole = np.zeros(len(free))
-        whole[free] = step
-        return _Step(whole[self._places], float(-gradient @ step))
+        free = self._layout.free
+        return _Step(step[self._places], float(-self.run.gradient[free] @ step[free]))
+
+    def _penalised_step(self) -> Floats | None:
+        """Raise R_f until the model can be made to hold in a step. Return None if it never can."""
+        free = self._layout.free
+        while self._precision <= _HIGHEST_PRECISION:
+            penalty = self._factorised()
+            step = -self._factor.solve(self.run.gradient[free])
+            level = step @ penalty(step) / 2 < _LEVEL * max(self.run.value, 1)
+            if level and (projected := _projected(penalty, self._factor, step)) is not None:
+                whole = np.zeros(len(free))
+                whole[free] = projected
+                return whole
+            self._precision *= _PRECISION_RISE
+        return None
+
+    def _rigid_step(self) -> Floats:
+        """Return the step by the QR factor, in which the model's steps can be rigid."""
+        self._spoilt = False
+        prior = np.sqrt(self._dampings()) * self._layout.range
+        with dense_algebra():
+            factor = self._posterior.linearise(self.run.z).factor(prior)
+            return np.where(self._layout.free, -factor.solve(self.run.gradient), 0)
+
+    def _dampings(self) -> Floats:
+        """Return what is added to the Hessian's diagonal (n,)."""
+        dampings = np.zeros(self._layout.size)
+        dampings[self._places] = np.where(self._held, _HELD, self._damping) / self._sizes**2
+        return dampings
 
     def _factorised(self) -> Callable[[Floats], Floats]:
         """Factorise the damped and penalised Hessian, and return the product with R_f CᵀC."""
         free = self._layout.free
         precision = self._precision * self._layout.problem.natural_precision
         at = replace(self._posterior, model_precision=precision).linearise(self.run.z)
+        self._spoilt = factorise_damped(self._factor, at, self._dampings()[free]) > HEAVY_DAMPING
         vector = np.zeros(len(free))
-        vector[self._places] = np.where(self._held, _HELD, self._damping) / self._sizes**2
-        self._spoilt = factorise_damped(self._factor, at, vector[free]) > HEAVY_DAMPING
 
         def penalty(step: Floats) -> Floats:
             vector[free] = step
@@ -215,15 +238,18 @@ class _Descent:
         return penalty
 
 
-def _violation(penalty: Callable[[Floats], Floats], factor: HessianFactor, step: Floats) -> Floats:
-    """Return the least δ, as the factor's matrix measures it, for which C (step − δ) = 0."""
+def _projected(
+    penalty: Callable[[Floats], Floats], factor: HessianFactor, step: Floats
+) -> Floats | None:
+    """Return the nearest s with C s = 0, in the norm of the factor's matrix, if it is soon found."""
     from scipy.sparse.linalg import LinearOperator, cg
 
     shape = len(step), len(step)
-    return cg(
+    violation, unconverged = cg(
         LinearOperator(shape, penalty, dtype=float),
         penalty(step),
         M=LinearOperator(shape, factor.solve, dtype=float),
         rtol=_PROJECTION_TOLERANCE,
         maxiter=_PROJECTION_ROUNDS,
-    )[0]
+    )
+    return None if unconverged else step - violation
