@@ -168,6 +168,7 @@ def run_on(
     dispatcher: Dispatcher, experiments: Sequence[Experiment], out: Path, overwrite: bool
 ) -> list[Path]:
     """Run some experiments together from rank 0, and return the paths of their stores."""
+    from hpcva.campaigns.campaign import forget_annealer
     from hpcva.campaigns.execution import execute
     from hpcva.campaigns.planning import note_fallbacks
 
@@ -190,4 +191,6 @@ def run_on(
         lambda path: plans[path].designs,
         lambda path: ranks_per_path(plans[path].document),
     )
+    if any(plan.design(0).problem.model.is_large for plan in plans.values()):
+        forget_annealer()  # to make room for a summary
     return list(plans)

@@ -1,5 +1,6 @@
 """What a campaign provides, and the problem that its tasks carry to other ranks."""
 
+import gc
 import pickle
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -115,6 +116,12 @@ class PickledProblem:
     @property
     def annealer(self) -> Annealer:
         return _annealer(self)
+
+
+def forget_annealer() -> None:
+    """Free the annealer that this rank keeps. It takes a search for garbage, which is slow."""
+    _annealer.cache_clear()
+    gc.collect()
 
 
 @lru_cache(maxsize=1)

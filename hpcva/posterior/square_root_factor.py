@@ -22,6 +22,7 @@ from hpcva.arrays import Floats, Indices, Rows, summed, unit_rows
 from hpcva.kernels.assembly_tree import ROOT, AssemblyTree, RowsByFront
 from hpcva.kernels.householder import triangular_factor
 from hpcva.kernels.multifrontal import Front, factorise
+from hpcva.libraries.blas import dense_algebra
 from hpcva.simulate.layout import Layout
 
 FAINT = 1e-5  # a prior this weak changes no estimate's SD, and keeps a flat direction finite
@@ -41,7 +42,8 @@ class SquareRootFactor:
         self._layout = layout
         self._tree = tree
         self._ranges = layout.range[tree.order]
-        self._fronts = factorise(tree, self._ranked(jacobian), prior[tree.order])
+        with dense_algebra():  # most fronts are too small to gain from threads
+            self._fronts = factorise(tree, self._ranked(jacobian), prior[tree.order])
 
     @property
     def log_determinant(self) -> float:
@@ -158,13 +160,14 @@ class SquareRootFactor:
             children.setdefault(self._tree.parents[index], []).append(index)
         inherited = dict.fromkeys(children.get(ROOT, ()), np.empty((0, 0)))
         position = np.empty(len(self._ranges), dtype=np.intp)
-        for index in descending:
-            front = self._fronts[index]
-            rows = descent(index, inherited.pop(index))
-            position[np.concatenate([front.pivots, front.boundary])] = np.arange(len(rows))
-            for child in children.get(index, ()):
-                inherited[child] = rows[position[self._fronts[child].boundary]]
-            yield index, front, rows
+        with dense_algebra():
+            for index in descending:
+                front = self._fronts[index]
+                rows = descent(index, inherited.pop(index))
+                position[np.concatenate([front.pivots, front.boundary])] = np.arange(len(rows))
+                for child in children.get(index, ()):
+                    inherited[child] = rows[position[self._fronts[child].boundary]]
+                yield index, front, rows
 
     def _whitened(self, ranked: Rows) -> Floats:
         """Return R⁻ᵀ times some sparse rows, as columns. Their norms are the rows' SDs."""
