@@ -95,7 +95,7 @@ def memory_needed(plan: Plan, problem: Problem) -> float:
     schema = plan.campaign.schema
     if problem.model.process:
         return _MARGIN * (fixed_bytes + _NUMBER_BYTES * _filter_numbers(problem))
-    counts = _foresee(problem) if problem.is_local else _count(problem)
+    counts = _foresee(problem) if problem.model.is_large else _count(problem)
     lasting, temporary = _solver_numbers(problem.ladder, counts)
     if (team := ranks_per_path(plan.document)) > 1:
         fixed_bytes += _PETSC_BYTES
@@ -166,19 +166,19 @@ def _count(problem: Problem) -> _Counts:
             totals["curvatures"] += blocks * len(plan.rows)
     return _Counts(
         unknowns=layout.size,
-        jacobian=layout.path_size * (layout.width + len(problem.model.static)),
+        jacobian=_dense_steps(layout),
         entries=compiled.gram.count,
         factor=compiled.tiling().size,
         front=int(compiled.elimination.fronts(compiled.pattern())[1].max()),
         window=longest_span * layout.width + layout.own + layout.size - layout.shared_start,
-        sensitivities=len(layout.deciding) * layout.size if fits_quickly(layout) else 0,
+        sensitivities=_sensitivities(layout),
         solvers=3 if layout.nodes.moving else 1,
         **totals,
     )
 
 
 def _foresee(problem: Problem) -> _Counts:
-    """Estimate the arrays of a local model, whose terms take too long to count."""
+    """Estimate the arrays of a large model, whose terms take too long to count."""
     from hpcva.campaigns.outline import Outline  # its libraries are slow to import
 
     layout = Layout(problem)
@@ -187,16 +187,24 @@ def _foresee(problem: Problem) -> _Counts:
         unknowns=layout.size,
         columns=outline.nonzeros // 3,  # since several rows of a block share each
         nonzeros=outline.nonzeros,
-        jacobian=0,
+        jacobian=0 if problem.is_local else _dense_steps(layout),
         curvatures=outline.entries if problem.ladder.exact_hessian else 0,
         entries=outline.entries,
         places=outline.entries * 2 // 3,  # since neighbouring blocks overlap
         factor=outline.factor,
         front=outline.front,
         window=2 * layout.width,
-        sensitivities=0,
+        sensitivities=_sensitivities(layout),
         solvers=3 if layout.nodes.moving else 1,
     )
+
+
+def _dense_steps(layout: Layout) -> int:
+    return layout.path_size * (layout.width + len(layout.problem.model.static))
+
+
+def _sensitivities(layout: Layout) -> int:
+    return len(layout.deciding) * layout.size if fits_quickly(layout) else 0
 
 
 def _solver_numbers(ladder: Ladder, counts: _Counts) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""The sizes of a local model's matrices, foreseen from which names each equation uses.
+"""The sizes of a large model's matrices, foreseen from which names each equation uses.
 
 To trace its terms and order all its unknowns would take seconds. Here nested dissection is followed
 in outline: a region is some variables at so many nodes, and the halves of a cut in time are alike.
@@ -35,8 +35,13 @@ class Outline:
         self._numbers = {name: number for number, name in enumerate(model.dynamic)}
         width = len(self._numbers)
         links = self._uses(model.rates) + eye_array(len(model.states), width)
-        # A rate at the middle of a step feels the states that move those which it uses.
-        steps = links if model.discrete else links[:, : len(model.states)] @ links
+        if problem.is_local:
+            # A rate at the middle of a step feels the states that move those which it uses.
+            steps = links if model.discrete else links[:, : len(model.states)] @ links
+            in_step = steps.nnz
+        else:  # A step joins all the states, and so one full row stands for all of its rows.
+            steps = csr_array(np.ones((1, width)))
+            in_step = len(model.states) * width
         reports = self._uses(measurement.expression for measurement in problem.measurements)
         nodes = layout.nodes.count
 
@@ -44,8 +49,8 @@ class Outline:
         periods = problem.point_at(rows.group, rows.time) - problem.point_at(rows.group, rows.since)
         names = np.diff(reports.indptr)[rows.series]
         columns = names * (np.abs(periods) + 1) + _STATIC_IN_ROW
-        self.nonzeros = nodes * (2 * steps.nnz + _STATIC_IN_ROW * width) + int(columns.sum())
-        self.entries = nodes * (2 * (steps.T @ steps).nnz + _STATIC_IN_ROW * steps.nnz)
+        self.nonzeros = nodes * (2 * in_step + _STATIC_IN_ROW * width) + int(columns.sum())
+        self.entries = nodes * (2 * (steps.T @ steps).nnz + _STATIC_IN_ROW * in_step)
         self.entries += int(columns @ (columns + 1)) // 2
 
         # Where the periods of a series overlap, a cut in time has to take as many more nodes.

@@ -51,6 +51,8 @@ def _facts(needs: Needs) -> dict[str, str]:
     }
     if needs.ranks_per_path > 1:
         facts["ranks"] += f", in teams of {needs.ranks_per_path:,}"
+    if problem.model.is_large and not problem.is_local:
+        facts["time"] = "it is not local, so a fit is slow: see the limits in docs/large.md"
     if needs.chatter:
         facts["beware"] = f"no trial run reaches its end, and in the first, {needs.chatter}"
     if problem.model.process:

@@ -213,7 +213,9 @@ def _cause_of_misfit(summary: AnnealSummary, coarse: list[Finding]) -> fit.Cause
         return "bound"
     if coarse:
         return "delay" if isinstance(coarse[0], fit.CoarseMemories) else "steps"
-    if summary.minima[0].independent == 1 and len(summary.minima) > 1:
+    # Among the many parts of a large model, one start often leaves a few in a false minimum.
+    has_other_minima = len(summary.minima) > 1 or summary.checks.problem.model.is_large
+    if summary.minima[0].independent == 1 and has_other_minima:
         return "search"
     return "model"
 

@@ -95,13 +95,21 @@ def check_size(document: Section, problem: Problem, counts: list[int]) -> None:
     shared = sum(not unknown.each for unknown in problem.varying) * max(counts)
     size = sum(counts) * len(model.dynamic) + len(problem.static_labels)
     band = int(max(3, *periods, 0)) * len(model.dynamic)
-    row = _LOCAL_ROW if model.is_local else band + len(model.static)
+    row = band + len(model.static)
+    remedy = "Take a longer step, a shorter baseline, or fewer states or groups."
+    if model.is_local:
+        states = set(model.states)
+        reads = {m.name: len(names_in([m.expression]) & states) for m in problem.measurements}
+        widest = max(reads, key=reads.__getitem__, default="")
+        joined = band * (reads.get(widest, 0) / len(model.dynamic)) ** 2  # its share of the band
+        row = _LOCAL_ROW + int(joined)
+        if joined > _LOCAL_ROW:
+            remedy += f" Or leave out the series {widest}, which joins {reads[widest]:,} states."
     if sum(counts) > MAX_TIMES or size * (row + shared) > MAX_HESSIAN:
         raise document.table("time").error(
             "step",
             f"the problem is too large: {size:,} unknowns at {sum(counts):,} times, where the "
-            f"limits are {MAX_TIMES:,} times and {MAX_HESSIAN:,} entries in the Hessian. Take a "
-            "longer step, a shorter baseline, or fewer states or groups.",
+            f"limits are {MAX_TIMES:,} times and {MAX_HESSIAN:,} entries in the Hessian. {remedy}",
         )
 
 
