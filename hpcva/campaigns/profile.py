@@ -23,9 +23,12 @@ from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
 from hpcva.inference.profile import profile_values
 from hpcva.launch.tasks import Checkpoint
+from hpcva.posterior.forms import Form
 from hpcva.problem.indices import family_of
-from hpcva.search.anneal import Annealer
+from hpcva.search.anneal import Annealer, Origin
 from hpcva.search.rung import Rung, Search
+from hpcva.search.shooting import outgrows_ladder
+from hpcva.search.tuning import TUNING
 from hpcva.solvers.protocol import Tick
 from hpcva.store.paths import Paths
 from hpcva.store.provenance import fingerprint
@@ -118,11 +121,19 @@ def _profile_point(
     """
     problem = pickled.problem
     annealer = Annealer(replace(problem, pinned={**problem.pinned, **pinned}))
-    # A hybrid model's own starts follow its crossings, as no climb does.
-    starts = _HYBRID_PATHS if problem.model.is_hybrid else [annealer.inside(optimum)]
     if so_far.best is None:
         so_far = Search(best=annealer.refit(optimum, tick))
         yield Checkpoint(so_far)
-    search = yield from search_to_end(annealer, tick, so_far, starts)
+    search = yield from search_to_end(annealer, tick, so_far, _starts(annealer, optimum))
     rung = search.lowest
     yield outcome(rung) | {"action": rung.merit + offset}
+
+
+def _starts(annealer: Annealer, optimum: Rung) -> Sequence[Origin]:
+    """Return where the search for another basin begins."""
+    problem = annealer.layout.problem
+    if problem.model.is_hybrid:  # whose own starts follow its crossings, as no climb does
+        return _HYBRID_PATHS
+    if optimum.form is Form.SHOOTING and outgrows_ladder(problem, TUNING.starts):
+        return [0]  # its first path is a direct fit, which costs far less than a climb
+    return [annealer.inside(optimum)]

@@ -56,6 +56,9 @@ _DAMPING_DECAY = 10  # divides the damping after a whole step
 _HELD = 1e16  # the damping of an unknown on a bound, whose step then only shows which way it pulls
 _LENGTHS = (1, 1 / 3, 1 / 10)  # of the steps that are tried, before another damping is
 _MOST_FAILURES = 4  # line searches in a row, each with more damping than the last
+# A tiny state can evade the penalty at no cost that shows. Steps then promise what no run keeps.
+_LEAST_GAIN = 0.005  # of a step's decrement, which is a hundredth of the gain that it promises
+_MOST_IN_VAIN = 2  # steps in a row that gain less, after which the penalty is given up
 
 
 class ReducedSpaceSolver:
@@ -128,6 +131,7 @@ class _Descent:
         self._precision = _FIRST_PRECISION
         self._damping = _LEAST_DAMPING
         self._failures = 0
+        self._steps_in_vain = 0
         self._spoilt = False  # whether rounding has spoilt the last factor
         self._fixed = np.zeros(len(self._places), dtype=bool) if moving is None else ~moving
         self._held = self._fixed
@@ -143,11 +147,18 @@ class _Descent:
         settled = (held == self._held).all()
         self._held = held
         undamped = self._damping == _LEAST_DAMPING
+        before = self.run.value
         length = self._line_search(step)
+        in_vain = settled and before - self.run.value < _LEAST_GAIN * step.decrement
+        self._steps_in_vain = self._steps_in_vain + 1 if in_vain else 0
         if settled and self._is_last(step):
             if undamped or self._failures:
                 return Status.STALLED if self._spoilt else Status.CONVERGED
             self._damping = _LEAST_DAMPING
+        elif self._steps_in_vain >= _MOST_IN_VAIN and self._precision <= _HIGHEST_PRECISION:
+            self._precision = np.inf
+            self._damping = _LEAST_DAMPING
+            self._failures = 0
         elif length == 1:
             self._damping = max(self._damping / _DAMPING_DECAY, _LEAST_DAMPING)
         elif settled:  # The Rayleigh quotient is the damping that would halve this step.
@@ -241,7 +252,7 @@ class _Descent:
 def _projected(
     penalty: Callable[[Floats], Floats], factor: HessianFactor, step: Floats
 ) -> Floats | None:
-    """Return the nearest s with C s = 0, in the norm of the factor's matrix, if it is soon found."""
+    """Return the nearest s with C s = 0, by the factor's norm, if it is soon found."""
     from scipy.sparse.linalg import LinearOperator, cg
 
     shape = len(step), len(step)

@@ -3,18 +3,22 @@
 import numpy as np
 import pytest
 
+import hpcva
 from hpcva.analysis.checks import FitChecks
 from hpcva.analysis.diagnosis.fit import check_linearisation
 from hpcva.formats.toml.inputs import read_inputs
+from hpcva.formats.toml.model import checks
 from hpcva.formats.toml.syntax.document import read_document
+from hpcva.inference.checks import linearisation
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.forms import Form
 from hpcva.problem.model import Model
 from hpcva.search.anneal import Annealer
 from hpcva.solvers.protocol import Status, no_tick
+from tests.support import INPUTS
 
 
-def ring(count=5, every=4, step=False, lowest=0.1, discrete=False):
+def ring(count=5, every=4, step=False, lowest=0.1, discrete=False, seeded=False):
     towns = range(count)
     kept = (lambda x: f"{x} + ") if discrete else (lambda x: "")
     contacts = [f"I{i} + c * (I{(i - 1) % count} + I{(i + 1) % count})" for i in towns]
@@ -33,6 +37,9 @@ def ring(count=5, every=4, step=False, lowest=0.1, discrete=False):
         "anneal": {"solver": "banded"},
     }
     document["twin"]["truth"]["c"] = 0.05
+    if seeded:  # the outbreak begins with next to nothing in one town, and travels
+        document["states"] |= {"I*": {"initial": 0}, "I0": {"initial": 1e-4}}
+        document["time"]["stop"] = 160
     return read_inputs("ring", read_document(document)).problem
 
 
@@ -51,6 +58,7 @@ def fitted(monkeypatch, local, path, **settings):
         pytest.param(3, {}, id="ladder"),
         pytest.param(1, {"lowest": 0.4}, id="two rates on their bounds"),
         pytest.param(0, {"discrete": True, "step": 1}, id="map"),
+        pytest.param(0, {"seeded": True, "step": 1}, id="states that no penalty holds"),
     ],
 )
 def test_sparse_fit_has_the_dense_fits_estimates_and_sds(monkeypatch, path, settings):
@@ -66,6 +74,30 @@ def test_sparse_fit_has_the_dense_fits_estimates_and_sds(monkeypatch, path, sett
 def test_steps_too_long_to_linearise_the_run_are_reported(monkeypatch):
     sparse = fitted(monkeypatch, True, 0, every=20, step=20)
     assert [finding.code for finding in check_linearisation(FitChecks(sparse))] == ["coarse-mesh"]
+
+
+def test_a_response_that_bends_is_not_blamed_on_the_steps(monkeypatch):
+    sparse = fitted(monkeypatch, True, 0)
+    monkeypatch.setattr(linearisation, "_LENGTHS", (300, 1e-3))
+    assert not list(check_linearisation(FitChecks(sparse)))
+    monkeypatch.setattr(linearisation, "_LENGTHS", (300,))
+    assert list(check_linearisation(FitChecks(sparse)))
+
+
+def test_the_zeros_of_many_series_have_independent_residuals(monkeypatch):
+    sparse = fitted(monkeypatch, True, 0, seeded=True, step=1)
+    zeros = np.array(sparse.residuals)[:, :8]
+    assert not np.array([each.rows.value[:8] for each in sparse.posterior.likelihoods]).any()
+    assert 0.6 < zeros.std(axis=0, ddof=1).mean() < 1.4
+
+
+def test_a_total_over_too_many_towns_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(checks, "MAX_HESSIAN", 20_000_000)
+    towns = {"model.indices.i.count": 100}
+    total = {"of": "sum(i, infection[i])", "over": 8, "noise": "poisson"}
+    hpcva.load(INPUTS / "patches.toml", towns)
+    with pytest.raises(hpcva.InputError, match="leave out the series total, which joins 200"):
+        hpcva.load(INPUTS / "patches.toml", towns | {"measurements.total": total})
 
 
 def test_only_a_large_ring_is_local():

@@ -8,6 +8,7 @@ from scipy import optimize
 import hpcva
 from hpcva.api.needs import needs_of
 from hpcva.forecast import initialisation
+from hpcva.inference import refitted_intervals
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.forms import Form, posterior_in
 from hpcva.posterior.shooting import Shooting
@@ -115,6 +116,14 @@ def test_a_fit_that_avoids_chattering_says_so(tmp_path):
     data = noisy(np.minimum(filling(1.7, TIMES), 8), SIGMA)
     first, *_ = fit(tmp_path, TANK, changes, frame(data)).summary()["warnings"]
     assert "the equation of h chatters at t = " in first["text"]
+
+
+def test_intervals_that_are_too_many_to_refit_are_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(refitted_intervals, "_MOST_UNKNOWNS", 1)
+    result = fit(tmp_path, TANK, SPILL, frame(noisy(spilling(1.7, 7), SIGMA)))
+    static = result.summary()["static"]
+    assert [name for name in NAMES if static[name].get("unchecked")] == ["q"]
+    assert any("of q were not checked by refits" in remark for remark in result.verdict())
 
 
 def test_the_interval_of_a_faint_threshold_reaches_as_far_as_its_profile(tmp_path):
