@@ -339,6 +339,13 @@ class Problem:
         """Whether its model is local, and has a scheme whose sparse steps can stand for its own."""
         return self.scheme != "flow" and self.model.is_local
 
+    @property
+    def has_known_start(self) -> bool:
+        """Whether at least half of the states have a number or a formula as their initial value."""
+        states = [state for group in self.groups for state in group.states]
+        known = sum(x.formula is not None or x.initial[0] == x.initial[1] for x in states)
+        return 2 * known >= len(states)
+
     def integrated(self) -> Self:
         """Return the problem with the integrator's steps in place of the scheme's."""
         if self.exact_steps:

@@ -27,13 +27,6 @@ def ignoring_failed_fits() -> suppress:
     return suppress(FloatingPointError, np.linalg.LinAlgError)
 
 
-def starts_known(problem: Problem, tuning: StartTuning) -> bool:
-    """Return whether enough of the states have an initial value that is a number, or a formula."""
-    states = [state for group in problem.groups for state in group.states]
-    known = sum(x.formula is not None or x.initial[0] == x.initial[1] for x in states)
-    return known >= tuning.known_initial_share * len(states)
-
-
 def outgrows_ladder(problem: Problem, tuning: StartTuning) -> bool:
     """Return whether a model has so many states that direct fits should come before any ladder.
 
@@ -42,7 +35,7 @@ def outgrows_ladder(problem: Problem, tuning: StartTuning) -> bool:
     model = problem.model
     if len(model.states) - len(model.memory_states) < tuning.many_states:
         return False
-    return model.is_dense or starts_known(problem, tuning)
+    return model.is_dense or problem.has_known_start
 
 
 def fits_quickly(layout: Layout, tuning: Tuning = TUNING) -> bool:

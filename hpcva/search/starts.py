@@ -21,7 +21,6 @@ from hpcva.search.shooting import (
     SingleShooting,
     ignoring_failed_fits,
     outgrows_ladder,
-    starts_known,
 )
 from hpcva.search.start_generator import StartGenerator
 from hpcva.search.tuning import TUNING, StartKind, StartRecipe, StartTuning, Tuning
@@ -50,9 +49,7 @@ def _recipes(problem: Problem, tuning: StartTuning) -> tuple[StartRecipe, ...]:
         return tuning.delayed
     if not outgrows_ladder(problem, tuning):
         return tuning.varied
-    if problem.model.is_dense and starts_known(
-        problem, tuning
-    ):  # which leaves little fear of chaos
+    if problem.model.is_dense and problem.has_known_start:  # which leaves little fear of chaos
         return tuple(recipe for recipe in tuning.large if recipe.kind is StartKind.DIRECT)
     return tuning.large
 

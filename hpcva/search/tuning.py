@@ -142,7 +142,6 @@ class StartTuning:
         StartRecipe(StartKind.AT_DATA, height=10),
         StartRecipe(StartKind.DIRECT, height=20, runs=2, logarithmic=True),
     )
-    known_initial_share: float = 0.5  # of a large model's states, with which those starts are used
     many_states: int = 30  # from here a rung's cubic cost outweighs that of a direct fit's step
     # Each start takes one of these, since nothing says how loose the bounds are.
     crowdings: tuple[Crowding, ...] = (

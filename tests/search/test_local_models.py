@@ -15,7 +15,7 @@ from hpcva.posterior.forms import Form
 from hpcva.problem.model import Model
 from hpcva.search.anneal import Annealer
 from hpcva.solvers.protocol import Status, no_tick
-from tests.support import INPUTS
+from tests.support import INPUTS, ROOT
 
 
 def ring(count=5, every=4, step=False, lowest=0.1, discrete=False, seeded=False):
@@ -103,3 +103,13 @@ def test_a_total_over_too_many_towns_is_refused_by_name(monkeypatch):
 def test_only_a_large_ring_is_local():
     assert not ring(5).is_local
     assert ring(101).is_local
+
+
+@pytest.mark.parametrize(
+    ("changes", "rungs"),
+    [({}, 15), ({"anneal.beta_step": 1}, 71), ({"model.indices.i.count": 9}, 71)],
+)
+def test_a_local_model_with_indices_stores_fewer_rungs(changes, rungs):
+    changes = {"model.indices.i.count": 70, "time.stop": 8} | changes
+    experiment = hpcva.load(ROOT / "inputs/patches.toml", changes)
+    assert len(experiment._plan.design(0).problem.ladder.betas) == rungs

@@ -8,6 +8,7 @@ from hpcva.formats.toml.model.workload import read_paths, read_ranks_per_path
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.ladder import OPEN_LIMIT, SOLVERS, STARTS, Ladder
 from hpcva.problem.mesh import SCHEMES
+from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Variable
 
 DEFAULT_CHOICES = {"starts": "varied", "finish": "integrated", "mesh": "refined"}
@@ -32,6 +33,7 @@ _DEFAULT_SCHEME = "lobatto"
 _DEFAULT_ITERATIONS = 200  # of one rung; nearly all take far fewer
 _MAX_ITERATIONS = 1_000_000
 _PARTICLES = 16, 1_000_000
+_LONG_STRIDE = 5  # doublings of R_f: as many as lie between two attempts to finish a path
 _MAX_BETA = 2_000
 _MAX_SEED = 2**63 - 1  # the largest whole number of TOML
 _MAX_PRECISION = 1e100  # of R_f, so that its products with squared defects stay finite
@@ -79,6 +81,20 @@ def _check_shared_path(section: Section, exact_hessian: bool) -> None:
             "hessian",
             "ranks share only the Hessian of Gauss and Newton. Remove this, or ranks_per_path.",
         )
+
+
+def with_long_strides(section: Section, problem: Problem) -> Problem:
+    """Give a local model with indices fewer rungs, unless its input shapes the ladder itself.
+
+    From a known start it needs no gentle climb, and each stored rung takes megabytes.
+    """
+    shaped = any(key in section for key in ("alpha", "beta_step", "beta_max", "finish"))
+    indexed = problem.model.indexing.families
+    if shaped or not (indexed and problem.is_local and problem.has_known_start):
+        return problem
+    return replace(
+        problem, ladder=replace(problem.ladder, betas=problem.ladder.betas[::_LONG_STRIDE])
+    )
 
 
 def read_scheme(section: Section, random: bool = False) -> str:

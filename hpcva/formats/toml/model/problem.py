@@ -19,7 +19,13 @@ from hpcva.formats.toml.model.events import read_events, read_triggers
 from hpcva.formats.toml.model.fields import Fields, state_fields
 from hpcva.formats.toml.model.flow_checks import check_ends
 from hpcva.formats.toml.model.flow_ends import flowing_states
-from hpcva.formats.toml.model.ladder import read_ladder, read_scheme, refines_mesh, with_default_rf0
+from hpcva.formats.toml.model.ladder import (
+    read_ladder,
+    read_scheme,
+    refines_mesh,
+    with_default_rf0,
+    with_long_strides,
+)
 from hpcva.formats.toml.model.map_totals import with_flows
 from hpcva.formats.toml.model.measurements import read_constraints, read_measurements
 from hpcva.formats.toml.model.random_checks import check_random, check_whole_number
@@ -77,6 +83,7 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
     declared, scopes = _read(document)
     problem = with_memories(document, declared, Fidelity())
     problem = _with_located_switches(document, problem, ignore_thresholds)
+    problem = with_long_strides(document.table("anneal"), problem)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
     _check_all_used(document, used | document.constants)
