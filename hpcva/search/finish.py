@@ -149,7 +149,7 @@ class Finish:
         if decision is Decision.RESCUE:
             return self._rescue(rung, trend, tick)
         if self._problem.is_local and decision is Decision.CHECK_MESH:  # a fit costs no more
-            return self._converged_fit(rung, self._basin_limit(rung), tick) or rung
+            return self._fit_if_followed(rung, tick) or rung
         check = StepCheck(self._posterior.layout, rung.z, rung.model_precision)
         if self._mesh_is_coarse(rung, check):
             return self._leave_mesh(rung, tick)
@@ -209,7 +209,7 @@ class Finish:
         if trend.exhausted and not borne_out and check.relative_error() > self._tuning.astray_error:
             fit = self._converged_fit(rung, np.inf, tick)
         elif self._problem.is_local:  # whose mesh is unchecked, and may flatter the action
-            fit = self._converged_fit(rung, self._basin_limit(rung), tick)
+            fit = self._fit_if_followed(rung, tick)
         elif self._shooting.quick:
             fit = self._converged_fit(rung, limit, tick)
         return fit or replace(rung, finished=trend.may_end and (trend.exhausted or borne_out))
@@ -228,6 +228,18 @@ class Finish:
             factor = at.factor()
             biases = [*check.biases(at, factor), *check.path_biases(at, factor).values()]
         return any(bias > self._tuning.mesh_bias for bias in biases)
+
+    def _fit_if_followed(self, rung: Rung, tick: Tick) -> Rung | None:
+        """Return the direct fit in a local model's basin, unless chaos may have lost its run.
+
+        From such a run a fit is long and in vain. With a known start, it is tried in any case.
+        """
+        limit = self._basin_limit(rung)
+        if not self._problem.has_known_start:
+            run = self._shooting.posterior.simulate(rung.z, ROUGH)
+            if run is None or run.value > self._tuning.lost_factor * limit:
+                return None
+        return self._converged_fit(rung, limit, tick)
 
     def _converged_fit(self, rung: Rung, limit: float, tick: Tick) -> Rung | None:
         fit = self._direct_fit(rung, limit, tick)

@@ -241,6 +241,7 @@ class FinishTuning:
         1.5  # a direct fit in a path's own basin has at most this times its action
     )
     basin_increment: float = 10  # and this more, since a coarse mesh can flatter a small action
+    lost_factor: float = 3  # times that: a run that is higher has lost the data, as in chaos
     run_model_share: float = 0.05  # of the action: with more model error, a path is unlike any run
 
 
