@@ -133,6 +133,7 @@ class _Descent:
         self._failures = 0
         self._steps_in_vain = 0
         self._spoilt = False  # whether rounding has spoilt the last factor
+        self._blocked = False  # whether the last trial that failed had no finite run
         self._fixed = np.zeros(len(self._places), dtype=bool) if moving is None else ~moving
         self._held = self._fixed
         run = posterior.simulate(layout.inside(start, 0), accuracy)
@@ -153,7 +154,8 @@ class _Descent:
         self._steps_in_vain = self._steps_in_vain + 1 if in_vain else 0
         if settled and self._is_last(step):
             if undamped or self._failures:
-                return Status.STALLED if self._spoilt else Status.CONVERGED
+                dead_end = self._blocked and not undamped  # where only the damping cut it short
+                return Status.STALLED if self._spoilt or dead_end else Status.CONVERGED
             self._damping = _LEAST_DAMPING
         elif self._steps_in_vain >= _MOST_IN_VAIN and self._precision <= _HIGHEST_PRECISION:
             self._precision = np.inf
@@ -194,6 +196,7 @@ class _Descent:
             if trial is not None and trial.value < self.run.value:
                 self.run = trial
                 return length
+            self._blocked = trial is None
         return 0
 
     def _step(self) -> _Step:

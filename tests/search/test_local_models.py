@@ -12,9 +12,11 @@ from hpcva.formats.toml.syntax.document import read_document
 from hpcva.inference.checks import linearisation
 from hpcva.inference.laplace import Laplace
 from hpcva.posterior.forms import Form
+from hpcva.posterior.shooting import Shooting
 from hpcva.problem.model import Model
 from hpcva.search.anneal import Annealer
 from hpcva.solvers.protocol import Status, no_tick
+from hpcva.solvers.reduced_space import ReducedSpaceSolver
 from tests.support import INPUTS, ROOT
 
 
@@ -113,3 +115,29 @@ def test_a_local_model_with_indices_stores_fewer_rungs(changes, rungs):
     changes = {"model.indices.i.count": 70, "time.stop": 8} | changes
     experiment = hpcva.load(ROOT / "inputs/patches.toml", changes)
     assert len(experiment._plan.design(0).problem.ladder.betas) == rungs
+
+
+def test_a_fit_whose_runs_all_fail_ahead_has_not_converged(monkeypatch):
+    laplace = fitted(monkeypatch, True, 0)
+    start = laplace.z.copy()
+    place = laplace.layout.static[0]
+    start[place] += laplace.sd[place] / 4
+    simulate = Shooting.simulate
+
+    def only_from_start(posterior, z, accuracy=None):
+        return simulate(posterior, z, accuracy) if z[place] == start[place] else None
+
+    monkeypatch.setattr(Shooting, "simulate", only_from_start)
+    solution = ReducedSpaceSolver(100).minimise(laplace.posterior, start, None, no_tick)
+    assert solution.status is Status.STALLED
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"anneal.scheme": "flow"}, {"model.equations.I[i]": "E[i] - step(I[i] - 50) * I[i]"}],
+    ids=["flow", "thresholds"],
+)
+def test_a_ring_with_integrated_steps_has_the_limit_of_dense_models(monkeypatch, changes):
+    monkeypatch.setattr(checks, "MAX_HESSIAN", 20_000_000)
+    with pytest.raises(hpcva.InputError, match="the problem is too large"):
+        hpcva.load(INPUTS / "patches.toml", {"model.indices.i.count": 100} | changes)

@@ -97,7 +97,7 @@ def check_size(document: Section, problem: Problem, counts: list[int]) -> None:
     band = int(max(3, *periods, 0)) * len(model.dynamic)
     row = band + len(model.static)
     remedy = "Take a longer step, a shorter baseline, or fewer states or groups."
-    if model.is_local:
+    if problem.is_local:
         states = set(model.states)
         reads = {m.name: len(names_in([m.expression]) & states) for m in problem.measurements}
         widest = max(reads, key=reads.__getitem__, default="")
