@@ -14,17 +14,19 @@
 #SBATCH --mem-per-cpu=500M
 ##SBATCH --account=ACCOUNT
 ##SBATCH --partition=PARTITION
-# With anneal.ranks_per_path = K, ask for K tasks for each path, and a multiple of K on each node.
 ##SBATCH --ntasks-per-node=20
 
 # module load python openmpi
-# export TMPDIR=/local/scratch # where teams of two or three ranks keep a large factor
 python=.venv/bin/python
 # When a rank dies, --wait ends the rest. --kill-on-bad-exit would do that on status 75 as well,
 # and hide it. Add --mpi=pmix or --mpi=pmi2 if need be, or use launcher=(mpirun).
 launcher=(srun --wait=10 --kill-on-bad-exit=0)
 arguments=(inputs/exp_{i,ii,iii,iv}.toml) # unless sbatch is given others
 max_restarts=100
+# For a large model, a team of ranks may share each path. `hpcva check` gives a rank's memory.
+# Make --ntasks = paths x team, and --ntasks-per-node a multiple of the team.
+ranks_per_path= # the team's size, if the input's anneal.ranks_per_path is not to hold
+scratch=        # a folder on every node's own disk, if TMPDIR is too small for a team's factor
 # ======== END OF SITE SETTINGS ========
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 BLIS_NUM_THREADS=1
@@ -47,6 +49,18 @@ for argument; do
     fi
     command+=("$argument")
 done
+
+# The team is set for inputs, unless the arguments set it. A store's commands use its fit's team.
+words="${command[*]} "
+if [[ $ranks_per_path && $words == *".toml "* && $words != *anneal.ranks_per_path=* ]]; then
+    command+=(--set "anneal.ranks_per_path=$ranks_per_path")
+fi
+
+# The ranks get TMPDIR on their command line, since a launcher may drop it or set its own.
+if [[ $scratch ]]; then
+    [[ -d $scratch && -w $scratch ]] || { echo "scratch: cannot write in $scratch." >&2; exit 2; }
+    command=(env "TMPDIR=$scratch" "${command[@]}")
+fi
 
 # A launcher may die of USR1 or drop it. So it goes to this run's ranks on this node, which are
 # known by their status file and tell the rest, and to the launcher only if there are none.

@@ -68,9 +68,11 @@ class Cluster:
             (root / name).write_text(f"#!{sys.executable} -IS\n{STAND_IN}")
             (root / name).chmod(0o755)
 
-    def start(self, template, launcher, arguments=None, restarts=0, **variables):
+    def start(self, template, launcher, arguments=None, restarts=0, settings=(), **variables):
         """Start a template as a scheduler would: from a copy, and under PBS in another folder."""
         text = (ROOT / "jobs" / template).read_text()
+        for name, value in settings:
+            text = text.replace(f"\n{name}=", f"\n{name}={shlex.quote(str(value))}")
         given = []
         if arguments and template.endswith("pbs"):
             setting = f"arguments=({shlex.join(arguments)})"
@@ -169,6 +171,29 @@ def test_template_asks_for_a_rank_for_each_path(cluster, kind, name, experiments
         assert "\n#PBS -V\n" in head  # or the job would not get HPCVA_DATA
         line = " ".join(call["arguments"])
         assert line.startswith("-n 3 .venv/bin/python -m hpcva --walltime 01:00:00 ")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("arguments", "added"),
+    [
+        (["towns.toml"], ["--set", "anneal.ranks_per_path=4"]),
+        (["towns.toml", "--set", "anneal.ranks_per_path=2"], []),
+        (["sample", "towns.zarr"], []),
+    ],
+)
+def test_the_settings_give_an_input_its_teams_and_their_folder(cluster, kind, arguments, added):
+    settings = [("ranks_per_path", 4), ("scratch", cluster.folder)]
+    assert cluster.run(f"one.{kind}", 0, arguments, settings=settings) == 0
+    words = cluster.calls[0]["arguments"]
+    assert words[2:5] == ["env", f"TMPDIR={cluster.folder}", ".venv/bin/python"]
+    assert words[words.index("--status-file") + 2 :] == [*arguments, *added]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_scratch_folder_that_is_missing_is_refused(cluster, kind):
+    assert cluster.run(f"one.{kind}", 0, settings=[("scratch", "/no/such/folder")]) == 2
+    assert cluster.calls == []
 
 
 @pytest.mark.parametrize("kind", KINDS)
