@@ -12,6 +12,7 @@ import numpy as np
 from hpcva.analysis.ranking import RivalSummary, rank_rivals
 from hpcva.analysis.serialise import serialise
 from hpcva.arrays import Floats
+from hpcva.problem.indices import family_of
 from hpcva.solvers.protocol import Status
 from hpcva.store.reader import Store
 from hpcva.store.study import stored_aims
@@ -96,17 +97,12 @@ class StudySummary:
         return [by_label[label] for label in self.ranking]
 
 
-def unknown_name(label: str) -> str:
-    """Return a static unknown's name without its group: "k" for "k[north]"."""
-    return label.partition("[")[0]
-
-
 def summarize_study(store: Store) -> StudySummary:
     """Summarize a study's store, which need not be complete."""
     aims = stored_aims(store)
     designs = _summarize_designs(store, aims.precision)
     ranked = sorted(designs, key=lambda design: _rank(design, aims.precision))
-    unknowns = [set(map(unknown_name, design.static)) for design in designs]
+    unknowns = [set(map(family_of, design.static)) for design in designs]
     return StudySummary(
         complete=bool(store.done.all()),
         quick=aims.quick,
@@ -143,7 +139,7 @@ def _summarize_designs(store: Store, precision: Mapping[str, float]) -> list[Des
         static = _static_scores(static_labels, results)
         # With a label's series goes any unknown that only it used, which is then not determined.
         lost = in_setting[settings[row]] - static.keys()
-        is_whole = not any(x in precision or unknown_name(x) in precision for x in lost)
+        is_whole = not any(x in precision or family_of(x) in precision for x in lost)
         design = DesignSummary(
             design=label,
             setting=settings[row],
@@ -213,7 +209,7 @@ def _shortfall(static: Mapping[str, StaticScores], precision: Mapping[str, float
     """Return the largest error or SD over its precision; infinity if an unknown is undetermined."""
     worst = 0.0
     for name, wanted in precision.items():
-        matches = [static[label] for label in static if name in (label, unknown_name(label))]
+        matches = [static[label] for label in static if name in (label, family_of(label))]
         if not matches or not all(scores.identifiable for scores in matches):
             return np.inf
         for scores in matches:

@@ -9,8 +9,9 @@ from xarray.backends import BackendArray
 from xarray.core import indexing as lazy
 
 from hpcva.arrays import Floats, Indices
-from hpcva.problem.family_grids import ABSENT, Axis, FamilyGrid, family_grids, unused_name
+from hpcva.problem.family_grids import ABSENT, Axis, FamilyGrid, family_grids
 from hpcva.problem.indices import Indexing
+from hpcva.problem.names import unused_name
 
 # The dimensions whose labels are reported names.
 _OF_NAMES = (

@@ -9,8 +9,8 @@ import pandas as pd
 
 from hpcva.arrays import Floats, Indices
 from hpcva.formats.toml.inputs import Inputs
-from hpcva.problem.family_grids import unused_name
 from hpcva.problem.measurements import Observations
+from hpcva.problem.names import unused_name
 from hpcva.problem.problem import Problem
 
 _TIME_DECIMALS = 12  # more would show the rounding in a sum of steps

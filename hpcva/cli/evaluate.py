@@ -1,13 +1,13 @@
 """Integrate the model at its own values, and give the likelihood of the data. Nothing is fitted."""
 
 import argparse
-import json
 from collections.abc import Sequence
 
 from hpcva.api.evaluate import Evaluated, evaluate
 from hpcva.api.experiment import input_document
 from hpcva.cli.options import add_inputs, overrides_of
 from hpcva.cli.streams import print_file
+from hpcva.report.strict_json import strict_json
 from hpcva.report.table import Cell, TextTable, as_text
 
 
@@ -32,7 +32,7 @@ def _as_json(evaluated: Evaluated) -> str:
     if evaluated.error is not None:
         content["nll_error"] = evaluated.error
     content["series"] = {name: series._asdict() for name, series in evaluated.series.items()}
-    return json.dumps(content) + "\n"
+    return strict_json(content)
 
 
 def _as_table(evaluated: Evaluated) -> TextTable:

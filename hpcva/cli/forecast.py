@@ -105,8 +105,9 @@ def _parse_scalings(texts: list[str]) -> dict[str, list[Any]]:
     """Return each name's scalings, as (factor,) or as (factor, the time or date of its start)."""
     scalings: dict[str, list[Any]] = defaultdict(list)
     for text in texts:
-        setting, _, start = text.partition("@")
-        name, factor = _parse_named_number("--scale", setting)
+        name, equals, rest = text.rpartition("=")  # A label may hold either sign.
+        number, _, start = rest.partition("@")
+        name, factor = _parse_named_number("--scale", f"{name}{equals}{number}")
         scalings[name].append((factor, _parse_time(start)) if start else (factor,))
     return scalings
 

@@ -17,18 +17,17 @@ Constants are folded in floating point, so no input can set SymPy computing a hu
 """
 
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.subscripts import SUBSCRIPTS, name_spelt
+from hpcva.formats.subscripts import name_spelt
+from hpcva.formats.tokens import NUMBER, TOKEN, is_name
 from hpcva.formats.unsupported import SYMBOLS, called_name, unsupported_function
 from hpcva.problem.arithmetic import added, multiplied, negated
 from hpcva.problem.conditions import COMPARISONS, conjunction, disjunction, negation, nonzero
@@ -55,12 +54,6 @@ _MISSPELT = {  # in a condition
     **{"&": "and", "&&": "and", "AND": "and", "|": "or", "||": "or", "OR": "or", "!": "not"},
 }
 
-NAME = re.compile(r"[^\W\d]\w*")
-_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_NAMED = re.compile(rf"{NAME.pattern}(?:\s*{SUBSCRIPTS})?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{_NAMED.pattern}|\*\*|[<>=!]=|=[<>]|<>|&&|\|\||\S")
-is_name = NAME.match  # of a token
-
 
 class ExpressionError(ValueError):
     """A fault in an expression. The caller adds the file and the key to its message."""
@@ -83,7 +76,7 @@ def tokens_of(text: str) -> list[str]:
     """Return the numbers, names and operators of an expression, unless it is too long."""
     if len(text) > MAX_LENGTH and not isinstance(text, Expanded):
         raise ExpressionError(f"it is longer than {MAX_LENGTH:,} characters. Use definitions.")
-    return _TOKEN.findall(text)
+    return TOKEN.findall(text)
 
 
 def number(value: float) -> sympy.Expr:
@@ -91,33 +84,6 @@ def number(value: float) -> sympy.Expr:
     if not math.isfinite(value):
         raise ExpressionError(_NOT_FINITE)
     return exact(value)
-
-
-def names_used(text: str) -> list[str]:
-    """Return the names in an expression, apart from the functions that it calls."""
-    tokens = [*_TOKEN.findall(text), ""]
-    return [name_spelt(x) for x, after in pairwise(tokens) if after != "(" and is_name(x)]
-
-
-def names_used_at_once(text: str) -> list[str]:
-    """Return the names in an expression that stand outside every delay."""
-    names = []
-    brackets: list[str] = []  # the token before each that is open
-    tokens = ["", *_TOKEN.findall(text), ""]
-    for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        if token == "(":
-            brackets.append(before)
-        elif token == ")":
-            brackets = brackets[:-1]
-        elif is_name(token) and after != "(" and "delay" not in brackets:
-            names.append(name_spelt(token))
-    return names
-
-
-def operands_used(text: str) -> list[str]:
-    """Return the names in an expression, and its numbers, each spelt in one way."""
-    numbers = filter(_NUMBER.fullmatch, _TOKEN.findall(text))
-    return [*names_used(text), *(repr(float(token)) for token in numbers)]
 
 
 def parse(text: str, lookup: Callable[[str], Parsed], condition: bool = False) -> Parsed:
@@ -230,7 +196,7 @@ class _Parser:
             self._expect(")", "')'")
             return value
         token = self._token
-        is_number = _NUMBER.fullmatch(token)
+        is_number = NUMBER.fullmatch(token)
         if not (is_number or is_name(token)):
             raise self._unexpected("a number, a name or '('")
         self._next += 1
@@ -325,7 +291,7 @@ class _Parser:
         """Return where the next token stands, in words that suit the text as it was written."""
         if isinstance(self._text, Expanded):
             return f"after {self._tokens[self._next - 1]!r}" if self._next else "at the start"
-        offsets = [*(match.start() for match in _TOKEN.finditer(self._text)), len(self._text)]
+        offsets = [*(match.start() for match in TOKEN.finditer(self._text)), len(self._text)]
         return f"at character {offsets[self._next] + 1}"
 
 

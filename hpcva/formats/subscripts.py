@@ -6,7 +6,7 @@ A label in quotes may hold anything, with its own kind of quote written twice.
 import re
 from collections.abc import Container, Sequence
 
-from hpcva.problem.indices import element_name
+from hpcva.problem.indices import element_name, family_of
 
 _QUOTED = r"'(?:[^']|'')*+'" + r'|"(?:[^"]|"")*+"'
 _SUBSCRIPT = rf"\s*+(?:{_QUOTED})\s*+|[^\[\],]*+"
@@ -19,6 +19,12 @@ _NEEDS_QUOTES = re.compile(r"""[\[\],'"]""").search
 def split_subscripts(text: str) -> list[str]:
     """Return the parts of what a pair of square brackets holds, with their quotes and spaces."""
     return _NEXT.findall(f"{text},")
+
+
+def subscripts_of(name: str) -> list[str]:
+    """Return a name's subscripts as they are spelt, without spaces. A plain name has none."""
+    inside, bracket, _ = name.partition("[")[2].rpartition("]")
+    return [part.strip() for part in split_subscripts(inside)] if bracket else []
 
 
 def unquoted(subscript: str) -> str:
@@ -41,17 +47,14 @@ def spelling(family: str, labels: Sequence[str]) -> str:
 
 def name_or_family(text: str, indices: Container[str]) -> str:
     """Return the name that a user means: the bare family's if each subscript is its own index."""
-    family, _, rest = text.partition("[")
-    if not (indices and rest.endswith("]")):
+    if not (indices and text.endswith("]") and (parts := subscripts_of(text))):
         return text
-    parts = [part.strip() for part in split_subscripts(rest[:-1])]
     is_whole = len({part for part in parts if part in indices}) == len(parts)
-    return family if is_whole else name_spelt(text)
+    return family_of(text) if is_whole else name_spelt(text)
 
 
 def name_spelt(token: str) -> str:
     """Return the name that a token stands for, which undoes `spelling`."""
     if "'" not in token:
         return token
-    family, _, rest = token.partition("[")
-    return element_name(family, [unquoted(part) for part in split_subscripts(rest[:-1])])
+    return element_name(family_of(token), [unquoted(part) for part in subscripts_of(token)])

@@ -1,6 +1,6 @@
 """Reported names, arranged again as the arrays that their families are."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -88,13 +88,6 @@ def _grid(
 def typed_labels(indexing: Indexing, index: str) -> Sequence[str] | Sequence[int]:
     labels = indexing.labels[index]
     return list(map(int, labels)) if index in indexing.counted else list(labels)
-
-
-def unused_name(name: str, taken: Container[object]) -> str:
-    """Return a user's name, with as many underscores added as set it apart from some others."""
-    while name in taken:
-        name += "_"
-    return name
 
 
 def joined(indexings: Sequence[Indexing]) -> Indexing:

@@ -24,7 +24,7 @@ def element_name(family: str, labels: Sequence[str]) -> str:
 
 
 def family_of(name: str) -> str:
-    """Return a name without any subscripts."""
+    """Return a name without any subscripts, or group: "k" for "k[65+]" and for "k[north]"."""
     return name.partition("[")[0].strip()
 
 
@@ -42,13 +42,9 @@ class Indexing:
     families: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     counted: frozenset[str] = frozenset()
 
-    def names_of(self, family: str) -> list[str]:
-        """Return the names of a family's elements, in which the last index changes fastest."""
-        return [element_name(family, labels) for labels in self._combinations(family)]
-
     @cached_property
     def elements(self) -> dict[str, Element]:
-        """Every element, by its name."""
+        """Every element, by its name. Within a family, the last index changes fastest."""
         return {
             element_name(family, labels): Element(family, labels)
             for family in self.families

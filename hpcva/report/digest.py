@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from statistics import fmean, median
 
-from hpcva.problem.family_grids import parts_of, unused_name
+from hpcva.problem.family_grids import parts_of
 from hpcva.problem.indices import Indexing
 from hpcva.problem.name_patterns import MANY, pattern_of
+from hpcva.problem.names import unused_name
 from hpcva.report.table import Cell, Digest, Gist, TextTable, percent, rounded
 
 _SHORT = 60  # rows of a table that is always shown whole, such as one for each state of the US

@@ -2,8 +2,6 @@
 
 import base64
 import io
-import json
-import math
 import re
 import textwrap
 import warnings
@@ -11,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -29,6 +26,7 @@ from hpcva.report.digest import abridged, with_label_columns
 from hpcva.report.quantiles import past_quantiles
 from hpcva.report.recognition import PAGE, EarlierReport
 from hpcva.report.remarks import Remark
+from hpcva.report.strict_json import strict_json
 from hpcva.report.table import FORMATS, TextTable, as_csv, as_text
 from hpcva.store.problems import stored_indexing
 
@@ -40,18 +38,7 @@ _LONGEST_STEM = 80  # characters, which leaves room in a file's name for a figur
 
 def as_json(chapters: Sequence[Chapter]) -> str:
     summaries = {chapter.name: chapter.summary for chapter in chapters}
-    return json.dumps(_finite(summaries), indent=2) + "\n"
-
-
-def _finite(value: Any) -> Any:
-    """Replace every NaN and infinity, which JSON lacks, with None."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
+    return strict_json(summaries, indent=2)
 
 
 def main_tables(chapters: Sequence[Chapter], form: str) -> list[str]:

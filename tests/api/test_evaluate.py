@@ -211,3 +211,16 @@ def test_the_command_scores_a_twins_noise(tmp_path, capsys):
     assert found["chi_square"] == pytest.approx((errors**2).sum() / 100)
     assert dispatch(["evaluate", str(path)]) == 0
     assert f"{found['nll']:.6g}" in capsys.readouterr().out
+
+
+def test_json_has_null_for_a_value_that_its_prior_rules_out(tmp_path, capsys):
+    (tmp_path / "x.csv").write_text("t,x\n1,7\n")
+    changes = {
+        "unknowns.k": {"bounds": [1, 2], "prior": {"family": "uniform"}},
+        "data.file": "x.csv",
+    }
+    path = write_input(tmp_path / "decay.toml", DECAY, changes)
+    assert dispatch(["evaluate", str(path), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["nll_with_priors"] is None
+    assert found["nll"] == pytest.approx(-stats.norm.logpdf(7, DECAYED[0], 0.3))

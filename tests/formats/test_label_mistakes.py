@@ -1,11 +1,15 @@
 """Slips with labels that would otherwise give a wrong fit, or a wrong choice, in silence."""
 
+import shlex
+
 import pytest
 
 import hpcva
+from hpcva.cli.forecast import _parse_scalings
 from hpcva.errors import InputError
 from hpcva.formats.subscripts import name_or_family
 from hpcva.formats.toml.inputs import with_groups
+from hpcva.formats.toml.syntax.dotted_keys import as_option, parse_key, parse_setting
 from tests.formats.test_index_tables import DECAY, TOTAL, read, saved, series, values_of, written
 from tests.support import document
 
@@ -142,3 +146,30 @@ def test_a_backtest_scores_a_family():
     backtest = {"from": 3, "until": 3, "horizon": 1, "targets": ["y[age]"]}
     keys = seen_twin(backtest=backtest, time={"start": 0, "stop": 4, "step": 1})
     assert list(hpcva.run(hpcva.build(keys)).summary()["targets"]) == ["y[a]", "y[b]"]
+
+
+def test_brackets_in_the_name_of_a_plain_series_make_no_family():
+    series = {"of": "x", "sigma": 0.1}
+    keys = {
+        "model": {"equations": {"x": "-k * x"}},
+        "time": {"start": 0, "stop": 4, "step": 1},
+        "states": {"x": {"initial": 5}},
+        "unknowns": {"k": {"bounds": [0, 1]}},
+        "measurements": {"y": series, "y[mg/L]": series},
+        "twin": {"every": 1, "truth": {"k": 0.3}},
+        "anneal": {"paths": 1, "starts": "direct"},
+        "backtest": {"from": 3, "until": 3, "horizon": 1, "targets": ["y"]},
+    }
+    assert list(hpcva.run(hpcva.build(keys)).summary()["targets"]) == ["y"]
+
+
+@pytest.mark.parametrize("name", ["k", "k[>=65]", "k[St. Mary's]", 'k[12" pots]'])
+def test_the_advice_to_set_a_key_can_be_typed_as_it_stands(name):
+    flag, setting = shlex.split(as_option(("parameters", name), 1))
+    key, value = parse_setting(setting)
+    assert (flag, parse_key(key), value) == ("--set", ("parameters", name), 1)
+
+
+def test_a_label_in_a_scenario_may_hold_the_signs_of_the_option():
+    scalings = _parse_scalings(["k[a@home]=2", "k[>=65@work]=0.5@3"])
+    assert scalings == {"k[a@home]": [(2,)], "k[>=65@work]": [(0.5, 3)]}

@@ -1,6 +1,7 @@
 """The results of indexed models: by label in Python, in tables, in figures and in the verdict."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ def test_only_the_broken_towns_are_named(towns):
     assert warnings.keys() == {"unknown-bound", "poor-fit"}
     assert warnings["unknown-bound"].startswith("k[40] sits")
     assert "y[17]" in warnings["poor-fit"]
-    assert f"{TOWNS} of k[*] from 0.05 to" in result.verdict()[0]
+    assert re.search(rf"k\[\*\] = 0.05 to \S+ \({TOWNS} values, median", result.verdict()[0])
 
 
 def test_many_sound_series_that_only_rise_give_no_warning(tmp_path):

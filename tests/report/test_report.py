@@ -13,7 +13,7 @@ from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.diagnosis.fit import FAULT_CODES
 from hpcva.cli.main import dispatch
 from hpcva.report import style
-from hpcva.report.anneal import warnings as anneal_warnings
+from hpcva.report.anneal import sentences
 from hpcva.report.recognition import EarlierReport
 from hpcva.report.remarks import with_error
 from hpcva.report.study import verdict as study_verdict
@@ -85,9 +85,7 @@ def test_the_page_is_self_contained_with_the_verdict_first_and_names_as_text(tmp
 def test_every_finding_has_a_sentence_and_a_place_in_the_manual():
     manual = (ROOT / "docs/results.md").read_text()
     kinds = Finding.__subclasses__()
-    assert set(kinds) == {*anneal_warnings.sentence.registry, *study_verdict.sentence.registry} - {
-        object
-    }
+    assert set(kinds) == {*sentences.sentence.registry, *study_verdict.sentence.registry} - {object}
     codes = {kind.code for kind in kinds if kind.code}.union(FAULT_CODES)
     assert [code for code in codes if f"`{code}`" not in manual] == []
 

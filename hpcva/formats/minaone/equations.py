@@ -8,13 +8,14 @@ from pathlib import Path
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import NAME, ExpressionError, Parsed, names_used, number, parse
+from hpcva.formats.expressions import ExpressionError, Parsed, number, parse
 from hpcva.formats.minaone.cost import MeasurementCost, split_cost
 from hpcva.formats.minaone.counts import read_counts
 from hpcva.formats.minaone.dialect import Dialect, find_dialect
 from hpcva.formats.minaone.lines import LineReader, NumberedLine
-from hpcva.formats.names import unused_name
+from hpcva.formats.tokens import NAME, names_used
 from hpcva.problem.model import TIME
+from hpcva.problem.names import unused_name
 
 _KINDS = ("states", "controls", "parameters", "data", "stimuli")  # in the order of their names
 _KINDS_WITH_PAIRED_CONTROLS = ("states", "parameters", "controls", "data", "stimuli")

@@ -11,8 +11,8 @@ from hpcva.arrays import Floats
 from hpcva.formats.minaone.cost import MeasurementCost, SquaredMisfit, as_text
 from hpcva.formats.minaone.data_files import DataSet
 from hpcva.formats.minaone.equations import MinaoneEquations
-from hpcva.formats.names import unused_name
 from hpcva.problem.functions import FUNCTIONS
+from hpcva.problem.names import unused_name
 
 _OPERATORS = {sympy.Add: np.add, sympy.Mul: np.multiply, sympy.Pow: np.power}
 _FUNCTION_NAMES = {"Larger": "max", "Step": "step"}  # where a class is not named as its function

@@ -8,12 +8,12 @@ from itertools import chain
 from typing import TypeVar
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import names_used
 from hpcva.formats.petab.rows import PetabRow, excerpt
 from hpcva.formats.petab.tables import PetabTables
 from hpcva.formats.sbml.formulas import input_name
 from hpcva.formats.sbml.reader import OutsideChanges
 from hpcva.formats.sbml.system import Values
+from hpcva.formats.tokens import names_used
 
 Listed = TypeVar("Listed")
 

@@ -5,11 +5,11 @@ from itertools import chain
 from typing import Any
 
 from hpcva.formats.expressions import ExpressionError
-from hpcva.formats.names import unused_name
 from hpcva.formats.petab.experiments import Regimen
 from hpcva.formats.sbml.entries import event_entries
 from hpcva.formats.sbml.system import OdeSystem, Values, as_value, as_values
 from hpcva.problem.model import TIME
+from hpcva.problem.names import unused_name
 
 # An event that comes just after its time is past by this share of the time since the start.
 _MARGIN = 0.01

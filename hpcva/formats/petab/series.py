@@ -13,11 +13,12 @@ from itertools import count, takewhile
 from typing import Any
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import ExpressionError, names_used
+from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.petab.rows import PetabRow
 from hpcva.formats.petab.tables import PetabTables
 from hpcva.formats.sbml.formulas import constant_value, enclosed, input_name, substitute
 from hpcva.formats.sbml.system import Values, as_value
+from hpcva.formats.tokens import names_used
 from hpcva.problem.model import TIME
 
 GROUP = "experiment label"  # the name of a column, which no identifier can be

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcva.errors import InputError
-from hpcva.formats.expressions import ExpressionError, names_used
+from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.petab.checks import check_input, unused_parameters
 from hpcva.formats.petab.experiments import Regimen, outside_changes, read_experiments
 from hpcva.formats.petab.groups import ExperimentGroups
@@ -17,6 +17,7 @@ from hpcva.formats.petab.tables import PetabTables, read_tables
 from hpcva.formats.sbml.formulas import input_name
 from hpcva.formats.sbml.reader import read_system
 from hpcva.formats.sbml.system import OdeSystem
+from hpcva.formats.tokens import names_used
 from hpcva.formats.toml.syntax.document import MAX_BYTES
 from hpcva.formats.toml.syntax.writing import comment, table
 

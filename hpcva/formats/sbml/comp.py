@@ -11,8 +11,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from hpcva.errors import InputError
-from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.document import error_at, errors_of, read_document, wording
+from hpcva.problem.names import unused_name
 
 MAX_FILES = 50  # of one model
 MAX_ELEMENTS = 10_000  # of the flat model, in whose number the converter's time is quadratic

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from hpcva.formats.expressions import ExpressionError, names_used
+from hpcva.formats.expressions import ExpressionError
 from hpcva.formats.sbml.file import SbmlFile
 from hpcva.formats.sbml.formulas import input_name
 from hpcva.formats.sbml.mathml import children
 from hpcva.formats.sbml.system import Inequality, SbmlEvent
+from hpcva.formats.tokens import names_used
 
 
 def read_events(file: SbmlFile) -> dict[str, SbmlEvent]:

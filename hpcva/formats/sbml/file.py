@@ -8,11 +8,11 @@ from typing import Any
 
 from hpcva.errors import InputError
 from hpcva.formats.expressions import ExpressionError
-from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.comp import flattened
 from hpcva.formats.sbml.document import error_at, read_document
 from hpcva.formats.sbml.formulas import Formula, apply, input_name
 from hpcva.formats.sbml.mathml import Vocabulary, from_mathml
+from hpcva.problem.names import unused_name
 
 
 def name_of(element: Any) -> str:

@@ -11,8 +11,9 @@ from enum import IntEnum
 from functools import reduce
 from typing import NamedTuple
 
-from hpcva.formats.expressions import MAX_LENGTH, ExpressionError, names_used
+from hpcva.formats.expressions import MAX_LENGTH, ExpressionError
 from hpcva.formats.sbml.symbolic import to_sympy
+from hpcva.formats.tokens import names_used
 from hpcva.problem.model import TIME
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\()")

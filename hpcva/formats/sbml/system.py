@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hpcva.formats.expressions import names_used
-from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.formulas import constant_value, enclosed, substitute
+from hpcva.formats.tokens import names_used
 from hpcva.problem.model import TIME
+from hpcva.problem.names import unused_name
 
 Values = dict[str, str]  # an expression for each of some names
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from hpcva.formats.names import unused_name
 from hpcva.formats.sbml.system import OdeSystem, SbmlEvent, as_value, as_values
+from hpcva.problem.names import unused_name
 
 _FIRST = 1e100  # a priority above any model's own
 

@@ -11,6 +11,7 @@ from hpcva.formats.toml.inputs import Inputs, read_inputs, with_groups
 from hpcva.formats.toml.model.closed_days import DAYS
 from hpcva.formats.toml.model.declarations import read_scopes
 from hpcva.formats.toml.model.variables import read_unknowns
+from hpcva.formats.toml.syntax.dotted_keys import as_option
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.merging import with_changes
 from hpcva.formats.toml.syntax.section import Section
@@ -35,7 +36,7 @@ def own_inputs(name: str, document: Section, frame: "pandas.DataFrame | None" = 
             raise document.table("states").error(
                 state.name,
                 "has no one initial value to integrate from. Give one, as in "
-                f"--set states.{state.name}.initial=1.",
+                f"{as_option(('states', state.name, 'initial'), 1)}.",
             )
     return replace(inputs, cautions=list(dict.fromkeys(cautions + inputs.cautions)))
 
@@ -115,7 +116,7 @@ def _all_known(document: Section) -> Section:
             raise elements.table("unknowns").error(
                 name,
                 "has no value to integrate with. Give one in [parameters], or as in "
-                f"--set parameters.{name}=1. A fit ignores it.",
+                f"{as_option(('parameters', name), 1)}. A fit ignores it.",
             )
         changes["parameters", name] = low
     return _changed(document, changes)

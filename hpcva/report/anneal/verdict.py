@@ -11,12 +11,8 @@ from hpcva.analysis.summary import AnnealSummary
 from hpcva.analysis.unknowns import StaticSummary
 from hpcva.inference.checks.goodness_of_fit import SIGMA_TOO_LARGE
 from hpcva.problem.name_patterns import crowds, pattern_of
-from hpcva.report.anneal.warnings import (
-    anneal_warnings,
-    describe_failures,
-    describe_misfit,
-    describe_tradeoff,
-)
+from hpcva.report.anneal.sentences import describe_failures, describe_misfit, describe_tradeoff
+from hpcva.report.anneal.warnings import anneal_warnings
 from hpcva.report.record import provenance_notes
 from hpcva.report.remarks import FEW, Remark, listed, named, with_error
 from hpcva.solvers.protocol import UNCONVERGED
@@ -105,13 +101,14 @@ def _values(unknowns: dict[str, StaticSummary], most: int, with_sd: bool) -> lis
     for pattern, names in families.items():
         estimates = [unknowns[name].estimate for name in names]
         sd = f", typically ± {median(unknowns[name].sd for name in names):.2g}" if with_sd else ""
-        sums.append(f"{_range(pattern, estimates)} (median {median(estimates):.3g}{sd})")
+        sums.append(_range(pattern, estimates, f", median {median(estimates):.3g}{sd}"))
     room = max(most - len(sums) - 1, 0)  # so that a list which is cut short keeps the sums
     return items[:room] + sums + items[room:]
 
 
-def _range(pattern: str, values: list[float]) -> str:
-    return f"{len(values):,} of {pattern} from {min(values):.3g} to {max(values):.3g}"
+def _range(pattern: str, values: list[float], details: str = "") -> str:
+    """Write "k[*] = 0.1 to 0.5 (100 values)", with any further details in the brackets."""
+    return f"{pattern} = {min(values):.3g} to {max(values):.3g} ({len(values):,} values{details})"
 
 
 def _value(unknown: StaticSummary, with_sd: bool) -> str:

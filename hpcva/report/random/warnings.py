@@ -3,7 +3,8 @@
 from hpcva.analysis.diagnosis import random
 from hpcva.analysis.random.faults import failure_message
 from hpcva.analysis.random.summary import RandomProgress
-from hpcva.report.anneal.warnings import as_warnings, sentence
+from hpcva.report.anneal.sentences import sentence
+from hpcva.report.anneal.warnings import as_warnings
 from hpcva.report.remarks import Remark, listed, named, them
 
 

@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from hpcva.analysis.study import DesignSummary, StaticScores, StudySummary, unknown_name
+from hpcva.analysis.study import DesignSummary, StaticScores, StudySummary
 from hpcva.arrays import Floats
+from hpcva.problem.indices import family_of
 from hpcva.problem.name_patterns import crowd_sizes, pattern_of
 from hpcva.report import style
 
@@ -77,7 +78,7 @@ def _columns(design: DesignSummary) -> dict[str, list[StaticScores]]:
     by_name: dict[str, dict[str, StaticScores]] = defaultdict(dict)
     crowded = crowd_sizes(design.static)
     for label, scores in design.static.items():
-        by_name[unknown_name(pattern_of(label) if label in crowded else label)][label] = scores
+        by_name[family_of(pattern_of(label) if label in crowded else label)][label] = scores
     columns = {}
     for name, members in by_name.items():
         if len(members) > _COLUMNS:

@@ -8,10 +8,10 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
-from hpcva.formats.expressions import names_used
 from hpcva.formats.tables import Table, TableReader, Where
 from hpcva.formats.tables.cells import canonical
 from hpcva.formats.text import fold
+from hpcva.formats.tokens import names_used
 from hpcva.formats.toml.data.sources import measured_columns, refuse_rows
 from hpcva.formats.toml.syntax.section import Section
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from hpcva.formats.tables import Label, Where
 from hpcva.formats.text import fold
-from hpcva.problem.indices import Indexing
+from hpcva.problem.indices import Indexing, family_of
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def with_labels(
     in_block = defaultdict(set)
     pairings = defaultdict(set)  # of an index's label with the texts that a column must have
     for name, place in stated.items():
-        family = name.partition("[")[0]
+        family = family_of(name)
         for index, label in own_labels[name].items():
             in_block[family, place.block, index].add(label)
             for column, texts in place.conditions.items():
@@ -70,7 +70,7 @@ def with_labels(
     followed = {key for key, pairs in pairings.items() if _follows(pairs)}
     places = dict(stated)
     for name, place in stated.items():
-        family = name.partition("[")[0]
+        family = family_of(name)
         for index, label in own_labels[name].items():
             columns = [key for key in place.conditions if (family, index, key) in followed]
             named = index in present or len(in_block[family, place.block, index]) > 1

@@ -14,6 +14,7 @@ from hpcva.formats.tables import PERIODS, Table, TableOptions, TableReader, Wher
 from hpcva.formats.toml.syntax.locations import locate
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_time, read_timeline
+from hpcva.problem.indices import family_of
 from hpcva.problem.model import TIME
 from hpcva.problem.timeline import Timeline
 
@@ -139,7 +140,7 @@ def measured_columns(document: Section) -> set[str]:
     columns = {entry.text("column", name) for name, entry in entries}
     columns |= set(document.table("model").texts("inputs"))
     if "indices" in document.table("model"):  # A family's column bears its name alone.
-        columns |= {column.partition("[")[0].strip() for column in columns}
+        columns |= set(map(family_of, columns))
     return columns
 
 

@@ -6,14 +6,14 @@ from itertools import product
 import numpy as np
 
 from hpcva.arrays import Mask
-from hpcva.formats.subscripts import quoted, split_subscripts
+from hpcva.formats.subscripts import quoted, subscripts_of
 from hpcva.formats.tables import Table, TableReader
 from hpcva.formats.tables.labels import label_of
 from hpcva.formats.toml.data.index_labels import IndexLabels
 from hpcva.formats.toml.data.sources import multiplicities, read_where, refuse_rows
 from hpcva.formats.toml.indexed.indices import read_indices
 from hpcva.formats.toml.syntax.section import Section
-from hpcva.problem.indices import element_name
+from hpcva.problem.indices import element_name, family_of
 
 
 class EventLabels:
@@ -27,8 +27,9 @@ class EventLabels:
         self, document: Section, entry: Section, reader: TableReader, table: Table, rows: Mask
     ) -> None:
         indices = read_indices(document.table("model"))
-        self._family, _, subscripts = entry.path[-1].strip().partition("[")
-        self._subscripts = [part.strip() for part in split_subscripts(subscripts[:-1])]
+        key = entry.path[-1].strip()
+        self._family = family_of(key)
+        self._subscripts = subscripts_of(key) if key.endswith("]") else []
         cells = {
             name: list(map(label_of, reader.texts(reader.present[name], table.lines)))
             for name in indices

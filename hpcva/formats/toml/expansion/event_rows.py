@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from hpcva.arrays import Floats, Mask
-from hpcva.formats.expressions import NAME, names_used
 from hpcva.formats.tables import TableReader, Where
 from hpcva.formats.tables.cells import canonical
 from hpcva.formats.tables.labels import misspelt
 from hpcva.formats.text import fold
+from hpcva.formats.tokens import NAME, names_used
 from hpcva.formats.toml.data import nonmem
 from hpcva.formats.toml.data.row_order import RowOrder
 from hpcva.formats.toml.data.sentinels import check_sentinels

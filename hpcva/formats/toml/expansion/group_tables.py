@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpcva.errors import InputError
-from hpcva.formats.subscripts import name_or_family, split_subscripts
+from hpcva.formats.subscripts import name_or_family, subscripts_of
 from hpcva.formats.tables import Table, TableReader
 from hpcva.formats.tables.cells import canonical
 from hpcva.formats.tables.labels import label_of
@@ -135,7 +135,7 @@ class _GroupTables:
         indices = read_indices(model)
         if "[" not in name or "[" in name_or_family(name, indices):
             return []
-        names = map(str.strip, split_subscripts(name.partition("[")[2].removesuffix("]")))
+        names = subscripts_of(name)
         return [IndexLabels.declared_in(self._document, x, indices[x].labels) for x in names]
 
     def _columns(self, key: str) -> dict[str, str]:

@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import Any
 
 from hpcva.errors import InputError, suggest
-from hpcva.formats.subscripts import split_subscripts
+from hpcva.formats.subscripts import subscripts_of
 from hpcva.formats.tables import TableOptions, TableReader
 from hpcva.formats.tables.labels import label_of
 from hpcva.formats.toml.data.index_labels import IndexLabels
@@ -117,7 +117,7 @@ def _family_entries(document: Section) -> Iterator[tuple[str, Section]]:
     truth = document.table("twin").table("truth")
     for table in (*(owner.table("parameters") for owner in owners), truth):
         for key, value in table.values.items():
-            if "[" not in key or not isinstance(value, Mapping):
+            if not (isinstance(value, Mapping) and subscripts_of(key)):
                 continue
             entry = table.table(key)
             if _names_file(value):
@@ -149,8 +149,7 @@ def _read_values(document: Section, key: str, entry: Section) -> tuple[dict[str,
 def _indices_of(document: Section, key: str, entry: Section) -> list[IndexLabels]:
     """Return the indices in a key such as C[age, other], each with its labels."""
     indices = read_indices(document.table("model"))
-    subscripts = key.strip().partition("[")[2].removesuffix("]")
-    names = [part.strip() for part in split_subscripts(subscripts)]
+    names = subscripts_of(key)
     for name in names:
         if name not in indices or names.count(name) > 1:
             hint = suggest(name, [other for other in indices if other not in names])

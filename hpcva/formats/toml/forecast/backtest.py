@@ -16,7 +16,6 @@ from hpcva.formats.toml.syntax.document import override
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import read_steps, read_time
 from hpcva.problem.forecast import BASELINES, Backtest, Horizon
-from hpcva.problem.indices import family_of
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 
@@ -171,10 +170,12 @@ def _series_labels(section: Section, key: str, problem: Problem) -> tuple[str, .
         label: problem.measurements[series].name
         for label, (series, _) in problem.series_labels.items()
     }
+    indexing = problem.model.indexing
+    families = {name: element.family for name, element in indexing.elements.items()}
     labels = []
     for text in section.texts(key):
-        wanted = name_or_family(text, problem.model.indexing.labels)
-        matches = [x for x, name in names.items() if wanted in (x, name, family_of(name))]
+        wanted = name_or_family(text, indexing.labels)
+        matches = [x for x, name in names.items() if wanted in (x, name, families.get(name))]
         if not matches:
             raise section.error(key, f"{text!r} is not a measurement. {suggest(text, names)}")
         labels += matches

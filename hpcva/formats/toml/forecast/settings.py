@@ -62,7 +62,7 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
     scalable = _scalable(problem)
     event_times = names_in(event.time for group in problem.groups for event in group.events)
     scalings = []
-    for label, (given, family) in _by_element(problem, scale).items():
+    for label, (given, family) in _by_element(problem, source, scale).items():
         for entry in _factors(source, family or label, given):
             if label not in scalable:
                 raise entry.error(
@@ -85,10 +85,12 @@ def read_scenario(problem: Problem, source: str, scale: Factors) -> list[Scaling
     return scalings
 
 
-def _by_element(problem: Problem, scale: Factors) -> dict[str, tuple[Any, str]]:
+def _by_element(problem: Problem, source: str, scale: Factors) -> dict[str, tuple[Any, str]]:
     """Return each name's factors, and its family if it has them from that, having none itself."""
     model = problem.model
     own = {name_or_family(str(x), model.indexing.labels): given for x, given in scale.items()}
+    if len(own) < len(scale):
+        raise InputError(f"{source}: the scenario spells one name in two ways. Spell it alike.")
     names = (*model.varying, *model.static, *model.given_inputs)
     families = {x: element.family for x in names if (element := model.indexing.elements.get(x))}
     general = {name: (own[family], family) for name, family in families.items() if family in own}

@@ -59,9 +59,8 @@ def with_elements(document: Section) -> Elements:
     """Return a document with its families written out, unless they already are."""
     if isinstance(document, Elements):
         return document
-    if not list(tables_at(document, ("model",))) or "indices" not in document.table("model"):
+    if (families := _read_families(document)) is None:
         return Elements(document.values, document.origins)
-    families = Families(read_indices(document.table("model")), _declared(document))
     _check_keys(document, families)
     values = (*keys.PARAMETERS, *keys.OF_GROUPS, *keys.OTHER_VALUES, ("unknowns",))
     sparse = sparse_families(tables_at(document, *values), families)
@@ -91,10 +90,15 @@ def with_elements(document: Section) -> Elements:
 
 def read_indexing(document: Section) -> Indexing:
     """Return an input's indices and families, without the cost of writing those out."""
-    if not list(tables_at(document, ("model",))) or "indices" not in document.table("model"):
-        return Indexing()
-    families = Families(read_indices(document.table("model")), _declared(document))
-    return _indexing(document, families)
+    families = _read_families(document)
+    return _indexing(document, families) if families else Indexing()
+
+
+def _read_families(document: Section) -> Families | None:
+    """Return an input's families, or None if its model has no indices."""
+    if not any("indices" in model for model in tables_at(document, ("model",))):
+        return None
+    return Families(read_indices(document.table("model")), _declared(document))
 
 
 def _declared(document: Section, *tables: Key) -> Iterator[str]:

@@ -9,8 +9,9 @@ from math import prod
 from typing import NamedTuple
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import NAME, ExpressionError
-from hpcva.formats.subscripts import split_subscripts, unquoted
+from hpcva.formats.expressions import ExpressionError
+from hpcva.formats.subscripts import split_subscripts, subscripts_of, unquoted
+from hpcva.formats.tokens import NAME
 from hpcva.formats.toml.indexed.indices import SHIFTED, Index
 from hpcva.problem.indices import element_name, family_of
 
@@ -138,7 +139,7 @@ class Families:
 
     def _undeclared(self, text: str) -> ExpressionError:
         """Return the error for a name of no family, which may be for a misspelt subscript."""
-        for part in split_subscripts(text.partition("[")[2].rpartition("]")[0]):
+        for part in subscripts_of(text):
             label = unquoted(part)
             if not (self._shifted(part) or any(label in x.places for x in self.indices.values())):
                 hint = suggest(label, self.indices)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import NAME
 from hpcva.formats.subscripts import unquoted
+from hpcva.formats.tokens import NAME
 from hpcva.formats.toml.syntax.section import Section
 
 MAX_LABELS = 20_000

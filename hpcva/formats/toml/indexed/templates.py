@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import Expanded, ExpressionError, is_name, tokens_of
+from hpcva.formats.expressions import Expanded, ExpressionError, tokens_of
 from hpcva.formats.subscripts import spelling
+from hpcva.formats.tokens import is_name
 from hpcva.formats.toml.indexed.families import Binding, Families, Labels, Reference, Shifted
 from hpcva.formats.toml.indexed.indices import Index
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from hpcva.formats.expressions import NAME
+from hpcva.formats.tokens import NAME
 from hpcva.formats.toml.model.flow_ends import state_names
 from hpcva.formats.toml.model.histories import history_places
 from hpcva.formats.toml.model.order_of_use import Given, Place

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 import sympy
 
 from hpcva.errors import suggest
-from hpcva.formats.expressions import names_used, operands_used
+from hpcva.formats.tokens import names_used, operands_used
 from hpcva.formats.toml.model.flow_ends import flow_ends, state_names
 from hpcva.formats.toml.syntax.groups import group_entries
 from hpcva.formats.toml.syntax.section import Section

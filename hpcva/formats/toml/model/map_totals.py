@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import sympy
 
-from hpcva.formats.expressions import names_used
+from hpcva.formats.tokens import names_used
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.delays.delay import Delay
 from hpcva.problem.model import Model, names_in, substituted

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
-from hpcva.formats.expressions import names_used, names_used_at_once
+from hpcva.formats.tokens import names_used, names_used_at_once
 from hpcva.formats.toml.syntax.section import Section
 
 _SHOWN_CYCLE = 12  # names of a circle that a message lists

@@ -11,6 +11,7 @@ from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.workload import may_be_random
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.writing import to_text
+from hpcva.problem.indices import family_of
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def refuse_quick(document: Section) -> None:
 def check_precision(document: Section, labels: Sequence[str]) -> None:
     """Refuse a precision for anything but a static unknown, given the labels of them all."""
     precision = document.table("study").table("precision")
-    names = {label.partition("[")[0] for label in labels}
+    names = set(map(family_of, labels))
     indices = document.table("model").table("indices").values
     for key in precision:
         if name_or_family(key, indices) not in {*labels, *names}:

@@ -1,6 +1,7 @@
 """Parse the dotted keys with which a user changes an input."""
 
 import re
+import shlex
 import tomllib
 from typing import Any
 
@@ -28,3 +29,14 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key, tomllib.loads(f"value = {value}")["value"]
     except (ValueError, RecursionError):
         return key, value
+
+
+def as_option(key: Key, value: float) -> str:
+    """Return the --set that gives a key a value, with the quotes that it and a shell need."""
+    parts = [part if re.fullmatch(r"[\w-]+", part) else _quoted(part) for part in key]
+    setting = f"{'.'.join(parts)}={value}"
+    return f"--set {shlex.quote(setting)}"
+
+
+def _quoted(part: str) -> str:
+    return f"'{part}'" if '"' in part else f'"{part}"'
