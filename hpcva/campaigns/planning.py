@@ -17,9 +17,9 @@ from hpcva.errors import HpcvaError
 from hpcva.formats.toml.inputs import Inputs, read_inputs
 from hpcva.formats.toml.model.workload import (
     kind_of,
-    may_be_large,
     may_be_random,
     may_have_delay,
+    outgrows_ipopt,
     ranks_per_path,
 )
 from hpcva.formats.toml.syntax.document import override
@@ -175,7 +175,7 @@ def _suits_ipopt(document: Section) -> bool:
     """
     if "solver" in document.table("anneal") or ranks_per_path(document) > 1:
         return False
-    return not (may_be_large(document) or may_have_delay(document))
+    return not (outgrows_ipopt(document) or may_have_delay(document))
 
 
 def _with_installed_solver(store: Store) -> Section:

@@ -9,6 +9,9 @@ a constant. The shapes of arrays are written with these letters:
     B  blocks of a term, each with r residuals that depend on c of the unknowns
 
 The unknown vector z holds w values for each node of each group in turn, then e for each group, and
-then the s shared ones. So n = N w + G e + s, and the Hessian is a band with a border. No term loops
-over the groups: a block finds its group's unknowns through its columns.
+then the s shared ones. So n = N w + G e + s. No term loops over the groups: a block finds its
+group's unknowns through its columns.
+
+In that order the Hessian is a band with a border. Where the band is wide, `elimination` finds a
+cheaper order by `dissection`. The solvers' factor and the `square_root_factor` both follow it.
 """

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Indices
+from hpcva.kernels.assembly_tree import ROOT
 from hpcva.kernels.machine import offsets
 from hpcva.kernels.pattern import Pattern, distinct_pairs
 from hpcva.simulate.layout import Layout
 
-ROOT = -1  # the parent of a supernode that has none
 # Time order is kept without a search for a better one where either of these is not exceeded.
 _NARROW = 64  # unknowns at one node and in the border: no leaf's front would be smaller
 _CHEAP = 2e8  # the unknowns times that number squared: a factor then takes milliseconds
@@ -19,8 +19,8 @@ class Elimination(NamedTuple):
     """An assembly tree (Liu, 1992, The multifrontal method for sparse matrix solution).
 
     The `supernodes` hold every place of z once, fixed ones too, and none is empty. They are in
-    postorder, and `parents` has the index of each one's parent. The unknowns that a residual
-    depends on all lie on one path to a root, and so does all that fills in.
+    postorder, and `parents` has the index of each one's parent, or `ROOT`. The unknowns that a
+    residual depends on all lie on one path to a root, and so does all that fills in.
     """
 
     supernodes: list[Indices]

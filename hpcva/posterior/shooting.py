@@ -175,16 +175,19 @@ class Shooting(Posterior):
 
     def gradient(self, at: Linearisation) -> Floats:
         """Return the action's gradient by p at a fine run. Raises FloatingPointError."""
-        return self.pulled_back(at, at.flat, self.runs.fine)
+        return self.pulled_back(at, at.flat)
 
-    def pulled_back(self, at: Linearisation, values: Floats, accuracy: Accuracy) -> Floats:
-        """Return vᵀ dr/dp for some `values` v. Raises FloatingPointError.
+    def pulled_back(
+        self, at: Linearisation, values: Floats, accuracy: Accuracy | None = None
+    ) -> Floats:
+        """Return vᵀ dr/dp for some `values` v, by default at a fine run. Raises FloatingPointError.
 
         Unless the model is hybrid or a map, that costs about two runs, however long p is.
         """
         weights = values @ self._chain_rule.by_states(at.entries)
         product = values @ self._chain_rule.by_unknowns(at.entries)
-        product[self.runs.moving] += self.runs.pulled_back(at.z, accuracy, weights)
+        runs = self.runs
+        product[runs.moving] += runs.pulled_back(at.z, accuracy or runs.fine, weights)
         return _bounded(product)
 
     def partial_jacobian(self, at: Linearisation, by: Mask) -> Floats:

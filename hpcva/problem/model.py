@@ -16,9 +16,12 @@ from hpcva.problem.trees import parts_of
 TIME = "t"
 MAX_CELLS = 400  # of a register: a year of days. The work of an annealing step grows as the cube.
 _MAX_DELAY_ORDER = 64  # that an input may ask for. The check of a fit doubles it.
-_MOST_DENSE_STATES = 200  # up to which an integrated step's dense Jacobian costs little
+
+# These say which models are large, local and dense. docs/architecture.md has what each decides.
+MOST_STATES_OF_SMALL = 200  # up to which an integrated step's full Jacobian costs little
 _LOCAL_REACH = 0.1  # of all states: if fewer move one within a step, a sparse factor pays
 _DENSE_BLOCK = 12  # states that all feel as many: more than any stencil or chain has
+
 INFUSION = "{} infusion"  # a state of our own making: the rate at which another is being infused
 LAGGED = "{} lagged by {}"  # an input of our own making
 
@@ -218,7 +221,7 @@ class Model:
     @property
     def is_large(self) -> bool:
         """Whether it has so many states that the means which suit small models cost too much."""
-        return len(self.states) > _MOST_DENSE_STATES
+        return len(self.states) > MOST_STATES_OF_SMALL
 
     @cached_property
     def links(self) -> dict[str, set[str]]:

@@ -39,16 +39,14 @@ def outgrows_ladder(problem: Problem, tuning: StartTuning) -> bool:
 
 
 def fits_quickly(layout: Layout, tuning: Tuning = TUNING) -> bool:
-    """Return whether dense direct fits are cheap enough to be a matter of course."""
-    if layout.problem.is_local:
+    """Return whether direct fits by a full Jacobian are cheap enough to be a matter of course."""
+    problem = layout.problem
+    if problem.is_local:
         return False
-    if layout.problem.model.is_hybrid:  # whose ladder gets stuck where a crossing meets a node
+    # A hybrid model's ladder gets stuck where a crossing meets a node.
+    if problem.model.is_hybrid or outgrows_ladder(problem, tuning.starts):
         return _can_afford(layout, tuning.shooting.possible_unknowns, tuning)
-    if outgrows_ladder(layout.problem, tuning.starts):
-        return _can_afford(layout, tuning.shooting.possible_unknowns, tuning)
-    if layout.problem.varying:
-        return False
-    return _can_afford(layout, tuning.shooting.quick_unknowns, tuning)
+    return not problem.varying and _can_afford(layout, tuning.shooting.quick_unknowns, tuning)
 
 
 def _can_afford(layout: Layout, most_unknowns: int, tuning: Tuning) -> bool:

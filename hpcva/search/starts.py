@@ -17,11 +17,7 @@ from hpcva.search.coarse_fit import CoarseShootingFit
 from hpcva.search.first_crossings import FirstCrossings
 from hpcva.search.misfit import ALL_DATA, DataWindow, ResidualEvaluation
 from hpcva.search.rung import Rung
-from hpcva.search.shooting import (
-    SingleShooting,
-    ignoring_failed_fits,
-    outgrows_ladder,
-)
+from hpcva.search.shooting import SingleShooting, ignoring_failed_fits, outgrows_ladder
 from hpcva.search.start_generator import StartGenerator
 from hpcva.search.tuning import TUNING, StartKind, StartRecipe, StartTuning, Tuning
 from hpcva.simulate.failures import chattering_of
@@ -50,8 +46,8 @@ def _recipes(problem: Problem, tuning: StartTuning) -> tuple[StartRecipe, ...]:
     if not outgrows_ladder(problem, tuning):
         return tuning.varied
     if problem.model.is_dense and problem.has_known_start:  # which leaves little fear of chaos
-        return tuple(recipe for recipe in tuning.large if recipe.kind is StartKind.DIRECT)
-    return tuning.large
+        return tuple(recipe for recipe in tuning.mostly_direct if recipe.kind is StartKind.DIRECT)
+    return tuning.mostly_direct
 
 
 def random_stream(ladder: Ladder, *key: int) -> np.random.Generator:

@@ -133,9 +133,9 @@ class StartTuning:
         StartRecipe(StartKind.DIRECT, height=10, runs=4, shares=_THREE_SHARES),
         StartRecipe(StartKind.AT_DATA, height=6),
     )
-    # Where a large model's initial values are known, a direct fit takes a quarter of a ladder's
-    # iterations. All its places must end in the right basin, and on a log scale most do.
-    large: tuple[StartRecipe, ...] = (
+    # Where a model `outgrows_ladder`, a direct fit takes a quarter of a ladder's iterations. All
+    # its places must end in the right basin, and on a log scale most do.
+    mostly_direct: tuple[StartRecipe, ...] = (
         StartRecipe(StartKind.DIRECT, height=16, runs=8, shares=_THREE_SHARES, logarithmic=True),
         StartRecipe(StartKind.DIRECT, height=16, runs=4, shares=(0.5, 1), logarithmic=True),
         StartRecipe(StartKind.DIRECT, height=10, runs=8, shares=_FOUR_SHARES),

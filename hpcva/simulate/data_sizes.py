@@ -43,7 +43,6 @@ class DataSizes:
         self._model = problem.model
         self._index = index
         self._runs = runs
-        self._row_of = {name: row for row, name in enumerate(problem.model.states)}
 
     def measured(self) -> Measured:
         """Return what the series say of the states that they measure alone."""
@@ -55,7 +54,7 @@ class DataSizes:
             if not len(rows):
                 continue
             if measurement.total:  # Its defects must be small beside one period's total.
-                total = self._row_of[measurement.total]
+                total = self._model.places[measurement.total]
                 noise = measurement.sigma + measurement.formula_guess
                 measured.known[total] = True
                 measured.sizes[total] = np.abs(rows.value).max() + noise
@@ -110,7 +109,7 @@ class DataSizes:
         for reader, read in enumerate(self._model.links.values()):
             if len(read) <= _WIDEST_RATE:
                 for name in read:
-                    readers[self._row_of[name]].append(reader)
+                    readers[self._model.places[name]].append(reader)
         return readers
 
     def _levels(self, series: int) -> Floats:
@@ -132,10 +131,10 @@ class DataSizes:
         """
         counted = measurement.undelayed(self._model)
         names = names_in([counted])
-        used = [name for name in names if name in self._row_of]
+        used = [name for name in names if name in self._model.places]
         if len(used) != 1:
             return
-        state = self._row_of[used[0]]
+        state = self._model.places[used[0]]
         tried = np.r_[_SIZES, -_SIZES]
         (reported,) = self._runs.evaluate([counted], {used[0]: tried})
         for value in (values.min(), values.max()):

@@ -40,7 +40,7 @@ class Equations(NamedTuple):
 def just_before(layout: Layout, expression: sympy.Expr) -> sympy.Expr:
     """Return an expression in terms of what the vector holds, with the node before's states."""
     searched = layout.searched(expression)
-    states = layout.state_rows.keys() & names_in([searched])
+    states = layout.problem.model.places.keys() & names_in([searched])
     return substituted(searched, {name: sympy.Symbol(BEFORE.format(name)) for name in states})
 
 

@@ -45,7 +45,6 @@ class Layout:
         path_size: Where the path ends.
         shared_start: Where the shared unknowns begin.
         static: The place of each of the problem's `static_labels`.
-        state_rows: The number of each state, by its name.
         ordinals: For each event among `nodes.moving`, its number within its group.
         jumps: The name of the unknown jump for each such ordinal and state.
         weights: The factors (groups, d) of each state's defects.
@@ -58,7 +57,6 @@ class Layout:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.nodes = Nodes(problem)
-        self.state_rows = {name: row for row, name in enumerate(problem.model.states)}
         self.ordinals: dict[int, int] = {}
         self.jumps: dict[tuple[int, str], str] = {}
         self._number_events()
@@ -185,7 +183,7 @@ class Layout:
                 continue
             later = np.arange(holder + 1, nodes.last[moving.group] + 1)
             for state in moving.event.changes:
-                size = jumps[holder, self.state_rows[state]]
+                size = jumps[holder, self.problem.model.places[state]]
                 z[self.positions([self.jumps[ordinal, state]], holder)] = size
                 z[self.positions([state], later)] -= size
         return z

@@ -110,7 +110,8 @@ def _relation(
         used |= {BEFORE.format(name) for name in states}
     suffix = BEFORE.format("")
     earlier = {name.removesuffix(suffix) for name in used if name.endswith(suffix)}
-    earlier_states = sorted(layout.state_rows.keys() & earlier, key=layout.state_rows.__getitem__)
+    row_of = layout.problem.model.places
+    earlier_states = sorted(row_of.keys() & earlier, key=row_of.__getitem__)
     for name in (*earlier_states, *(earlier & {TIME})):
         meanings[BEFORE.format(name)] = builder.at(name, nodes - 1)
 
@@ -128,7 +129,7 @@ def _relation(
         arguments = builder.trace([*form.cascade, *others], nodes, meanings)
         cascade = SolvedStates(layout, builder, solver, arguments)
         meanings |= {CASCADED.format(name): node for name, node in cascade.nodes.items()}
-    rows = [layout.state_rows[name] for name in residuals]
+    rows = [row_of[name] for name in residuals]
     weights = layout.weights[np.ix_(layout.nodes.group[nodes], rows)]
     traced = builder.trace(residuals.values(), nodes, meanings)
     blocks, refresh = builder.blocks(

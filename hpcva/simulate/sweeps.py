@@ -29,9 +29,7 @@ from hpcva.simulate.sensitivity import (
 from hpcva.simulate.simulator import Accuracy, Simulator
 from hpcva.simulate.steps import Steps
 
-_STAGE_WORK = (
-    10_000  # entries of Jacobians, which take as long as SciPy's calls for one stage's relations
-)
+_STAGE_WORK = 10_000  # entries of Jacobians, which take as long as SciPy's calls for one stage
 
 
 class _Stage(NamedTuple):

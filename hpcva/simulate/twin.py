@@ -11,7 +11,7 @@ import sympy
 from hpcva.arrays import Floats
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Measurement
-from hpcva.problem.model import TIME, Model
+from hpcva.problem.model import MOST_STATES_OF_SMALL, TIME, Model
 from hpcva.problem.problem import Problem
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import Values
@@ -25,8 +25,7 @@ from hpcva.simulate.switches import switch_times
 
 _ACCURACY = Accuracy(1e-12, 1_000_000)  # far finer than any fit, whose errors the truth must show
 _MEMORY_ACCURACY = Accuracy(1e-10, 100_000)  # far finer than a memory's own approximation
-# Beyond so many states, or links between them, the tolerance grows, so that the run stays brief.
-_FULLY_ACCURATE_STATES = 200
+# In a large model, or with more links between states, the tolerance grows to keep the run brief.
 _FULLY_ACCURATE_LINKS = 2_000
 _LOOSEST_TOLERANCE = 1e-8  # which is still far finer than a mesh
 
@@ -121,7 +120,7 @@ class TrueModel:
         """The number of steps goes as the tolerance to the power −1/4, for a method of order 4."""
         accuracy = _MEMORY_ACCURACY if self.model.approximate_memories else _ACCURACY
         links = sum(map(len, self.model.links.values()))
-        effort = max(len(self.model.states) / _FULLY_ACCURATE_STATES, links / _FULLY_ACCURATE_LINKS)
+        effort = max(len(self.model.states) / MOST_STATES_OF_SMALL, links / _FULLY_ACCURATE_LINKS)
         affordable = min(_ACCURACY.tolerance * effort**4, _LOOSEST_TOLERANCE)
         return accuracy._replace(tolerance=max(accuracy.tolerance, affordable))
 

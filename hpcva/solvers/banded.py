@@ -1,4 +1,6 @@
-"""A primal-dual interior-point Gauss-Newton method on a banded Cholesky factorisation.
+"""A primal-dual interior-point Gauss-Newton method on a sparse Cholesky factorisation.
+
+The solver is named after the factor's shape in time order, but any `HessianFactor` serves it.
 
 It minimises the barrier function, action − μ Σ log(slack), while the barrier parameter μ falls.
 A solve with the factor costs a twentieth of an iteration, so each factor is used many times: to

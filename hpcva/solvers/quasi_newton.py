@@ -104,14 +104,9 @@ class _Descent(Generic[P]):
         low, high = (self._limits - origin).clip(-reach, reach) / units
         options = {"maxcor": _MEMORY, "maxfun": gradients, "ftol": 0, "gtol": _FLAT}
         start = np.zeros(len(origin))
+        box = Bounds(low, high)
         minimize(
-            value_and_gradient,
-            start,
-            (),
-            "L-BFGS-B",
-            True,
-            bounds=Bounds(low, high),
-            options=options,
+            value_and_gradient, start, method="L-BFGS-B", jac=True, bounds=box, options=options
         )
 
     def _units(self) -> Floats:

@@ -81,11 +81,7 @@ class _HeldRun(Run):
         return self._posterior.jacobian(self.at)[:, self._moving] * self._scaling
 
     def pulled_back(self, values: Floats) -> Floats:
-        posterior = self._posterior
-        return (
-            posterior.pulled_back(self.at, values, posterior.runs.fine)[self._moving]
-            * self._scaling
-        )
+        return self._posterior.pulled_back(self.at, values)[self._moving] * self._scaling
 
 
 def _descend(

@@ -20,14 +20,16 @@ class TeamFactor:
 
     def __init__(self, compiled: CompiledTerms, team: Team) -> None:
         pattern = compiled.derivative_places[compiled.filled_rows]
-        is_large = pattern.nnz >= _MANY_ENTRIES
+        has_many_entries = pattern.nnz >= _MANY_ENTRIES
         self._free = np.flatnonzero(compiled.layout.free)
-        limits = _strip_limits(len(self._free), team.size - 1, _LEAST_STRIPS if is_large else 1)
+        limits = _strip_limits(
+            len(self._free), team.size - 1, _LEAST_STRIPS if has_many_entries else 1
+        )
         self._strips = [
             (start, stop, np.flatnonzero(np.diff(pattern[:, self._free[start:stop]].indptr)))
             for start, stop in limits.reshape(-1, 2).tolist()
         ]
-        on_disk = is_large and team.size < LEAST_TEAM_IN_CORE
+        on_disk = has_many_entries and team.size < LEAST_TEAM_IN_CORE
         strips = self._cut(pattern.__getitem__)
         self._gram = team.share(DistributedGram, limits, on_disk, pattern=strips)
 

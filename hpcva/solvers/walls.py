@@ -50,9 +50,7 @@ class Run:
         return self._posterior.jacobian(self.at) * self._scaling
 
     def pulled_back(self, values: Floats) -> Floats:
-        return (
-            self._posterior.pulled_back(self.at, values, self._posterior.runs.fine) * self._scaling
-        )
+        return self._posterior.pulled_back(self.at, values) * self._scaling
 
     def change_to(self, other: Self) -> Floats:
         return other.residuals - self.residuals

@@ -58,7 +58,7 @@ def may_have_delay(document: Section) -> bool:
     return any("delay" in entry for _, entry in series) or _calls("delay", document.values)
 
 
-def may_be_large(document: Section) -> bool:
+def outgrows_ipopt(document: Section) -> bool:
     """Return whether an input's model has indices, or many equations and flows."""
     model = document.table("model")
     count = len(model.table("equations").values) + len(model.table("flows").values)
