@@ -27,21 +27,25 @@ class StepFlow:
     """The equations dx/ds = h f(x), where s is the share of a step of length h that has passed."""
 
     def __init__(self, steps: Steps) -> None:
-        self._steps = steps
+        self._layout = steps.layout
+        self._groups = steps.groups.repeat(steps.builder.members)
         self._share = steps.builder.changing()
         self._hybrid: HybridSystem | None = None
         if steps.layout.problem.model.is_hybrid:
-            rates, self._hybrid = self._switched_rates()
+            rates, self._hybrid = self._switched_rates(steps)
         else:
             rates = [steps.h * rate for rate in steps.rates(steps.states(0), self._share)]
         self.blocks, self.refresh = steps.builder.blocks(rates)
-        self._floors = steps.layout.floors[steps.groups.repeat(steps.builder.members)]
+
+    @property
+    def _floors(self) -> Floats:
+        return self._layout.floors[self._groups]
 
     def integrator(
         self, tolerance: float, steps: tuple[int, int], ranges: Floats | None = None
     ) -> Integrator:
         """Return an integrator. Given the variables' `ranges`, it finds the sensitivities too."""
-        discrete = self._steps.layout.problem.model.discrete
+        discrete = self._layout.problem.model.discrete
         return Integrator(
             self.blocks, self._share, self._floors, tolerance, ranges, steps, discrete, self._hybrid
         )
@@ -58,7 +62,7 @@ class StepFlow:
 
     def jacobians(self, tolerance: float, most_steps: int) -> Callable[[Floats], Floats]:
         """Return a function of z for the steps' sensitivities (B, d, c), whose errors count."""
-        layout = self._steps.layout
+        layout = self._layout
         ranges = layout.range[self.blocks.columns]
         count, width = ranges.shape
         if not has_sweeps(layout.problem.model) or width <= columns_like_sweep(width):
@@ -93,8 +97,7 @@ class StepFlow:
             linked = np.minimum(linked[:, :d] @ linked, 1)
         return linked > 0
 
-    def _switched_rates(self) -> tuple[list[Node], HybridSystem]:
-        steps = self._steps
+    def _switched_rates(self, steps: Steps) -> tuple[list[Node], HybridSystem]:
         builder = steps.builder
         model = steps.layout.hybrid
         states = steps.states(0)

@@ -88,7 +88,8 @@ class Simulator:
         self.spans = spans[np.argsort(self.stage(spans[:, 0]), kind="stable")]
         lanes, self._stages = self._schedule(pauses)
         self._flow = StepFlow(Steps(layout, 2, self.spans[lanes], members))
-        self._stepping = self._flow.blocks.columns
+        self._stepping = np.zeros(layout.size * members, dtype=bool)  # what the steps read
+        self._stepping[self._flow.blocks.columns] = True
         self._ends = member_places(layout.positions(states, self.spans[:, 1]), members)
         self._inner_stages = member_places(layout.positions(states, nodes.stages), members)
         self._results = self._chain(lanes)
@@ -112,7 +113,7 @@ class Simulator:
     @cached_property
     def deciding(self) -> Indices:
         """The places that a single run reads, and does not write."""
-        read = [self._stepping, *(relation.blocks.columns for relation in self.relations)]
+        read = [np.flatnonzero(self._stepping), *(part.blocks.columns for part in self.relations)]
         return np.setdiff1d(np.concatenate(read, axis=None), self.following)
 
     @property
@@ -178,7 +179,7 @@ class Simulator:
     @property
     def variable_count(self) -> int:
         """The number of places that one span reads: its first states, and the unknowns."""
-        return self._stepping.shape[1]
+        return self._flow.blocks.columns.shape[1]
 
     @property
     def slope_count(self) -> int:
@@ -267,7 +268,7 @@ class Simulator:
         same_stage = np.diff(self.stage(self.spans[:, 0])) == 0
         chained = np.r_[False, adjoining & same_stage][lanes]
         if chained.any():
-            columns = self._stepping.copy()
+            columns = self._flow.blocks.columns.astype(np.int32, order="C")
             columns.reshape(len(lanes), members, -1)[chained, :, :d] = results[lanes[chained] - 1]
             self._flow.blocks.set_columns(columns)
         return results.reshape(-1, d)
