@@ -64,11 +64,6 @@ class CompiledTerms:
         return sparse_rows(*self.batch(1).places_by_row(), self.layout.size)
 
     @cached_property
-    def filled_rows(self) -> Indices:
-        """The Jacobian's rows that have an entry. Terms of one `structure` differ in the others."""
-        return np.flatnonzero(np.diff(self.derivative_places.indptr))
-
-    @cached_property
     def assembly_tree(self) -> AssemblyTree:
         """The fronts of the Jacobian's QR factor, in the free unknowns."""
         free = self.layout.free

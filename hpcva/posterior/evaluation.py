@@ -121,17 +121,15 @@ class Linearisation(Evaluation):
 
     def rows(self, terms: Iterable[Term]) -> Rows:
         """Return the rows of √W J that belong to some terms, in their order."""
-        return self._rows_at(self._row_numbers(terms))
+        numbers = self._row_numbers(terms)
+        compiled = self.compiled
+        return self.rows_at(compiled.derivative_places[numbers], compiled.term_of_residual[numbers])
 
-    def filled_rows(self, numbers: Indices) -> Rows:
-        """Return some rows of √W J, by their numbers among the `CompiledTerms.filled_rows`."""
-        return self._rows_at(self.compiled.filled_rows[numbers])
-
-    def _rows_at(self, numbers: Indices) -> Rows:
-        pattern = self.compiled.derivative_places[numbers]
-        values = self._outputs.derivatives[pattern.data]
-        rows = sparse_rows(values, pattern.indices, pattern.indptr, len(self.z))
-        return scaled_rows(rows, np.sqrt(self.weights[self.compiled.term_of_residual[numbers]]))
+    def rows_at(self, places: Rows, terms: Indices) -> Rows:
+        """Return the rows of √W J that have these `derivative_places`, and are of these terms."""
+        values = self._outputs.derivatives[places.data]
+        rows = sparse_rows(values, places.indices, places.indptr, len(self.z))
+        return scaled_rows(rows, np.sqrt(self.weights[terms]))
 
     def by_term(self, terms: Sequence[Term], values: Floats) -> dict[Term, Floats]:
         """Return values that belong to the `rows` of some terms as each term's own (B, r)."""

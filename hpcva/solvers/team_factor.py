@@ -16,10 +16,15 @@ LEAST_TEAM_IN_CORE = 4  # In a smaller one, the leader's share would outweigh al
 
 
 class TeamFactor:
-    """A `HessianFactor` of Gauss and Newton, of which the leader keeps only the pattern of J."""
+    """A `HessianFactor` of Gauss and Newton, of which the leader keeps only the pattern of J.
+
+    That pattern serves all terms of one structure, which differ only in rows that have no entry.
+    """
 
     def __init__(self, compiled: CompiledTerms, team: Team) -> None:
-        pattern = compiled.derivative_places[compiled.filled_rows]
+        pattern = compiled.derivative_places
+        self._pattern = pattern
+        self._terms = compiled.term_of_residual
         has_many_entries = pattern.nnz >= _MANY_ENTRIES
         self._free = np.flatnonzero(compiled.layout.free)
         limits = _strip_limits(
@@ -37,7 +42,7 @@ class TeamFactor:
         self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
     ) -> bool:
         assert not exact, "the reader refuses an exact Hessian with a team"
-        strips = self._cut(at.filled_rows)
+        strips = self._cut(lambda rows: at.rows_at(self._pattern[rows], self._terms[rows]))
         outcome = self._gram.call("factorise", damping, strips=strips, diagonal=diagonal)
         if isinstance(outcome, BaseException):
             raise outcome
