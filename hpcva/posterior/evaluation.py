@@ -128,7 +128,7 @@ class Linearisation(Evaluation):
     def rows_at(self, places: Rows, terms: Indices) -> Rows:
         """Return the rows of √W J that have these `derivative_places`, and are of these terms."""
         values = self._outputs.derivatives[places.data]
-        rows = sparse_rows(values, places.indices, places.indptr, len(self.z))
+        rows = sparse_rows(values, places.indices, places.indptr, places.shape[1])
         return scaled_rows(rows, np.sqrt(self.weights[terms]))
 
     def by_term(self, terms: Sequence[Term], values: Floats) -> dict[Term, Floats]:

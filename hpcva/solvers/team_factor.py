@@ -35,14 +35,14 @@ class TeamFactor:
             for start, stop in limits.reshape(-1, 2).tolist()
         ]
         on_disk = has_many_entries and team.size < LEAST_TEAM_IN_CORE
-        strips = self._cut(pattern.__getitem__)
+        strips = self._cut(lambda places, terms: places)
         self._gram = team.share(DistributedGram, limits, on_disk, pattern=strips)
 
     def factorise(
         self, at: Linearisation, diagonal: Floats, damping: float, exact: bool = False
     ) -> bool:
         assert not exact, "the reader refuses an exact Hessian with a team"
-        strips = self._cut(lambda rows: at.rows_at(self._pattern[rows], self._terms[rows]))
+        strips = self._cut(at.rows_at)
         outcome = self._gram.call("factorise", damping, strips=strips, diagonal=diagonal)
         if isinstance(outcome, BaseException):
             raise outcome
@@ -51,10 +51,11 @@ class TeamFactor:
     def solve(self, right: Floats) -> Floats:
         return self._gram.call("solve", right=right)
 
-    def _cut(self, rows_at: Callable[[Indices], Rows]) -> Iterator[Strip]:
+    def _cut(self, rows_at: Callable[[Rows, Indices], Rows]) -> Iterator[Strip]:
         """Yield the strips of a matrix like J, of which only one at a time takes memory."""
         for start, stop, residuals in self._strips:
-            yield Strip(start, stop, rows_at(residuals)[:, self._free[start:]])
+            places = self._pattern[residuals][:, self._free[start:]]
+            yield Strip(start, stop, rows_at(places, self._terms[residuals]))
 
 
 def _strip_limits(size: int, followers: int, least_strips: int) -> Indices:
