@@ -204,7 +204,8 @@ def test_the_api_explains_an_argument_of_the_wrong_kind(misuse):
         misuse()
 
 
-def test_check_prints_size_ranks_memory_and_disk(hpcva_says, tmp_path):
+def test_check_prints_size_ranks_memory_and_disk(hpcva_says, tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcva.campaigns.memory._resident_bytes", lambda: 150e6)  # a new process's
     status, out, _ = hpcva_says("check", *sorted(INPUTS.glob("exp_*.toml")))
     assert status == 0
     for fact in (
