@@ -22,14 +22,9 @@ class Pattern(NamedTuple):
     @classmethod
     def of_batch(cls, batch: BlockBatch) -> "Pattern":
         """Return the pattern of a batch of order 1."""
-        lengths = [np.zeros(1, dtype=np.intp)]
-        columns = [offsets([])]
-        for member, program in zip(batch.members, batch.programs, strict=True):
-            by_row = np.argsort(program.rows, kind="stable")
-            in_block = np.bincount(program.rows)
-            lengths.append(np.tile(in_block[in_block > 0], member.count))
-            columns.append(offsets(member.columns)[:, program.columns[by_row]].ravel())
-        return cls(np.concatenate(lengths).cumsum(), np.concatenate(columns))
+        _, columns, starts = batch.places_by_row()
+        # An empty row starts where the next one does.
+        return cls(np.unique(starts).astype(np.intp), columns)
 
     def least_in_row(self, values: Indices) -> Indices:
         """Given a value for each unknown, return for each entry the least that its row has."""

@@ -28,6 +28,7 @@ from hpcva.posterior.evaluation import Linearisation
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.term import TermKind
+from hpcva.simulate.sensitivity import finite_slopes
 from hpcva.simulate.simulator import Accuracy
 from hpcva.solvers.hessian_factor import (
     HEAVY_DAMPING,
@@ -204,8 +205,7 @@ class _Descent:
         step = self._penalised_step()
         if step is None:
             step = self._rigid_step()
-        if not np.isfinite(step).all():
-            raise FloatingPointError("the run's slopes are not finite")
+        step = finite_slopes(step)
         free = self._layout.free
         return _Step(step[self._places], float(-self.run.gradient[free] @ step[free]))
 
