@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hpcva.api.experiment import Experiment, build, load, run
     from hpcva.api.forecast import Forecast
     from hpcva.api.petab import import_petab
+    from hpcva.api.questions import MeasurementPlan, Prediction
     from hpcva.api.result import Result, open_result
 
 __all__ = [
@@ -20,6 +21,8 @@ __all__ = [
     "Forecast",
     "HpcvaError",
     "InputError",
+    "MeasurementPlan",
+    "Prediction",
     "Result",
     "Stopped",
     "build",
@@ -31,6 +34,8 @@ __all__ = [
 _API_MODULES = {
     "Experiment": "experiment",
     "Forecast": "forecast",
+    "MeasurementPlan": "questions",
+    "Prediction": "questions",
     "Result": "result",
     "build": "experiment",
     "import_petab": "petab",

@@ -37,6 +37,7 @@ class DrawsSummary:
     complete: bool
     minima: int  # how many minima they cover
     effective: float  # the effective sample size
+    r_hat: float | None = None  # of Markov chains
     unconverged: int
     seconds: float  # for one draw
     bias: DrawBias | None

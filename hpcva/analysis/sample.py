@@ -1,20 +1,28 @@
 """Stored draws as a sample of equal weights, and how far they can be trusted."""
 
+from collections import defaultdict
 from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from hpcva.arrays import Floats, Indices
 from hpcva.forecast.initial_ensemble import FUTURES, Draws
 from hpcva.inference.intervals import TAILS, Band
 from hpcva.inference.laplace import Laplace
+from hpcva.inference.sampler_choice import Method
+from hpcva.inference.sampling.chains import CHAIN_LENGTH
+from hpcva.inference.sampling.convergence import Convergence, chain_count, convergence_by_minimum
+from hpcva.inference.sampling.draw import Draw
 from hpcva.inference.sampling.randomised import largest_bias
-from hpcva.inference.sampling.resampling import effective_size, systematic_resample, z_order
+from hpcva.inference.sampling.resampling import (
+    effective_size,
+    systematic_resample,
+    z_order,
+)
 from hpcva.solvers.protocol import Status
-from hpcva.store.draws import Method, usable_draws
+from hpcva.store.draws import usable_draws
 from hpcva.store.reader import Store
 
 _LEVELS = (0.05, 0.5, 0.95)  # of the quantiles that a summary gives
@@ -22,8 +30,6 @@ _MOST_VALUES = 20_000_000  # in the paths from which bands are taken, which boun
 _ENOUGH_PATHS = 200  # for a band or a share, which are read however long they are
 _ON_BOUND = 1e-3  # SDs, within which a solver has left a draw on a bound
 _PILED = 0.15  # of the draws: more on a bound than a truncated density would leave there
-_CHAIN_COUNTS = (4, 3, 2)  # in order of preference
-_SHORTEST_CHAIN = 4  # draws, below which ArviZ gives no diagnostics
 
 
 class StoredSample:
@@ -38,10 +44,10 @@ class StoredSample:
         self._store = store
         self._laplace = laplace
         self._tasks = usable_draws(store)
-        self._exact = store.attrs["method"] == Method.IMPORTANCE
+        self.method = Method(store.attrs["method"])
         self._log_weights = store.read("log_weight")[self._tasks]
-        # The weights of randomised maximum likelihood serve for diagnosis alone.
-        self._weights = softmax(self._log_weights if self._exact else np.zeros(len(self)))
+        self._minima = store.read("minimum")[self._tasks]
+        self._weights = self.method.weights(self._log_weights, self._minima)
         self._labels = [*store.labels("static"), *store.labels("estimated")]
         parts = [store.read(name)[self._tasks] for name in ("static_draw", "scale_draw")]
         self._picks = np.concatenate(parts, axis=2)  # (tasks, picks, labels)
@@ -86,6 +92,22 @@ class StoredSample:
             (z,) = self.vectors(np.array([draw]))
             yield z, np.array([self.values[label][draw] for label in labels])
 
+    def tasks(self, most: int) -> list[list[Draw]]:
+        """Return up to about so many draws as the sampler made them, in a list for each task."""
+        length = CHAIN_LENGTH if self.method is Method.CHAINS else 1
+        variances = self._picks[:, :, len(self._store.labels("static")) :]
+        by_task = defaultdict(list)
+        for row, number in enumerate(self._tasks[:most].tolist()):
+            z = self._store.read("vector", number).copy()
+            draw = Draw(z, variances[row], self._log_weights[row], int(self._minima[row]))
+            by_task[number // length].append(draw)
+        return list(by_task.values())
+
+    @property
+    def asked(self) -> int:
+        """How many draws were asked for, of which some may have failed or be unfinished."""
+        return len(self._store.done)
+
     def bands(self) -> dict[str, Band]:
         """Return the central 95% of the draws' paths. The estimate stays the most probable path."""
         best = self._laplace.quantities(self._laplace.z)
@@ -101,17 +123,23 @@ class StoredSample:
     def diagnostics(self) -> dict[str, Any]:
         """Return the summary's `draws`: how they were taken, and any signs that they are off."""
         store = self._store
+        exact = self.method is not Method.RANDOMISED
+        r_hat = None
+        effective = effective_size(self._weights)
+        if self.method is Method.CHAINS:
+            r_hat, effective = self._convergence()
         return {
             "method": store.attrs["method"],
             "count": len(self),
-            "asked": len(store.done),
+            "asked": self.asked,
             "complete": bool(store.done.all()),
             "minima": store.attrs["minima"],
-            "effective": effective_size(self._weights),
+            "effective": effective,
+            "r_hat": r_hat,
             "unconverged": int((store.read("status")[store.done] != Status.CONVERGED).sum()),
             "seconds": float(store.read("seconds")[store.done].mean()),
-            "bias": None if self._exact else self._bias(),
-            "piled_on_bounds": [] if self._exact else self._piled_on_bounds(),
+            "bias": None if exact else self._bias(),
+            "piled_on_bounds": [] if exact else self._piled_on_bounds(),
         }
 
     def _resampled(self, tasks: Indices) -> Indices:
@@ -124,9 +152,18 @@ class StoredSample:
         chosen = order[systematic_resample(self._weights[tasks][order // per_task], len(tasks))]
         return np.sort(chosen) + tasks[0] * per_task
 
+    def _convergence(self) -> Convergence:
+        """Return that of Markov chains, in all that decides a run."""
+        layout = self._laplace.layout
+        paths = np.setdiff1d(layout.deciding, layout.static)
+        named = self._picks[:, 0, np.ptp(self._picks[:, 0], axis=0) > 0]
+        others = [self._store.read("vector", task)[0, paths] for task in self._tasks.tolist()]
+        values = np.hstack([named, np.reshape(others, (len(self), len(paths)))])
+        return convergence_by_minimum(values, named.shape[1], self._minima, self._weights)
+
     def _bias(self) -> dict[str, Any] | None:
         static = self._picks[:, 0, : len(self._laplace.problem.static_labels)]
-        bias = largest_bias(static, self._log_weights, self._store.read("minimum")[self._tasks])
+        bias = largest_bias(static, self._log_weights, self._minima)
         if bias is None:
             return None
         unknown = self._labels[bias.column]
@@ -146,12 +183,6 @@ class StoredSample:
         distances = np.minimum(vectors - layout.lower, layout.upper - vectors)
         piled = (distances <= _ON_BOUND * laplace.sd).mean(axis=0) > _PILED
         return list(compress(labels, (piled & laplace.determined)[places]))
-
-
-def chain_count(draws: int) -> int:
-    """Return the number of chains that leaves the fewest draws over, or 1 if two are too many."""
-    counts = [count for count in _CHAIN_COUNTS if draws >= count * _SHORTEST_CHAIN]
-    return min(counts, key=lambda count: draws % count, default=1)
 
 
 def describe_draws(values: Floats) -> dict[str, Any]:

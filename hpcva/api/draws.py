@@ -8,10 +8,10 @@ import xarray
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.noise import with_correlation_draws
 from hpcva.analysis.random.estimate import RandomEstimate
-from hpcva.analysis.sample import chain_count
 from hpcva.api.families import with_families
 from hpcva.arrays import Floats
 from hpcva.errors import InputError
+from hpcva.inference.sampling.convergence import chain_count
 from hpcva.problem.family_grids import parts_of
 from hpcva.problem.indices import Indexing
 from hpcva.store.dataset import as_dataset

@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.forecast import forecast_random, forecaster_of
-from hpcva.analysis.random.estimate import RandomEstimate
-from hpcva.analysis.random.summary import summarize_random
+from hpcva.api.fit_warnings import warned_fit
 from hpcva.api.hub import hub_file, hub_horizon, is_forecast_table, required_hub
 from hpcva.errors import InputError
 from hpcva.files import Output, is_stream, write_file, write_outputs
@@ -30,11 +29,9 @@ from hpcva.formats.toml.forecast.settings import Factors, read_horizon, read_sce
 from hpcva.problem.forecast import Scaling
 from hpcva.problem.problem import Problem
 from hpcva.report import style
-from hpcva.report.anneal.warnings import log_warnings, repeated_warnings
 from hpcva.report.fan_chart import fan_chart
 from hpcva.report.quantiles import forecast_quantiles
-from hpcva.report.random.warnings import random_warnings
-from hpcva.report.remarks import coded, listed
+from hpcva.report.remarks import listed
 from hpcva.report.report import as_png, has_our_resolution
 from hpcva.report.table import TextTable, as_csv
 from hpcva.store.paths import Paths
@@ -48,7 +45,6 @@ log = logging.getLogger(__name__)
 
 Capacity = Mapping[str, float | Sequence[float]]
 _LONGEST_SCENARIO = 100  # bytes in a file's name; a longer scenario is named by its checksum
-_WARNING_VALUES = 1e6  # in a random fit's paths: warnings need only their middle, and not the tails
 
 
 class Forecast:
@@ -222,12 +218,10 @@ def _forecaster(
     stored: Paths | StoredFit,
 ) -> tuple[list[dict[str, str]], Callable[[ForecastRequest], ForecastRun]]:
     """Log and return the warnings on a fit, with the function that forecasts from it."""
-    if isinstance(stored, Paths):
-        estimate = Estimate(stored)
-        return repeated_warnings(estimate), forecaster_of(estimate)
-    warnings = random_warnings(summarize_random(RandomEstimate(stored, _WARNING_VALUES)))
-    log_warnings(stored.store.path, warnings)
-    return coded(warnings), partial(forecast_random, stored)
+    fit, warnings = warned_fit(stored)
+    if isinstance(fit, Estimate):
+        return warnings, forecaster_of(fit)
+    return warnings, partial(forecast_random, fit)
 
 
 def _read_request(

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
     from hpcva.analysis.random.estimate import RandomEstimate
     from hpcva.api.forecast import Capacity, Forecast
+    from hpcva.api.questions import MeasurementPlan, Prediction, Questions
     from hpcva.report.chapter import Chapter
     from hpcva.report.table import TextTable
 
@@ -115,6 +116,32 @@ class Result:
         from hpcva.api.forecast import Forecast
 
         return Forecast(self._store(), horizon, scale or {}, capacity or {})
+
+    def predict(self, questions: "Questions", *, walltime: float | None = None) -> "Prediction":
+        """Return the outcomes of some scenarios. Under mpirun, call it on every rank.
+
+        `questions` is the file that `hpcva predict` takes, or its keys as a dictionary.
+        """
+        from hpcva.api.questions import Prediction
+
+        return run_job(
+            lambda dispatcher: Prediction(self._store(), questions, dispatcher),
+            walltime,
+            request=lambda: Request(f"a prediction from {self.path} for {questions}"),
+        )
+
+    def plan(self, plan: "Questions", *, walltime: float | None = None) -> "MeasurementPlan":
+        """Return the measurements that are worth taking. Under mpirun, call it on every rank.
+
+        `plan` is the file that `hpcva plan` takes, or its keys as a dictionary.
+        """
+        from hpcva.api.questions import MeasurementPlan
+
+        return run_job(
+            lambda dispatcher: MeasurementPlan(self._store(), plan, dispatcher),
+            walltime,
+            request=lambda: Request(f"a plan from {self.path} for {plan}"),
+        )
 
     def profile(self, unknowns: Sequence[str] = (), *, overwrite: bool = False) -> dict[str, Any]:
         """Compute and return the profile likelihoods of some static unknowns, or of all.
@@ -234,7 +261,7 @@ def sample_on(dispatcher: Dispatcher, store: Path, draws: int, overwrite: bool) 
 def _take_profiles(
     dispatcher: Dispatcher, store: Store, unknowns: Sequence[str], overwrite: bool
 ) -> None:
-    from hpcva.report.anneal.warnings import repeated_warnings
+    from hpcva.api.fit_warnings import warned_fit
 
     if store.kind == "random":
         from hpcva.api.random import take_profiles
@@ -242,7 +269,7 @@ def _take_profiles(
         take_profiles(dispatcher, store, unknowns, overwrite)
         return
     campaign = plan_profiles(store, unknowns)
-    repeated_warnings(Estimate(Paths(store)))
+    warned_fit(Paths(store))
     _execute_as(store, dispatcher, beside(store.path, "profile"), campaign, overwrite)
 
 
@@ -263,7 +290,8 @@ def _take_draws(dispatcher: Dispatcher, store: Store, draws: int, overwrite: boo
             f"{destination}: the anneal has changed since these draws were taken. "
             "Use --overwrite to replace them."
         )
-    _execute_as(store, dispatcher, destination, plan_draws(estimate, int(draws)), overwrite)
+    campaign = plan_draws(estimate, int(draws), dispatcher, resume=not overwrite)
+    _execute_as(store, dispatcher, destination, campaign, overwrite)
 
 
 def _execute_as(

@@ -52,7 +52,7 @@ class Intake:
         for number, first in self.pending:
             campaign, writer = self._writers[number]
             try:
-                work = partial(_ticking_at_beats, campaign.work(writer.store, first))
+                work = partial(ticking_at_beats, campaign.work(writer.store, first))
                 yield Task((number, first), work, writer.packer)
             except InputError:  # the store cannot be read: find out why
                 writer.verify()
@@ -86,7 +86,7 @@ def record_progress(writers: Sequence[Writer], status: StatusFile) -> None:
         status.record(Stopped.exit_status)
 
 
-def _ticking_at_beats(work: Work, tick: Tick) -> Results:
+def ticking_at_beats(work: Work, tick: Tick) -> Results:
     """Do some work, and tick within its long runs of the integrator too."""
 
     def tick_alone() -> None:

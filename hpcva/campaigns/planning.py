@@ -143,11 +143,17 @@ def plan_profiles(store: Store, unknowns: Sequence[str]) -> Campaign:
     return ProfileCampaign(Paths(store), _with_installed_solver(store), unknowns)
 
 
-def plan_draws(estimate: "Estimate", draws: int) -> Campaign:
+def plan_draws(estimate: "Estimate", draws: int, dispatcher: Dispatcher, resume: bool) -> Campaign:
+    """Plan so many draws. Those that `resume` a store are taken by its method."""
     from hpcva.campaigns.sample import SampleCampaign
+    from hpcva.campaigns.workers import ranks_as_workers
+    from hpcva.inference.sampler_choice import Method
+    from hpcva.store.draws import stored_method
 
     solver = _with_installed_solver(estimate.paths.store).table("anneal").text("solver")
-    return SampleCampaign(estimate, solver, draws)
+    begun = stored_method(estimate.paths) if resume else None
+    with ranks_as_workers(dispatcher) as workers:
+        return SampleCampaign(estimate, solver, draws, workers, [begun] if begun else list(Method))
 
 
 def with_solver(document: Section) -> Section:

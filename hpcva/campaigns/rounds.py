@@ -31,7 +31,7 @@ def follow_plans(
         plans.append(campaign.rounds(writer))
     if not plans:
         return
-    with closing(RoundProgress()) as progress:
+    with closing(RoundProgress("trials")) as progress:
         for rounds in zip_longest(*plans):
             _run(list(filter(None, rounds)), dispatcher, progress, chores)
 

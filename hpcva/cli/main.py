@@ -26,6 +26,8 @@ COMMANDS = {
     "run": "anneal, study or backtest each input (the word may be left out)",
     "summarize": "verdict, tables, figures and one HTML page",
     "forecast": "run forward from a fit, or make a hub's submission",
+    "predict": "what would happen under some scenarios",
+    "plan": "which measurements are worth taking, and when",
     "profile": "profile likelihoods of static unknowns",
     "sample": "draw from the posterior",
     "check": "validate inputs and say what they need",
@@ -36,7 +38,7 @@ COMMANDS = {
     "import-petab": "turn a PEtab problem into an input",
     "import-minaone": "turn a minAone folder into an input",
 }
-_PARALLEL_COMMANDS = ("run", "profile", "sample", "doctor")
+_PARALLEL_COMMANDS = ("run", "predict", "plan", "profile", "sample", "doctor")
 _INTERRUPTED_STATUS = 130  # which shells report for Ctrl-C
 
 

@@ -1,16 +1,17 @@
-"""How time-varying unknowns go on after the fit: as random walks, which may return to a mean."""
+"""What stays random after a fit of exact equations: its time-varying unknowns, and its steps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import exprel
 
 from hpcva.arrays import Floats
 from hpcva.forecast.initial_ensemble import antithetic_normals
-from hpcva.inference.laplace import Laplace
 from hpcva.problem.forecast import Horizon
+from hpcva.problem.model import Model
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Variable
+from hpcva.simulate.layout import Layout
 
 _RECENT = 3  # horizons: the stretch of the fit whose changes count as recent
 _LEAST_LAGS = 4  # that the fit must hold, for its changes over one lag to be a fair sample
@@ -18,12 +19,13 @@ _SHARED_STREAM = 2**41  # sets the walks that all groups share apart from other 
 
 
 def drifted(
-    laplace: Laplace,
+    layout: Layout,
+    estimate: Floats,
     group: int,
     horizon: Horizon,
     variances: Mapping[str, Floats],
     now: Floats,
-    random: np.random.Generator,
+    normals: Floats,
 ) -> Floats:
     """Return paths (steps, varying, members) of the time-varying unknowns, from `now` on.
 
@@ -32,12 +34,12 @@ def drifted(
 
         x' = m + (x − m) exp(−θ h) + σ √((1 − exp(−2 θ h)) / (2 θ)) N(0, 1)
 
-    `variances` has each member's value of the estimated variance parameters.
+    `variances` has each member's value of the estimated variance parameters, and `normals` has
+    the deviates, in the shape of the paths. The `estimate` is the fit's vector in this `layout`.
     """
-    problem = laplace.problem
-    normals = _normals(problem, horizon.steps, random)
+    problem = layout.problem
     paths = np.empty(normals.shape)
-    observed = _observed_volatility(laplace, group, horizon.ahead[-1])
+    observed = _observed_volatility(layout, estimate, group, horizon.ahead[-1])
     for index, unknown in enumerate(problem.varying):
         slope = variances.get(f"{unknown.name}.slope", unknown.slope or 0.0)
         curvature = variances.get(f"{unknown.name}.curvature", unknown.curvature or 0.0)
@@ -59,7 +61,7 @@ def drifted(
     return paths
 
 
-def _normals(problem: Problem, steps: int, random: np.random.Generator) -> Floats:
+def walk_normals(problem: Problem, steps: int, random: np.random.Generator) -> Floats:
     """Return the walks' increments. An unknown that the groups share has the same in each."""
     normals = antithetic_normals(random, steps, len(problem.varying))
     if problem.grouped:
@@ -69,17 +71,27 @@ def _normals(problem: Problem, steps: int, random: np.random.Generator) -> Float
     return normals
 
 
-def _observed_volatility(laplace: Laplace, group: int, duration: float) -> Floats:
+def step_error_sds(model: Model, states: Sequence[Variable], model_precision: float) -> Floats:
+    """Return 1 / √R_f for each state. An infusion, a memory or a fixed state has no error."""
+    sds = np.zeros(len(states))
+    exact = {*model.infusions, *model.memory_states}
+    for row, state in enumerate(states):
+        if state.bounds[0] < state.bounds[1] and state.name not in exact:
+            sds[row] = 1 / np.sqrt(state.weight * model_precision)
+    return sds
+
+
+def _observed_volatility(layout: Layout, z: Floats, group: int, duration: float) -> Floats:
     """Return for each time-varying unknown the volatility of a walk that changes as it did.
 
     That comes from its RMS change over `duration`, either recently or in the whole fit, whichever
     is larger: a quiet spell may end.
     """
-    problem = laplace.problem
+    problem = layout.problem
     times = problem.groups[group].times
-    nodes = laplace.layout.nodes.shown[problem.points[group]]
+    nodes = layout.nodes.shown[problem.points[group]]
     even = np.linspace(times[0], times[-1], len(times))
-    paths = laplace.z[laplace.layout.positions(problem.model.varying, nodes)].T
+    paths = z[layout.positions(problem.model.varying, nodes)].T
     varying = np.transpose([np.interp(even, times, path) for path in paths])
     step = even[1] - even[0]
     lag = max(min(round(duration / step), len(even) // _LEAST_LAGS), 1)

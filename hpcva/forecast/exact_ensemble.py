@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcva.arrays import Floats, Indices
 from hpcva.forecast.completeness import CompletenessEnsemble
-from hpcva.forecast.drift import drifted
+from hpcva.forecast.drift import drifted, step_error_sds, walk_normals
 from hpcva.forecast.ensemble import Ensemble, ForecastRequest, breakdown
 from hpcva.forecast.initial_ensemble import FUTURES
 from hpcva.forecast.window import Window
@@ -48,7 +48,11 @@ class ExactEnsemble(Ensemble):
         self._table[: window.past, len(self._model.states) :] = varying
         self._add_past_totals(splined)
         if problem.varying:
-            paths = drifted(laplace, index, request.horizon, initial.variances, varying[-1], random)
+            horizon = request.horizon
+            normals = walk_normals(problem, horizon.steps, random)
+            paths = drifted(
+                laplace.layout, laplace.z, index, horizon, initial.variances, varying[-1], normals
+            )
             self._table[window.past :, len(self._model.states) :] = paths
         try:
             self._run(static[-1], laplace.model_precision, random)
@@ -93,7 +97,7 @@ class ExactEnsemble(Ensemble):
         jumps = None if self._jumps is None else self._jumps[stop:]
         fitted = self._fitted_states
         errors = random.standard_normal((len(self._window.steps), len(fitted), FUTURES // 2))
-        errors *= self._model_error_sd(model_precision)[:, None]
+        errors *= step_error_sds(self._model, fitted, model_precision)[:, None]
         floors = np.array([[0.0 if state.bounds[0] >= 0 else -np.inf] for state in fitted])
 
         def perturb(row: int, members: Indices, states: Floats) -> Floats:
@@ -111,15 +115,6 @@ class ExactEnsemble(Ensemble):
         for batch, paths in schedule.run_in_batches(members, _ACCURACY, perturb):
             if jumps is not None:
                 jumps[1:, :, batch] -= paths.before[1:]
-
-    def _model_error_sd(self, model_precision: float) -> Floats:
-        """Return 1 / √R_f for each state. An infusion, a memory or a fixed state has no error."""
-        sd = np.zeros(len(self._fitted_states))
-        exact = {*self._model.infusions, *self._model.memory_states}
-        for row, state in enumerate(self._fitted_states):
-            if state.bounds[0] < state.bounds[1] and state.name not in exact:
-                sd[row] = 1 / np.sqrt(state.weight * model_precision)
-        return sd
 
 
 def _totals_to_integrate(problem: Problem, changed: bool) -> set[str]:

@@ -28,11 +28,15 @@ def is_known(
     return had_begun | (event.name in knowledge.planned)
 
 
+def is_unforeseen(event: Event, problem: Problem, knowledge: Knowledge) -> bool:
+    """Return whether an event begins at a fixed time, and was not known by the data's date."""
+    return _beginning(event).is_number and not is_known(event, problem, knowledge, {}).any()
+
+
 def unforeseen_events(problem: Problem, knowledge: Knowledge) -> list[str]:
     """Return the names of the events at fixed times that a forecast leaves out as not known."""
     events = [event for group in problem.groups for event in group.events]
-    fixed = [event for event in events if _beginning(event).is_number]
-    names = [event.name for event in fixed if not is_known(event, problem, knowledge, {}).any()]
+    names = [event.name for event in events if is_unforeseen(event, problem, knowledge)]
     return list(dict.fromkeys(names))
 
 

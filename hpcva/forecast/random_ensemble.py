@@ -15,9 +15,10 @@ from hpcva.posterior.filters.particles import Cloud, CompiledCourse
 from hpcva.problem.measurements import Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.variables import Variable
+from hpcva.simulate.random.parameters import Parameters
 from hpcva.simulate.random.state_space import StateSpace
 
-_FINER = 4  # than the fit's steps, as a scenario or a later peak may bring faster rates than it met
+FINER = 4  # than the fit's steps, as a scenario or a later peak may bring faster rates than it met
 
 
 class RandomEnsemble(Ensemble):
@@ -36,7 +37,10 @@ class RandomEnsemble(Ensemble):
             static[row] = paths.constants.get(name, 0.0)
         super().__init__(window, request, static, paths.constants)
         self._enter(paths, np.arange(window.past))
-        ahead = _run(paths, self._scenario.random_problem(static), random)
+        problem = self._scenario.random_problem(static)
+        cuts = FINER * paths.course.space.cuts if problem.model.is_continuous else 1
+        space = space_ahead(problem, 0, paths.course.space.parameters, cuts)
+        ahead = run_on(paths, CompiledCourse(space), random)
         if not np.isfinite(ahead.states).all():
             raise breakdown("some futures are not finite")
         self._enter(ahead, window.steps)
@@ -66,16 +70,16 @@ def backlog_reach(problem: Problem, index: int) -> float:
     return reach
 
 
-def _run(past: GroupPaths, problem: Problem, random: np.random.Generator) -> GroupPaths:
-    """Run some paths on from their ends, through a problem of the time ahead."""
-    fitted = past.course.space
-    cuts = _FINER * fitted.cuts if problem.model.is_continuous else 1
+def space_ahead(problem: Problem, index: int, parameters: Parameters, cuts: int) -> StateSpace:
+    """Return the state space of one group in a problem of the time ahead, with its drifts."""
     varying = tuple(_drifting(unknown, problem) for unknown in problem.varying)
-    course = CompiledCourse(
-        StateSpace(replace(problem, varying=varying), 0, fitted.parameters, cuts)
-    )
-    cloud = Cloud(course, past.points.T, FUTURES, Stream(random))
-    cloud.states[:] = past.states[-1, list(map(fitted.names.index, course.space.names))]
+    return StateSpace(replace(problem, varying=varying), index, parameters, cuts)
+
+
+def run_on(past: GroupPaths, course: CompiledCourse, random: np.random.Generator) -> GroupPaths:
+    """Run some paths on from their ends, through a course of the time ahead."""
+    cloud = Cloud(course, past.points.T, len(past.points), Stream(random))
+    cloud.states[:] = past.states[-1, past.course.rows_of(course.space.names)]
     legs = legs_by_point(course.space)
     cloud.advance(legs[0]._replace(transition=course.space.resume))
     states = [cloud.states.copy()]

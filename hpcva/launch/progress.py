@@ -88,8 +88,9 @@ class Progress:
 class RoundProgress(Progress):
     """The count of the present round's results, where nobody knows how many rounds will follow."""
 
-    def __init__(self) -> None:
+    def __init__(self, results: str) -> None:
         super().__init__(done=0, total=1, at_once=1)
+        self._results = results  # what they are called
         self._round = 0
         self._stage = ""
 
@@ -103,5 +104,5 @@ class RoundProgress(Progress):
 
     def _line(self) -> str:
         elapsed = tqdm.format_interval(time.monotonic() - self._began)
-        count = f"{self._done} of {self._total} trials"
+        count = f"{self._done} of {self._total} {self._results}"
         return f"Round {self._round} ({self._stage}): {count} after {elapsed}"

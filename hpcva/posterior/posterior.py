@@ -99,7 +99,7 @@ class Posterior:
 
         A variance parameter that divides B residuals adds B log θ to the cost. That is the whole
         normaliser of a pool, or of a path with one penalty. Where several penalties act on one
-        path it is a determinant, which `Marginal` has.
+        path it is a determinant, for which `StackedPenalties` has the correction.
         """
         parameters = self.terms.problem.variance_parameters
         counts = {term.variance: term.blocks.count for term in self.terms.assumptions}

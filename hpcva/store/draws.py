@@ -1,10 +1,9 @@
 """The store of posterior draws, which lies beside its anneal's."""
 
-import enum
-
 import numpy as np
 
 from hpcva.arrays import Indices
+from hpcva.inference.sampler_choice import Method, Sampling
 from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Status
 from hpcva.store.paths import Paths
@@ -12,23 +11,16 @@ from hpcva.store.provenance import fingerprint, side_attributes, taken_about
 from hpcva.store.reader import Store, beside, open_store
 from hpcva.store.schema import STATUS, Field, Schema
 
-
-class Method(enum.StrEnum):
-    """How draws were taken, by the names that stores and summaries give it."""
-
-    IMPORTANCE = "weighed"
-    RANDOMISED = "perturbed"
+_CODES = {Method.RANDOMISED: 0, Method.IMPORTANCE: 1, Method.CHAINS: 2}
 
 
-def schema_of_draws(
-    paths: Paths, rung: Rung, *, draws: int, picks: int, method: Method, minima: int
-) -> Schema:
-    """Return the schema of draws about an anneal's lowest `rung`, which cover so many `minima`."""
+def schema_of_draws(paths: Paths, rung: Rung, sampling: Sampling, draws: int) -> Schema:
+    """Return the schema of so many draws about an anneal's lowest `rung`."""
     problem = paths.problem
     origin = fingerprint(problem, rung) | {"rungs": int(paths.store.done.sum())}
     # As a constant these are compared on resuming, so that draws of two anneals are never mixed.
     facts = {key: origin[key] for key in ("action", "rungs", "checksum")}
-    facts["weighed"] = method is Method.IMPORTANCE
+    facts["weighed"] = _CODES[sampling.method]
     variances = [parameter.label for parameter in problem.variance_parameters]
     return Schema(
         kind="sample",
@@ -37,7 +29,7 @@ def schema_of_draws(
         index=("draw",),
         coords={
             "draw": np.arange(draws),
-            "pick": np.arange(picks),
+            "pick": np.arange(sampling.picks),
             "entry": np.arange(paths.layout.size),
             "static": np.array(list(problem.static_labels), dtype=str),
             "estimated": np.array(variances, dtype=str),
@@ -54,8 +46,14 @@ def schema_of_draws(
             "cause": Field(dtype="str", fill=""),
         },
         constants={"anneal": (("fact",), np.array(list(facts.values())))},
-        attrs=origin | {"method": method.value, "minima": minima},
+        attrs=origin | {"method": sampling.method.value, "minima": sampling.minima},
     )
+
+
+def stored_method(paths: Paths) -> Method | None:
+    """Return how the draws beside an anneal were taken, if there are any."""
+    recorded = side_attributes(paths, "sample") or {}
+    return Method(recorded["method"]) if "method" in recorded else None
 
 
 def usable_draws(store: Store) -> Indices:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.analysis.draws import DrawBias, DrawsSummary
+from hpcva.inference.sampling.convergence import AGREEING
 from hpcva.problem.name_patterns import MANY
 
 ENOUGH_DRAWS = 100  # effective draws, of which two or three lie beyond each end of a 95% interval
@@ -31,6 +32,7 @@ class InaccurateDraws(Finding):
     piled_on_bounds: list[str]
     unconverged: int
     uneven_weights: bool
+    r_hat: float | None
 
 
 def check_draws(draws: DrawsSummary | None) -> Iterator[Finding]:
@@ -41,13 +43,15 @@ def check_draws(draws: DrawsSummary | None) -> Iterator[Finding]:
         yield FewDraws(effective=draws.effective)
     biased = draws.bias is not None and abs(draws.bias.sds) - _by_chance(draws.bias) > _BIASED
     unconverged = draws.unconverged > _MOST_UNCONVERGED * draws.count
-    uneven_weights = draws.effective < _LEAST_EFFECTIVE * draws.count
-    if biased or draws.piled_on_bounds or unconverged or uneven_weights:
+    uneven_weights = draws.r_hat is None and draws.effective < _LEAST_EFFECTIVE * draws.count
+    unmixed = draws.r_hat is not None and draws.r_hat > AGREEING
+    if biased or draws.piled_on_bounds or unconverged or uneven_weights or unmixed:
         yield InaccurateDraws(
             bias=draws.bias if biased else None,
             piled_on_bounds=draws.piled_on_bounds,
             unconverged=draws.unconverged if unconverged else 0,
             uneven_weights=uneven_weights,
+            r_hat=draws.r_hat if unmixed else None,
         )
 
 

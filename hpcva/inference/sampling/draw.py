@@ -1,5 +1,6 @@
-"""The result of one task of sampling, and what every sampler offers."""
+"""A draw from the posterior, and what every sampler offers."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,12 +10,13 @@ from hpcva.solvers.protocol import Status, Tick
 
 
 class Draw(NamedTuple):
-    """One task's result: some equally likely *picks*, of which a sample takes one on average.
+    """Some equally likely *picks*, of which a sample takes one on average.
 
     Attributes:
         z: The vector (picks, n) of each.
         variances: Their variance parameters (picks, k).
         log_weight: The log of its importance weight less a constant, or NaN if that was not found.
+            In a chain, it is that of its minimum's share.
         minimum: The number of the minimum near which it was taken, if the method tells them apart.
         status: How its solver ended.
     """
@@ -27,7 +29,7 @@ class Draw(NamedTuple):
 
 
 class Sampler(Protocol):
-    """A source of independent draws."""
+    """A source of draws, in tasks that are independent of one another."""
 
-    def draw(self, number: int, random: np.random.Generator, tick: Tick) -> Draw:
-        """Return the draw of this number, and call `tick` often while it is made."""
+    def draws(self, number: int, random: np.random.Generator, tick: Tick) -> Iterator[Draw]:
+        """Yield the draws of the task of this number, and call `tick` often meanwhile."""

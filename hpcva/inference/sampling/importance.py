@@ -1,6 +1,7 @@
 """Exact draws by sampling importance resampling (Rubin, 1988), where few unknowns decide a run."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -9,7 +10,7 @@ from hpcva.arrays import Floats
 from hpcva.inference.sampling.draw import Draw
 from hpcva.inference.sampling.incremental_mixture import Proposal
 from hpcva.inference.sampling.resampling import systematic_resample
-from hpcva.inference.sampling.target import ImportanceTarget
+from hpcva.inference.sampling.target import ShootingTarget
 from hpcva.problem.problem import Problem
 from hpcva.solvers.protocol import Tick
 
@@ -22,12 +23,12 @@ class ImportanceSampler:
     """
 
     def __init__(self, problem: Problem, estimate: Floats, proposal: Proposal, picks: int) -> None:
-        self._target = ImportanceTarget(problem, estimate)
+        self._target = ShootingTarget(problem, estimate)
         self._proposal = proposal
         self._picks = picks
 
-    def draw(self, number: int, random: np.random.Generator, tick: Tick) -> Draw:
-        """Return one draw. Its number matters only through `random`."""
+    def draws(self, number: int, random: np.random.Generator, tick: Tick) -> Iterator[Draw]:
+        """Yield one draw. Its number matters only through `random`."""
         points = self._proposal.mixture.draw(self._proposal.candidates, random)
         log_weights = -self._proposal.mixture.log_density(points)
         runs = []
@@ -38,7 +39,7 @@ class ImportanceSampler:
             runs.append(run)
         weights = softmax(log_weights.clip(-1e300))  # which are equal if no candidate has any
         picks = systematic_resample(weights, self._picks, offset=random.random())
-        return Draw(
+        yield Draw(
             z=np.array([runs[pick] for pick in picks]),
             variances=self._target.variances(points[picks]),
             log_weight=float(logsumexp(log_weights)) - math.log(len(points)),

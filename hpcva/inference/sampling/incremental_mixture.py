@@ -16,7 +16,7 @@ from hpcva.inference.laplace import Laplace
 from hpcva.inference.sampling.local_components import LocalComponents
 from hpcva.inference.sampling.resampling import effective_size
 from hpcva.inference.sampling.student_mixture import Component, Mixture
-from hpcva.inference.sampling.target import ImportanceTarget
+from hpcva.inference.sampling.target import ShootingTarget
 from hpcva.search.rung import Rung
 
 SAME_FIT = 0.5  # a difference in the action, within which a run of the integrator bears a path out
@@ -50,7 +50,7 @@ class Proposal:
 
 
 def fit_proposal(
-    target: ImportanceTarget,
+    target: ShootingTarget,
     laplace: Laplace,
     minima: Sequence[Rung],
     random: np.random.Generator,
@@ -82,7 +82,7 @@ def fit_proposal(
 class _PilotSample:
     """The points so far, weighted as draws from the even mixture of all the components so far."""
 
-    def __init__(self, target: ImportanceTarget, random: np.random.Generator) -> None:
+    def __init__(self, target: ShootingTarget, random: np.random.Generator) -> None:
         self._target = target
         self._random = random
         self._components: list[Component] = []
@@ -135,7 +135,7 @@ class _PilotSample:
 
 
 def _pilot(
-    target: ImportanceTarget,
+    target: ShootingTarget,
     local: LocalComponents,
     modes: Sequence[Floats],
     random: np.random.Generator,

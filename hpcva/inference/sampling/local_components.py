@@ -7,7 +7,7 @@ import numpy as np
 from hpcva.arrays import Floats
 from hpcva.inference.sampling.bijectors import Exp, Identity, Log, NonCentred
 from hpcva.inference.sampling.student_mixture import Component
-from hpcva.inference.sampling.target import ImportanceTarget
+from hpcva.inference.sampling.target import ShootingTarget
 from hpcva.posterior.bounds import UNIFORM_VARIANCE
 from hpcva.posterior.priors import with_priors
 from hpcva.problem.variance_parameters import label_of
@@ -31,7 +31,7 @@ class LocalComponents:
     The target has no curvature by log θ, so that comes as `log_variance_sds`.
     """
 
-    def __init__(self, target: ImportanceTarget, log_variance_sds: Floats) -> None:
+    def __init__(self, target: ShootingTarget, log_variance_sds: Floats) -> None:
         self._target = target
         self._log_variance_sds = log_variance_sds
         layout = target.posterior.layout

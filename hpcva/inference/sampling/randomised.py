@@ -5,7 +5,7 @@ That is exact for a linear model. Otherwise some draws get an importance weight,
 `largest_bias` says how far they all are off.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -74,12 +74,12 @@ class RandomisedMaximumLikelihood:
         self._shares = [basin.share for basin in basins]
         self._samplers = [ModeSampler(problem, basin) for basin in basins]
 
-    def draw(self, number: int, random: np.random.Generator, tick: Tick) -> Draw:
-        """Return one draw. Its number decides whether it gets a weight."""
+    def draws(self, number: int, random: np.random.Generator, tick: Tick) -> Iterator[Draw]:
+        """Yield one draw. Its number decides whether it gets a weight."""
         minimum = int(random.choice(len(self._samplers), p=self._shares))
         sampler = self._samplers[minimum]
         rung = sampler.draw(random, tick)
-        return Draw(
+        yield Draw(
             z=rung.z[None],
             variances=np.array([rung.variances]),
             log_weight=sampler.log_weight(rung.z) if number % _WEIGHT_EVERY == 0 else np.nan,

@@ -1,10 +1,12 @@
-"""The density that importance sampling aims at: the posterior in its shooting form."""
+"""The density that the exact samplers aim at: the posterior in its shooting form."""
 
 from functools import cached_property
 
 import numpy as np
 
-from hpcva.arrays import Floats, Mask
+from hpcva.arrays import Floats, Indices, Mask
+from hpcva.posterior.evaluation import Evaluation
+from hpcva.posterior.path_priors import StackedPenalties
 from hpcva.posterior.shooting import Shooting
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
@@ -16,7 +18,7 @@ _USUAL_STEPS = (50, 500)  # from one node to the next, that a run of the estimat
 _RUNAWAY = 20  # times as many steps, after which a run is given up
 
 
-class ImportanceTarget:
+class ShootingTarget:
     """The posterior of a *point*: the unknowns that decide a run, and then log θ.
 
     Attributes:
@@ -42,6 +44,18 @@ class ImportanceTarget:
         """Whether runs are quick enough, and points short enough, for importance sampling."""
         return fits_quickly(self.posterior.layout) and 0 < len(self.ranges) <= _MOST_DIMENSIONS
 
+    @property
+    def reported(self) -> Indices:
+        """The entries of a point that a summary reports: the static unknowns, and log θ."""
+        static = np.flatnonzero(np.isin(self.places, self.posterior.layout.static))
+        return np.r_[static, len(self.places) : len(self.ranges)]
+
+    def vector(self, point: Floats) -> Floats:
+        """Return a vector that has a point's unknowns, but is not yet their run."""
+        z = self._estimate.copy()
+        z[self.places] = point[: len(self.places)]
+        return z
+
     def point(self, rung: Rung) -> Floats:
         return np.r_[rung.z[self.places], np.log(rung.variances)].clip(self.lower, self.upper)
 
@@ -58,18 +72,25 @@ class ImportanceTarget:
 
     def run(self, point: Floats) -> tuple[float, Floats]:
         """Return the logarithm of the density at a point, less a constant, and the point's run."""
-        z = self._estimate.copy()
-        z[self.places] = point[: len(self.places)]
+        z = self.vector(point)
         if not self.within_bounds(point):
             return -np.inf, z
         posterior = self.posterior_at(point)
         run = posterior.simulate(z, self._accuracy)
         if run is None or not posterior.runs.within_bounds(run.z):
             return -np.inf, z
-        return posterior.log_density(run), run.z
+        return self.log_density_at(posterior, run), run.z
 
     def log_density(self, point: Floats) -> float:
         return self.run(point)[0]
+
+    def log_density_at(self, posterior: Shooting, run: Evaluation) -> float:
+        """Return the logarithm of the density, given the posterior at some θ and a run of it."""
+        return posterior.log_density(run) + self._stacked.correction(posterior.variances)
+
+    @cached_property
+    def _stacked(self) -> StackedPenalties:
+        return StackedPenalties(self.posterior, self._estimate)
 
     @cached_property
     def _accuracy(self) -> Accuracy:

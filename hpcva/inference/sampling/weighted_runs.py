@@ -10,7 +10,7 @@ from hpcva.arrays import Floats
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.sampling.incremental_mixture import SAME_FIT, fit_proposal
 from hpcva.inference.sampling.resampling import effective_size
-from hpcva.inference.sampling.target import ImportanceTarget
+from hpcva.inference.sampling.target import ShootingTarget
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
 
@@ -37,7 +37,7 @@ def weighted_runs(
     """
     if len(laplace.z) > _LONGEST or not (problem.is_least_squares or minima[0].refined):
         return None
-    target = ImportanceTarget(problem, minima[0].z)
+    target = ShootingTarget(problem, minima[0].z)
     random = np.random.default_rng(problem.ladder.seed)
     # The runs must lie about the estimate's path, so its run may not fit much better either.
     proposal = fit_proposal(target, laplace, minima, random, most_gain=SAME_FIT)

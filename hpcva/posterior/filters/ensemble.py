@@ -46,10 +46,14 @@ def assimilate(cloud: Cloud, leg: Leg, members: int, random: np.random.Generator
 
 
 def nearest_possible(space: StateSpace, states: Floats) -> Floats:
-    """Return the nearest states (d, ...) within the bounds, and whole where they must be."""
-    possible = np.ascontiguousarray(states.T.clip(*space.bounds).T)
+    """Return the nearest states (d, ...) within the bounds, and whole where they must be.
+
+    There may be several copies of all the states, one after another.
+    """
+    count = len(space.names)
+    possible = np.ascontiguousarray(states.T.clip(*np.tile(space.bounds, len(states) // count)).T)
     for row in map(space.names.index, space.problem.process.whole):
-        possible[row] = np.maximum(possible[row].round(), 0)
+        possible[row::count] = np.maximum(possible[row::count].round(), 0)
     return possible
 
 

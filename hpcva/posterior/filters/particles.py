@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcva.arrays import Floats, Indices
+from hpcva.kernels.coupling import coupled
+from hpcva.kernels.graph import Node
 from hpcva.kernels.ir import LANES
 from hpcva.kernels.particles import ParticleProgram, Stream, resampled
 from hpcva.kernels.weights import Weights, rounded_normal_log_density
@@ -45,19 +47,51 @@ class Filtered(NamedTuple):
 
 
 class CompiledCourse:
-    """One group's transitions as compiled draws, each compiled when it is first needed."""
+    """One group's transitions as compiled draws, each compiled when it is first needed.
+
+    Attributes:
+        width: The number of a particle's states.
+    """
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space
+        self.width = len(space.names)
         self._programs: dict[Transition, tuple[ParticleProgram, Floats]] = {}
 
     def program(self, transition: Transition) -> tuple[ParticleProgram, Floats]:
         """Return a transition's code, and the table of its knowns."""
         if transition not in self._programs:
             trace = self.space.trace(transition, drawn=True)
-            program = ParticleProgram(transition.write(trace), len(self.space.names))
+            program = ParticleProgram(self._outputs(transition.write(trace)), self.width)
             self._programs[transition] = program, trace.knowns
         return self._programs[transition]
+
+    def rows_of(self, names: Sequence[str]) -> list[int]:
+        """Return where a particle has the states of some names."""
+        return list(map(self.space.names.index, names))
+
+    def _outputs(self, written: list[Node]) -> list[Node]:
+        return written
+
+
+class CoupledCourse(CompiledCourse):
+    """A course whose particles carry two copies of the states, with common random numbers.
+
+    The parameter of the label `switch` is 0 for the first copy and 1 for the second. Reports are of
+    the first, so the second is what would have happened to it.
+    """
+
+    def __init__(self, space: StateSpace, switch: str) -> None:
+        super().__init__(space)
+        self.width *= 2
+        self._switch = space.parameters.labels.index(switch)
+
+    def rows_of(self, names: Sequence[str]) -> list[int]:
+        rows = super().rows_of(names)
+        return [*rows, *(row + len(self.space.names) for row in rows)]
+
+    def _outputs(self, written: list[Node]) -> list[Node]:
+        return coupled(written, len(self.space.names), self._switch)
 
 
 class Cloud:
@@ -74,7 +108,7 @@ class Cloud:
     ) -> None:
         self._course = course
         self._stream = stream
-        self.states = np.zeros((len(course.space.names), count))
+        self.states = np.zeros((course.width, count))
         self.parameters = np.ascontiguousarray(parameters)
         self.reading = np.empty((2, count))
 

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from hpcva.analysis.diagnosis import anneal
 from hpcva.analysis.diagnosis.finding import Finding
-from hpcva.analysis.estimate import Estimate
-from hpcva.analysis.summary import ProgressSummary, summarize_anneal
+from hpcva.analysis.summary import ProgressSummary
 from hpcva.report.anneal.sentences import sentence
-from hpcva.report.remarks import FEW, Remark, coded, named
+from hpcva.report.remarks import FEW, Remark, named
 
 log = logging.getLogger(__name__)
 
@@ -35,13 +34,6 @@ def as_warnings(findings: Sequence[Finding]) -> list[Remark]:
             names = named([name for other in others for name in other.names])
             warnings.append(Remark(f"{sentence(first)} The like holds for {names}.", first.code))
     return warnings
-
-
-def repeated_warnings(estimate: Estimate) -> list[dict[str, str]]:
-    """Log and return the warnings on a fit, for a command that builds upon it."""
-    warnings = anneal_warnings(summarize_anneal(estimate, profiles={}))
-    log_warnings(estimate.paths.store.path, warnings)
-    return coded(warnings)
 
 
 def log_warnings(store: Path, remarks: Iterable[Remark]) -> None:

@@ -33,8 +33,8 @@ class InputRows:
     def signals(self, name: str) -> list[Sampled]:
         """Return an input in each group, from the group's own entry or else from the column."""
         timeline = self._timeline
-        held = timeline.resolution if name in self._problem.model.held else None
-        column = self._input_column(name, held) if name in self._file.inputs else {}
+        held = self._held(name)
+        column = self.column(name) if name in self._file.inputs else {}
         needed = replace(timeline, stop=timeline.start) if self._has_cutoff else timeline
         signals = []
         for label, entry in self._file.entries.items():
@@ -46,6 +46,9 @@ class InputRows:
             else:
                 raise coverage_error(self._file.reader.source, name, column[label], timeline, label)
         return signals
+
+    def _held(self, name: str) -> float | None:
+        return self._timeline.resolution if name in self._problem.model.held else None
 
     def _planned(self, name: str) -> bool:
         """Return whether an input's rows count even if their times lie after `known_on`."""
@@ -60,7 +63,7 @@ class InputRows:
         known = signal.times <= max(last, signal.times[0])
         return replace(signal, times=signal.times[known], values=signal.values[known])
 
-    def _input_column(self, name: str, held: float | None) -> dict[str, Sampled]:
+    def column(self, name: str) -> dict[str, Sampled]:
         """Read an input's column, and return its signal in each group by label."""
         place = self._file.inputs[name]
         table = self._file.table(place, [place.column], None if self._planned(name) else np.inf)
@@ -75,7 +78,7 @@ class InputRows:
         signals = {}
         for index, label in enumerate(self._file.entries):
             in_group = table.groups[at] == index
-            signals[label] = Sampled(times[at][in_group], values[in_group], held)
+            signals[label] = Sampled(times[at][in_group], values[in_group], self._held(name))
         if name not in self._file.section.texts("fill"):
             self._check_gaps(name, table, signals)
         return signals

@@ -56,10 +56,16 @@ def check_problem(document: Section, problem: Problem) -> None:
         )
     check_size(document, problem, [steps + 1] * len(problem.groups))
     _check_differentiable(document, problem)
+    check_events(document, problem)
+    for group in problem.groups:
+        _check_initial_formulas(document, group)
+
+
+def check_events(document: Section, problem: Problem) -> None:
+    """Refuse the events and the switches that the model cannot follow."""
     for group in problem.groups:
         _check_times(document, problem, group)
         _check_triggers(document.table("events"), problem, group)
-        _check_initial_formulas(document, group)
 
 
 def _check_triggers(events: Section, problem: Problem, group: Group) -> None:

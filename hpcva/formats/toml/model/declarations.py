@@ -14,6 +14,7 @@ from hpcva.formats.toml.model.workload import may_have_delay
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.formats.toml.syntax.timeline import year_of
 from hpcva.problem.model import TIME
+from hpcva.problem.questions import Change
 from hpcva.problem.variance_parameters import label_of
 
 MAX_STATES = 20_000
@@ -26,12 +27,15 @@ _MODEL_KEYS = (
 
 
 def read_scopes(
-    document: Section, groups: Mapping[str, Section], truth: Section | None = None
+    document: Section,
+    groups: Mapping[str, Section],
+    truth: Section | None = None,
+    changes: Sequence[Change] = (),
 ) -> tuple[Scope, Scope | None]:
     """Return the scope of the model, and that in which it rests before the start, if it does.
 
     These are the estimator's scopes, in which the unknowns are free. With a twin's `truth`, only
-    the states and the measured inputs are free.
+    the states and the measured inputs are free. A scenario's `changes` begin after any rest.
     """
     model = document.table("model")
     model.allow(*_MODEL_KEYS)
@@ -91,15 +95,16 @@ def read_scopes(
     random = model.flag("demographic") or "euler" in model
     random |= any("noise" in entry for _, entry in flows.tables())
     moved = list(flows) if random and mentions_delay else []
+    running_scope = partial(scope_with, given, moved=moved, changes=changes, groups=len(groups))
     if "steady_state" not in document:
-        return scope_with(given, moved=moved), None
+        return running_scope(), None
     resting = document.table("steady_state").allow("parameters").table("parameters")
     resting.allow(*declared, *inputs)
     at_rest: Given = given.copy()
     at_rest |= {name: [(resting, name)] for name in resting}
     resting_scope = scope_with(at_rest, mark="at rest ")
     before = {name: resting_scope[name] for name in resting} if mentions_delay else {}
-    return scope_with(given, moved=moved, at_rest=before), resting_scope
+    return running_scope(at_rest=before), resting_scope
 
 
 def _is_varying(entry: object) -> bool:

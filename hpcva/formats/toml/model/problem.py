@@ -1,7 +1,7 @@
 """From a document to a problem that lacks only its data and its meshes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -40,6 +40,7 @@ from hpcva.problem.indices import family_of
 from hpcva.problem.model import Model, exact, names_in, substituted
 from hpcva.problem.problem import Problem
 from hpcva.problem.process import nearest_whole
+from hpcva.problem.questions import Change
 from hpcva.problem.queues import with_queues
 from hpcva.problem.timeline import Timeline
 from hpcva.problem.variables import UNBOUNDED, Interval, Variable
@@ -81,8 +82,7 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
     """
     document = with_elements(document)
     declared, scopes = _read(document)
-    problem = with_memories(document, declared, Fidelity())
-    problem = _with_located_switches(document, problem, ignore_thresholds)
+    problem = with_derived_states(document, declared, ignore_thresholds)
     problem = with_long_strides(document.table("anneal"), problem)
     used = {name for scope in filter(None, scopes) for name in scope.used}
     check_ends(document, used)
@@ -90,6 +90,14 @@ def read_problem(document: Section, ignore_thresholds: bool = False) -> Problem:
     check_random(document, problem)
     check_problem(document, problem)
     return _Reading(declared, _memory_settings(document), Fidelity()).attached_to(problem)
+
+
+def with_derived_states(
+    document: Section, declared: Problem, ignore_thresholds: bool = False
+) -> Problem:
+    """Return a declared problem with its memories, its switches, and any states for its totals."""
+    problem = with_memories(document, declared, Fidelity())
+    return _with_located_switches(document, problem, ignore_thresholds)
 
 
 def _memory_settings(document: Section) -> Section:
@@ -134,6 +142,12 @@ def read_declared_problem(document: Section) -> Problem:
     return _read(with_elements(document))[0]
 
 
+def read_changed_problem(document: Section, changes: Sequence[Change]) -> tuple[Problem, Scope]:
+    """Do the same with a scenario's changes, and return the scope of its expressions too."""
+    problem, (scope, _) = _read(with_elements(document), changes)
+    return problem, scope
+
+
 def check_tables(document: Section) -> None:
     """Refuse any key at the top of a document that is not one of its tables."""
     for key in _OFTEN_MISPLACED:
@@ -150,12 +164,12 @@ def values_in(scopes: Scopes, group: int) -> dict[str, float]:
     return values
 
 
-def _read(document: Section) -> tuple[Problem, Scopes]:
+def _read(document: Section, changes: Sequence[Change] = ()) -> tuple[Problem, Scopes]:
     """Return the declared problem, and the scopes in which its expressions were read."""
     check_tables(document)
     entries = group_entries(document)
     discrete = document.table("model").flag("discrete")
-    scopes = read_scopes(document, entries)
+    scopes = read_scopes(document, entries, changes=changes)
     scope = scopes[0]
     timeline = read_timeline(document.table("time"), discrete)
     varying, static = _read_unknowns(document, entries)

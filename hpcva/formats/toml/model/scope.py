@@ -1,7 +1,7 @@
 """The names of an input and what they stand for, in all of its groups at once."""
 
 import math
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -17,6 +17,7 @@ from hpcva.problem.delay_distributions import DelayError
 from hpcva.problem.delays.delay import ITSELF, START, Delay, Named, history_of, with_histories
 from hpcva.problem.domains import continued
 from hpcva.problem.model import TIME, substituted
+from hpcva.problem.questions import Change
 
 MAX_MODEL_SIZE = 5_000_000  # terms: a thousand places that each feel the total of all
 
@@ -34,6 +35,7 @@ class Scope:
     a twin, and until the start they keep their first values, as they do for the estimator.
     Within a delay, the name of a flow among the `moved` stands for those who really move.
     Until the start, some parameters and inputs had other values, `at_rest`.
+    A scenario's `changes` alter what some names stand for, in any of so many `groups`.
     """
 
     def __init__(
@@ -48,6 +50,8 @@ class Scope:
         driven: Collection[str] = (),
         moved: Collection[str] = (),
         at_rest: Mapping[str, sympy.Expr] | None = None,
+        changes: Iterable[Change] = (),
+        groups: int = 1,
     ) -> None:
         histories = histories or {}
         at_rest = at_rest or {}
@@ -58,12 +62,17 @@ class Scope:
         self._meanings = {"pi": Parsed(number(math.pi))}
         if year is not None and "year" not in given:
             self._meanings["year"] = Parsed(year, 3, 2)
-        self._meanings |= {name: Parsed(sympy.Symbol(name)) for name in (TIME, *free)}
         self._given = given
         self._mark = mark
         self._size = 0  # of all that it has read
         self.used: set[str] = set()
         self.values: dict[str, list[float]] = {}
+        self._groups = groups
+        self._changes: dict[str, list[Change]] = defaultdict(list)
+        for change in changes:
+            self._changes[change.name].append(change)
+        for name in (TIME, *free):
+            self._meanings[name] = self._changed(name, Parsed(sympy.Symbol(name)))
         self._order, self._loops = in_order_of_use(given, histories)
         for name in self._order:
             self._meanings[name] = self._meaning(name, given[name])
@@ -124,7 +133,21 @@ class Scope:
             raise section.error(key, "cannot use a delay. Write it in t and the parameters.")
         return history_of(value, at_start)
 
+    def _changed(self, name: str, meaning: Parsed) -> Parsed:
+        """Return a name's meaning under the changes. That of one group has a known 1 there."""
+        for change in self._changes.get(name, ()):
+            acting = change.acting
+            if change.group is not None:
+                symbol = f"being the group {change.group}"
+                self.values[symbol] = [float(i == change.group) for i in range(self._groups)]
+                acting *= sympy.Symbol(symbol)
+            meaning = replace(meaning, value=change.applied(meaning.value, acting))
+        return meaning
+
     def _meaning(self, name: str, places: Sequence[Place]) -> Parsed:
+        return self._changed(name, self._in_every_group(name, places))
+
+    def _in_every_group(self, name: str, places: Sequence[Place]) -> Parsed:
         """Return one expression that gives a name its value in every group.
 
         Where groups differ it is c₀ + Σ cᵢ eᵢ, in symbols c whose `values` are each group's own.

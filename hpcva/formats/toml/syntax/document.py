@@ -28,7 +28,7 @@ Route = tuple[Path, ...]  # the files by way of which another is reached
 def read_document(source: Path | Mapping[str, Any], label: str = "experiment") -> Section:
     """Return the document of an input file, or of the same keys given as a mapping."""
     if isinstance(source, Path):
-        return _resolve(_read_toml(source), (source,))
+        return _resolve(read_toml(source), (source,))
     return _resolve(as_section(source, Origin(label)))
 
 
@@ -37,7 +37,7 @@ def override(document: Section, changes: Iterable[Change], origin: Origin) -> Se
     return with_changes(document, changes, origin, _resolve)
 
 
-def _read_toml(path: Path, at: Key = ()) -> Section:
+def read_toml(path: Path, at: Key = ()) -> Section:
     """Read a file whose keys belong at some place in a document."""
     data = read_bytes(path, MAX_BYTES, "Put data in a CSV file.")
     text = decode(data, encodings=UNICODE)
@@ -73,7 +73,7 @@ def _resolve(written: Section, route: Route = ()) -> Section:
             "extends", f"there is no file {path}. Paths start from this file's folder."
         )
     _refuse_circle(document, "extends", path, route)
-    return extend(_resolve(_read_toml(path), (*route, path)), document, written.values)
+    return extend(_resolve(read_toml(path), (*route, path)), document, written.values)
 
 
 def _with_sbml(document: Section) -> Section:
@@ -123,7 +123,7 @@ def _named_model(section: Section, key: str, route: Route) -> Section:
             key, f"{name!r} is not a file or a built-in model. {suggest(name, sorted(builtin))}"
         )
     _refuse_circle(section, key, path, route)
-    return _resolve_model(_read_toml(path, ("model",)), (*route, path))
+    return _resolve_model(read_toml(path, ("model",)), (*route, path))
 
 
 def _refuse_circle(section: Section, key: str, path: Path, route: Route) -> None:

@@ -29,11 +29,13 @@ class Origin:
         label: What messages call it.
         folder: That from which its paths start.
         written: The key as it stands there, if it has been written out for each element since.
+        table: The table in which it stands there, if it has been moved into another.
     """
 
     label: str
     folder: Path = Path()
     written: Key = ()
+    table: Key = ()
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,12 @@ class Section:
         origin = self.origin(*keys)
         label = origin.label
         asked = (*self.path, *keys)
-        if elements := [x for x, y in zip(asked, origin.written, strict=False) if x != y]:
+        pairs = zip(asked[1:], origin.written[1:], strict=False)
+        if elements := [x for x, y in pairs if x != y]:
             message = f"for {elements[-1]}: {message}"
         written = (*origin.written, *asked[len(origin.written) :])
+        if origin.table:
+            written = (*origin.table, *written[1:])
         path = [part if part.isprintable() else repr(part) for part in written]
         if path[-1:] == ["of"]:  # An entry is known by its name, not by its expression's key.
             path.pop()

@@ -54,7 +54,7 @@ class EnsembleKalmanSmoother(Smoother):
 
     @property
     def memory(self) -> int:
-        return len(self.recorded) * len(self._course.space.names) ** 2
+        return len(self.recorded) * self._course.width**2
 
     def _by_pass(self, states: Floats) -> Floats:
         """Return states (d, P N) as (P, d, N)."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.inference.random.effort import particle_work
 from hpcva.inference.random.fit import LikelihoodMethod, RandomFit
 from hpcva.inference.random.paths.ancestry import AncestralSmoother
@@ -14,7 +14,7 @@ from hpcva.inference.random.paths.group_paths import GroupPaths
 from hpcva.inference.random.paths.kalman import EnsembleKalmanSmoother
 from hpcva.inference.random.paths.smoother import Passes, Smoother
 from hpcva.kernels.ir import LANES
-from hpcva.posterior.filters.particles import whole_tiles
+from hpcva.posterior.filters.particles import CompiledCourse, whole_tiles
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.solvers.protocol import Tick
 
@@ -34,6 +34,7 @@ class PathDraws:
 
     paths: list[GroupPaths]
     marginals: list[GroupPaths]
+    passes: Indices  # from which each draw comes
 
 
 class PathSampler:
@@ -61,18 +62,28 @@ class PathSampler:
     def draw(
         self, count: int, random: np.random.Generator, firsts: Sequence[int] | None = None
     ) -> PathDraws:
-        """Draw so many paths, a multiple of `LANES`, from each group's point in `firsts` on.
+        """Draw so many paths, a multiple of `LANES`, from each group's point in `firsts` on."""
+        points = self._fit.plausible[np.arange(self.passes) % len(self._fit.plausible)]
+        return self.draw_at(points, self._posterior.particles.courses, count, random, firsts)
+
+    def draw_at(
+        self,
+        points: Floats,
+        courses: Sequence[CompiledCourse],
+        count: int,
+        random: np.random.Generator,
+        firsts: Sequence[int] | None = None,
+    ) -> PathDraws:
+        """Do the same for any courses of the fit's data, with a pass at each of some points.
 
         A pass that lost more reports than another gives none, since it has lost the data's track.
         """
-        courses = self._posterior.particles.courses
-        points = self._fit.plausible[np.arange(self.passes) % len(self._fit.plausible)]
         kind = EnsembleKalmanSmoother if self.gaussian else AncestralSmoother
         smoothers = [
             kind(course, first, self.particles, self._tick)
             for course, first in zip(courses, firsts or [0] * len(courses), strict=True)
         ]
-        kept = math.ceil(count / self.passes)
+        kept = math.ceil(count / len(points))
         found = [self._in_clouds(smoother, points, kept, random) for smoother in smoothers]
         lost = np.sum([passes.lost for passes in found], axis=0)
         sound = np.flatnonzero(lost == lost.min())
@@ -86,6 +97,7 @@ class PathSampler:
         return PathDraws(
             paths=[drawn(index, passes.paths) for index, passes in enumerate(found)],
             marginals=[drawn(index, passes.marginals) for index, passes in enumerate(found)],
+            passes=chosen,
         )
 
     def _in_clouds(

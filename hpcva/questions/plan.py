@@ -1,0 +1,221 @@
+"""A plan of measurements, by Bayesian optimal design (Chaloner and Verdinelli, 1995).
+
+A target's promised SD is the root of its mean variance over draws of the posterior, where each
+draw stands for a world in which the measurements might be taken.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcva.arrays import Floats, Indices, Mask
+from hpcva.errors import HpcvaError, InputError
+from hpcva.inference.basins import basins_among
+from hpcva.inference.laplace import Laplace
+from hpcva.inference.random.fit import RandomFit
+from hpcva.inference.sampling.randomised import Basin
+from hpcva.inference.workers import Workers
+from hpcva.posterior.shooting import Shooting
+from hpcva.problem.problem import Problem
+from hpcva.problem.questions import Brief, Question
+from hpcva.questions.beliefs import Beliefs
+from hpcva.questions.exact_runs import ExactFit, ExactRuns
+from hpcva.questions.linearisation import ExactLineariser, Linearised, RandomRows
+from hpcva.questions.random_runs import RandomRuns
+from hpcva.questions.selection import Design, Loss, Selection, Shortfall, log_volume
+from hpcva.search.rung import Rung
+
+MAX_DIRECTIONS = 6000  # of a posterior's doubt, whose dense root takes 300 MB
+_DRAWS = (16, 200)  # the fewest and the most, which give a promise to within 5% or better
+_WORK = 1.5e7  # of all the draws: the directions that each is run along, times the path's length
+_NEGLIGIBLE_SHARE = 1e-3  # of the posterior, below which a rival minimum is left out
+_STRAYED = 0.01  # of a state's peak, by which a run from the start may miss the fit's own path
+_RANDOM_TASKS = (8, 32)  # the fewest and the most, for a random model
+_RANDOM_SECONDS = 120.0  # as they are counted
+_NEARLY = 1.05  # times the least SD that can be had, which stands for a goal that cannot be met
+_NO_GAIN = 0.9  # of an SD: if that much is left, the options say next to nothing of the target
+_CURVE_POINTS = 60  # of the best order beyond the plan, that a figure shows
+
+
+class Curve(NamedTuple):
+    """The `costs` of some ever larger designs, their `sds`, and the candidates of the `last`."""
+
+    costs: Floats
+    sds: Floats
+    last: Indices
+
+    @classmethod
+    def through(cls, designs: Iterable[Design]) -> "Curve":
+        points = [(design.cost, _sds(design), design.chosen) for design in designs]
+        costs, sds, chosen = zip(*points, strict=True)
+        return cls(np.array(costs), np.array(sds), np.array(chosen[-1], dtype=np.intp))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planned:
+    """A plan, and what it promises. Each array of SDs ends in an axis of the targets.
+
+    Attributes:
+        steps: What no measurement gives, and then each of the plan's, the best for its cost first.
+        further: The same for some more candidates beyond the plan, and last for all of them.
+        values: The targets' means.
+        least_sds: The SDs if every candidate were measured.
+        even_sds: Those of the best evenly spaced design of the plan's cost.
+        unidentified: The share of each least variance that bounds or rival minima account for.
+        draws: How many draws it averages over.
+    """
+
+    steps: Curve
+    further: Curve
+    values: Floats
+    least_sds: Floats
+    even_sds: Floats
+    unidentified: Floats
+    draws: int
+
+    @property
+    def is_unmoved(self) -> Mask:
+        """Which targets all the candidates together would hardly narrow."""
+        return _is_unmoved(self.least_sds, self.steps.sds[0])
+
+
+def plan_exact(
+    problem: Problem,
+    laplace: Laplace,
+    minima: Sequence[Rung],
+    question: Question,
+    brief: Brief,
+    workers: Workers,
+) -> Planned:
+    """Plan from the minima of exact equations."""
+    basins = [x for x in basins_among(problem, laplace, minima) if x.share > _NEGLIGIBLE_SHARE]
+    fit = ExactFit(
+        problem, minima[0].z, None if _is_a_run(problem, basins) else minima[0].model_precision
+    )
+    layout = laplace.layout
+    directions = int(layout.free.sum()) if fit.anchored_at else len(layout.deciding)
+    directions += ExactRuns(fit, question).deviate_count
+    if not 0 < directions <= MAX_DIRECTIONS:
+        raise InputError(
+            f"this fit is uncertain in {directions:,} directions, and a plan takes 1 to "
+            f"{MAX_DIRECTIONS:,}. Plan from a shorter time, or from fewer labels or groups."
+        )
+    count = np.clip(_WORK / (directions * layout.size), *_DRAWS)
+    jobs: list[tuple[int, int | None]] = [(minimum, None) for minimum in range(len(basins))]
+    for minimum, basin in enumerate(basins):
+        jobs += [(minimum, number) for number in range(2 * math.ceil(count * basin.share / 2))]
+    found = workers("draws", partial(ExactLineariser, fit, basins, question), jobs)
+    at_minima = [each.values for each in found[: len(basins)] if each]
+    drawn = [
+        (job[0], each) for job, each in zip(jobs, found, strict=True) if each and job[1] is not None
+    ]
+    if len(at_minima) < len(basins) or 2 * len(drawn) < count:
+        raise HpcvaError(
+            "a target or an option is not finite in most draws. Check their expressions, or "
+            "tighten the bounds to where the equations are finite."
+        )
+    owners = np.array([minimum for minimum, _ in drawn])
+    draws = [each for _, each in drawn]
+    shares = np.array([basin.share for basin in basins])
+    beliefs = Beliefs.about(draws, owners, np.array(at_minima), shares)
+    means = beliefs.weights @ [draw.values for draw in draws]
+    return _chosen(beliefs, means, len(draws), question, brief)
+
+
+def plan_random(
+    problem: Problem, fit: RandomFit, question: Question, brief: Brief, workers: Workers
+) -> Planned:
+    """Plan from a random model's paths, whose covariance holds the process's noise too.
+
+    The promise is that of the best linear estimate from the measurements (Goldstein and Wooff,
+    2007), which a new fit can only better.
+    """
+    runs = RandomRuns(problem, fit, question)
+    tasks = int(np.clip(min(_RANDOM_SECONDS / runs.seconds, runs.task_count), *_RANDOM_TASKS))
+    found = workers("draws", partial(RandomRows, problem, fit, question), range(tasks))
+    rows, noise, units = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
+    if not np.isfinite(rows).all():
+        raise HpcvaError(
+            "a target or an option is not finite in some draws. Check their expressions."
+        )
+    means = rows.mean(axis=1)
+    root = (rows - means[:, None]) / math.sqrt(len(units) - 1)
+    sample = Linearised(means, root, noise.mean(axis=1), np.empty((0, len(units))))
+    beliefs = Beliefs.about([sample], np.zeros(1, dtype=np.intp), means[None], np.ones(1))
+    beliefs = replace(beliefs, sample_size=len(np.unique(units)))
+    return _chosen(beliefs, means, len(units), question, brief)
+
+
+def _is_a_run(problem: Problem, basins: Sequence[Basin]) -> bool:
+    """Return whether the equations hold, and a run from each minimum's start keeps to its path."""
+    posterior = Shooting.of(problem)
+    layout = posterior.layout
+    for basin in basins:
+        z = basin.rung.z
+        if math.isinf(basin.rung.model_precision):
+            continue
+        if basin.noisy_steps or (run := posterior.simulate(z)) is None:
+            return False
+        own = [problem.model.places[name] for name in problem.own_states]
+        misses = np.abs(layout.values(run.z).states - layout.values(z).states)[:, own]
+        sizes = np.maximum(layout.peaks(z), layout.floors)[problem.group_of_point][:, own]
+        if (misses > _STRAYED * sizes).any():
+            return False
+    return True
+
+
+def _is_unmoved(least: Floats, before: Floats) -> Mask:
+    return least > _NO_GAIN * before
+
+
+def _chosen(
+    beliefs: Beliefs, means: Floats, draws: int, question: Question, brief: Brief
+) -> Planned:
+    counts = [len(each.times) for each in question.candidates]
+    costs = np.repeat([each.cost for each in question.candidates], counts)
+    options = np.repeat(np.arange(len(counts)), counts)
+    selection = Selection(beliefs, costs, options)
+    every = np.arange(len(costs))
+    everything = selection.design(every)
+    least = _sds(everything)
+    before = np.sqrt(beliefs.covariance.diagonal())
+
+    # A goal that is out of reach gives way to nearly all that can be had, if that is anything.
+    goals = np.where(least > brief.goals, _NEARLY * least, brief.goals)
+    goals[(least > brief.goals) & _is_unmoved(least, before)] = np.inf
+    loss: Loss = Shortfall(goals)
+    if np.isnan(brief.goals).all():
+        loss = log_volume
+        design = selection.best_within(brief.budget, loss)
+    elif np.isnan(brief.goals).any():
+        needed = selection.cheapest(Shortfall(goals), brief.budget)
+        loss = partial(_goals_first, Shortfall(goals))
+        design = selection.best_within(brief.budget, loss, needed)
+    else:
+        design = selection.cheapest(Shortfall(goals), brief.budget)
+
+    steps = selection.in_order(selection.design([]), np.array(design.chosen), loss)
+    further = islice(selection.in_order(design, every, log_volume), _CURVE_POINTS)
+    return Planned(
+        steps=Curve.through(steps),
+        further=Curve.through(chain(further, [everything])),
+        values=means[: beliefs.targets],
+        least_sds=least,
+        even_sds=_sds(selection.evenly_spaced(design.cost, loss)),
+        unidentified=everything.beliefs.unidentified,
+        draws=draws,
+    )
+
+
+def _goals_first(shortfall: Shortfall, covariances: Floats) -> Floats:
+    """Return the loss where only some targets have goals: what the budget has left is for all."""
+    return 1e3 * shortfall.excess(covariances) + log_volume(covariances)
+
+
+def _sds(design: Design) -> Floats:
+    return np.sqrt(design.beliefs.covariance.diagonal())

@@ -1,0 +1,1 @@
+"""The tables, figures and warnings of a prediction and of a plan."""
