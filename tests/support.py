@@ -105,6 +105,14 @@ def fit(out, source, changes=None, frame=None):
     return hpcva.run(hpcva.build(changed, data=frame), out, overwrite=True)
 
 
+def only_method(monkeypatch, method):
+    """Take draws by this method, though an earlier one would serve."""
+    if method != "weighed":
+        monkeypatch.setattr("hpcva.inference.sampler_choice._importance", lambda *_: None)
+    if method == "perturbed":
+        monkeypatch.setattr("hpcva.inference.sampler_choice._chains", lambda *_: None)
+
+
 def least_squares(model, data, sigma, start):
     """SciPy's estimates and SDs, for a model that is a function of its unknowns."""
     found = optimize.least_squares(

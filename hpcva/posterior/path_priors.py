@@ -1,19 +1,33 @@
-"""The normaliser of a path's prior, where several penalties act on it and one is estimated."""
+"""What a sampler must know of the priors of time-varying unknowns, beyond their penalties."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from hpcva.arrays import Floats
+from hpcva.arrays import Floats, Indices
 from hpcva.posterior.bounds import matching_peak
 from hpcva.posterior.shooting import Shooting
 from hpcva.posterior.term import TermKind
+from hpcva.simulate.layout import Layout
+
+
+def of_valued_paths(layout: Layout) -> Indices:
+    """Return the places of the paths that are searched on a log scale, but have a prior of a value.
+
+    Between its bounds such a path is uniform in that value, as it would be on any other scale.
+    """
+    names = [
+        unknown.name
+        for unknown in layout.problem.varying
+        if unknown.log and unknown.prior and not unknown.prior.logarithmic
+    ]
+    return layout.positions(names, layout.nodes.shown).ravel()
 
 
 class StackedPenalties:
-    """What `Posterior.log_density` lacks for such paths, as a function of θ.
+    """What `Posterior.log_density` lacks where several penalties act on one path.
 
-    Together their penalties are a Gaussian prior of precision P(θ), whose normaliser is √det P. The
+    Together those penalties are a Gaussian prior of precision P(θ), whose normaliser is √det P. The
     bounds hold whatever they leave free, as in `Marginal`. They are linearised at z.
     """
 

@@ -154,12 +154,18 @@ class ExactLineariser:
     def _about(self, rung: Rung, undetermined: Indices, deviates: Floats, tick: Tick) -> Linearised:
         layout = self._posterior.layout
         places, inverse, bounds = self._root(rung, undetermined)
+        margins = np.minimum(
+            _STEP * np.abs(inverse).max(axis=1, initial=0), layout.range[places] / 2
+        )
+        z = rung.z.copy()
+        z[places] = z[places].clip(layout.lower[places] + margins, layout.upper[places] - margins)
+        if (
+            z != rung.z
+        ).any():  # Along a thin ridge, the directions hold only where they are found.
+            places, inverse, bounds = self._root(replace(rung, z=z), undetermined)
         count = len(places) + len(deviates)
         moves = _STEP * np.pad(inverse, ((0, 0), (0, len(deviates))))
         walks = _STEP * np.eye(count)[len(places) :]
-        margins = np.minimum(np.abs(moves).max(axis=1, initial=0), layout.range[places] / 2)
-        z = rung.z.copy()
-        z[places] = z[places].clip(layout.lower[places] + margins, layout.upper[places] - margins)
 
         sides = []
         for first in range(0, count, _MEMBERS // 2):

@@ -32,7 +32,7 @@ from hpcva.search.rung import Rung
 
 MAX_DIRECTIONS = 6000  # of a posterior's doubt, whose dense root takes 300 MB
 _DRAWS = (16, 200)  # the fewest and the most, which give a promise to within 5% or better
-_WORK = 1.5e7  # of all the draws: the directions that each is run along, times the path's length
+_WORK = 2e7  # of all the draws: the directions that each is run along, times the path's length
 _NEGLIGIBLE_SHARE = 1e-3  # of the posterior, below which a rival minimum is left out
 _STRAYED = 0.01  # of a state's peak, by which a run from the start may miss the fit's own path
 _RANDOM_TASKS = (8, 32)  # the fewest and the most, for a random model

@@ -21,6 +21,8 @@ _TIE_BREAK = 1e-3  # the weight of the volume beside any shortfall
 _LEAST_GAIN = 1e-7  # in a loss, below which a measurement or an exchange is not worth making
 _ROUNDING = 1e-9  # of a budget, by which a sum of costs may pass it
 _MOST_EVEN = 20  # options, each of which is tried evenly spaced by itself
+_PROMISING = 10  # candidates, each of which begins a search, and is given room by an exchange
+_OVERHEAD = 100_000  # numbers, that take as long to read as the Python of one update does
 _MOST_WORK = 4e9  # the numbers that the exchanges may read, which takes about five seconds
 
 
@@ -82,6 +84,9 @@ class Selection:
         begun = [self._trimmed(design, budget, loss) for design in starts]
         begun += [self._filled(nothing, budget, loss, by_cost) for by_cost in self._rankings]
         begun.append(self._filled(self.evenly_spaced(budget, loss), budget, loss))
+        for first in self._promising(nothing, budget, loss):
+            if self._work < _MOST_WORK / 4:
+                begun.append(self._filled(self._with(nothing, first), budget, loss))
         distinct = {frozenset(design.chosen): design for design in begun}.values()
         by_loss = partial(_loss_of, loss=loss)
         improved = (self._exchanged(x, budget, loss) for x in sorted(distinct, key=by_loss))
@@ -158,26 +163,37 @@ class Selection:
         return design
 
     def _exchanged(self, design: Design, budget: float, loss: Loss) -> Design:
-        """Give up each chosen candidate in turn for whatever its cost can buy, while that helps."""
+        """Make exchanges for as long as any helps, and the work allows."""
         improved = True
         while improved:
             improved = False
-            for candidate in design.chosen:
+            for candidate in [*design.chosen, *self._promising(design, budget, loss)]:
                 if self._work > _MOST_WORK:
                     break
-                other = self._filled(
-                    self._with(design, candidate, -1), budget, loss, barred=candidate
-                )
+                other = self._toggled(design, candidate, budget, loss)
                 if _loss_of(other, loss) < _loss_of(design, loss) - _LEAST_GAIN:
                     design = other
                     improved = True
             design = self.design(design.chosen)  # which sheds the rounding errors
         return design
 
-    def _trimmed(self, design: Design, budget: float, loss: Loss) -> Design:
+    def _toggled(self, design: Design, candidate: int, budget: float, loss: Loss) -> Design:
+        """Give a chosen candidate up for what its cost can buy, or make room for any other."""
+        if candidate in design.chosen:
+            return self._filled(self._with(design, candidate, -1), budget, loss, barred=candidate)
+        return self._trimmed(self._with(design, candidate), budget, loss, kept=candidate)
+
+    def _promising(self, design: Design, budget: float, loss: Loss) -> list[int]:
+        """Return the candidates of the greatest gain that a design lacks, and a budget could buy."""
+        rest = np.setdiff1d(np.flatnonzero(self._costs <= budget), design.chosen).astype(np.intp)
+        if not len(rest):
+            return []
+        return rest[np.argsort(loss(self._covariances(design, rest)))[:_PROMISING]].tolist()
+
+    def _trimmed(self, design: Design, budget: float, loss: Loss, kept: int = -1) -> Design:
         """Drop the candidates that matter least for their cost, and spend what is left over."""
-        while design.cost > budget * (1 + _ROUNDING) and design.chosen:
-            chosen = np.array(design.chosen)
+        while design.cost > budget * (1 + _ROUNDING):
+            chosen = np.setdiff1d(design.chosen, [kept])
             losses = loss(self._covariances(design, chosen, -1)) - _loss_of(design, loss)
             design = self._with(design, int(chosen[np.argmin(losses / self._costs[chosen])]), -1)
         return self._filled(design, budget, loss)
@@ -195,11 +211,11 @@ class Selection:
         return design
 
     def _covariances(self, design: Design, candidates: Indices, sign: int = 1) -> Floats:
-        self._work += design.beliefs.roots.size
+        self._work += _OVERHEAD + design.beliefs.roots.size
         return design.beliefs.covariances(candidates, sign)
 
     def _with(self, design: Design, candidate: int, sign: int = 1) -> Design:
-        self._work += 2 * design.beliefs.roots.size
+        self._work += _OVERHEAD + 2 * design.beliefs.roots.size
         chosen = (
             (*design.chosen, candidate)
             if sign > 0

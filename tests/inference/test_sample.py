@@ -9,9 +9,8 @@ from draws_study import SHAPES
 from scipy import stats
 
 import hpcva
-from hpcva.campaigns import sample
 from tests.examples.noisy_line import LINE, ON_LINE, TIMES
-from tests.support import MPIRUN, codes_in, codes_of, command, fit, noisy, run
+from tests.support import MPIRUN, codes_in, codes_of, command, fit, noisy, only_method, run
 
 WALK = {
     "time.stop": 29,
@@ -25,14 +24,13 @@ ON_WALK = pd.DataFrame({"t": DAYS, "x": noisy(3 + np.sin(DAYS / 4), 0.3)})
 
 @pytest.fixture
 def perturbed(monkeypatch):
-    """Take draws by randomised maximum likelihood, though importance sampling would serve."""
-    monkeypatch.setattr(sample, "_proposal", lambda *_: None)
+    """Take draws by randomised maximum likelihood, though an exact method would serve."""
+    only_method(monkeypatch, "perturbed")
 
 
-@pytest.fixture(params=["weighed", "perturbed"])
-def method(request):
-    if request.param == "perturbed":
-        request.getfixturevalue("perturbed")
+@pytest.fixture(params=["weighed", "chains", "perturbed"])
+def method(request, monkeypatch):
+    only_method(monkeypatch, request.param)
     return request.param
 
 
@@ -53,7 +51,8 @@ def test_draws_have_the_quantiles_of_the_posterior(tmp_path, name):
     assert (table.r_hat < 1.03).all() and (table.ess_bulk > 200).all()
 
 
-def test_a_paths_draws_are_exact_where_the_model_is_linear(tmp_path):
+@pytest.mark.parametrize("method", ["chains", "perturbed"], indirect=True)
+def test_a_paths_draws_are_exact_where_the_model_is_linear(tmp_path, method):
     result = fit(tmp_path, LINE, WALK, ON_WALK)
     before = result.bands().sel(quantity="rate")
     result.sample(300)
@@ -69,10 +68,10 @@ def test_a_paths_draws_are_exact_where_the_model_is_linear(tmp_path):
     np.testing.assert_array_equal(after.estimate, before.estimate)
     np.testing.assert_allclose(after.upper, np.quantile(paths, 0.975, axis=0))
     summary = result.summary()
-    assert (summary["draws"]["method"], codes_in(summary)) == ("perturbed", [])
+    assert (summary["draws"]["method"], codes_in(summary)) == (method, [])
 
 
-def test_the_diagnostic_says_how_far_off_perturbed_draws_are(tmp_path):
+def test_the_diagnostic_says_how_far_off_perturbed_draws_are(tmp_path, perturbed):
     """A gain on a random walk. Given the gain the model is linear, so its posterior is known."""
     frame = ON_WALK.assign(y=noisy(ON_WALK.x.to_numpy(), 0.5, seed=1))
     changes = {

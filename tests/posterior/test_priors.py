@@ -10,9 +10,8 @@ from scipy import stats
 import hpcva
 from hpcva.api.evaluate import evaluate
 from hpcva.api.experiment import input_document
-from hpcva.campaigns import sample
 from tests.examples.petab_files import problem, sbml
-from tests.support import ROOT, document, fit
+from tests.support import ROOT, document, fit, only_method
 
 LOW, HIGH = 0.05, 12.0
 GRID = np.geomspace(LOW, HIGH, 20_001)
@@ -119,7 +118,7 @@ def test_weighed_draws_follow_the_posterior(tmp_path, version, kinds, log):
 
 @pytest.mark.parametrize("log", [False, True])
 def test_perturbed_draws_follow_a_prior_of_which_the_data_say_nothing(tmp_path, monkeypatch, log):
-    monkeypatch.setattr(sample, "_proposal", lambda *_: None)
+    only_method(monkeypatch, "perturbed")
     path, names = imported(tmp_path, 2, VERSION_2, sigma=1e4)
     result = hpcva.run(hpcva.load(path, searched(names, log)), tmp_path)
     static, draws = result.summary()["static"], result.sample(60)
@@ -161,7 +160,7 @@ ONE_VALUE = pd.DataFrame({"t": [1], "y": [3]})
 
 
 def test_perturbed_draws_of_a_linear_model_are_exact_on_a_log_scale_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(sample, "_proposal", lambda *_: None)
+    only_method(monkeypatch, "perturbed")
     draws = fit(tmp_path, CONSTANT, frame=ONE_VALUE).sample(100)["u"].values.ravel()
     assert stats.kstest(draws, posterior_cdf(stats.norm(-2, 2), 1.5)).pvalue > 0.01
 
@@ -170,7 +169,7 @@ UNSEEN = {"measurements.y.sigma": 1e3, "unknowns.u.prior": {"mean": 6, "sigma": 
 
 
 def test_perturbed_draws_of_a_pooled_mean_follow_its_prior(tmp_path, monkeypatch):
-    monkeypatch.setattr(sample, "_proposal", lambda *_: None)
+    only_method(monkeypatch, "perturbed")
     pooled = {"groups.by": "g", "unknowns.u.spread": 0.05, "anneal.paths": 1}
     frame = pd.DataFrame({"g": list("abcd"), "t": 1, "y": 3})
     draws = fit(tmp_path, CONSTANT, UNSEEN | pooled, frame).sample(60)["u.mean"].values.ravel()

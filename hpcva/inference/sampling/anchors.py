@@ -18,6 +18,7 @@ from scipy.special import ndtr
 from hpcva.arrays import Floats, Indices
 from hpcva.kernels.blocks import Blocks
 from hpcva.kernels.graph import Graph
+from hpcva.posterior.path_priors import of_valued_paths
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.priors import with_priors
 from hpcva.posterior.square_root_factor import FAINT
@@ -163,19 +164,13 @@ class Anchors:
 def _uniform_anchors(layout: Layout, places: Indices, allowed: Floats) -> Iterator[Anchor]:
     """Yield an anchor that is uniform between the `allowed` entries (2, n), at some places.
 
-    A pooled unknown needs none if its mean has a prior, which holds it. A path that has a prior of
-    its value is uniform in that value, whatever the scale of its search.
+    A pooled unknown needs none if its mean has a prior, which holds it.
     """
     problem = layout.problem
     with_prior = {unknown.name for unknown in problem.static if unknown.prior}
     held_by_mean = [unknown.name for unknown in problem.static if unknown.mean_name in with_prior]
     places = np.setdiff1d(places, layout.positions(held_by_mean, layout.nodes.first))
-    paths = [
-        unknown.name
-        for unknown in problem.varying
-        if unknown.log and unknown.prior and not unknown.prior.logarithmic
-    ]
-    by_value = np.isin(places, layout.positions(paths, layout.nodes.shown))
+    by_value = np.isin(places, of_valued_paths(layout))
     for place, uniform_in_value in zip(places.tolist(), by_value, strict=True):
         link = Link.EXP if uniform_in_value else Link.IDENTITY
         bounds = link(allowed[0, place]), link(allowed[1, place])

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
+from hpcva.posterior.bounds import only_bounds_hold
 from hpcva.posterior.evaluation import Evaluation
-from hpcva.posterior.path_priors import StackedPenalties
+from hpcva.posterior.path_priors import StackedPenalties, of_valued_paths
 from hpcva.posterior.shooting import Shooting
 from hpcva.problem.problem import Problem
 from hpcva.search.rung import Rung
@@ -86,7 +87,14 @@ class ShootingTarget:
 
     def log_density_at(self, posterior: Shooting, run: Evaluation) -> float:
         """Return the logarithm of the density, given the posterior at some θ and a run of it."""
-        return posterior.log_density(run) + self._stacked.correction(posterior.variances)
+        log_jacobian = float(run.z[self._uniform_in_value].sum())
+        return posterior.log_density(run) + log_jacobian + self._stacked.correction(posterior.variances)
+
+    @cached_property
+    def _uniform_in_value(self) -> Indices:
+        """The logarithms in paths whose bounds are uniform in the value itself."""
+        layout = self.posterior.layout
+        return np.intersect1d(of_valued_paths(layout), np.flatnonzero(only_bounds_hold(layout)))
 
     @cached_property
     def _stacked(self) -> StackedPenalties:

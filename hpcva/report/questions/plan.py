@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from hpcva.analysis.diagnosis.questions import is_identified
 from hpcva.problem.problem import Problem
@@ -109,6 +110,7 @@ def _draw_precision(panel: Axes, planned: Planned, target: int, goal: float) -> 
         panel.axhline(goal, linestyle="--", color=style.VERMILION, lw=1, label="goal")
     if style.spans_decade(np.nanmin(sds), np.nanmax(sds)):
         style.log_axis(panel, "y")
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=8))
     else:
         panel.set_ylim(0, 1.1 * np.nanmax(sds) or 1)
     if cost:

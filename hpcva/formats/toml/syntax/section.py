@@ -78,12 +78,11 @@ class Section:
         origin = self.origin(*keys)
         label = origin.label
         asked = (*self.path, *keys)
-        pairs = zip(asked[1:], origin.written[1:], strict=False)
-        if elements := [x for x, y in pairs if x != y]:
-            message = f"for {elements[-1]}: {message}"
         written = (*origin.written, *asked[len(origin.written) :])
         if origin.table:
             written = (*origin.table, *written[1:])
+        elif elements := [x for x, y in zip(asked, origin.written, strict=False) if x != y]:
+            message = f"for {elements[-1]}: {message}"
         path = [part if part.isprintable() else repr(part) for part in written]
         if path[-1:] == ["of"]:  # An entry is known by its name, not by its expression's key.
             path.pop()
