@@ -57,3 +57,15 @@ def rough_figures(monkeypatch):
     """Draw all of a figure, but small and not laid out, which would take most of the time."""
     monkeypatch.setattr("hpcva.report.report._DPI", 30)
     monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Answer a question from a few draws, as a fit with next to no doubt allows."""
+    bundles = dict.fromkeys(("weighed", "chains", "perturbed"), 4)
+    monkeypatch.setattr("hpcva.questions.prediction._BUNDLES", bundles)
+    monkeypatch.setattr("hpcva.questions.prediction._FIRST_ROUND", 1)
+    monkeypatch.setattr("hpcva.questions.prediction.PRECISION", 10.0)
+    monkeypatch.setattr("hpcva.questions.plan._DRAWS", (2, 2))
+    monkeypatch.setattr("hpcva.inference.sampling.incremental_mixture._FEWEST_STAGES", 1)
+    monkeypatch.setattr("hpcva.inference.sampling.incremental_mixture._EVEN", 0.05)

@@ -1,8 +1,8 @@
 """Measure a plan's promise on the COVID twin, by really adding the data and fitting again.
 
-Each plan is made from experiment ii. Its measurements are then drawn from the twin's truth, added to
-the data, and fitted, for several seeds. The same is done for evenly spaced times of each option, at
-the same cost.
+Each plan is made from experiment ii. Its measurements are then drawn from the twin's truth, added
+to the data, and fitted, for several seeds. The same is done for evenly spaced times of each option,
+at the same cost.
 """
 
 import argparse

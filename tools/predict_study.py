@@ -123,6 +123,11 @@ def _epidemic(beta: np.ndarray, gamma: np.ndarray, days: int, closure: bool) -> 
     return tuple(np.swapaxes(path, 0, 1))
 
 
+def _reported(beta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    daily = _epidemic(beta, gamma, 30, closure=False)[0][:: round(1 / _STEP)]
+    return -0.2 * np.diff(daily, axis=0)
+
+
 def _epidemic_outcomes(beta: np.ndarray, gamma: np.ndarray, closure: bool) -> np.ndarray:
     susceptible, ill = _epidemic(beta, gamma, 120, closure)
     above = _STEP * (ill > 300).sum(axis=0)
@@ -141,7 +146,7 @@ def _bateman(ka: np.ndarray, ke: np.ndarray, times: np.ndarray) -> np.ndarray:
 def _dosing_outcomes(ka: np.ndarray, ke: np.ndarray, repeated: bool) -> np.ndarray:
     times = np.linspace(0, 48, 2401)
     doses = dict.fromkeys((0, 12, 24, 36), 6) if repeated else {0: 10}
-    level = sum(amount * _bateman(ka, ke, times - at) for at, amount in doses.items())
+    level = np.sum([dose * _bateman(ka, ke, times - at) for at, dose in doses.items()], axis=0)
     return np.array([level.max(axis=0), np.trapezoid(level, times, axis=0), level[-1]])
 
 
@@ -185,7 +190,7 @@ CASES = {
         times=np.arange(1.0, 31),
         truth=(0.35, 0.2),
         sigma=None,
-        levels=lambda *x: -0.2 * np.diff(_epidemic(*x, 30, False)[0][:: round(1 / _STEP)], axis=0),
+        levels=_reported,
         outcomes=_epidemic_outcomes,
     ),
     "dosing": Case(
@@ -209,7 +214,7 @@ CASES = {
         times=_SAMPLES,
         truth=(1.2, 0.15),
         sigma=0.6,
-        levels=lambda *x: 10 * _bateman(*x, _SAMPLES),
+        levels=lambda ka, ke: 10 * _bateman(ka, ke, _SAMPLES),
         outcomes=_dosing_outcomes,
     ),
     "two minima": Case(
@@ -228,7 +233,7 @@ CASES = {
         times=_DAYS,
         truth=(2, 0.5),
         sigma=0.15,
-        levels=lambda *x: _filling(*x, _DAYS),
+        levels=lambda a, k: _filling(a, k, _DAYS),
         outcomes=_filling_outcomes,
     ),
 }

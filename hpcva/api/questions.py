@@ -158,7 +158,7 @@ class Prediction(Answer):
         }
 
     def draws(self) -> "xarray.Dataset":
-        """Return each `value` and `change` by scenario, outcome and draw, and each draw's `weight`."""
+        """Return each `value` and `change` by scenario, outcome and draw, with its `weight`."""
         import xarray
 
         dims = ("scenario", "outcome", "draw")
@@ -177,8 +177,8 @@ class Prediction(Answer):
         table = prediction.prediction_table(self._fit, self._question, self._predicted, dated=True)
         facts = self.sampling
         return (
-            f"{as_text(table)}\nFrom {facts['count']:,} draws ({facts['method']}). Chance moves each "
-            f"number by about {facts['precision']:.1%} of its interval's width, or less.\n"
+            f"{as_text(table)}\nFrom {facts['count']:,} draws ({facts['method']}). Chance moves "
+            f"each number by about {facts['precision']:.1%} of its interval's width, or less.\n"
         )
 
     def _work_out(

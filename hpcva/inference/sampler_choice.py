@@ -29,6 +29,7 @@ _MOST_PICKS = 8  # that a draw keeps: as many as its fewest runs
 _MOST_BYTES = 100_000  # in those picks, unless one alone is larger
 _STREAM = 2**40  # sets the draws' random numbers apart from the paths'
 _MINIMISATION_SECONDS = 5e-3  # of Python in a randomised draw
+_LOCAL_WIDTH = 12  # of a band that costs as much as the sparse factor of a local model
 _SECONDS_PER_ENTRY = 1.5e-6  # of the Hessian's band, for all its factorisations in such a draw
 
 
@@ -97,12 +98,14 @@ def choose_sampling(
         if Method.CHAINS in methods and (found := _chains(problem, basins, target, workers)):
             return found
         basins = [with_marginal_quantiles(problem, basin) for basin in basins]
-    layout = laplace.layout
+    band = laplace.layout.size * min(
+        laplace.layout.width, _LOCAL_WIDTH if problem.is_local else math.inf
+    )
     return Sampling(
         method=Method.RANDOMISED,
         build=partial(RandomisedMaximumLikelihood, problem, basins),
         minima=len(basins),
-        seconds=_MINIMISATION_SECONDS + _SECONDS_PER_ENTRY * layout.size * layout.width,
+        seconds=_MINIMISATION_SECONDS + _SECONDS_PER_ENTRY * band,
     )
 
 

@@ -74,7 +74,7 @@ class Anchors:
 
     @cached_property
     def _shared(self) -> list[str]:
-        """The states that mean the same in the fit and the runs. A longer time may alter a memory."""
+        """The states that mean the same in the fit and the runs, as a memory need not."""
         fitted = self.problem.model
         model = self.baseline.problem.model
         rates = dict(zip(model.states, model.rates, strict=True))

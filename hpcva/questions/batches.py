@@ -1,8 +1,8 @@
 """One task of a prediction: some draws of the posterior, run under every scenario."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -160,30 +160,24 @@ class ExactPredictor:
     def __call__(self, job: Job, tick: Tick) -> Batch | None:
         """Return a task's results, or None if all its draws have failed."""
         tasks = job.stored or [self._drawn(number, tick) for number in job.numbers]
-        picks = [
-            (number, draw, pick)
-            for number, task in zip(job.numbers, tasks, strict=True)
-            for draw in task
-            for pick in range(len(draw.z))
-            if draw.log_weight != -np.inf
-        ]
-        if not picks:
+        numbered = zip(job.numbers, tasks, strict=True)
+        members = [each for number, task in numbered for each in _members(number, task)]
+        if not members:
             return None
-        random = np.random.default_rng([self._seed, _STREAM, job.numbers.start])
-        draws = Draws(
-            vectors=np.transpose([draw.z[pick] for _, draw, pick in picks]),
-            variances=np.transpose([draw.variances[pick] for _, draw, pick in picks]),
-            deviates=random.standard_normal((self._runs.deviate_count, len(picks))),
+        units, vectors, variances, log_weights, minima, failed = map(
+            np.array, zip(*members, strict=True)
         )
-        table, errors = self._finely_enough(job, draws, tick)
+        random = np.random.default_rng([self._seed, _STREAM, job.numbers.start])
+        deviates = random.standard_normal((self._runs.deviate_count, len(members)))
+        table, errors = self._finely_enough(job, Draws(vectors.T, variances.T, deviates), tick)
         values = table.outcomes[0]
         return Batch(
             values=values,
             changes=_changes(values, values[0]),
-            units=np.array([number for number, _, _ in picks]),
-            log_weights=np.array([draw.log_weight for _, draw, _ in picks]),
-            minima=np.array([draw.minimum for _, draw, _ in picks]),
-            unconverged=sum(draw.status is not Status.CONVERGED for _, draw, _ in picks),
+            units=units,
+            log_weights=log_weights,
+            minima=minima,
+            unconverged=int(failed.sum()),
             spacing_errors=errors,
             fans=table.fans,
         )
@@ -222,6 +216,18 @@ class ExactPredictor:
             if not too_coarse.any():
                 break
         return table, errors
+
+
+def _members(number: int, task: Sequence[Draw]) -> Iterator[tuple[Any, ...]]:
+    """Yield the distinct picks of a task's draws. One that repeats has so much more weight."""
+    for draw in task:
+        picks = np.hstack([draw.z, draw.variances])  # in which those that repeat are neighbours
+        firsts = np.flatnonzero(np.r_[True, np.diff(picks, axis=0).any(axis=1)])
+        counts = np.diff(firsts, append=len(picks))
+        for pick, log_weight in zip(firsts, draw.log_weight + np.log(counts), strict=True):
+            if log_weight != -np.inf:
+                failed = draw.status is not Status.CONVERGED
+                yield number, draw.z[pick], draw.variances[pick], log_weight, draw.minimum, failed
 
 
 def _typical(values: Floats) -> Floats:

@@ -28,7 +28,7 @@ class Beliefs:
 
     Attributes:
         weights: Those (D,) of the draws.
-        roots: The rows (D, rows, k) of the targets, of the priors for bounds, and of the candidates.
+        roots: The rows (D, rows, k) of the targets, the priors for bounds, and the candidates.
         targets: How many of those are targets.
         first: The row of the first candidate.
         gaps: The rows' values (D, rivals, rows) at each draw's own minimum, less those at a rival.
@@ -86,7 +86,7 @@ class Beliefs:
 
     @property
     def unidentified(self) -> Floats:
-        """The share of each target's variance that is limited only by bounds, or is due to rivals."""
+        """The share of each target's variance that only bounds limit, or that rivals add."""
         targets = self.roots[:, : self.targets]
         held = targets @ self.roots[:, self.targets : self.first].swapaxes(1, 2)
         by_bounds = self.weights @ np.square(held).sum(axis=2)

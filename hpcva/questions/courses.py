@@ -101,7 +101,7 @@ class Courses:
         return Sides(*(self._evaluate(expression, side, every, {}) for side in (0, 1)))
 
     def running_total(self, series: Measurement) -> Floats:
-        """Return a series' total (times, members) since the start. A state has it, except in a map."""
+        """Return a series' total (times, members) so far. A state has it, except in a map."""
         if series.total:
             return self.dynamic[series.total].after
         values = self.quantity(series.expression).after
@@ -111,7 +111,7 @@ class Courses:
     def _evaluate(
         self, expression: sympy.Expr, side: int, rows: Indices | slice, given: Mapping[str, Floats]
     ) -> Floats:
-        """Return an expression at some rows of the times, on the first of the `Sides` or the second."""
+        """Return an expression at some rows of the times, on the side 0 or 1 of `Sides`."""
         problem = self.scenario.problem
         times = self.times[rows]
         aside = times + (2 * side - 1) * _ASIDE * problem.timeline.resolution

@@ -25,22 +25,30 @@ from hpcva.simulate.layout import Layout
 from hpcva.simulate.schedule import Members, Schedule
 from hpcva.simulate.simulator import Accuracy
 
-_ACCURACY = Accuracy(1e-9, 100_000)  # since a change may be a small part of its outcome
+_MOST_STEPS = 100_000  # of the integrator, from one time to the next
 
 Reader = Callable[[Courses], Floats]  # gives some rows (rows, members)
 
 
 @dataclass(frozen=True)
 class ExactFit:
-    """What the runs need of a fit: its problem, its best vector, and R_f if they are anchored."""
+    """What the runs need of a fit.
+
+    Attributes:
+        problem: Its problem.
+        estimate: Its best vector.
+        tolerance: That of the integrator.
+        anchored_at: Its R_f, if the runs are anchored to its paths.
+    """
 
     problem: Problem
     estimate: Floats
+    tolerance: float
     anchored_at: float | None = None
 
 
 class Draws(NamedTuple):
-    """Some draws: their vectors (n, m), their θ (k, m), and the deviates of their futures (j, m)."""
+    """Some draws: their vectors (n, m), their θ (k, m), and their futures' deviates (j, m)."""
 
     vectors: Floats
     variances: Floats
@@ -102,7 +110,7 @@ class GroupRuns:
         self.times = self._circumstances.times(question.until)
 
     def read(self, draws: Draws, parts: int, reader: Reader) -> Floats:
-        """Return what a reader finds (scenarios, rows, members), with each step in so many parts."""
+        """Return what a reader finds (scenarios, rows, members), with steps in so many parts."""
         times = subdivided(self.times, parts)
         model = self._fit.problem.model
         first = self._layout.nodes.first[[self.index]]
@@ -151,7 +159,8 @@ class GroupRuns:
         schedule = self._schedule(scenario, parts)
         members = members._replace(initial=schedule.initial_states(members))
         perturb = None if anchors is None else anchors.perturbation(scenario)
-        for batch, paths in schedule.run_in_batches(members, _ACCURACY, perturb):
+        accuracy = Accuracy(self._fit.tolerance, _MOST_STEPS)
+        for batch, paths in schedule.run_in_batches(members, accuracy, perturb):
             sides = map(Sides, paths.before.swapaxes(0, 1), paths.after.swapaxes(0, 1))
             dynamic = dict(zip(model.states, sides, strict=True))
             for name, path in zip(model.varying, varying[..., batch].swapaxes(0, 1), strict=True):

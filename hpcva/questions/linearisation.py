@@ -3,7 +3,7 @@
 Near a draw, the posterior is the Gaussian that a fit would report there, with precision RᵀR. Each
 column of R⁻¹ is one independent direction of its doubt, and so is each deviate of the future. The
 model is run a little way along each, to both sides, which gives the row of any target or candidate
-in the root of their joint covariance. So any outcome can be a target, with no derivative of its own.
+in the root of their joint covariance. So any outcome can be a target, and needs no derivative.
 """
 
 from collections.abc import Sequence
@@ -80,7 +80,7 @@ class Rows:
         return np.vstack([courses.outcomes(question, names), *levels, *formulas])
 
     def joined(self, parts: Sequence[Floats]) -> tuple[Floats, Floats]:
-        """Return the targets with the levels, and the formulas, from each of the `groups`' parts."""
+        """Return the targets with the levels, and the formulas, from the `groups`' parts."""
         rows = np.empty((len(self._groups), parts[0].shape[1]))
         for group, part in zip(self.groups, parts, strict=True):
             rows[self._groups == group] = part

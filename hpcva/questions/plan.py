@@ -32,7 +32,11 @@ from hpcva.search.rung import Rung
 
 MAX_DIRECTIONS = 6000  # of a posterior's doubt, whose dense root takes 300 MB
 _DRAWS = (16, 200)  # the fewest and the most, which give a promise to within 5% or better
-_WORK = 2e7  # of all the draws: the directions that each is run along, times the path's length
+_SECONDS = 12.0  # of all the draws, as they are counted
+_RUNS_PER_DRAW = 60  # that take as long as its minimisation and its root
+_RUNS_PER_DIRECTION = 0.4  # since the runs to both its sides share vectors with others
+_SECONDS_PER_GROUP = 0.008  # of Python in a draw
+_TOLERANCE = 1e-9  # of the integrator, since differences are taken of its runs
 _NEGLIGIBLE_SHARE = 1e-3  # of the posterior, below which a rival minimum is left out
 _STRAYED = 0.01  # of a state's peak, by which a run from the start may miss the fit's own path
 _RANDOM_TASKS = (8, 32)  # the fewest and the most, for a random model
@@ -94,9 +98,9 @@ def plan_exact(
 ) -> Planned:
     """Plan from the minima of exact equations."""
     basins = [x for x in basins_among(problem, laplace, minima) if x.share > _NEGLIGIBLE_SHARE]
-    fit = ExactFit(
-        problem, minima[0].z, None if _is_a_run(problem, basins) else minima[0].model_precision
-    )
+    posterior = Shooting.of(problem)
+    anchored_at = None if _is_a_run(posterior, basins) else minima[0].model_precision
+    fit = ExactFit(problem, minima[0].z, _TOLERANCE, anchored_at)
     layout = laplace.layout
     directions = int(layout.free.sum()) if fit.anchored_at else len(layout.deciding)
     directions += ExactRuns(fit, question).deviate_count
@@ -105,7 +109,9 @@ def plan_exact(
             f"this fit is uncertain in {directions:,} directions, and a plan takes 1 to "
             f"{MAX_DIRECTIONS:,}. Plan from a shorter time, or from fewer labels or groups."
         )
-    count = np.clip(_WORK / (directions * layout.size), *_DRAWS)
+    runs = _RUNS_PER_DRAW + _RUNS_PER_DIRECTION * directions
+    seconds = runs * posterior.runs.seconds + _SECONDS_PER_GROUP * len(problem.groups)
+    count = np.clip(_SECONDS / seconds, *_DRAWS)
     jobs: list[tuple[int, int | None]] = [(minimum, None) for minimum in range(len(basins))]
     for minimum, basin in enumerate(basins):
         jobs += [(minimum, number) for number in range(2 * math.ceil(count * basin.share / 2))]
@@ -151,10 +157,10 @@ def plan_random(
     return _chosen(beliefs, means, len(units), question, brief)
 
 
-def _is_a_run(problem: Problem, basins: Sequence[Basin]) -> bool:
+def _is_a_run(posterior: Shooting, basins: Sequence[Basin]) -> bool:
     """Return whether the equations hold, and a run from each minimum's start keeps to its path."""
-    posterior = Shooting.of(problem)
     layout = posterior.layout
+    problem = layout.problem
     for basin in basins:
         z = basin.rung.z
         if math.isinf(basin.rung.model_precision):

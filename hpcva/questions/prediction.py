@@ -32,7 +32,9 @@ _USUAL_SECONDS = 600.0  # of all the tasks, as they are counted, unless a precis
 _USUAL_MEMBERS = 60_000  # likewise
 _MOST_MEMBERS = 1_000_000
 _MOST_VALUES = 50_000_000  # of all the outcomes, which take 800 MB with their changes
-_EXACT = 1e-7  # of an outcome: an interval so narrow is the integrator's error
+_FINE = 1e-4  # of the least relative sigma: an error of the integrator that no interval would show
+_TOLERANCES = (1e-10, 1e-7)  # the loosest still suits a change that is a small part of its outcome
+_EXACT = 1e-6  # of an outcome: an interval so narrow is the integrator's error
 
 # So many of the sampler's tasks make one of a prediction, which then takes about a second or more.
 _BUNDLES = {Method.IMPORTANCE: 32, Method.CHAINS: 1, Method.RANDOMISED: 16}
@@ -80,7 +82,7 @@ class Predicted:
 
     @property
     def errors(self) -> Floats:
-        """The precision (scenarios, outcomes) of each outcome or of its change, whichever is worse."""
+        """The precision (scenarios, outcomes) of each outcome, or of its change if worse."""
         least = _EXACT * np.abs(self.outcomes.values).max(axis=-1) + 1e-300
         shares = [
             each.error / np.maximum(each.width, least) for each in (self.outcomes, self.changes)
@@ -92,7 +94,7 @@ class Predicted:
         return bool(self.errors.max() <= self.precision)
 
     def fans(self) -> tuple[Floats, Floats, Floats]:
-        """Return the `times` and the `courses` of the members that kept theirs, and their weights."""
+        """Return the `times`, the `courses` and the weights of the members that kept theirs."""
         starts = np.cumsum([0, *(len(batch.units) for batch in self.batches)])
         kept = [(x.fans, start) for x, start in zip(self.batches, starts, strict=False) if x.fans]
         members: Indices = np.concatenate([start + fans.members for fans, start in kept])
@@ -110,7 +112,8 @@ def predict_exact(
     workers: Workers,
 ) -> Predicted:
     """Predict from the minima of exact equations. Any `stored` draws are used before new ones."""
-    fit = ExactFit(problem, minima[0].z)
+    tolerance = float(np.clip(_FINE * problem.relative_noise(), *_TOLERANCES))
+    fit = ExactFit(problem, minima[0].z, tolerance)
     so_far = Predicted(None, [], precision or PRECISION)
     methods = list(Method)
     if stored is not None:
@@ -178,7 +181,7 @@ def _until_precise(
     numbers: Callable[[int], range],
     most: int,
 ) -> Predicted:
-    """Add rounds of up to `most` tasks. Errors fall as the root of their number, which sizes each."""
+    """Add rounds, of up to `most` tasks in all. Errors fall as the root of their number."""
     before = len(so_far.batches)
     most = max(most, _FIRST_ROUND)
     done = 0

@@ -26,8 +26,8 @@ def quantiles_of(draws: Floats, weights: Floats, units: Indices) -> Quantiles:
     """Return those of some quantities (..., draws). They are NaN unless every draw is finite.
 
     The draws of one unit, such as a Markov chain, may be alike, but the units are independent. So
-    the share of the weight below a quantile has the standard error of a cluster sample. The slope of
-    the quantiles carries that over to the quantity (Woodruff, 1952).
+    the share of the weight below a quantile has the standard error of a cluster sample. The slope
+    of the quantiles carries that over to the quantity (Woodruff, 1952).
     """
     units = np.unique(units, return_inverse=True)[1]
     rows = draws.reshape(-1, draws.shape[-1])

@@ -27,7 +27,7 @@ _MOST_WORK = 4e9  # the numbers that the exchanges may read, which takes about f
 
 
 def log_volume(covariances: Floats) -> Floats:
-    """Return log det, which is least for the Dₛ-optimal design. With one target it is its variance."""
+    """Return log det, which is least for the Dₛ-optimal design of the targets."""
     variances = np.maximum(np.diagonal(covariances, axis1=-2, axis2=-1), 1e-300)
     sds = np.sqrt(variances)
     correlations = covariances / sds[..., None] / sds[..., None, :]
@@ -184,7 +184,7 @@ class Selection:
         return self._trimmed(self._with(design, candidate), budget, loss, kept=candidate)
 
     def _promising(self, design: Design, budget: float, loss: Loss) -> list[int]:
-        """Return the candidates of the greatest gain that a design lacks, and a budget could buy."""
+        """Return the candidates of greatest gain that a design lacks, and a budget could buy."""
         rest = np.setdiff1d(np.flatnonzero(self._costs <= budget), design.chosen).astype(np.intp)
         if not len(rest):
             return []

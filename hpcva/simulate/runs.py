@@ -14,6 +14,7 @@ from hpcva.simulate.simulator import Accuracy, Simulator
 from hpcva.simulate.sweeps import Sweep, directions, sweep_is_cheaper
 
 ROUGH = Accuracy(1e-4, 1000)  # enough to tell a good start from a bad one
+OPERATIONS_PER_SECOND = 5e10  # of dense algebra, by which work is counted in nominal seconds
 _MOST_STEPS = 100_000  # from one node to the next, in a run that counts
 _TRUSTED_SENSITIVITIES = Accuracy(1e-7, _MOST_STEPS)  # a Newton step needs fewer digits than a fit
 _FINE = 1e-6  # of the least sigma: an error of the integrator that no estimate would show
@@ -63,6 +64,11 @@ class Runs:
     def operations(self) -> int:
         """About how many operations of dense algebra take as long as a fine run, if not stiff."""
         return _OPERATIONS_PER_SLOPE * self._sparse.slope_count
+
+    @property
+    def seconds(self) -> float:
+        """The same in nominal seconds, which limit an effort alike on every machine."""
+        return self.operations / OPERATIONS_PER_SECOND
 
     def whole_run(self, z: Floats, accuracy: Accuracy) -> Floats:
         """Return z with the states at every node. Raises FloatingPointError."""

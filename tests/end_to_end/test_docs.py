@@ -34,6 +34,7 @@ def run_line(words):
 def test_the_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch, capfd, request):
     if page.name != "README.md":
         request.getfixturevalue("few_pairs")
+        request.getfixturevalue("few_draws")
         request.getfixturevalue("rough_figures")
     shutil.copytree(INPUTS, tmp_path / "inputs")
     monkeypatch.chdir(tmp_path)
@@ -70,7 +71,7 @@ def test_links_and_named_files_exist(page):
 
 @pytest.mark.parametrize(
     "path",
-    sorted({*INPUTS.rglob("*.toml")} - {*INPUTS.glob("parts/*")}),
+    sorted({*INPUTS.rglob("*.toml")} - {*INPUTS.glob("parts/*"), *INPUTS.glob("questions/*")}),
     ids=lambda path: str(path.relative_to(INPUTS)),
 )
 def test_every_shipped_input_is_valid(path, request):

@@ -5,10 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from chain_study import WALKS
 from draws_study import SHAPES
 from scipy import stats
 
 import hpcva
+from hpcva.inference.sampling.chains import Chain
 from tests.examples.noisy_line import LINE, ON_LINE, TIMES
 from tests.support import MPIRUN, codes_in, codes_of, command, fit, noisy, only_method, run
 
@@ -69,6 +71,41 @@ def test_a_paths_draws_are_exact_where_the_model_is_linear(tmp_path, method):
     np.testing.assert_allclose(after.upper, np.quantile(paths, 0.975, axis=0))
     summary = result.summary()
     assert (summary["draws"]["method"], codes_in(summary)) == (method, [])
+
+
+@pytest.mark.parametrize("name", ["precise data", "two penalties"])
+def test_chains_find_the_posterior_of_a_gain_on_a_walk(tmp_path, name):
+    result = hpcva.run(WALKS[name].experiment(0), tmp_path)
+    draws = result.sample(300)
+    assert WALKS[name].worst_miss(0, result) < 0.35
+    summary = result.summary()
+    table = arviz.summary(draws, round_to="none")
+    assert summary["draws"]["method"] == "chains"
+    assert table.r_hat.max() <= summary["draws"]["r_hat"] + 1e-9 < 1.05
+    assert 100 < summary["draws"]["effective"] <= table.ess_bulk.min() + 1e-9
+
+
+def test_chains_that_have_not_mixed_are_warned_of(tmp_path, monkeypatch):
+    result = fit(tmp_path, LINE, WALK, ON_WALK)
+    move = Chain.move
+    monkeypatch.setattr(Chain, "move", lambda chain, angle, random: move(chain, 0.03, random))
+    monkeypatch.setattr("hpcva.inference.sampling.pilot._PILOT_SECONDS", 0)
+    monkeypatch.setattr("hpcva.inference.sampling.pilot._CHAIN_SECONDS", 0)
+    monkeypatch.setattr("hpcva.inference.sampling.pilot._LEAST_THINNING", 1)
+    result.sample(200)
+    assert {"few-draws", "draws-off"} <= set(codes_of(result))
+    assert "chains do not agree" in " ".join(result.verdict())
+
+
+def test_draws_are_added_by_the_method_that_began_them(tmp_path, monkeypatch):
+    result = fit(tmp_path, LINE, WALK, ON_WALK)
+    with monkeypatch.context() as earlier:
+        only_method(earlier, "perturbed")
+        result.sample(4)
+    result.sample(8)
+    assert result.summary()["draws"]["method"] == "perturbed"
+    result.sample(8, overwrite=True)
+    assert result.summary()["draws"]["method"] == "chains"
 
 
 def test_the_diagnostic_says_how_far_off_perturbed_draws_are(tmp_path, perturbed):

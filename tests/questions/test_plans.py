@@ -30,7 +30,7 @@ SAMPLES = {"x": {"sigma": 1e-3, "times": {"every": 0.05}}}
 
 
 @pytest.fixture(autouse=True)
-def _few_draws(monkeypatch):
+def _fewer_draws(monkeypatch):
     monkeypatch.setattr(plan, "_DRAWS", (16, 32))
 
 

@@ -238,6 +238,16 @@ def test_a_wrong_command_exits_with_2(hpcva_says, arguments, message):
 
 
 def test_the_public_api_is_what_was_promised():
-    promised = {"Experiment", "Forecast", "Result", "build", "load", "open_result", "run"}
+    promised = {
+        "Experiment",
+        "Forecast",
+        "MeasurementPlan",
+        "Prediction",
+        "Result",
+        "build",
+        "load",
+        "open_result",
+        "run",
+    }
     promised |= {"HpcvaError", "InputError", "Stopped", "import_petab"}
     assert {getattr(hpcva, name).__name__ for name in hpcva.__all__} == promised

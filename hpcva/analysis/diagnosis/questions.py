@@ -178,7 +178,7 @@ def draws_of(question: Question, predicted: Predicted) -> DrawsSummary:
 
 
 def is_identified(planned: Planned) -> Mask:
-    """Return which targets the data would hold, rather than bounds, were every candidate measured."""
+    """Return which targets the data would hold, not bounds, if every candidate were bought."""
     return (planned.unidentified < _HELD) | (planned.least_sds < _LOOSE * np.abs(planned.values))
 
 

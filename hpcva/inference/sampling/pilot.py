@@ -21,6 +21,7 @@ from hpcva.inference.sampling.randomised import Basin
 from hpcva.inference.sampling.target import ShootingTarget
 from hpcva.inference.workers import Workers
 from hpcva.problem.problem import Problem
+from hpcva.simulate.runs import OPERATIONS_PER_SECOND
 from hpcva.solvers.protocol import Tick
 
 _CHAINS = 4
@@ -44,9 +45,8 @@ _CHAIN_SECONDS = 60.0
 _LEAST_THINNING = 8  # moves for each draw, that are allowed however slow they are
 _NEGLIGIBLE_SHARE = 1e-3  # of the posterior, which a minimum must have to get chains
 
-_OPERATIONS = 5e10  # of dense algebra in a second
 _RUNS_PER_MOVE = 20  # with the Jacobian's counted as runs
-_OVERHEAD = 3e-3  # seconds of Python in a move, and as much again for each variance parameter
+_OVERHEAD = 1e-3  # seconds of Python in a move for each variance parameter, and thrice that besides
 
 
 def move_seconds(target: ShootingTarget) -> float:
@@ -54,8 +54,9 @@ def move_seconds(target: ShootingTarget) -> float:
     posterior = target.posterior
     size = len(target.ranges)
     rows = len(posterior.terms.without_model.term_of_residual) + size
-    operations = 6 * rows * size**2 + _RUNS_PER_MOVE * posterior.runs.operations
-    return operations / _OPERATIONS + _OVERHEAD * (1 + len(posterior.variances))
+    algebra = 6 * rows * size**2 / OPERATIONS_PER_SECOND
+    runs = _RUNS_PER_MOVE * posterior.runs.seconds
+    return algebra + runs + _OVERHEAD * (3 + len(posterior.variances))
 
 
 def tune_chains(

@@ -88,7 +88,11 @@ class ShootingTarget:
     def log_density_at(self, posterior: Shooting, run: Evaluation) -> float:
         """Return the logarithm of the density, given the posterior at some θ and a run of it."""
         log_jacobian = float(run.z[self._uniform_in_value].sum())
-        return posterior.log_density(run) + log_jacobian + self._stacked.correction(posterior.variances)
+        return (
+            posterior.log_density(run)
+            + log_jacobian
+            + self._stacked.correction(posterior.variances)
+        )
 
     @cached_property
     def _uniform_in_value(self) -> Indices:

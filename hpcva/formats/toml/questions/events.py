@@ -66,7 +66,7 @@ class ScenarioEvents:
                 raise self._table.error(
                     name,
                     f"is outside the time span, which runs from {span.label(span.start)} to "
-                    f"{span.label(span.stop)}. Move it, or set a later until at the top of the file.",
+                    f"{span.label(span.stop)}. Move it, or set a later until.",
                 )
 
     def switched(self, problem: Problem, switch: sympy.Symbol) -> Problem:
