@@ -5,8 +5,9 @@ linear across it. Otherwise it leaves the curved ridge along which poorly known 
 for one another, and predicts what the data rule out. The draws are then made by randomised maximum
 likelihood (Oliver, He and Reynolds, 1996), which costs a minimisation for each.
 
-Such minimisations stop where a crossing meets a sample, and pile up there. So a model with
-thresholds is drawn by importance sampling, if it is small enough.
+Such minimisations stop where a crossing meets a sample, and pile up there. And both kinds of draw
+lack the heavy tails that come of a poorly known noise. So a model with thresholds or with such a
+noise is drawn by importance sampling, if it is small enough.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,6 +39,7 @@ _TRIAL_DRAWS = 3  # that must all land where a linear model would put them
 _LINEAR_SDS = 0.1  # by which a trial draw may miss that place, and hardly move a quantile
 _ROUNDING = 1e-9  # of an unknown's range: the miss that is allowed even if its SD is zero
 _CLEAR_SDS = 3.0  # from a bound, beyond which it cuts next to nothing off a Gaussian
+_VAGUE_NOISE = 0.1  # the SD of a noise's logarithm: that of a sigma from 50 degrees of freedom
 _FAILURES = (ArithmeticError, np.linalg.LinAlgError)  # of one draw
 
 
@@ -59,10 +61,12 @@ def sample_initial_ensemble(
     samplers = [ModeSampler(minimised, basin) for basin in basins]
     pairs: InitialEnsemble
     with dense_algebra(), np.errstate(all="ignore"):
-        if len(samplers) == 1 and _is_gaussian(laplace, samplers[0], list(pasts), tick):
-            pairs = GaussianEnsemble(laplace, random)
-        elif problem.model.is_hybrid and (draws := _resampled(problem, laplace, basins)):
+        gaussian = len(samplers) == 1 and _is_gaussian(laplace, samplers[0], list(pasts), tick)
+        weighed = _noise_is_vague(laplace) or (problem.model.is_hybrid and not gaussian)
+        if weighed and (draws := _resampled(problem, laplace, basins)):
             return SampledEnsemble(laplace, draws, pasts)
+        if gaussian:
+            pairs = GaussianEnsemble(laplace, random)
         else:
             shares = [basin.share for basin in basins]
             draws = _randomised_pairs(problem.ladder.seed, samplers, shares, tick)
@@ -70,6 +74,14 @@ def sample_initial_ensemble(
     if laplace.restricted_noise is None:
         return pairs
     return RestrictedEnsemble(pairs, laplace.restricted_noise, random)
+
+
+def _noise_is_vague(laplace: Laplace) -> bool:
+    """Return whether few data tell the size of the noise, in a model whose unknowns are static."""
+    parts = (laplace.hyperparameters, laplace.restricted_noise)
+    return not laplace.problem.varying and any(
+        (np.abs(part.root_along_directions) > _VAGUE_NOISE).any() for part in parts if part
+    )
 
 
 def _is_gaussian(laplace: Laplace, sampler: ModeSampler, groups: list[int], tick: Tick) -> bool:

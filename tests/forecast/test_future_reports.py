@@ -116,23 +116,25 @@ def test_a_trough_is_forecast_before_its_dose(tmp_path):
     assert medians(forecast, 3, "x") == pytest.approx([5, 10, 10], abs=0.01)
 
 
-def test_a_sigma_that_is_an_unknown_gives_students_prediction(tmp_path):
+@pytest.mark.parametrize(
+    ("sigma", "unknowns"), [("s", {"s": {"bounds": [0.01, 100], "log": True}}), ("estimate", {})]
+)
+def test_a_sigma_from_few_data_gives_students_prediction(tmp_path, sigma, unknowns):
     times = np.arange(6.0)
     values = 3 * times + np.array([1, -2, 0.5, 2, -1, -0.5])
     changes = {
         "time.stop": 5,
         "states.x": {"bounds": [-100, 100], "initial": [-100, 100]},
-        "unknowns": {"k": {"bounds": [-50, 50]}, "s": {"bounds": [0.01, 100], "log": True}},
-        "measurements.y": {"of": "x", "over": False, "noise": "normal", "sigma": "s"},
+        "unknowns": {"k": {"bounds": [-50, 50]}, **unknowns},
+        "measurements.y": {"of": "x", "over": False, "noise": "normal", "sigma": sigma},
     }
     frame = pandas.DataFrame({"t": times, "y": values})
-    fits = (fit(tmp_path, FLOW, changes | {"anneal.seed": seed}, frame) for seed in range(4))
-    spreads = [spread(result.forecast(3), "y", 3)[1] for result in fits]  # each is 5% uncertain
+    forecast = fit(tmp_path, FLOW, changes, frame).forecast(3)
     line = stats.linregress(times, values)
     squares = np.var(times) * 6
     sd = line.stderr * np.sqrt(squares * (1 + 1 / 6) + (8 - times.mean()) ** 2)
     heavier_tails = stats.t.ppf(0.9, 4) / stats.norm.ppf(0.9)
-    assert np.mean(spreads) == pytest.approx(sd * heavier_tails, rel=0.15)
+    assert spread(forecast, "y", 3)[1] == pytest.approx(sd * heavier_tails, rel=0.1)
 
 
 WALK = {
