@@ -37,7 +37,8 @@ class StoredSample:
 
     The tasks are split into `chains`, each of which is resampled on its own. So the chains are
     independent, as R-hat assumes. Where tasks made several picks each, a chain is spread evenly
-    over them all, by weight, and so has less chance error than independent draws.
+    over them all, by weight, and so has less chance error than independent draws. The draws of
+    Markov chains are resampled together, since a part of them may lie about one minimum alone.
     """
 
     def __init__(self, store: Store, laplace: Laplace) -> None:
@@ -52,7 +53,8 @@ class StoredSample:
         parts = [store.read(name)[self._tasks] for name in ("static_draw", "scale_draw")]
         self._picks = np.concatenate(parts, axis=2)  # (tasks, picks, labels)
         self.chains = np.array_split(np.arange(len(self)), chain_count(len(self)))
-        chosen = np.concatenate([self._resampled(chain) for chain in self.chains])
+        apart = [np.arange(len(self))] if self.method is Method.CHAINS else self.chains
+        chosen = np.concatenate([self._resampled(tasks) for tasks in apart])
         self._task_of_draw, self._pick_of_draw = np.divmod(chosen, self._picks.shape[1])
 
     def __len__(self) -> int:
@@ -159,7 +161,9 @@ class StoredSample:
         named = self._picks[:, 0, np.ptp(self._picks[:, 0], axis=0) > 0]
         others = [self._store.read("vector", task)[0, paths] for task in self._tasks.tolist()]
         values = np.hstack([named, np.reshape(others, (len(self), len(paths)))])
-        return convergence_by_minimum(values, named.shape[1], self._minima, self._weights)
+        chains = self._tasks // CHAIN_LENGTH
+        shares = np.exp(self._log_weights)
+        return convergence_by_minimum(values, named.shape[1], chains, self._minima, shares)
 
     def _bias(self) -> dict[str, Any] | None:
         static = self._picks[:, 0, : len(self._laplace.problem.static_labels)]

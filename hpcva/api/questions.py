@@ -66,8 +66,11 @@ class Answer(ABC):
         self._name = store.name
         self._path = store.path.resolve()
         fit, self.warnings = warned_fit(stored, label)
-        with _working(dispatcher) as workers:
-            warnings = question_warnings(self._work_out(fit, asked, workers))
+        try:
+            with _working(dispatcher) as workers:
+                warnings = question_warnings(self._work_out(fit, asked, workers))
+        except InputError as error:  # Some faults of a file show only in the draws.
+            raise InputError(f"{keys.origin().label}: {error.message}") from None
         log_warnings(Path(keys.origin().label), warnings)
         self.warnings += coded(warnings)
 

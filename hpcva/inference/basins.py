@@ -19,9 +19,8 @@ from hpcva.problem.problem import Problem
 from hpcva.search.ranking import ranked
 from hpcva.search.rung import Rung
 
-NEGLIGIBLE_RISE = (
-    12.0  # in the action: a minimum so much higher has a few millionths of the density
-)
+NEGLIGIBLE_RISE = 12.0  # in the action, which leaves a minimum a few millionths of the density
+_NEGLIGIBLE_SHARE = 1e-3  # of the posterior, below which a minimum is worth no effort of its own
 _MOST_MINIMA = 12  # each of which costs a Laplace approximation
 _NEGLIGIBLE_MODEL_ERROR = 0.05  # in the action, below which the model's steps need no noise
 _NEGLIGIBLE_SLACK = 1.05  # the ratio by which the model's looseness may widen an SD, likewise
@@ -71,6 +70,11 @@ def basins_among(problem: Problem, lowest: Laplace, rungs: Iterable[Rung]) -> li
         basins.append(basin)
     shares = softmax(log_masses).tolist()
     return [replace(basin, share=share) for basin, share in zip(basins, shares, strict=True)]
+
+
+def weighty(basins: Iterable[Basin]) -> list[Basin]:
+    """Return those basins whose shares are not negligible."""
+    return [basin for basin in basins if basin.share > _NEGLIGIBLE_SHARE]
 
 
 def with_marginal_quantiles(problem: Problem, basin: Basin) -> Basin:

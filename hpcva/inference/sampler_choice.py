@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from hpcva.arrays import Floats, Indices
-from hpcva.inference.basins import basins_among, with_marginal_quantiles
+from hpcva.inference.basins import basins_among, weighty, with_marginal_quantiles
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.sampling.chains import BURN_IN, CHAIN_LENGTH, ChainSampler
 from hpcva.inference.sampling.draw import Draw, Sampler
@@ -130,7 +130,7 @@ def _importance(
 def _chains(
     problem: Problem, basins: Sequence[Basin], target: ShootingTarget, workers: Workers
 ) -> Sampling | None:
-    tunings = tune_chains(problem, target, basins, workers)
+    tunings = tune_chains(problem, target, weighty(basins), workers)
     if tunings is None:
         return None
     thinning = math.fsum(tuning.share * tuning.thinning for tuning in tunings)

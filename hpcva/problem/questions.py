@@ -17,6 +17,11 @@ from hpcva.problem.problem import Problem
 BASELINE = "baseline"  # the scenario that changes nothing
 
 
+def as_replaced(name: str) -> str:
+    """Return the name of the input that has a scenario's values of another."""
+    return f"{name} as replaced"
+
+
 class Reduction(enum.StrEnum):
     """The functions that turn a quantity's course into one number."""
 
@@ -58,7 +63,7 @@ class Change(NamedTuple):
     """
 
     name: str
-    number: float
+    number: float | sympy.Expr
     scales: bool
     acting: sympy.Expr
     group: int | None = None
@@ -82,7 +87,8 @@ class Scenario:
         inputs: The inputs that it replaces, by name and group, each from its first corner on.
         own_events: The names of the events that it adds.
         switch: In a random model, the static unknown that is 1 in the scenario and 0 in the
-            baseline, so that one run can carry both.
+            baseline, so that one run can carry both. Each input that is replaced then has a second,
+            `as_replaced`, after the fit's own.
     """
 
     name: str

@@ -14,7 +14,7 @@ from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Feature, Question, Reduction
 from hpcva.questions.circumstances import subdivided
 from hpcva.questions.courses import Courses
-from hpcva.questions.exact_runs import Draws, ExactFit, ExactRuns
+from hpcva.questions.exact_runs import ExactFit, ExactRuns, RunDraws
 from hpcva.questions.random_runs import RandomRuns
 from hpcva.solvers.protocol import Status, Tick
 
@@ -69,6 +69,7 @@ class Batch(NamedTuple):
         log_weights: As for a `Draw`. `minima` are that too.
         unconverged: How many of the draws' solvers did not converge.
         spacing_errors: How far (scenarios, outcomes) twice the spacing of the times moves them.
+        overdrawn: For each scenario and member, what `Courses.overdrawn` finds in any group.
         fans: Some courses, if they were asked for.
     """
 
@@ -79,6 +80,7 @@ class Batch(NamedTuple):
     minima: Indices
     unconverged: int
     spacing_errors: Floats
+    overdrawn: Floats
     fans: Fans | None
 
 
@@ -96,7 +98,7 @@ def panels_of(question: Question) -> list[Panel]:
 
 
 class _Reading:
-    """The rows that are read from one group's courses: outcomes, coarser outcomes, and fans."""
+    """The rows that are read from one group's courses, in the order of `_Table.enter`."""
 
     def __init__(self, question: Question, group: int, panels: Sequence[Panel]) -> None:
         self._question = question
@@ -109,7 +111,7 @@ class _Reading:
         fine = courses.outcomes(self._question, self._names)
         coarse = courses.coarser().outcomes(self._question, self._names) if courses.smooth else fine
         fans = [courses.followed(feature, fan_times) for feature in self._features]
-        return np.vstack([fine, coarse, *fans])
+        return np.vstack([courses.overdrawn(), fine, coarse, *fans])
 
 
 class _Table:
@@ -121,6 +123,7 @@ class _Table:
         groups = {outcome.group for outcome in question.outcomes}
         self.readings = {group: _Reading(question, group, panels) for group in sorted(groups)}
         self.outcomes = np.empty((2, scenarios, len(question.outcomes), members))
+        self.overdrawn = np.zeros((scenarios, members))
         shown = np.arange(0, members, -(-members // _FAN_MEMBERS))
         self._courses = np.empty((scenarios, len(panels), _FAN_TIMES, len(shown)))
         self._fans = Fans(shown, np.empty((len(panels), _FAN_TIMES)), self._courses)
@@ -128,7 +131,8 @@ class _Table:
 
     def enter(self, group: int, scenario: int, fan_times: Floats, rows: Floats) -> None:
         reading = self.readings[group]
-        fine, coarse, fans = np.split(rows, len(reading.outcomes) * np.array([1, 2]))
+        fine, coarse, fans = np.split(rows[1:], len(reading.outcomes) * np.array([1, 2]))
+        self.overdrawn[scenario] = np.maximum(self.overdrawn[scenario], rows[0])
         self.outcomes[0, scenario, reading.outcomes] = fine
         self.outcomes[1, scenario, reading.outcomes] = coarse
         courses = fans.reshape(len(reading.panels), _FAN_TIMES, rows.shape[1])
@@ -169,7 +173,7 @@ class ExactPredictor:
         )
         random = np.random.default_rng([self._seed, _STREAM, job.numbers.start])
         deviates = random.standard_normal((self._runs.deviate_count, len(members)))
-        table, errors = self._finely_enough(job, Draws(vectors.T, variances.T, deviates), tick)
+        table, errors = self._finely_enough(job, RunDraws(vectors.T, variances.T, deviates), tick)
         values = table.outcomes[0]
         return Batch(
             values=values,
@@ -179,6 +183,7 @@ class ExactPredictor:
             minima=minima,
             unconverged=int(failed.sum()),
             spacing_errors=errors,
+            overdrawn=table.overdrawn,
             fans=table.fans,
         )
 
@@ -193,7 +198,7 @@ class ExactPredictor:
         except (ArithmeticError, np.linalg.LinAlgError):
             return []
 
-    def _finely_enough(self, job: Job, draws: Draws, tick: Tick) -> tuple[_Table, Floats]:
+    def _finely_enough(self, job: Job, draws: RunDraws, tick: Tick) -> tuple[_Table, Floats]:
         """Run the draws on ever finer times, until twice the spacing gives the same outcomes."""
         steps = max(len(group.times) for group in self._runs.groups)
         first, *finer = self._parts
@@ -261,5 +266,6 @@ class RandomPredictor:
             minima=np.zeros(len(units), dtype=np.intp),
             unconverged=0,
             spacing_errors=np.zeros(values.shape[:-1]),
+            overdrawn=own.overdrawn,
             fans=own.fans,
         )

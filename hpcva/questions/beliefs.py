@@ -7,6 +7,7 @@ step with the opposite sign takes a measurement back.
 Rival minima add their own doubt. Two that have the shares a and b, and whose targets differ by δ,
 add a b δ δᵀ exp(−d² / 8). There d is the Mahalanobis distance between what they predict for the
 measurements, so the last factor is Bhattacharyya's bound on mistaking one for the other.
+Within one minimum, `aliases` may add more.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from typing import Self
 import numpy as np
 
 from hpcva.arrays import Floats, Indices
+from hpcva.questions.aliases import Aliases
 from hpcva.questions.linearisation import Linearised
 
 _LEAST_NOISE = 1e-11  # of a candidate's variance: any less would trust the differences' own errors
@@ -34,6 +36,7 @@ class Beliefs:
         gaps: The rows' values (D, rivals, rows) at each draw's own minimum, less those at a rival.
         distances: The d² (D, rivals) of the measurements so far.
         shares: Each rival's share of the posterior.
+        aliases: The pairs of draws that the measurements would confuse, if those count.
         sample_size: For a sample's covariance, how many independent draws it is worth.
         freedom: How many of those the measurements have fitted. A regression on a sample explains
             that many by chance.
@@ -46,6 +49,7 @@ class Beliefs:
     gaps: Floats
     distances: Floats
     shares: Floats
+    aliases: Aliases | None
     sample_size: float = np.inf
     freedom: float = 0.0
 
@@ -58,10 +62,12 @@ class Beliefs:
         held = max(len(draw.bounds) for draw in draws)
         roots = []
         gaps = []
+        noise = []
         for draw, minimum in zip(draws, minima, strict=True):
             variances = np.square(draw.root[targets:]).sum(axis=1)
-            sds = np.sqrt(np.maximum(draw.noise, _LEAST_NOISE * variances) + 1e-300)
-            units = np.r_[np.ones(targets), np.where(np.isnan(sds), np.inf, sds)]
+            floored = np.maximum(draw.noise, _LEAST_NOISE * variances) + 1e-300
+            noise.append(np.where(np.isnan(floored), np.inf, floored))
+            units = np.r_[np.ones(targets), np.sqrt(noise[-1])]
             bounds = np.pad(draw.bounds, ((0, held - len(draw.bounds)), (0, 0)))
             roots.append(
                 _compressed(np.insert(draw.root / units[:, None], [targets], bounds, axis=0))
@@ -69,20 +75,37 @@ class Beliefs:
             gaps.append(np.insert((values[minimum] - values) / units, [targets] * held, 0, axis=1))
         width = max(root.shape[1] for root in roots)
         weights = (shares / np.bincount(minima, minlength=len(shares)).clip(min=1))[minima]
+        weights /= weights.sum()
+        at_draws = np.array([draw.values for draw in draws])
         return cls(
-            weights=weights / weights.sum(),
+            weights=weights,
             roots=np.array([np.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in roots]),
             targets=targets,
             first=targets + held,
             gaps=np.array(gaps),
             distances=np.zeros((len(draws), len(shares))),
             shares=shares,
+            aliases=Aliases(
+                weights=weights,
+                targets=at_draws[:, :targets],
+                levels=at_draws[:, targets:],
+                noise=np.array(noise),
+                distances=np.where(minima[:, None] == minima, 0, np.inf),
+            ),
         )
 
     @property
     def covariance(self) -> Floats:
         """The targets' mean covariance (targets, targets)."""
-        return self._within * self._inflation(self.freedom) + self._between
+        covariance = self._within * self._inflation(self.freedom) + self._between
+        if self.aliases:
+            covariance += np.diag(self.aliases.variances(self.variances))
+        return covariance
+
+    @property
+    def variances(self) -> Floats:
+        """The targets' variances (D, targets) about each draw."""
+        return np.square(self.roots[:, : self.targets]).sum(axis=2)
 
     @property
     def unidentified(self) -> Floats:
@@ -100,9 +123,13 @@ class Beliefs:
         crossed = rows @ self.roots[:, : self.targets].swapaxes(1, 2)
         gains = sign * crossed / spreads[..., None]
         within = self._within - _mean_outer(self.weights[:, None, None] * gains, crossed)
-        freedom = self.freedom + sign * self.weights @ (sizes / spreads if sign > 0 else sizes)
+        freedom = self.freedom + self.weights @ _freedom_gained(sizes, sign)
         covariances = within * self._inflation(freedom)[:, None, None]
-        for rival in range(len(self.shares)) if len(self.shares) > 1 else ():
+        if self.aliases:
+            left = self.variances[:, None] - gains * crossed
+            added = self.aliases.variances_after(candidates, sign, left)
+            covariances += added[..., None] * np.eye(self.targets)
+        for rival in np.flatnonzero(self.gaps.any(axis=(0, 2))):
             own = self.gaps[:, rival, self.first + candidates]
             gaps = self.gaps[:, rival, None, : self.targets] - gains * own[..., None]
             distances = self.distances[:, rival, None] + sign * own**2 / spreads
@@ -124,8 +151,8 @@ class Beliefs:
             roots=self.roots - crossed[:, :, None] * shrinking[:, None],
             gaps=self.gaps - innovations[:, :, None] * crossed[:, None],
             distances=self.distances + innovations * own,
-            freedom=self.freedom
-            + sign * float(self.weights @ (size / spread if sign > 0 else size)),
+            aliases=self.aliases and self.aliases.given(np.array([candidate]), sign),
+            freedom=self.freedom + float(self.weights @ _freedom_gained(size, sign)),
         )
 
     def given_all(self, candidates: Sequence[int] | Indices) -> Self:
@@ -140,13 +167,13 @@ class Beliefs:
         explained = own @ roots[:, rows]
         gaps = self.gaps - explained @ roots.swapaxes(1, 2)
         shifts = explained @ inverse.swapaxes(1, 2)
+        added = np.square(gaps[:, :, rows]).sum(axis=2) + np.square(shifts).sum(axis=2)
         return replace(
             self,
             roots=roots,
             gaps=gaps,
-            distances=self.distances
-            + (gaps[:, :, rows] ** 2).sum(axis=2)
-            + (shifts**2).sum(axis=2),
+            distances=self.distances + added,
+            aliases=self.aliases and self.aliases.given(rows - self.first),
             freedom=self.freedom + float(self.weights @ np.square(roots[:, rows]).sum(axis=(1, 2))),
         )
 
@@ -164,6 +191,11 @@ class Beliefs:
     def _inflation(self, freedom: Floats | float) -> Floats:
         """Return the factor that makes up for what a regression explains of a sample by chance."""
         return 1 / np.maximum(1 - np.asarray(freedom) / self.sample_size, 0.01)
+
+
+def _freedom_gained(sizes: Floats, sign: int) -> Floats:
+    """Return a measurement's leverage, which is the variance of its level once it is measured."""
+    return sizes / (1 + sizes) if sign > 0 else -sizes
 
 
 def _confusion(distances: Floats) -> Floats:

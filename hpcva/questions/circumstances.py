@@ -13,7 +13,7 @@ from hpcva.problem.forecast import Horizon
 from hpcva.problem.groups import Event, Group
 from hpcva.problem.mesh import merged
 from hpcva.problem.problem import Problem
-from hpcva.problem.questions import Question, Scenario
+from hpcva.problem.questions import Question, Scenario, as_replaced
 from hpcva.simulate.lagged_inputs import given_inputs_at, lagged_corners, lagged_inputs
 from hpcva.simulate.switches import switch_times
 
@@ -49,24 +49,27 @@ class Circumstances:
         return np.r_[self._fitted.times, self._fit.timeline.stop + ahead]
 
     def times(self, last: float) -> Floats:
-        """Return the `steps` up to a time, and all other times at which anything happens."""
+        """Return the `steps` up to a time, and all other times at which anything happens.
+
+        Euler's steps define their model, so no scenario or candidate may cut one.
+        """
         fit = self._fit
-        question = self._question
+        scenarios = self._question.scenarios
         times = self.steps
-        if not fit.model.discrete:
-            extra = [np.array([question.until]), *self._candidate_times]
-            for scenario in question.scenarios:
-                extra.append(self._event_times(scenario))
-                if fit.model.is_continuous:
-                    extra.append(self._breaks(scenario))
-            times = merged(fit.timeline, times, np.unique(np.concatenate(extra)))
-        resolution = fit.timeline.resolution
-        times = times[(times >= self.steps[0]) & (times <= last + resolution)]
+        if fit.model.is_continuous:
+            jumps = np.concatenate(
+                [*map(self._event_times, scenarios), *map(self._breaks, scenarios)]
+            )
+            extra = np.concatenate([jumps, self._graded(jumps), *self._candidate_times])
+            times = merged(fit.timeline, times, np.union1d(extra, self._question.until))
+        elif fit.model.euler:
+            extra = np.union1d(self._event_times(scenarios[0]), self._question.until)
+            times = merged(fit.timeline, times, extra[extra > fit.timeline.stop])
+        times = times[(times >= self.steps[0]) & (times <= last + fit.timeline.resolution)]
         if not fit.model.is_continuous:
             return times
-        return subdivided(
-            times, np.ceil(np.diff(times) * _FEWEST_STEPS / np.ptp(times) - _ROUNDING)
-        )
+        parts = np.ceil(np.diff(times) * _FEWEST_STEPS / np.ptp(times) - _ROUNDING)
+        return subdivided(times, parts)
 
     def inputs(self, scenario: Scenario, times: Floats) -> Floats:
         """Return the inputs (times, inputs) of a scenario's model."""
@@ -105,15 +108,20 @@ class Circumstances:
     def _given_inputs(self, scenario: Scenario, times: Floats) -> Floats:
         """An input is as it was fitted, then as it is known to go on, unless it is replaced."""
         timeline = self._fit.timeline
-        values = given_inputs_at(self._fit.model, self._fitted, times)
-        for column, name in enumerate(self._fit.model.given_inputs):
+        fitted = given_inputs_at(self._fit.model, self._fitted, times)
+        columns = {}
+        for name, values in zip(self._fit.model.given_inputs, fitted.T, strict=True):
             if later := self._question.knowledge.inputs.get((name, self.index)):
                 rows = times > timeline.stop
-                values[rows, column] = later.at(times[rows])
+                values[rows] = later.at(times[rows])
+            columns[name] = values
+            if scenario.switch:
+                values = columns[as_replaced(name)] = values.copy()
             if new := scenario.inputs.get((name, self.index)):
                 rows = times >= new.corners[0] - timeline.resolution
-                values[rows, column] = new.at(times[rows])
-        return values
+                values[rows] = new.at(times[rows])
+        names = scenario.problem.model.given_inputs
+        return np.reshape([columns[name] for name in names], (len(names), len(times))).T
 
     @property
     def _candidate_times(self) -> list[Floats]:
@@ -122,6 +130,19 @@ class Circumstances:
         own = [each for each in self._question.candidates if each.group == self.index]
         starts = [each.times - float(baseline.series(each.series).over) for each in own]
         return [*(each.times for each in own), *starts]
+
+    def _graded(self, jumps: Floats) -> Floats:
+        """Return times after the jumps ahead, at steps that double from the fit's to the horizon's.
+
+        A transient could otherwise pass unseen within one long step.
+        """
+        stop = self._fit.timeline.stop
+        shortest = np.median(np.diff(self._fitted.times))
+        longest = horizon_of(self._fit, self._question.until).step
+        offsets = shortest * 2 ** np.arange(np.floor(np.log2(longest / shortest)))
+        starts = np.union1d(stop, jumps[jumps > stop])[:, None]
+        later = starts + offsets
+        return later[later < np.vstack([starts[1:], [[np.inf]]])]
 
     def _event_times(self, scenario: Scenario) -> Floats:
         events = scenario.problem.groups[self.index].events

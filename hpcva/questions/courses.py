@@ -14,6 +14,7 @@ from hpcva.problem.questions import Feature, Question, Reduction, Scenario
 from hpcva.simulate.probe import values_of
 
 _ASIDE = 2  # resolutions before or after a time, at which a quantity is clear of any switch there
+_CLEARLY = 0.01  # of an amount's peak, by which no error of the equations takes it below zero
 _SMOOTH = 4.0  # times its neighbours' curvature, beyond which a parabola spans a jump
 
 
@@ -96,6 +97,14 @@ class Courses:
             return levels, None
         return levels, self._evaluate(series.formula, 1, rows, {LEVEL: levels})
 
+    def overdrawn(self) -> Floats:
+        """Return for each member 1 + the index of the first of the `amounts` to fall below 0."""
+        found = np.zeros(self.members)
+        for number, amount in reversed(list(enumerate(amounts(self.scenario).values(), start=1))):
+            values = self.dynamic.get(str(amount)) or self.quantity(amount)
+            found[values.after.min(axis=0) < -_CLEARLY * values.after.max(axis=0)] = number
+        return found
+
     def quantity(self, expression: sympy.Expr) -> Sides:
         every = slice(None)
         return Sides(*(self._evaluate(expression, side, every, {}) for side in (0, 1)))
@@ -144,6 +153,16 @@ class Courses:
         extent = np.abs(first) + np.abs(last)
         shares = (first.clip(min=0) + last.clip(min=0)) / np.where(extent == 0, 1, extent)
         return np.diff(self.times) @ shares
+
+
+def amounts(scenario: Scenario) -> dict[str, sympy.Expr]:
+    """Return what cannot be negative: states that bounds say so of, and a random flow's rate."""
+    problem = scenario.problem
+    states = (x.name for x in problem.groups[0].states if x.bounds[0] >= 0)
+    found = {name: sympy.Symbol(name) for name in states if name not in problem.added_states}
+    if process := problem.model.process:
+        found |= {f"the rate of {x.name}": process.stopping_rate(x) for x in process.flows}
+    return found
 
 
 def _vertices(values: Sides, steps: Floats) -> tuple[Floats, Floats]:

@@ -47,7 +47,7 @@ class ExactFit:
     anchored_at: float | None = None
 
 
-class Draws(NamedTuple):
+class RunDraws(NamedTuple):
     """Some draws: their vectors (n, m), their θ (k, m), and their futures' deviates (j, m)."""
 
     vectors: Floats
@@ -109,7 +109,7 @@ class GroupRuns:
         self.index = index
         self.times = self._circumstances.times(question.until)
 
-    def read(self, draws: Draws, parts: int, reader: Reader) -> Floats:
+    def read(self, draws: RunDraws, parts: int, reader: Reader) -> Floats:
         """Return what a reader finds (scenarios, rows, members), with steps in so many parts."""
         times = subdivided(self.times, parts)
         model = self._fit.problem.model
@@ -190,7 +190,7 @@ class GroupRuns:
             )
         return self._schedules[scenario.name, parts]
 
-    def _varying(self, draws: Draws, times: Floats) -> Floats:
+    def _varying(self, draws: RunDraws, times: Floats) -> Floats:
         """Return the paths (times, varying, members), which are lines on the searched scales."""
         problem = self._fit.problem
         paths = self._layout.natural(draws.vectors, problem.model.varying, self._nodes)
@@ -209,7 +209,7 @@ class GroupRuns:
         values[:, logged] = np.exp(values[:, logged])
         return values
 
-    def _anchors(self, draws: Draws, times: Floats, model_precision: float) -> Anchors:
+    def _anchors(self, draws: RunDraws, times: Floats, model_precision: float) -> Anchors:
         problem = self._fit.problem
         states = problem.groups[self.index].states
         steps = self._circumstances.steps

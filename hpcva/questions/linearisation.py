@@ -3,7 +3,7 @@
 Near a draw, the posterior is the Gaussian that a fit would report there, with precision RᵀR. Each
 column of R⁻¹ is one independent direction of its doubt, and so is each deviate of the future. The
 model is run a little way along each, to both sides, which gives the row of any target or candidate
-in the root of their joint covariance. So any outcome can be a target, and needs no derivative.
+in the root of their joint covariance. So a target needs no formula for its derivative.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from scipy.linalg import qr
 from scipy.linalg.lapack import dtrtri
 
 from hpcva.arrays import Floats, Indices
+from hpcva.errors import InputError
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.sampling.randomised import Basin, ModeSampler
 from hpcva.posterior.bounds import matching_moment
@@ -23,17 +24,18 @@ from hpcva.posterior.forms import posterior_in
 from hpcva.posterior.likelihood import Likelihood, Reading
 from hpcva.posterior.posterior import Posterior
 from hpcva.posterior.shooting import Shooting
-from hpcva.problem.measurements import Observations
+from hpcva.problem.measurements import Measurement, Observations
 from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Question
 from hpcva.questions.courses import Courses
-from hpcva.questions.exact_runs import Draws, ExactFit, ExactRuns
+from hpcva.questions.exact_runs import ExactFit, ExactRuns, RunDraws
 from hpcva.questions.random_runs import RandomRuns
 from hpcva.search.rung import Rung
 from hpcva.solvers.protocol import Tick
 
 _STEP = 1e-3  # SDs along each direction, which balances the integrator's error against curvature
 _FAINT = 0.01  # an unknown's range over the SD of a prior that keeps a flat direction finite
+_CLEARLY = 1e-6  # of a series' peak: less beyond a limit is the integrator's error
 _MEMBERS = 1024  # that are run at once
 _STREAM = 2**44  # sets the plan's random numbers apart from all others
 
@@ -89,11 +91,11 @@ class Rows:
     def noise(self, levels: Floats, formulas: Floats) -> Floats:
         """Return the reciprocal of each candidate's information, at one member's values.
 
-        Where the noise grows with the level, its size is information on the level too.
+        Where the noise grows with the level, its size is information on the level too. A level that
+        the noise cannot have gives none.
         """
         baseline = self._question.scenarios[0]
-        ends = np.cumsum([len(each.times) for each in self._question.candidates])[:-1]
-        parts = zip(np.split(levels, ends), np.split(formulas, ends), strict=True)
+        parts = zip(self._by_option(levels), self._by_option(formulas), strict=True)
         variances = []
         for each, (level, formula) in zip(self._question.candidates, parts, strict=True):
             series = replace(baseline.series(each.series), is_least_squares=False)
@@ -103,15 +105,38 @@ class Rows:
             information = likelihood.information(reading)
             if likelihood.scale_follows_path:
                 by_scale = likelihood.family.scale_information(level, likelihood.scale(reading))
-                information = (
-                    information + by_scale * likelihood.log_scale_gradient(reading)[0] ** 2
-                )
-            variances.append(1 / information)
+                growth = likelihood.log_scale_gradient(reading)[0]
+                information = information + by_scale * growth**2
+            variances.append(np.where(_overshoot(series, level) > 0, np.inf, 1 / information))
         return np.concatenate(variances)
+
+    def refuse_impossible(self, values: Floats) -> None:
+        """Refuse a candidate whose noise cannot have its level, in most of some draws (rows, D)."""
+        baseline = self._question.scenarios[0]
+        parts = self._by_option(np.median(values[self.targets :], axis=1))
+        for each, level in zip(self._question.candidates, parts, strict=True):
+            series = baseline.series(each.series)
+            for row in np.flatnonzero(_overshoot(series, level) > _CLEARLY * np.abs(level).max()):
+                time = baseline.problem.timeline.label(each.times[row])
+                value = level[row] / float(series.trials)
+                raise InputError(
+                    f"[options] {each.label}: is {value:.3g} at {time}, which {series.family.name} "
+                    "noise cannot have. Change its of, its noise or its times."
+                )
+
+    def _by_option(self, rows: Floats) -> list[Floats]:
+        return np.split(rows, np.cumsum([len(x.times) for x in self._question.candidates])[:-1])
+
+
+def _overshoot(series: Measurement, level: Floats) -> Floats:
+    """Return how far each level lies beyond those that a series' noise can have."""
+    low = 0 if series.family.positive or series.family.has_trials else -np.inf
+    high = float(series.trials) if series.family.has_trials else np.inf
+    return np.maximum(low - level, level - high)
 
 
 class ExactLineariser:
-    """Linearises exact equations about a draw of one of some `basins`, or about its minimum.
+    """Linearises exact equations about a draw of one of some `basins`.
 
     The draws are by randomised maximum likelihood, and so scatter as fits of new data would.
     """
@@ -128,22 +153,22 @@ class ExactLineariser:
         if fit.anchored_at:
             self._posterior = posterior_in(lowest.form, fit.problem, fit.anchored_at)
 
-    def __call__(self, job: tuple[int, int | None], tick: Tick) -> Linearised | None:
+    def at_minimum(self, basin: Basin) -> Floats:
+        """Return the values of the targets and the candidates at a basin's minimum."""
+        rung = basin.rung
+        deviates = np.zeros((self._runs.deviate_count, 1))
+        return self._read(RunDraws(rung.z[:, None], np.c_[[*rung.variances]], deviates))[0][:, 0]
+
+    def __call__(self, job: tuple[int, int], tick: Tick) -> Linearised | None:
         """Take a basin's number and a draw's, and return None if the draw fails.
 
-        Draws 2 i and 2 i + 1 are antithetic. With no draw, it has only the minimum's values.
+        Draws 2 i and 2 i + 1 are antithetic.
         """
         minimum, number = job
+        seed = self._fit.problem.ladder.seed
+        random = np.random.default_rng([seed, _STREAM, minimum, number // 2])
+        sign = -1 if number % 2 else 1
         try:
-            if number is None:
-                rung = self._basins[minimum].rung
-                deviates = np.zeros((self._runs.deviate_count, 1))
-                values, _ = self._read(Draws(rung.z[:, None], np.c_[[*rung.variances]], deviates))
-                return Linearised(values[:, 0], *np.empty((3, 0)))
-            random = np.random.default_rng(
-                [self._fit.problem.ladder.seed, _STREAM, minimum, number // 2]
-            )
-            sign = -1 if number % 2 else 1
             rung = self._samplers[minimum].draw(random, tick, sign)
             deviates = sign * random.standard_normal(self._runs.deviate_count)
             found = self._about(rung, self._basins[minimum].undetermined, deviates, tick)
@@ -154,14 +179,11 @@ class ExactLineariser:
     def _about(self, rung: Rung, undetermined: Indices, deviates: Floats, tick: Tick) -> Linearised:
         layout = self._posterior.layout
         places, inverse, bounds = self._root(rung, undetermined)
-        margins = np.minimum(
-            _STEP * np.abs(inverse).max(axis=1, initial=0), layout.range[places] / 2
-        )
+        reach = _STEP * np.abs(inverse).max(axis=1, initial=0)
+        margins = np.minimum(reach, layout.range[places] / 2)
         z = rung.z.copy()
         z[places] = z[places].clip(layout.lower[places] + margins, layout.upper[places] - margins)
-        if (
-            z != rung.z
-        ).any():  # Along a thin ridge, the directions hold only where they are found.
+        if (z != rung.z).any():  # On a thin ridge, directions hold only where they are found.
             places, inverse, bounds = self._root(replace(rung, z=z), undetermined)
         count = len(places) + len(deviates)
         moves = _STEP * np.pad(inverse, ((0, 0), (0, len(deviates))))
@@ -175,12 +197,12 @@ class ExactLineariser:
             vectors[places] += _to_both_sides(moves[:, chosen])
             variances = np.tile(np.c_[[*rung.variances]], vectors.shape[1])
             futures = deviates[:, None] + _to_both_sides(walks[:, chosen])
-            rows, formulas = self._read(Draws(vectors, variances, futures))
-            sides.append(rows[:, 1::2] - rows[:, 2::2])
+            rows, formulas = self._read(RunDraws(vectors, variances, futures))
+            sides.append(_slopes(rows, self._rows.targets))
         values = rows[:, 0]
         return Linearised(
             values=values,
-            root=np.hstack(sides) / (2 * _STEP),
+            root=np.hstack(sides),
             noise=self._rows.noise(values[self._rows.targets :], formulas[:, 0]),
             bounds=np.pad(bounds, ((0, 0), (0, len(deviates)))),
         )
@@ -202,19 +224,14 @@ class ExactLineariser:
         faint = _FAINT * np.isin(places, layout.deciding)
         rows = np.diag(np.hypot(priors, faint) / layout.range[places])
         inverse = dtrtri(qr(np.vstack([jacobian, rows]), mode="raw")[1])[0]
-        return (
-            places,
-            inverse,
-            (priors / layout.range[places])[priors > 0, None] * inverse[priors > 0],
-        )
+        bounds = (priors / layout.range[places])[priors > 0, None] * inverse[priors > 0]
+        return places, inverse, bounds
 
-    def _read(self, draws: Draws) -> tuple[Floats, Floats]:
-        parts = [
-            self._runs.groups[group].read(draws, self._parts, partial(self._rows.of_group, group))[
-                0
-            ]
-            for group in self._rows.groups
-        ]
+    def _read(self, draws: RunDraws) -> tuple[Floats, Floats]:
+        parts = []
+        for group in self._rows.groups:
+            reader = partial(self._rows.of_group, group)
+            parts.append(self._runs.groups[group].read(draws, self._parts, reader)[0])
         return self._rows.joined(parts)
 
 
@@ -222,6 +239,16 @@ def _to_both_sides(moves: Floats) -> Floats:
     """Return a column of zeros, and then each column with its negative."""
     pairs = np.stack([moves, -moves], axis=2).reshape(len(moves), 2 * moves.shape[1])
     return np.pad(pairs, ((0, 0), (1, 0)))
+
+
+def _slopes(rows: Floats, targets: int) -> Floats:
+    """Return the derivatives from runs `_to_both_sides`. A jump in a target is no slope."""
+    ahead = rows[:, 1::2] - rows[:, :1]
+    behind = rows[:, :1] - rows[:, 2::2]
+    jumps = np.abs(ahead - behind) > np.abs(ahead + behind) / 2
+    jumps[targets:] = False
+    gentler = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+    return np.where(jumps, gentler, (ahead + behind) / 2) / _STEP
 
 
 class RandomRows:

@@ -8,14 +8,14 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcva.arrays import Floats, Indices, Mask
 from hpcva.errors import HpcvaError, InputError
-from hpcva.inference.basins import basins_among
+from hpcva.inference.basins import basins_among, weighty
 from hpcva.inference.laplace import Laplace
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.sampling.randomised import Basin
@@ -25,24 +25,27 @@ from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Brief, Question
 from hpcva.questions.beliefs import Beliefs
 from hpcva.questions.exact_runs import ExactFit, ExactRuns
-from hpcva.questions.linearisation import ExactLineariser, Linearised, RandomRows
+from hpcva.questions.linearisation import ExactLineariser, Linearised, RandomRows, Rows
 from hpcva.questions.random_runs import RandomRuns
 from hpcva.questions.selection import Design, Loss, Selection, Shortfall, log_volume
 from hpcva.search.rung import Rung
 
 MAX_DIRECTIONS = 6000  # of a posterior's doubt, whose dense root takes 300 MB
+MAX_ROOT = 2_000_000  # numbers in the root about one draw, so that all the draws' take 256 MB
+_USUAL_ROOTS = 3_000_000  # numbers in all of them, which each step of the search reads
 _DRAWS = (16, 200)  # the fewest and the most, which give a promise to within 5% or better
 _SECONDS = 12.0  # of all the draws, as they are counted
 _RUNS_PER_DRAW = 60  # that take as long as its minimisation and its root
 _RUNS_PER_DIRECTION = 0.4  # since the runs to both its sides share vectors with others
 _SECONDS_PER_GROUP = 0.008  # of Python in a draw
 _TOLERANCE = 1e-9  # of the integrator, since differences are taken of its runs
-_NEGLIGIBLE_SHARE = 1e-3  # of the posterior, below which a rival minimum is left out
 _STRAYED = 0.01  # of a state's peak, by which a run from the start may miss the fit's own path
 _RANDOM_TASKS = (8, 32)  # the fewest and the most, for a random model
 _RANDOM_SECONDS = 120.0  # as they are counted
 _NEARLY = 1.05  # times the least SD that can be had, which stands for a goal that cannot be met
 _NO_GAIN = 0.9  # of an SD: if that much is left, the options say next to nothing of the target
+_ALIASED = 1.05  # times an SD, from which on aliases must count in the search too
+_PRIORITY = 1e3  # of a shortfall over the volume, where only some targets have goals
 _CURVE_POINTS = 60  # of the best order beyond the plan, that a figure shows
 
 
@@ -72,6 +75,7 @@ class Planned:
         even_sds: Those of the best evenly spaced design of the plan's cost.
         unidentified: The share of each least variance that bounds or rival minima account for.
         draws: How many draws it averages over.
+        failed: How many more were tried.
     """
 
     steps: Curve
@@ -81,6 +85,7 @@ class Planned:
     even_sds: Floats
     unidentified: Floats
     draws: int
+    failed: int = 0
 
     @property
     def is_unmoved(self) -> Mask:
@@ -97,7 +102,7 @@ def plan_exact(
     workers: Workers,
 ) -> Planned:
     """Plan from the minima of exact equations."""
-    basins = [x for x in basins_among(problem, laplace, minima) if x.share > _NEGLIGIBLE_SHARE]
+    basins = weighty(basins_among(problem, laplace, minima))
     posterior = Shooting.of(problem)
     anchored_at = None if _is_a_run(posterior, basins) else minima[0].model_precision
     fit = ExactFit(problem, minima[0].z, _TOLERANCE, anchored_at)
@@ -109,28 +114,37 @@ def plan_exact(
             f"this fit is uncertain in {directions:,} directions, and a plan takes 1 to "
             f"{MAX_DIRECTIONS:,}. Plan from a shorter time, or from fewer labels or groups."
         )
+    offered = sum(len(each.times) for each in question.candidates)
+    if (root := offered * min(offered, directions)) > MAX_ROOT:
+        most = max(math.isqrt(MAX_ROOT), MAX_ROOT // directions)
+        raise InputError(
+            f"this fit is uncertain in {directions:,} directions, so a plan takes up to {most:,} "
+            f"measurements on offer, and not {offered:,}. Offer fewer times."
+        )
     runs = _RUNS_PER_DRAW + _RUNS_PER_DIRECTION * directions
     seconds = runs * posterior.runs.seconds + _SECONDS_PER_GROUP * len(problem.groups)
-    count = np.clip(_SECONDS / seconds, *_DRAWS)
-    jobs: list[tuple[int, int | None]] = [(minimum, None) for minimum in range(len(basins))]
+    count = np.clip(min(_SECONDS / seconds, _USUAL_ROOTS / root), *_DRAWS)
+    jobs = []
     for minimum, basin in enumerate(basins):
         jobs += [(minimum, number) for number in range(2 * math.ceil(count * basin.share / 2))]
-    found = workers("draws", partial(ExactLineariser, fit, basins, question), jobs)
-    at_minima = [each.values for each in found[: len(basins)] if each]
-    drawn = [
-        (job[0], each) for job, each in zip(jobs, found, strict=True) if each and job[1] is not None
-    ]
-    if len(at_minima) < len(basins) or 2 * len(drawn) < count:
+    lineariser = partial(ExactLineariser, fit, basins, question)
+    with np.errstate(all="ignore"):
+        at_minima = np.array(list(map(lineariser().at_minimum, basins)))
+    found = workers("draws", lineariser, jobs)
+    draws = [each for each in found if each]
+    if not np.isfinite(at_minima).all() or 2 * len(draws) < count:
         raise HpcvaError(
             "a target or an option is not finite in most draws. Check their expressions, or "
             "tighten the bounds to where the equations are finite."
         )
-    owners = np.array([minimum for minimum, _ in drawn])
-    draws = [each for _, each in drawn]
+    values = np.transpose([draw.values for draw in draws])
+    Rows(question).refuse_impossible(values)
+    owners = np.array([minimum for minimum, _ in compress(jobs, found)])
     shares = np.array([basin.share for basin in basins])
-    beliefs = Beliefs.about(draws, owners, np.array(at_minima), shares)
-    means = beliefs.weights @ [draw.values for draw in draws]
-    return _chosen(beliefs, means, len(draws), question, brief)
+    beliefs = Beliefs.about(draws, owners, at_minima, shares)
+    _refuse_steps(beliefs, question)
+    planned = _chosen(beliefs, values @ beliefs.weights, len(draws), question, brief)
+    return replace(planned, failed=len(jobs) - len(draws))
 
 
 def plan_random(
@@ -149,11 +163,13 @@ def plan_random(
         raise HpcvaError(
             "a target or an option is not finite in some draws. Check their expressions."
         )
+    Rows(question).refuse_impossible(rows)
     means = rows.mean(axis=1)
+    noise = np.ma.masked_invalid(noise).mean(axis=1).filled(np.inf)
     root = (rows - means[:, None]) / math.sqrt(len(units) - 1)
-    sample = Linearised(means, root, noise.mean(axis=1), np.empty((0, len(units))))
+    sample = Linearised(means, root, noise, np.empty((0, len(units))))
     beliefs = Beliefs.about([sample], np.zeros(1, dtype=np.intp), means[None], np.ones(1))
-    beliefs = replace(beliefs, sample_size=len(np.unique(units)))
+    beliefs = replace(beliefs, aliases=None, sample_size=len(np.unique(units)))
     return _chosen(beliefs, means, len(units), question, brief)
 
 
@@ -175,6 +191,17 @@ def _is_a_run(posterior: Shooting, basins: Sequence[Basin]) -> bool:
     return True
 
 
+def _refuse_steps(beliefs: Beliefs, question: Question) -> None:
+    """Refuse a target that differs between the draws of a minimum, and has a slope at none."""
+    assert beliefs.aliases is not None
+    between = beliefs.aliases.variances(beliefs.variances)
+    for outcome in compress(question.outcomes, ~beliefs.variances.any(axis=0) & (between > 0)):
+        raise InputError(
+            f"[targets] {outcome.label}: moves only in steps, as step() does and a time in a map. "
+            "A plan needs one that moves smoothly, such as an unknown, a peak or a total."
+        )
+
+
 def _is_unmoved(least: Floats, before: Floats) -> Mask:
     return least > _NO_GAIN * before
 
@@ -182,18 +209,32 @@ def _is_unmoved(least: Floats, before: Floats) -> Mask:
 def _chosen(
     beliefs: Beliefs, means: Floats, draws: int, question: Question, brief: Brief
 ) -> Planned:
+    """Search without aliases, which is far quicker, and again if they alter what is promised."""
+    linear = replace(beliefs, aliases=None)
+    planned, designs = _searched(linear, means, draws, question, brief)
+    for design in designs:
+        variances = beliefs.given_all(design.chosen).covariance.diagonal()
+        if (np.sqrt(variances) > _ALIASED * _sds(design)).any():
+            return _searched(beliefs, means, draws, question, brief)[0]
+    return planned
+
+
+def _searched(
+    beliefs: Beliefs, means: Floats, draws: int, question: Question, brief: Brief
+) -> tuple[Planned, list[Design]]:
+    """Return a plan, and the designs whose SDs it states."""
     counts = [len(each.times) for each in question.candidates]
     costs = np.repeat([each.cost for each in question.candidates], counts)
     options = np.repeat(np.arange(len(counts)), counts)
     selection = Selection(beliefs, costs, options)
     every = np.arange(len(costs))
     everything = selection.design(every)
+    nothing = selection.design([])
     least = _sds(everything)
-    before = np.sqrt(beliefs.covariance.diagonal())
 
     # A goal that is out of reach gives way to nearly all that can be had, if that is anything.
     goals = np.where(least > brief.goals, _NEARLY * least, brief.goals)
-    goals[(least > brief.goals) & _is_unmoved(least, before)] = np.inf
+    goals[(least > brief.goals) & _is_unmoved(least, _sds(nothing))] = np.inf
     loss: Loss = Shortfall(goals)
     if np.isnan(brief.goals).all():
         loss = log_volume
@@ -205,22 +246,24 @@ def _chosen(
     else:
         design = selection.cheapest(Shortfall(goals), brief.budget)
 
-    steps = selection.in_order(selection.design([]), np.array(design.chosen), loss)
+    steps = selection.in_order(nothing, np.array(design.chosen), loss)
     further = islice(selection.in_order(design, every, log_volume), _CURVE_POINTS)
-    return Planned(
+    even = selection.evenly_spaced(design.cost, loss)
+    planned = Planned(
         steps=Curve.through(steps),
         further=Curve.through(chain(further, [everything])),
         values=means[: beliefs.targets],
-        least_sds=least,
-        even_sds=_sds(selection.evenly_spaced(design.cost, loss)),
+        least_sds=np.minimum(least, _sds(design)),
+        even_sds=_sds(even),
         unidentified=everything.beliefs.unidentified,
         draws=draws,
     )
+    return planned, [nothing, design, even, everything]
 
 
 def _goals_first(shortfall: Shortfall, covariances: Floats) -> Floats:
     """Return the loss where only some targets have goals: what the budget has left is for all."""
-    return 1e3 * shortfall.excess(covariances) + log_volume(covariances)
+    return _PRIORITY * shortfall.excess(covariances) + log_volume(covariances)
 
 
 def _sds(design: Design) -> Floats:

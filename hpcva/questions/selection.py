@@ -4,6 +4,7 @@ A set is built greedily, and then improved by exchanges (Fedorov, 1972). Those c
 optimum, so they begin at several sets. One of them is evenly spaced, so no plan is worse than that.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +24,8 @@ _ROUNDING = 1e-9  # of a budget, by which a sum of costs may pass it
 _MOST_EVEN = 20  # options, each of which is tried evenly spaced by itself
 _PROMISING = 10  # candidates, each of which begins a search, and is given room by an exchange
 _OVERHEAD = 100_000  # numbers, that take as long to read as the Python of one update does
-_MOST_WORK = 4e9  # the numbers that the exchanges may read, which takes about five seconds
+_PER_PAIR = 20  # numbers, likewise, for a candidate and a pair of draws that may be aliases
+_MOST_WORK = 4e9  # the numbers that are read, in about five seconds, before the search is cut short
 
 
 def log_volume(covariances: Floats) -> Floats:
@@ -82,8 +84,10 @@ class Selection:
         """Return the design of least loss that costs no more than a budget."""
         nothing = self.design([])
         begun = [self._trimmed(design, budget, loss) for design in starts]
-        begun += [self._filled(nothing, budget, loss, by_cost) for by_cost in self._rankings]
+        begun.append(self._filled(nothing, budget, loss))
         begun.append(self._filled(self.evenly_spaced(budget, loss), budget, loss))
+        if np.ptp(self._costs) and self._work < _MOST_WORK:
+            begun.append(self._filled(nothing, budget, loss, by_cost=False))
         for first in self._promising(nothing, budget, loss):
             if self._work < _MOST_WORK / 4:
                 begun.append(self._filled(self._with(nothing, first), budget, loss))
@@ -119,11 +123,18 @@ class Selection:
         return min(designs, key=partial(_loss_of, loss=loss))
 
     def _spread(self, options: Sequence[Indices], budget: float) -> Indices:
-        """Return the same share of each of some options' candidates, as a budget allows."""
-        share = min(budget * (1 + _ROUNDING) / self._costs[np.concatenate(options)].sum(), 1)
+        """Return like shares of some options' candidates, which spend all they can of a budget."""
+        candidates = np.concatenate(options)
+        shares = np.concatenate([(np.arange(len(rows)) + 0.5) / len(rows) for rows in options])
+        left = budget * (1 + _ROUNDING)
+        counts: Counter[int] = Counter()
+        for candidate in candidates[np.argsort(shares, kind="stable")]:
+            if self._costs[candidate] <= left:
+                left -= self._costs[candidate]
+                counts[self._options[candidate]] += 1
         picks = []
         for rows in options:
-            count = int(share * len(rows))
+            count = counts[self._options[rows[0]]]
             picks.append(rows[(2 * np.arange(count) + 1) * len(rows) // max(2 * count, 1)])
         return np.concatenate(picks)
 
@@ -134,11 +145,6 @@ class Selection:
             gains = _loss_of(design, loss) - loss(design.beliefs.covariances(rest))
             design = self._with(design, int(rest[np.argmax(gains / self._costs[rest])]))
             yield design
-
-    @property
-    def _rankings(self) -> list[bool]:
-        """Where costs differ, the greatest gain and the greatest for its cost are both tried."""
-        return [True, False] if np.ptp(self._costs) else [True]
 
     def _filled(
         self,
@@ -212,6 +218,8 @@ class Selection:
 
     def _covariances(self, design: Design, candidates: Indices, sign: int = 1) -> Floats:
         self._work += _OVERHEAD + design.beliefs.roots.size
+        if aliases := design.beliefs.aliases:
+            self._work += _PER_PAIR * len(aliases.pairs(sign)[0]) * len(candidates)
         return design.beliefs.covariances(candidates, sign)
 
     def _with(self, design: Design, candidate: int, sign: int = 1) -> Design:

@@ -20,7 +20,7 @@ def schema_of_draws(paths: Paths, rung: Rung, sampling: Sampling, draws: int) ->
     origin = fingerprint(problem, rung) | {"rungs": int(paths.store.done.sum())}
     # As a constant these are compared on resuming, so that draws of two anneals are never mixed.
     facts = {key: origin[key] for key in ("action", "rungs", "checksum")}
-    facts["weighed"] = _CODES[sampling.method]
+    facts["weighed"] = _CODES[sampling.method]  # The name is that which released stores have.
     variances = [parameter.label for parameter in problem.variance_parameters]
     return Schema(
         kind="sample",

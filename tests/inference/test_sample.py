@@ -11,6 +11,7 @@ from scipy import stats
 
 import hpcva
 from hpcva.inference.sampling.chains import Chain
+from hpcva.inference.sampling.convergence import convergence_of
 from tests.examples.noisy_line import LINE, ON_LINE, TIMES
 from tests.support import MPIRUN, codes_in, codes_of, command, fit, noisy, only_method, run
 
@@ -79,7 +80,8 @@ def test_chains_find_the_posterior_of_a_gain_on_a_walk(tmp_path, name):
     draws = result.sample(300)
     assert WALKS[name].worst_miss(0, result) < 0.35
     summary = result.summary()
-    table = arviz.summary(draws, round_to="none")
+    by_task = {name: (("chain", "draw"), x.values.reshape(6, 50)) for name, x in draws.items()}
+    table = arviz.summary(xarray.Dataset(by_task), round_to="none")
     assert summary["draws"]["method"] == "chains"
     assert table.r_hat.max() <= summary["draws"]["r_hat"] + 1e-9 < 1.05
     assert 100 < summary["draws"]["effective"] <= table.ess_bulk.min() + 1e-9
@@ -94,7 +96,44 @@ def test_chains_that_have_not_mixed_are_warned_of(tmp_path, monkeypatch):
     monkeypatch.setattr("hpcva.inference.sampling.pilot._LEAST_THINNING", 1)
     result.sample(200)
     assert {"few-draws", "draws-off"} <= set(codes_of(result))
+    result.sample(2400)
     assert "chains do not agree" in " ".join(result.verdict())
+
+
+def test_one_stuck_unknown_among_many_counts():
+    chains = np.random.default_rng(0).normal(size=(4, 250, 30))
+    chains[..., 0] += 3 * np.arange(4)[:, None]
+    assert convergence_of(chains, np.arange(30)).r_hat > 2
+
+
+def test_chains_give_rival_minima_their_shares_however_few_they_are(tmp_path):
+    """a² is 4, and one report of 1 ± 1 leaves a = −2 the odds exp(−4)."""
+    changes = WALK | {
+        "unknowns.a.bounds": [-4, 4],
+        "measurements.square": {"of": "a * a", "sigma": 0.1},
+        "measurements.a.sigma": 1,
+        "anneal.paths": 8,
+    }
+    result = fit(tmp_path, LINE, changes, ON_WALK.assign(square=4.0, a=pd.Series([1.0])))
+    assert (result.sample(200)["a"] < 0).mean() == pytest.approx(1 / (1 + np.exp(4)), abs=0.006)
+
+
+def test_chains_reach_the_plateau_of_a_rate_that_has_no_upper_limit(tmp_path, monkeypatch):
+    only_method(monkeypatch, "chains")
+    times = np.arange(6.0)
+    values = -np.expm1(-1.3 * times)
+    source = {
+        "model": {"equations": {"x": 1}},
+        "time": {"start": 0, "stop": 5, "step": 1},
+        "states": {"x": {"initial": 0}},
+        "unknowns": {"k": {"bounds": [0.05, 100], "guess": 1}},
+        "measurements": {"y": {"of": "1 - exp(-k * x)", "sigma": 0.08}},
+    }
+    result = fit(tmp_path, source, {"anneal.paths": 1}, pd.DataFrame({"t": times, "y": values}))
+    rates = np.linspace(0.05, 100, 10_000)
+    density = stats.norm.pdf(values, -np.expm1(-np.outer(rates, times)), 0.08).prod(axis=1)
+    plateau = density[rates > 5].sum() / density.sum()
+    assert (result.sample(600)["k"] > 5).mean() == pytest.approx(plateau, rel=0.4)
 
 
 def test_draws_are_added_by_the_method_that_began_them(tmp_path, monkeypatch):

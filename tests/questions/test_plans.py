@@ -143,6 +143,57 @@ def test_a_walk_goes_on_after_the_fit_and_counts_are_as_informative_as_fisher_sa
     assert sds_of(found) == pytest.approx([np.sqrt(1 / (1 / 2 + 1) + 0.25)], rel=0.01)
 
 
+def test_a_late_sample_of_an_oscillation_cannot_count_its_cycles(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "_DRAWS", (200, 200))
+    source = {
+        "model": {"equations": {"x": "w * v", "v": "-w * x"}},
+        "time": {"start": 0, "stop": 4, "step": 0.25},
+        "states": {"x": {"initial": 0}, "v": {"initial": 1}},
+        "unknowns": {"w": {"bounds": [0.5, 1.5]}},
+        "measurements": {"x": {"sigma": 0.3}},
+        "twin": {"every": 0.5, "truth": {"w": 1}},
+    }
+    options = {"x": {"sigma": 0.1, "times": {"every": 1}}}
+    found = fit(tmp_path, source).plan(
+        {"until": 60, "budget": 1, "targets": ["w"], "options": options}
+    )
+    random = np.random.default_rng(0)
+    rates = random.normal(1, sds_of(found, "sd_before")[0], 2000)
+
+    def exact(time):
+        levels = np.sin(rates * time)
+        weights = np.exp(-50 * (random.normal(levels, 0.1)[:, None] - levels) ** 2)
+        return np.std(weights @ rates / weights.sum(axis=1) - rates)
+
+    assert exact(times_of(found)[0]) < exact(60) / 2
+    assert sds_of(found)[0] == pytest.approx(exact(times_of(found)[0]), rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("target", "option", "message"),
+    [
+        ("step(k - 0.4)", {"sigma": 1}, r"\[targets\] y: moves only in steps"),
+        ("k", {"noise": "binomial", "trials": 9}, r"\[options\] x: is 6.7.? at 1, which binomial"),
+        ("k", {"of": "x - 5", "noise": "poisson"}, r"\[options\] x: is -0.5.* at 2, which poisson"),
+    ],
+)
+def test_what_no_linearisation_describes_is_refused(tmp_path, target, option, message):
+    options = {"x": option | {"times": [1, 2]}}
+    with pytest.raises(hpcva.InputError, match=f"plan.*: {message}"):
+        fit(tmp_path, DECAY).plan(
+            {"budget": 1, "targets": {"y": {"of": target}}, "options": options}
+        )
+
+
+def test_an_even_design_spends_the_whole_cost_and_a_budget_may_buy_nothing(tmp_path):
+    result = fit(tmp_path, DECAY)
+    options = {name: {"of": "x", "sigma": 0.1, "times": [2, 2, 2]} for name in "ab"}
+    found = result.plan({"budget": 5, "targets": ["k"], "options": options})
+    assert sds_of(found, "sd_even") == pytest.approx(sds_of(found))
+    found = result.plan({"budget": 0.5, "targets": ["k"], "options": options})
+    assert (times_of(found), codes(found)) == ([], ["out-of-reach"])
+
+
 def test_groups_and_their_unknowns_are_planned_by_label(tmp_path):
     changes = {
         "groups.labels": ["a", "b"],

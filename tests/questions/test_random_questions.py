@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import hpcva
 from hpcva.kernels.coupling import coupled
 from hpcva.kernels.graph import Graph
 from hpcva.kernels.particles import Draws, ParticleProgram, Stream
@@ -71,6 +72,44 @@ def test_a_counterfactual_spares_some_of_those_who_really_died(deaths):
     assert change.sel(scenario="ahead").mean() == pytest.approx(161 * 0.221, abs=1)
     assert change.sel(scenario="more").mean() == pytest.approx(100 * np.exp(-1), abs=1)
     assert (draws.value.sum("outcome").sel(scenario="more") == 500).all()
+
+
+@pytest.mark.parametrize("model", [{}, {"model.euler": 1}])
+def test_a_file_of_inputs_acts_on_the_scenario_alone(tmp_path, model):
+    changes = model | {
+        "model.inputs": ["u"],
+        "model.held": ["u"],
+        "model.flows.death.rate": "u * k * x",
+    }
+    frame = pd.DataFrame({"t": range(5), "x": [None, 321, 256, 204, 160], "u": 1})
+    (tmp_path / "none.csv").write_text("t,u\n2,0\n")
+    scenarios = {"file": {"data": str(tmp_path / "none.csv")}}
+    found = fit(tmp_path, DEATHS, changes, frame).predict(
+        {"until": 6, "precision": 0.2, "scenarios": scenarios, "outcomes": {"last": "final(x)"}}
+    )
+    last = found.summary["file"]["last"]
+    assert last["median"] == pytest.approx(256, abs=3)
+    assert last["change"]["median"] == pytest.approx(256 - 161 * np.exp(-0.4), abs=4)
+
+
+def test_no_scenario_cuts_eulers_steps(tmp_path):
+    model = {"demographic": True, "euler": 1, "flows": {"birth": {"to": "x", "rate": "k * x"}}}
+    frame = pd.DataFrame({"t": range(1, 5), "x": 400 * 1.2 ** np.arange(1, 5)})
+    events = {"nobody": {"at": 0.5, "every": 1, "count": 24, "add": {"x": 0}}}
+    asked = {"until": 24, "precision": 0.2, "outcomes": {"last": "final(x)"}}
+    found = fit(tmp_path, DEATHS | {"model": model}, frame=frame).predict(
+        asked | {"scenarios": {"idle": {"events": events}}}
+    )
+    assert found.summary["idle"]["last"]["median"] == pytest.approx(400 * 1.2**24, rel=0.03)
+
+
+def test_a_scenario_cannot_take_more_than_there_is(deaths):
+    asked = {"until": 6, "precision": 0.2, "outcomes": {"last": "final(x)"}}
+    cull = {"events": {"cull": {"at": 5, "add": {"x": -500}}}}
+    with pytest.raises(hpcva.InputError, match=r"cull.*would empty x below zero"):
+        deaths.predict(asked | {"scenarios": {"cull": cull}})
+    found = deaths.predict(asked | {"scenarios": {"back": changing((5, None, "set", "k", -1))}})
+    assert "In back, the rate of death falls below zero" in found.warnings[-1]["text"]
 
 
 def test_a_diffusion_has_the_same_kicks_in_each_scenario(tmp_path):

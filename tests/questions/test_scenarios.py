@@ -255,3 +255,29 @@ def test_a_loose_fit_keeps_its_own_path_and_a_counterfactual_has_the_same_errors
     assert prediction.summary["more"]["last"]["change"]["interval"] == close(
         [4 * -np.expm1(-2)] * 2
     )
+
+
+def test_a_brief_transient_is_seen_in_a_long_future(tmp_path):
+    """x − 2 is 200 (u − u²) with u = exp(−s / 2), and so is above 32 while u is in (0.2, 0.8)."""
+    changes = {
+        "model.equations": {"gut": "-gut", "x": "gut + source - k * x"},
+        "states.gut.initial": 0,
+        "time.step": 0.25,
+        "twin.every": 1,
+    }
+    scenarios = {"dose": {"events": {"dose": {"at": 5000, "add": {"gut": 100}}}}}
+    found = ask(fit(tmp_path, DECAY, changes), 20_000, scenarios, {"high": "time_above(x, 34)"})
+    assert medians(found, "high")["dose"] == close(2 * np.log(4), 2e-3)
+
+
+def test_an_event_that_only_one_group_has_is_altered_there(tmp_path):
+    changes = {"groups.labels": ["a", "b"], "group.a.events.dose": {"at": 5, "add": {"x": 1}}}
+    scenarios = {"more": {"events": {"dose": {"add": {"x": 3}}}}}
+    found = ask(fit(tmp_path, DECAY, changes), 6, scenarios).summary["more"]
+    assert [x["change"]["median"] for x in found.values()] == close([2 * np.exp(-0.5), 0])
+
+
+def test_an_amount_that_a_scenario_overdraws_is_warned_of(tmp_path):
+    result = fit(tmp_path, DECAY, {"states.x.bounds": [0, 50]})
+    found = ask(result, 6, {"drain": {"events": {"drain": {"at": 5, "add": {"x": -20}}}}})
+    assert "In drain, x falls below zero in 100%" in found.warnings[-1]["text"]

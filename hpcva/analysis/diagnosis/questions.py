@@ -16,13 +16,15 @@ from hpcva.inference.sampling.randomised import largest_bias
 from hpcva.inference.sampling.resampling import effective_size
 from hpcva.problem.questions import Brief, Question, Reduction
 from hpcva.questions.batches import panels_of
+from hpcva.questions.courses import amounts
 from hpcva.questions.plan import Planned
 from hpcva.questions.prediction import Predicted
 
 _COARSE = 0.1  # of an interval's width, by which the spacing of the times may move an outcome
 _UNSEEN = 1e-3  # of an outcome, which it may always be moved by
-_STILL_RISING = 0.05  # of the draws: more could move the end of a 95% interval
+_IN_A_TAIL = 0.05  # of the draws: more could move the end of a 95% interval
 _LAST_STRETCH = 8  # times of a fan, which are a thirtieth of them, over which it must have risen
+_MOST_FAILED = 0.1  # of a plan's draws: more could be those that would set its mean variance
 _HELD = 0.5  # of a variance: if bounds or rivals account for more, the data do not identify it
 _LOOSE = 0.05  # of a target: a smaller SD is of use, whatever holds it
 
@@ -64,6 +66,16 @@ class NoEffect(Finding):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Overdrawn(Finding):
+    """An `amount` falls below zero in a `share` of the draws of a `scenario`."""
+
+    code = "scenario"
+    scenario: str
+    amount: str
+    share: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class PeakNotReached(Finding):
     """A `quantity` whose peak is asked for is still rising at the end, in some `scenarios`."""
 
@@ -94,6 +106,22 @@ class OverBudget(Finding):
     goal: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class NothingAffordable(Finding):
+    """The budget is below the cost of the `cheapest` measurement."""
+
+    code = "out-of-reach"
+    cheapest: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FailedDraws(Finding):
+    """A plan leaves out a `share` of its draws."""
+
+    code = "draws-off"
+    share: float
+
+
 def diagnose_prediction(question: Question, predicted: Predicted) -> Iterator[Finding]:
     """Find what is wrong with a prediction, worst first."""
     outcomes = predicted.outcomes
@@ -104,6 +132,10 @@ def diagnose_prediction(question: Question, predicted: Predicted) -> Iterator[Fi
 
     if undefined := labels(np.isnan(outcomes.error)):
         yield Undefined(outcomes=undefined)
+    for scenario, numbers in zip(question.scenarios, predicted.joined("overdrawn"), strict=True):
+        if (share := float(predicted.weights @ (numbers > 0))) > _IN_A_TAIL:
+            amount = list(amounts(scenario))[int(numbers[numbers > 0].min()) - 1]
+            yield Overdrawn(scenario=scenario.name, amount=amount, share=share)
     draws = check_draws(draws_of(question, predicted))
     yield from (finding for finding in draws if isinstance(finding, InaccurateDraws))
     if imprecise := labels(predicted.errors > predicted.precision):
@@ -134,7 +166,7 @@ def _peaks_not_reached(question: Question, predicted: Predicted) -> Iterator[Fin
     found: dict[str, Mask] = {}
     for (feature, _), shares in zip(panels_of(question), rising.T, strict=True):
         if feature.quantity in asked and feature.reduction is not Reduction.TOTAL:
-            found[feature.quantity] = found.get(feature.quantity, False) | (shares > _STILL_RISING)
+            found[feature.quantity] = found.get(feature.quantity, False) | (shares > _IN_A_TAIL)
     for quantity, late in found.items():
         if late.any():
             names = [scenario.name for scenario in compress(question.scenarios, late)]
@@ -148,20 +180,20 @@ def draws_of(question: Question, predicted: Predicted) -> DrawsSummary:
     values = np.concatenate([predicted.joined("values"), predicted.joined("changes")])
     varies = np.isfinite(values).all(axis=-1) & (np.ptp(values, axis=-1) > 0)
     columns = values[varies].T
-    effective = effective_size(
-        np.bincount(np.unique(predicted.joined("units"), return_inverse=True)[1], weights)
-    )
+    log_weights = predicted.joined("log_weights")
+    numbers, units = np.unique(predicted.joined("units"), return_inverse=True)
+    effective = effective_size(np.bincount(units, weights))
     r_hat = None
     bias = None
     if predicted.method is Method.CHAINS and columns.size:
-        r_hat, effective = convergence_by_minimum(columns, 0, minima, weights)
+        shares = np.exp(log_weights)
+        r_hat, effective = convergence_by_minimum(columns, columns.shape[1], units, minima, shares)
     if predicted.method is Method.RANDOMISED and (
-        found := largest_bias(columns, predicted.joined("log_weights"), minima)
+        found := largest_bias(columns, log_weights, minima)
     ):
         label = question.outcomes[np.nonzero(varies)[1][found.column]].label
         bias = DrawBias(unknown=label, sds=found.sds, error=found.error, among=columns.shape[1])
-    units = len(np.unique(predicted.joined("units")))
-    count = len(weights) if predicted.method is Method.CHAINS else units
+    count = len(weights) if predicted.method is Method.CHAINS else len(numbers)
     return DrawsSummary(
         method=predicted.method or "paths",
         count=count,
@@ -184,14 +216,19 @@ def is_identified(planned: Planned) -> Mask:
 
 def diagnose_plan(question: Question, brief: Brief, planned: Planned) -> Iterator[Finding]:
     """Find the targets for which no choice will do, or none within the budget."""
+    if (share := planned.failed / (planned.failed + planned.draws)) > _MOST_FAILED:
+        yield FailedDraws(share=share)
+    if brief.budget < (cheapest := min(each.cost for each in question.candidates)):
+        yield NothingAffordable(cheapest=cheapest)
     before, after = planned.steps.sds[[0, -1]].tolist()
     identified = is_identified(planned).tolist()
     for index, outcome in enumerate(question.outcomes):
         goal = None if np.isnan(brief.goals[index]) else float(brief.goals[index])
         least = float(planned.least_sds[index])
+        hopeless = planned.is_unmoved[index] or not identified[index]
         if goal is not None and least <= goal < after[index]:
             yield OverBudget(target=outcome.label, after=after[index], goal=goal)
-        elif least > goal if goal else planned.is_unmoved[index] or not identified[index]:
+        elif hopeless if goal is None else least > goal:
             yield OutOfReach(
                 target=outcome.label,
                 before=before[index],

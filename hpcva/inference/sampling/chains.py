@@ -7,10 +7,14 @@ in the tangent plane. With the energy's gradient g, an angle α and standard nor
 
 Metropolis and Hastings's rule then accepts or refuses it. If the model is linear, every move is
 accepted, and a right angle gives independent draws.
+
+Where the data bound a rate on one side only, the surface all but ends, and the posterior goes on
+as a plateau that such steps seldom reach. So single unknowns try long leaps before each move.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +34,8 @@ FAILURES = (FloatingPointError, np.linalg.LinAlgError)  # of a move, which is th
 _JITTER = (0.6, 1.4)  # the range of the factor by which each move's angle differs from the usual
 _SHORT_SHARE = 0.1  # of the moves, which are shorter, to leave places where the surface bends more
 _SHORT = 0.25  # times the angle
+_LEAPS = 2  # before each move. Most are refused, and then cost a twentieth of it.
+_LEAP = 3.0  # their SD, in the logarithm of the distance to a bound
 
 
 class Chain:
@@ -42,10 +48,13 @@ class Chain:
     def __init__(self, target: ShootingTarget, embedding: Embedding, y: Floats) -> None:
         self._runs = target.posterior.runs
         self._manifold = Manifold(target, embedding)
+        self._leaping = target.reported[embedding.unbounding.bounded[target.reported]]
         self.place = self._manifold.at(y)
 
     def move(self, angle: float, random: np.random.Generator) -> bool:
         """Try one move by about this angle, and return whether it was accepted."""
+        for entry in random.permutation(self._leaping)[:_LEAPS]:
+            self._leap(entry, random)
         factor = _SHORT if random.random() < _SHORT_SHARE else random.uniform(*_JITTER)
         angle = min(factor * angle, math.pi / 2)
         here = self.place
@@ -63,6 +72,14 @@ class Chain:
             return False
         self.place = there
         return True
+
+    def _leap(self, entry: int, random: np.random.Generator) -> None:
+        y = self.place.y.copy()
+        y[entry] += _LEAP * random.standard_normal()
+        with suppress(*FAILURES):
+            there = self._manifold.above(y, self.place.log_density - random.exponential())
+            if there is not None and self._runs.within_bounds(there.z):
+                self.place = there
 
 
 def _drift(place: Place, angle: float) -> Floats:

@@ -81,6 +81,7 @@ class Place:
         residuals: Where it lies.
         jacobian: J.
         root: R.
+        log_density: That of the posterior in the coordinates.
         energy: Minus the logarithm of the density on the surface.
         gradient: That of the energy in the tangent plane, but for the part of det R that would
             need the model's second derivatives.
@@ -92,6 +93,7 @@ class Place:
     residuals: Floats
     jacobian: Floats
     root: Floats
+    log_density: float
     energy: float
     gradient: Floats
 
@@ -120,6 +122,17 @@ class Manifold:
     def stepped(self, place: Place, step: Floats, length: float) -> Place:
         """Return where a step ends. Its error is small beside the usual `length` in a direction."""
         return self._place(self._projected(place, step, length))
+
+    def above(self, y: Floats, log_density: float) -> Place | None:
+        """Return the place at y if its log density is above this. If not, it costs only a run."""
+        embedding = self._embedding
+        if not self._target.within_bounds(embedding.unbounding.point(y)):
+            return None
+        run = self._run(y)
+        posterior = run.posterior.with_gaussian_about(None)
+        found = self._target.log_density_at(posterior, posterior.evaluate(run.at.z))
+        found += np.log(embedding.unbounding.slopes(y)).sum()
+        return self._place(run) if found > log_density else None
 
     def leads_back(self, place: Place, origin: Place, length: float) -> bool:
         """Return whether the step from a place toward the origin would really end there.
@@ -182,7 +195,8 @@ class Manifold:
         gradient = gradient * slopes
         gradient += barrier_leverages * embedding.unbounding.log_slope_gradient(y)
 
-        energy = np.log(np.abs(root.diagonal()) / slopes).sum() - log_density
+        log_density += np.log(slopes).sum()
+        energy = np.log(np.abs(root.diagonal())).sum() - log_density
         if not np.isfinite(energy + gradient.sum()):
             raise FloatingPointError("the density is not finite")
         return Place(
@@ -192,6 +206,7 @@ class Manifold:
             residuals=run.residuals,
             jacobian=jacobian,
             root=root,
+            log_density=log_density,
             energy=float(energy),
             gradient=-gradient @ inverse,
         )

@@ -43,7 +43,7 @@ _SLOWEST_MOVE = 0.6
 _PILOT_SECONDS = 25.0  # for one chain, once it has had two rounds
 _CHAIN_SECONDS = 60.0
 _LEAST_THINNING = 8  # moves for each draw, that are allowed however slow they are
-_NEGLIGIBLE_SHARE = 1e-3  # of the posterior, which a minimum must have to get chains
+_DISPENSABLE = 0.005  # of the posterior: minima with no chains then hardly move a 95% interval
 
 _RUNS_PER_MOVE = 20  # with the Jacobian's counted as runs
 _OVERHEAD = 1e-3  # seconds of Python in a move for each variance parameter, and thrice that besides
@@ -62,24 +62,24 @@ def move_seconds(target: ShootingTarget) -> float:
 def tune_chains(
     problem: Problem, target: ShootingTarget, basins: Sequence[Basin], workers: Workers
 ) -> list[ChainTuning] | None:
-    """Return how to run the chains of each basin, or None if any of them could not mix."""
-    basins = [basin for basin in basins if basin.share > _NEGLIGIBLE_SHARE]
+    """Return how to run the chains of each basin, or None if those that matter could not mix."""
     if problem.is_local or not len(target.ranges) or any(basin.noisy_steps for basin in basins):
         return None
     if (seconds := move_seconds(target)) > _SLOWEST_MOVE:
         return None
     tunings = []
+    lost = 0.0
     for number, basin in enumerate(basins):
-        try:
+        found = None
+        with suppress(*FAILURES):
             embedding = embedding_about(target, Laplace.at_rung(problem, basin.rung), basin.rung)
             centre = _centre(Manifold(target, embedding), embedding.start)
-        except FAILURES:
+            pilot = partial(_Pilot, problem, embedding, number)
+            found = _in_rounds(partial(workers, "pilot chains", pilot), target, centre, seconds)
+        if found is not None:
+            tunings.append(ChainTuning(embedding, basin.share, *found))
+        elif (lost := lost + basin.share) > _DISPENSABLE:
             return None
-        pilot = partial(_Pilot, problem, embedding, number)
-        found = _in_rounds(partial(workers, "pilot chains", pilot), target, centre, seconds)
-        if found is None:
-            return None
-        tunings.append(ChainTuning(embedding, basin.share, *found))
     return tunings
 
 

@@ -41,6 +41,10 @@ class Unbounding:
         return np.select(self._kinds, [-np.tanh(y / 2), 1.0, -1.0, 0.0])
 
     @property
+    def bounded(self) -> Mask:
+        return ~self._kinds[-1]
+
+    @property
     def _kinds(self) -> list[Mask]:
         """Which entries have both bounds, only the lower, only the upper, and neither."""
         low = np.isfinite(self.lower)

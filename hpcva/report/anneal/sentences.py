@@ -429,11 +429,9 @@ def _inaccurate_draws(finding: draws.InaccurateDraws) -> str:
         reasons.append(f"{finding.unconverged} of them did not converge")
     if finding.uneven_weights:
         reasons.append("a few have most of the weight, so a tail may be missed")
-    remedy = "Compare hpcva profile's intervals."
     if finding.r_hat:
-        reasons.append(f"their chains do not agree yet (R-hat is {finding.r_hat:.2f})")
-        remedy = "Take more draws."
+        reasons.append(f"their chains do not agree (R-hat is {finding.r_hat:.2f})")
     return (
-        f"The draws are off: {listed(reasons)}. {remedy} Priors, estimated smoothness or "
-        "log = true may bring the model nearer to linear."
+        f"The draws are off: {listed(reasons)}. Compare hpcva profile's intervals. Priors, "
+        "estimated smoothness or log = true may bring the model nearer to linear."
     )

@@ -27,7 +27,8 @@ def _imprecise(finding: questions.Imprecise) -> str:
 def _unresolved(finding: questions.Unresolved) -> str:
     return (
         f"Finer times would still change {named(finding.outcomes)}, by up to {finding.error:.1%}. "
-        "That happens at a jump whose time differs between draws. Set an earlier until."
+        "That happens at a brief peak, or a jump whose time differs between draws. Set an earlier "
+        "until."
     )
 
 
@@ -36,6 +37,14 @@ def _undefined(finding: questions.Undefined) -> str:
     return (
         f"Not finite in some draws, and so left blank: {named(finding.outcomes)}. Look for a "
         "division by zero, or a root or logarithm of a negative number."
+    )
+
+
+@sentence.register
+def _overdrawn(finding: questions.Overdrawn) -> str:
+    return (
+        f"In {finding.scenario}, {finding.amount} falls below zero in {finding.share:.0%} of the "
+        "draws, whose outcomes then mean nothing. Check its changes and its events."
     )
 
 
@@ -73,4 +82,17 @@ def _over_budget(finding: questions.OverBudget) -> str:
     return (
         f"The budget takes {finding.target} to an SD of {finding.after:.3g}, and not to "
         f"{finding.goal:g}. Remove the budget to see what that would cost."
+    )
+
+
+@sentence.register
+def _nothing_affordable(finding: questions.NothingAffordable) -> str:
+    return f"The budget buys nothing, since the cheapest measurement costs {finding.cheapest:g}."
+
+
+@sentence.register
+def _failed_draws(finding: questions.FailedDraws) -> str:
+    return (
+        f"In {finding.share:.0%} of the draws a run, a target or an option is not finite, and the "
+        "promise leaves those out. Tighten the bounds to where the equations are finite."
     )

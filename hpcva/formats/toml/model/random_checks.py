@@ -46,8 +46,13 @@ def check_random(document: Section, problem: Problem) -> None:
             limit += f", and its delays take {held}. Use fewer weights or a lower delay_order"
         raise document.error("model", f"{limit}.")
     _check_unknowns(document.table("unknowns"), problem)
+    check_random_events(document, problem)
+
+
+def check_random_events(document: Section, problem: Problem) -> None:
+    """Refuse the events that would leave no whole number of individuals, or have no clear time."""
     for group in problem.groups:
-        _check_events(document.table("events"), process, group)
+        _check_events(document.table("events"), problem.process, group)
         _check_triggers(document.table("events"), problem, group)
 
 

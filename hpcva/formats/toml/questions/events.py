@@ -95,12 +95,12 @@ class ScenarioEvents:
         is_common = table is self._tables[0]
         values = dict(table.values) if with_baseline else table.without(*self._table.values)
         for name, entry in self._table.tables(_EXAMPLE):
-            alters = name in table.values and not any(key in entry for key in _TIMES)
-            if alters and name not in table:
+            if any(key in entry for key in _TIMES) or family_of(name) not in self._replaced:
+                values |= {_marked(name): entry.values} if is_common else {}
+            elif name in table:
+                values[_marked(name)] = {**table.table(name).values, **entry.values}
+            elif name in table.values:
                 values[_marked(name)] = False
-            elif alters or is_common:
-                inherited = table.table(name).values if alters else {}
-                values[_marked(name)] = {**inherited, **entry.values}
         return values
 
 

@@ -13,7 +13,8 @@ from hpcva.formats.toml.forecast.knowledge import read_knowledge
 from hpcva.formats.toml.indexed.elements import with_elements
 from hpcva.formats.toml.model.checks import check_events
 from hpcva.formats.toml.model.problem import read_changed_problem, with_derived_states
-from hpcva.formats.toml.model.random_checks import check_random
+from hpcva.formats.toml.model.random_checks import check_random, check_random_events
+from hpcva.formats.toml.model.scope import Scope
 from hpcva.formats.toml.questions.changes import read_changes
 from hpcva.formats.toml.questions.events import ScenarioEvents
 from hpcva.formats.toml.questions.grafting import with_table
@@ -25,7 +26,7 @@ from hpcva.formats.toml.syntax.section import Origin, Section
 from hpcva.formats.toml.syntax.timeline import read_time
 from hpcva.problem.added_states import with_totals_held
 from hpcva.problem.problem import Problem
-from hpcva.problem.questions import BASELINE, Change, Question, Scenario
+from hpcva.problem.questions import BASELINE, Change, Question, Scenario, as_replaced
 from hpcva.problem.timeline import Timeline
 
 MAX_STEPS = 100_000  # of the fit's, from its start to `until`
@@ -103,14 +104,17 @@ class ScenarioReader:
         inputs = read_input_file(section, self._elements, self._fit, self._span)
         document = self._extended(events.written_in(with_baseline=self._switch is not None))
         try:
-            problem, formulas = self._read(document, changes, events)
+            problem, formulas = self._read(document, changes, events, {x for x, _ in inputs})
         except InputError as error:
             if not changes or error.message.startswith(section.origin().label):
                 raise
+            remedy = "only for all the time, from the start"
+            if self._switch is not None:
+                remedy = "in a random model only if the event is given again"
             raise section.error(
                 "changes",
-                f"the model cannot take these. {error.message} What sets a time, a delay or the "
-                "length of an infusion can change only for all the time, from the start.",
+                f"the model cannot take these. {error.message} What sets a time, a delay, a steady "
+                f"dose's level or the length of an infusion can change {remedy}.",
             ) from None
         events.check_times(problem, self._span)
         return Scenario(
@@ -123,13 +127,12 @@ class ScenarioReader:
         )
 
     def _read(
-        self, document: Section, changes: Sequence[Change], events: ScenarioEvents
+        self, document: Section, changes: Sequence[Change], events: ScenarioEvents, inputs: set[str]
     ) -> tuple[Problem, dict[str, sympy.Expr]]:
-        if self._switch is not None:
-            changes = [each._replace(acting=each.acting * self._switch) for each in changes]
-        declared, scope = read_changed_problem(document, changes)
-        if self._switch is not None:
-            declared = events.switched(declared, self._switch)
+        if self._switch is None:
+            declared, scope = read_changed_problem(document, changes)
+        else:
+            declared, scope = _read_switched(document, changes, events, inputs, self._switch)
         problem = with_derived_states(document, declared)
         check_random(document, problem)
         check_events(document, problem)
@@ -162,3 +165,25 @@ class ScenarioReader:
         if self._span.stop <= timeline.stop or not step:
             return max(self._span.stop, timeline.stop)
         return timeline.start + step * math.ceil(self._span.length / step - _STEP_ROUNDING)
+
+
+def _read_switched(
+    document: Section,
+    changes: Sequence[Change],
+    events: ScenarioEvents,
+    inputs: set[str],
+    switch: sympy.Symbol,
+) -> tuple[Problem, Scope]:
+    """Read a random model that is the scenario where a `switch` is 1, and else the baseline."""
+    seconds = {name: as_replaced(name) for name in sorted(inputs)}
+    gated = [Change(name, sympy.Symbol(second), False, switch) for name, second in seconds.items()]
+    gated += [each._replace(acting=each.acting * switch) for each in changes]
+    declared, scope = read_changed_problem(document, gated)
+    check_random_events(document, declared)
+    model = declared.model
+    model = replace(
+        model,
+        inputs=(*model.inputs, *seconds.values()),
+        held=(*model.held, *(seconds[name] for name in model.held if name in seconds)),
+    )
+    return events.switched(replace(declared, model=model), switch), scope
