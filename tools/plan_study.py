@@ -30,8 +30,9 @@ def offered(plan: dict[str, Any]) -> Times:
     times = {}
     for name, option in plan["options"].items():
         given = option["times"]
-        every = np.arange(0, plan["until"] + 1, given["every"]) if "every" in given else given
-        times[name] = list(every)
+        if "every" in given:
+            given = np.arange(given.get("from", 0), plan["until"] + 1, given["every"])
+        times[name] = list(given)
     return times
 
 

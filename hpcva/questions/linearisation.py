@@ -155,9 +155,7 @@ class ExactLineariser:
 
     def at_minimum(self, basin: Basin) -> Floats:
         """Return the values of the targets and the candidates at a basin's minimum."""
-        rung = basin.rung
-        deviates = np.zeros((self._runs.deviate_count, 1))
-        return self._read(RunDraws(rung.z[:, None], np.c_[[*rung.variances]], deviates))[0][:, 0]
+        return self._at(basin.rung, np.zeros(self._runs.deviate_count))[0]
 
     def __call__(self, job: tuple[int, int], tick: Tick) -> Linearised | None:
         """Take a basin's number and a draw's, and return None if the draw fails.
@@ -197,13 +195,13 @@ class ExactLineariser:
             vectors[places] += _to_both_sides(moves[:, chosen])
             variances = np.tile(np.c_[[*rung.variances]], vectors.shape[1])
             futures = deviates[:, None] + _to_both_sides(walks[:, chosen])
-            rows, formulas = self._read(RunDraws(vectors, variances, futures))
+            rows, _ = self._read(RunDraws(vectors, variances, futures))
             sides.append(_slopes(rows, self._rows.targets))
-        values = rows[:, 0]
+        values, formulas = self._at(rung, deviates)  # since even so small a margin leaves the ridge
         return Linearised(
             values=values,
             root=np.hstack(sides),
-            noise=self._rows.noise(values[self._rows.targets :], formulas[:, 0]),
+            noise=self._rows.noise(values[self._rows.targets :], formulas),
             bounds=np.pad(bounds, ((0, 0), (0, len(deviates)))),
         )
 
@@ -226,6 +224,11 @@ class ExactLineariser:
         inverse = dtrtri(qr(np.vstack([jacobian, rows]), mode="raw")[1])[0]
         bounds = (priors / layout.range[places])[priors > 0, None] * inverse[priors > 0]
         return places, inverse, bounds
+
+    def _at(self, rung: Rung, deviates: Floats) -> tuple[Floats, Floats]:
+        draw = RunDraws(rung.z[:, None], np.c_[[*rung.variances]], deviates[:, None])
+        rows, formulas = self._read(draw)
+        return rows[:, 0], formulas[:, 0]
 
     def _read(self, draws: RunDraws) -> tuple[Floats, Floats]:
         parts = []
