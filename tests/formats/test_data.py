@@ -33,6 +33,11 @@ def test_dates_count_days_from_the_start_whatever_the_time_of_day(read):
     assert series(read(text, DATED)) == {1: 5, 10: 6}
 
 
+@pytest.mark.parametrize("heading", ["DATE", "Date"])
+def test_a_heading_that_nonmem_reserves_is_still_found_in_another_case(read, heading):
+    assert series(read(f"{heading},ILL\n2020-03-02,5\n", DATED | {"data.time": "date"})) == {1: 5}
+
+
 def test_times_of_day_count_once_the_start_has_one(read):
     text = "day,ill\n2020-03-02T06:00,5\n2020-03-02T18:00,6\n"
     time = {"time.start": "2020-03-01T06:00", "time.stop": "2020-03-05T06:00"}

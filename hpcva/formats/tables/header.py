@@ -66,8 +66,10 @@ def optional_columns(sheet: Sheet, optional: Sequence[str], names: Sequence[str]
 
     A column that is also among the required `names` keeps the spelling that it has there.
     """
-    spellings = {fold(name): name for name in (*sheet.header.cells, *names)}
-    spellings |= {name: name for name in sheet.header.cells if name in optional}
+    cells = sheet.header.cells
+    spellings = {fold(name): name for name in (*cells, *names)}
+    claimed = {fold(name) for name in names if name not in cells}
+    spellings |= {name: name for name in cells if name in optional and fold(name) not in claimed}
     present = {name: spellings.get(name) or spellings.get(fold(name)) for name in optional}
     return {name: spelling for name, spelling in present.items() if spelling}
 

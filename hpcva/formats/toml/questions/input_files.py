@@ -58,8 +58,8 @@ def read_input_file(
     if not inputs:
         raise scenario.error(
             "data",
-            f"the values in {path} are outside the time span, which ends at "
-            f"{span.label(span.stop)}. Move them, or set a later until at the top of the file.",
+            f"{path} has no value within the time span, which ends at "
+            f"{span.label(span.stop)}. Give one, or set a later until at the top of the file.",
         )
     return inputs
 
