@@ -1,5 +1,6 @@
 """The best path of a stored anneal, and all that summaries and figures say of it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from hpcva.inference.checks.obstacles import unbounded_steps
 from hpcva.inference.identifiability import Information, informed_times
 from hpcva.inference.intervals import Band
 from hpcva.problem.measurements import Observations
+from hpcva.problem.problem import Problem
 from hpcva.simulate.probe import Probe
 
 
@@ -82,6 +84,11 @@ class Estimate(LowestMode):
         measurement = self.problem.measurements[series]
         with np.errstate(all="ignore"):
             return Probe.reporting(measurement, self.laplace.layout, rows).values(self.rung.z)
+
+    def problem_to_draw_from(self, solver: str) -> Problem:
+        """Return the problem for draws of the posterior, whose minimisations are by a solver."""
+        self.require_refined()
+        return replace(self.problem, ladder=replace(self.problem.ladder, solver=solver), guess=None)
 
     def require_refined(self) -> None:
         """Raise an error if this still minimises the Gaussian surrogate, and not the posterior."""

@@ -1,17 +1,15 @@
 """The answers of a stored fit to its questions."""
 
-from dataclasses import replace
-
 from hpcva.analysis.estimate import Estimate
 from hpcva.analysis.modes import significant_modes
 from hpcva.inference.sampler_choice import Method
 from hpcva.inference.workers import Workers
-from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Brief, Question
 from hpcva.questions.plan import Planned, plan_exact, plan_random
 from hpcva.questions.prediction import Predicted, StoredDraws, predict_exact, predict_random
 from hpcva.store.random import StoredFit
 
+_SOLVER = "banded"  # of any further minimisation, so that a question never needs Ipopt
 _MOST_STORED = 10_000  # draws that are read. Any more that are needed are quicker to make.
 
 Fit = Estimate | StoredFit
@@ -26,18 +24,13 @@ def predict(fit: Fit, question: Question, precision: float | None, workers: Work
     if sample is not None and sample.method is not Method.RANDOMISED:
         stored = StoredDraws(sample.method, sample.tasks(_MOST_STORED), sample.asked)
     minima = significant_modes(fit)
-    return predict_exact(_problem(fit), fit.laplace, minima, stored, question, precision, workers)
+    problem = fit.problem_to_draw_from(_SOLVER)
+    return predict_exact(problem, fit.laplace, minima, stored, question, precision, workers)
 
 
 def plan(fit: Fit, question: Question, brief: Brief, workers: Workers) -> Planned:
     if isinstance(fit, StoredFit):
         return plan_random(fit.problem, fit.require_fit(), question, brief, workers)
     minima = significant_modes(fit, distinct=True)
-    return plan_exact(_problem(fit), fit.laplace, minima, question, brief, workers)
-
-
-def _problem(estimate: Estimate) -> Problem:
-    """Any further minimisation is by the banded solver, so that a question never needs Ipopt."""
-    estimate.require_refined()
-    ladder = replace(estimate.problem.ladder, solver="banded")
-    return replace(estimate.problem, ladder=ladder, guess=None)
+    problem = fit.problem_to_draw_from(_SOLVER)
+    return plan_exact(problem, fit.laplace, minima, question, brief, workers)

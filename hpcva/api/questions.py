@@ -152,10 +152,9 @@ class Prediction(Answer):
     @property
     def sampling(self) -> dict[str, Any]:
         """How the draws were taken: `method`, `count`, `effective`, `r_hat` and `precision`."""
-        draws = draws_of(self._question, self._predicted)
-        facts = {key: getattr(draws, key) for key in ("count", "effective", "r_hat")}
+        facts = {key: getattr(self._draws, key) for key in ("count", "effective", "r_hat")}
         return {
-            "method": str(draws.method),
+            "method": str(self._draws.method),
             **facts,
             "precision": float(self._predicted.errors.max()),
         }
@@ -188,7 +187,8 @@ class Prediction(Answer):
         self, fit: questions.Fit, asked: float | None, workers: Workers
     ) -> Iterable[Finding]:
         self._predicted = questions.predict(fit, self._question, asked, workers)
-        return diagnose_prediction(self._question, self._predicted)
+        self._draws = draws_of(self._question, self._predicted)
+        return diagnose_prediction(self._question, self._predicted, self._draws)
 
     def _table(self) -> TextTable:
         return prediction.prediction_table(self._fit, self._question, self._predicted, dated=False)

@@ -3,7 +3,6 @@
 import pickle
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -35,9 +34,7 @@ class SampleCampaign:
         workers: Workers,
         methods: Sequence[Method],
     ) -> None:
-        estimate.require_refined()
-        ladder = replace(estimate.problem.ladder, solver=solver)
-        problem = replace(estimate.problem, ladder=ladder, guess=None)
+        problem = estimate.problem_to_draw_from(solver)
         minima = significant_modes(estimate)
         sampling = choose_sampling(problem, estimate.laplace, minima, workers, methods)
         self._draws = draws

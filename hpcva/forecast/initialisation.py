@@ -61,12 +61,17 @@ def sample_initial_ensemble(
     samplers = [ModeSampler(minimised, basin) for basin in basins]
     pairs: InitialEnsemble
     with dense_algebra(), np.errstate(all="ignore"):
-        gaussian = len(samplers) == 1 and _is_gaussian(laplace, samplers[0], list(pasts), tick)
-        weighed = _noise_is_vague(laplace) or (problem.model.is_hybrid and not gaussian)
-        if weighed and (draws := _resampled(problem, laplace, basins)):
+        vague = _noise_is_vague(laplace)
+        if vague and (draws := _resampled(problem, laplace, basins)):
             return SampledEnsemble(laplace, draws, pasts)
-        if gaussian:
+        if len(samplers) == 1 and _is_gaussian(laplace, samplers[0], list(pasts), tick):
             pairs = GaussianEnsemble(laplace, random)
+        elif (
+            not vague
+            and problem.model.is_hybrid
+            and (draws := _resampled(problem, laplace, basins))
+        ):
+            return SampledEnsemble(laplace, draws, pasts)
         else:
             shares = [basin.share for basin in basins]
             draws = _randomised_pairs(problem.ladder.seed, samplers, shares, tick)

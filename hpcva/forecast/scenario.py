@@ -131,9 +131,8 @@ class Scenario:
         timeline = replace(problem.timeline, start=first, stop=self._times[-1], step=second - first)
         mesh = equal_steps(timeline, process.euler or np.diff(self._group.times).mean(), required)
         inputs = self._inputs_and_factors(with_midpoints(mesh))
-        if process.euler:  # in whose steps a held input keeps its first value
-            held = np.flatnonzero(problem.model.is_held)
-            inputs[1::2, held] = inputs[:-1:2, held]
+        if process.euler:
+            problem.model.hold_through_steps(inputs)
         group = replace(self._group, events=tuple(events), triggers=self._triggers)
         return replace(
             problem,

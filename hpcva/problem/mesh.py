@@ -51,7 +51,7 @@ def random_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats
         return mesh_for(timeline, scheme, samples, breaks)
     fewest = 2 if len(required) <= _MANY_SAMPLES else 1
     counts = np.ceil(np.diff(required) / timeline.length * _STEPS[scheme] - _TYPED)
-    return _cut(required, np.maximum(counts, fewest))
+    return subdivided(required, np.maximum(counts, fewest))
 
 
 def register_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floats) -> Floats:
@@ -69,7 +69,7 @@ def register_mesh(timeline: Timeline, scheme: str, samples: Floats, breaks: Floa
 def equal_steps(timeline: Timeline, longest: float, *required: Floats) -> Floats:
     """Return a mesh that cuts each gap between some times into the fewest steps that are equal."""
     ends = _ends(timeline, *required)
-    return _cut(ends, np.maximum(np.ceil(np.diff(ends) / longest - _TYPED), 1))
+    return subdivided(ends, np.ceil(np.diff(ends) / longest - _TYPED))
 
 
 def _ends(timeline: Timeline, *sets: Floats) -> Floats:
@@ -78,8 +78,9 @@ def _ends(timeline: Timeline, *sets: Floats) -> Floats:
     return merged(timeline, timeline.grid[[0, -1]], *within)
 
 
-def _cut(ends: Floats, counts: Floats) -> Floats:
-    """Return the times that cut each gap between some `ends` into so many equal steps."""
+def subdivided(ends: Floats, parts: Floats | int) -> Floats:
+    """Return the times that cut each gap between some `ends` into so many equal steps, or one."""
+    counts = np.broadcast_to(np.maximum(parts, 1), len(ends) - 1)
     places = np.r_[0, counts.cumsum()]
     return np.interp(np.arange(places[-1] + 1), places, ends)
 

@@ -209,6 +209,14 @@ class Model:
         """The inputs that the user names and gives."""
         return tuple(name for name in self.inputs if name not in self.lagged)
 
+    def hold_through_steps(self, inputs: Floats) -> None:
+        """Give each held input its value at a step's start in the middle too, as Euler's steps do.
+
+        The `inputs` (times, inputs) are those at a mesh with its midpoints, and are overwritten.
+        """
+        held = np.flatnonzero(self.is_held)
+        inputs[1::2, held] = inputs[:-1:2, held]
+
     @property
     def queue_states(self) -> tuple[str, ...]:
         return tuple(name for queue in self.queues for name in queue.states)

@@ -10,9 +10,9 @@ from hpcva.arrays import Floats, Indices, nearest
 from hpcva.inference.random.fit import RandomFit
 from hpcva.inference.sampler_choice import task_draws
 from hpcva.inference.sampling.draw import Draw, Sampler
+from hpcva.problem.mesh import subdivided
 from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Feature, Question, Reduction
-from hpcva.questions.circumstances import subdivided
 from hpcva.questions.courses import Courses
 from hpcva.questions.exact_runs import ExactFit, ExactRuns, RunDraws
 from hpcva.questions.random_runs import RandomRuns
@@ -125,8 +125,8 @@ class _Table:
         self.outcomes = np.empty((2, scenarios, len(question.outcomes), members))
         self.overdrawn = np.zeros((scenarios, members))
         shown = np.arange(0, members, -(-members // _FAN_MEMBERS))
-        self._courses = np.empty((scenarios, len(panels), _FAN_TIMES, len(shown)))
-        self._fans = Fans(shown, np.empty((len(panels), _FAN_TIMES)), self._courses)
+        courses = np.empty((scenarios, len(panels), _FAN_TIMES, len(shown)))
+        self._fans = Fans(shown, np.empty((len(panels), _FAN_TIMES)), courses)
         self.fans = self._fans if job.with_fans else None
 
     def enter(self, group: int, scenario: int, fan_times: Floats, rows: Floats) -> None:
@@ -136,7 +136,7 @@ class _Table:
         self.outcomes[0, scenario, reading.outcomes] = fine
         self.outcomes[1, scenario, reading.outcomes] = coarse
         courses = fans.reshape(len(reading.panels), _FAN_TIMES, rows.shape[1])
-        self._courses[scenario, reading.panels] = courses[..., self._fans.members]
+        self._fans.courses[scenario, reading.panels] = courses[..., self._fans.members]
         self._fans.times[reading.panels] = fan_times
 
 
@@ -248,15 +248,16 @@ class RandomPredictor:
         self._runs = RandomRuns(problem, fit, question)
 
     def __call__(self, job: Job, tick: Tick) -> Batch:
-        own, references = (_Table(self._question, job, RandomRuns.members) for _ in range(2))
+        own = _Table(self._question, job, RandomRuns.members)
+        references = _Table(self._question, job._replace(with_fans=False), RandomRuns.members)
         task = job.numbers.start
         for index, scenario in enumerate(self._question.scenarios):
             random = np.random.default_rng([self._seed, _STREAM, task])
             units, pairs = self._runs.run(scenario, task, random, tick)
-            for group, reading in own.readings.items():
+            for group in own.readings:
                 times = _fan_times(pairs[group].scenario.times)
                 for table, courses in zip((references, own), pairs[group], strict=True):
-                    table.enter(group, index, times, reading.rows(times, courses))
+                    table.enter(group, index, times, table.readings[group].rows(times, courses))
         values = own.outcomes[0]
         return Batch(
             values=values,

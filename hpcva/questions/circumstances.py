@@ -11,7 +11,7 @@ from hpcva.forecast.known_events import is_unforeseen
 from hpcva.problem.delays.replays import replay_events
 from hpcva.problem.forecast import Horizon
 from hpcva.problem.groups import Event, Group
-from hpcva.problem.mesh import merged
+from hpcva.problem.mesh import merged, subdivided
 from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Question, Scenario, as_replaced
 from hpcva.simulate.lagged_inputs import given_inputs_at, lagged_corners, lagged_inputs
@@ -160,10 +160,3 @@ class Circumstances:
         switches = switch_times(model, group.values, span, partial(self.inputs, scenario))
         lagged = lagged_corners(model, group, np.r_[self._fitted.times, corners])
         return np.concatenate([corners, switches, lagged])
-
-
-def subdivided(times: Floats, parts: Floats | int) -> Floats:
-    """Return a mesh with each of its steps cut into so many equal parts."""
-    counts = np.broadcast_to(np.maximum(parts, 1), len(times) - 1).astype(int)
-    places = np.r_[0, np.cumsum(counts)]
-    return np.interp(np.arange(places[-1] + 1), places, times)

@@ -16,10 +16,11 @@ from scipy.interpolate import make_interp_spline
 from hpcva.arrays import Floats, Indices, nearest
 from hpcva.errors import HpcvaError
 from hpcva.forecast.drift import drifted, step_error_sds
+from hpcva.problem.mesh import subdivided
 from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Question, Scenario
 from hpcva.questions.anchors import Anchors
-from hpcva.questions.circumstances import Circumstances, horizon_of, subdivided
+from hpcva.questions.circumstances import Circumstances, horizon_of
 from hpcva.questions.courses import Courses, Sides
 from hpcva.simulate.layout import Layout
 from hpcva.simulate.schedule import Members, Schedule

@@ -23,9 +23,10 @@ from hpcva.posterior.filters.particles import CoupledCourse
 from hpcva.posterior.filters.posterior import FilteredPosterior
 from hpcva.problem.groups import Group
 from hpcva.problem.measurements import Observations
+from hpcva.problem.mesh import subdivided
 from hpcva.problem.problem import Problem
 from hpcva.problem.questions import Question, Scenario
-from hpcva.questions.circumstances import Circumstances, subdivided
+from hpcva.questions.circumstances import Circumstances
 from hpcva.questions.courses import Courses, Sides
 from hpcva.simulate.random.parameters import Parameters
 from hpcva.simulate.random.state_space import StateSpace
@@ -161,12 +162,11 @@ class _Coupled:
             yield Pair(*(self._courses(index, parts, copy) for copy in (0, 1)))
 
     def _group(self, circumstances: Circumstances, times: Floats, ahead: bool = False) -> Group:
-        """The events at the fit's stop are the past's. In Euler's steps a held input stays put."""
+        """The events at the fit's stop are the past's."""
         model = self._scenario.problem.model
         group = circumstances.group(self._scenario, times)
         if model.euler:
-            held = np.flatnonzero(model.is_held)
-            group.inputs[1::2, held] = group.inputs[:-1:2, held]
+            model.hold_through_steps(group.inputs)
         first = times[0] + self._scenario.problem.timeline.resolution if ahead else -np.inf
         return replace(group, events=tuple(x for x in group.events if float(x.time) > first))
 

@@ -122,8 +122,10 @@ class FailedDraws(Finding):
     share: float
 
 
-def diagnose_prediction(question: Question, predicted: Predicted) -> Iterator[Finding]:
-    """Find what is wrong with a prediction, worst first."""
+def diagnose_prediction(
+    question: Question, predicted: Predicted, draws: DrawsSummary
+) -> Iterator[Finding]:
+    """Find what is wrong with a prediction and its `draws_of`, worst first."""
     outcomes = predicted.outcomes
     names = [scenario.name for scenario in question.scenarios]
 
@@ -136,8 +138,7 @@ def diagnose_prediction(question: Question, predicted: Predicted) -> Iterator[Fi
         if (share := float(predicted.weights @ (numbers > 0))) > _IN_A_TAIL:
             amount = list(amounts(scenario))[int(numbers[numbers > 0].min()) - 1]
             yield Overdrawn(scenario=scenario.name, amount=amount, share=share)
-    draws = check_draws(draws_of(question, predicted))
-    yield from (finding for finding in draws if isinstance(finding, InaccurateDraws))
+    yield from (finding for finding in check_draws(draws) if isinstance(finding, InaccurateDraws))
     if imprecise := labels(predicted.errors > predicted.precision):
         yield Imprecise(
             outcomes=imprecise,

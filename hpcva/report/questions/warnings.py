@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from hpcva.analysis.diagnosis import questions
 from hpcva.analysis.diagnosis.finding import Finding
 from hpcva.report.anneal.sentences import sentence
+from hpcva.report.anneal.warnings import as_warnings
 from hpcva.report.remarks import Remark, listed, named
 
 
 def question_warnings(findings: Iterable[Finding]) -> list[Remark]:
-    return [Remark(sentence(finding), finding.code) for finding in findings]
+    return as_warnings(list(findings))
 
 
 @sentence.register

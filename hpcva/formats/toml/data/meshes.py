@@ -172,14 +172,13 @@ def _on_euler_steps(
     timeline = problem.timeline
     if timeline.length * len(problem.groups) > MAX_TIMES * euler:
         raise document.table("model").error("euler", f"makes over {MAX_TIMES:,} steps. Raise it.")
-    held = problem.model.is_held
     groups = []
     for index, group in enumerate(problem.groups):
         own = rows[rows.group == index]
         events = [float(event.time) for event in group.events]
         mesh = equal_steps(timeline, euler, np.r_[events, own.time, own.since])
         inputs = _inputs_at(signals[index], with_midpoints(mesh))
-        inputs[1::2, held] = inputs[:-1:2, held]
+        problem.model.hold_through_steps(inputs)
         groups.append(replace(group, times=mesh, inputs=inputs))
     return groups
 

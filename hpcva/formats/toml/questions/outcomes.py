@@ -114,8 +114,7 @@ class Outcomes:
         """Yield the entries that are expressions, and note those that name a static unknown."""
         labels = self._fit.static_labels
         for key in self._table:
-            if not key.strip() or not key.isprintable():
-                raise self._table.error(key, "a name is printable text. Rename it.")
+            check_name(self._table, key)
             self._written[key] = key
             if isinstance(text := self._table.values[key], str):
                 yield key, {"of": text}
@@ -189,6 +188,12 @@ def _arguments(function: str, tokens: list[str]) -> list[str]:
         else:
             arguments[-1].append(token)
     raise ExpressionError(f"the bracket of {function}( is never closed. Add ')'.")
+
+
+def check_name(table: Section, name: str) -> None:
+    """Refuse a name of an outcome or a scenario that no table could show."""
+    if not name.strip() or not name.isprintable():
+        raise table.error(name, "a name is printable text. Rename it.")
 
 
 def chosen_groups(entry: Section, fit: Problem) -> list[int]:

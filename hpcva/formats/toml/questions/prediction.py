@@ -1,6 +1,6 @@
 """The file of `hpcva predict`: some scenarios, and the outcomes by which they are compared."""
 
-from hpcva.formats.toml.questions.outcomes import Outcomes
+from hpcva.formats.toml.questions.outcomes import Outcomes, check_name
 from hpcva.formats.toml.questions.scenarios import ScenarioReader, read_span
 from hpcva.formats.toml.syntax.section import Section
 from hpcva.problem.problem import Problem
@@ -29,8 +29,7 @@ def read_prediction(
     if BASELINE in scenarios and list(scenarios.pop(BASELINE)):
         raise table.error(BASELINE, "is always there, and changes nothing. Rename this one.")
     for name in scenarios:
-        if not name.strip() or not name.isprintable():
-            raise table.error(name, "a name is printable text. Rename it.")
+        check_name(table, name)
     span = read_span(section, fit)
     outcomes = Outcomes(section.table("outcomes"), document, fit)
     return ScenarioReader(document, fit, span, outcomes).question(scenarios), precision
